@@ -1,0 +1,1 @@
+"""Sparse linear algebra over CVXPY expressions, shared by the parser and the sets."""

@@ -1,0 +1,101 @@
+"""The coefficients of one uncertain array in a batch of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx.algebra.rows import Rows, compress, spans
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Entry `e` says that row `row[e]` involves uncertain entry `col[e]`. Sorted by row."""
+
+    size: int
+    row: np.ndarray
+    col: np.ndarray
+
+    @staticmethod
+    def full(size: int, width: int) -> Pattern:
+        return Pattern(size, np.repeat(np.arange(size), width), np.tile(np.arange(width), size))
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.row, minlength=self.size)
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """Add up a number per entry into a number per row."""
+        return np.bincount(self.row, values, minlength=self.size).astype(float, copy=False)
+
+    def matrix(self, values: np.ndarray, width: int) -> sp.csr_array:
+        return sp.csr_array((values, (self.row, self.col)), shape=(self.size, width))
+
+    def buckets(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Nonempty rows of like length, with a table of their entries padded by -1.
+
+        Padding never doubles the entries, so ragged rows get dense kernels at linear cost.
+        """
+        starts = np.cumsum(self.counts) - self.counts
+        classes = np.frexp(self.counts)[1]
+        for value in np.unique(classes[self.counts > 0]):
+            rows = np.flatnonzero(classes == value)
+            steps = np.arange(self.counts[rows].max())
+            yield rows, np.where(steps < self.counts[rows, None], starts[rows, None] + steps, -1)
+
+    def renumbered(self, columns: np.ndarray) -> Self:
+        return replace(self, col=columns[self.col])
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients(Pattern):
+    """A pattern with the coefficient of each entry: `y`, affine in the decisions."""
+
+    y: Rows
+
+    @property
+    def is_constant(self) -> np.ndarray:
+        """Which rows have numbers for coefficients."""
+        return self.sum(self.y.any_term(self.y.key != 0)) == 0
+
+    def entries(self, keep: np.ndarray) -> Coefficients:
+        """The same rows with only the marked entries."""
+        if keep.all():
+            return self
+        return Coefficients(
+            self.size, self.row[keep], self.col[keep], self.y.take(keep.nonzero()[0])
+        )
+
+    def only(self, rows: np.ndarray) -> Coefficients:
+        """Only the marked rows, renumbered."""
+        if rows.all():
+            return self
+        kept = self.entries(rows[self.row])
+        return replace(kept, size=int(rows.sum()), row=(np.cumsum(rows) - 1)[kept.row])
+
+    def dot(self, point: np.ndarray) -> Rows:
+        """Each row's value at one point."""
+        return self.y.scale(point[self.col]).collect(self.row, self.size)
+
+    def dense(self, width: int) -> Rows:
+        """All `size * width` coefficients, zeros included, row by row."""
+        return self.y.collect(self.row * width + self.col, self.size * width)
+
+    def through(self, basis: sp.csr_array) -> Coefficients:
+        """The coefficients of z, where the uncertain vector is `basis @ z`."""
+        width = basis.shape[1]
+        counts = np.diff(basis.indptr)[self.col]
+        picked = spans(basis.indptr[self.col], counts)
+        cells, target = compress(np.repeat(self.row, counts) * width + basis.indices[picked])
+        pointers = np.append(0, np.cumsum(counts))
+        mixing = sp.csc_array((basis.data[picked], target, pointers), (len(cells), len(self.col)))
+        y = self.y.premultiply(mixing)
+        return Coefficients(self.size, cells // width, cells % width, y).entries(y.counts > 0)
+
+    def __neg__(self) -> Coefficients:
+        return replace(self, y=-self.y)

@@ -1,0 +1,139 @@
+"""The auxiliary variables and side constraints of a counterpart under construction."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable
+from weakref import WeakValueDictionary
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx.algebra.rows import Rows, compress
+from rocvx.algebra.sources import Source, Sources
+
+# A lower and an upper limit on one expression need the same magnitudes. Each constraint restates
+# u >= |y|, so it stands alone, but they share u. That is exact because a smaller u is never worse.
+_MAGNITUDES: WeakValueDictionary[bytes, cp.Variable] = WeakValueDictionary()
+
+
+class Program:
+    """Collects side constraints as sparse rows, and hands CVXPY one constraint of each kind.
+
+    Nothing here calls `cp.abs` or `cp.maximum`, whose inferred bounds can be wrong (see `shield`).
+    """
+
+    def __init__(self, sources: Sources, signs: dict[cp.Expression, int] | None = None) -> None:
+        self.sources = sources.fork()
+        self._given = list(sources.items)
+        self._signs = signs or {}
+        self._used: set[Source] = set()
+        self._nonpositive: list[Rows] = []
+        self._zero: list[Rows] = []
+        self._conic: list[cp.Constraint] = []
+        self._magnitudes: dict[bytes, Rows] = {}
+
+    def variables(self, size: int, nonneg: bool = False) -> Rows:
+        return self.sources.rows(cp.Variable(size, nonneg=nonneg)) if size else Rows.zeros(0)
+
+    def nonpositive(self, rows: Rows) -> None:
+        self._nonpositive.append(rows)
+
+    def zero(self, rows: Rows) -> None:
+        self._zero.append(rows)
+
+    def second_order(self, bound: Rows, vectors: Rows) -> None:
+        """Each entry of `bound` is at least the length of its own equal run of `vectors`."""
+        columns = self.expression(vectors, (vectors.size // bound.size, bound.size), order="F")
+        self._conic.append(cp.norm(columns, 2, axis=0) <= self.expression(bound))
+
+    def semidefinite(self, matrix: Rows) -> None:
+        side = round(matrix.size**0.5)
+        self._conic.append(cp.lambda_max(self.expression(-matrix, (side, side), order="F")) <= 0)
+
+    def relative_entropy(self, x: Rows, y: Rows, bound: Rows) -> None:
+        """x log(x / y) <= bound."""
+        entropy = cp.rel_entr(self.expression(x), self.expression(y))
+        self._conic.append(entropy <= self.expression(bound))
+
+    def times(self, factor: float | cp.Parameter, rows: Rows) -> Rows:
+        if isinstance(factor, cp.Expression):
+            return self.sources.rows(factor * self.expression(rows)) if len(rows.row) else rows
+        return rows.scale(factor)
+
+    def signs(self, rows: Rows) -> np.ndarray:
+        """1 or -1 for rows whose terms all keep that sign, else 0."""
+        known = self.sources.describe(
+            rows.key, lambda source: source.sign or self._signs.get(source.expression, 0), 1
+        )
+        sign = known * np.sign(rows.weight)
+        if rows.is_simple:
+            return sign
+        return np.where(~rows.any_term(sign <= 0), 1, np.where(~rows.any_term(sign >= 0), -1, 0))
+
+    def magnitude(self, rows: Rows) -> Rows:
+        """An upper bound on each |row| that the solver can make tight. No row may be empty."""
+        single = rows.counts == 1
+        parts = []
+        if single.any():
+            # |d x| needs a variable for each x, not for each product.
+            lone = rows.terms(single[rows.row])
+            keys, place = compress(lone.key)
+            shared = self._magnitude(Rows.of_keys(keys))
+            parts.append(Rows(rows.size, lone.row, shared.key[place], np.abs(lone.weight)))
+        if not single.all():
+            where = np.flatnonzero(~single)
+            longer = rows.take(where)
+            upright = longer.scale(np.sign(longer.weight[longer.starts]))
+            parts.append(self._magnitude(upright).collect(where, rows.size))
+        return Rows.total(parts or [rows])
+
+    def _magnitude(self, rows: Rows) -> Rows:
+        digest = hashlib.blake2b(rows.row.tobytes() + rows.weight.tobytes())
+        expressions = []
+        for source, where, offsets in self.sources.split(rows.key):
+            expressions.append(source.expression)
+            digest.update(b"%d:" % id(source.expression) + where.tobytes() + offsets.tobytes())
+        name = digest.digest()
+        if name not in self._magnitudes:
+            variable = _MAGNITUDES.get(name)
+            if variable is None:
+                variable = _MAGNITUDES[name] = cp.Variable(rows.size)
+                variable._rocvx_sources = expressions  # keeps the ids in `name` from being reused
+            bound = self._magnitudes[name] = self.sources.rows(variable)
+            self.nonpositive(rows - bound)
+            self.nonpositive(-rows - bound)
+        return self._magnitudes[name]
+
+    def expression(
+        self, rows: Rows, shape: tuple[int, ...] | None = None, order: str = "C"
+    ) -> cp.Expression:
+        self._used.update(self.sources.items[i] for i in self._owners(rows))
+        vector = self.sources.expression(rows)
+        return vector if shape in (None, vector.shape) else cp.reshape(vector, shape, order=order)
+
+    def _owners(self, rows: Rows) -> Iterable[int]:
+        owners = self.sources.locate(compress(rows.key)[0])
+        return np.unique(owners[owners >= 0])
+
+    def constraints(self) -> list[cp.Constraint]:
+        """The side constraints so far."""
+        found = list(self._conic)
+        for parts, equal in (self._nonpositive, False), (self._zero, True):
+            rows = Rows.stack([Rows.zeros(0), *parts])
+            if len(rows.row):
+                expression = self.expression(rows.take(np.flatnonzero(rows.counts)))
+                found.append(expression == 0 if equal else expression <= 0)
+        return found
+
+    def placeholder(self) -> cp.Expression | None:
+        """A zero that mentions the variables which dropped out, so that they still get values."""
+        unused = [source.expression for source in self._given if source not in self._used]
+        lost = {variable: None for expression in unused for variable in expression.variables()}
+        if not lost:
+            return None
+        stacked = cp.hstack(
+            [cp.reshape(variable, (variable.size,), order="F") for variable in lost]
+        )
+        return cp.reshape(cp.Constant(sp.csc_array((1, stacked.size))) @ stacked, (), order="F")

@@ -1,0 +1,184 @@
+"""A vector of sparse linear combinations, over integer keys."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+
+def spans(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The ranges `start, ..., start + count - 1`, one after another."""
+    ends = np.cumsum(counts)
+    return np.repeat(starts - ends + counts, counts) + np.arange(ends[-1] if len(ends) else 0)
+
+
+def run_starts(*columns: np.ndarray) -> np.ndarray:
+    """Marks each place where sorted `columns` change."""
+    first = np.ones(len(columns[0]), dtype=bool)
+    first[1:] = np.logical_or.reduce([column[1:] != column[:-1] for column in columns])
+    return first
+
+
+def compress(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct nonnegative `keys` in order, and each key's place among them."""
+    if len(keys) and keys.max() < 4 * len(keys):
+        present = np.zeros(keys.max() + 1, dtype=bool)
+        present[keys] = True
+        return np.flatnonzero(present), (np.cumsum(present) - 1)[keys]
+    return np.unique(keys, return_inverse=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Entry `row[e]` of the vector holds `weight[e]` times whatever `key[e]` names.
+
+    Key 0 is the number 1. Terms are sorted by row and key, with no repeats and no zero weights.
+    Memory is in proportion to the terms, whatever the size.
+    """
+
+    size: int
+    row: np.ndarray
+    key: np.ndarray
+    weight: np.ndarray
+
+    @staticmethod
+    def build(size: int, row: np.ndarray, key: np.ndarray, weight: np.ndarray) -> Rows:
+        """From terms in any order; repeats add up."""
+        later = row[1:] > row[:-1]
+        if not (later | ((row[1:] == row[:-1]) & (key[1:] > key[:-1]))).all():
+            span = int(key.max()) + 1
+            if size * span < 2**63:
+                order = np.argsort(row * span + key, kind="stable")
+            else:
+                order = np.lexsort((key, row))
+            row, key, weight = row[order], key[order], weight[order]
+            first = run_starts(row, key)
+            if not first.all():
+                starts = np.flatnonzero(first)
+                row, key, weight = row[starts], key[starts], np.add.reduceat(weight, starts)
+        return Rows(size, row, key, weight)._pruned()
+
+    @staticmethod
+    def zeros(size: int) -> Rows:
+        nothing = np.zeros(0, dtype=np.int64)
+        return Rows(size, nothing, nothing, np.zeros(0))
+
+    @staticmethod
+    def constant(values: np.ndarray) -> Rows:
+        flat = np.asarray(values, dtype=float).ravel()
+        row = np.flatnonzero(flat)
+        return Rows(flat.size, row, np.zeros_like(row), flat[row])
+
+    @staticmethod
+    def of_keys(keys: np.ndarray) -> Rows:
+        """One key in each row, with weight 1."""
+        return Rows(keys.size, np.arange(keys.size), keys.ravel(), np.ones(keys.size))
+
+    @staticmethod
+    def stack(parts: Sequence[Rows]) -> Rows:
+        if len(parts) == 1:
+            return parts[0]
+        starts = np.cumsum([0, *(part.size for part in parts)])
+        return Rows(
+            int(starts[-1]),
+            np.concatenate([p.row + start for p, start in zip(parts, starts, strict=False)]),
+            np.concatenate([p.key for p in parts]),
+            np.concatenate([p.weight for p in parts]),
+        )
+
+    @staticmethod
+    def total(parts: Sequence[Rows]) -> Rows:
+        """The sum of vectors of one size."""
+        first, *rest = [part for part in parts if len(part.row)] or parts[:1]
+        if not rest:
+            return first
+        if all(np.array_equal(p.key, first.key) and np.array_equal(p.row, first.row) for p in rest):
+            weight = sum((p.weight for p in rest), first.weight)
+            return Rows(first.size, first.row, first.key, weight)._pruned()
+        return Rows.build(
+            first.size,
+            np.concatenate([p.row for p in parts]),
+            np.concatenate([p.key for p in parts]),
+            np.concatenate([p.weight for p in parts]),
+        )
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of terms in each row."""
+        return np.bincount(self.row, minlength=self.size)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def is_simple(self) -> bool:
+        """Whether each row has exactly one term."""
+        return len(self.row) == self.size and bool((self.row[1:] > self.row[:-1]).all())
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.key.any()
+
+    def any_term(self, marked: np.ndarray) -> np.ndarray:
+        """Which rows hold one of the marked terms."""
+        found = np.zeros(self.size, dtype=bool)
+        found[self.row[marked]] = True
+        return found
+
+    def terms(self, keep: np.ndarray) -> Rows:
+        """The same rows with only some of the terms."""
+        return Rows(self.size, self.row[keep], self.key[keep], self.weight[keep])
+
+    def take(self, rows: np.ndarray) -> Rows:
+        """The rows at some positions, with repeats. Position -1 gives an empty row."""
+        rows = rows.ravel()
+        if self.size == 0:
+            return Rows.zeros(len(rows))
+        if self.is_simple and rows.min(initial=0) >= 0:
+            return Rows(len(rows), np.arange(len(rows)), self.key[rows], self.weight[rows])
+        counts = np.where(rows >= 0, self.counts[rows], 0)
+        picked = spans(self.starts[rows], counts)
+        row = np.repeat(np.arange(len(rows)), counts)
+        return Rows(len(rows), row, self.key[picked], self.weight[picked])
+
+    def collect(self, target: np.ndarray, size: int) -> Rows:
+        """Add row `i` into row `target[i]` of a vector of `size` zeros."""
+        return Rows.build(size, target[self.row], self.key, self.weight)
+
+    def scale(self, factor: np.ndarray | float) -> Rows:
+        """Times a number, or a number for each row."""
+        each = factor[self.row] if isinstance(factor, np.ndarray) and factor.ndim else factor
+        return Rows(self.size, self.row, self.key, self.weight * each)._pruned()
+
+    def premultiply(self, matrix: sp.sparray) -> Rows:
+        """`matrix @ self`."""
+        keys, column = compress(self.key)
+        pointers = np.append(self.starts, len(self.row))
+        own = sp.csr_array((self.weight, column, pointers), shape=(self.size, len(keys)))
+        product = sp.csr_array(matrix) @ own
+        product.sort_indices()
+        size = product.shape[0]
+        row = np.repeat(np.arange(size), np.diff(product.indptr))
+        return Rows(size, row, keys[product.indices], product.data)._pruned()
+
+    def evaluate(self, values: np.ndarray | None = None) -> np.ndarray:
+        """The numbers, given each key's value. A constant vector needs none."""
+        terms = self.weight if values is None else self.weight * values[self.key]
+        return np.bincount(self.row, terms, minlength=self.size).astype(float, copy=False)
+
+    def __add__(self, other: Rows) -> Rows:
+        return Rows.total([self, other])
+
+    def __neg__(self) -> Rows:
+        return Rows(self.size, self.row, self.key, -self.weight)
+
+    def __sub__(self, other: Rows) -> Rows:
+        return self + -other
+
+    def _pruned(self) -> Rows:
+        return self if self.weight.all() else self.terms(self.weight != 0)

@@ -1,0 +1,150 @@
+"""The certain CVXPY expressions that the keys of a `Rows` refer to."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx.algebra.blocks import Blocks
+from rocvx.algebra.rows import Rows
+from rocvx.algebra.trees import dense_value, quote, shield
+from rocvx.errors import RocvxError, UnsupportedError
+
+_FEW_SOURCES = 4
+
+
+@dataclass(eq=False)
+class Source:
+    """A variable, a parameter, or a certain sub-expression that is kept whole."""
+
+    expression: cp.Expression
+    start: int
+
+    @cached_property
+    def vector(self) -> cp.Expression:
+        """The entries in key order, which is CVXPY's own column order."""
+        safe = self.expression if self.is_affine else shield(self.expression)
+        return safe if safe.ndim == 1 else cp.reshape(safe, (safe.size,), order="F")
+
+    @cached_property
+    def is_affine(self) -> bool:
+        return self.expression.is_affine()
+
+    @cached_property
+    def has_variables(self) -> bool:
+        return bool(self.expression.variables())
+
+    @cached_property
+    def has_parameters(self) -> bool:
+        return bool(self.expression.parameters())
+
+    @cached_property
+    def sign(self) -> int:
+        """1 or -1 where every entry is known to keep that sign, else 0."""
+        attributes = getattr(self.expression, "attributes", {})
+        lower, upper = getattr(self.expression, "bounds", None) or (None, None)
+        if self.expression.is_nonneg() or attributes.get("boolean") is True or _all(lower, 1):
+            return 1
+        return -1 if self.expression.is_nonpos() or _all(upper, -1) else 0
+
+
+def _all(bound: object, sign: int) -> bool:
+    return isinstance(bound, np.ndarray | float | int) and bool(np.all(sign * bound >= 0))
+
+
+class Sources(Blocks[Source]):
+    """Gives a key to every entry of every source, and turns `Rows` back into CVXPY."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._known: dict[cp.Expression, Source] = {}
+        self.has_nonlinear = False
+
+    def fork(self) -> Sources:
+        """A copy that can grow on its own."""
+        other = Sources()
+        other.items, other._known = list(self.items), dict(self._known)
+        other.end, other._starts = self.end, self._starts.copy()
+        other.has_nonlinear = self.has_nonlinear
+        return other
+
+    def register(self, expression: cp.Expression) -> Source:
+        if expression not in self._known:
+            self._known[expression] = Source(expression, self.end)
+            self.append(self._known[expression], expression.size)
+            self.has_nonlinear |= not self._known[expression].is_affine
+        return self._known[expression]
+
+    def rows(self, expression: cp.Expression) -> Rows:
+        """The entries of `expression`, row by row, each as its own key."""
+        start = self.register(expression).start
+        keys = np.arange(start, start + expression.size)
+        return Rows.of_keys(keys.reshape(expression.shape, order="F").ravel())
+
+    def describe(self, keys: np.ndarray, trait: Callable[[Source], int], one: int) -> np.ndarray:
+        """A trait of each key's source; `one` is the answer for the number 1."""
+        answer = np.full(len(keys), one, dtype=np.int8)
+        for source, where, _ in self.split(keys):
+            answer[where] = trait(source)
+        return answer
+
+    def signs(self, keys: np.ndarray) -> np.ndarray:
+        return self.describe(keys, lambda source: source.sign, 1)
+
+    def values(self) -> np.ndarray:
+        """The current value of every key."""
+        parts = [np.ones(1)]
+        for source in self.items:
+            value = dense_value(source.expression)
+            if value is None:
+                remedy = "solve the model first" if source.has_variables else "give it one"
+                raise RocvxError(f"`{quote(source.expression)}` has no value: {remedy}.")
+            parts.append(value.ravel(order="F"))
+        return np.concatenate(parts)
+
+    def require_convex(self, rows: Rows) -> None:
+        """Refuse rows that are not convex in the variables."""
+        for source, where, _ in self.split(rows.key):
+            term, weight = source.expression, rows.weight[where]
+            if source.is_affine or (term.is_convex() and (weight > 0).all()):
+                continue
+            if not (term.is_concave() and (weight < 0).all()):
+                raise UnsupportedError(
+                    f"`{quote(term)}` is not convex in the variables where it stands, so the model "
+                    "breaks CVXPY's DCP rules even without uncertainty. Rewrite that term."
+                )
+
+    def expression(self, rows: Rows) -> cp.Expression:
+        """`rows` as a CVXPY vector: one sparse product for each source, or for each curvature."""
+        groups: dict[str, list[tuple[Source, np.ndarray, np.ndarray]]] = {}
+        for part in self.split(rows.key):
+            curvature = "AFFINE" if part[0].is_affine else part[0].expression.curvature
+            groups.setdefault(curvature, []).append(part)
+        terms = []
+        for parts in groups.values():
+            for batch in [[part] for part in parts] if len(parts) <= _FEW_SOURCES else [parts]:
+                terms.append(_product(rows, batch))
+        constant = rows.terms(rows.key == 0)
+        if len(constant.row) or not terms:
+            terms.append(cp.Constant(constant.evaluate()))
+        return sum(terms[1:], terms[0])
+
+
+def _product(rows: Rows, parts: list[tuple[Source, np.ndarray, np.ndarray]]) -> cp.Expression:
+    vectors = [source.vector for source, _, _ in parts]
+    shifts = np.cumsum([0, *(vector.size for vector in vectors)])
+    where = np.concatenate([part[1] for part in parts])
+    column = np.concatenate([part[2] + shift for part, shift in zip(parts, shifts, strict=False)])
+    row, weight = rows.row[where], rows.weight[where]
+    vector = vectors[0] if len(vectors) == 1 else cp.hstack(vectors)
+    if len(where) == rows.size == vector.size and (row == column).all():
+        if (weight == 1).all():
+            return vector
+        if (weight == -1).all():
+            return -vector
+    return cp.Constant(sp.csc_array((weight, (row, column)), (rows.size, vector.size))) @ vector

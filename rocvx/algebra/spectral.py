@@ -1,0 +1,99 @@
+"""Matrix factorizations that stay accurate when columns differ hugely in scale."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from rocvx.errors import SetError
+
+_FLAT_EIGENVALUE = 1e-14
+_FLAT_SINGULAR_VALUE = 1e-11
+_NEGATIVE_EIGENVALUE = 1e-8
+_GRADED = 1e3
+
+
+class Principal(NamedTuple):
+    """cov = axes @ diag(spreads**2) @ axes.T, with orthogonal axes. Flat axes have spread 0."""
+
+    axes: np.ndarray
+    spreads: np.ndarray
+
+    def root(self, power: int = 1) -> np.ndarray:
+        """The symmetric square root of the covariance, or with power -1 its pseudo-inverse."""
+        live = self.spreads > 0
+        return (self.axes[:, live] * self.spreads[live] ** power) @ self.axes[:, live].T
+
+
+def principal(cov: np.ndarray) -> Principal:
+    """Principal axes. Rank is judged on the correlations, so a small column is not noise."""
+    size = len(cov)
+    scale = np.sqrt(np.abs(np.diag(cov)))
+    live = np.flatnonzero(scale)
+    axes, spreads = np.eye(size), np.zeros(size)
+    unit = np.where(scale > 0, scale, 1.0)
+    correlation = cov / unit / unit[:, None]
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-8):
+        raise SetError("cov must be symmetric.")
+    values, vectors = np.linalg.eigh(correlation[np.ix_(live, live)])
+    if values.min(initial=0) < -_NEGATIVE_EIGENVALUE * size or cov[scale == 0].any():
+        raise SetError("cov must be positive semidefinite; it has a negative eigenvalue.")
+    if len(live):
+        keep = values > _FLAT_EIGENVALUE * values[-1]
+        factor = scale[live, None] * vectors[:, keep] * np.sqrt(values[keep])
+        if scale[live].max() > _GRADED * scale[live].min():
+            # Jacobi's method gets small singular values to full relative accuracy.
+            singular, left, _, work, _, _ = lapack.dgejsv(
+                factor, joba=2, jobu=1, jobv=3, jobr=0, jobp=0
+            )
+            singular = singular * (work[0] / work[1])
+        else:
+            left, singular, _ = np.linalg.svd(factor)
+        largest = left[np.abs(left).argmax(axis=0), np.arange(len(live))]
+        axes[np.ix_(live, live)] = left * np.sign(largest)
+        spreads[live[: len(singular)]] = singular
+    return Principal(axes, spreads)
+
+
+class Subspaces(NamedTuple):
+    """For x = B z: `inverse @ x` is the shortest z, and `normals @ x` is 0 where a z exists."""
+
+    inverse: np.ndarray
+    normals: np.ndarray
+    span: np.ndarray
+    kernel: np.ndarray
+
+
+def subspaces(basis: np.ndarray) -> Subspaces:
+    size, width = basis.shape
+    unit = _row_scales(basis)
+    live = np.flatnonzero(basis.any(axis=0))
+    left, singular, right = np.linalg.svd(basis[:, live] / unit[:, None])
+    rank = int((singular > _FLAT_SINGULAR_VALUE * singular.max(initial=0)).sum())
+    inverse, kernel = np.zeros((width, size)), np.zeros((width, len(right) - rank))
+    inverse[live] = (right[:rank].T / singular[:rank]) @ left[:, :rank].T / unit
+    kernel[live] = right[rank:].T
+    return Subspaces(inverse, left[:, rank:].T / unit, left[:, :rank] * unit[:, None], kernel)
+
+
+def invert(matrix: np.ndarray, name: str) -> np.ndarray:
+    """The inverse of a square matrix, or a `SetError` that names it."""
+    if np.allclose(matrix.T @ matrix, np.eye(len(matrix)), rtol=0, atol=1e-14):
+        return matrix.T
+    rows = _row_scales(matrix)
+    columns = _row_scales((matrix / rows[:, None]).T)
+    balanced = matrix / rows[:, None] / columns
+    singular = np.linalg.svd(balanced, compute_uv=False)
+    if singular[-1] <= 1e-14 * singular[0]:
+        raise SetError(
+            f"{name} is singular, and must be invertible. For a flat set, give zero deviations or "
+            "use Symmetric(center, scale) with a scale matrix of lower rank."
+        )
+    return np.linalg.inv(balanced) / rows / columns[:, None]
+
+
+def _row_scales(matrix: np.ndarray) -> np.ndarray:
+    largest = np.abs(matrix).max(axis=1, initial=0.0)
+    return np.where(largest > 0, largest, 1.0)

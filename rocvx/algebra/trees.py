@@ -1,0 +1,105 @@
+"""Walking and rebuilding CVXPY expression trees, without recursion."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx._cvxpy import Atom, Guarded, MulExpression, Wrap
+
+_QUOTE_LENGTH = 160
+_QUOTE_NODES = 200
+
+
+def children(node: cp.Expression) -> list[cp.Expression]:
+    """The arguments of an ordinary atom. Leaves and carriers of constraints have none."""
+    return node.args if isinstance(node, Atom) and not isinstance(node, Guarded) else []
+
+
+def postorder(
+    root: cp.Expression, below: Callable[[Any], list] = children
+) -> Iterator[cp.Expression]:
+    """Each distinct node once, arguments first."""
+    seen = {id(root)}
+    stack = [(root, iter(below(root)))]
+    while stack:
+        for child in stack[-1][1]:
+            if id(child) not in seen:
+                seen.add(id(child))
+                stack.append((child, iter(below(child))))
+                break
+        else:
+            yield stack.pop()[0]
+
+
+def find(root: Any, kind: type) -> list[Any]:
+    """The nodes of one class under an expression, constraint or objective, in order."""
+    nodes = postorder(root, lambda node: node.args if node is root else children(node))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def substitute(
+    root: cp.Expression,
+    replacements: dict[cp.Expression, cp.Expression],
+    inspect: Callable[[cp.Expression, cp.Expression], None] | None = None,
+) -> cp.Expression:
+    """A copy of `root` with some leaves replaced. `inspect` sees each (old, new) pair of atoms."""
+    new = {id(leaf): value for leaf, value in replacements.items()}
+    for node in postorder(root):
+        if any(id(arg) in new for arg in children(node)):
+            new[id(node)] = node.copy([new.get(id(arg), arg) for arg in node.args])
+            if inspect:
+                inspect(node, new[id(node)])
+    return new.get(id(root), root)
+
+
+def shield(root: cp.Expression) -> cp.Expression:
+    """`root`, with products hidden from the bounds that CVXPY infers for nonlinear atoms.
+
+    CVXPY 1.9 bounds `multiply(d, M @ x)` by [0, 0], and passes that to HiGHS as the range of an
+    enclosing `abs` or `maximum`. The optimum is then wrong, with no error. A `Wrap` has no bounds.
+    """
+    new: dict[int, cp.Expression] = {}
+    products: set[int] = set()
+    for node in postorder(root):
+        args = children(node)
+        if isinstance(node, MulExpression) or any(id(arg) in products for arg in args):
+            products.add(id(node))
+        rebuilt = [new.get(id(arg), arg) for arg in args]
+        if args and not (node.is_atom_affine() or isinstance(node, MulExpression)):
+            rebuilt = [
+                Wrap(safe) if id(arg) in products and not arg.is_constant() else safe
+                for arg, safe in zip(args, rebuilt, strict=True)
+            ]
+        if any(a is not b for a, b in zip(args, rebuilt, strict=True)):
+            new[id(node)] = node.copy(rebuilt)
+    return new.get(id(root), root)
+
+
+def dense_value(expression: cp.Expression) -> np.ndarray | None:
+    """The current value as a float array of the expression's shape, or None."""
+    if getattr(expression, "sparse_idx", None) is not None:
+        value = expression.value_sparse
+    else:
+        value = expression.value
+    if value is None:
+        return None
+    value = value.toarray() if sp.issparse(value) else value
+    return np.asarray(value, dtype=float).reshape(expression.shape)
+
+
+def quote(expression: cp.Expression) -> str:
+    """The expression on one short line, for a message."""
+    for count, _ in enumerate(postorder(expression)):
+        if count > _QUOTE_NODES:
+            names = [leaf.name() for leaf in find(expression, cp.Variable | cp.Parameter)]
+            return f"a long expression in {', '.join(names[:4])}" + ", ..." * (len(names) > 4)
+    text = re.sub(r"Promote\(([^(),]*), \([\d, ]*\)\)", r"\1", " ".join(expression.name().split()))
+    text = text.replace("+ -", "- ")
+    half = _QUOTE_LENGTH // 2
+    return text if len(text) <= _QUOTE_LENGTH else f"{text[:half]} ... {text[-half:]}"

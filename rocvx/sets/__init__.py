@@ -1,0 +1,1 @@
+"""Uncertainty sets. They know nothing of constraints."""

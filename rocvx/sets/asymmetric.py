@@ -1,0 +1,93 @@
+"""Sets that reach further one way than the other."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from rocvx.algebra.spectral import invert
+from rocvx.labels import attach
+from rocvx.norms import NormLike
+from rocvx.sets import arguments
+from rocvx.sets.frame import Frame
+from rocvx.sets.normset import NormSet
+
+
+class Asymmetric(NormSet):
+    """axesᵀ(ξ − center) = μ⁺ − μ⁻, with μ± ≥ 0 and ‖μ⁺/up + μ⁻/down‖ ≤ radius.
+
+    `axes` is the paper's Φ: any invertible matrix, by default the identity. `up` and `down` are
+    the deviations along each of its columns; the paper's P and Q are their reciprocals.
+
+    >>> demand = Asymmetric(100, up=30, down=10, radius=2)
+    >>> demand.maximizer(1), demand.maximizer(-1)
+    (160.0, 80.0)
+    """
+
+    def __init__(
+        self,
+        center: Any,
+        up: Any,
+        down: Any,
+        axes: Any = None,
+        *,
+        norm: NormLike = 2,
+        radius: Any = 1,
+    ) -> None:
+        point = arguments.numbers(center, "center")
+        shape = along = point.shape
+        basis = inverse = None
+        if axes is None:
+            labels = names = arguments.first_labels(len(shape), center=center, up=up, down=down)
+        else:
+            labels = arguments.first_labels(len(shape), center=center)
+            labels = labels or (arguments.axis_labels(axes, "axes", 0) if len(shape) == 1 else ())
+            inverse = arguments.square(axes, "axes", point.size, labels, by=(0,)).T
+            basis, along = invert(inverse, "axes"), (point.size,)
+            names = arguments.axis_labels(axes, "axes", 1) or arguments.first_labels(
+                1, up=up, down=down
+            )
+            if (
+                labels
+                and names
+                and set(names[0]) == set(labels[0])
+                and not hasattr(axes, "columns")
+            ):
+                names = labels
+        self._axis_names = names
+        rise = arguments.deviations(up, "up", along, names)
+        fall = arguments.deviations(down, "down", along, names)
+        super().__init__(
+            shape, labels, Frame(point.ravel(), rise, fall, basis, inverse), norm, radius
+        )
+
+    @property
+    def up(self) -> Any:
+        """The upward deviation along each axis."""
+        return self._along_axes(self._frame.up)
+
+    @property
+    def down(self) -> Any:
+        """The downward deviation along each axis."""
+        return self._along_axes(self._frame.down)
+
+    @property
+    def axes(self) -> Any:
+        """Φ, with an axis in each column; None where each entry moves on its own."""
+        if self._frame.inverse is None:
+            return None
+        labels = self._labels + self._axis_names if len(self._labels) == 1 else ()
+        return attach(self._frame.inverse.T, labels)
+
+    def _along_axes(self, values: np.ndarray) -> Any:
+        return (
+            self._labelled(values)
+            if self._frame.basis is None
+            else attach(values, self._axis_names)
+        )
+
+    def _details(self) -> dict[str, Any]:
+        axes = {} if self._frame.basis is None else {"axes": self.axes}
+        sides = {"center": self.center, "up": self.up, "down": self.down}
+        return {**sides, **axes, "norm": self.norm, "radius": self.radius}

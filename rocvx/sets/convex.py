@@ -1,0 +1,113 @@
+"""A set given by CVXPY constraints."""
+
+from __future__ import annotations
+
+import operator
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx.algebra.coefficients import Coefficients
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows
+from rocvx.errors import SetError
+from rocvx.sets.conic import ConicForm
+from rocvx.sets.described import DescribedSet
+
+
+class ConvexSet(DescribedSet):
+    """The points z that satisfy `constraints(z)`, a list of DCP constraints.
+
+    They may use linear, second-order, exponential, power and semidefinite cones, and helper
+    variables of their own. The nonlinear ones should leave the set an interior.
+
+    >>> lens = ConvexSet(2, lambda z: [cp.norm(z) <= 5, z[0] <= 3])
+    >>> round(lens.support([1, 1]), 6)
+    7.0
+    """
+
+    def __init__(
+        self, shape: int | tuple[int, ...], constraints: Callable[[cp.Variable], Any]
+    ) -> None:
+        self._shape, self._labels = _shape(shape), ()
+        if not callable(constraints):
+            raise SetError("constraints must be a function, such as lambda z: [cp.norm(z) <= 1].")
+        self._z = cp.Variable(self._shape, name="z")
+        self._constraints = _checked(constraints(self._z))
+        self._helpers = [v for c in self._constraints for v in c.variables() if v is not self._z]
+        self._captured = tuple(v for v in self._helpers if v.id < self._z.id)
+        self._form = _conic_form(self._z, self._constraints)
+        self._is_polyhedral = self._form.is_polyhedral
+        self._require_members("no point satisfies all of its constraints")
+
+    def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
+        return self._form.dualize(program, coefficients)
+
+    def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
+        return [*self._constraints, cp.reshape(self._z, (self._size,), order="C") == z]
+
+    def _contains(self, points: np.ndarray) -> np.ndarray:
+        return np.array([self._holds(point) for point in points], dtype=bool)
+
+    def _holds(self, point: np.ndarray) -> bool:
+        if not self._helpers:
+            self._z.value = point.reshape(self._shape)
+            domain = [d for c in self._constraints for arg in c.args for d in arg.domain]
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                excess = np.max([0.0, *(np.max(c.violation()) for c in domain + self._constraints)])
+            # Only a point close to the boundary needs the solver.
+            if excess == 0 or 1e-3 * max(1.0, np.abs(point).max()) < excess < np.inf:
+                return bool(excess == 0)
+        return self._oracle.contains(point)
+
+    def _details(self) -> dict[str, Any]:
+        return {"shape": self._shape, "constraints": "; ".join(map(str, self._constraints))}
+
+
+def _shape(shape: Any) -> tuple[int, ...]:
+    try:
+        sides = tuple(map(operator.index, shape if isinstance(shape, Iterable) else [shape]))
+    except TypeError:
+        sides = (0,)
+    if min(sides, default=1) < 1:
+        raise SetError(f"shape must be a positive integer or a tuple of them; got {shape!r}.")
+    return sides
+
+
+def _checked(given: Any) -> list[cp.Constraint]:
+    constraints = list(given) if isinstance(given, list | tuple) else [given]
+    for constraint in constraints:
+        if not isinstance(constraint, cp.Constraint):
+            raise SetError(f"constraints(z) must return CVXPY constraints; got {constraint!r}.")
+        if constraint.parameters():
+            raise SetError(f"constraints: `{constraint}` holds a Parameter. Use numbers in a set.")
+        if not constraint.is_dcp() or cp.Problem(cp.Minimize(0), [constraint]).is_mixed_integer():
+            raise SetError(f"constraints: `{constraint}` is not convex by the DCP rules.")
+    return constraints
+
+
+def _conic_form(z: cp.Variable, constraints: list[cp.Constraint]) -> ConicForm:
+    # The costs 1, 2, ... mark which columns of the solver's matrix are the entries of z.
+    marks = np.arange(1.0, z.size + 1)
+    objective = cp.Minimize(marks @ cp.reshape(z, (z.size,), order="C"))
+    always = cp.Variable() >= 0  # SCS wants at least one constraint
+    data = cp.Problem(objective, constraints or [always]).get_problem_data(cp.SCS)[0]
+    if not (np.isfinite(data["b"]).all() and np.isfinite(data["A"].data).all()):
+        raise SetError("constraints hold NaN or infinite numbers.")
+    order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
+    cones = data["dims"]
+    return ConicForm(
+        sp.csr_array(sp.csc_array(data["A"])[:, order]),
+        data["b"],
+        cones.zero,
+        cones.nonneg,
+        tuple(cones.soc),
+        tuple(cones.psd),
+        cones.exp,
+        tuple(cones.p3d),
+    )

@@ -1,0 +1,150 @@
+"""The points that lie in several sets."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx.algebra.coefficients import Coefficients, Pattern
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows
+from rocvx.errors import SetError
+from rocvx.labels import attach
+from rocvx.sets.asymmetric import Asymmetric
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.box import Box
+from rocvx.sets.described import DescribedSet
+from rocvx.sets.oracle import Oracle
+from rocvx.sets.reordered import conform
+from rocvx.sets.symmetric import Symmetric
+
+_DENSE_CELLS = 10_000_000
+
+
+def intersect(*sets: UncertaintySet) -> UncertaintySet:
+    """`a & b`, laid out like the first of the sets that has labels."""
+    shape = max((each.shape for each in sets), key=len)
+    labels = next((each._labels for each in sets if each._labels), ())
+    flat = [p for each in sets for p in (each._parts if isinstance(each, Intersection) else [each])]
+    parts = [conform(part, shape, labels, "A set in the intersection") for part in flat]
+    sides = [(part._lower, part._upper) for part in parts if isinstance(part, Box)]
+    if len(sides) < len(parts):
+        return Intersection(parts)
+    lower, upper = np.max([s[0] for s in sides], axis=0), np.min([s[1] for s in sides], axis=0)
+    return Box(attach(lower.reshape(shape), labels), attach(upper.reshape(shape), labels))
+
+
+class Intersection(DescribedSet):
+    """Its support is the least sum of the parts' supports, over all splits of y among them."""
+
+    def __init__(self, parts: list[UncertaintySet]) -> None:
+        self._parts, self._shape = parts, parts[0].shape
+        self._labels = next((part._labels for part in parts if part._labels), ())
+        self._is_polyhedral = all(part._is_polyhedral for part in parts)
+        self._parameters = tuple(p for part in parts for p in part._parameters)
+        self._captured = tuple(v for part in parts for v in part._captured)
+        # A radius that is a Parameter may fall to 0, and the set must have members even then.
+        smallest = [part._adjusted(None, 0) or part if part._parameters else part for part in parts]
+        ranked = sorted(parts, key=lambda part: (not part._is_fitted, isinstance(part, Box)))
+        for part in ranked:
+            if part._has_closed_form and all(p._contains(part._center[None])[0] for p in smallest):
+                self._center = part._center
+                return
+        if self._parameters:
+            raise SetError(
+                "The intersection is empty at radius 0, so its radius cannot be a cp.Parameter. "
+                "Give a number, or move the centre into the other sets."
+            )
+        self._require_members("the sets in the intersection do not meet")
+
+    @cached_property
+    def _oracle(self) -> Oracle:
+        for part in self._parts:
+            if (widths := part._widths()) is not None:
+                return Oracle(self._describe, part._center, np.where(widths > 0, widths, 1.0))
+        return super()._oracle
+
+    @cached_property
+    def _is_entrywise(self) -> bool:
+        """Whether a row can ignore the entries that it does not mention."""
+        return "_center" in vars(self) and self._resets_to(self._center)
+
+    def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, points = np.full(pattern.size, np.nan), np.zeros(len(y))
+        if pattern.size * self._size <= _DENSE_CELLS:
+            # One part's maximizer needs no solver if the other parts hold it too.
+            full = Pattern.full(pattern.size, self._size)
+            dense = pattern.matrix(y, self._size).toarray().ravel()
+            for part in (part for part in self._parts if part._has_closed_form):
+                value, point = part._maximize(full, dense)
+                point = point.reshape(pattern.size, -1)
+                rows = np.isnan(values)
+                rows[rows] = self._contains(point[rows], skip=part)
+                values[rows], own = value[rows], rows[pattern.row]
+                points[own] = point[pattern.row[own], pattern.col[own]]
+        if (rows := np.isnan(values)).any():
+            own = rows[pattern.row]
+            rest = Pattern(
+                int(rows.sum()), (np.cumsum(rows) - 1)[pattern.row[own]], pattern.col[own]
+            )
+            values[rows], points[own] = self._oracle.maximize(rest, y[own])
+        return values, points
+
+    def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
+        if not self._is_entrywise:
+            full = Pattern.full(coefficients.size, self._size)
+            coefficients = Coefficients(
+                full.size, full.row, full.col, coefficients.dense(self._size)
+            )
+        shares = [program.variables(coefficients.y.size) for _ in self._parts[1:]]
+        shares.insert(0, coefficients.y - Rows.total(shares))
+        pairs = zip(self._parts, shares, strict=True)
+        return Rows.total([part._dualize(program, replace(coefficients, y=y)) for part, y in pairs])
+
+    def _contains(self, points: np.ndarray, skip: UncertaintySet | None = None) -> np.ndarray:
+        inside = np.ones(len(points), dtype=bool)
+        for part in self._parts:
+            if part is not skip and inside.any():
+                inside[inside] = part._contains(points[inside])
+        return inside
+
+    def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
+        return [constraint for part in self._parts for constraint in part._describe(z)]
+
+    def _resets_to(self, point: np.ndarray) -> bool:
+        return all(part._resets_to(point) for part in self._parts)
+
+    @cached_property
+    def _main(self) -> int | None:
+        """The part that has the norm and radius: a fitted one, or else the first of its kind."""
+        fitted = [part._is_fitted for part in self._parts]
+        normed = [isinstance(part._refittable(), Symmetric | Asymmetric) for part in self._parts]
+        return next((marks.index(True) for marks in (fitted, normed) if any(marks)), None)
+
+    def _with_main(self, main: UncertaintySet) -> UncertaintySet:
+        return intersect(*(main if i == self._main else p for i, p in enumerate(self._parts)))
+
+    def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet | None:
+        main = None if self._main is None else self._parts[self._main]._adjusted(norm, radius)
+        return main and self._with_main(main)
+
+    def _refittable(self) -> UncertaintySet:
+        return self if self._main is None else self._parts[self._main]._refittable()
+
+    def _refitted(self, fitted: UncertaintySet) -> UncertaintySet:
+        if self._main is None:
+            return fitted
+        return self._with_main(conform(fitted, self._shape, self._labels, "the fitted set"))
+
+    def _details(self) -> dict[str, Any]:
+        return {f"set {i}": repr(part) for i, part in enumerate(self._parts, 1)}
+
+    def _title(self) -> str:
+        return " & ".join(part._title() for part in self._parts)
+
+    def __repr__(self) -> str:
+        return " & ".join(map(repr, self._parts))

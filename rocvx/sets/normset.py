@@ -1,0 +1,149 @@
+"""What the symmetric and asymmetric sets share."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx.algebra.coefficients import Coefficients, Pattern
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows
+from rocvx.errors import SetError
+from rocvx.labels import Labels
+from rocvx.norms import NormLike, as_norm
+from rocvx.norms.reach import Reach, reach_of
+from rocvx.sets.arguments import radius_of
+from rocvx.sets.base import Ball, UncertaintySet
+from rocvx.sets.frame import Frame
+
+
+class NormSet(UncertaintySet):
+    """ξ = c + Bμ, where the norm of μ, in units of `up` and `down`, is at most the radius Δ.
+
+    The largest ξᵀy is cᵀy + Δ‖t‖*, with t = max(up·Bᵀy, −down·Bᵀy).
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], labels: Labels, frame: Frame, norm: NormLike, radius: Any
+    ) -> None:
+        self._shape, self._labels, self._frame, self._center = shape, labels, frame, frame.center
+        self._resize(norm, radius)
+
+    def _resize(self, norm: NormLike, radius: Any) -> None:
+        self._norm, self._radius = as_norm(norm), radius_of(radius)
+        self._norm._check(len(self._frame.up))
+        self._parameters = (self._radius,) if isinstance(self._radius, cp.Parameter) else ()
+        self._is_polyhedral = self._norm._is_polyhedral or len(self._frame.up) == 1
+
+    @property
+    def norm(self) -> Any:
+        """The norm: a number p, a `DNorm` or a `BudgetNorm`."""
+        return self._norm._argument
+
+    @property
+    def radius(self) -> Any:
+        """The radius: a number, or a `cp.Parameter`."""
+        return self._radius
+
+    def replace(self, *, norm: NormLike | None = None, radius: Any = None) -> NormSet:
+        """The same centre, axes and deviations under another norm or radius."""
+        other = self._copy() if norm is None else self._under_any_norm()
+        other._resize(
+            self._norm if norm is None else norm, self._radius if radius is None else radius
+        )
+        return other
+
+    def _copy(self) -> Self:
+        return copy.copy(self)
+
+    def _under_any_norm(self) -> NormSet:
+        """A fresh copy of a class whose norm is free."""
+        return self._copy()
+
+    def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet:
+        return self.replace(norm=norm, radius=radius)
+
+    @property
+    def _radius_now(self) -> float:
+        value = self._radius.value if isinstance(self._radius, cp.Parameter) else self._radius
+        if value is None:
+            raise SetError("radius is a cp.Parameter with no value. Give it one first.")
+        return float(value)
+
+    def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        frame = self._frame
+        if frame.basis is None:
+            up, down = frame.up[pattern.col], frame.down[pattern.col]
+            z = self._norm._align_entries(pattern, reach_of(y, up, down))
+            move = z * np.where(y > 0, up, -down) * (y != 0)
+        else:
+            along = pattern.matrix(y, self._size) @ frame.basis
+            z = self._norm._align(reach_of(along, frame.up, frame.down))
+            mu = z * np.where(along > 0, frame.up, -frame.down) * (along != 0)
+            move = (mu @ frame.basis.T)[pattern.row, pattern.col]
+        points = frame.center[pattern.col] + self._radius_now * move
+        return pattern.sum(points * y), points
+
+    def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
+        frame, nominal = self._frame, coefficients.dot(self._center)
+        if not self._parameters and self._radius == 0:
+            return nominal
+        if frame.basis is None:
+            along = coefficients.entries(frame.moves[coefficients.col])
+        else:
+            along = coefficients.through(frame.sparse_basis)
+        dual = self._norm._bound(Reach(program, along, frame.up, frame.down))
+        if (
+            self._parameters
+            and program.sources.describe(dual.key, lambda s: s.has_parameters, 0).any()
+        ):
+            # DPP forbids a product of parameters.
+            bound = program.variables(dual.size)
+            program.nonpositive(dual - bound)
+            dual = bound
+        return nominal + program.times(self._radius, dual)
+
+    def _contains(self, points: np.ndarray) -> np.ndarray:
+        limit = self._radius_now * (1 + 1e-9) + self._frame.rounding() * max(1, self._radius_now)
+        return self._frame.gauge(points, self._norm) <= limit
+
+    def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
+        frame = self._frame
+        rise, fall = (cp.Variable(len(frame.up), nonneg=True) for _ in range(2))
+        move = frame.sparse_basis @ (cp.multiply(frame.up, rise) - cp.multiply(frame.down, fall))
+        length = self._norm._expression(cp.reshape(rise + fall, (1, rise.size), order="C"))
+        per_width = 1 / np.where(frame.widths > 0, frame.widths, 1.0)
+        return [cp.multiply(per_width, z - frame.center - move) == 0, length <= self._radius]
+
+    def _directions(self) -> sp.csr_array:
+        if not self._parameters and self._radius == 0:
+            return sp.csr_array((self._size, 1))
+        spaces = self._frame.spaces
+        return sp.csr_array(spaces.span) if spaces else self._frame.sparse_basis
+
+    def _sides(self) -> tuple[np.ndarray, np.ndarray] | None:
+        frame = self._frame
+        if frame.basis is None and self.norm == np.inf and not self._parameters:
+            return frame.center - self._radius * frame.down, frame.center + self._radius * frame.up
+        return super()._sides()
+
+    def _ball(self) -> Ball | None:
+        frame = self._frame
+        if (self.norm != 2 and len(frame.up) > 1) or not np.array_equal(frame.up, frame.down):
+            return None
+        basis = sp.csr_array(frame.sparse_basis @ sp.diags_array(frame.up))
+        return Ball(frame.center, basis, self._radius)
+
+    def _resets_to(self, point: np.ndarray) -> bool:
+        return self._frame.basis is None and np.array_equal(point, self._center)
+
+    def _widths(self) -> np.ndarray:
+        return self._frame.widths
+
+    def _title(self) -> str:
+        radius = self._radius.name() if self._parameters else f"{self._radius:.3g}"  # type: ignore[union-attr]
+        return f"{type(self).__name__}, norm {self._norm!r}, radius {radius}"

@@ -1,0 +1,84 @@
+"""The convex hull of a list of points."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import nnls
+
+from rocvx.algebra.coefficients import Coefficients, Pattern
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows
+from rocvx.algebra.spectral import subspaces
+from rocvx.errors import DataError, SetError
+from rocvx.labels import attach
+from rocvx.sets.base import UncertaintySet
+from rocvx.tables import read_table
+
+
+class Scenarios(UncertaintySet):
+    """Every weighted average of the rows of `points`. The centre is their mean.
+
+    >>> Scenarios([[0, 0], [2, 1], [1, 3]]).support([1, 1])
+    4.0
+    """
+
+    def __init__(self, points: Any) -> None:
+        try:
+            table = read_table(points, what="points")
+        except DataError as error:
+            raise SetError(str(error).replace('pass missing="drop"', "drop those rows")) from None
+        self._shape, self._labels, self._index = table.shape, table.labels, table.index
+        self._points = table.values.copy()
+        low, high = self._points.min(axis=0), self._points.max(axis=0)
+        self._center, self._range = np.clip(self._points.mean(axis=0), low, high), high - low
+
+    @property
+    def points(self) -> Any:
+        """The scenarios, one to a row."""
+        labels = () if self._index is None else (self._index, *self._labels)
+        return attach(self._points.reshape(-1, *self._shape), labels)
+
+    def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = pattern.matrix(y, self._size) @ self._points.T
+        return values.max(axis=1), self._points[values.argmax(axis=1)[pattern.row], pattern.col]
+
+    def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
+        count = len(self._points)
+        each = coefficients.through(sp.csr_array(self._points.T)).dense(count)
+        bound = program.variables(coefficients.size)
+        program.nonpositive(each - bound.take(np.arange(each.size) // count))
+        return bound
+
+    def _contains(self, points: np.ndarray) -> np.ndarray:
+        unit = np.where(self._range > 0, self._range, np.maximum(np.abs(self._center), 1e-300))
+        hull = np.vstack([((self._points - self._center) / unit).T, np.ones(len(self._points))])
+        near = (np.abs(points - self._center) <= self._range + 1e-9 * unit).all(axis=1)
+        for i in np.flatnonzero(near):
+            target = np.append((points[i] - self._center) / unit, 1.0)
+            weights = nnls(hull, target, maxiter=50 * max(hull.shape))[0]
+            near[i] = np.abs(hull @ weights - target).max() <= 1e-8
+        return near
+
+    def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
+        weights = cp.Variable(len(self._points), nonneg=True)
+        return [z == self._points.T @ weights, cp.sum(weights) == 1]
+
+    def _directions(self) -> sp.csr_array:
+        moves = np.asarray(np.linalg.qr(self._points - self._points[0], mode="r")).T
+        return sp.csr_array(subspaces(moves).span)
+
+    def _vertices(self) -> np.ndarray:
+        return self._points
+
+    def _widths(self) -> np.ndarray:
+        return self._range
+
+    def _details(self) -> dict[str, Any]:
+        return {"points": self.points}
+
+    def _title(self) -> str:
+        return f"Scenarios, {len(self._points)} points"
