@@ -1,0 +1,1 @@
+"""From a bi-affine form and its sets to an exact counterpart."""

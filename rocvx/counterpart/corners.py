@@ -1,0 +1,195 @@
+"""A row that is convex in the uncertainty, as the maximum over a set's corners."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx._cvxpy import rule_for
+from rocvx.algebra.rows import Rows
+from rocvx.algebra.trees import dense_value, find, substitute
+from rocvx.counterpart import refusals
+from rocvx.parsing.curved import is_entrywise
+from rocvx.parsing.linear import broadcast, groups
+from rocvx.parsing.products import NotBiaffine, multiply_keys
+from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part
+from rocvx.sets.base import UncertaintySet
+
+Points = dict[cp.Expression, np.ndarray]
+
+_BITS = int(math.log2(refusals.PIECE_LIMIT))
+_ROW_WISE = {"max": cp.max, "min": cp.min, "norm_inf": cp.norm_inf, "log_sum_exp": cp.log_sum_exp}
+
+
+def list_corners(
+    symbols: Symbols, form: Rows, terms: list[Term], sets: Mapping[cp.Expression, UncertaintySet]
+) -> Points | None:
+    """Joint values of the `Uncertain`s under `terms` that include each row's worst case."""
+    lists = {}
+    for term in symbols.beneath(terms):
+        if term.kind is Kind.UNCERTAIN:
+            own = sets[term.expression]
+            points = own._vertices()
+            if points is None and (sides := own._sides()):
+                points = _box_corners(*sides, _dependence(symbols, form, term))
+            if points is None:
+                return None
+            lists[term.expression] = points
+    counts = [len(points) for points in lists.values()]
+    if not counts or math.prod(counts) > max(refusals.PIECE_LIMIT, *counts):
+        return None
+    choices = np.indices(counts).reshape(len(counts), -1)
+    return {u: points[choice] for (u, points), choice in zip(lists.items(), choices, strict=True)}
+
+
+def _dependence(symbols: Symbols, form: Rows, target: Term) -> sp.csr_array:
+    """Which entries of `target` each row of the form depends on."""
+    size = target.expression.size
+    known = {target: sp.eye_array(size, format="csr")}
+
+    def of_rows(rows: Rows) -> sp.csr_array:
+        total = sp.csr_array((rows.size, size))
+        for term, where, entry in symbols.split(rows):
+            if term in known:
+                shape = rows.size, term.expression.size
+                total += (
+                    sp.csr_array((np.ones(len(where)), (rows.row[where], entry)), shape)
+                    @ known[term]
+                )
+        return total
+
+    for term in symbols.beneath(symbols.curved(form)):
+        if term.kind is not Kind.UNCERTAIN:
+            count, run = term.expression.size, np.ones((1, term.width or term.pieces.size))
+            merged = sp.kron(sp.eye_array(count if term.width else 1), run) @ of_rows(term.pieces)
+            known[term] = sp.csr_array(merged)[np.arange(count) * bool(term.width)]
+    return of_rows(form)
+
+
+def _box_corners(lower: np.ndarray, upper: np.ndarray, rows: sp.csr_array) -> np.ndarray | None:
+    """Corners that give each row all its combinations. Entries that never meet share a bit."""
+    rows = sp.csr_array(rows.multiply(upper > lower))
+    rows.eliminate_zeros()
+    if np.diff(rows.indptr).max(initial=0) > _BITS:
+        return None
+    meets, bit = sp.csr_array(rows.T @ rows), np.full(len(lower), -1)
+    for entry in np.flatnonzero(np.diff(meets.indptr)):
+        taken = set(bit[meets.indices[meets.indptr[entry] : meets.indptr[entry + 1]]])
+        bit[entry] = next(b for b in range(len(taken) + 1) if b not in taken)
+    if bit.max() >= _BITS:
+        return None
+    high = (np.arange(2 ** (bit.max() + 1))[:, None] >> np.maximum(bit, 0)) & 1
+    return np.where(bit < 0, (lower + upper) / 2, np.where(high, upper, lower))
+
+
+class Copies:
+    """Forms with the `Uncertain`s in `points` fixed: all rows at the first point, then the next."""
+
+    def __init__(self, symbols: Symbols, points: Points) -> None:
+        self._symbols, self._points = symbols, points
+        self.count = len(next(iter(points.values())))
+        self._fixed: dict[Term, Rows] = {}
+
+    def of(self, form: Rows) -> Rows:
+        symbols = self._symbols
+        for term, where, _ in symbols.split(form):
+            inside = [u in self._points for u in symbols.uncertains([term])]
+            if not any(inside):
+                continue
+            if not all(inside):
+                raise refusals.unsupported(term)
+            signs = np.sign(form.weight[where]) * symbols.sources.signs(form.key[where] & SOURCE)
+            self._require_convex(term, signs)
+            for inner in symbols.beneath([term]):
+                if inner not in self._fixed:
+                    self._fixed[inner] = self._fix(inner)
+        return self._substitute(form)
+
+    def _require_convex(self, term: Term, signs: np.ndarray) -> None:
+        """Ask CVXPY about the curvature in the uncertainty, by swapping the roles of the leaves."""
+        swapped = {}
+        for leaf in find(term.expression, cp.Variable):
+            sign = self._symbols.sources.register(leaf).sign
+            swapped[leaf] = cp.Parameter(leaf.shape, nonneg=sign > 0, nonpos=sign < 0)
+        for leaf, points in self._points.items():
+            nonneg = bool(points.min() >= 0)
+            swapped[leaf] = cp.Variable(
+                leaf.shape, nonneg=nonneg, nonpos=bool(points.max() <= 0) and not nonneg
+            )
+        twin = substitute(term.expression, swapped)
+        if twin.is_affine() or (twin.is_convex() and (signs > 0).all()):
+            return
+        if not (twin.is_concave() and (signs < 0).all()):
+            raise refusals.unsupported(term) if term.fault else refusals.wrong_side(term)
+
+    def _substitute(self, form: Rows) -> Rows:
+        copy = np.arange(self.count)[:, None]
+        size, kept, parts = self.count * form.size, np.ones(len(form.row), dtype=bool), []
+        for term, where, entry in self._symbols.split(form):
+            if term in self._fixed:
+                kept[where] = False
+                values = self._fixed[term].take(copy * term.expression.size + entry)
+                use = where[values.row % len(where)]
+                try:
+                    keys = multiply_keys(self._symbols.sources, values.key, form.key[use] & SOURCE)
+                except NotBiaffine as fault:
+                    raise refusals.refuse(term, f"is used in a product that {fault}.") from None
+                row = values.row // len(where) * form.size + form.row[use]
+                parts.append(Rows.build(size, row, keys, values.weight * form.weight[use]))
+        return Rows.total(
+            [form.terms(kept).take(np.tile(np.arange(form.size), self.count)), *parts]
+        )
+
+    def _fix(self, term: Term) -> Rows:
+        node, sources = term.expression, self._symbols.sources
+        if term.kind is Kind.UNCERTAIN:
+            return Rows.constant(self._points[node])
+        whole = self._rebuild(term)
+        if whole.variables() or whole.parameters():
+            if not whole.is_dcp():
+                raise refusals.refuse(term, "is not convex or concave in the decision variables.")
+            return sources.rows(whole)
+        with np.errstate(all="ignore"):
+            value = dense_value(whole)
+            defined = all(np.max(c.violation()) <= 1e-9 for c in whole.domain)
+        if value is None or not defined or not np.isfinite(value).all():
+            raise refusals.refuse(
+                term, "is undefined or infinite on part of the set. Shrink the set."
+            )
+        return Rows.constant(value)
+
+    def _rebuild(self, term: Term) -> cp.Expression:
+        """The term at every point, as one CVXPY vector. One atom serves all where it can."""
+        node = term.expression
+
+        def copies(form: Rows) -> cp.Expression:
+            return self._symbols.sources.expression(certain_part(self._substitute(form)))
+
+        pairs = list(zip(term.inputs, node.args, strict=True))
+        if is_entrywise(node):
+            return node.copy(
+                [copies(broadcast(form, arg.shape, node.shape)) for form, arg in pairs]
+            )
+        if reduce := cp.norm if term.kind is Kind.LENGTH else rule_for(node, _ROW_WISE):
+            runs = copies(term.inputs[0].take(groups(node)))
+            return reduce(cp.reshape(runs, (self.count * node.size, -1), order="C"), axis=1)
+        inputs = [self._substitute(form) for form in term.inputs]
+        each = []
+        for copy in range(self.count):
+            args = [
+                self._argument(rows, arg, copy) for rows, arg in zip(inputs, node.args, strict=True)
+            ]
+            each.append(cp.reshape(node.copy(args), (node.size,), order="C"))
+        return cp.hstack(each)
+
+    def _argument(self, rows: Rows, arg: cp.Expression, copy: int) -> cp.Expression:
+        if not any(parameter in self._points for parameter in arg.parameters()):
+            return arg
+        own = rows.take(copy * arg.size + np.arange(arg.size))
+        if own.is_constant:
+            return cp.Constant(own.evaluate().reshape(arg.shape))
+        return cp.reshape(self._symbols.sources.expression(own), arg.shape, order="C")

@@ -1,0 +1,138 @@
+"""A user's uncertain constraint or objective, together with the sets that it must hold over."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+
+from rocvx._cvxpy import Guarded
+from rocvx.algebra.sources import Sources
+from rocvx.algebra.trees import find, quote
+from rocvx.counterpart.expansion import Expansion, Sets
+from rocvx.errors import RocvxError, UnsupportedError
+from rocvx.parsing.scan import find_uncertain
+
+Objective = cp.Minimize | cp.Maximize
+
+_SIGNS = {
+    Inequality: 1,
+    NonPos: 1,
+    NonNeg: -1,
+    Equality: 1,
+    Zero: 1,
+    cp.Minimize: 1,
+    cp.Maximize: -1,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """`sign * item.expr` is to be at most zero, zero, or least, all over `sets`."""
+
+    item: Any
+    sets: Sets
+
+    @property
+    def expression(self) -> cp.Expression:
+        return self.item.expr
+
+    @property
+    def sign(self) -> int:
+        return _SIGNS[type(self.item)]
+
+    @property
+    def is_equality(self) -> bool:
+        return isinstance(self.item, Equality | Zero)
+
+    @property
+    def is_objective(self) -> bool:
+        return isinstance(self.item, Objective)
+
+    def over(self, sets: Sets) -> Statement:
+        return replace(self, sets=sets)
+
+    def scope(self) -> str:
+        return ", ".join(f"{u.name()} in {own!r}" for u, own in self.sets.items())
+
+    def text(self) -> str:
+        return f"{describe(self.item)}  for all {self.scope()}"
+
+    def require_separate(self, variables: list[cp.Variable]) -> None:
+        """Refuse a set that was written in terms of the model's own variables."""
+        for own in self.sets.values():
+            for variable in set(own._captured).intersection(variables):
+                raise UnsupportedError(
+                    f"The ConvexSet uses the decision variable `{variable.name()}`. A set cannot "
+                    "depend on decisions; give it helper variables of its own."
+                )
+
+
+class WorstCase(Guarded):
+    """The counterpart of a statement. It remembers the statement, and reports its true value."""
+
+    def __init__(
+        self,
+        statement: Statement,
+        expansion: Expansion,
+        sources: Sources,
+        body: cp.Expression,
+        side: list[cp.Constraint],
+    ) -> None:
+        self.statement, self._expansion, self._sources = statement, expansion, sources
+        self._sign = statement.sign if statement.is_objective else 1
+        super().__init__(body, side, 0 if statement.is_equality else self._sign)
+
+    def name(self) -> str:
+        return f"worst case of {quote(self.statement.expression)} over {self.statement.scope()}"
+
+    def current_value(self) -> Any:
+        try:
+            worst = self._expansion.excess(self._sources.values())
+        except RocvxError:
+            return self.args[0].value
+        return (self._sign * worst).reshape(self.shape)[()]
+
+
+def is_wrapped(item: Any) -> bool:
+    """Whether `item` is a result of `robust`."""
+    first = item.args[0]
+    return isinstance(first, WorstCase) and first.statement.is_objective == isinstance(
+        item, Objective
+    )
+
+
+def statement_of(item: Any) -> Statement | None:
+    """What a constraint or objective says, wrapped or not; None if it holds no uncertainty."""
+    if is_wrapped(item):
+        return item.args[0].statement
+    uncertains = find_uncertain(item)
+    if not uncertains:
+        return None
+    if type(item) not in _SIGNS:
+        raise UnsupportedError(
+            f"`{describe(item)}` is a {type(item).__name__} constraint with uncertainty in it. "
+            "Write it with <= and an atom, such as cp.norm(v) <= t or cp.lambda_max(M) <= 0."
+        )
+    return Statement(item, {uncertain: uncertain.set for uncertain in uncertains})
+
+
+def holds_worst_case(item: Any) -> bool:
+    """Whether a robust objective's expression was built into `item` by hand."""
+    return not is_wrapped(item) and bool(find(item, WorstCase))
+
+
+def describe(item: Any) -> str:
+    """A constraint or objective as the user wrote it, or by the label that they gave it."""
+    if label := getattr(item, "label", None):
+        return str(label)
+    if is_wrapped(item):
+        return describe(item.args[0].statement.item)
+    args = [quote(arg) for arg in item.args]
+    if isinstance(item, Objective):
+        return f"{item.NAME} {args[0]}"
+    if isinstance(item, Inequality | Equality):
+        return f"{args[0]} {'<=' if isinstance(item, Inequality) else '=='} {args[1]}"
+    return f"{type(item).__name__}({', '.join(args)})"

@@ -1,0 +1,1 @@
+"""The leaves that users add to a CVXPY model."""

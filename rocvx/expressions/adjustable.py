@@ -1,0 +1,179 @@
+"""Affine decision rules."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from rocvx._cvxpy import Transparent, next_id
+from rocvx.errors import DataError, RocvxError, UnsupportedError
+from rocvx.expressions.uncertain import Uncertain
+from rocvx.labels import align, attach
+from rocvx.tables import read_table
+
+
+class Adjustable(Transparent):
+    """A wait-and-see decision: intercept + slope·ξ, with both chosen by the solver.
+
+    `depends_on` is an `Uncertain` or a list of them. `mask` says what each entry may see: a boolean
+    array of shape `shape + uncertain.shape`, or "past" (period t sees the periods before t), or
+    "present" (it sees t too). For several `Uncertain`s give a list or a dict of masks. Periods run
+    along the last axis of the rule and of the `Uncertain`, or along `time_axis` of the rule.
+
+    >>> import rocvx as rx
+    >>> demand = rx.Uncertain(rx.Box(1, 3))
+    >>> supply = Adjustable((), demand)
+    >>> _ = rx.solve(cp.Problem(cp.Minimize(0), [supply == demand]))
+    >>> round(supply.at(2.5), 6)
+    2.5
+    """
+
+    def __init__(
+        self,
+        shape: int | tuple[int, ...],
+        depends_on: Uncertain | Sequence[Uncertain],
+        mask: Any = None,
+        name: str | None = None,
+        *,
+        time_axis: int = -1,
+    ) -> None:
+        self._title = name or f"adjustable{next_id()}"
+        self._several = isinstance(depends_on, list | tuple)
+        inputs: list[Any] = list(depends_on) if self._several else [depends_on]
+        if not inputs or not all(isinstance(each, Uncertain) for each in inputs):
+            raise UnsupportedError(
+                "depends_on must be an Uncertain or a list of them. To see only some entries, "
+                "pass the whole Uncertain and a mask."
+            )
+        if len(set(inputs)) < len(inputs):
+            raise UnsupportedError("depends_on lists the same Uncertain twice.")
+        self._intercept = cp.Variable(shape, name=f"{self._title}.intercept")
+        full, size = self._intercept.shape, self._intercept.size
+        self._seen: dict[Uncertain, np.ndarray] = {}
+        self._slopes: dict[Uncertain, cp.Variable] = {}
+        rule = self._intercept
+        for uncertain, given in zip(inputs, _masks(mask, inputs, self._several), strict=True):
+            self._seen[uncertain] = seen = _mask(given, full, uncertain, time_axis)
+            row, col = np.nonzero(seen.reshape(size, -1))
+            if len(row):
+                self._slopes[uncertain] = slope = cp.Variable(len(row), name=f"{self._title}.slope")
+                inputs_seen = _picker(col, uncertain.size) @ cp.reshape(
+                    uncertain, (uncertain.size,), order="C"
+                )
+                moves = _picker(row, size).T @ cp.multiply(inputs_seen, slope)
+                rule = rule + cp.reshape(moves, full, order="C")
+        super().__init__(rule)
+
+    def name(self) -> str:
+        return self._title
+
+    def __repr__(self) -> str:
+        inputs = ", ".join(uncertain.name() for uncertain in self._seen)
+        return f"Adjustable({self.shape}, depends_on=[{inputs}], name={self._title!r})"
+
+    @property
+    def intercept(self) -> Any:
+        """The decision where every uncertain value is 0. None before a solve."""
+        value = self._intercept.value
+        return None if value is None else attach(np.asarray(value, dtype=float), ())
+
+    @property
+    def slope(self) -> Any:
+        """Of shape `shape + uncertain.shape`; a dict where `depends_on` was a list."""
+        if self._intercept.value is None:
+            return None
+        slopes = {}
+        for uncertain in self._seen:
+            slope, labels = self._slope(uncertain), uncertain._labels
+            if labels and slope.ndim <= 2:
+                labels = (pd.RangeIndex(len(slope)), *labels) if self.shape else labels
+            slopes[uncertain] = attach(slope, labels if slope.ndim <= 2 else ())
+        return slopes if self._several else slopes.popitem()[1]
+
+    def at(self, values: Any) -> Any:
+        """The decision in one scenario, or in each row of a table. Takes `{uncertain: values}`."""
+        if self._intercept.value is None:
+            raise RocvxError(f"`{self._title}` has no value: solve the model first.")
+        if not isinstance(values, Mapping):
+            if len(self._seen) > 1:
+                raise DataError("values must be {uncertain: values}, since the rule sees several.")
+            values = {next(iter(self._seen)): values}
+        total, index, counts = np.reshape(self._intercept.value, (1, -1)), None, set()
+        for uncertain in self._seen:
+            if uncertain not in values:
+                raise DataError(f"values has nothing for `{uncertain.name()}`.")
+            given = values[uncertain]
+            single = np.shape(given) == uncertain.shape
+            if single:
+                given = np.asarray(align(given, uncertain._labels, "values"))[None]
+            table = read_table(given, what="values").matched(
+                uncertain.shape, uncertain._labels, "values"
+            )
+            if not single:
+                counts.add(len(table))
+                index = table.index if index is None else index
+            if len(counts) > 1 or not (table.index is None or table.index.equals(index)):
+                raise DataError("The tables in values must have the same rows, in the same order.")
+            total = total + table.values @ self._slope(uncertain).reshape(self.size, -1).T
+        if not counts:
+            return attach(total.reshape(self.shape), ())
+        labels = (index,) if index is not None and self.ndim <= 1 else ()
+        return attach(total.reshape(-1, *self.shape), labels)
+
+    def _slope(self, uncertain: Uncertain) -> np.ndarray:
+        slope = np.zeros(self._seen[uncertain].shape)
+        if uncertain in self._slopes:
+            slope[self._seen[uncertain]] = self._slopes[uncertain].value
+        return slope
+
+
+def _picker(places: np.ndarray, size: int) -> cp.Constant:
+    ones = np.ones(len(places))
+    return cp.Constant(sp.csc_array((ones, (np.arange(len(places)), places)), (len(places), size)))
+
+
+def _masks(mask: Any, inputs: list[Uncertain], several: bool) -> list[Any]:
+    if isinstance(mask, Mapping):
+        if not set(mask) <= set(inputs):
+            raise UnsupportedError("mask has a key that is not in depends_on.")
+        return [mask.get(uncertain) for uncertain in inputs]
+    if not several or mask is None or isinstance(mask, str):
+        return [mask] * len(inputs)
+    if isinstance(mask, list | tuple) and len(mask) == len(inputs):
+        return list(mask)
+    if len(inputs) == 1:
+        return [mask]
+    raise UnsupportedError("mask must be a list or dict with a mask for each of depends_on.")
+
+
+def _mask(mask: Any, shape: tuple[int, ...], uncertain: Uncertain, time_axis: int) -> np.ndarray:
+    full = shape + uncertain.shape
+    if mask is None:
+        return np.ones(full, dtype=bool)
+    if isinstance(mask, str):
+        if mask not in ("past", "present"):
+            raise UnsupportedError(f'mask must be "past", "present" or an array; got {mask!r}.')
+        if not shape or not uncertain.shape or shape[time_axis] - uncertain.shape[-1] not in (0, 1):
+            raise UnsupportedError(
+                f"mask={mask!r} needs the same periods on axis {time_axis} of the rule, of shape "
+                f"{shape}, and on the last axis of `{uncertain.name()}`, of shape "
+                f"{uncertain.shape}. Set time_axis, or give an array."
+            )
+        grid = np.indices(full, sparse=True)
+        now = grid[time_axis % len(shape)]
+        return np.broadcast_to(grid[-1] < now + (mask == "present"), full)
+    if isinstance(mask, pd.DataFrame) and len(uncertain._labels) == 1:
+        mask = align(mask.T, uncertain._labels, "mask").T
+    else:
+        mask = align(mask, uncertain._labels, "mask")
+    array = np.asarray(mask)
+    # Leading axes of the rule may share a mask, but a short mask is more likely a mistake.
+    fits = array.shape == full[-array.ndim :] and array.ndim > uncertain.ndim
+    if not (fits or array.shape == full) or not np.isin(array, (0, 1)).all():
+        raise UnsupportedError(f"mask must be boolean, of shape {full}; got shape {array.shape}.")
+    return np.broadcast_to(array.astype(bool), full).copy()

@@ -1,0 +1,74 @@
+"""The uncertain leaf."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx._cvxpy import next_id, reserve_ids
+from rocvx.display.text import card
+from rocvx.errors import SetError
+from rocvx.expressions.labelled import LabelledArithmetic
+from rocvx.labels import align
+from rocvx.sets.base import UncertaintySet
+
+
+class Uncertain(LabelledArithmetic, cp.Parameter):
+    """A scalar, vector or matrix that may take any value in `set`.
+
+    It has no value until you give it one, so a constraint that was not passed through `robust`
+    cannot be solved by accident. Distinct `Uncertain`s vary independently.
+
+    >>> import rocvx as rx
+    >>> demand = Uncertain(rx.Box(4, 6), name="demand")
+    >>> demand.nominal, demand.value
+    (5.0, None)
+    """
+
+    def __init__(self, set: UncertaintySet, name: str | None = None) -> None:
+        if not isinstance(set, UncertaintySet):
+            raise SetError(
+                f"set must be a set, such as rx.Box(lower, upper) or rx.fit(data); got "
+                f"{type(set).__name__}."
+            )
+        self._set, self._labels = set, set._labels
+        cp.Parameter.__init__(self, set.shape, name=name or f"uncertain{next_id()}")
+
+    @property
+    def set(self) -> UncertaintySet:
+        """The values that it may take."""
+        return self._set
+
+    @property
+    def nominal(self) -> Any:
+        """The centre of its set."""
+        return self._set.center
+
+    @property
+    def value(self) -> Any:
+        """None, or a value that you gave it to solve or evaluate one scenario."""
+        return cp.Parameter.value.fget(self)
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        if value is not None:
+            value = np.array(align(value, self._labels, "value"), dtype=float)
+        cp.Parameter.value.fset(self, value)
+
+    def __repr__(self) -> str:
+        return f"Uncertain({self._set!r}, name={self.name()!r})"
+
+    def _repr_html_(self) -> str:
+        title = f"Uncertain {self.name()} in {self._set._title()}"
+        return card(title, {"shape": self.shape, **self._set._details()})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_next_id": next_id()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # CVXPY tells variables apart by a counter that starts afresh in each process. A new
+        # variable that took the id of an unpickled one would silently be the same variable.
+        reserve_ids(state.pop("_next_id"))
+        self.__dict__.update(state)

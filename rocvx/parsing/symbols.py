@@ -1,0 +1,113 @@
+"""What the keys of a parsed form mean.
+
+A form is a `Rows` whose key packs two numbers: an *atom* (an entry of an uncertain array, or of a
+term that is not affine in one) and a *source* (an entry of a certain expression). The key stands
+for their product, and 0 in either half stands for the number 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx.algebra.blocks import Blocks
+from rocvx.algebra.coefficients import Coefficients
+from rocvx.algebra.rows import Rows, compress, run_starts
+from rocvx.algebra.sources import Sources
+
+SHIFT = 32
+SOURCE = (1 << SHIFT) - 1
+
+
+class Kind(Enum):
+    UNCERTAIN = auto()
+    EXTREME = auto()  # bend * the largest piece
+    SQUARE = auto()  # the square of the one piece
+    LENGTH = auto()  # the Euclidean length of the pieces
+    OTHER = auto()
+
+
+@dataclass(eq=False)
+class Term:
+    """An `Uncertain`, or a sub-expression that is not affine in one.
+
+    Entry i depends on `width` consecutive rows of `pieces`. Width 0 means on all of them.
+    `inputs` holds the forms of the expression's arguments, and `origin` is what the user wrote.
+    """
+
+    expression: cp.Expression
+    kind: Kind
+    pieces: Rows = field(default_factory=lambda: Rows.zeros(0))
+    width: int = 0
+    inputs: list[Rows] = field(default_factory=list)
+    origin: cp.Expression = None
+    bend: int = 1
+    fault: str = ""
+    start: int = 0
+
+
+class Symbols:
+    """The atoms and sources of the forms from one parser."""
+
+    def __init__(self) -> None:
+        self.sources = Sources()
+        self.terms: Blocks[Term] = Blocks()
+
+    def fork(self) -> Symbols:
+        """A copy whose sources can grow on their own."""
+        other = Symbols()
+        other.sources, other.terms = self.sources.fork(), self.terms
+        return other
+
+    def add(self, term: Term) -> Term:
+        if term.origin is None:
+            term.origin = term.expression
+        term.start = self.terms.append(term, term.expression.size)
+        return term
+
+    def split(self, form: Rows) -> Iterator[tuple[Term, np.ndarray, np.ndarray]]:
+        """For each term in a form: the term, where it stands, and which of its entries."""
+        return self.terms.split(form.key >> SHIFT)
+
+    def curved(self, form: Rows) -> list[Term]:
+        """The terms of a form that are not plain `Uncertain`s."""
+        return [term for term, _, _ in self.split(form) if term.kind is not Kind.UNCERTAIN]
+
+    def beneath(self, terms: list[Term]) -> list[Term]:
+        """These terms and all that they depend on, innermost first."""
+        found, waiting = set(terms), list(terms)
+        while waiting:
+            new = {term for term, _, _ in self.split(waiting.pop().pieces)} - found
+            found |= new
+            waiting += new
+        return sorted(found, key=lambda term: term.start)
+
+    def uncertains(self, terms: list[Term]) -> list[cp.Expression]:
+        return [term.expression for term in self.beneath(terms) if term.kind is Kind.UNCERTAIN]
+
+    def coefficients(self, form: Rows) -> Iterator[tuple[Term, np.ndarray, Coefficients]]:
+        """For each term in a form: the term, the rows that hold it, and its coefficients there."""
+        for term, where, col in self.split(form):
+            own = form if len(where) == len(form.row) else form.terms(where)
+            first = run_starts(own.row, col)
+            y = Rows(int(first.sum()), np.cumsum(first) - 1, own.key & SOURCE, own.weight)
+            rows, row = compress(own.row[first])
+            yield term, rows, Coefficients(len(rows), row, col[first], y)
+
+
+def entries(term: Term, places: np.ndarray | None = None) -> Rows:
+    """The form of a term itself, or of some of its entries."""
+    places = np.arange(term.expression.size) if places is None else places
+    return Rows.of_keys((term.start + places) << SHIFT)
+
+
+def certain_part(form: Rows) -> Rows:
+    return form.terms(form.key <= SOURCE)
+
+
+def uncertain_part(form: Rows) -> Rows:
+    return form.terms(form.key > SOURCE)

@@ -1,0 +1,1 @@
+"""Solving a whole model, by its counterpart or by cuts."""

@@ -1,0 +1,131 @@
+"""Constraint generation: impose each row at its worst case so far, until none is broken."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx.algebra.rows import Rows
+from rocvx.counterpart.expansion import Expansion
+from rocvx.solving.assembly import Assembly, Outcome
+from rocvx.solving.model import Group, Instance
+
+_ROUNDS = 200
+_TOLERANCE = 2e-8
+_FENCES = (1e3, 1e6)
+
+
+def takes_cuts(expansion: Expansion) -> bool:
+    closed = all(expansion.sets[part.uncertain]._has_closed_form for part in expansion.linear)
+    return closed and bool(expansion.linear) and not (expansion.equality or expansion.quadratics)
+
+
+class _Pool:
+    """The cuts of one group: each is one piece at one point of the sets."""
+
+    def __init__(self, group: Group, expansion: Expansion) -> None:
+        self.group, self.expansion = group, expansion
+        centers = [expansion.sets[u]._center[own.col] for u, _, own in expansion.linear]
+        self.piece = np.arange(expansion.base.size)
+        self.cuts = self._at(centers, np.ones(len(self.piece), dtype=bool))
+
+    def _at(self, points: list[np.ndarray], chosen: np.ndarray) -> Rows:
+        number = np.cumsum(chosen) - 1
+        parts = [self.expansion.base.take(np.flatnonzero(chosen))]
+        for (_, pieces, own), point in zip(self.expansion.linear, points, strict=True):
+            entries = np.flatnonzero(chosen[pieces[own.row]])
+            rows = own.y.take(entries).scale(point[entries])
+            parts.append(rows.collect(number[pieces[own.row[entries]]], int(chosen.sum())))
+        return Rows.total(parts)
+
+    def impose(self, assembly: Assembly) -> None:
+        outer, owner = self.expansion.outer, self.expansion.owner[self.piece]
+        if self.group.is_objective:
+            level = assembly.program.variables(1)
+            assembly.program.nonpositive(self.cuts - level.take(owner))
+            assembly.add(self.group, outer + level)
+        else:
+            assembly.add(self.group, outer.take(owner) + self.cuts, owner)
+
+    def tighten(self, values: np.ndarray) -> tuple[bool, bool]:
+        """Add the cuts that the current point breaks. Says if any was broken, and if any is new."""
+        expansion = self.expansion
+        worst, points = expansion.worst_pieces(values)
+        known = np.full(len(worst), -np.inf)
+        np.maximum.at(known, self.piece, self.cuts.evaluate(values))
+        outer = expansion.outer.evaluate(values)[expansion.owner]
+        limit = known.max() if self.group.is_objective else -outer
+        scale = np.abs(outer) + np.abs(expansion.base.evaluate(values))
+        for (_, pieces, own), point in zip(expansion.linear, points, strict=True):
+            scale[pieces] += own.sum(np.abs(point * own.y.evaluate(values)))
+        # The floor follows the coefficients, so that a row in small units is held as tightly.
+        units = np.zeros(len(worst))
+        np.maximum.at(units, self.piece[self.cuts.row], np.abs(self.cuts.weight))
+        tolerance = _TOLERANCE * (scale + np.minimum(units, 1.0))
+        broken = worst > limit + tolerance
+        new = broken & (worst > known + tolerance / 2)
+        if new.any():
+            self.cuts = Rows.stack([self.cuts, self._at(points, new)])
+            self.piece = np.append(self.piece, np.flatnonzero(new))
+        return bool(broken.any()), bool(new.any())
+
+
+def solve_by_cuts(instance: Instance, options: dict[str, Any]) -> Outcome | None:
+    """The outcome, or None where cuts cannot settle the model and the counterpart must."""
+    pools = {group: _Pool(group, each) for group, each in instance.parts() if takes_cuts(each)}
+    if not pools:
+        return None
+    fences, fence = list(_FENCES), None
+    for _ in range(_ROUNDS):
+        outcome = _relaxation(instance, pools, fence, options)
+        if outcome is None:
+            return None
+        if outcome.status == cp.INFEASIBLE and fence is None:
+            return outcome
+        if outcome.status != cp.OPTIMAL:
+            # An unbounded relaxation has no point to cut off. Find some inside a temporary fence.
+            if not fences:
+                return None
+            fence = fences.pop(0)
+            continue
+        values = instance.symbols.sources.values()
+        broken, new = np.any([pool.tighten(values) for pool in pools.values()], axis=0)
+        if broken and not new:
+            return None  # the solver is too inexact to honour the cuts it has
+        if not broken:
+            if fence is None:
+                return _with_true_value(outcome, instance, pools, values)
+            fence = None
+    return None
+
+
+def _relaxation(
+    instance: Instance, pools: dict[Group, _Pool], fence: float | None, options: dict[str, Any]
+) -> Outcome | None:
+    assembly = Assembly(instance)
+    for group, expansion in instance.parts():
+        if group in pools:
+            pools[group].impose(assembly)
+        else:
+            assembly.add(group, expansion.bound(assembly.program))
+    variables = instance.model.variables if fence else []
+    assembly.finish([side * variable <= fence for variable in variables for side in (1, -1)])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about a relaxation, not about the user's model
+        try:
+            return assembly.solve(options)
+        except cp.SolverError:
+            return None
+
+
+def _with_true_value(
+    outcome: Outcome, instance: Instance, pools: dict[Group, _Pool], values: np.ndarray
+) -> Outcome:
+    for group, pool in pools.items():
+        if group.is_objective:
+            return replace(outcome, value=instance.model.sense * pool.expansion.worst(values)[0][0])
+    return outcome

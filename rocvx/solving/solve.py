@@ -1,0 +1,74 @@
+"""`solve`: a whole model at once, by the method that suits it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx._cvxpy import record_outcome
+from rocvx.errors import UnsupportedError
+from rocvx.solving.assembly import Outcome, counterpart
+from rocvx.solving.cuts import solve_by_cuts, takes_cuts
+from rocvx.solving.model import Instance, Model
+
+_METHODS = ("auto", "counterpart", "cuts")
+_LARGE_COUNTERPART = 4_000
+_PER_VARIABLE = 100
+
+
+def solve(problem: cp.Problem, method: str = "auto", **cvxpy_options: Any) -> Any:
+    """Solve the robust version of `problem`, whether or not its parts were wrapped in `robust`.
+
+    Returns the optimal value, and sets the status, the variables and the duals, as CVXPY does.
+    `method` is "counterpart", "cuts" or "auto". Other arguments go to `cp.Problem.solve`.
+
+    >>> import rocvx as rx
+    >>> a, x = rx.Uncertain(rx.Box(1, 3)), cp.Variable(nonneg=True)
+    >>> round(float(solve(cp.Problem(cp.Maximize(x), [a * x <= 6]))), 6)
+    2.0
+    """
+    outcome = solve_instance(Model(problem).expand(), method, cvxpy_options)
+    publish(problem, outcome)
+    return outcome.value
+
+
+def solve_instance(instance: Instance, method: str, options: dict[str, Any]) -> Outcome:
+    if method not in _METHODS:
+        raise UnsupportedError(f"method must be one of {_METHODS}; got {method!r}.")
+    cutting = method == "cuts" or (method == "auto" and prefers_cuts(instance))
+    if cutting and (outcome := solve_by_cuts(instance, options)):
+        return outcome
+    try:
+        return counterpart(instance).solve(options)
+    except cp.SolverError:
+        # Cuts keep an integer model linear, so they need no solver for integer cone programs.
+        retry = method == "auto" and instance.model.is_mixed_integer
+        if retry and (outcome := solve_by_cuts(instance, options)):
+            return outcome
+        raise
+
+
+def prefers_cuts(instance: Instance) -> bool:
+    """Cuts win where few variables face many uncertain coefficients, since few cuts then bind."""
+    if instance.model.is_mixed_integer:
+        return False
+    added = 0
+    for expansion in filter(takes_cuts, instance.expansions):
+        for uncertain, _, coefficients in expansion.linear:
+            y = coefficients.y
+            # Over a box, a coefficient of one term adds at most a variable per decision.
+            box = uncertain.size > 1 and expansion.sets[uncertain]._sides() is not None
+            added += int(np.count_nonzero(y.counts > 1 if box else y.any_term(y.key != 0)))
+    variables = sum(variable.size for variable in instance.model.variables)
+    return added >= max(_LARGE_COUNTERPART, _PER_VARIABLE * variables)
+
+
+def publish(problem: cp.Problem, outcome: Outcome) -> None:
+    """Leave the status, value and duals where CVXPY would have."""
+    record_outcome(problem, outcome.status, outcome.value, outcome.stats)
+    for place, constraint in enumerate(problem.constraints, 1):
+        duals = outcome.duals.get(place) or [None] * len(constraint.dual_variables)
+        for variable, value in zip(constraint.dual_variables, duals, strict=True):
+            variable.save_value(value)
