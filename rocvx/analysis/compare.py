@@ -1,0 +1,238 @@
+"""`compare`: the same model over several fitted sets, each cost beside its measured risk."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from rocvx.algebra.trees import dense_value
+from rocvx.analysis.family import Family, Radius, failures, refittable_model, sets_of, values_kept
+from rocvx.analysis.jobs import Jobs
+from rocvx.analysis.observations import Observations, observe
+from rocvx.analysis.options import sort_options
+from rocvx.analysis.tune import Uncertified, certify, plan
+from rocvx.data import guarantees
+from rocvx.data.shape import Recipe
+from rocvx.display.text import Displayed
+from rocvx.errors import DataError, EmptySetError, SetError
+from rocvx.norms import as_norm
+from rocvx.sets.arguments import nonnegative
+from rocvx.solving.assembly import SOLVED, Outcome
+from rocvx.solving.model import Model
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COLUMNS = [
+    "kind",
+    "norm",
+    "radius",
+    "status",
+    "objective",
+    "coverage",
+    "violation",
+    "violation_upper",
+]
+_COVERAGES = [0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99]
+_TEST_SHARE = 0.3
+
+
+class Solution(dict):
+    """The value of each variable, looked up by the variable or by its name."""
+
+    def __missing__(self, name: object) -> Any:
+        for variable, value in self.items():
+            if isinstance(name, str) and variable.name() == name:
+                return value
+        raise KeyError(name)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Displayed):
+    """A row of `table`, and an entry of `solutions`, for each combination; None if unsolved."""
+
+    table: pd.DataFrame
+    solutions: list[Solution | None]
+    _facts: dict[str, Any]
+
+    def plot(self, x: str = "violation", ax: Axes | None = None) -> Axes:
+        """Draw the objective over "violation", "violation_upper", "coverage" or "radius"."""
+        from rocvx.display.plots import draw_comparison
+
+        if not isinstance(x, str) and ax is None:
+            x, ax = "violation", x
+        if x not in ("radius", *_COLUMNS[-3:]) or self.table[x].dtype == object:
+            raise DataError(
+                f"x must be 'radius' (if it is one number) or one of {_COLUMNS[-3:]}; got {x!r}."
+            )
+        return draw_comparison(self.table, x, ax)
+
+    def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame]:
+        return "Comparison", self._facts, self.table
+
+
+class _Sweep(NamedTuple):
+    model: Model
+    fitting: Observations
+    test: Observations
+    confidence: float
+    split: str
+    seed: int | None
+    solver_options: dict[str, Any]
+
+
+def compare(
+    problem: cp.Problem,
+    data: Any,
+    *,
+    test: Any = None,
+    kinds: Any = ("symmetric", "asymmetric"),
+    norm: Any = None,
+    radius: Any = None,
+    coverage: Any = None,
+    violation: Any = None,
+    solver: str | None = None,
+    n_jobs: int | None = None,
+    confidence: float = 0.95,
+    seed: int | None = 0,
+    split: str = "random",
+    missing: str = "raise",
+    progress: bool | None = None,
+    **fit_options: Any,
+) -> Comparison:
+    """Refit the model's sets to `data` for each kind, norm and size, solve, and test each solution.
+
+    `norm` (by default the model's own) and one of `radius`, `coverage` and `violation` take a value
+    or a list. `violation` tunes each set to that certified risk; with none of the three, a sweep
+    of coverages traces cost against risk. The last three columns of the table are measured on
+    `test`, or else on 30% of the rows, which are then not used for fitting. `fit_options` are
+    `center`, `axes` and `spread`. The problem and its variables are left as they were.
+    """
+    fixed, solver_options = sort_options({**fit_options, "solver": solver}, "compare")
+    if sum(value is not None for value in (radius, coverage, violation)) > 1:
+        raise SetError("Give only one of radius, coverage and violation.")
+    confidence = guarantees.probability(confidence, "confidence")
+    model = refittable_model(problem)
+    rows = observe(model, data, missing)
+    if test is not None:
+        fitting, tested = rows, observe(model, test, missing, "test", like=rows)
+    elif len(rows) < 3:
+        raise DataError(f"Too few rows: compare needs at least 3, and data has {len(rows)}.")
+    else:
+        parts = guarantees.split_rows(len(rows), round(_TEST_SHARE * len(rows)), split, seed)
+        fitting, tested = (rows.take(part) for part in parts)
+    norms = _listed(_own_norm(model) if norm is None else norm, "norm")
+    kinds = _listed(fixed.pop("kind", kinds), "kinds")
+    recipes = [Recipe(kind, each, **fixed) for kind in kinds for each in norms]
+    sweep = _Sweep(model, fitting, tested, confidence, split, seed, solver_options)
+    if violation is not None:
+        guarantees.warn_if_dependent(list(rows.tables.values()), split)
+        work, sizes = _tuned_rows, [_listed(violation, "violation")] * len(recipes)
+    else:
+        work, sizes = _sized_rows, [_radii(sweep, recipe, radius, coverage) for recipe in recipes]
+    with values_kept(model), Jobs(sweep, n_jobs, progress, sum(map(len, sizes))) as jobs:
+        # A task compiles once for all its radii, so split no further than the workers need.
+        step = math.ceil(max(map(len, sizes)) / math.ceil(jobs.workers / len(recipes)))
+        tasks = [
+            (r, own[i : i + step])
+            for r, own in zip(recipes, sizes, strict=True)
+            for i in range(0, len(own), step)
+        ]
+        results = jobs.run(work, tasks)
+    facts = {"rows": f"{len(fitting)} to fit, {len(tested)} to test", "confidence": confidence}
+    if note := guarantees.dependence_note(list(rows.tables.values())):
+        facts["note"] = note
+    solutions = [
+        None if values is None else Solution(zip(model.variables, values, strict=True))
+        for _, values in results
+    ]
+    return Comparison(pd.DataFrame([row for row, _ in results], columns=_COLUMNS), solutions, facts)
+
+
+def _listed(value: Any, name: str) -> list[Any]:
+    values = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    if not values:
+        raise SetError(f"{name} is empty.")
+    return values
+
+
+def _own_norm(model: Model) -> Any:
+    norms = {getattr(own._refittable(), "norm", 2) for own in model.sets.values()}
+    if len(norms) > 1:
+        raise SetError(
+            f"The model's sets have different norms, {norms}. Say which to use with norm=."
+        )
+    return norms.pop()
+
+
+def _radii(sweep: _Sweep, recipe: Recipe, radius: Any, coverage: Any) -> list[Radius]:
+    if radius is not None:
+        return [nonnegative(value, "radius") for value in _listed(radius, "radius")]
+    family = Family(sweep.model, recipe, sweep.fitting, {})
+    if coverage is not None:
+        shares = _listed(coverage, "coverage")
+        return family.covering(
+            [guarantees.probability(s, "coverage", SetError, one=True) for s in shares]
+        )
+    radii = family.covering(_COVERAGES)
+    # In many dimensions even 5% coverage is far safer than a decision needs: go on towards 0.
+    steps = min(8, int(20 * np.max(radii[0]) / (np.max(radii[-3]) or 1.0)))
+    smaller = [np.multiply(radii[0], k / steps).tolist() for k in range(1, steps)]
+    return list(dict.fromkeys([tuple(r) if isinstance(r, list) else r for r in smaller] + radii))
+
+
+def _sized_rows(sweep: _Sweep, task: tuple[Recipe, list[Any]]) -> Iterator[Any]:
+    recipe, radii = task
+    family = Family(sweep.model, recipe, sweep.fitting, sweep.solver_options)
+    for radius in radii:
+        try:
+            outcome = family.solve(radius)[0]
+        except EmptySetError:
+            yield _row(recipe, radius, "empty_set"), None
+        else:
+            yield _measured(sweep, recipe, radius, outcome, family)
+
+
+def _tuned_rows(sweep: _Sweep, task: tuple[Recipe, list[Any]]) -> Iterator[Any]:
+    recipe, targets = task
+    for target in targets:
+        study = plan(
+            sweep.model,
+            sweep.fitting,
+            target,
+            sweep.confidence,
+            sweep.split,
+            sweep.seed,
+            sweep.solver_options,
+        )
+        try:
+            found = certify(study, recipe)
+        except Uncertified:
+            yield _row(recipe, np.nan, "uncertified"), None
+        else:
+            yield _measured(sweep, recipe, found.radius, found.outcome, found.family)
+
+
+def _row(recipe: Recipe, radius: Radius, status: str) -> dict[str, Any]:
+    norm = as_norm(recipe.norm)._argument
+    return {"kind": recipe.kind, "norm": norm, "radius": radius, "status": status}
+
+
+def _measured(
+    sweep: _Sweep, recipe: Recipe, radius: Radius, outcome: Outcome, family: Family
+) -> tuple[dict[str, Any], list[Any] | None]:
+    instance, row = family.instance(radius), _row(recipe, radius, outcome.status)
+    inside = [own._contains(sweep.test.tables[u].values) for u, own in sets_of(instance).items()]
+    row["coverage"] = np.all(inside, axis=0).mean()
+    if outcome.status not in SOLVED:
+        return row, None
+    failed, count = failures(instance, sweep.test), len(sweep.test)
+    row["objective"], row["violation"] = float(outcome.value), failed / count
+    row["violation_upper"] = guarantees.upper_bound(failed, count, sweep.confidence)
+    return row, [dense_value(variable) for variable in sweep.model.variables]

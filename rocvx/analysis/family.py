@@ -1,0 +1,129 @@
+"""One model over one shape of set, at many radii."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx._cvxpy import Snapshot
+from rocvx.analysis.evaluate import count_failures
+from rocvx.analysis.observations import Observations
+from rocvx.counterpart.statement import holds_worst_case
+from rocvx.data.fit import covering_radii
+from rocvx.data.shape import Recipe
+from rocvx.errors import UnsupportedError
+from rocvx.sets.base import UncertaintySet
+from rocvx.solving.assembly import Assembly, Outcome, counterpart
+from rocvx.solving.model import Instance, Model
+from rocvx.solving.solve import prefers_cuts, solve_instance
+
+Radius = float | tuple[float, ...]
+"""One radius for every `Uncertain`, or one for each."""
+
+
+class Family:
+    """Fits a shape for each `Uncertain`, and solves the model over it at any radius.
+
+    Where it can, it compiles the counterpart once, with the radius as a `cp.Parameter`.
+    """
+
+    def __init__(
+        self, model: Model, recipe: Recipe, rows: Observations, options: dict[str, Any]
+    ) -> None:
+        self.model, self._rows = model, rows
+        self._options = {"warm_start": False, **options}  # results must not depend on the order
+        self._method = self._options.pop("method", "auto")
+        self._shapes = {u: recipe.shape(table) for u, table in rows.tables.items()}
+        self._parameters = tuple(cp.Parameter(nonneg=True, value=1.0) for _ in self._shapes)
+        self._compiled: tuple[Instance, Assembly] | None = None
+        self._solves = 0
+
+    def covering(self, shares: list[float]) -> list[Radius]:
+        """The radii at which each set holds these shares of its rows."""
+        each = [
+            covering_radii(shape, self._rows.tables[u], shares) for u, shape in self._shapes.items()
+        ]
+        return [radii[0] if len(radii) == 1 else radii for radii in zip(*each, strict=True)]
+
+    def instance(self, radius: Any) -> Instance:
+        radii = radius if isinstance(radius, tuple) else (radius,) * len(self._shapes)
+        fitted = {
+            u: s.replace(radius=r) for (u, s), r in zip(self._shapes.items(), radii, strict=True)
+        }
+        return self.model.expand(lambda uncertain, own: own._refitted(fitted[uncertain]))
+
+    def solve(self, radius: Radius) -> tuple[Outcome, Instance]:
+        """Leaves the solution in the variables. A solver's numerical failure is a status."""
+        if self._solves == 0:
+            self._compiled = self._compile()
+        self._solves += 1
+        instance = self._compiled[0] if self._compiled else self.instance(radius)
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "(?s).*(may be inaccurate|infeasible or unbounded|not DPP)"
+            )
+            try:
+                if not self._compiled:
+                    return solve_instance(instance, self._method, self._options), instance
+                for parameter, value in zip(
+                    self._parameters, np.broadcast_to(radius, len(self._parameters)), strict=True
+                ):
+                    parameter.value = value
+                return self._compiled[1].solve(self._options), instance
+            except cp.SolverError as error:
+                if "failed" not in str(error):  # the solver is missing, or unfit for such models
+                    raise
+                return Outcome(cp.SOLVER_ERROR, None, {}, None), instance
+
+    def _compile(self) -> tuple[Instance, Assembly] | None:
+        model = self.model
+        plain = all(
+            own._refittable() is own for group in model.groups for own in group.sets.values()
+        )
+        if (
+            not plain
+            or model.is_mixed_integer
+            or not all(group.is_affine for group in model.groups)
+        ):
+            return None
+        instance = self.instance(self._parameters)
+        if self._method not in ("auto", "counterpart") or (
+            self._method == "auto" and prefers_cuts(instance)
+        ):
+            return None
+        assembly = counterpart(instance)
+        return (instance, assembly) if assembly.problem.is_dpp() else None
+
+
+def failures(instance: Instance, rows: Observations) -> int:
+    return count_failures(instance, rows)[0]
+
+
+def sets_of(instance: Instance) -> dict[cp.Expression, UncertaintySet]:
+    return {u: own for expansion in instance.expansions[::-1] for u, own in expansion.sets.items()}
+
+
+def refittable_model(problem: cp.Problem) -> Model:
+    model = Model(problem)
+    if any(holds_worst_case(item) for item in [problem.objective, *problem.constraints]):
+        raise UnsupportedError(
+            "The problem builds on the expression of a robust objective, whose set cannot be "
+            "refitted. Wrap the whole objective or constraint in robust(), or leave it unwrapped."
+        )
+    return model
+
+
+@contextmanager
+def values_kept(model: Model) -> Iterator[None]:
+    """Put back the values of the model's variables and duals afterwards."""
+    duals = [d for place, item in model.certain.items() if place for d in item.dual_variables]
+    before = Snapshot([*model.variables, *duals])
+    try:
+        yield
+    finally:
+        before.restore()

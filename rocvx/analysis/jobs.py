@@ -1,0 +1,70 @@
+"""Running the tasks of a sweep, here or through joblib, with a progress bar."""
+
+from __future__ import annotations
+
+import pickle
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
+
+from rocvx._cvxpy import next_id, reserve_ids
+
+_QUIET_SECONDS = 2.0
+
+
+class Jobs:
+    """Runs `work(shared, task)`, which yields results. The bar counts those results."""
+
+    def __init__(
+        self, shared: Any, n_jobs: int | None, progress: bool | None, total: int | None
+    ) -> None:
+        self._shared, self._n_jobs, self._bar = shared, n_jobs, None
+        if progress is None:
+            wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        if progress or (progress is None and wanted):
+            from tqdm import tqdm
+
+            # The text bar works in notebooks too, with no widget extension.
+            self._bar = tqdm(
+                total=total, desc="rocvx", leave=False, delay=0 if progress else _QUIET_SECONDS
+            )
+
+    @property
+    def workers(self) -> int:
+        if self._n_jobs in (None, 1):
+            return 1
+        from joblib import effective_n_jobs
+
+        return max(effective_n_jobs(self._n_jobs), 1)
+
+    def run(self, work: Callable[[Any, Any], Iterator[Any]], tasks: Sequence[Any]) -> list[Any]:
+        """The results of all tasks, in order."""
+        batches: Iterator[Any] = (work(self._shared, task) for task in tasks)
+        if self._n_jobs not in (None, 1) and tasks:
+            from joblib import Parallel, delayed
+
+            # Each task gets its own copy, so that threads do not share the variables' values.
+            packed = pickle.dumps(self._shared)
+            calls = (delayed(_remotely)(work, packed, next_id(), task) for task in tasks)
+            batches = Parallel(self._n_jobs, return_as="generator")(calls)
+        results = []
+        for batch in batches:
+            for result in batch:
+                results.append(result)
+                if self._bar is not None:
+                    self._bar.update()
+        return results
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _remotely(
+    work: Callable[[Any, Any], Iterator[Any]], packed: bytes, ids: int, task: Any
+) -> list[Any]:
+    reserve_ids(ids)
+    return list(work(pickle.loads(packed), task))

@@ -1,0 +1,26 @@
+"""Remembering which sets a tuned solution was solved over."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+
+from rocvx._cvxpy import Snapshot
+from rocvx.counterpart.statement import Statement, statement_of
+from rocvx.solving.model import Instance
+
+
+def remember_sets(problem: cp.Problem, instance: Instance) -> None:
+    """Tie the instance's sets to the problem's items, for as long as this solution stands."""
+    items, solution = [problem.objective, *problem.constraints], Snapshot(instance.model.variables)
+    for group, expansion in instance.parts():
+        for place, statement in zip(group.places, group.statements, strict=True):
+            items[place]._rocvx_tuned = solution, {u: expansion.sets[u] for u in statement.sets}
+
+
+def statement_in_force(item: Any) -> Statement | None:
+    """`statement_of`, over the sets that `tune` chose if the variables still hold its solution."""
+    statement = statement_of(item)
+    solution, sets = getattr(item, "_rocvx_tuned", (None, {}))
+    return statement.over(sets) if statement and solution and solution.is_current() else statement

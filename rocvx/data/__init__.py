@@ -1,0 +1,1 @@
+"""From data to a set, and the statistics behind the guarantees."""

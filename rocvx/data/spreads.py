@@ -1,0 +1,75 @@
+"""How far data reaches up and down along each axis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+Sides = tuple[np.ndarray, np.ndarray]
+
+_QUANTILE = 0.95
+
+
+def _std(chunks: Iterable[np.ndarray]) -> Sides:
+    """The standard deviations of the positive and the negative part, zeros included."""
+    count, sums = 0, np.zeros(1)
+    for mu in chunks:
+        up = np.maximum(mu, 0.0)
+        down = np.subtract(up, mu, out=mu)
+        ones, count = np.ones(len(mu)), count + len(mu)
+        sums = sums + np.array(
+            [(ones @ side, np.einsum("ij,ij->j", side, side)) for side in (up, down)]
+        )
+    up, down = np.sqrt(np.maximum(sums[:, 1] - sums[:, 0] ** 2 / count, 0.0) / (count - 1))
+    return up, down
+
+
+def _range(chunks: Iterable[np.ndarray]) -> Sides:
+    ends = [(mu.max(axis=0, initial=0.0), -mu.min(axis=0, initial=0.0)) for mu in chunks]
+    up, down = np.max(ends, axis=0)
+    return up, down + 0.0
+
+
+def _each_column(measure: Callable[[np.ndarray], float]) -> Callable[[Iterable[np.ndarray]], Sides]:
+    def spread(chunks: Iterable[np.ndarray]) -> Sides:
+        columns = np.concatenate([mu.T for mu in chunks], axis=1)
+        return np.array([measure(c) for c in columns]), np.array([measure(-c) for c in columns])
+
+    return spread
+
+
+def quantile(column: np.ndarray) -> float:
+    """The 95th percentile of the positive part; of the rises alone where they are rarer than 5%."""
+    level = np.quantile(np.maximum(column, 0.0), _QUANTILE)
+    if level == 0 and column.max() > 0:
+        level = np.quantile(column[column > 0], _QUANTILE)
+    return float(level)
+
+
+def forward_deviation(column: np.ndarray) -> float:
+    """The supremum over θ > 0 of sqrt(2 log E exp(θz)) / θ, for z the column less its mean."""
+    scale = column.std()
+    if scale == 0 or column.max() <= 0:
+        return 0.0
+    z = (column - column.mean()) / scale
+    top = z.max()
+
+    def loss(log_theta: float) -> float:
+        theta = np.exp(log_theta)
+        return -2 * (theta * top + np.log(np.exp(theta * (z - top)).mean())) / theta**2
+
+    # The ratio tends to 1 as θ falls to 0, and is below 1 beyond θ = 2·top.
+    grid = np.linspace(np.log(min(top, 1.0) / 200), np.log(2 * top), 24)
+    best = int(np.argmin([loss(point) for point in grid]))
+    found = minimize_scalar(loss, bounds=grid[[max(best - 1, 0), min(best + 1, len(grid) - 1)]])
+    return float(scale * max(1.0, -found.fun) ** 0.5)
+
+
+SPREADS: dict[str, Callable[[Iterable[np.ndarray]], Sides]] = {
+    "std": _std,
+    "range": _range,
+    "quantile": _each_column(quantile),
+    "deviation": _each_column(forward_deviation),
+}
