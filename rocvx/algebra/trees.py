@@ -83,14 +83,21 @@ def shield(root: cp.Expression) -> cp.Expression:
 
 def dense_value(expression: cp.Expression) -> np.ndarray | None:
     """The current value as a float array of the expression's shape, or None."""
-    if getattr(expression, "sparse_idx", None) is not None:
-        value = expression.value_sparse
-    else:
-        value = expression.value
-    if value is None:
-        return None
-    value = value.toarray() if sp.issparse(value) else value
-    return np.asarray(value, dtype=float).reshape(expression.shape)
+    # Most atoms mishandle sparse arguments in CVXPY's own `.value`, so only products get them.
+    values: dict[int, Any] = {}
+    for node in postorder(expression):
+        if args := [values[id(arg)] for arg in children(node)]:
+            value = node.numeric(args if type(node) is MulExpression else [_dense(a) for a in args])
+        else:
+            value = node.value if getattr(node, "sparse_idx", None) is None else node.value_sparse
+        if value is None:
+            return None
+        values[id(node)] = value if sp.issparse(value) else np.reshape(value, node.shape)
+    return _dense(values[id(expression)]).astype(float, copy=False)
+
+
+def _dense(value: Any) -> np.ndarray:
+    return value.toarray() if sp.issparse(value) else np.asarray(value)
 
 
 def quote(expression: cp.Expression) -> str:

@@ -142,7 +142,7 @@ class Labelled(LabelledArithmetic, Transparent):
 
     def __init__(self, expression: cp.Expression, labels: Labels, text: str | None = None) -> None:
         self._labels, self._text = labels, text
-        super().__init__(expression)  # type: ignore[call-arg]
+        super().__init__(expression)
 
     def _plain(self) -> cp.Expression:
         return self if self._text else self.args[0]

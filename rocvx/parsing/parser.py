@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from rocvx._cvxpy import rule_for
 from rocvx.algebra.rows import Rows
-from rocvx.algebra.trees import children, postorder, quote
+from rocvx.algebra.trees import children, dense_value, postorder, quote
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.parsing.curved import curved, opaque
@@ -74,7 +74,7 @@ class Parser:
         """Whether the node's form is built from those of its arguments."""
         holds, args = self._holds[node], children(node)
         indexes = rule_for(node, INDEXING)
-        if not args or not holds or (indexes and not children(args[0])):
+        if not args or (holds and indexes and not children(args[0])):
             return False
         if holds is _Holds.UNCERTAINTY:
             return True
@@ -91,8 +91,6 @@ class Parser:
     def _form(self, node: cp.Expression) -> Rows:
         if node.size == 0:
             return Rows.zeros(0)
-        if not self._holds[node]:
-            return _constant(node)
         if self._opens(node):
             forms = [self._forms[arg] for arg in node.args]
             if linear := rule_for(node, LINEAR):
@@ -100,6 +98,8 @@ class Parser:
             if rule_for(node, PRODUCTS):
                 return self._product(node, forms)
             return curved(self.symbols, node, forms)
+        if not self._holds[node]:
+            return _constant(node)
         if rule_for(node, INDEXING):
             return self._entries_of_leaf(node)
         if isinstance(node, Uncertain):
@@ -162,7 +162,7 @@ def _numbered(shape: tuple[int, ...], order: str) -> np.ndarray:
 
 
 def _constant(node: cp.Expression) -> Rows:
-    value = node.value
+    value = dense_value(node) if children(node) else node.value
     if not sp.issparse(value):
         return Rows.constant(value)
     cells = sp.coo_array(value)

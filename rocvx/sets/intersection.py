@@ -92,6 +92,9 @@ class Intersection(DescribedSet):
                 int(rows.sum()), (np.cumsum(rows) - 1)[pattern.row[own]], pattern.col[own]
             )
             values[rows], points[own] = self._oracle.maximize(rest, y[own])
+            for part in self._parts:
+                if isinstance(part, Box):  # a solver may overstep a bound by a hair
+                    points = points.clip(part._lower[pattern.col], part._upper[pattern.col])
         return values, points
 
     def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:

@@ -1,0 +1,1 @@
+"""Speed benchmarks and the risk study. Not part of the installed package."""
