@@ -48,7 +48,7 @@ def factors(rows: int, n: int = 40, k: int = 20) -> Instance:
 
 
 def inventory(periods: int) -> Instance:
-    """Ben-Tal, Goryashko, Guslitzer and Nemirovski (2004); total capacity grows with the horizon."""
+    """Ben-Tal, Goryashko, Guslitzer and Nemirovski (2004); capacity grows with the horizon."""
     season = 1 + 0.5 * np.sin(np.pi * np.arange(periods) / 12)
     cost = np.outer([1, 1.5, 2], season)
     return Instance(periods=periods, demand=1000 * season, cost=cost, total=13600 * periods / 24)

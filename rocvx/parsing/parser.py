@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from enum import IntEnum
 from functools import lru_cache
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -162,7 +163,7 @@ def _numbered(shape: tuple[int, ...], order: str) -> np.ndarray:
 
 
 def _constant(node: cp.Expression) -> Rows:
-    value = dense_value(node) if children(node) else node.value
+    value: Any = dense_value(node) if children(node) else node.value
     if not sp.issparse(value):
         return Rows.constant(value)
     cells = sp.coo_array(value)

@@ -1,0 +1,91 @@
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+
+import rocvx as rx
+
+CENTER = pd.Series({"wind": 1.0, "sun": 2.0, "hydro": 4.0})
+OTHER = pd.Series({"hydro": 10.0, "wind": 20.0, "sun": 50.0})
+FRAME = pd.DataFrame({"u": OTHER, "v": OTHER**2})
+
+
+@pytest.fixture
+def xi():
+    xi = rx.Uncertain(rx.Symmetric(CENTER, 1), "xi")
+    xi.value = CENTER.iloc[::-1]
+    return xi
+
+
+@pytest.mark.parametrize(
+    "combine",
+    [
+        lambda v: v + OTHER,
+        lambda v: OTHER + v,
+        lambda v: OTHER - v,
+        lambda v: v - OTHER,
+        lambda v: OTHER * v,
+        lambda v: v * OTHER,
+        lambda v: v / OTHER,
+        lambda v: OTHER - (2 * v + 1) / 3,
+        lambda v: -v * OTHER + np.array([1, 2, 3]) * 0 + OTHER,
+        lambda v: (np.ones(3) - v) @ OTHER,
+        lambda v: v @ FRAME,
+        lambda v: v @ FRAME - pd.Series({"v": 1, "u": 5}),
+        lambda v: v[["sun", "hydro"]] - OTHER[["hydro", "sun"]],
+        lambda v: v["sun"] * OTHER + v,
+        lambda v: v.loc["sun":] @ OTHER[["hydro", "sun"]],
+    ],
+)
+def test_arithmetic_matches_labels_as_pandas_does(combine, xi):
+    result, expected = combine(xi), combine(CENTER)
+    if isinstance(expected, pd.Series):
+        for label in expected.index:
+            assert result[label].value == pytest.approx(expected[label])
+    else:
+        assert result.value == pytest.approx(expected)
+
+
+def test_comparisons_and_other_uncertains_are_aligned(xi):
+    assert (xi <= OTHER).expr.value == pytest.approx([-19, -48, -6])
+    assert (xi >= OTHER).expr.value == pytest.approx([19, 48, 6])
+    other = rx.Uncertain(rx.Symmetric(OTHER, 1))
+    other.value = other.nominal
+    assert (xi + other).value == pytest.approx([21, 52, 14])
+
+
+def test_a_matrix_aligns_both_axes():
+    A = rx.Uncertain(rx.Symmetric(FRAME, 1))
+    A.value = FRAME
+    assert not (FRAME.iloc[::-1, ::-1] - A).value.any()
+    assert A["wind", "v"].value == 400 and A.T["v", "wind"].value == 400
+    assert (A @ pd.Series({"v": 0, "u": 1}))["sun"].value == 50
+
+
+def test_labels_that_disagree_are_refused(xi):
+    with pytest.raises(rx.DataError, match="lacks 'sun'.*unmatched 'solar'"):
+        xi + OTHER.rename({"sun": "solar"})
+    with pytest.raises(rx.DataError, match="'coal'"):
+        xi["coal"]
+    for left in OTHER, FRAME.T:
+        with pytest.raises(rx.UnsupportedError, match="xi @ series"):
+            left @ xi
+
+
+def test_integers_are_positions_and_loc_takes_labels():
+    xi = rx.Uncertain(rx.Box(pd.Series([5.0, 6.0], index=[1, 0]), 9))
+    xi.value = xi.set.lower
+    assert (xi[0].value, xi.loc[0].value) == (5, 6)
+
+
+def test_multiindex_columns_index_by_tuple_or_level(history):
+    history.columns = pd.MultiIndex.from_tuples([("a", 1), ("a", 2), ("b", 1)])
+    xi = rx.Uncertain(rx.fit(history))
+    xi.value = xi.nominal
+    assert xi["a", 2].value == pytest.approx(history["a", 2].mean())
+    assert xi["a"].shape == (2,)
+
+
+def test_cvxpy_atoms_take_labelled_expressions(xi):
+    x = cp.Variable(3)
+    assert rx.solve(cp.Problem(cp.Minimize(cp.sum(x)), [x >= OTHER * xi])) == pytest.approx(240)
