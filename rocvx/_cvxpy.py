@@ -133,10 +133,12 @@ def _plain_bundle(text: Callable[[], str], **_: Any) -> dict[str, str]:
     return {"text/plain": text()}
 
 
-def record_outcome(problem: cp.Problem, status: str | None, value: Any, stats: Any) -> None:
+def record_outcome(
+    problem: cp.Problem, status: str | None, value: Any, stats: Any, variables: list[cp.Variable]
+) -> None:
     """Give `problem` the status and value of a solve that was run on its behalf."""
     problem._status, problem._value, problem._solver_stats = status, value, stats
-    problem._solution = Solution(status, value, {}, {}, {})
+    problem._solution = Solution(status, value, {v.id: v._value for v in variables}, {}, {})
 
 
 class Snapshot:

@@ -64,8 +64,14 @@ def read_unchecked(data: Any, what: str = "data") -> Table:
     """Like `read_table`, but gaps and infinities are still in."""
     if isinstance(data, Table):
         return data
+    rows_have_labels = isinstance(data, list | tuple) and any(
+        isinstance(row, pd.Series | dict) for row in data[:1]
+    )
+    if rows_have_labels or (isinstance(data, np.ndarray) and data.dtype.names):
+        data = pd.DataFrame(data)
     if isinstance(data, pd.DataFrame):
         _check_header(data, what)
+        _check_index(data, what)
         table = Table(_numbers(data), (data.shape[1],), (data.columns,), data.index)
         _check_numeric_header(table)
     elif isinstance(data, pd.Series):
@@ -166,8 +172,26 @@ def _check_header(frame: pd.DataFrame, what: str) -> None:
                 )
 
 
+def _check_index(frame: pd.DataFrame, what: str) -> None:
+    index = frame.index
+    if len(index) and str(index[-1]).strip().lower() in ("total", "totals", "sum", "grand total"):
+        raise DataError(f"The last row of {what}, {index[-1]!r}, is not an observation. Drop it.")
+    whole = frame.shape[1] == 1 and frame.dtypes.iloc[0].kind == "i" == index.dtype.kind
+    if (
+        whole
+        and index.name is None
+        and index.has_duplicates
+        and not index.is_monotonic_increasing
+        and index.min() > 0
+    ):
+        warn(
+            f"Column {frame.columns[0]!r} and its index look like numbers that were cut in two at a "
+            'comma. If so, read the file with sep=";" and decimal="," (or thousands=",").'
+        )
+
+
 def _counts(column: pd.Series) -> bool:
-    return column.dtype.kind in "iu" and column.is_monotonic_increasing and column.is_unique
+    return column.dtype.kind in "iu" and column.is_unique
 
 
 def _is_number(text: object) -> bool:

@@ -36,7 +36,7 @@ def test_outcomes_and_values_can_be_set():
     problem.solve()
     assert not before.is_current()
     before.restore()
-    _cvxpy.record_outcome(problem, "infeasible", np.inf, None)
+    _cvxpy.record_outcome(problem, "infeasible", np.inf, None, [x])
     assert (x.value, problem.status, problem.value) == (1, "infeasible", np.inf)
 
 

@@ -86,7 +86,8 @@ class Program:
             where = np.flatnonzero(~single)
             longer = rows.take(where)
             upright = longer.scale(np.sign(longer.weight[longer.starts]))
-            parts.append(self._magnitude(upright).collect(where, rows.size))
+            distinct, place = upright.distinct()
+            parts.append(self._magnitude(distinct).take(place).collect(where, rows.size))
         return Rows.total(parts or [rows])
 
     def _magnitude(self, rows: Rows) -> Rows:

@@ -9,6 +9,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
 
 def spans(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The ranges `start, ..., start + count - 1`, one after another."""
@@ -145,6 +147,22 @@ class Rows:
         picked = spans(self.starts[rows], counts)
         row = np.repeat(np.arange(len(rows)), counts)
         return Rows(len(rows), row, self.key[picked], self.weight[picked])
+
+    def distinct(self) -> tuple[Rows, np.ndarray]:
+        """The rows without repeats, and each row's place among those. No row may be empty."""
+        mixed = (self.key.view(np.uint64) + np.uint64(1)) * _ODD ^ self.weight.view(np.uint64)
+        mixed = (mixed ^ mixed >> np.uint64(29)) * _ODD
+        hashes = np.add.reduceat(mixed ^ mixed >> np.uint64(32), self.starts)
+        _, first, place = np.unique(hashes, return_index=True, return_inverse=True)
+        order = np.argsort(first)
+        kept, place = self.take(first[order]), np.argsort(order)[place]
+        copy = kept.take(place)
+        same = np.array_equal(copy.key, self.key) and np.array_equal(copy.weight, self.weight)
+        return (
+            (kept, place)
+            if same and np.array_equal(copy.row, self.row)
+            else (self, np.arange(self.size))
+        )
 
     def collect(self, target: np.ndarray, size: int) -> Rows:
         """Add row `i` into row `target[i]` of a vector of `size` zeros."""

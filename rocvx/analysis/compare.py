@@ -50,7 +50,12 @@ class Solution(dict):
         for variable, value in self.items():
             if isinstance(name, str) and variable.name() == name:
                 return value
-        raise KeyError(name)
+        raise KeyError(f"{name!r} is not a variable of the model. For a rule, call load() first.")
+
+    def load(self) -> None:
+        """Put these values into the variables, to evaluate them or to use a decision rule."""
+        for variable, value in self.items():
+            variable.save_value(value)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -125,14 +130,15 @@ def compare(
     elif len(rows) < 3:
         raise DataError(f"Too few rows: compare needs at least 3, and data has {len(rows)}.")
     else:
-        parts = guarantees.split_rows(len(rows), round(_TEST_SHARE * len(rows)), split, seed)
-        fitting, tested = (rows.take(part) for part in parts)
+        fitting, tested = rows.split(round(_TEST_SHARE * len(rows)), split, seed)
     norms = _listed(_own_norm(model) if norm is None else norm, "norm")
     kinds = _listed(fixed.pop("kind", kinds), "kinds")
     recipes = [Recipe(kind, each, **fixed) for kind in kinds for each in norms]
     sweep = _Sweep(model, fitting, tested, confidence, split, seed, solver_options)
     if violation is not None:
-        guarantees.warn_if_dependent(list(rows.tables.values()), split)
+        for target in _listed(violation, "violation"):
+            _require_rows(len(fitting), len(rows), target, confidence)
+        rows.warn_if_unfit_to_certify(model, split)
         work, sizes = _tuned_rows, [_listed(violation, "violation")] * len(recipes)
     else:
         work, sizes = _sized_rows, [_radii(sweep, recipe, radius, coverage) for recipe in recipes]
@@ -156,14 +162,28 @@ def compare(
 
 
 def _listed(value: Any, name: str) -> list[Any]:
-    values = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    single = isinstance(value, str | cp.Expression) or not np.iterable(value)
+    values = [value] if single else list(value)
     if not values:
         raise SetError(f"{name} is empty.")
     return values
 
 
+def _require_rows(fitting: int, given: int, target: float, confidence: float) -> None:
+    try:
+        guarantees.certifying_rows(
+            fitting, 0, guarantees.probability(target, "violation"), confidence
+        )
+    except DataError as error:
+        if fitting == given or not 0 < target < 1:
+            raise
+        raise DataError(
+            f"{error} ({given - fitting} more are kept for testing, unless test= is given.)"
+        ) from None
+
+
 def _own_norm(model: Model) -> Any:
-    norms = {getattr(own._refittable(), "norm", 2) for own in model.sets.values()}
+    norms = {getattr(own._refittable(), "norm", 2) for g in model.groups for own in g.sets.values()}
     if len(norms) > 1:
         raise SetError(
             f"The model's sets have different norms, {norms}. Say which to use with norm=."
@@ -232,7 +252,7 @@ def _measured(
     row["coverage"] = np.all(inside, axis=0).mean()
     if outcome.status not in SOLVED:
         return row, None
-    failed, count = failures(instance, sweep.test), len(sweep.test)
+    failed, count = failures(instance, outcome, sweep.test), len(sweep.test)
     row["objective"], row["violation"] = float(outcome.value), failed / count
     row["violation_upper"] = guarantees.upper_bound(failed, count, sweep.confidence)
     return row, [dense_value(variable) for variable in sweep.model.variables]

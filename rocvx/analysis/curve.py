@@ -40,7 +40,7 @@ class Curve:
         except EmptySetError:  # too small to meet the sets that it is intersected with
             return Probe(radius, -np.inf, 1.0)
         if outcome.status == cp.OPTIMAL:
-            risk = failures(instance, self._rows) / len(self._rows)
+            risk = failures(instance, outcome, self._rows) / len(self._rows)
             return Probe(radius, self._family.model.sense * outcome.value, risk)
         unbounded = outcome.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
         unbounded |= radius == 0 and outcome.status != cp.INFEASIBLE

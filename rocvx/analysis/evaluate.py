@@ -9,15 +9,14 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx.analysis.observations import Observations, observe
+from rocvx.analysis.failures import count_failures, worst_objective
+from rocvx.analysis.observations import observe
 from rocvx.analysis.tuned import statement_in_force
 from rocvx.counterpart.statement import describe
 from rocvx.data.guarantees import dependence_note, probability, upper_bound
 from rocvx.display.text import Displayed
-from rocvx.parsing.values import Scenes
+from rocvx.solving.assembly import SOLVED
 from rocvx.solving.model import Instance, Model
-
-_CHUNK_CELLS = 2_000_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,12 +42,15 @@ def evaluate(
     """Test the values now in the variables against each row of `data`.
 
     A row fails if it breaks any uncertain constraint, or makes an uncertain objective worse than
-    its promised worst case. The bound holds for independent rows that the solution has not seen.
+    promised: than `problem.value`, or if the values came from elsewhere, than their worst case.
+    The bound holds for independent rows that the solution has not seen.
     """
     confidence = probability(confidence, "confidence")
     model = Model(problem, statement_in_force)
     rows = observe(model, data, missing)
-    total, counts, excess = count_failures(model.expand(), rows)
+    instance = model.expand()
+    promise = _promise(problem, instance)
+    total, counts, excess = count_failures(instance, rows, promise)
     statements = {p: s for g in model.groups for p, s in zip(g.places, g.statements, strict=True)}
     order = np.argsort(list(statements))
     table = pd.DataFrame(
@@ -60,6 +62,8 @@ def evaluate(
         }
     )
     facts: dict[str, Any] = {"confidence": confidence, "rows": len(rows)}
+    if promise is not None:
+        facts["promised objective"] = promise
     if note := dependence_note(list(rows.tables.values())):
         facts["note"] = note
     return Evaluation(
@@ -67,37 +71,12 @@ def evaluate(
     )
 
 
-def count_failures(instance: Instance, rows: Observations) -> tuple[int, np.ndarray, np.ndarray]:
-    """The rows that fail at all; and for each statement, its failures and its largest excess."""
-    model, symbols = instance.model, instance.symbols
-    values = symbols.sources.values()
-    promises = [
-        each.worst(values)[0] if group.is_objective else 0.0 for group, each in instance.parts()
-    ]
-    centers = {u: own._center[None] for each in instance.expansions for u, own in each.sets.items()}
-    nominal = Scenes(symbols, centers, values)
-    width = sum(g.form.size for g in model.groups) + sum(
-        max(t.pieces.size, t.expression.size) for t in symbols.terms.items
-    )
-    step = max(1, _CHUNK_CELLS // width)
-    total, counts, largest = 0, [], []
-    for start in range(0, len(rows), step):
-        points = {u: table.values[start : start + step] for u, table in rows.tables.items()}
-        scenes, failed, excesses = Scenes(symbols, points, values), [], []
-        for group, promise in zip(model.groups, promises, strict=True):
-            excess = scenes.evaluate(group.form) - promise
-            excess = np.abs(excess) if group.is_equality else excess
-            # NaN, where a term is undefined, fails too. Few rows need the costlier second look.
-            broken = ~(excess <= 0)
-            if (suspect := broken.any(axis=1)).any():
-                closer = Scenes(symbols, {u: p[suspect] for u, p in points.items()}, values)
-                broken[suspect] = ~(excess[suspect] <= closer.solver_error(group.form, nominal))
-            starts = np.cumsum([0, *(form.size for form in group.forms[:-1])])
-            failed.append(np.logical_or.reduceat(broken, starts, axis=1))
-            worst = np.where(broken, np.nan_to_num(excess, nan=np.inf), 0.0).max(axis=0)
-            excesses.append(np.maximum.reduceat(worst, starts))
-        every = np.hstack(failed)
-        total += int(every.any(axis=1).sum())
-        counts.append(every.sum(axis=0))
-        largest.append(np.concatenate(excesses))
-    return total, np.sum(counts, axis=0), np.max(largest, axis=0)
+def _promise(problem: cp.Problem, instance: Instance) -> float | None:
+    """The optimal value, if the variables hold this problem's solution; else the worst case."""
+    if 0 in instance.model.certain:
+        return None
+    solved = problem.solution.primal_vars if problem.status in SOLVED else {}
+    variables = instance.model.variables
+    if solved and all(np.array_equal(solved.get(v.id), v.value) for v in variables):
+        return float(problem.value)
+    return worst_objective(instance)

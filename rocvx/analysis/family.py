@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy import Snapshot
-from rocvx.analysis.evaluate import count_failures
+from rocvx.analysis.failures import count_failures
 from rocvx.analysis.observations import Observations
 from rocvx.counterpart.statement import holds_worst_case
 from rocvx.data.fit import covering_radii
@@ -100,8 +100,9 @@ class Family:
         return (instance, assembly) if assembly.problem.is_dpp() else None
 
 
-def failures(instance: Instance, rows: Observations) -> int:
-    return count_failures(instance, rows)[0]
+def failures(instance: Instance, outcome: Outcome, rows: Observations) -> int:
+    """Judged as `evaluate` would judge them after this solve."""
+    return count_failures(instance, rows, outcome.value).total
 
 
 def sets_of(instance: Instance) -> dict[cp.Expression, UncertaintySet]:
@@ -115,6 +116,9 @@ def refittable_model(problem: cp.Problem) -> Model:
             "The problem builds on the expression of a robust objective, whose set cannot be "
             "refitted. Wrap the whole objective or constraint in robust(), or leave it unwrapped."
         )
+    for group in model.groups:
+        for own in group.sets.values():
+            own._refittable()
     return model
 
 

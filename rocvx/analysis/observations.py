@@ -11,7 +11,8 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx.errors import DataError, UnsupportedError
+from rocvx.data.guarantees import split_rows, warn_if_dependent
+from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.labels import Labels, listing, positions
 from rocvx.solving.model import Model
 from rocvx.tables import Table, complete_rows, read_unchecked
@@ -28,6 +29,27 @@ class Observations:
 
     def take(self, rows: np.ndarray) -> Observations:
         return Observations({u: table.take(rows) for u, table in self.tables.items()})
+
+    def split(
+        self, held_out: int, split: str, seed: int | None
+    ) -> tuple[Observations, Observations]:
+        dated = [table for table in self.tables.values() if table.index is not None]
+        first, second = split_rows([*dated, *self.tables.values()][0], held_out, split, seed)
+        return self.take(first), self.take(second)
+
+    def warn_if_unfit_to_certify(self, model: Model, split: str) -> None:
+        warn_if_dependent(list(self.tables.values()), split)
+        for uncertain, own in model.sets.items():
+            values = self.tables[uncertain].values
+            for bound in own._kept_bounds():
+                # A physical limit is met by many rows or by none; the data's own range by one.
+                if ((values == bound).sum(axis=0) == 1).all():
+                    warn(
+                        f"The set of `{uncertain.name()}` is cut to the range of this same data, so "
+                        "the held-out rows have shaped it and the guarantee does not apply. Use "
+                        "limits that are known beforehand."
+                    )
+                    return
 
 
 def observe(
@@ -72,7 +94,7 @@ def _share_out(
     columns = {u: list(own[0]) if own else [u.name()] for u, own in labels.items()}
     wanted = [name for names in columns.values() for name in names]
     fits = len(set(wanted)) == len(wanted) == sum(math.prod(u.shape) for u in labels)
-    if not (fits and isinstance(data, pd.DataFrame)):
+    if not (fits and isinstance(data, pd.DataFrame) and set(wanted) <= set(data.columns)):
         names = listing(u.name() for u in labels)
         raise DataError(
             f"The problem has several Uncertains ({names}): pass {what} as {{uncertain: table}}."

@@ -95,6 +95,7 @@ def tune(
 
     For independent rows the claim holds with probability `confidence`, however many shapes were
     tried: 40% of the rows choose the shape and the order of radii, and the others only test them.
+    Other parts of the model, such as a box that the set is cut to, must not come from `data`.
     The solution is left in the variables. If none can be certified, `DataError` says so.
 
     `options` fix `fit`'s `kind`, `norm`, `axes`, `spread` or `center`; the first four are chosen
@@ -104,14 +105,14 @@ def tune(
     model = refittable_model(problem)
     rows = observe(model, data, missing)
     study = plan(model, rows, violation, confidence, split, seed, solver_options)
-    guarantees.warn_if_dependent(list(rows.tables.values()), split)
+    rows.warn_if_unfit_to_certify(model, split)
     with values_kept(model), Jobs(study, n_jobs, progress, None) as jobs:
         recipe = _choose_recipe(study, fixed, jobs)
         found = certify(study, recipe)
         solution = Snapshot(model.variables)
     solution.restore()
     instance = found.family.instance(found.radius)
-    publish(problem, found.outcome)
+    publish(problem, model, found.outcome)
     remember_sets(problem, instance)
     sets, count = sets_of(instance), len(study.held_out)
     allowed = guarantees.allowed_failures(count, study.target, study.confidence)
@@ -142,9 +143,7 @@ def plan(
     target = guarantees.probability(violation, "violation")
     confidence = guarantees.probability(confidence, "confidence")
     count = guarantees.certifying_rows(len(rows), _CERTIFYING_SHARE, target, confidence)
-    training, held_out = (
-        rows.take(part) for part in guarantees.split_rows(len(rows), count, split, seed)
-    )
+    training, held_out = rows.split(count, split, seed)
     return Study(model, training, held_out, target, confidence, solver_options)
 
 
@@ -166,7 +165,7 @@ def certify(study: Study, recipe: Recipe) -> Certificate:
         status = outcome.status
         if status != cp.OPTIMAL:  # skipping is fair: the held-out rows had no part in it
             continue
-        if (failed := failures(instance, study.held_out)) > allowed:
+        if (failed := failures(instance, outcome, study.held_out)) > allowed:
             break
         best, solution = (
             Certificate(family, radius, outcome, failed),

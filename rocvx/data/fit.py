@@ -49,6 +49,7 @@ def fit(
     share = guarantees.probability(
         0.95 if coverage is None else coverage, "coverage", SetError, one=confidence is None
     )
+    guarantees.require_split(split)
     table = read_table(data, missing)
     if confidence is None:
         shape = recipe.shape(table)
@@ -56,8 +57,9 @@ def fit(
             radius=covering_radii(shape, table, [share])[0] if radius is None else radius
         )
     confidence = guarantees.probability(confidence, "confidence", SetError)
-    held_out = guarantees.certifying_rows(len(table), 0.5, 1 - share, confidence)
-    first, second = guarantees.split_rows(len(table), held_out, split, seed)
+    width = 0 if axes == "identity" else table.values.shape[1]
+    held_out = guarantees.certifying_rows(len(table), 0.5, 1 - share, confidence, width)
+    first, second = guarantees.split_rows(table, held_out, split, seed)
     guarantees.warn_if_dependent([table], split)
     shape = recipe.shape(table.take(first))
     inside = held_out - guarantees.allowed_failures(held_out, 1 - share, confidence)

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import betaincinv
 
 from rocvx.errors import DataError, RocvxError, warn
@@ -50,27 +51,39 @@ def allowed_failures(trials: int, risk: float, confidence: float) -> int:
     return low
 
 
-def split_rows(count: int, held_out: int, split: str, seed: Any) -> tuple[np.ndarray, np.ndarray]:
+def split_rows(table: Table, held_out: int, split: str, seed: Any) -> tuple[np.ndarray, np.ndarray]:
     """Rows to learn from and rows to test on: drawn at random, or the earlier and the later."""
+    require_split(split)
+    order = np.arange(len(table))
+    if split == "random":
+        order = np.random.default_rng(seed).permutation(order)
+    elif isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex):
+        order = table.index.argsort(kind="stable")
+    return np.sort(order[: len(table) - held_out]), np.sort(order[len(table) - held_out :])
+
+
+def require_split(split: str) -> None:
     if split not in ("random", "time"):
         raise DataError(f'split must be "random" or "time"; got {split!r}.')
-    order = (
-        np.random.default_rng(seed).permutation(count) if split == "random" else np.arange(count)
-    )
-    return np.sort(order[: count - held_out]), np.sort(order[count - held_out :])
 
 
-def certifying_rows(count: int, share: float, risk: float, confidence: float) -> int:
-    """How many of `count` rows to hold out so that `risk` can be shown at all."""
+def certifying_rows(
+    count: int, share: float, risk: float, confidence: float, width: int = 0
+) -> int:
+    """How many of `count` rows to hold out so that `risk` can be shown at all.
+
+    The other rows must outnumber the `width` columns whose correlations they are to show.
+    """
     needed = math.ceil(math.log1p(-confidence) / math.log1p(-risk) - 1e-12)
     needed += allowed_failures(needed, risk, confidence) < 0
-    if count < needed + _ROWS_FOR_SHAPE:
+    shaping = max(_ROWS_FOR_SHAPE, width + 1)
+    if count < needed + shaping:
         raise DataError(
             f"Too few rows: a risk of {risk:.4g} at confidence {confidence:.4g} needs at least "
-            f"{needed + _ROWS_FOR_SHAPE} rows ({needed} to certify and {_ROWS_FOR_SHAPE} to shape "
-            f"the set), and there are {count}. Get more data, or ask for less."
+            f"{needed + shaping} rows ({needed} to certify and {shaping} to shape the set), and "
+            f"there are {count}. Get more data, or ask for less."
         )
-    return min(max(needed, round(share * count)), count - _ROWS_FOR_SHAPE)
+    return min(max(needed, round(share * count)), count - shaping)
 
 
 def dependence_note(tables: list[Table]) -> str | None:

@@ -20,6 +20,8 @@ from rocvx.sets.normset import NormSet
 from rocvx.sets.symmetric import Symmetric
 from rocvx.tables import Table
 
+_ASTRAY = 3.0  # standard deviations; a true median is within 1 of the mean
+
 CHOICES = {
     "kind": ("symmetric", "asymmetric"),
     "axes": ("pca", "identity", "whitened"),
@@ -74,9 +76,12 @@ class Recipe:
             center = entrywise(self.center, "center", table.shape, table.labels)
         else:
             center = mean if self.center == "mean" else np.median(table.values, axis=0)
-        # Flat data needs its centre in the same flat; the column medians seldom are.
+        # Flat or nearly flat data needs its centre in the same flat; column medians seldom are.
         move = np.where(std > 0, 0.0, mean - center)
-        if found and len(normals := found.axes[:, found.spreads == 0].T * std):
+        if found:
+            astray = np.abs((mean - center) @ found.axes) > _ASTRAY * found.spreads
+            thin = (found.spreads == 0) | (astray & (not given))
+        if found and len(normals := found.axes[:, thin].T * std):
             gap = np.divide(mean - center, std, np.zeros(len(std)), where=std > 0)
             normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)
             move += std * np.linalg.lstsq(normals, normals @ gap, rcond=None)[0]

@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 Sides = tuple[np.ndarray, np.ndarray]
 
 _QUANTILE = 0.95
+_NEGLIGIBLE = 0.1
 
 
 def _std(chunks: Iterable[np.ndarray]) -> Sides:
@@ -41,9 +42,10 @@ def _each_column(measure: Callable[[np.ndarray], float]) -> Callable[[Iterable[n
 
 
 def quantile(column: np.ndarray) -> float:
-    """The 95th percentile of the positive part; of the rises alone where they are rarer than 5%."""
-    level = np.quantile(np.maximum(column, 0.0), _QUANTILE)
-    if level == 0 and column.max() > 0:
+    """The 95th percentile of the positive part; of the rises alone where that is next to 0."""
+    rises = np.maximum(column, 0.0)
+    level = np.quantile(rises, _QUANTILE)
+    if level < _NEGLIGIBLE * rises.std():
         level = np.quantile(column[column > 0], _QUANTILE)
     return float(level)
 

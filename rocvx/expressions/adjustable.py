@@ -52,20 +52,21 @@ class Adjustable(Transparent):
             )
         if len(set(inputs)) < len(inputs):
             raise UnsupportedError("depends_on lists the same Uncertain twice.")
-        self._intercept = cp.Variable(shape, name=f"{self._title}.intercept")
-        full, size = self._intercept.shape, self._intercept.size
+        self._base = cp.Variable(shape, name=f"{self._title}.nominal")
+        full, size = self._base.shape, self._base.size
         self._seen: dict[Uncertain, np.ndarray] = {}
         self._slopes: dict[Uncertain, cp.Variable] = {}
-        rule = self._intercept
+        self._frames = {uncertain: _frame(uncertain) for uncertain in inputs}
+        rule = self._base
         for uncertain, given in zip(inputs, _masks(mask, inputs, self._several), strict=True):
             self._seen[uncertain] = seen = _mask(given, full, uncertain, time_axis)
             row, col = np.nonzero(seen.reshape(size, -1))
             if len(row):
                 self._slopes[uncertain] = slope = cp.Variable(len(row), name=f"{self._title}.slope")
-                inputs_seen = _picker(col, uncertain.size) @ cp.reshape(
-                    uncertain, (uncertain.size,), order="C"
-                )
-                moves = _picker(row, size).T @ cp.multiply(inputs_seen, slope)
+                origin, per_unit = self._frames[uncertain]
+                shifted = cp.reshape(uncertain, (uncertain.size,), order="C") - origin
+                scaled = _picker(col, uncertain.size) @ cp.multiply(per_unit, shifted)
+                moves = _picker(row, size).T @ cp.multiply(scaled, slope)
                 rule = rule + cp.reshape(moves, full, order="C")
         super().__init__(rule)
 
@@ -79,13 +80,14 @@ class Adjustable(Transparent):
     @property
     def intercept(self) -> Any:
         """The decision where every uncertain value is 0. None before a solve."""
-        value = self._intercept.value
-        return None if value is None else attach(np.asarray(value, dtype=float), ())
+        if self._base.value is None:
+            return None
+        return self.at({uncertain: np.zeros(uncertain.shape) for uncertain in self._seen})
 
     @property
     def slope(self) -> Any:
         """Of shape `shape + uncertain.shape`; a dict where `depends_on` was a list."""
-        if self._intercept.value is None:
+        if self._base.value is None:
             return None
         slopes = {}
         for uncertain in self._seen:
@@ -97,13 +99,13 @@ class Adjustable(Transparent):
 
     def at(self, values: Any) -> Any:
         """The decision in one scenario, or in each row of a table. Takes `{uncertain: values}`."""
-        if self._intercept.value is None:
+        if self._base.value is None:
             raise RocvxError(f"`{self._title}` has no value: solve the model first.")
         if not isinstance(values, Mapping):
             if len(self._seen) > 1:
                 raise DataError("values must be {uncertain: values}, since the rule sees several.")
             values = {next(iter(self._seen)): values}
-        total, index, counts = np.reshape(self._intercept.value, (1, -1)), None, set()
+        total, index, counts = np.reshape(self._base.value, (1, -1)), None, set()
         for uncertain in self._seen:
             if uncertain not in values:
                 raise DataError(f"values has nothing for `{uncertain.name()}`.")
@@ -119,7 +121,11 @@ class Adjustable(Transparent):
                 index = table.index if index is None else index
             if len(counts) > 1 or not (table.index is None or table.index.equals(index)):
                 raise DataError("The tables in values must have the same rows, in the same order.")
-            total = total + table.values @ self._slope(uncertain).reshape(self.size, -1).T
+            total = (
+                total
+                + (table.values - self._frames[uncertain][0])
+                @ self._slope(uncertain).reshape(self.size, -1).T
+            )
         if not counts:
             return attach(total.reshape(self.shape), ())
         labels = (index,) if index is not None and self.ndim <= 1 else ()
@@ -129,7 +135,20 @@ class Adjustable(Transparent):
         slope = np.zeros(self._seen[uncertain].shape)
         if uncertain in self._slopes:
             slope[self._seen[uncertain]] = self._slopes[uncertain].value
-        return slope
+        return slope * self._frames[uncertain][1].reshape(uncertain.shape)
+
+
+def _frame(uncertain: Uncertain) -> tuple[np.ndarray, np.ndarray]:
+    """The origin and scale that a rule measures its input in.
+
+    About the centre, a row's nominal part holds no slope, which makes the counterpart sparser.
+    """
+    own, widths = uncertain.set, uncertain.set._widths()
+    origin = own._known_center()
+    return (
+        np.zeros(uncertain.size) if origin is None else origin,
+        np.ones(uncertain.size) if widths is None else 1 / np.where(widths > 0, widths, 1.0),
+    )
 
 
 def _picker(places: np.ndarray, size: int) -> cp.Constant:

@@ -13,9 +13,6 @@ from rocvx.algebra.rows import Rows, compress
 from rocvx.parsing.curved import is_entrywise
 from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part, uncertain_part
 
-_TIGHT = 1e-8
-_LOOSE = 1e-6
-
 
 class Scenes:
     """Evaluates forms where each `Uncertain` takes the rows of its own array in `points`."""
@@ -39,25 +36,16 @@ class Scenes:
                 self._atoms[term] = self._term(term)
 
     @np.errstate(all="ignore")
-    def solver_error(self, form: Rows, nominal: Scenes) -> np.ndarray:
-        """How far a solver's error could move each entry of `evaluate(form)`.
-
-        The loose tolerance applies only to what varies, so that a large offset hides no failure.
-        """
+    def sizes(self, form: Rows, sources: np.ndarray, about: Scenes | None = None) -> np.ndarray:
+        """The sum of the sizes of the form's terms; with `about`, of their changes from there."""
+        form = Rows(form.size, form.row, form.key, np.abs(form.weight))
         self._prepare(form)
-        nominal._prepare(form)
-        sizes = Rows(form.size, form.row, form.key, np.abs(form.weight))
-        solved = self._symbols.sources.describe(
-            np.arange(len(self._values)), lambda s: s.has_variables, 0
+        if about is None:
+            return self._combine(form, sources, lambda term: np.abs(self._atoms[term]))
+        about._prepare(form)
+        return self._combine(
+            uncertain_part(form), sources, lambda t: np.abs(self._atoms[t] - about._atoms[t])
         )
-        error = _TIGHT * (np.abs(self._values) + solved / 4)
-        whole = self._combine(sizes, error, lambda term: np.abs(self._atoms[term]))
-        moves = self._combine(
-            uncertain_part(sizes),
-            _LOOSE * np.abs(self._values),
-            lambda term: np.abs(self._atoms[term] - nominal._atoms[term]),
-        )
-        return np.nan_to_num(whole + moves, posinf=0.0)
 
     def _combine(
         self, form: Rows, values: np.ndarray, atoms: Callable[[Term], np.ndarray]

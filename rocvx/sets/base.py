@@ -96,6 +96,10 @@ class UncertaintySet(ABC):
         """Whether a member stays one when any of its entries are set to those of `point`."""
         return False
 
+    def _known_center(self) -> np.ndarray | None:
+        """The centre, unless a solver has yet to find it."""
+        return vars(self).get("_center")
+
     def _widths(self) -> np.ndarray | None:
         """The rough extent of each entry, where it is cheap to tell."""
         return None
@@ -115,6 +119,10 @@ class UncertaintySet(ABC):
     def _refitted(self, fitted: UncertaintySet) -> UncertaintySet:
         """The set with `fitted` in place of its refittable part."""
         return fitted
+
+    def _kept_bounds(self) -> list[np.ndarray]:
+        """The sides of the boxes that refitting keeps."""
+        return []
 
     @property
     def _size(self) -> int:

@@ -99,6 +99,9 @@ class Box(UncertaintySet):
     def _resets_to(self, point: np.ndarray) -> bool:
         return bool(self._contains(point[None])[0])
 
+    def _widths(self) -> np.ndarray | None:
+        return self._half if self._has_closed_form else None
+
     def _broadcast(self, shape: tuple[int, ...], labels: Labels) -> UncertaintySet:
         if self._shape:
             return self

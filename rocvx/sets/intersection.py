@@ -12,23 +12,23 @@ import numpy as np
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.errors import SetError
+from rocvx.errors import SetError, UnsupportedError
 from rocvx.labels import attach
-from rocvx.sets.asymmetric import Asymmetric
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.described import DescribedSet
+from rocvx.sets.normset import NormSet
 from rocvx.sets.oracle import Oracle
 from rocvx.sets.reordered import conform
-from rocvx.sets.symmetric import Symmetric
 
 _DENSE_CELLS = 10_000_000
 
 
 def intersect(*sets: UncertaintySet) -> UncertaintySet:
-    """`a & b`, laid out like the first of the sets that has labels."""
+    """`a & b`, with its entries in the order of a fitted set, or of the first with labels."""
     shape = max((each.shape for each in sets), key=len)
-    labels = next((each._labels for each in sets if each._labels), ())
+    ranked = sorted(sets, key=lambda each: not each._is_fitted)
+    labels = next((each._labels for each in ranked if each._labels), ())
     flat = [p for each in sets for p in (each._parts if isinstance(each, Intersection) else [each])]
     parts = [conform(part, shape, labels, "A set in the intersection") for part in flat]
     sides = [(part._lower, part._upper) for part in parts if isinstance(part, Box)]
@@ -63,15 +63,19 @@ class Intersection(DescribedSet):
 
     @cached_property
     def _oracle(self) -> Oracle:
-        for part in self._parts:
-            if (widths := part._widths()) is not None:
-                return Oracle(self._describe, part._center, np.where(widths > 0, widths, 1.0))
-        return super()._oracle
+        sized = [(part._center, w) for part in self._parts if (w := part._widths()) is not None]
+        if not sized:
+            return super()._oracle
+        # The narrowest part of each entry tells its scale best: a Box may be huge on purpose.
+        centers, widths = np.array(sized).transpose(1, 0, 2)
+        narrowest = widths.argmin(axis=0), np.arange(self._size)
+        unit = widths[narrowest]
+        return Oracle(self._describe, centers[narrowest], np.where(unit > 0, unit, 1.0))
 
     @cached_property
     def _is_entrywise(self) -> bool:
         """Whether a row can ignore the entries that it does not mention."""
-        return "_center" in vars(self) and self._resets_to(self._center)
+        return self._known_center() is not None and self._resets_to(self._center)
 
     def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, points = np.full(pattern.size, np.nan), np.zeros(len(y))
@@ -125,7 +129,7 @@ class Intersection(DescribedSet):
     def _main(self) -> int | None:
         """The part that has the norm and radius: a fitted one, or else the first of its kind."""
         fitted = [part._is_fitted for part in self._parts]
-        normed = [isinstance(part._refittable(), Symmetric | Asymmetric) for part in self._parts]
+        normed = [isinstance(part._refittable(), NormSet) for part in self._parts]
         return next((marks.index(True) for marks in (fitted, normed) if any(marks)), None)
 
     def _with_main(self, main: UncertaintySet) -> UncertaintySet:
@@ -136,12 +140,20 @@ class Intersection(DescribedSet):
         return main and self._with_main(main)
 
     def _refittable(self) -> UncertaintySet:
-        return self if self._main is None else self._parts[self._main]._refittable()
+        # A second fitted part would keep what it learnt from the rows that are to test it.
+        if self._main is None or sum(part._is_fitted for part in self._parts) > 1:
+            raise UnsupportedError(
+                f"Cannot tell which part of {self._title()} to refit. Intersect exactly one fitted "
+                "set with limits that are known beforehand."
+            )
+        return self._parts[self._main]._refittable()
 
     def _refitted(self, fitted: UncertaintySet) -> UncertaintySet:
-        if self._main is None:
-            return fitted
         return self._with_main(conform(fitted, self._shape, self._labels, "the fitted set"))
+
+    def _kept_bounds(self) -> list[np.ndarray]:
+        boxes = [part for part in self._parts if isinstance(part, Box)]
+        return [side for box in boxes for side in (box._lower, box._upper)]
 
     def _details(self) -> dict[str, Any]:
         return {f"set {i}": repr(part) for i, part in enumerate(self._parts, 1)}

@@ -12,8 +12,9 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError
-from rocvx.labels import Labels, flat_order
+from rocvx.labels import Labels, attach, flat_order
 from rocvx.sets.base import Ball, UncertaintySet
+from rocvx.sets.box import Box
 
 
 def conform(given: Any, shape: tuple[int, ...], labels: Labels, what: str) -> UncertaintySet:
@@ -25,6 +26,9 @@ def conform(given: Any, shape: tuple[int, ...], labels: Labels, what: str) -> Un
     given = given._broadcast(shape, labels)
     if len(given._labels) == len(labels):
         order = flat_order(given._labels, labels, what, SetError)
+        if order is not None and isinstance(given, Box):  # stays a Box, so that boxes can merge
+            sides = (side[order].reshape(shape) for side in (given._lower, given._upper))
+            return Box(*(attach(side, labels) for side in sides))
         if order is not None:
             return Reordered(given, order, labels)
     if given.shape != shape:

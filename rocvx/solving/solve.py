@@ -29,8 +29,9 @@ def solve(problem: cp.Problem, method: str = "auto", **cvxpy_options: Any) -> An
     >>> round(float(solve(cp.Problem(cp.Maximize(x), [a * x <= 6]))), 6)
     2.0
     """
-    outcome = solve_instance(Model(problem).expand(), method, cvxpy_options)
-    publish(problem, outcome)
+    model = Model(problem)
+    outcome = solve_instance(model.expand(), method, cvxpy_options)
+    publish(problem, model, outcome)
     return outcome.value
 
 
@@ -57,17 +58,20 @@ def prefers_cuts(instance: Instance) -> bool:
     added = 0
     for expansion in filter(takes_cuts, instance.expansions):
         for uncertain, _, coefficients in expansion.linear:
-            y = coefficients.y
+            y, own = coefficients.y, expansion.sets[uncertain]
             # Over a box, a coefficient of one term adds at most a variable per decision.
-            box = uncertain.size > 1 and expansion.sets[uncertain]._sides() is not None
-            added += int(np.count_nonzero(y.counts > 1 if box else y.any_term(y.key != 0)))
+            box = uncertain.size > 1 and own._sides() is not None
+            costly, widths = y.counts > 1 if box else y.any_term(y.key != 0), own._widths()
+            added += int(
+                np.sum(costly if widths is None else costly & (widths[coefficients.col] > 0))
+            )
     variables = sum(variable.size for variable in instance.model.variables)
     return added >= max(_LARGE_COUNTERPART, _PER_VARIABLE * variables)
 
 
-def publish(problem: cp.Problem, outcome: Outcome) -> None:
+def publish(problem: cp.Problem, model: Model, outcome: Outcome) -> None:
     """Leave the status, value and duals where CVXPY would have."""
-    record_outcome(problem, outcome.status, outcome.value, outcome.stats)
+    record_outcome(problem, outcome.status, outcome.value, outcome.stats, model.variables)
     for place, constraint in enumerate(problem.constraints, 1):
         duals = outcome.duals.get(place) or [None] * len(constraint.dual_variables)
         for variable, value in zip(constraint.dual_variables, duals, strict=True):

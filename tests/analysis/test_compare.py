@@ -133,3 +133,18 @@ def test_river_flows_end_to_end(data_folder):
     assert list(result.table.status) == ["optimal"] * 6
     assert (result.table.violation <= 1 - result.table.coverage).all()
     assert "autocorrelated" in repr(result)
+
+
+def test_a_solution_can_be_loaded_into_the_variables(depot, history):
+    result = rx.compare(depot.problem, history, test=history, radius=2)
+    result.solutions[1].load()
+    assert rx.evaluate(depot.problem, history).violation == result.table.violation[1] > 0
+
+
+def test_what_compare_would_have_to_guess_is_refused(depot, history):
+    mixed = cp.Problem(depot.problem.objective, [depot.cover, rx.robust(depot.cover, norm=1)])
+    with pytest.raises(rx.SetError, match="different norms"):
+        rx.compare(mixed, history)
+    limits = rx.robust(depot.problem, rx.Box(0, 200) & rx.Polyhedron([1, 1, 1], 300))
+    with pytest.raises(rx.UnsupportedError, match="which part"):
+        rx.compare(limits, history)

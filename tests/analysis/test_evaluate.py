@@ -31,12 +31,31 @@ def test_an_objective_worse_than_promised_is_a_failure(goal, sign):
     assert result.violation == 0.5 and list(result.table.violation) == [0.5, 0.25]
 
 
-@pytest.mark.parametrize("offset, unit", [(0, 1), (1e6, 1), (0, 1e-6), (0, 1e7)])
+@pytest.mark.parametrize("offset, unit", [(0, 1), (1e8, 1), (0, 1e-6), (0, 1e7)])
 def test_only_a_solvers_error_is_forgiven(offset, unit):
     d, x = rx.Uncertain(rx.Box(offset, offset + 2 * unit)), cp.Variable()
-    x.value = (offset + 2 * unit) * (1 - 1e-9)
-    data = offset + unit * np.array([1, 2, 2.1, 3])
-    assert rx.evaluate(cp.Problem(cp.Minimize(x), [x >= d]), data).violation == 0.5
+    switch = cp.Variable(boolean=True, value=1)
+    x.value = offset + 2 * unit * (1 - 1e-7)
+    data = offset + unit * np.array([1, 2, 2.01, 3])
+    for row in x >= d, x + 1e8 * unit * (1 - switch) >= d:
+        assert rx.evaluate(cp.Problem(cp.Minimize(x), [row]), data).violation == 0.5
+
+
+def test_a_riskless_solution_shows_no_risk(rng):
+    returns = pd.DataFrame(rng.normal([0.02, 0.01], [0.2, 0.1], (500, 2))).assign(cash=0.0)
+    r, w = rx.Uncertain(rx.fit(returns)), cp.Variable(3)
+    problem = cp.Problem(cp.Maximize(r @ w), [cp.sum(w) == 1, w >= 0])
+    assert not rx.compare(problem, returns, radius=[1, 2, 3]).table.violation.any()
+
+
+def test_a_nominal_plan_is_held_to_its_nominal_promise():
+    price, x = rx.Uncertain(rx.Box(1, 3)), cp.Variable()
+    problem = cp.Problem(cp.Minimize(price * x), [x >= 1])
+    price.value = price.nominal
+    problem.solve()
+    assert rx.evaluate(problem, [1, 2.5, 2.9, 4]).violation == 0.75
+    x.value = 2
+    assert rx.evaluate(problem, [1, 2.5, 2.9, 4]).violation == 0.25
 
 
 def test_several_uncertains_are_joined_row_by_row():

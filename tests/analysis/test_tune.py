@@ -1,5 +1,6 @@
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -95,3 +96,18 @@ def test_a_time_split_learns_from_the_earlier_rows(depot, history):
 def test_an_unknown_option_is_refused(depot, history):
     with pytest.raises(rx.SetError, match="'coverage'"):
         rx.tune(depot.problem, history, coverage=0.9)
+
+
+def test_a_time_split_follows_the_dates(depot, history):
+    history.index = pd.date_range("2020", periods=600)
+    result = rx.tune(depot.problem, history[::-1], 0.2, split="time", **FIXED)
+    assert result.set.center.east == pytest.approx(history.east[:240].mean())
+
+
+def test_held_out_rows_cannot_slip_in_through_an_intersection(depot, history):
+    twice = rx.robust(depot.problem, depot.demand.set & rx.fit(history, spread="range"))
+    with pytest.raises(rx.UnsupportedError, match="exactly one fitted"):
+        rx.tune(twice, history)
+    ranged = rx.robust(depot.problem, depot.demand.set & rx.Box(history.min(), history.max()))
+    with pytest.warns(UserWarning, match="range of this same data"):
+        rx.tune(ranged, history, 0.2, **FIXED)

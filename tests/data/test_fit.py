@@ -155,3 +155,15 @@ def test_matrix_observations_give_a_matrix_set(rng):
 def test_a_bad_option_is_named(options, word, history):
     with pytest.raises(rx.SetError, match=word):
         rx.fit(history, **options)
+
+
+def test_the_median_stays_among_the_data_when_a_total_is_rounded(history):
+    data = history.assign(total=history.sum(axis=1)).round(4)
+    assert rx.fit(data, center="median").support([1, 0, 0, 0]) < 1.5 * history.north.max()
+
+
+def test_a_rare_event_does_not_blow_up_the_quantile_set():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        data = np.column_stack([rng.lognormal(0, 0.5, (200, 3)), 5.0 * (rng.random(200) < 0.03)])
+        assert rx.fit(data, spread="quantile", coverage=0.99).support([1, 0, 0, 0]) < 30

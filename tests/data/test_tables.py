@@ -103,3 +103,15 @@ def test_bike_rentals_sum_exactly(data_folder):
         own = rx.fit(counts, kind)
         assert own.support([1, 1, -1]) == pytest.approx(0, abs=1e-8)
         assert own.coverage(counts) == pytest.approx(0.95, abs=1e-3)
+
+
+def test_rows_given_as_series_are_matched_by_label(clean):
+    rows = [row[::-1] if i % 2 else row for i, row in clean.iterrows()]
+    assert rx.fit(rows).support(Y) == pytest.approx(rx.fit(clean).support(Y))
+
+
+def test_a_total_row_and_numbers_cut_at_a_comma_are_noticed(clean):
+    with pytest.raises(rx.DataError, match="'Total'"):
+        rx.fit(pd.concat([clean, clean.sum().to_frame("Total").T]))
+    with pytest.warns(UserWarning, match="decimal"):
+        rx.fit(pd.read_csv(io.StringIO("demand\n10,5\n12,25\n9,75\n10,1\n")))

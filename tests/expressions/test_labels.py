@@ -72,10 +72,30 @@ def test_labels_that_disagree_are_refused(xi):
             left @ xi
 
 
-def test_integers_are_positions_and_loc_takes_labels():
+def test_an_integer_that_could_be_a_label_or_a_position_is_refused():
     xi = rx.Uncertain(rx.Box(pd.Series([5.0, 6.0], index=[1, 0]), 9))
     xi.value = xi.set.lower
-    assert (xi[0].value, xi.loc[0].value) == (5, 6)
+    assert (xi.iloc[0].value, xi.loc[0].value) == (5, 6)
+    with pytest.raises(rx.DataError, match="iloc"):
+        xi[0]
+    years = rx.Uncertain(rx.Box(pd.Series([5.0, 6.0], index=[2020, 2021]), 9))
+    years.value = years.set.lower
+    assert (years[2021].value, years[0].value) == (6, 5)
+
+
+def test_slices_by_position_meet_each_other_by_position(xi):
+    assert (xi[1:] - 2 * xi[:-1]).value == pytest.approx([0, 0])
+    assert cp.diff(xi).value == pytest.approx([1, 2])
+    assert (xi[:2] + OTHER[["sun", "wind"]]).value == pytest.approx([21, 52])
+
+
+def test_uncertains_that_meet_by_position_behind_a_variable_are_refused(xi):
+    other, y = rx.Uncertain(rx.Symmetric(OTHER, 1)), cp.Variable(3)
+    with pytest.raises(rx.DataError, match="by position"):
+        rx.robust(y - xi >= other)
+    for row in y >= xi + other, y - xi >= other.loc[xi.set.labels]:
+        rx.solve(cp.Problem(cp.Minimize(cp.sum(y)), [row]))
+        assert y.value == pytest.approx([23, 54, 16])
 
 
 def test_multiindex_columns_index_by_tuple_or_level(history):
