@@ -185,7 +185,7 @@ def _check_index(frame: pd.DataFrame, what: str) -> None:
         and index.min() > 0
     ):
         warn(
-            f"Column {frame.columns[0]!r} and its index look like numbers that were cut in two at a "
+            f"Column {frame.columns[0]!r} and its index look like numbers that were cut at a "
             'comma. If so, read the file with sep=";" and decimal="," (or thousands=",").'
         )
 

@@ -43,10 +43,18 @@ class Program:
     def zero(self, rows: Rows) -> None:
         self._zero.append(rows)
 
+    def lengths(self, vectors: Rows, count: int) -> Rows:
+        """The Euclidean lengths of `count` equal runs of `vectors`. They are convex."""
+        columns = self.expression(vectors, (vectors.size // count, count), order="F")
+        return self.sources.rows(cp.norm(columns, 2, axis=0))
+
     def second_order(self, bound: Rows, vectors: Rows) -> None:
         """Each entry of `bound` is at least the length of its own equal run of `vectors`."""
-        columns = self.expression(vectors, (vectors.size // bound.size, bound.size), order="F")
-        self._conic.append(cp.norm(columns, 2, axis=0) <= self.expression(bound))
+        self.nonpositive(self.lengths(vectors, bound.size) - bound)
+
+    def squared(self, rows: Rows) -> Rows:
+        """The squares of rows that are affine, or convex and nonnegative."""
+        return self.sources.rows(cp.square(self.expression(rows)))
 
     def semidefinite(self, matrix: Rows) -> None:
         side = round(matrix.size**0.5)

@@ -150,7 +150,9 @@ class Rows:
 
     def distinct(self) -> tuple[Rows, np.ndarray]:
         """The rows without repeats, and each row's place among those. No row may be empty."""
-        mixed = (self.key.view(np.uint64) + np.uint64(1)) * _ODD ^ self.weight.view(np.uint64)
+        mixed: np.ndarray = (self.key.view(np.uint64) + np.uint64(1)) * _ODD ^ self.weight.view(
+            np.uint64
+        )
         mixed = (mixed ^ mixed >> np.uint64(29)) * _ODD
         hashes = np.add.reduceat(mixed ^ mixed >> np.uint64(32), self.starts)
         _, first, place = np.unique(hashes, return_index=True, return_inverse=True)

@@ -10,8 +10,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import Atom, Guarded, MulExpression, Wrap
+from rocvx._cvxpy import Atom, Guarded, MulExpression, Wrap, rule_for
 
+_PRODUCTS = dict.fromkeys(["mulexpression", "divexpression"], True)
 _QUOTE_LENGTH = 160
 _QUOTE_NODES = 200
 
@@ -58,27 +59,36 @@ def substitute(
     return new.get(id(root), root)
 
 
-def shield(root: cp.Expression) -> cp.Expression:
+def shield(root: cp.Expression, depth: int = 1) -> cp.Expression:
     """`root`, with products hidden from the bounds that CVXPY infers for nonlinear atoms.
 
-    CVXPY 1.9 bounds `multiply(d, M @ x)` by [0, 0], and passes that to HiGHS as the range of an
-    enclosing `abs` or `maximum`. The optimum is then wrong, with no error. A `Wrap` has no bounds.
+    CVXPY 1.9 bounds `M @ x` by NaN, with a warning, and `multiply(d, M @ x)` by [0, 0]. It passes
+    that to HiGHS as the range of an enclosing `abs` or `maximum`, and the optimum is silently
+    wrong. A `Wrap` has no bounds. `depth=2` wraps only the nested products, which do the harm.
     """
     new: dict[int, cp.Expression] = {}
-    products: set[int] = set()
+    products: dict[int, int] = {}
     for node in postorder(root):
-        args = children(node)
-        if isinstance(node, MulExpression) or any(id(arg) in products for arg in args):
-            products.add(id(node))
+        args, is_product = children(node), bool(rule_for(node, _PRODUCTS))
+        below = max((products[id(arg)] for arg in args), default=0)
+        products[id(node)] = below + is_product
         rebuilt = [new.get(id(arg), arg) for arg in args]
-        if args and not (node.is_atom_affine() or isinstance(node, MulExpression)):
-            rebuilt = [
-                Wrap(safe) if id(arg) in products and not arg.is_constant() else safe
-                for arg, safe in zip(args, rebuilt, strict=True)
-            ]
+        if args and below >= depth and not (is_product or node.is_atom_affine()):
+            rebuilt = [arg if arg.is_constant() or not arg.args else Wrap(arg) for arg in rebuilt]
         if any(a is not b for a, b in zip(args, rebuilt, strict=True)):
             new[id(node)] = node.copy(rebuilt)
     return new.get(id(root), root)
+
+
+def shield_item(item: Any, depth: int = 1) -> Any:
+    """A constraint or objective with `shield` applied. A copy shares the original's duals."""
+    args = [arg if arg.is_affine() else shield(arg, depth) for arg in item.args]
+    if all(a is b for a, b in zip(args, item.args, strict=True)):
+        return item
+    safe = item.copy(args)
+    if isinstance(item, cp.Constraint):
+        safe.dual_variables = item.dual_variables
+    return safe
 
 
 def dense_value(expression: cp.Expression) -> np.ndarray | None:

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from rocvx.algebra.trees import dense_value
-from rocvx.analysis.family import Family, Radius, failures, refittable_model, sets_of, values_kept
+from rocvx.analysis.family import Family, Radius, failures, sets_of, values_kept
 from rocvx.analysis.jobs import Jobs
 from rocvx.analysis.observations import Observations, observe
 from rocvx.analysis.options import sort_options
 from rocvx.analysis.tune import Uncertified, certify, plan
+from rocvx.counterpart.statement import open_statement
 from rocvx.data import guarantees
 from rocvx.data.shape import Recipe
 from rocvx.display.text import Displayed
@@ -123,7 +124,7 @@ def compare(
     if sum(value is not None for value in (radius, coverage, violation)) > 1:
         raise SetError("Give only one of radius, coverage and violation.")
     confidence = guarantees.probability(confidence, "confidence")
-    model = refittable_model(problem)
+    model = Model(problem, open_statement)
     rows = observe(model, data, missing)
     if test is not None:
         fitting, tested = rows, observe(model, test, missing, "test", like=rows)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from rocvx.analysis.family import values_kept
 from rocvx.analysis.rows import row_names
-from rocvx.counterpart.statement import Statement, describe, statement_of
+from rocvx.counterpart.statement import Statement, describe, open_statement
 from rocvx.display.text import Displayed
 from rocvx.errors import RocvxError
 from rocvx.labels import listing
@@ -45,14 +45,15 @@ class _Trials:
     def __init__(self, problem: cp.Problem, options: dict[str, Any]) -> None:
         self._options = options
         self.tests = {id(c): c for c in problem.constraints}
-        self._statements = {id(c): statement_of(c) for c in problem.constraints}
+        self._statements = {id(c): open_statement(c) for c in problem.constraints}
         self.items = list(problem.constraints)
-        goal = statement_of(problem.objective)
-        if goal and not all(own._has_closed_form for own in goal.sets.values()):
-            # Over an unbounded set, a finite worst case is a constraint of its own.
-            test = self.tests[id(problem.objective)] = goal.sign * goal.expression <= cp.Variable()
-            self._statements[id(test)] = Statement(test, goal.sets)
-            self.items.append(problem.objective)
+        # An objective must be defined, and finite in its worst case: a constraint of its own.
+        objective, goal = problem.objective, open_statement(problem.objective)
+        sign = 1 if isinstance(objective, cp.Minimize) else -1
+        test = sign * (goal.expression if goal else objective.expr) <= cp.Variable()
+        self.tests[id(objective)] = test
+        self._statements[id(test)] = goal and Statement(test, goal.sets)
+        self.items.append(objective)
 
     def statement(self, item: Any) -> Statement | None:
         return self._statements.get(id(self.tests[id(item)]))

@@ -77,6 +77,6 @@ def _promise(problem: cp.Problem, instance: Instance) -> float | None:
         return None
     solved = problem.solution.primal_vars if problem.status in SOLVED else {}
     variables = instance.model.variables
-    if solved and all(np.array_equal(solved.get(v.id), v.value) for v in variables):
+    if solved and all(np.array_equal(solved.get(v.id, ()), v.value) for v in variables):
         return float(problem.value)
     return worst_objective(instance)

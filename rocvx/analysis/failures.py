@@ -65,6 +65,7 @@ class _Judge:
         inexact = symbols.sources.describe(np.arange(len(values)), _is_continuous, 0)
         largest = np.abs(values * inexact).max()
         floor = largest if _VARIABLE_ERROR < largest < 1 else 1.0
+        self._least = _VARIABLE_ERROR * floor
         self._errors = _VARIABLE_ERROR * inexact * np.maximum(np.abs(values), floor)
 
     def by_statement(self, group: Group, points: dict) -> np.ndarray:
@@ -92,7 +93,9 @@ class _Judge:
         noise = scenes.sizes(form, self._errors, self._nominal) + _ROUNDING * size
         change = np.abs(excess - nominal)
         # A row that the data does not move may be off by the solver's error at the centre.
-        unmoved = (change <= noise) & (nominal <= self._nominal.sizes(form, self._errors))
+        unmoved = (change <= noise) & (
+            nominal <= self._nominal.sizes(form, self._errors) + self._least
+        )
         return np.isfinite(excess) & (unmoved | (excess <= noise + _ROW_ERROR * change))
 
 

@@ -13,10 +13,8 @@ import numpy as np
 from rocvx._cvxpy import Snapshot
 from rocvx.analysis.failures import count_failures
 from rocvx.analysis.observations import Observations
-from rocvx.counterpart.statement import holds_worst_case
 from rocvx.data.fit import covering_radii
 from rocvx.data.shape import Recipe
-from rocvx.errors import UnsupportedError
 from rocvx.sets.base import UncertaintySet
 from rocvx.solving.assembly import Assembly, Outcome, counterpart
 from rocvx.solving.model import Instance, Model
@@ -36,6 +34,9 @@ class Family:
         self, model: Model, recipe: Recipe, rows: Observations, options: dict[str, Any]
     ) -> None:
         self.model, self._rows = model, rows
+        self._is_plain = all(
+            own._refittable() is own for g in model.groups for own in g.sets.values()
+        )
         self._options = {"warm_start": False, **options}  # results must not depend on the order
         self._method = self._options.pop("method", "auto")
         self._shapes = {u: recipe.shape(table) for u, table in rows.tables.items()}
@@ -82,13 +83,10 @@ class Family:
 
     def _compile(self) -> tuple[Instance, Assembly] | None:
         model = self.model
-        plain = all(
-            own._refittable() is own for group in model.groups for own in group.sets.values()
-        )
         if (
-            not plain
+            not self._is_plain
             or model.is_mixed_integer
-            or not all(group.is_affine for group in model.groups)
+            or not all(g.is_affine for g in model.groups)
         ):
             return None
         instance = self.instance(self._parameters)
@@ -107,19 +105,6 @@ def failures(instance: Instance, outcome: Outcome, rows: Observations) -> int:
 
 def sets_of(instance: Instance) -> dict[cp.Expression, UncertaintySet]:
     return {u: own for expansion in instance.expansions[::-1] for u, own in expansion.sets.items()}
-
-
-def refittable_model(problem: cp.Problem) -> Model:
-    model = Model(problem)
-    if any(holds_worst_case(item) for item in [problem.objective, *problem.constraints]):
-        raise UnsupportedError(
-            "The problem builds on the expression of a robust objective, whose set cannot be "
-            "refitted. Wrap the whole objective or constraint in robust(), or leave it unwrapped."
-        )
-    for group in model.groups:
-        for own in group.sets.values():
-            own._refittable()
-    return model
 
 
 @contextmanager

@@ -45,8 +45,8 @@ class Observations:
                 # A physical limit is met by many rows or by none; the data's own range by one.
                 if ((values == bound).sum(axis=0) == 1).all():
                     warn(
-                        f"The set of `{uncertain.name()}` is cut to the range of this same data, so "
-                        "the held-out rows have shaped it and the guarantee does not apply. Use "
+                        f"The set of `{uncertain.name()}` is cut to the range of this same data, "
+                        "so the held-out rows have shaped it and the guarantee does not apply. Use "
                         "limits that are known beforehand."
                     )
                     return

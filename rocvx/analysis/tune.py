@@ -13,11 +13,12 @@ import numpy as np
 
 from rocvx._cvxpy import Snapshot
 from rocvx.analysis.curve import Curve
-from rocvx.analysis.family import Family, failures, refittable_model, sets_of, values_kept
+from rocvx.analysis.family import Family, failures, sets_of, values_kept
 from rocvx.analysis.jobs import Jobs
 from rocvx.analysis.observations import Observations, observe
 from rocvx.analysis.options import sort_options
 from rocvx.analysis.tuned import remember_sets
+from rocvx.counterpart.statement import open_statement
 from rocvx.data import guarantees
 from rocvx.data.shape import CHOICES, Recipe
 from rocvx.display.text import Displayed
@@ -102,7 +103,7 @@ def tune(
     where left open. `method`, `solver` and `solver_options` go to `solve`.
     """
     fixed, solver_options = sort_options(options, "tune")
-    model = refittable_model(problem)
+    model = Model(problem, open_statement)
     rows = observe(model, data, missing)
     study = plan(model, rows, violation, confidence, split, seed, solver_options)
     rows.warn_if_unfit_to_certify(model, split)

@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 
 from rocvx._cvxpy import Snapshot
-from rocvx.counterpart.statement import Statement, statement_of
+from rocvx.counterpart.statement import Statement, open_statement
 from rocvx.solving.model import Instance
 
 
@@ -20,7 +20,7 @@ def remember_sets(problem: cp.Problem, instance: Instance) -> None:
 
 
 def statement_in_force(item: Any) -> Statement | None:
-    """`statement_of`, over the sets that `tune` chose if the variables still hold its solution."""
-    statement = statement_of(item)
+    """`open_statement`, over the sets that `tune` chose while its solution stands."""
+    statement = open_statement(item)
     solution, sets = getattr(item, "_rocvx_tuned", (None, {}))
     return statement.over(sets) if statement and solution and solution.is_current() else statement

@@ -71,8 +71,10 @@ class Expansion:
         """The largest `sign` * piece at the current solution, and each linear part's maximizer."""
         total, maximizers = sign * self.base.evaluate(values), []
         for part in self.linear:
-            y = sign * self._numbers(part, values)
-            largest, points = self.sets[part.uncertain]._maximize_solved(part.coefficients, y)
+            own = self.sets[part.uncertain]
+            largest, points = _maximize(
+                own, part.coefficients, part.coefficients.y.scale(sign), values
+            )
             total[part.pieces] += largest
             maximizers.append(points)
         for quadratic in self.quadratics:
@@ -102,23 +104,33 @@ class Expansion:
         found = {u: points[self.corner[piece]] for u, points in self.points.items()}
         found |= {q.uncertain: q.worst(values)[1] for q in self.quadratics if q.row == piece}
         for part in self.linear:
-            own = part.pieces[part.coefficients.row] == piece
-            y = np.zeros(part.uncertain.size)
-            y[part.coefficients.col[own]] = sign * self._numbers(part, values)[own]
-            if y.any():
-                found[part.uncertain] = self.sets[part.uncertain]._maximize_solved(
-                    Pattern.full(1, len(y)), y
+            entries, size = (
+                np.flatnonzero(part.pieces[part.coefficients.row] == piece),
+                part.uncertain.size,
+            )
+            if len(entries):
+                y = part.coefficients.y.take(entries).collect(part.coefficients.col[entries], size)
+                found[part.uncertain] = _maximize(
+                    self.sets[part.uncertain], Pattern.full(1, size), y.scale(sign), values
                 )[1]
         return found | {u: own._center for u, own in self.sets.items() if u not in found}
 
-    def _numbers(self, part: Linear, values: np.ndarray) -> np.ndarray:
-        rows = part.coefficients.y
-        y = rows.evaluate(values)
-        if not self.sets[part.uncertain]._has_closed_form:
-            # Along an unbounded direction, a solver's error would read as an infinite worst case.
-            sizes = np.abs(rows.weight) * np.maximum(np.abs(values[rows.key]), 1.0)
-            y[np.abs(y) <= _SOLVER_NOISE * np.bincount(rows.row, sizes, minlength=rows.size)] = 0.0
-        return y
+
+def _maximize(
+    own: UncertaintySet, pattern: Pattern, y: Rows, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    numbers = y.evaluate(values)
+    largest, points = own._maximize(pattern, numbers)
+    if (endless := np.isinf(largest)).any():
+        # Along an unbounded direction, a solver's error alone reads as an infinite worst case.
+        sizes = np.abs(y.weight) * np.maximum(np.abs(values[y.key]), 1.0)
+        noise = np.abs(numbers) <= _SOLVER_NOISE * np.bincount(y.row, sizes, minlength=y.size)
+        again = own._maximize_solved(pattern, np.where(noise & endless[pattern.row], 0.0, numbers))
+        largest, points = (
+            np.where(endless, again[0], largest),
+            np.where(endless[pattern.row], again[1], points),
+        )
+    return largest, points
 
 
 def expand(symbols: Symbols, form: Rows, sets: Sets, equality: bool = False) -> Expansion:

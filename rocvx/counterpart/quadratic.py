@@ -39,42 +39,35 @@ class Quadratic:
         """By the S-lemma, which is exact for one ellipsoid."""
         n, k = self.nominal.size - 1, len(self._latent[0])
         a, c = self.nominal.take(np.arange(n)), self.nominal.take(np.array([n]))
-        bound, one = program.variables(1), Rows.constant(np.ones(1))
         if (common := self._common_move()) is not None:
             # Each entry has its own part of z with the same coefficients w: ‖a‖ + ‖w‖.
-            lengths = program.variables(2)
-            program.second_order(lengths.take(np.array([0])), a)
-            program.second_order(
-                lengths.take(np.array([1])), program.times(self.ball.radius, common)
-            )
-            length = lengths.collect(np.zeros(2, dtype=np.int64), 1)
-            if not self.squared:
-                return length
-            program.second_order(bound + one, Rows.stack([length.scale(2), bound - one]))
-            return bound + c
-        side, multiplier = 1 + k + n, program.variables(1)
-        y, col, last = (
-            program.times(self.ball.radius, self.moves.y),
-            self._latent[1],
-            self.moves.row == n,
-        )
-        first = np.zeros(1, dtype=np.int64)
-        z, entries = 1 + np.arange(k), 1 + k + np.arange(n)
+            length = program.lengths(a, 1)
+            length += program.lengths(program.times(self.ball.radius, common), 1)
+            return program.squared(length) + c if self.squared else length
+        # Bounding the length and squaring that is better conditioned, where no linear part forbids.
+        last, col = self.moves.row == n, self._latent[1]
+        mixed = self.squared and bool(last.any())
+        unit = np.abs(a.weight[a.key == 0]).max(initial=0) or 1.0  # the likely size of a
+        bound, multiplier, side = program.variables(1), program.variables(1), 1 + k + n
+        y = program.times(self.ball.radius, self.moves.y).scale(np.where(last, -0.5 / unit, 1.0))
+        first, z, entries = np.zeros(1, dtype=np.int64), 1 + np.arange(k), 1 + k + np.arange(n)
         blocks = [
             (bound - multiplier, first, first),
             (multiplier.take(0 * z), z, z),
-            ((one if self.squared else bound).take(0 * entries), entries, entries),
-            (a, entries, 0 * entries),
             (
-                y.scale(np.where(last, -0.5, 1.0)),
-                np.where(last, 0, 1 + k + self.moves.row),
-                1 + col,
+                (Rows.constant(np.array(unit)) if mixed else bound).take(0 * entries),
+                entries,
+                entries,
             ),
+            (a, entries, 0 * entries),
+            (y, np.where(last, 0, 1 + k + self.moves.row), 1 + col),
         ]
         cells = [rows.collect(i * side + j, side**2) for rows, i, j in blocks]
         cells += [rows.collect(j * side + i, side**2) for rows, i, j in blocks[3:]]
         program.semidefinite(Rows.total(cells))
-        return bound + c
+        return c + (
+            bound.scale(unit) if mixed else program.squared(bound) if self.squared else bound
+        )
 
     def _common_move(self) -> Rows | None:
         moves, n = self.moves, self.nominal.size - 1

@@ -11,6 +11,7 @@ from rocvx.parsing.symbols import Kind, Term
 PIECE_LIMIT = 4096
 
 _REMEDIES = {
+    products.DIVISOR: "Declare the ratio as an Uncertain, or use cp.inv_pos over a finite set.",
     products.TWO_UNCERTAIN: "Declare the product as an Uncertain of its own.",
     products.NONLINEAR_FACTOR: (
         "If the coefficient keeps one sign, bound the factor by a new variable t, and use t."
@@ -56,7 +57,7 @@ def unsupported(term: Term) -> UnsupportedError:
 def wrong_side(term: Term) -> UnsupportedError:
     return refuse(
         term,
-        "is not convex in the uncertainty where it stands, so its worst case has no exact "
+        "is not convex in the uncertainty where it stands, by the DCP rules, so it has no exact "
         "counterpart. Convex terms belong on the small side of <= or in Minimize, concave ones on "
         "the other, with weights of known sign. Split the constraint into cases instead.",
     )

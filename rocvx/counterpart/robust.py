@@ -9,8 +9,16 @@ import cvxpy as cp
 
 from rocvx._cvxpy import caption
 from rocvx.algebra.program import Program
+from rocvx.algebra.trees import shield_item
 from rocvx.counterpart.expansion import expand
-from rocvx.counterpart.statement import Objective, Statement, WorstCase, is_wrapped, statement_of
+from rocvx.counterpart.statement import (
+    Objective,
+    Statement,
+    WorstCase,
+    is_wrapped,
+    open_statement,
+    statement_of,
+)
 from rocvx.errors import SetError, UnsupportedError
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.norms import NormLike
@@ -34,8 +42,10 @@ def robust(item: Any, over: Any = None, *, norm: NormLike | None = None, radius:
     if isinstance(item, Iterator):
         item = list(item)
     leaves = list(_leaves(item))
-    statements = {id(leaf): s for leaf in leaves if (s := statement_of(leaf))}
-    if over is None and norm is None and radius is None:
+    as_given = over is None and norm is None and radius is None
+    read = statement_of if as_given else open_statement
+    statements = {id(leaf): s for leaf in leaves if (s := read(leaf))}
+    if as_given:
         wanted = {id(leaf) for leaf in leaves if not is_wrapped(leaf)}
         statements = {key: s for key, s in statements.items() if key in wanted}
     elif statements:
@@ -55,7 +65,7 @@ def _leaves(item: Any) -> Iterator[Any]:
             yield from _leaves(each)
     elif isinstance(item, cp.Constraint | Objective):
         yield item
-    else:
+    elif not isinstance(item, bool):  # cp.Problem takes True and False among its constraints
         hint = " Wrap the whole constraint, or cp.Minimize(...)." * isinstance(item, cp.Expression)
         raise UnsupportedError(
             "robust() takes a CVXPY constraint, objective or problem, or a list of them; got "
@@ -67,7 +77,12 @@ def _rebuild(item: Any, wrapped: dict[int, Any]) -> Any:
     if isinstance(item, list | tuple):
         return [_rebuild(each, wrapped) for each in item]
     if isinstance(item, cp.Problem) and wrapped:
-        return cp.Problem(_rebuild(item.objective, wrapped), _rebuild(item.constraints, wrapped))
+        parts = [item.objective, *item.constraints]
+        goal, *constraints = (
+            wrapped[id(part)] if id(part) in wrapped else shield_item(part, depth=2)
+            for part in parts
+        )
+        return cp.Problem(goal, constraints)
     return wrapped.get(id(item), item)
 
 
@@ -85,6 +100,8 @@ def _with_sets(statements: list[Statement], over: Any, norm: Any, radius: Any) -
         if not isinstance(uncertain, Uncertain):
             raise SetError(f"The keys of over must be Uncertains; got {uncertain!r}.")
         given[uncertain] = conform(own, uncertain.shape, uncertain._labels, "over")
+    if given and not present.keys() & given.keys():
+        raise SetError("over names no Uncertain that the item holds.")
     chosen = [{u: given.get(u, own) for u, own in s.sets.items()} for s in statements]
     if norm is not None or radius is not None:
         distinct: set[UncertaintySet] = {own for sets in chosen for own in sets.values()}

@@ -98,10 +98,12 @@ class WorstCase(Guarded):
 
 def is_wrapped(item: Any) -> bool:
     """Whether `item` is a result of `robust`."""
-    first = item.args[0]
-    return isinstance(first, WorstCase) and first.statement.is_objective == isinstance(
-        item, Objective
-    )
+    first, *rest = item.args
+    if not isinstance(first, WorstCase) or not all(
+        arg.is_constant() and arg.is_zero() for arg in rest
+    ):
+        return False
+    return first.statement.is_objective == isinstance(item, Objective)
 
 
 def statement_of(item: Any) -> Statement | None:
@@ -119,9 +121,14 @@ def statement_of(item: Any) -> Statement | None:
     return Statement(item, {uncertain: uncertain.set for uncertain in uncertains})
 
 
-def holds_worst_case(item: Any) -> bool:
-    """Whether a robust objective's expression was built into `item` by hand."""
-    return not is_wrapped(item) and bool(find(item, WorstCase))
+def open_statement(item: Any) -> Statement | None:
+    """`statement_of`, for callers that change or inspect the sets, and so must see them all."""
+    if not is_wrapped(item) and find(item, WorstCase):
+        raise UnsupportedError(
+            f"`{describe(item)}` is built from the result of robust(), which hides its sets. "
+            "Combine the plain expressions first, and wrap the whole objective or constraint."
+        )
+    return statement_of(item)
 
 
 def describe(item: Any) -> str:

@@ -101,6 +101,8 @@ class Adjustable(Transparent):
         """The decision in one scenario, or in each row of a table. Takes `{uncertain: values}`."""
         if self._base.value is None:
             raise RocvxError(f"`{self._title}` has no value: solve the model first.")
+        if isinstance(values, Mapping) and not any(isinstance(key, Uncertain) for key in values):
+            values = pd.Series(values)
         if not isinstance(values, Mapping):
             if len(self._seen) > 1:
                 raise DataError("values must be {uncertain: values}, since the rule sees several.")
@@ -177,7 +179,8 @@ def _mask(mask: Any, shape: tuple[int, ...], uncertain: Uncertain, time_axis: in
     if isinstance(mask, str):
         if mask not in ("past", "present"):
             raise UnsupportedError(f'mask must be "past", "present" or an array; got {mask!r}.')
-        if not shape or not uncertain.shape or shape[time_axis] - uncertain.shape[-1] not in (0, 1):
+        timed = uncertain.shape and -len(shape) <= time_axis < len(shape)
+        if not timed or shape[time_axis] - uncertain.shape[-1] not in (0, 1):
             raise UnsupportedError(
                 f"mask={mask!r} needs the same periods on axis {time_axis} of the rule, of shape "
                 f"{shape}, and on the last axis of `{uncertain.name()}`, of shape "

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -132,11 +133,16 @@ class LabelledArithmetic:
             return Labelled(picked, (), f"{self.name()}[{key!r}]")
         return self._keep(picked, found.labels, by_position=found.by_position)
 
-    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise UnsupportedError(
-            f"`{self.name()}` is an expression, not an array. pandas does not hand `@` over: "
-            "write `xi @ series` for `series @ xi`, and `xi @ frame.T` for `frame @ xi`."
-        )
+    def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
+        """What NumPy makes of any expression. pandas asks for `@`, and would fail obscurely."""
+        if sys._getframe(1).f_code.co_name == "dot":
+            raise UnsupportedError(
+                f"pandas does not hand `@` over to `{self.name()}`. Write `xi @ series` for "
+                "`series @ xi`, and `xi @ frame.T` for `frame @ xi`."
+            )
+        cell = np.empty((), dtype=object)
+        cell.fill(self)
+        return cell
 
 
 class Labelled(LabelledArithmetic, Transparent):

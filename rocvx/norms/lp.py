@@ -52,13 +52,17 @@ class Lp(Norm):
         if self.p == np.inf:
             return reach.total()
         program, pattern = reach.program, reach.coefficients
+        if self.p == 2:
+            t = reach.signed()
+            return Rows.total(
+                [
+                    program.lengths(t.take(table), len(rows)).collect(rows, pattern.size)
+                    for rows, table in pattern.buckets()
+                ]
+            )
         bound = program.variables(pattern.size)
         if self.p == 1:
             reach.at_most(bound.take(pattern.row))
-        elif self.p == 2:
-            t = reach.signed()
-            for rows, table in pattern.buckets():
-                program.second_order(bound.take(rows), t.take(table))
         else:
             # Σ t^q <= bound^q holds when each t^q <= share * bound^(q - 1) and Σ share = bound.
             shares = program.variables(len(pattern.row))

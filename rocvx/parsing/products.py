@@ -18,6 +18,7 @@ _SMALL = 2_000
 
 TWO_UNCERTAIN = "multiplies uncertain values together"
 TWO_VARIABLES = "multiplies decision variables together"
+DIVISOR = "divides by something uncertain or by a decision variable"
 NONLINEAR_FACTOR = "has an uncertain coefficient on something that is not affine in the variables"
 
 

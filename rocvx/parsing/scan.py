@@ -60,7 +60,7 @@ def carried_labels(expression: cp.Expression) -> Labels:
         for other in met[1:]:
             if not all(a.equals(b) for a, b in zip(met[0], other, strict=True)):
                 raise DataError(
-                    f"In `{quote(node)}`, the labels {listing(met[0][-1])} meet {listing(other[-1])} "
+                    f"In `{quote(node)}`, {listing(met[0][-1])} meet {listing(other[-1])} "
                     "by position. Combine the labelled terms first, as in x - (a + b), or put them "
                     "in one order, as in b.loc[a.set.labels]."
                 )

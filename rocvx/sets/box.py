@@ -80,8 +80,11 @@ class Box(UncertaintySet):
         )
 
     def _contains(self, points: np.ndarray) -> np.ndarray:
-        slack = 1e-9 * self._half + 1e-15 * np.abs(self._center)
-        return ((points >= self._lower - slack) & (points <= self._upper + slack)).all(axis=1)
+        below, above = (
+            np.minimum(1e-9 * self._half + 1e-15 * np.abs(self._center), 1e-9 * np.abs(side))
+            for side in (self._lower, self._upper)
+        )
+        return ((points >= self._lower - below) & (points <= self._upper + above)).all(axis=1)
 
     def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
         constraints = []

@@ -9,11 +9,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
+from cvxpy.constraints import Inequality
 
+from rocvx._cvxpy import reserve_ids
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
+from rocvx.algebra.squares import square_root
 from rocvx.errors import SetError
 from rocvx.sets.conic import ConicForm
 from rocvx.sets.described import DescribedSet
@@ -40,7 +42,7 @@ class ConvexSet(DescribedSet):
         self._constraints = _checked(constraints(self._z))
         self._helpers = [v for c in self._constraints for v in c.variables() if v is not self._z]
         self._captured = tuple(v for v in self._helpers if v.id < self._z.id)
-        self._form = _conic_form(self._z, self._constraints)
+        self._form = ConicForm.of(self._z, self._constraints)
         self._is_polyhedral = self._form.is_polyhedral
         self._require_members("no point satisfies all of its constraints")
 
@@ -65,6 +67,15 @@ class ConvexSet(DescribedSet):
                 return bool(excess == 0)
         return self._oracle.contains(point)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        reserve_ids(
+            1 + max(each.id for each in (state["_z"], *state["_helpers"], *state["_constraints"]))
+        )
+        self.__dict__.update(state)
+
+    def __deepcopy__(self, memo: dict) -> ConvexSet:
+        return self  # immutable, and CVXPY's deep copies of constraints do not solve
+
     def _details(self) -> dict[str, Any]:
         return {"shape": self._shape, "constraints": "; ".join(map(str, self._constraints))}
 
@@ -88,26 +99,14 @@ def _checked(given: Any) -> list[cp.Constraint]:
             raise SetError(f"constraints: `{constraint}` holds a Parameter. Use numbers in a set.")
         if not constraint.is_dcp() or cp.Problem(cp.Minimize(0), [constraint]).is_mixed_integer():
             raise SetError(f"constraints: `{constraint}` is not convex by the DCP rules.")
-    return constraints
+    return [_as_length(constraint) for constraint in constraints]
 
 
-def _conic_form(z: cp.Variable, constraints: list[cp.Constraint]) -> ConicForm:
-    # The costs 1, 2, ... mark which columns of the solver's matrix are the entries of z.
-    marks = np.arange(1.0, z.size + 1)
-    objective = cp.Minimize(marks @ cp.reshape(z, (z.size,), order="C"))
-    always = cp.Variable() >= 0  # SCS wants at least one constraint
-    data = cp.Problem(objective, constraints or [always]).get_problem_data(cp.SCS)[0]
-    if not (np.isfinite(data["b"]).all() and np.isfinite(data["A"].data).all()):
-        raise SetError("constraints hold NaN or infinite numbers.")
-    order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
-    cones = data["dims"]
-    return ConicForm(
-        sp.csr_array(sp.csc_array(data["A"])[:, order]),
-        data["b"],
-        cones.zero,
-        cones.nonneg,
-        tuple(cones.soc),
-        tuple(cones.psd),
-        cones.exp,
-        tuple(cones.p3d),
-    )
+def _as_length(constraint: cp.Constraint) -> cp.Constraint:
+    """`sum_squares(v) <= r**2` as `norm(v) <= r`. CVXPY's cone for it loses digits as r grows."""
+    if not isinstance(constraint, Inequality) or constraint.size > 1:
+        return constraint
+    left, right = constraint.args
+    if right.is_constant() and right.value >= 0 and (root := square_root(left)) is not None:
+        return cp.norm(root, 2) <= np.sqrt(right.value)
+    return constraint

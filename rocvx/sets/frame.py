@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +13,7 @@ import scipy.sparse as sp
 
 from rocvx.algebra.spectral import Subspaces, subspaces
 from rocvx.norms.base import Norm
-from rocvx.sets.oracle import run
+from rocvx.sets.oracle import Unsettled
 
 _CHUNK_CELLS = 60_000
 _FLAT_SLACK = 1e-6
@@ -106,5 +107,10 @@ def _shortest(z: np.ndarray, kernel: np.ndarray, norm: Norm) -> np.ndarray:
     size = np.abs(z).max(axis=1, keepdims=True)
     size[size == 0] = 1.0
     move = cp.Variable((len(z), kernel.shape[1]))
-    run(cp.Problem(cp.Minimize(norm._expression(z / size + move @ kernel.T))))
+    problem = cp.Problem(cp.Minimize(norm._expression(z / size + move @ kernel.T)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the tight tolerances are a wish; the usual ones will do
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-11, tol_feas=1e-10)
+    if move.value is None:
+        raise Unsettled
     return z + size * (move.value @ kernel.T)

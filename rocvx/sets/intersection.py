@@ -16,6 +16,7 @@ from rocvx.errors import SetError, UnsupportedError
 from rocvx.labels import attach
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
+from rocvx.sets.conic import ConicForm
 from rocvx.sets.described import DescribedSet
 from rocvx.sets.normset import NormSet
 from rocvx.sets.oracle import Oracle
@@ -43,6 +44,7 @@ class Intersection(DescribedSet):
 
     def __init__(self, parts: list[UncertaintySet]) -> None:
         self._parts, self._shape = parts, parts[0].shape
+        self._compiled: tuple[list[Any], Oracle] | None = None
         self._labels = next((part._labels for part in parts if part._labels), ())
         self._is_polyhedral = all(part._is_polyhedral for part in parts)
         self._parameters = tuple(p for part in parts for p in part._parameters)
@@ -61,16 +63,27 @@ class Intersection(DescribedSet):
             )
         self._require_members("the sets in the intersection do not meet")
 
-    @cached_property
+    @property
     def _oracle(self) -> Oracle:
-        sized = [(part._center, w) for part in self._parts if (w := part._widths()) is not None]
-        if not sized:
-            return super()._oracle
-        # The narrowest part of each entry tells its scale best: a Box may be huge on purpose.
-        centers, widths = np.array(sized).transpose(1, 0, 2)
-        narrowest = widths.argmin(axis=0), np.arange(self._size)
-        unit = widths[narrowest]
-        return Oracle(self._describe, centers[narrowest], np.where(unit > 0, unit, 1.0))
+        radii = [parameter.value for parameter in self._parameters]
+        if self._compiled is None or self._compiled[0] != radii:
+            self._compiled = radii, self._compile()
+        return self._compiled[1]
+
+    def _compile(self) -> Oracle:
+        origin, unit = np.zeros(self._size), np.ones(self._size)
+        if sized := [
+            (part._center, w) for part in self._parts if (w := part._widths()) is not None
+        ]:
+            # The narrowest part tells an entry's scale best: a Box may be huge on purpose.
+            centers, widths = np.array(sized).transpose(1, 0, 2)
+            narrowest = widths.argmin(axis=0), np.arange(self._size)
+            origin, unit = (
+                centers[narrowest],
+                np.where(widths[narrowest] > 0, widths[narrowest], 1.0),
+            )
+        w = cp.Variable(self._size)
+        return Oracle(ConicForm.of(w, self._describe(origin + cp.multiply(unit, w))), origin, unit)
 
     @cached_property
     def _is_entrywise(self) -> bool:

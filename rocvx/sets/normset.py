@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 from typing import Any, Self
 
 import cvxpy as cp
@@ -19,6 +20,8 @@ from rocvx.norms.reach import Reach, reach_of
 from rocvx.sets.arguments import radius_of
 from rocvx.sets.base import Ball, UncertaintySet
 from rocvx.sets.frame import Frame
+
+_WELL_SCALED = 1e-6, 1e2
 
 
 class NormSet(UncertaintySet):
@@ -96,6 +99,9 @@ class NormSet(UncertaintySet):
             along = coefficients.entries(frame.moves[coefficients.col])
         else:
             along = coefficients.through(frame.sparse_basis)
+        unit = _row_units(along, np.maximum(frame.up, frame.down))
+        if (unit != 1).any():
+            along = dataclasses.replace(along, y=along.y.scale(1 / unit[along.row]))
         dual = self._norm._bound(Reach(program, along, frame.up, frame.down))
         if (
             self._parameters
@@ -105,7 +111,7 @@ class NormSet(UncertaintySet):
             bound = program.variables(dual.size)
             program.nonpositive(dual - bound)
             dual = bound
-        return nominal + program.times(self._radius, dual)
+        return nominal + program.times(self._radius, dual.scale(unit))
 
     def _contains(self, points: np.ndarray) -> np.ndarray:
         limit = self._radius_now * (1 + 1e-9) + self._frame.rounding() * max(1, self._radius_now)
@@ -116,8 +122,7 @@ class NormSet(UncertaintySet):
         rise, fall = (cp.Variable(len(frame.up), nonneg=True) for _ in range(2))
         move = frame.sparse_basis @ (cp.multiply(frame.up, rise) - cp.multiply(frame.down, fall))
         length = self._norm._expression(cp.reshape(rise + fall, (1, rise.size), order="C"))
-        per_width = 1 / np.where(frame.widths > 0, frame.widths, 1.0)
-        return [cp.multiply(per_width, z - frame.center - move) == 0, length <= self._radius]
+        return [z == frame.center + self._radius_now * move, length <= 1]
 
     def _directions(self) -> sp.csr_array:
         if not self._parameters and self._radius == 0:
@@ -142,8 +147,18 @@ class NormSet(UncertaintySet):
         return self._frame.basis is None and np.array_equal(point, self._center)
 
     def _widths(self) -> np.ndarray:
-        return self._frame.widths
+        return self._frame.widths * (1.0 if self._parameters else self._radius)
 
     def _title(self) -> str:
         radius = self._radius.name() if self._parameters else f"{self._radius:.3g}"  # type: ignore[union-attr]
         return f"{type(self).__name__}, norm {self._norm!r}, radius {radius}"
+
+
+def _row_units(along: Coefficients, spread: np.ndarray) -> np.ndarray:
+    """A power of 2 to divide each row by, so that its auxiliary variables are of the size of x."""
+    y, largest = along.y, np.zeros(along.size)
+    np.maximum.at(
+        largest, along.row[y.row], np.abs(y.weight) * spread[along.col[y.row]] * (y.key > 0)
+    )
+    odd = (largest > _WELL_SCALED[1]) | ((largest < _WELL_SCALED[0]) & (largest > 0))
+    return np.where(odd, np.ldexp(1.0, np.frexp(largest)[1]), 1.0)

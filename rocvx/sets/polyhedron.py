@@ -36,11 +36,9 @@ class Polyhedron(DescribedSet):
         nothing: tuple[np.ndarray, np.ndarray] = np.zeros((0, self._size)), np.zeros(0)
         (self._A, self._b), (self._A_eq, self._b_eq) = below or nothing, equal or nothing
         matrix, limits = np.vstack([self._A_eq, self._A]), np.append(self._b_eq, self._b)
-        unit = np.abs(matrix).max(axis=1)
-        unit[unit == 0] = 1.0
         self._form = ConicForm(
-            sp.csr_array(matrix / unit[:, None]), limits / unit, len(self._b_eq), len(self._b)
-        )
+            sp.csr_array(matrix), limits, len(self._b_eq), len(self._b)
+        ).balanced()
         self._require_members("no point satisfies A ξ <= b and A_eq ξ = b_eq together")
 
     def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
@@ -50,7 +48,8 @@ class Polyhedron(DescribedSet):
         form = self._form
         excess = points @ form.A.T - form.b
         excess[:, : form.zero] = np.abs(excess[:, : form.zero])
-        slack = 1e-8 * (np.abs(points).max(axis=1, keepdims=True) + np.abs(form.b)) + 1e-10
+        floor = 1e-10 * min(1.0, np.abs(form.b).max() or 1.0)
+        slack = 1e-9 * (np.abs(points) @ abs(form.A).T + np.abs(form.b)) + floor
         return (excess <= slack).all(axis=1)
 
     def _describe(self, z: cp.Expression) -> list[cp.Constraint]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.algebra.trees import shield
+from rocvx.algebra.trees import shield_item
 from rocvx.solving.model import Group, Instance
 
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
@@ -33,7 +33,7 @@ class Assembly:
         self._model = model = instance.model
         self.program = Program(instance.symbols.sources, model.signs)
         self._rows: dict[bool, list[tuple[Group, Rows, np.ndarray | None]]] = {False: [], True: []}
-        self._certain = {place: _shielded(item) for place, item in model.certain.items()}
+        self._certain = {place: shield_item(item) for place, item in model.certain.items()}
         self._objective: Rows | None = None
         self._stacked: dict[bool, cp.Constraint] = {}
 
@@ -102,8 +102,3 @@ def counterpart(instance: Instance) -> Assembly:
         assembly.add(group, expansion.bound(assembly.program))
     assembly.finish()
     return assembly
-
-
-def _shielded(item: Any) -> Any:
-    args = [arg if arg.is_affine() else shield(arg) for arg in item.args]
-    return item if all(a is b for a, b in zip(args, item.args, strict=True)) else item.copy(args)

@@ -16,12 +16,14 @@ from rocvx.solving.model import Group, Instance
 
 _ROUNDS = 200
 _TOLERANCE = 2e-8
-_FENCES = (1e3, 1e6)
+_FENCES = (1e3, 1e6, 1e9)
 
 
-def takes_cuts(expansion: Expansion) -> bool:
+def takes_cuts(expansion: Expansion, any_set: bool = False) -> bool:
+    """Without `any_set`, only where each worst case has a closed form."""
     closed = all(expansion.sets[part.uncertain]._has_closed_form for part in expansion.linear)
-    return closed and bool(expansion.linear) and not (expansion.equality or expansion.quadratics)
+    linear = bool(expansion.linear) and not (expansion.equality or expansion.quadratics)
+    return linear and (closed or any_set)
 
 
 class _Pool:
@@ -55,6 +57,8 @@ class _Pool:
         """Add the cuts that the current point breaks. Says if any was broken, and if any is new."""
         expansion = self.expansion
         worst, points = expansion.worst_pieces(values)
+        if np.isinf(worst).any():
+            return True, False
         known = np.full(len(worst), -np.inf)
         np.maximum.at(known, self.piece, self.cuts.evaluate(values))
         outer = expansion.outer.evaluate(values)[expansion.owner]
@@ -74,9 +78,13 @@ class _Pool:
         return bool(broken.any()), bool(new.any())
 
 
-def solve_by_cuts(instance: Instance, options: dict[str, Any]) -> Outcome | None:
+def solve_by_cuts(
+    instance: Instance, options: dict[str, Any], any_set: bool = False
+) -> Outcome | None:
     """The outcome, or None where cuts cannot settle the model and the counterpart must."""
-    pools = {group: _Pool(group, each) for group, each in instance.parts() if takes_cuts(each)}
+    pools = {
+        group: _Pool(group, each) for group, each in instance.parts() if takes_cuts(each, any_set)
+    }
     if not pools:
         return None
     fences, fence = list(_FENCES), None
@@ -95,7 +103,7 @@ def solve_by_cuts(instance: Instance, options: dict[str, Any]) -> Outcome | None
         values = instance.symbols.sources.values()
         broken, new = np.any([pool.tighten(values) for pool in pools.values()], axis=0)
         if broken and not new:
-            return None  # the solver is too inexact to honour the cuts it has
+            return None  # no cut helps: the set is unbounded, or the solver too inexact
         if not broken:
             if fence is None:
                 return _with_true_value(outcome, instance, pools, values)

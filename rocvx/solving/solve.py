@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -41,12 +42,15 @@ def solve_instance(instance: Instance, method: str, options: dict[str, Any]) -> 
     cutting = method == "cuts" or (method == "auto" and prefers_cuts(instance))
     if cutting and (outcome := solve_by_cuts(instance, options)):
         return outcome
-    try:
+    if not instance.model.is_mixed_integer:
         return counterpart(instance).solve(options)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Your problem is mixed-integer but not an LP")
+            return counterpart(instance).solve(options)
     except cp.SolverError:
         # Cuts keep an integer model linear, so they need no solver for integer cone programs.
-        retry = method == "auto" and instance.model.is_mixed_integer
-        if retry and (outcome := solve_by_cuts(instance, options)):
+        if method != "counterpart" and (outcome := solve_by_cuts(instance, options, any_set=True)):
             return outcome
         raise
 
