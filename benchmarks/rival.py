@@ -1,7 +1,6 @@
-"""The benchmark models in RSOME, with a random variable for each uncertain entry.
+"""The benchmark models in RSOME.
 
-The `_lean` forms give the same optimum with far fewer: since each row meets its own worst case,
-the rows can share one short random vector. That takes a modeller who knows the counterpart.
+The plain forms follow the mathematics. The `_lean` forms are the fastest rephrasings that we found.
 """
 
 from __future__ import annotations
@@ -21,17 +20,18 @@ def portfolio(d: Instance) -> ro.Model:
     return model
 
 
-def dense(d: Instance, shared: bool = False) -> ro.Model:
+def dense(d: Instance, lean: bool = False) -> ro.Model:
+    """The rows share one random vector. A random matrix would need 75 GB at n = 100."""
     model = ro.Model()
-    x, z = model.dvar(d.n), model.rvar(d.n if shared else (d.n, d.n))
+    x, z = model.dvar(d.n), model.rvar(d.n)
+    rows = d.A @ x + d.deviation @ (z * x) if lean else (d.A + d.deviation * z) @ x
     model.max(d.c @ x)
-    moves = (d.deviation * x) @ z if shared else (d.deviation * z) @ x
-    model.st((d.A @ x + moves <= d.b).forall(z <= 1, z >= -1), x >= 0)
+    model.st((rows <= d.b).forall(z <= 1, z >= -1), x >= 0)
     return model
 
 
 def dense_lean(d: Instance) -> ro.Model:
-    return dense(d, shared=True)
+    return dense(d, lean=True)
 
 
 def factors(d: Instance) -> ro.Model:
@@ -42,9 +42,9 @@ def factors(d: Instance) -> ro.Model:
     ball = [rise >= 0, fall >= 0, excess >= 0, level >= 0, rise + fall <= level + excess]
     ball.append(d.gamma * level + excess.sum() <= 1)
     xi = d.axes @ (d.up * rise - d.down * fall)
-    moves = (d.B.transpose(1, 0, 2).reshape(-1, d.n) @ x).reshape((len(d.b), d.k))
+    rows = d.A @ x + sum(xi[j] * (d.B[j] @ x) for j in range(d.k))
     model.max(d.c @ x)
-    model.st((d.A @ x + moves @ xi <= d.b).forall(ball), x <= 10, x >= -10)
+    model.st((rows <= d.b).forall(ball), x <= 10, x >= -10)
     return model
 
 
@@ -59,32 +59,22 @@ def inventory(d: Instance) -> ro.Model:
     return model
 
 
-def _netlib(d: Instance) -> tuple[ro.Model, rso.lp.Vars]:
+def netlib(d: Instance, shared: bool = False) -> ro.Model:
+    """Each row has a budget set of its own, over its nonzeros."""
     model = ro.Model()
     x = model.dvar(len(d.c))
     model.min(d.c @ x)
     model.st(x >= d.lower, x <= d.upper)
     if len(d.e):
         model.st(d.E @ x == d.e)
-    return model, x
-
-
-def netlib(d: Instance) -> ro.Model:
-    """One random entry for each column, which the rows share."""
-    model, x = _netlib(d)
-    z = model.rvar(len(d.c))
-    rows = d.A @ x + (0.001 * np.abs(d.A) * x) @ z <= d.b
-    model.st(rows.forall(z <= 1, z >= -1, rso.norm(z, 1) <= 2))
+    counts = np.count_nonzero(d.A, axis=1).tolist()
+    pool = model.rvar(max(counts) if shared else sum(counts))
+    for row, limit, count, end in zip(d.A, d.b, counts, np.cumsum(counts), strict=True):
+        used, z = np.flatnonzero(row), pool[:count] if shared else pool[end - count : end]
+        worst = row @ x + (0.001 * np.abs(row[used]) * z) @ x[used]
+        model.st((worst <= limit).forall(z <= 1, z >= -1, rso.norm(z, 1) <= 2))
     return model
 
 
 def netlib_lean(d: Instance) -> ro.Model:
-    """Each row has a set of its own, over only as many random entries as it has nonzeros."""
-    model, x = _netlib(d)
-    pool = model.rvar(int(np.count_nonzero(d.A, axis=1).max()))
-    for row, limit in zip(d.A, d.b, strict=True):
-        used = np.flatnonzero(row)
-        z = pool[: len(used)]
-        worst = row @ x + (0.001 * np.abs(row[used]) * z) @ x[used]
-        model.st((worst <= limit).forall(z <= 1, z >= -1, rso.norm(z, 1) <= 2))
-    return model
+    return netlib(d, shared=True)

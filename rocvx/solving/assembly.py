@@ -15,6 +15,8 @@ from rocvx.solving.model import Group, Instance
 
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
+_LARGE = 50
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -61,14 +63,25 @@ class Assembly:
         self.problem = cp.Problem((cp.Minimize if sense > 0 else cp.Maximize)(goal), constraints)
         return self.problem
 
+    def _default_solver(self) -> str:
+        """Left alone, CVXPY gives quadratic and semidefinite models to low-accuracy solvers."""
+        rows = [rows for parts in self._rows.values() for _, rows, _ in parts]
+        width = sum(variable.size for variable in self.problem.variables())
+        terms, height = sum(len(r.row) for r in rows), sum(r.size for r in rows)
+        # On a dense LP, the simplex method is many times faster than an interior-point one.
+        dense = min(width, height) >= _LARGE and 4 * terms >= width * height
+        return (
+            cp.HIGHS
+            if dense and self.problem.is_qp() and self.problem.objective.expr.is_pwl()
+            else cp.CLARABEL
+        )
+
     def solve(self, options: dict[str, Any]) -> Outcome:
-        if (
-            options.get("solver") is None
-            and not self._model.is_mixed_integer
-            and "solver_path" not in options
+        if options.get("solver") is None and not (
+            self._model.is_mixed_integer or "solver_path" in options
         ):
-            # Left alone, CVXPY gives quadratic and semidefinite models to low-accuracy solvers.
-            options = {**options, "solver": cp.CLARABEL}
+            general = options.keys() <= {"solver", "verbose", "warm_start"}
+            options = {**options, "solver": self._default_solver() if general else cp.CLARABEL}
         self.problem.solve(**options)
         return Outcome(
             self.problem.status, self.problem.value, self._duals(), self.problem.solver_stats

@@ -16,6 +16,7 @@ from rocvx.solving.model import Group, Instance
 
 _ROUNDS = 200
 _TOLERANCE = 2e-8
+_BINDING = 1e-4
 _FENCES = (1e3, 1e6, 1e9)
 
 
@@ -29,10 +30,12 @@ def takes_cuts(expansion: Expansion, any_set: bool = False) -> bool:
 class _Pool:
     """The cuts of one group: each is one piece at one point of the sets."""
 
-    def __init__(self, group: Group, expansion: Expansion) -> None:
-        self.group, self.expansion = group, expansion
+    def __init__(self, group: Group, expansion: Expansion, batch: int | None) -> None:
+        """`batch` limits how many cuts a round adds, and how many slack rows outlive the first."""
+        self.group, self.expansion, self._batch = group, expansion, batch
+        self._is_thinned = False
         centers = [expansion.sets[u]._center[own.col] for u, _, own in expansion.linear]
-        self.piece = np.arange(expansion.base.size)
+        self.piece, self._units = np.arange(expansion.base.size), np.zeros(expansion.base.size)
         self.cuts = self._at(centers, np.ones(len(self.piece), dtype=bool))
 
     def _at(self, points: list[np.ndarray], chosen: np.ndarray) -> Rows:
@@ -60,30 +63,47 @@ class _Pool:
         if np.isinf(worst).any():
             return True, False
         known = np.full(len(worst), -np.inf)
-        np.maximum.at(known, self.piece, self.cuts.evaluate(values))
+        at_cuts = self.cuts.evaluate(values)
+        np.maximum.at(known, self.piece, at_cuts)
         outer = expansion.outer.evaluate(values)[expansion.owner]
         limit = known.max() if self.group.is_objective else -outer
         scale = np.abs(outer) + np.abs(expansion.base.evaluate(values))
         for (_, pieces, own), point in zip(expansion.linear, points, strict=True):
             scale[pieces] += own.sum(np.abs(point * own.y.evaluate(values)))
         # The floor follows the coefficients, so that a row in small units is held as tightly.
-        units = np.zeros(len(worst))
-        np.maximum.at(units, self.piece[self.cuts.row], np.abs(self.cuts.weight))
-        tolerance = _TOLERANCE * (scale + np.minimum(units, 1.0))
+        np.maximum.at(self._units, self.piece[self.cuts.row], np.abs(self.cuts.weight))
+        tolerance = _TOLERANCE * (scale + np.minimum(self._units, 1.0))
         broken = worst > limit + tolerance
         new = broken & (worst > known + tolerance / 2)
+        if self._batch and new.any():
+            size = scale + tolerance + np.finfo(float).tiny
+            new &= _largest(np.where(new, (worst - limit) / size, -np.inf), self._batch)
+            if not self._is_thinned:
+                # Most rows are far from binding. Any that is missed comes back as a cut.
+                self._is_thinned, nearness = True, ((known - limit) / size)[self.piece]
+                kept = np.flatnonzero(_largest(nearness, self._batch) | (nearness > -_BINDING))
+                self.cuts, self.piece = self.cuts.take(kept), self.piece[kept]
         if new.any():
             self.cuts = Rows.stack([self.cuts, self._at(points, new)])
             self.piece = np.append(self.piece, np.flatnonzero(new))
         return bool(broken.any()), bool(new.any())
 
 
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    return values >= np.sort(values)[-min(count, len(values))]
+
+
 def solve_by_cuts(
     instance: Instance, options: dict[str, Any], any_set: bool = False
 ) -> Outcome | None:
     """The outcome, or None where cuts cannot settle the model and the counterpart must."""
+    # With integers a slack row can still decide the optimum, and each round is dear: keep all.
+    variables = sum(variable.size for variable in instance.model.variables)
+    batch = None if instance.model.is_mixed_integer else 50 + 3 * variables
     pools = {
-        group: _Pool(group, each) for group, each in instance.parts() if takes_cuts(each, any_set)
+        group: _Pool(group, each, batch)
+        for group, each in instance.parts()
+        if takes_cuts(each, any_set)
     }
     if not pools:
         return None

@@ -145,3 +145,16 @@ def test_a_model_unpickled_in_a_fresh_process_keeps_its_variables_apart(tmp_path
     assert float(value.stdout) == pytest.approx(30 * 4)
     wrapped = pickle.loads(pickle.dumps(rx.robust(pickle.loads(packed))))
     assert wrapped.solve() == pytest.approx(30 * 4)
+
+
+def test_the_default_solver_suits_the_model():
+    for name, size, solver in ("dense", 60, "HIGHS"), ("portfolio", 60, "CLARABEL"):
+        problem = getattr(ours, name)(getattr(instances, name)(size))
+        rx.solve(problem)
+        assert problem.solver_stats.solver_name == solver
+
+
+def test_cuts_that_were_set_aside_come_back(solver):
+    problem = ours.factors(instances.factors(400, n=6, k=5))
+    value = solve_by_cuts(Model(problem).expand(), {"solver": solver}).value
+    assert value == pytest.approx(rx.solve(problem, "counterpart"), rel=1e-6)
