@@ -16,6 +16,7 @@ from rocvx.algebra.trees import dense_value, quote, shield
 from rocvx.errors import RocvxError, UnsupportedError
 
 _FEW_SOURCES = 4
+_TINY = 64
 
 
 @dataclass(eq=False)
@@ -136,10 +137,10 @@ class Sources(Blocks[Source]):
 
 
 def _product(rows: Rows, parts: list[tuple[Source, np.ndarray, np.ndarray]]) -> cp.Expression:
-    vectors = [source.vector for source, _, _ in parts]
+    vectors, offsets = zip(*(_narrowed(source, used) for source, _, used in parts), strict=True)
     shifts = np.cumsum([0, *(vector.size for vector in vectors)])
     where = np.concatenate([part[1] for part in parts])
-    column = np.concatenate([part[2] + shift for part, shift in zip(parts, shifts, strict=False)])
+    column = np.concatenate([own + shift for own, shift in zip(offsets, shifts, strict=False)])
     row, weight = rows.row[where], rows.weight[where]
     vector = vectors[0] if len(vectors) == 1 else cp.hstack(vectors)
     if len(where) == rows.size == vector.size and (row == column).all():
@@ -147,4 +148,16 @@ def _product(rows: Rows, parts: list[tuple[Source, np.ndarray, np.ndarray]]) -> 
             return vector
         if (weight == -1).all():
             return -vector
+    if rows.size * vector.size <= _TINY:  # SciPy's overhead would be most of a scalar row's cost
+        matrix = np.zeros((rows.size, vector.size))
+        matrix[row, column] = weight
+        return cp.Constant(matrix) @ vector
     return cp.Constant(sp.csc_array((weight, (row, column)), (rows.size, vector.size))) @ vector
+
+
+def _narrowed(source: Source, used: np.ndarray) -> tuple[cp.Expression, np.ndarray]:
+    """The run of a source that is in use. A sparse matrix costs memory for every column."""
+    first, last = int(used.min()), int(used.max())
+    if 4 * (last - first + 1) > source.vector.size or not source.is_affine:
+        return source.vector, used
+    return source.vector[first : last + 1], used - first
