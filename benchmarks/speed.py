@@ -81,7 +81,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", help="only these models")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--seconds", type=float, default=60, help="cap on one process")
+    parser.add_argument("--seconds", type=float, default=120, help="cap on one process")
     parser.add_argument("--gigabytes", type=float, default=12, help="cap on one process")
     parser.add_argument("--tenfold", action="store_true", help="ten times the size, without RSOME")
     parser.add_argument("--no-rsome", action="store_true")

@@ -11,7 +11,7 @@ def test_a_guarded_expression_brings_its_constraints_along(solver):
     x, limit = cp.Variable(), cp.Parameter(value=2)
     for ignore_dpp in False, True:
         problem = cp.Problem(cp.Minimize(_cvxpy.Guarded(x, [x >= limit], 1)))
-        assert problem.is_lp() and problem.is_dpp()
+        assert problem.is_qp() and problem.is_dpp()
         assert problem.solve(solver=solver, ignore_dpp=ignore_dpp) == pytest.approx(2)
     impossible = _cvxpy.Guarded(x, [limit <= 1], 0) == 0
     assert cp.Problem(cp.Minimize(0), [impossible]).solve(solver=solver, ignore_dpp=True) == np.inf

@@ -158,7 +158,7 @@ def test_the_inventory_of_ben_tal_and_others(solver):
     assert rx.solve(problem, solver=solver) == pytest.approx(44272.8275, rel=1e-7)
     counterpart = rx.robust(problem)
     assert counterpart.solve(solver=solver) == pytest.approx(44272.8275, rel=1e-7)
-    assert len(counterpart.get_problem_data(solver)[0]["c"]) <= 2719
+    assert len(counterpart.get_problem_data("CLARABEL")[0]["c"]) <= 2719
 
 
 NETLIB = {

@@ -110,12 +110,11 @@ def solve_by_cuts(
     fences, fence = list(_FENCES), None
     for _ in range(_ROUNDS):
         outcome = _relaxation(instance, pools, fence, options)
-        if outcome is None:
-            return None
-        if outcome.status == cp.INFEASIBLE and fence is None:
+        if outcome and outcome.status == cp.INFEASIBLE and fence is None:
             return outcome
-        if outcome.status != cp.OPTIMAL:
-            # An unbounded relaxation has no point to cut off. Find some inside a temporary fence.
+        if outcome is None or outcome.status != cp.OPTIMAL:
+            # An unbounded relaxation, which some solvers report as a failure, has no point to cut
+            # off. Find some inside a temporary fence.
             if not fences:
                 return None
             fence = fences.pop(0)

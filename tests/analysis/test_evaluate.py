@@ -34,7 +34,7 @@ def test_an_objective_worse_than_promised_is_a_failure(goal, sign):
 @pytest.mark.parametrize("offset, unit", [(0, 1), (1e8, 1), (0, 1e-6), (0, 1e7)])
 def test_only_a_solvers_error_is_forgiven(offset, unit):
     d, x = rx.Uncertain(rx.Box(offset, offset + 2 * unit)), cp.Variable()
-    switch = cp.Variable(boolean=True, value=1)
+    switch = cp.Variable(boolean=True, value=np.array(1.0))
     x.value = offset + 2 * unit * (1 - 1e-7)
     data = offset + unit * np.array([1, 2, 2.01, 3])
     for row in x >= d, x + 1e8 * unit * (1 - switch) >= d:

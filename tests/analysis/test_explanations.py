@@ -53,6 +53,7 @@ def test_diagnose_explains_an_uncertain_equality():
     assert result.max_scale == 0 and "Adjustable" in repr(result)
 
 
+@pytest.mark.skipif(cp.__version__ < "1.9", reason="older CVXPY drops the proof of infeasibility")
 def test_diagnose_names_the_rows_at_fault(depot):
     result = rx.diagnose(cp.Problem(depot.problem.objective, [depot.cover, depot.stock[1] <= 60]))
     assert "'south'" in repr(result) and "'north'" not in repr(result)

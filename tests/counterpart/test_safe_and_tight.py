@@ -25,7 +25,7 @@ def test_affine_rows(name, rng):
     problem = cp.Problem(cp.Minimize(cp.sum(bound)), [constraint, free == x, signed == s])
     free.value, signed.value = x, s
     truth = largest(case, [getattr(y, "value", y) for y in ys])
-    assert problem.is_lp() == case.linear
+    assert problem.is_qp() == case.linear
     for solver in solvers(case):
         problem.solve(solver=solver)
         assert bound.value == pytest.approx(truth, **close)

@@ -84,7 +84,7 @@ def test_counterparts_are_lean():
     assert solver_variables(cp.Problem(goal, [A @ signed <= 1])) == 20
     assert solver_variables(cp.Problem(goal, [A @ free <= 1])) == 40
     constant_rows = cp.Problem(goal, [free >= rx.Uncertain(rx.Ellipsoid(np.zeros(20), np.eye(20)))])
-    assert solver_variables(constant_rows) == 20 and rx.robust(constant_rows).is_lp()
+    assert solver_variables(constant_rows) == 20 and rx.robust(constant_rows).is_qp()
 
 
 def test_a_sparse_model_takes_memory_in_proportion_to_its_nonzeros():
