@@ -15,6 +15,13 @@ from rocvx._cvxpy import Atom, Guarded, MulExpression, Wrap, rule_for
 _PRODUCTS = dict.fromkeys(["mulexpression", "divexpression"], True)
 _QUOTE_LENGTH = 160
 _QUOTE_NODES = 200
+_PLAINER = [
+    (r"Promote\(([^(),]*), \([\d, ]*\)\)", r"\1"),
+    (r"\bSum\(", "sum("),
+    (r", None, False\)", ")"),
+    (r", (\d), False\)", r", axis=\1)"),
+    (r"\+ -", "- "),
+]
 
 
 def children(node: cp.Expression) -> list[cp.Expression]:
@@ -116,7 +123,8 @@ def quote(expression: cp.Expression) -> str:
         if count > _QUOTE_NODES:
             names = [leaf.name() for leaf in find(expression, cp.Variable | cp.Parameter)]
             return f"a long expression in {', '.join(names[:4])}" + ", ..." * (len(names) > 4)
-    text = re.sub(r"Promote\(([^(),]*), \([\d, ]*\)\)", r"\1", " ".join(expression.name().split()))
-    text = text.replace("+ -", "- ")
+    text = " ".join(expression.name().split())
+    for pattern, plain in _PLAINER:
+        text = re.sub(pattern, plain, text)
     half = _QUOTE_LENGTH // 2
     return text if len(text) <= _QUOTE_LENGTH else f"{text[:half]} ... {text[-half:]}"

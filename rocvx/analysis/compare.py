@@ -4,83 +4,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 
 from rocvx.algebra.trees import dense_value
+from rocvx.analysis.certify import Uncertified, certify, plan
+from rocvx.analysis.comparison import COLUMNS, Comparison, Solution
 from rocvx.analysis.family import Family, Radius, failures, sets_of, values_kept
 from rocvx.analysis.jobs import Jobs
 from rocvx.analysis.observations import Observations, observe
 from rocvx.analysis.options import sort_options
-from rocvx.analysis.tune import Uncertified, certify, plan
 from rocvx.counterpart.statement import open_statement
 from rocvx.data import guarantees
 from rocvx.data.shape import Recipe
-from rocvx.display.text import Displayed
 from rocvx.errors import DataError, EmptySetError, SetError
 from rocvx.norms import as_norm
 from rocvx.sets.arguments import nonnegative
 from rocvx.solving.assembly import SOLVED, Outcome
 from rocvx.solving.model import Model
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_COLUMNS = [
-    "kind",
-    "norm",
-    "radius",
-    "status",
-    "objective",
-    "coverage",
-    "violation",
-    "violation_upper",
-]
 _COVERAGES = [0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99]
 _TEST_SHARE = 0.3
-
-
-class Solution(dict):
-    """The value of each variable, looked up by the variable or by its name."""
-
-    def __missing__(self, name: object) -> Any:
-        for variable, value in self.items():
-            if isinstance(name, str) and variable.name() == name:
-                return value
-        raise KeyError(f"{name!r} is not a variable of the model. For a rule, call load() first.")
-
-    def load(self) -> None:
-        """Put these values into the variables, to evaluate them or to use a decision rule."""
-        for variable, value in self.items():
-            variable.save_value(value)
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Displayed):
-    """A row of `table`, and an entry of `solutions`, for each combination; None if unsolved."""
-
-    table: pd.DataFrame
-    solutions: list[Solution | None]
-    _facts: dict[str, Any]
-
-    def plot(self, x: str = "violation", ax: Axes | None = None) -> Axes:
-        """Draw the objective over "violation", "violation_upper", "coverage" or "radius"."""
-        from rocvx.display.plots import draw_comparison
-
-        if not isinstance(x, str) and ax is None:
-            x, ax = "violation", x
-        if x not in ("radius", *_COLUMNS[-3:]) or self.table[x].dtype == object:
-            raise DataError(
-                f"x must be 'radius' (if it is one number) or one of {_COLUMNS[-3:]}; got {x!r}."
-            )
-        return draw_comparison(self.table, x, ax)
-
-    def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame]:
-        return "Comparison", self._facts, self.table
 
 
 class _Sweep(NamedTuple):
@@ -159,7 +106,7 @@ def compare(
         None if values is None else Solution(zip(model.variables, values, strict=True))
         for _, values in results
     ]
-    return Comparison(pd.DataFrame([row for row, _ in results], columns=_COLUMNS), solutions, facts)
+    return Comparison(pd.DataFrame([row for row, _ in results], columns=COLUMNS), solutions, facts)
 
 
 def _listed(value: Any, name: str) -> list[Any]:
@@ -171,16 +118,12 @@ def _listed(value: Any, name: str) -> list[Any]:
 
 
 def _require_rows(fitting: int, given: int, target: float, confidence: float) -> None:
+    risk = guarantees.probability(target, "violation")
     try:
-        guarantees.certifying_rows(
-            fitting, 0, guarantees.probability(target, "violation"), confidence
-        )
+        guarantees.certifying_rows(fitting, 0, risk, confidence)
     except DataError as error:
-        if fitting == given or not 0 < target < 1:
-            raise
-        raise DataError(
-            f"{error} ({given - fitting} more are kept for testing, unless test= is given.)"
-        ) from None
+        aside = f" Another {given - fitting} are kept for testing, unless you pass test=."
+        raise DataError(f"{error}{aside * (given > fitting)}") from None
 
 
 def _own_norm(model: Model) -> Any:

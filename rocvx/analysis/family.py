@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -34,15 +35,10 @@ class Family:
         self, model: Model, recipe: Recipe, rows: Observations, options: dict[str, Any]
     ) -> None:
         self.model, self._rows = model, rows
-        self._is_plain = all(
-            own._refittable() is own for g in model.groups for own in g.sets.values()
-        )
         self._options = {"warm_start": False, **options}  # results must not depend on the order
         self._method = self._options.pop("method", "auto")
         self._shapes = {u: recipe.shape(table) for u, table in rows.tables.items()}
         self._parameters = tuple(cp.Parameter(nonneg=True, value=1.0) for _ in self._shapes)
-        self._compiled: tuple[Instance, Assembly] | None = None
-        self._solves = 0
 
     def covering(self, shares: list[float]) -> list[Radius]:
         """The radii at which each set holds these shares of its rows."""
@@ -60,14 +56,9 @@ class Family:
 
     def solve(self, radius: Radius) -> tuple[Outcome, Instance]:
         """Leaves the solution in the variables. A solver's numerical failure is a status."""
-        if self._solves == 0:
-            self._compiled = self._compile()
-        self._solves += 1
         instance = self._compiled[0] if self._compiled else self.instance(radius)
         with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "(?s).*(may be inaccurate|infeasible or unbounded|not DPP)"
-            )
+            warnings.filterwarnings("ignore", "(?s).*(may be inaccurate|infeasible or unbounded)")
             try:
                 if not self._compiled:
                     return solve_instance(instance, self._method, self._options), instance
@@ -75,24 +66,20 @@ class Family:
                     self._parameters, np.broadcast_to(radius, len(self._parameters)), strict=True
                 ):
                     parameter.value = value
-                return self._compiled[1].solve(self._options), instance
+                return self._compiled[1].solve(self._options, again=True), instance
             except cp.SolverError as error:
                 if "failed" not in str(error):  # the solver is missing, or unfit for such models
                     raise
                 return Outcome(cp.SOLVER_ERROR, None, {}, None), instance
 
-    def _compile(self) -> tuple[Instance, Assembly] | None:
+    @cached_property
+    def _compiled(self) -> tuple[Instance, Assembly] | None:
         model = self.model
-        if (
-            not self._is_plain
-            or model.is_mixed_integer
-            or not all(g.is_affine for g in model.groups)
-        ):
+        plain = all(own._refittable() is own for g in model.groups for own in g.sets.values())
+        if model.is_mixed_integer or not (plain and all(g.is_affine for g in model.groups)):
             return None
         instance = self.instance(self._parameters)
-        if self._method not in ("auto", "counterpart") or (
-            self._method == "auto" and prefers_cuts(instance)
-        ):
+        if self._method != "counterpart" and (self._method != "auto" or prefers_cuts(instance)):
             return None
         assembly = counterpart(instance)
         return (instance, assembly) if assembly.problem.is_dpp() else None

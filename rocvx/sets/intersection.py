@@ -162,6 +162,7 @@ class Intersection(DescribedSet):
         return self._parts[self._main]._refittable()
 
     def _refitted(self, fitted: UncertaintySet) -> UncertaintySet:
+        self._refittable()
         return self._with_main(conform(fitted, self._shape, self._labels, "the fitted set"))
 
     def _kept_bounds(self) -> list[np.ndarray]:

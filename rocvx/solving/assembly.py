@@ -16,6 +16,7 @@ from rocvx.solving.model import Group, Instance
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 _LARGE = 50
+_ANY_SOLVER = {"solver", "verbose", "warm_start"}
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Assembly:
         elif rows.size:
             self._rows[group.is_equality].append((group, rows, owner))
 
-    def finish(self, extra: list[cp.Constraint] | None = None) -> cp.Problem:
+    def finish(self, extra: list[cp.Constraint] | None = None) -> None:
         program, sense = self.program, self._model.sense
         for equal, parts in self._rows.items():
             if parts:
@@ -61,31 +62,27 @@ class Assembly:
         if (placeholder := program.placeholder()) is not None:
             goal = goal + placeholder
         self.problem = cp.Problem((cp.Minimize if sense > 0 else cp.Maximize)(goal), constraints)
-        return self.problem
 
-    def _default_solver(self) -> str:
+    def _default_solver(self, options: dict[str, Any]) -> str | None:
         """Left alone, CVXPY gives quadratic and semidefinite models to low-accuracy solvers."""
+        if self._model.is_mixed_integer or "solver_path" in options:
+            return None
         rows = [rows for parts in self._rows.values() for _, rows, _ in parts]
         width = sum(variable.size for variable in self.problem.variables())
         terms, height = sum(len(r.row) for r in rows), sum(r.size for r in rows)
         # On a dense LP, the simplex method is many times faster than an interior-point one.
         dense = min(width, height) >= _LARGE and 4 * terms >= width * height
-        return (
-            cp.HIGHS
-            if dense and self.problem.is_qp() and self.problem.objective.expr.is_pwl()
-            else cp.CLARABEL
-        )
+        linear = dense and self.problem.is_qp() and self.problem.objective.expr.is_pwl()
+        return cp.HIGHS if linear and options.keys() <= _ANY_SOLVER else cp.CLARABEL
 
-    def solve(self, options: dict[str, Any]) -> Outcome:
-        if options.get("solver") is None and not (
-            self._model.is_mixed_integer or "solver_path" in options
-        ):
-            general = options.keys() <= {"solver", "verbose", "warm_start"}
-            options = {**options, "solver": self._default_solver() if general else cp.CLARABEL}
-        self.problem.solve(**options)
-        return Outcome(
-            self.problem.status, self.problem.value, self._duals(), self.problem.solver_stats
-        )
+    def solve(self, options: dict[str, Any], again: bool = False) -> Outcome:
+        """`again` says that this assembly will be solved for other values of its Parameters."""
+        problem = self.problem
+        options = {**options, "solver": options.get("solver") or self._default_solver(options)}
+        if problem.parameters() and not (again or options.get("enforce_dpp")):
+            options.setdefault("ignore_dpp", True)  # compiling for reuse would be wasted
+        problem.solve(**options)
+        return Outcome(problem.status, problem.value, self._duals(), problem.solver_stats)
 
     def _duals(self) -> dict[int, list[Any]]:
         duals = {

@@ -94,7 +94,7 @@ def test_a_product_of_parameters_is_solved_and_not_called_dpp(xi):
     p, x = cp.Parameter(value=2), cp.Variable(2)
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [rx.robust((p * (p * xi)) @ x <= 12), x >= 0])
     assert not problem.is_dpp()
-    assert problem.solve(ignore_dpp=True) == pytest.approx(2)
+    assert [problem.solve(ignore_dpp=True), rx.solve(problem)] == pytest.approx([2, 2])
 
 
 def test_certain_convex_terms_pass_through(xi, solver):

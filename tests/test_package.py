@@ -1,0 +1,76 @@
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from rocvx.__main__ import main
+from tests.test_docs import BLOCK
+
+ROOT = Path(__file__).parent.parent
+LAYERS = (
+    "errors _cvxpy labels tables display algebra norms sets expressions parsing counterpart "
+    "solving data analysis examples"
+)
+
+
+def python(*arguments, executable=sys.executable, **options):
+    done = subprocess.run(
+        [executable, *map(str, arguments)], capture_output=True, text=True, **options
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def test_importing_is_silent_and_loads_nothing_optional():
+    script = (
+        "import sys, cvxpy, pandas; before = set(sys.modules); import rocvx\n"
+        "assert not {'matplotlib', 'joblib', 'tqdm'} & (set(sys.modules) - before)"
+    )
+    done = python("-c", script)
+    assert done.stdout == done.stderr == ""
+
+
+def test_imports_run_one_way():
+    order = LAYERS.split()
+    for path in (ROOT / "rocvx").rglob("*.py"):
+        layer = path.relative_to(ROOT / "rocvx").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if (
+                layer in order
+                and isinstance(node, ast.ImportFrom)
+                and node.module.startswith("rocvx.")
+            ):
+                assert order.index(node.module.split(".")[1]) <= order.index(layer), path
+
+
+def test_the_demo_shows_cost_beside_risk(capsys):
+    main()
+    lines = [line for line in capsys.readouterr().out.splitlines() if "optimal" in line]
+    assert len(lines) == 8 and all("%" in line for line in lines)
+
+
+def test_the_wheel_runs_the_readme_in_a_clean_environment(tmp_path):
+    pytest.importorskip("build")
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "rocvx", source / "rocvx", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in "pyproject.toml", "README.md":
+        shutil.copy(ROOT / name, source)
+    python("-m", "build", "--wheel", "--outdir", tmp_path, source)
+    [wheel] = tmp_path.glob("*.whl")
+    assert "rocvx/py.typed" in zipfile.ZipFile(wheel).namelist()
+    python("-m", "venv", tmp_path / "clean")
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"} | {"MPLBACKEND": "Agg"}
+    scripts = "Scripts" if os.name == "nt" else "bin"
+    clean = {
+        "executable": tmp_path / "clean" / scripts / "python",
+        "cwd": tmp_path,
+        "env": environment,
+    }
+    python("-m", "pip", "install", "--quiet", wheel, **clean)
+    code, output = BLOCK.findall((ROOT / "README.md").read_text("utf-8"))[0]
+    assert python("-c", code, **clean).stdout == output
