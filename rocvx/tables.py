@@ -11,7 +11,15 @@ import numpy as np
 import pandas as pd
 
 from rocvx.errors import DataError, warn
-from rocvx.labels import Labels, entry_names, listing, positions, require_unique
+from rocvx.labels import (
+    Labels,
+    align,
+    entry_names,
+    flat_order,
+    labels_of,
+    listing,
+    require_unique,
+)
 
 _SEPARATORS = ";\t|,"
 _DECIMAL_COMMA = re.compile(r"[+-]?\d[\d. ]*,\d+([eE][+-]?\d+)?")
@@ -37,16 +45,20 @@ class Table:
     def matched(self, shape: tuple[int, ...], labels: Labels, what: str = "data") -> Table:
         """The table laid out for a set of this shape: by label where both have labels."""
         values = self.values
-        if len(labels) == 1 and self.labels:
-            order = positions(self.labels[0], labels[0], what)
-            values = values if (order == np.arange(len(order))).all() else values[:, order]
-        elif len(labels) == 2 and self.labels:
-            cells = pd.MultiIndex.from_product(labels)
-            values = values[:, positions(self.labels[0], cells, what)]
+        if labels and self.labels:
+            # The cells of a matrix may come as the MultiIndex columns of one table.
+            have, want = self.labels, labels
+            if len(have) != len(want):
+                have, want = (
+                    own if len(own) == 1 else (pd.MultiIndex.from_product(own),)
+                    for own in (have, want)
+                )
+            order = flat_order(have, want, what)
+            values = values if order is None else values[:, order]
         elif self.shape != shape and not values.shape[1] == 1 == np.prod(shape):
             raise DataError(
-                f"Each row of {what} has shape {self.shape}, but {shape} is needed. "
-                "Give one row per observation and one column per uncertain entry."
+                f"{what} has shape {(len(self), *self.shape)}, but the set has shape {shape}. "
+                "Give a table with one row per observation and one column per uncertain entry."
             )
         return Table(
             values, shape, labels or (self.labels if self.shape == shape else ()), self.index
@@ -64,6 +76,10 @@ def read_unchecked(data: Any, what: str = "data") -> Table:
     """Like `read_table`, but gaps and infinities are still in."""
     if isinstance(data, Table):
         return data
+    if isinstance(data, list | tuple) and any(isinstance(row, pd.DataFrame) for row in data):
+        labels = next(labels_of(row) for row in data if isinstance(row, pd.DataFrame))
+        matrices = [np.asarray(align(row, labels, f"a table in {what}")) for row in data]
+        return replace(_from_array(matrices, what), labels=labels)
     rows_have_labels = isinstance(data, list | tuple) and any(
         isinstance(row, pd.Series | dict) for row in data[:1]
     )

@@ -17,6 +17,7 @@ from rocvx.errors import RocvxError, UnsupportedError
 
 _FEW_SOURCES = 4
 _TINY = 64
+_UNSOLVED = "solve the model first, and if it is infeasible see rx.diagnose"
 
 
 @dataclass(eq=False)
@@ -103,7 +104,7 @@ class Sources(Blocks[Source]):
         for source in self.items:
             value = dense_value(source.expression)
             if value is None:
-                remedy = "solve the model first" if source.has_variables else "give it one"
+                remedy = _UNSOLVED if source.has_variables else "give it one"
                 raise RocvxError(f"`{quote(source.expression)}` has no value: {remedy}.")
             parts.append(value.ravel(order="F"))
         return np.concatenate(parts)

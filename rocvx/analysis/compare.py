@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -13,16 +14,18 @@ import pandas as pd
 from rocvx.algebra.trees import dense_value
 from rocvx.analysis.certify import Uncertified, certify, plan
 from rocvx.analysis.comparison import COLUMNS, Comparison, Solution
-from rocvx.analysis.family import Family, Radius, failures, sets_of, values_kept
+from rocvx.analysis.family import Family, Radius, failures, refit, sets_of, values_kept
 from rocvx.analysis.jobs import Jobs
 from rocvx.analysis.observations import Observations, observe
 from rocvx.analysis.options import sort_options
+from rocvx.analysis.tuned import adopt
 from rocvx.counterpart.statement import open_statement
 from rocvx.data import guarantees
 from rocvx.data.shape import Recipe
 from rocvx.errors import DataError, EmptySetError, SetError
 from rocvx.norms import as_norm
 from rocvx.sets.arguments import nonnegative
+from rocvx.sets.base import UncertaintySet
 from rocvx.solving.assembly import SOLVED, Outcome
 from rocvx.solving.model import Model
 
@@ -38,6 +41,12 @@ class _Sweep(NamedTuple):
     split: str
     seed: int | None
     solver_options: dict[str, Any]
+
+
+class _Found(NamedTuple):
+    values: list[Any]
+    sets: list[UncertaintySet]
+    outcome: Outcome
 
 
 def compare(
@@ -102,11 +111,14 @@ def compare(
     facts = {"rows": f"{len(fitting)} to fit, {len(tested)} to test", "confidence": confidence}
     if note := guarantees.dependence_note(list(rows.tables.values())):
         facts["note"] = note
-    solutions = [
-        None if values is None else Solution(zip(model.variables, values, strict=True))
-        for _, values in results
-    ]
+    solutions = [found and _solution(problem, model, found) for _, found in results]
     return Comparison(pd.DataFrame([row for row, _ in results], columns=COLUMNS), solutions, facts)
+
+
+def _solution(problem: cp.Problem, model: Model, found: _Found) -> Solution:
+    solution = Solution(zip(model.variables, found.values, strict=True))
+    solution._adopt = lambda: adopt(problem, refit(model, found.sets), found.outcome)
+    return solution
 
 
 def _listed(value: Any, name: str) -> list[Any]:
@@ -190,7 +202,7 @@ def _row(recipe: Recipe, radius: Radius, status: str) -> dict[str, Any]:
 
 def _measured(
     sweep: _Sweep, recipe: Recipe, radius: Radius, outcome: Outcome, family: Family
-) -> tuple[dict[str, Any], list[Any] | None]:
+) -> tuple[dict[str, Any], _Found | None]:
     instance, row = family.instance(radius), _row(recipe, radius, outcome.status)
     inside = [own._contains(sweep.test.tables[u].values) for u, own in sets_of(instance).items()]
     row["coverage"] = np.all(inside, axis=0).mean()
@@ -199,4 +211,5 @@ def _measured(
     failed, count = failures(instance, outcome, sweep.test), len(sweep.test)
     row["objective"], row["violation"] = float(outcome.value), failed / count
     row["violation_upper"] = guarantees.upper_bound(failed, count, sweep.confidence)
-    return row, [dense_value(variable) for variable in sweep.model.variables]
+    values = [dense_value(variable) for variable in sweep.model.variables]
+    return row, _Found(values, family.fitted(radius), replace(outcome, stats=None))

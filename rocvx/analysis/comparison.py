@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,8 @@ COLUMNS = ["kind", "norm", "radius", "status", "objective", *MEASURES]
 class Solution(dict):
     """The value of each variable, looked up by the variable or by its name."""
 
+    _adopt: Callable[[], None] | None = None
+
     def __missing__(self, name: object) -> Any:
         for variable, value in self.items():
             if isinstance(name, str) and variable.name() == name:
@@ -27,9 +30,14 @@ class Solution(dict):
         raise KeyError(f"{name!r} is not a variable of the model. For a rule, call load() first.")
 
     def load(self) -> None:
-        """Put these values into the variables, to evaluate them or to use a decision rule."""
+        """Make this the problem's solution, as `tune` would: to evaluate it, or to use a rule."""
         for variable, value in self.items():
             variable.save_value(value)
+        if self._adopt:
+            self._adopt()
+
+    def __getstate__(self) -> None:
+        """A solved problem cannot be pickled, so a copy keeps only the values."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -83,7 +83,12 @@ def diagnose(problem: cp.Problem, **cvxpy_options: Any) -> Diagnosis:
         trials = _Trials(problem, cvxpy_options)
         whole = trials.model(trials.items)
         if trials.holds(whole, 1):
-            return Diagnosis(1.0, [], "The model is feasible over its full sets.", pd.DataFrame())
+            return Diagnosis(
+                1.0,
+                [],
+                "The model is feasible over its full sets, though it may be unbounded.",
+                pd.DataFrame(),
+            )
         max_scale = _largest_scale(trials, whole) if trials.holds(whole, 0) else None
         scale = 0 if max_scale is None else 1
         conflicts = _irreducible(

@@ -47,12 +47,13 @@ class Family:
         ]
         return [radii[0] if len(radii) == 1 else radii for radii in zip(*each, strict=True)]
 
-    def instance(self, radius: Any) -> Instance:
+    def fitted(self, radius: Any) -> list[UncertaintySet]:
+        """A set for each of the model's `Uncertain`s, in its order."""
         radii = radius if isinstance(radius, tuple) else (radius,) * len(self._shapes)
-        fitted = {
-            u: s.replace(radius=r) for (u, s), r in zip(self._shapes.items(), radii, strict=True)
-        }
-        return self.model.expand(lambda uncertain, own: own._refitted(fitted[uncertain]))
+        return [s.replace(radius=r) for s, r in zip(self._shapes.values(), radii, strict=True)]
+
+    def instance(self, radius: Any) -> Instance:
+        return refit(self.model, self.fitted(radius))
 
     def solve(self, radius: Radius) -> tuple[Outcome, Instance]:
         """Leaves the solution in the variables. A solver's numerical failure is a status."""
@@ -83,6 +84,11 @@ class Family:
             return None
         assembly = counterpart(instance)
         return (instance, assembly) if assembly.problem.is_dpp() else None
+
+
+def refit(model: Model, fitted: list[UncertaintySet]) -> Instance:
+    sets = dict(zip(model.sets, fitted, strict=True))
+    return model.expand(lambda uncertain, own: own._refitted(sets[uncertain]))
 
 
 def failures(instance: Instance, outcome: Outcome, rows: Observations) -> int:

@@ -14,13 +14,12 @@ from rocvx.analysis.jobs import Jobs
 from rocvx.analysis.observations import observe
 from rocvx.analysis.options import sort_options
 from rocvx.analysis.search import choose_recipe
-from rocvx.analysis.tuned import remember_sets
+from rocvx.analysis.tuned import adopt
 from rocvx.counterpart.statement import open_statement
 from rocvx.data import guarantees
 from rocvx.display.text import Displayed
 from rocvx.norms import as_norm
 from rocvx.solving.model import Model
-from rocvx.solving.solve import publish
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -82,8 +81,7 @@ def tune(
         solution = Snapshot(model.variables)
     solution.restore()
     instance = found.family.instance(found.radius)
-    publish(problem, model, found.outcome)
-    remember_sets(problem, instance)
+    adopt(problem, instance, found.outcome)
     sets, count = sets_of(instance), len(study.held_out)
     allowed = guarantees.allowed_failures(count, study.target, study.confidence)
     return Tuning(

@@ -8,11 +8,14 @@ import cvxpy as cp
 
 from rocvx._cvxpy import Snapshot
 from rocvx.counterpart.statement import Statement, open_statement
+from rocvx.solving.assembly import Outcome
 from rocvx.solving.model import Instance
+from rocvx.solving.solve import publish
 
 
-def remember_sets(problem: cp.Problem, instance: Instance) -> None:
-    """Tie the instance's sets to the problem's items, for as long as this solution stands."""
+def adopt(problem: cp.Problem, instance: Instance, outcome: Outcome) -> None:
+    """Make the solution now in the variables the problem's own, with the sets that gave it."""
+    publish(problem, instance.model, outcome)
     items, solution = [problem.objective, *problem.constraints], Snapshot(instance.model.variables)
     for group, expansion in instance.parts():
         for place, statement in zip(group.places, group.statements, strict=True):

@@ -41,18 +41,26 @@ def _style(ax: Axes) -> dict[str, Any]:
     }
 
 
-def _finish(ax: Axes, x: str, y: str) -> Axes:
+def _finish(ax: Axes, x: str, y: str, corner: Any = "best") -> Axes:
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
-    for text in ax.legend(fontsize="small").get_texts():
+    for text in ax.legend(fontsize="small", loc=corner).get_texts():
         text.set_parse_math(False)
     return ax
 
 
 def draw_set(
-    outline: np.ndarray, points: np.ndarray | None, titles: list[str], label: str, ax: Axes | None
+    outline: np.ndarray,
+    cut: np.ndarray | None,
+    points: np.ndarray | None,
+    titles: list[str],
+    label: str,
+    ax: Axes | None,
 ) -> Axes:
-    """An outline in one or two dimensions, over the data."""
+    """An outline in one or two dimensions, over the data.
+
+    `cut` marks the points that lie on each side of the window that an unbounded set was cut to.
+    """
     ax = _canvas(ax)
     style = _style(ax)
     if points is not None:
@@ -62,20 +70,28 @@ def draw_set(
     if len(titles) == 1:
         # Intervals stack up from the foot of the axes, so that they never hide each other.
         height = 0.06 * (1 + sum(line.get_gid() == style["gid"] for line in ax.lines))
+        open_ends = np.zeros(2, dtype=bool) if cut is None else cut.any(axis=1)
+        along: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "lw": 2.5}
         ax.plot(
             outline[:, 0],
             [height] * 2,
-            transform=ax.get_xaxis_transform(),
-            lw=2.5,
+            markevery=np.flatnonzero(~open_ends).tolist(),
             label=label,
+            **along,
             **style,
         )
+        for end in np.flatnonzero(open_ends):
+            ax.plot(outline[end], height, "<>"[end], markersize=11, color=style["color"], **along)
         if points is None and not ax.patches:
             ax.set_yticks([])
-        return _finish(ax, titles[0], "density of the data" if ax.patches else "")
+        return _finish(ax, titles[0], "density of the data" if ax.patches else "", "upper right")
     ring = np.vstack([outline, outline[:1]])
     if np.ptp(outline, axis=0).any():
         style["marker"] = None
+    if cut is not None:  # shade the set, and leave out the edges that are only the window's
+        ax.fill(*ring.T, color=style["color"], alpha=0.12, linewidth=0)
+        false = np.flatnonzero((cut & np.roll(cut, -1, axis=0)).any(axis=1))
+        ring = np.insert(ring, false + 1, np.nan, axis=0)
     ax.plot(*ring.T, lw=2, label=label, zorder=3, **style)
     return _finish(ax, *titles)
 
@@ -107,20 +123,19 @@ def draw_comparison(table: pd.DataFrame, x: str, ax: Axes | None) -> Axes:
             rows = rows.sort_values("radius")
         solved, failed = rows[rows["objective"].notna()], rows[rows["objective"].isna()]
         ax.plot(solved[x], solved["objective"], label=label, markersize=5, **style)
-        for status, own in failed.groupby("status"):
-            # These have no objective, and no violation either: they stand in the top margin.
-            known = own[x].notna().all()
+        if len(failed):
+            # These have no objective, so they stand above the axes; and on the left if no x.
+            known = failed[x].notna().all()
+            statuses = ", ".join(failed["status"].str.removesuffix("_inaccurate").unique())
             ax.plot(
-                own[x] if known else 0.02 + 0.03 * np.arange(len(own)),
-                np.full(len(own), 0.98 - 0.035 * number),
+                failed[x] if known else [0.0],
+                np.full(len(failed) if known else 1, 1.025 + 0.035 * number),
                 "x",
                 color=style["color"],
                 transform=ax.get_xaxis_transform() if known else ax.transAxes,
-                label=f"{label}: {status}",
+                clip_on=False,
+                label=f"{len(failed)} of {len(rows)} {statuses}",
             )
-    if table["objective"].isna().any():
-        low, high = ax.get_ylim()
-        ax.set_ylim(low, high + (high - low) * 0.04 * series.nunique())
     if x != "radius":
         ax.xaxis.set_major_formatter(PercentFormatter(1.0))
     ax.grid(alpha=0.3)

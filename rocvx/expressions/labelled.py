@@ -37,7 +37,9 @@ class LabelledArithmetic:
             for axis in range(-shared, 0):
                 other = _reorder(other, axis, labels[axis])
             labels = theirs[:-shared] + labels
-        result = _apply(name, self._plain(), _bare(other))
+        # A constraint keeps the labelled node itself, so that its rows can be named.
+        own = self if name in ("__le__", "__ge__", "__eq__") else self._plain()
+        result = _apply(name, own, _bare(other))
         return self._keep(result, labels or theirs, other)
 
     def _aligns(self, other: Any) -> bool:
@@ -112,6 +114,16 @@ class LabelledArithmetic:
         if len(self.shape) < 2:
             return self
         return self._keep(cp.Expression.T.fget(self._plain()), self._labels[::-1])
+
+    def sum(self, axis: Any = None, **options: Any) -> Any:
+        return self._reduced(cp.sum(self._plain(), axis, **options), axis)
+
+    def mean(self, axis: Any = None, **options: Any) -> Any:
+        return self._reduced(cp.mean(self._plain(), axis, **options), axis)
+
+    def _reduced(self, result: cp.Expression, axis: Any) -> Any:
+        matrix = len(self._labels) == 2 and isinstance(axis, int)
+        return self._keep(result, (self._labels[1 - axis % 2],) if matrix else ())
 
     @property
     def loc(self) -> _Locator:

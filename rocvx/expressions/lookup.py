@@ -94,5 +94,7 @@ def _by_label(axis: pd.Index, key: Any) -> Any:
     try:
         found = pd.Series(np.arange(len(axis)), axis).loc[key]
     except (KeyError, TypeError):
-        raise DataError(f"No entry is labelled {key!r}. The labels are {listing(axis)}.") from None
+        raise DataError(
+            f"{key!r} is not among the labels {listing(axis)}. (A matrix takes [row, column].)"
+        ) from None
     return found.to_numpy() if isinstance(found, pd.Series) else int(found)

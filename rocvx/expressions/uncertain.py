@@ -58,7 +58,7 @@ class Uncertain(LabelledArithmetic, cp.Parameter):
         cp.Parameter.value.fset(self, value)
 
     def __repr__(self) -> str:
-        return f"Uncertain({self._set!r}, name={self.name()!r})"
+        return f"Uncertain({self.name()!r}, shape={self.shape}, set={type(self._set).__name__})"
 
     def _repr_html_(self) -> str:
         title = f"Uncertain {self.name()} in {self._set._title()}"

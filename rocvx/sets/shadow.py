@@ -32,10 +32,15 @@ def plot_set(own: UncertaintySet, data: Any, dims: Any, ax: Axes | None, label: 
     if table:
         text += f": covers {own._contains(table.values).mean():.1%}"
         points = table.values[:, chosen]
-    visible = _windowed(own, chosen, points)
-    return draw_set(
-        outline(visible, chosen), points, titles, text + " (unbounded)" * (visible is not own), ax
-    )
+    low, high = _window(own, chosen, points)
+    if np.isinf([low, high]).all():
+        return draw_set(outline(own, chosen), None, points, titles, text, ax)
+    lower, upper = np.full(own._size, -np.inf), np.full(own._size, np.inf)
+    lower[chosen], upper[chosen] = low, high
+    ring = outline(own & Box(lower.reshape(own.shape), upper.reshape(own.shape)), chosen)
+    near = 1e-5 * np.ptp(ring, axis=0)
+    at_window = np.hstack([ring <= low + near, ring >= high - near])
+    return draw_set(ring, at_window, points, titles, f"{text} (unbounded)", ax)
 
 
 def _choose(dims: Any, names: list[Any]) -> np.ndarray:
@@ -70,18 +75,23 @@ def _extent(own: UncertaintySet, chosen: np.ndarray) -> tuple[np.ndarray, np.nda
     return -_extremes(own, chosen, -axes)[0], _extremes(own, chosen, axes)[0]
 
 
-def _windowed(own: UncertaintySet, chosen: np.ndarray, points: np.ndarray | None) -> UncertaintySet:
-    """The set, cut off beyond the data where it is unbounded."""
+def _window(
+    own: UncertaintySet, chosen: np.ndarray, points: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where to cut off the sides that have no end: beyond the data, and the set's corners."""
     low, high = _extent(own, chosen)
     if np.isfinite([low, high]).all():
-        return own
-    seen = np.vstack([low, high, own._center[chosen], *([] if points is None else [points])])
-    seen[np.isinf(seen)] = np.nan
-    first, last = np.nanmin(seen, axis=0), np.nanmax(seen, axis=0)
-    margin = (last - first) / 4 if points is not None else np.maximum(2 * (last - first), 1.0)
-    lower, upper = np.full(own._size, -np.inf), np.full(own._size, np.inf)
-    lower[chosen], upper[chosen] = first - margin, last + margin
-    return own & Box(lower.reshape(own.shape), upper.reshape(own.shape))
+        return np.full(len(low), -np.inf), np.full(len(low), np.inf)
+    seen = [low, high, own._center[chosen], *([] if points is None else [points])]
+    if len(chosen) == 2:
+        angles = (np.arange(72) + 0.5) * np.pi / 36
+        seen.append(_extremes(own, chosen, np.column_stack([np.cos(angles), np.sin(angles)]))[1])
+    finite = np.ma.masked_invalid(np.vstack(seen))
+    first, last = finite.min(axis=0).data, finite.max(axis=0).data
+    margin = (last - first) / 4 if points is not None else 2 * (last - first).max() or 1.0
+    return np.where(np.isinf(low), first - margin, -np.inf), np.where(
+        np.isinf(high), last + margin, np.inf
+    )
 
 
 def outline(own: UncertaintySet, chosen: np.ndarray) -> np.ndarray:

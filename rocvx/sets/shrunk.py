@@ -27,6 +27,7 @@ class Shrunk(UncertaintySet):
         self._inner, self._factor = inner, factor
         self._shape, self._labels, self._center = inner.shape, inner._labels, inner._center
         self._has_closed_form, self._parameters = inner._has_closed_form, inner._parameters
+        self._is_polyhedral = inner._is_polyhedral
 
     def _moved(self, points: Any, factor: float) -> Any:
         return self._center + factor * (points - self._center)

@@ -15,6 +15,7 @@ from rocvx.solving.assembly import Assembly, Outcome
 from rocvx.solving.model import Group, Instance
 
 _ROUNDS = 200
+_INTEGER_CUTS = 500  # each round is a whole branch-and-bound, so give up sooner
 _TOLERANCE = 2e-8
 _BINDING = 1e-4
 _FENCES = (1e3, 1e6, 1e9)
@@ -121,6 +122,9 @@ def solve_by_cuts(
             continue
         values = instance.symbols.sources.values()
         broken, new = np.any([pool.tighten(values) for pool in pools.values()], axis=0)
+        added = sum(len(pool.piece) - pool.expansion.base.size for pool in pools.values())
+        if broken and batch is None and added > _INTEGER_CUTS:
+            return None
         if broken and not new:
             return None  # no cut helps: the set is unbounded, or the solver too inexact
         if not broken:

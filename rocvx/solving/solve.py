@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import record_outcome
+from rocvx._cvxpy import Snapshot, record_outcome
 from rocvx.errors import UnsupportedError
 from rocvx.solving.assembly import Outcome, counterpart
 from rocvx.solving.cuts import solve_by_cuts, takes_cuts
@@ -31,7 +31,12 @@ def solve(problem: cp.Problem, method: str = "auto", **cvxpy_options: Any) -> An
     2.0
     """
     model = Model(problem)
-    outcome = solve_instance(model.expand(), method, cvxpy_options)
+    before = Snapshot(model.variables)
+    try:
+        outcome = solve_instance(model.expand(), method, cvxpy_options)
+    except BaseException:
+        before.restore()  # the point of an unfinished round of cuts would look like a solution
+        raise
     publish(problem, model, outcome)
     return outcome.value
 
@@ -48,11 +53,18 @@ def solve_instance(instance: Instance, method: str, options: dict[str, Any]) -> 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Your problem is mixed-integer but not an LP")
             return counterpart(instance).solve(options)
-    except cp.SolverError:
+    except cp.SolverError as error:
+        curved = not all(own._is_polyhedral for e in instance.expansions for own in e.sets.values())
+        if method == "counterpart" or not curved:
+            raise
         # Cuts keep an integer model linear, so they need no solver for integer cone programs.
-        if method != "counterpart" and (outcome := solve_by_cuts(instance, options, any_set=True)):
+        if outcome := solve_by_cuts(instance, options, any_set=True):
             return outcome
-        raise
+        raise UnsupportedError(
+            "This integer model has a curved set, the solver takes no integer cone programs, and "
+            "cuts did not converge. Use a polyhedral norm (1, inf, DNorm or BudgetNorm), or a "
+            "solver such as SCIP."
+        ) from error
 
 
 def prefers_cuts(instance: Instance) -> bool:

@@ -1,3 +1,5 @@
+import pickle
+
 import cvxpy as cp
 import joblib
 import numpy as np
@@ -139,6 +141,11 @@ def test_a_solution_can_be_loaded_into_the_variables(depot, history):
     result = rx.compare(depot.problem, history, test=history, radius=2)
     result.solutions[1].load()
     assert rx.evaluate(depot.problem, history).violation == result.table.violation[1] > 0
+    assert depot.problem.value == result.table.objective[1]
+    assert rx.report(depot.problem).worst_case_slack.abs().max() < 1e-5
+    assert pickle.loads(pickle.dumps(result)).solutions[1]["stock"] == pytest.approx(
+        depot.stock.value
+    )
 
 
 def test_what_compare_would_have_to_guess_is_refused(depot, history):

@@ -115,3 +115,10 @@ def test_a_total_row_and_numbers_cut_at_a_comma_are_noticed(clean):
         rx.fit(pd.concat([clean, clean.sum().to_frame("Total").T]))
     with pytest.warns(UserWarning, match="decimal"):
         rx.fit(pd.read_csv(io.StringIO("demand\n10,5\n12,25\n9,75\n10,1\n")))
+
+
+def test_a_list_of_matrices_is_matched_by_label(clean):
+    matrix = clean[:2]
+    own = rx.Scenarios([matrix, matrix.iloc[::-1, ::-1]])
+    pd.testing.assert_frame_equal(own.center, matrix)
+    assert rx.Box(matrix, matrix + 1).contains([matrix[::-1]]).all()

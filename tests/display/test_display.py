@@ -1,5 +1,6 @@
 import cvxpy as cp
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import rocvx as rx
@@ -40,7 +41,12 @@ def test_intervals_flat_and_unbounded_sets_are_drawn(history):
     assert list(own.plot(history.east).lines[0].get_xdata()) == [-own.support(-1), own.support(1)]
     flat = rx.Symmetric([0, 0], [[1], [2]]).plot().lines[0].get_xydata()
     assert {tuple(point) for point in flat} == {(1, 2), (-1, -2)}
-    assert "unbounded" in legend(rx.Polyhedron([[1, 1]], [1]).plot())[0]
+    ax = rx.Polyhedron([[1, 1]], [1]).plot()
+    line = ax.lines[0].get_xydata()
+    drawn = (line[1:] + line[:-1]) / 2  # NaN where an edge is left out
+    assert "unbounded" in legend(ax)[0] and np.nanmin(drawn.sum(axis=1)) == pytest.approx(
+        1, abs=1e-4
+    )
     with pytest.raises(rx.SetError, match="dims"):
         rx.fit(history).plot(dims=["west", "east"])
 

@@ -109,3 +109,10 @@ def test_multiindex_columns_index_by_tuple_or_level(history):
 def test_cvxpy_atoms_take_labelled_expressions(xi):
     x = cp.Variable(3)
     assert rx.solve(cp.Problem(cp.Minimize(cp.sum(x)), [x >= OTHER * xi])) == pytest.approx(240)
+
+
+def test_the_rows_of_a_labelled_matrix_keep_their_names():
+    A, x = rx.Uncertain(rx.Symmetric(FRAME, 0)), cp.Variable(2, value=[1, 0])
+    for total in A @ x, A.sum(axis=1) - FRAME.v:
+        table = rx.report(cp.Problem(cp.Minimize(0), [total >= CENTER]))
+        assert dict(zip(table.row, table.nominal_slack, strict=True)) == dict(OTHER - CENTER)
