@@ -1,6 +1,6 @@
 """Build and solve one model in this process, and print the measurements as JSON.
 
-python -m benchmarks.once <model> <size> <rocvx|wrapped|by_hand|rsome|rsome_lean> <solver|default>
+python -m benchmarks.once <model> <size> <rocvx|by_hand|rsome|rsome_lean> <solver|default>
 """
 
 from __future__ import annotations
@@ -40,10 +40,9 @@ def in_cvxpy(model: str, tool: str, solver: str | None) -> Runner:
     def run(data: instances.Instance) -> dict[str, float]:
         calls.clear()
         problem = getattr(by_hand if tool == "by_hand" else ours, model)(data)
-        if tool == "rocvx":
-            value = rx.solve(problem, solver=solver)
-        else:
-            value = (rx.robust(problem) if tool == "wrapped" else problem).solve(solver=solver)
+        value = (
+            rx.solve(problem, solver=solver) if tool == "rocvx" else problem.solve(solver=solver)
+        )
         return {"value": float(value), "solve": sum(c[0] for c in calls), "variables": calls[-1][1]}
 
     return run

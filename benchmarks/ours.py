@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 import rocvx as rx
 from benchmarks.instances import Instance
@@ -37,6 +38,10 @@ def inventory(d: Instance) -> cp.Problem:
 
 
 def netlib(d: Instance) -> cp.Problem:
-    A = rx.Uncertain(rx.Budget(d.A, 0.001 * np.abs(d.A), gamma=2))
+    """A vector of the nonzeros. An uncertain matrix is shorter to write, but has m × n entries."""
+    A = sp.coo_array(d.A)
+    entries = rx.Uncertain(rx.Budget(A.data, 0.001 * np.abs(A.data), gamma=2))
     x = cp.Variable(len(d.c), bounds=[d.lower, d.upper])
-    return cp.Problem(cp.Minimize(d.c @ x), [A @ x <= d.b] + ([d.E @ x == d.e] if len(d.e) else []))
+    by_row = sp.csr_array((np.ones(A.nnz), (A.row, np.arange(A.nnz))), (len(d.b), A.nnz))
+    rows = by_row @ cp.multiply(entries, x[A.col]) <= d.b
+    return cp.Problem(cp.Minimize(d.c @ x), [rows] + ([d.E @ x == d.e] if len(d.e) else []))

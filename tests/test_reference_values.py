@@ -177,3 +177,10 @@ def test_netlib_with_budget_rows(name, data_folder, solver):
     assert optimum(problem.objective, problem.constraints, solver) == pytest.approx(
         NETLIB[name], rel=1e-6
     )
+
+
+def test_netlib_with_an_uncertain_matrix(data_folder, solver):
+    d = instances.netlib("israel")
+    A, x = rx.Uncertain(rx.Budget(d.A, 0.001 * np.abs(d.A), gamma=2)), cp.Variable(len(d.c))
+    value = optimum(cp.Minimize(d.c @ x), [A @ x <= d.b, x >= 0], solver)
+    assert value == pytest.approx(NETLIB["israel"], rel=1e-6)

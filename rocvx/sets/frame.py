@@ -15,7 +15,7 @@ from rocvx.algebra.spectral import Subspaces, subspaces
 from rocvx.norms.base import Norm
 from rocvx.sets.oracle import Unsettled
 
-_CHUNK_CELLS = 60_000
+_CHUNK_CELLS = 200_000
 _FLAT_SLACK = 1e-6
 _ROUNDING = 4 * np.finfo(float).eps
 
