@@ -75,9 +75,10 @@ def prefers_cuts(instance: Instance) -> bool:
     for expansion in filter(takes_cuts, instance.expansions):
         for uncertain, _, coefficients in expansion.linear:
             y, own = coefficients.y, expansion.sets[uncertain]
-            # Over a box, a coefficient of one term adds at most a variable per decision.
-            box = uncertain.size > 1 and own._sides() is not None
-            costly, widths = y.counts > 1 if box else y.any_term(y.key != 0), own._widths()
+            # Over a box or an upright ball, a coefficient of one term costs next to nothing.
+            ball = not own._is_polyhedral and own._resets_to(own._center)
+            cheap = ball or (uncertain.size > 1 and own._sides() is not None)
+            costly, widths = y.counts > 1 if cheap else y.any_term(y.key != 0), own._widths()
             added += int(
                 np.sum(costly if widths is None else costly & (widths[coefficients.col] > 0))
             )

@@ -70,6 +70,8 @@ def test_auto_picks_cuts_only_where_few_variables_face_many_coefficients():
 
     assert picks("factors", 1000)
     assert not (picks("dense", 200) or picks("portfolio", 5000) or picks("inventory", 24))
+    rows = rx.Uncertain(rx.Symmetric(np.ones((110, 110)), 1)) @ cp.Variable(110) <= 1
+    assert not prefers_cuts(Model(cp.Problem(cp.Minimize(0), [rows])).expand())
     with pytest.raises(rx.UnsupportedError, match="method"):
         rx.solve(cp.Problem(cp.Minimize(0)), "fast")
 
