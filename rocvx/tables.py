@@ -74,8 +74,6 @@ def read_table(data: Any, missing: str = "raise", what: str = "data") -> Table:
 
 def read_unchecked(data: Any, what: str = "data") -> Table:
     """Like `read_table`, but gaps and infinities are still in."""
-    if isinstance(data, Table):
-        return data
     if isinstance(data, list | tuple) and any(isinstance(row, pd.DataFrame) for row in data):
         labels = next(labels_of(row) for row in data if isinstance(row, pd.DataFrame))
         matrices = [np.asarray(align(row, labels, f"a table in {what}")) for row in data]

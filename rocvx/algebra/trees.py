@@ -52,17 +52,13 @@ def find(root: Any, kind: type) -> list[Any]:
 
 
 def substitute(
-    root: cp.Expression,
-    replacements: dict[cp.Expression, cp.Expression],
-    inspect: Callable[[cp.Expression, cp.Expression], None] | None = None,
+    root: cp.Expression, replacements: dict[cp.Expression, cp.Expression]
 ) -> cp.Expression:
-    """A copy of `root` with some leaves replaced. `inspect` sees each (old, new) pair of atoms."""
+    """A copy of `root` with some leaves replaced."""
     new = {id(leaf): value for leaf, value in replacements.items()}
     for node in postorder(root):
         if any(id(arg) in new for arg in children(node)):
             new[id(node)] = node.copy([new.get(id(arg), arg) for arg in node.args])
-            if inspect:
-                inspect(node, new[id(node)])
     return new.get(id(root), root)
 
 

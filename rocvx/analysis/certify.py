@@ -33,12 +33,17 @@ class Study(NamedTuple):
     confidence: float
     solver_options: dict[str, Any]
 
+    @property
+    def allowed_failures(self) -> int:
+        return guarantees.allowed_failures(len(self.held_out), self.target, self.confidence)
+
 
 class Certificate(NamedTuple):
     family: Family
     radius: float
     outcome: Outcome
     failures: int
+    solution: Snapshot
 
 
 def plan(
@@ -64,8 +69,7 @@ def certify(study: Study, recipe: Recipe) -> Certificate:
     more often than one test. The last solution that passed is left in the variables.
     """
     family = Family(study.model, recipe, study.training, study.solver_options)
-    count = len(study.held_out)
-    allowed = guarantees.allowed_failures(count, study.target, study.confidence)
+    count, allowed = len(study.held_out), study.allowed_failures
     best, failed, status = None, None, "infeasible"
     for radius in Curve(family, study.training).candidates(study.target):
         try:
@@ -77,12 +81,9 @@ def certify(study: Study, recipe: Recipe) -> Certificate:
             continue
         if (failed := failures(instance, outcome, study.held_out)) > allowed:
             break
-        best, solution = (
-            Certificate(family, radius, outcome, failed),
-            Snapshot(study.model.variables),
-        )
+        best = Certificate(family, radius, outcome, failed, Snapshot(study.model.variables))
     if best:
-        solution.restore()
+        best.solution.restore()
         return best
     claim = (
         f"Could not certify a violation of {study.target:.4g} at confidence {study.confidence:.4g}"

@@ -14,7 +14,7 @@ import pandas as pd
 from rocvx.algebra.trees import dense_value
 from rocvx.analysis.certify import Uncertified, certify, plan
 from rocvx.analysis.comparison import COLUMNS, Comparison, Solution
-from rocvx.analysis.family import Family, Radius, failures, refit, sets_of, values_kept
+from rocvx.analysis.family import Family, Radius, failures, refit, values_kept
 from rocvx.analysis.jobs import Jobs
 from rocvx.analysis.observations import Observations, observe
 from rocvx.analysis.options import sort_options
@@ -93,10 +93,11 @@ def compare(
     recipes = [Recipe(kind, each, **fixed) for kind in kinds for each in norms]
     sweep = _Sweep(model, fitting, tested, confidence, split, seed, solver_options)
     if violation is not None:
-        for target in _listed(violation, "violation"):
+        targets = _listed(violation, "violation")
+        for target in targets:
             _require_rows(len(fitting), len(rows), target, confidence)
         rows.warn_if_unfit_to_certify(model, split)
-        work, sizes = _tuned_rows, [_listed(violation, "violation")] * len(recipes)
+        work, sizes = _tuned_rows, [targets] * len(recipes)
     else:
         work, sizes = _sized_rows, [_radii(sweep, recipe, radius, coverage) for recipe in recipes]
     with values_kept(model), Jobs(sweep, n_jobs, progress, sum(map(len, sizes))) as jobs:
@@ -203,8 +204,9 @@ def _row(recipe: Recipe, radius: Radius, status: str) -> dict[str, Any]:
 def _measured(
     sweep: _Sweep, recipe: Recipe, radius: Radius, outcome: Outcome, family: Family
 ) -> tuple[dict[str, Any], _Found | None]:
-    instance, row = family.instance(radius), _row(recipe, radius, outcome.status)
-    inside = [own._contains(sweep.test.tables[u].values) for u, own in sets_of(instance).items()]
+    fitted, row = family.fitted(radius), _row(recipe, radius, outcome.status)
+    instance = refit(sweep.model, fitted)
+    inside = [own._contains(sweep.test.tables[u].values) for u, own in instance.sets().items()]
     row["coverage"] = np.all(inside, axis=0).mean()
     if outcome.status not in SOLVED:
         return row, None
@@ -212,4 +214,4 @@ def _measured(
     row["objective"], row["violation"] = float(outcome.value), failed / count
     row["violation_upper"] = guarantees.upper_bound(failed, count, sweep.confidence)
     values = [dense_value(variable) for variable in sweep.model.variables]
-    return row, _Found(values, family.fitted(radius), replace(outcome, stats=None))
+    return row, _Found(values, fitted, replace(outcome, stats=None))

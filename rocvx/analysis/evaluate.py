@@ -9,12 +9,12 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx.analysis.failures import count_failures, worst_objective
+from rocvx.analysis.failures import count_failures
 from rocvx.analysis.observations import observe
 from rocvx.analysis.tuned import statement_in_force
 from rocvx.counterpart.statement import describe
 from rocvx.data.guarantees import dependence_note, probability, upper_bound
-from rocvx.display.text import Displayed
+from rocvx.display.text import Displayed, percentages
 from rocvx.solving.assembly import SOLVED
 from rocvx.solving.model import Instance, Model
 
@@ -29,11 +29,8 @@ class Evaluation(Displayed):
     _facts: dict[str, Any]
 
     def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame]:
-        shares = {
-            "violation": f"{self.violation:.2%}",
-            "violation_upper": f"{self.violation_upper:.2%}",
-        }
-        return "Evaluation", {**shares, **self._facts}, self.table
+        risk = percentages(violation=self.violation, violation_upper=self.violation_upper)
+        return "Evaluation", {**risk, **self._facts}, self.table
 
 
 def evaluate(
@@ -79,4 +76,4 @@ def _promise(problem: cp.Problem, instance: Instance) -> float | None:
     variables = instance.model.variables
     if solved and all(np.array_equal(solved.get(v.id, ()), v.value) for v in variables):
         return float(problem.value)
-    return worst_objective(instance)
+    return instance.worst_objective()

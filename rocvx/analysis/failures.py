@@ -25,14 +25,6 @@ class Failures(NamedTuple):
     largest: np.ndarray
 
 
-def worst_objective(instance: Instance) -> float | None:
-    """The objective's worst case at the current solution, if it is uncertain."""
-    for group, expansion in instance.parts():
-        if group.is_objective:
-            return instance.model.sense * expansion.worst(instance.symbols.sources.values())[0][0]
-    return None
-
-
 def count_failures(instance: Instance, rows: Observations, promise: float | None) -> Failures:
     """`promise` is the value that an uncertain objective must not be worse than."""
     model, symbols = instance.model, instance.symbols
@@ -78,8 +70,7 @@ class _Judge:
                 group, excess[suspect], Scenes(self._symbols, few, self._values)
             )
             excess[suspect] = np.where(forgiven, 0.0, excess[suspect])
-        starts = np.cumsum([0, *(form.size for form in group.forms[:-1])])
-        return np.maximum.reduceat(excess, starts, axis=1)
+        return np.maximum.reduceat(excess, group.starts, axis=1)
 
     def _excess(self, group: Group, scenes: Scenes) -> np.ndarray:
         excess = scenes.evaluate(group.form) - (self._limit if group.is_objective else 0.0)

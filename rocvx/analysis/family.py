@@ -96,10 +96,6 @@ def failures(instance: Instance, outcome: Outcome, rows: Observations) -> int:
     return count_failures(instance, rows, outcome.value).total
 
 
-def sets_of(instance: Instance) -> dict[cp.Expression, UncertaintySet]:
-    return {u: own for expansion in instance.expansions[::-1] for u, own in expansion.sets.items()}
-
-
 @contextmanager
 def values_kept(model: Model) -> Iterator[None]:
     """Put back the values of the model's variables and duals afterwards."""

@@ -19,9 +19,7 @@ class Jobs:
         self, shared: Any, n_jobs: int | None, progress: bool | None, total: int | None
     ) -> None:
         self._shared, self._n_jobs, self._bar = shared, n_jobs, None
-        if progress is None:
-            wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        if progress or (progress is None and wanted):
+        if progress or (progress is None and _is_watched()):
             from tqdm import tqdm
 
             # The text bar works in notebooks too, with no widget extension.
@@ -61,6 +59,10 @@ class Jobs:
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 def _remotely(

@@ -7,9 +7,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from rocvx._cvxpy import Snapshot
 from rocvx.analysis.certify import certify, plan
-from rocvx.analysis.family import sets_of, values_kept
+from rocvx.analysis.family import values_kept
 from rocvx.analysis.jobs import Jobs
 from rocvx.analysis.observations import observe
 from rocvx.analysis.options import sort_options
@@ -17,7 +16,7 @@ from rocvx.analysis.search import choose_recipe
 from rocvx.analysis.tuned import adopt
 from rocvx.counterpart.statement import open_statement
 from rocvx.data import guarantees
-from rocvx.display.text import Displayed
+from rocvx.display.text import Displayed, percentages
 from rocvx.norms import as_norm
 from rocvx.solving.model import Model
 
@@ -38,12 +37,8 @@ class Tuning(Displayed):
     _facts: dict[str, Any]
 
     def _display(self) -> tuple[str, dict[str, Any], None]:
-        facts = {
-            "objective": self.objective,
-            "violation": f"{self.violation:.2%}",
-            "violation_upper": f"{self.violation_upper:.2%}",
-            "radius": self.radius,
-        }
+        risk = percentages(violation=self.violation, violation_upper=self.violation_upper)
+        facts = {"objective": self.objective, **risk, "radius": self.radius}
         return "Tuning", {**facts, **self.options, **self._facts}, None
 
 
@@ -78,19 +73,17 @@ def tune(
     with values_kept(model), Jobs(study, n_jobs, progress, None) as jobs:
         recipe = choose_recipe(study, fixed, jobs)
         found = certify(study, recipe)
-        solution = Snapshot(model.variables)
-    solution.restore()
+    found.solution.restore()
     instance = found.family.instance(found.radius)
     adopt(problem, instance, found.outcome)
-    sets, count = sets_of(instance), len(study.held_out)
-    allowed = guarantees.allowed_failures(count, study.target, study.confidence)
+    sets, count = instance.sets(), len(study.held_out)
     return Tuning(
         sets if len(sets) > 1 else sets.popitem()[1],
         found.radius,
         float(found.outcome.value),
         found.failures / count,
         # The bound at the observed count would flatter a candidate that was picked for that count.
-        float(guarantees.upper_bound(allowed, count, study.confidence)),
+        float(guarantees.upper_bound(study.allowed_failures, count, study.confidence)),
         {**vars(recipe), "norm": as_norm(recipe.norm)._argument},
         {
             "confidence": study.confidence,

@@ -15,7 +15,7 @@ from rocvx.algebra.trees import dense_value, find, substitute
 from rocvx.counterpart import refusals
 from rocvx.parsing.curved import is_entrywise
 from rocvx.parsing.linear import broadcast, groups
-from rocvx.parsing.products import NotBiaffine, multiply_keys
+from rocvx.parsing.products import multiply_keys
 from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part
 from rocvx.sets.base import UncertaintySet
 
@@ -134,10 +134,8 @@ class Copies:
                 kept[where] = False
                 values = self._fixed[term].take(copy * term.expression.size + entry)
                 use = where[values.row % len(where)]
-                try:
+                with refusals.in_product(term):
                     keys = multiply_keys(self._symbols.sources, values.key, form.key[use] & SOURCE)
-                except NotBiaffine as fault:
-                    raise refusals.refuse(term, f"is used in a product that {fault}.") from None
                 row = values.row // len(where) * form.size + form.row[use]
                 parts.append(Rows.build(size, row, keys, values.weight * form.weight[use]))
         return Rows.total(

@@ -95,12 +95,9 @@ class Expansion:
 
     def scenario(self, values: np.ndarray, row: int) -> Points:
         """A flattened value of each `Uncertain` at which `row` is worst."""
-        sign = (
-            -1
-            if self.equality and self.worst(values, -1)[0][row] > self.worst(values)[0][row]
-            else 1
-        )
-        piece = self.worst(values, sign)[1][row]
+        sides = {sign: self.worst(values, sign) for sign in ((1, -1) if self.equality else (1,))}
+        sign = max(sides, key=lambda side: sides[side][0][row])
+        piece = sides[sign][1][row]
         found = {u: points[self.corner[piece]] for u, points in self.points.items()}
         found |= {q.uncertain: q.worst(values)[1] for q in self.quadratics if q.row == piece}
         for part in self.linear:

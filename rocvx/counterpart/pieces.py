@@ -6,7 +6,7 @@ import numpy as np
 
 from rocvx.algebra.rows import Rows, run_starts, spans
 from rocvx.counterpart import refusals
-from rocvx.parsing.products import NotBiaffine, multiply_keys
+from rocvx.parsing.products import multiply_keys
 from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term
 
 
@@ -68,8 +68,6 @@ def _weighted(symbols: Symbols, term: Term, uses: Rows, wanted: np.ndarray) -> R
         raise refusals.wrong_side(term)
     pieces = term.pieces.take(wanted)
     use = pieces.row // term.width
-    try:
+    with refusals.in_product(term):
         keys = multiply_keys(symbols.sources, pieces.key, factor[use])
-    except NotBiaffine as fault:
-        raise refusals.refuse(term, f"is used in a product that {fault}.") from None
     return Rows.build(pieces.size, pieces.row, keys, pieces.weight * weight[use])

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from rocvx.algebra.trees import find, quote
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.adjustable import Adjustable
@@ -22,6 +25,15 @@ _FINITE = f"Scenarios, or a bounded Box with at most {PIECE_LIMIT} corners in a 
 
 def refuse(term: Term, reason: str) -> UnsupportedError:
     return UnsupportedError(f"`{quote(term.origin)}` {reason}")
+
+
+@contextmanager
+def in_product(term: Term) -> Iterator[None]:
+    """Blame `term` if multiplying it out gives a product that is not bi-affine."""
+    try:
+        yield
+    except products.NotBiaffine as fault:
+        raise refuse(term, f"is used in a product that {fault}.") from None
 
 
 def unsupported(term: Term) -> UnsupportedError:

@@ -28,6 +28,10 @@ def brief(value: Any) -> str:
     return "[" + ", ".join(brief(item) for item in np.asarray(value)) + "]"
 
 
+def percentages(**shares: float) -> dict[str, str]:
+    return {name: f"{share:.2%}" for name, share in shares.items()}
+
+
 def call(name: str, arguments: dict[str, Any]) -> str:
     """`Name(argument=value, ...)`."""
     return f"{name}({', '.join(f'{key}={brief(value)}' for key, value in arguments.items())})"

@@ -152,18 +152,22 @@ class Intersection(DescribedSet):
         main = None if self._main is None else self._parts[self._main]._adjusted(norm, radius)
         return main and self._with_main(main)
 
-    def _refittable(self) -> UncertaintySet:
+    def _part_to_refit(self) -> UncertaintySet:
         # A second fitted part would keep what it learnt from the rows that are to test it.
         if self._main is None or sum(part._is_fitted for part in self._parts) > 1:
             raise UnsupportedError(
                 f"Cannot tell which part of {self._title()} to refit. Intersect exactly one fitted "
                 "set with limits that are known beforehand."
             )
-        return self._parts[self._main]._refittable()
+        return self._parts[self._main]
+
+    def _refittable(self) -> UncertaintySet:
+        return self._part_to_refit()._refittable()
 
     def _refitted(self, fitted: UncertaintySet) -> UncertaintySet:
-        self._refittable()
-        return self._with_main(conform(fitted, self._shape, self._labels, "the fitted set"))
+        # Parts without labels go by position, so the entries must stay in this order.
+        main = self._part_to_refit()._refitted(fitted)
+        return self._with_main(conform(main, self._shape, self._labels, "the fitted set"))
 
     def _kept_bounds(self) -> list[np.ndarray]:
         boxes = [part for part in self._parts if isinstance(part, Box)]

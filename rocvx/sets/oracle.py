@@ -118,14 +118,10 @@ def _minimize(form: ConicForm, cost: np.ndarray, central: bool = False) -> np.nd
 def _by_simplex(form: ConicForm, cost: np.ndarray, scale: float) -> np.ndarray | None:
     A, b, split = form.A, form.b / scale, form.zero
     options = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-10}
-    result = linprog(
-        cost, A[split:], b[split:], A[:split], b[:split], (None, None), options=options
-    )
+    data = cost, A[split:], b[split:], A[:split], b[:split], (None, None)
+    result = linprog(*data, options=options)
     if result.status == 4:  # presolve could not tell an empty problem from an unbounded one
-        options["presolve"] = False
-        result = linprog(
-            cost, A[split:], b[split:], A[:split], b[:split], (None, None), options=options
-        )
+        result = linprog(*data, options={**options, "presolve": False})
     if result.status not in (0, 2, 3):
         raise Unsettled
     return result.x * scale if result.status == 0 else None

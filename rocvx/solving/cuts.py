@@ -129,7 +129,9 @@ def solve_by_cuts(
             return None  # no cut helps: the set is unbounded, or the solver too inexact
         if not broken:
             if fence is None:
-                return _with_true_value(outcome, instance, pools, values)
+                if any(group.is_objective for group in pools):
+                    return replace(outcome, value=instance.worst_objective())
+                return outcome
             fence = None
     return None
 
@@ -151,12 +153,3 @@ def _relaxation(
             return assembly.solve(options)
         except cp.SolverError:
             return None
-
-
-def _with_true_value(
-    outcome: Outcome, instance: Instance, pools: dict[Group, _Pool], values: np.ndarray
-) -> Outcome:
-    for group, pool in pools.items():
-        if group.is_objective:
-            return replace(outcome, value=instance.model.sense * pool.expansion.worst(values)[0][0])
-    return outcome

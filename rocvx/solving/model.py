@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,8 @@ from rocvx.errors import UnsupportedError
 from rocvx.parsing.parser import Parser
 from rocvx.parsing.symbols import Symbols
 from rocvx.sets.base import UncertaintySet
+
+_OPEN_GROUPS = 8  # a statement looks for its group among the latest only, to keep loops linear
 
 Swap = Callable[[cp.Expression, UncertaintySet], UncertaintySet]
 """Gives the set to use for an `Uncertain` in place of the one that a statement has."""
@@ -48,14 +51,17 @@ class Group:
         return Rows.stack(self.forms)
 
     def accepts(self, statement: Statement) -> bool:
-        same = statement.is_equality == self.is_equality and not self.is_objective
+        same = statement.is_equality == self.is_equality
         return same and all(self.sets.get(u, own) is own for u, own in statement.sets.items())
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """The first row of each statement."""
+        return np.cumsum([0, *(form.size for form in self.forms[:-1])])
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
         """Values along the last axis, for each statement."""
-        return np.split(
-            values, np.cumsum([form.size for form in self.forms[:-1]], dtype=int), axis=-1
-        )
+        return np.split(values, self.starts[1:], axis=-1)
 
     def expand(self, symbols: Symbols, sets: dict[cp.Expression, UncertaintySet]) -> Expansion:
         if self._expansion is not None:
@@ -79,7 +85,7 @@ class Model:
         self.groups: list[Group] = []
         self.certain: dict[int, Any] = {}
         variables: dict[cp.Variable, None] = {}
-        open_groups: list[Group] = []
+        recent: deque[Group] = deque(maxlen=_OPEN_GROUPS)
         for place, item in enumerate([problem.objective, *problem.constraints]):
             statement = read(item)
             if statement is None:
@@ -90,12 +96,11 @@ class Model:
             form = parser.parse(statement.expression).scale(statement.sign)
             affine = not self.symbols.curved(form)
             shareable = affine and not statement.is_objective
-            group = next(
-                (g for g in open_groups[::-1][:8] if shareable and g.accepts(statement)), None
-            )
+            group = next((g for g in recent if shareable and g.accepts(statement)), None)
             if group is None:
                 self.groups.append(group := Group(is_affine=affine))
-                open_groups += [group] * shareable
+                if shareable:
+                    recent.appendleft(group)
             group.statements.append(statement)
             group.places.append(place)
             group.forms.append(form)
@@ -109,10 +114,7 @@ class Model:
     @cached_property
     def sets(self) -> dict[cp.Expression, UncertaintySet]:
         """Each `Uncertain`, with the first set that it is used over."""
-        found: dict[cp.Expression, UncertaintySet] = {}
-        for group in self.groups:
-            found |= {u: own for u, own in group.sets.items() if u not in found}
-        return found
+        return _first_sets(self.groups)
 
     @cached_property
     def is_mixed_integer(self) -> bool:
@@ -157,3 +159,21 @@ class Instance:
 
     def parts(self) -> list[tuple[Group, Expansion]]:
         return list(zip(self.model.groups, self.expansions, strict=True))
+
+    def sets(self) -> dict[cp.Expression, UncertaintySet]:
+        """Each `Uncertain`, with the first set that it is used over."""
+        return _first_sets(self.expansions)
+
+    def worst_objective(self) -> float | None:
+        """The objective's worst case at the current solution, if it is uncertain."""
+        for group, expansion in self.parts():
+            if group.is_objective:
+                return self.model.sense * expansion.worst(self.symbols.sources.values())[0][0]
+        return None
+
+
+def _first_sets(holders: Sequence[Group | Expansion]) -> dict[cp.Expression, UncertaintySet]:
+    found: dict[cp.Expression, UncertaintySet] = {}
+    for holder in holders:
+        found |= {u: own for u, own in holder.sets.items() if u not in found}
+    return found

@@ -82,6 +82,13 @@ def test_only_the_fitted_part_of_an_intersection_is_refitted(depot, history):
     assert result.solutions[0][depot.stock].max() < 120
 
 
+def test_refitting_leaves_unlabelled_limits_on_their_own_columns(depot, history):
+    backwards = rx.fit(history.iloc[:, ::-1]) & rx.Box(0, [130, 125, 120])
+    result = rx.compare(rx.robust(depot.problem, backwards), history, radius=500)
+    for solution in result.solutions:
+        assert solution[depot.stock] == pytest.approx([120, 125, 130])
+
+
 def test_each_of_several_uncertains_gets_its_own_set(history):
     north, rest = (
         rx.Uncertain(rx.fit(history.north), "north"),
