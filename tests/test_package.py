@@ -1,5 +1,6 @@
 import ast
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from rocvx import RocvxError
 from rocvx.__main__ import main
 from tests.test_docs import BLOCK
 
@@ -46,6 +48,15 @@ def test_imports_run_one_way():
                 and node.module.startswith("rocvx.")
             ):
                 assert order.index(node.module.split(".")[1]) <= order.index(layer), path
+
+
+def test_every_error_can_come_back_from_a_worker_process():
+    kinds = [RocvxError]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+        error = pickle.loads(pickle.dumps(kind("the cause")))
+        assert type(error) is kind and str(error) == "the cause"
+    assert len(kinds) > 1
 
 
 def test_the_demo_shows_cost_beside_risk(capsys):

@@ -17,14 +17,17 @@ _TOLERANCES = (1e-10, 1e-8)
 _NEAR = 1e-7
 _FAR = 1e3
 _ASYMPTOTIC = 1e7
+_UNSETTLED = (
+    "The solver could not settle a question about this set. It may be badly scaled, have "
+    "no interior, or be unbounded along a curve: rescale it, or intersect it with a Box."
+)
 
 
 class Unsettled(RocvxError):
-    def __init__(self) -> None:
-        super().__init__(
-            "The solver could not settle a question about this set. It may be badly scaled, have "
-            "no interior, or be unbounded along a curve: rescale it, or intersect it with a Box."
-        )
+    """The solver gave neither an answer nor a proof that there is none."""
+
+    def __init__(self, message: str = _UNSETTLED) -> None:  # unpickling passes the message
+        super().__init__(message)
 
 
 class Oracle:
