@@ -52,8 +52,7 @@ def robust(item: Any, over: Any = None, *, norm: NormLike | None = None, radius:
         changed = _with_sets(list(statements.values()), over, norm, radius)
         statements = dict(zip(statements, changed, strict=True))
     for statement in statements.values():
-        if any(own._captured for own in statement.sets.values()):
-            statement.require_separate([v for leaf in leaves for v in leaf.variables()])
+        statement.require_separate(v for leaf in leaves for v in leaf.variables())
     return _rebuild(item, {key: _wrap(statement) for key, statement in statements.items()})
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -60,14 +61,14 @@ class Statement:
     def text(self) -> str:
         return f"{describe(self.item)}  for all {self.scope()}"
 
-    def require_separate(self, variables: list[cp.Variable]) -> None:
+    def require_separate(self, variables: Iterable[cp.Variable]) -> None:
         """Refuse a set that was written in terms of the model's own variables."""
-        for own in self.sets.values():
-            for variable in set(own._captured).intersection(variables):
-                raise UnsupportedError(
-                    f"The ConvexSet uses the decision variable `{variable.name()}`. A set cannot "
-                    "depend on decisions; give it helper variables of its own."
-                )
+        captured = {variable for own in self.sets.values() for variable in own._captured}
+        if captured and (shared := captured.intersection(variables)):
+            raise UnsupportedError(
+                f"The ConvexSet uses the decision variable `{shared.pop().name()}`. A set cannot "
+                "depend on decisions; give it helper variables of its own."
+            )
 
 
 class WorstCase(Guarded):
