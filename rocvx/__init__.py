@@ -1,17 +1,18 @@
 """Robust optimization for CVXPY. The public interface is the names in `__all__`."""
 
 from rocvx import examples
-from rocvx.analysis.compare import compare
-from rocvx.analysis.diagnose import diagnose
-from rocvx.analysis.evaluate import evaluate
-from rocvx.analysis.report import report, worst_case
-from rocvx.analysis.tune import tune
-from rocvx.counterpart.robust import robust
-from rocvx.data.fit import fit
 from rocvx.errors import DataError, RocvxError, SetError, UnsupportedError
 from rocvx.expressions.adjustable import Adjustable
 from rocvx.expressions.uncertain import Uncertain
+from rocvx.fitting.fit import fit
+from rocvx.geometry.base import UncertaintySet
+from rocvx.inspection.diagnose import diagnose
+from rocvx.inspection.evaluate import evaluate
+from rocvx.inspection.report import report, worst_case
+from rocvx.modelling.robust import robust
 from rocvx.norms.budgeted import BudgetNorm, DNorm
+from rocvx.selection.compare import compare
+from rocvx.selection.tune import tune
 from rocvx.sets.asymmetric import Asymmetric
 from rocvx.sets.box import Box
 from rocvx.sets.budget import Budget
@@ -40,6 +41,7 @@ __all__ = [
     "SetError",
     "Symmetric",
     "Uncertain",
+    "UncertaintySet",
     "UnsupportedError",
     "compare",
     "diagnose",

@@ -53,9 +53,9 @@ class Guarded(AffAtom):
     tree and overlooks the classes of nested constraints: state cones with atoms.
     """
 
-    def __init__(self, body: cp.Expression, side: list[cp.Constraint], bend: int) -> None:
-        """`bend` is 1 if the whole is convex, -1 if concave, and 0 if it may count as affine."""
-        self._bend = bend
+    def __init__(self, body: cp.Expression, side: list[cp.Constraint], curvature: int) -> None:
+        """`curvature` is 1 for convex, -1 for concave, and 0 if it may count as affine."""
+        self._curvature = curvature
         if side and not any(constraint.variables() for constraint in side):
             side = [*side, cp.Variable() == 0]  # CVXPY would skip a constant indicator
         super().__init__(body, *([_indicator(side)] if side else []))
@@ -76,8 +76,10 @@ class Guarded(AffAtom):
     def is_concave(self) -> bool:
         return self._allows(-1) and self.args[0].is_concave()
 
-    def _allows(self, bend: int) -> bool:
-        return not self._side or (self._bend != -bend and all(c.is_dcp() for c in self._side))
+    def _allows(self, curvature: int) -> bool:
+        return not self._side or (
+            self._curvature != -curvature and all(c.is_dcp() for c in self._side)
+        )
 
     def is_pwl(self) -> bool:
         return self.args[0].is_pwl() and all(c.expr.is_pwl() for c in self._side)
@@ -109,7 +111,7 @@ class Guarded(AffAtom):
         body, *rest = args or self.args
         # Canonicalization has lifted the constraints out once the indicator is gone.
         if rest and isinstance(rest[0], indicator):
-            return Guarded(body, rest[0].args, self._bend)
+            return Guarded(body, rest[0].args, self._curvature)
         return body
 
 

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from rocvx.data.fit import fit
 from rocvx.expressions.uncertain import Uncertain
+from rocvx.fitting.fit import fit
+from rocvx.geometry.base import UncertaintySet
 from rocvx.norms.budgeted import DNorm
-from rocvx.sets.base import UncertaintySet
 
 __all__ = ["lognormal_data", "numerical", "numerical_data", "reactor", "reactor_data"]
 

@@ -15,8 +15,9 @@ from tests.test_docs import BLOCK
 
 ROOT = Path(__file__).parent.parent
 LAYERS = (
-    "errors _cvxpy labels tables display algebra norms sets expressions parsing counterpart "
-    "solving data analysis examples"
+    "errors _cvxpy labels tables display algebra norms geometry sets ambiguity plotting "
+    "expressions parsing counterpart risk recourse modelling solving fitting inspection selection "
+    "examples"
 )
 
 

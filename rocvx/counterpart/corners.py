@@ -13,11 +13,11 @@ from rocvx._cvxpy import rule_for
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.trees import dense_value, find, substitute
 from rocvx.counterpart import refusals
+from rocvx.geometry.base import UncertaintySet
 from rocvx.parsing.curved import is_entrywise
 from rocvx.parsing.linear import broadcast, groups
 from rocvx.parsing.products import multiply_keys
 from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part
-from rocvx.sets.base import UncertaintySet
 
 Points = dict[cp.Expression, np.ndarray]
 

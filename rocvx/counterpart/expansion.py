@@ -16,8 +16,8 @@ from rocvx.counterpart import refusals
 from rocvx.counterpart.corners import Copies, Points, list_corners
 from rocvx.counterpart.pieces import doublings, expand_pieces
 from rocvx.counterpart.quadratic import Quadratic, extract_quadratics, is_quadratic
+from rocvx.geometry.base import UncertaintySet
 from rocvx.parsing.symbols import Kind, Symbols, certain_part, uncertain_part
-from rocvx.sets.base import UncertaintySet
 
 Sets = Mapping[cp.Expression, UncertaintySet]
 

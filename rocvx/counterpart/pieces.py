@@ -63,7 +63,7 @@ def _outermost(symbols: Symbols, form: Rows) -> np.ndarray:
 
 def _weighted(symbols: Symbols, term: Term, uses: Rows, wanted: np.ndarray) -> Rows:
     """The wanted pieces, each times the weight and source with which its entry was used."""
-    weight, factor = uses.weight * term.bend, uses.key & SOURCE
+    weight, factor = uses.weight * term.curvature, uses.key & SOURCE
     if (weight * symbols.sources.signs(factor) <= 0).any():
         raise refusals.wrong_side(term)
     pieces = term.pieces.take(wanted)

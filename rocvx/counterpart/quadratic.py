@@ -13,8 +13,8 @@ from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, spans
 from rocvx.counterpart import refusals
+from rocvx.geometry.base import Ball, UncertaintySet
 from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part
-from rocvx.sets.base import Ball, UncertaintySet
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ import pandas as pd
 from rocvx._cvxpy import Transparent
 from rocvx.errors import DataError, UnsupportedError
 from rocvx.expressions.lookup import Mode, select
+from rocvx.geometry.arguments import numbers
 from rocvx.labels import Labels, labels_of, positions
-from rocvx.sets.arguments import numbers
 
 
 class LabelledArithmetic:

@@ -8,11 +8,11 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy import next_id, reserve_ids
-from rocvx.display.text import card
+from rocvx.display import card
 from rocvx.errors import SetError
 from rocvx.expressions.labelled import LabelledArithmetic
+from rocvx.geometry.base import UncertaintySet
 from rocvx.labels import align
-from rocvx.sets.base import UncertaintySet
 
 
 class Uncertain(LabelledArithmetic, cp.Parameter):

@@ -9,7 +9,7 @@ import numpy as np
 
 from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import Rows
-from rocvx.norms.reach import Reach, reach_of
+from rocvx.norms.exposure import Exposure, exposure_of
 
 
 class Norm(ABC):
@@ -26,8 +26,8 @@ class Norm(ABC):
         """For each nonnegative row t, a nonnegative z in the unit ball with the largest z·t."""
 
     @abstractmethod
-    def _dual(self, reach: Reach) -> Rows:
-        """An upper bound on the dual norm of each row's reach that the solver can make tight."""
+    def _dual(self, exposure: Exposure) -> Rows:
+        """An upper bound on the dual norm of each row's exposure that the solver can make tight."""
 
     @abstractmethod
     def _expression(self, z: cp.Expression) -> cp.Expression:
@@ -48,20 +48,24 @@ class Norm(ABC):
             z[table] = self._align(padded[table])
         return z[:-1]
 
-    def _bound(self, reach: Reach) -> Rows:
+    def _bound(self, exposure: Exposure) -> Rows:
         """`_dual`, with no variables spent on rows that are numbers or have one entry."""
-        coefficients = reach.coefficients
+        coefficients = exposure.coefficients
         size, fixed = coefficients.size, coefficients.is_constant
         lone = ~fixed & (coefficients.counts == 1)
         parts = [Rows.zeros(size)]
         if fixed.any():
             numbers = coefficients.only(fixed)
-            t = reach_of(numbers.y.evaluate(), reach.up[numbers.col], reach.down[numbers.col])
+            t = exposure_of(
+                numbers.y.evaluate(), exposure.up[numbers.col], exposure.down[numbers.col]
+            )
             dual = numbers.sum(t * self._align_entries(numbers, t))
             parts.append(Rows.constant(dual).collect(np.flatnonzero(fixed), size))
         if lone.any():
             unit = float(self._align(np.ones((1, 1)))[0, 0])
-            parts.append(reach.only(lone).total().scale(unit).collect(np.flatnonzero(lone), size))
+            parts.append(
+                exposure.only(lone).total().scale(unit).collect(np.flatnonzero(lone), size)
+            )
         if (rest := ~fixed & ~lone).any():
-            parts.append(self._dual(reach.only(rest)).collect(np.flatnonzero(rest), size))
+            parts.append(self._dual(exposure.only(rest)).collect(np.flatnonzero(rest), size))
         return Rows.total(parts)

@@ -11,7 +11,7 @@ import numpy as np
 from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError
 from rocvx.norms.base import Norm
-from rocvx.norms.reach import Reach
+from rocvx.norms.exposure import Exposure
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,11 +59,11 @@ class DNorm(_Budgeted):
             spread[:, None], 1 / self.gamma, np.arange(t.shape[1]) == t.argmax(axis=1)[:, None]
         )
 
-    def _dual(self, reach: Reach) -> Rows:
+    def _dual(self, exposure: Exposure) -> Rows:
         if self.gamma == 1:
-            return reach.total()
-        program, pattern = reach.program, reach.coefficients
-        t, bound = reach.value(), program.variables(pattern.size)
+            return exposure.total()
+        program, pattern = exposure.program, exposure.coefficients
+        t, bound = exposure.value(), program.variables(pattern.size)
         program.nonpositive(t - bound.take(pattern.row))
         program.nonpositive(t.collect(pattern.row, pattern.size).scale(1 / self.gamma) - bound)
         return bound
@@ -92,15 +92,15 @@ class BudgetNorm(_Budgeted):
         np.put_along_axis(z, np.argsort(-t, axis=1), self._weights(t.shape[1])[None], axis=1)
         return z
 
-    def _dual(self, reach: Reach) -> Rows:
-        program, size = reach.program, reach.coefficients.size
-        binding = reach.coefficients.counts > self.gamma
-        loose = reach.only(~binding).total().collect(np.flatnonzero(~binding), size)
-        reach = reach.only(binding)
-        pattern = reach.coefficients
+    def _dual(self, exposure: Exposure) -> Rows:
+        program, size = exposure.program, exposure.coefficients.size
+        binding = exposure.coefficients.counts > self.gamma
+        loose = exposure.only(~binding).total().collect(np.flatnonzero(~binding), size)
+        exposure = exposure.only(binding)
+        pattern = exposure.coefficients
         level = program.variables(pattern.size, nonneg=True)
         excess = program.variables(len(pattern.row), nonneg=True)
-        reach.at_most(excess + level.take(pattern.row))
+        exposure.at_most(excess + level.take(pattern.row))
         bound = level.scale(self.gamma) + excess.collect(pattern.row, pattern.size)
         return loose + bound.collect(np.flatnonzero(binding), size)
 

@@ -10,7 +10,7 @@ import numpy as np
 from rocvx.algebra.power import bound_by_mean
 from rocvx.algebra.rows import Rows
 from rocvx.norms.base import Norm
-from rocvx.norms.reach import Reach
+from rocvx.norms.exposure import Exposure
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,12 +48,12 @@ class Lp(Norm):
         z = _ratio(t, t.max(axis=1)) ** (1 / (self.p - 1))
         return _ratio(z, self._length(z))
 
-    def _dual(self, reach: Reach) -> Rows:
+    def _dual(self, exposure: Exposure) -> Rows:
         if self.p == np.inf:
-            return reach.total()
-        program, pattern = reach.program, reach.coefficients
+            return exposure.total()
+        program, pattern = exposure.program, exposure.coefficients
         if self.p == 2:
-            t = reach.signed()
+            t = exposure.signed()
             return Rows.total(
                 [
                     program.lengths(t.take(table), len(rows)).collect(rows, pattern.size)
@@ -62,12 +62,14 @@ class Lp(Norm):
             )
         bound = program.variables(pattern.size)
         if self.p == 1:
-            reach.at_most(bound.take(pattern.row))
+            exposure.at_most(bound.take(pattern.row))
         else:
             # Σ t^q <= bound^q holds when each t^q <= share * bound^(q - 1) and Σ share = bound.
             shares = program.variables(len(pattern.row))
             program.nonpositive(shares.collect(pattern.row, pattern.size) - bound)
-            bound_by_mean(program, reach.value(), shares, bound.take(pattern.row), 1 - 1 / self.p)
+            bound_by_mean(
+                program, exposure.value(), shares, bound.take(pattern.row), 1 - 1 / self.p
+            )
         return bound
 
     def _expression(self, z: cp.Expression) -> cp.Expression:

@@ -52,11 +52,18 @@ def _side_by_side(node: cp.Expression, forms: list[Rows]) -> Rows:
 
 
 def _extreme(
-    symbols: Symbols, node: cp.Expression, forms: list[Rows], pieces: Rows, bend: int
+    symbols: Symbols, node: cp.Expression, forms: list[Rows], pieces: Rows, curvature: int
 ) -> Rows:
     if pieces.size == node.size:
         return pieces
-    term = Term(node, Kind.EXTREME, pieces.scale(bend), pieces.size // node.size, forms, bend=bend)
+    term = Term(
+        node,
+        Kind.EXTREME,
+        pieces.scale(curvature),
+        pieces.size // node.size,
+        forms,
+        curvature=curvature,
+    )
     return entries(symbols.add(term))
 
 
@@ -70,13 +77,13 @@ def _abs(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
 
 
 def _maximum(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
-    bend = 1 if node.is_atom_convex() else -1
-    return _extreme(symbols, node, forms, _side_by_side(node, forms), bend)
+    curvature = 1 if node.is_atom_convex() else -1
+    return _extreme(symbols, node, forms, _side_by_side(node, forms), curvature)
 
 
 def _max(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
-    bend = 1 if node.is_atom_convex() else -1
-    return _extreme(symbols, node, forms, forms[0].take(groups(node)), bend)
+    curvature = 1 if node.is_atom_convex() else -1
+    return _extreme(symbols, node, forms, forms[0].take(groups(node)), curvature)
 
 
 def _norm_inf(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:

@@ -25,7 +25,7 @@ SOURCE = (1 << SHIFT) - 1
 
 class Kind(Enum):
     UNCERTAIN = auto()
-    EXTREME = auto()  # bend * the largest piece
+    EXTREME = auto()  # curvature * the largest piece
     SQUARE = auto()  # the square of the one piece
     LENGTH = auto()  # the Euclidean length of the pieces
     OTHER = auto()
@@ -45,7 +45,7 @@ class Term:
     width: int = 0
     inputs: list[Rows] = field(default_factory=list)
     origin: cp.Expression = None
-    bend: int = 1
+    curvature: int = 1
     fault: str = ""
     start: int = 0
 

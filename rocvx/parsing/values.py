@@ -14,7 +14,7 @@ from rocvx.parsing.curved import is_entrywise
 from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part, uncertain_part
 
 
-class Scenes:
+class Evaluator:
     """Evaluates forms where each `Uncertain` takes the rows of its own array in `points`."""
 
     def __init__(
@@ -36,7 +36,7 @@ class Scenes:
                 self._atoms[term] = self._term(term)
 
     @np.errstate(all="ignore")
-    def sizes(self, form: Rows, sources: np.ndarray, about: Scenes | None = None) -> np.ndarray:
+    def sizes(self, form: Rows, sources: np.ndarray, about: Evaluator | None = None) -> np.ndarray:
         """The sum of the sizes of the form's terms; with `about`, of their changes from there."""
         form = Rows(form.size, form.row, form.key, np.abs(form.weight))
         self._prepare(form)
@@ -78,7 +78,7 @@ class Scenes:
             self._count, node.size, term.width
         )
         if term.kind is Kind.EXTREME:
-            return term.bend * pieces.max(axis=2)
+            return term.curvature * pieces.max(axis=2)
         if term.kind is Kind.LENGTH:
             return np.linalg.norm(pieces, axis=2)
         args = list(np.moveaxis(pieces, 2, 0))

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from rocvx.algebra.spectral import invert
+from rocvx.geometry import arguments
+from rocvx.geometry.coordinates import Coordinates
+from rocvx.geometry.norm_set import NormSet
 from rocvx.labels import attach
 from rocvx.norms import NormLike
-from rocvx.sets import arguments
-from rocvx.sets.frame import Frame
-from rocvx.sets.normset import NormSet
 
 
 class Asymmetric(NormSet):
@@ -59,35 +59,35 @@ class Asymmetric(NormSet):
         rise = arguments.deviations(up, "up", along, names)
         fall = arguments.deviations(down, "down", along, names)
         super().__init__(
-            shape, labels, Frame(point.ravel(), rise, fall, basis, inverse), norm, radius
+            shape, labels, Coordinates(point.ravel(), rise, fall, basis, inverse), norm, radius
         )
 
     @property
     def up(self) -> Any:
         """The upward deviation along each axis."""
-        return self._along_axes(self._frame.up)
+        return self._along_axes(self._coordinates.up)
 
     @property
     def down(self) -> Any:
         """The downward deviation along each axis."""
-        return self._along_axes(self._frame.down)
+        return self._along_axes(self._coordinates.down)
 
     @property
     def axes(self) -> Any:
         """Φ, with an axis in each column; None where each entry moves on its own."""
-        if self._frame.inverse is None:
+        if self._coordinates.inverse is None:
             return None
         labels = self._labels + self._axis_names if len(self._labels) == 1 else ()
-        return attach(self._frame.inverse.T, labels)
+        return attach(self._coordinates.inverse.T, labels)
 
     def _along_axes(self, values: np.ndarray) -> Any:
         return (
             self._labelled(values)
-            if self._frame.basis is None
+            if self._coordinates.basis is None
             else attach(values, self._axis_names)
         )
 
     def _details(self) -> dict[str, Any]:
-        axes = {} if self._frame.basis is None else {"axes": self.axes}
+        axes = {} if self._coordinates.basis is None else {"axes": self.axes}
         sides = {"center": self.center, "up": self.up, "down": self.down}
         return {**sides, **axes, "norm": self.norm, "radius": self.radius}

@@ -12,10 +12,10 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import EmptySetError, SetError
+from rocvx.geometry import arguments
+from rocvx.geometry.base import UncertaintySet
 from rocvx.labels import Labels, attach, entry_names
-from rocvx.norms.reach import Reach
-from rocvx.sets import arguments
-from rocvx.sets.base import UncertaintySet
+from rocvx.norms.exposure import Exposure
 
 
 class Box(UncertaintySet):
@@ -76,7 +76,8 @@ class Box(UncertaintySet):
             program.nonpositive(-coefficients.entries(falls & ~rises).y)
         moving = coefficients.entries(self._half[coefficients.col] > 0)
         return (
-            coefficients.dot(self._center) + Reach(program, moving, self._half, self._half).total()
+            coefficients.dot(self._center)
+            + Exposure(program, moving, self._half, self._half).total()
         )
 
     def _contains(self, points: np.ndarray) -> np.ndarray:

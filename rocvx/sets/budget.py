@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from rocvx.geometry import arguments
+from rocvx.geometry.norm_set import NormSet
 from rocvx.norms.budgeted import BudgetNorm
-from rocvx.sets import arguments
 from rocvx.sets.asymmetric import Asymmetric
-from rocvx.sets.normset import NormSet
 
 
 class Budget(NormSet):
@@ -23,11 +23,13 @@ class Budget(NormSet):
     def __init__(self, center: Any, up: Any, down: Any = None, *, gamma: float) -> None:
         self._gamma = arguments.nonnegative(gamma, "gamma")
         self._general = general = Asymmetric(center, up, up if down is None else down)
-        frame = general._frame
+        coordinates = general._coordinates
         if self._gamma < 1:
-            frame = replace(frame, up=frame.up * self._gamma, down=frame.down * self._gamma)
+            coordinates = replace(
+                coordinates, up=coordinates.up * self._gamma, down=coordinates.down * self._gamma
+            )
         norm = BudgetNorm(min(max(self._gamma, 1), general._size))
-        super().__init__(general.shape, general._labels, frame, norm, 1)
+        super().__init__(general.shape, general._labels, coordinates, norm, 1)
 
     @property
     def gamma(self) -> float:

@@ -17,11 +17,11 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.squares import square_root
 from rocvx.errors import SetError
-from rocvx.sets.conic import ConicForm
-from rocvx.sets.described import DescribedSet
+from rocvx.geometry.conic_form import ConicForm
+from rocvx.geometry.conic_set import ConicSet
 
 
-class ConvexSet(DescribedSet):
+class ConvexSet(ConicSet):
     """The points z that satisfy `constraints(z)`, a list of DCP constraints.
 
     They may use linear, second-order, exponential, power and semidefinite cones, and helper

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+from rocvx.geometry import arguments
+from rocvx.geometry.norm_set import NormSet
 from rocvx.labels import attach
-from rocvx.sets import arguments
-from rocvx.sets.normset import NormSet
 from rocvx.sets.symmetric import Symmetric
 
 
@@ -20,7 +20,7 @@ class Ellipsoid(Symmetric):
     def __init__(self, center: Any, cov: Any, radius: Any = 1) -> None:
         self._general = Symmetric.from_covariance(center, cov, radius=radius)
         general = self._general
-        NormSet.__init__(self, general.shape, general._labels, general._frame, 2, radius)
+        NormSet.__init__(self, general.shape, general._labels, general._coordinates, 2, radius)
         self._cov = arguments.square(cov, "cov", self._size, self._labels, by=(0, 1))
 
     @property

@@ -13,14 +13,14 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError, UnsupportedError
+from rocvx.geometry.base import UncertaintySet
+from rocvx.geometry.conic_form import ConicForm
+from rocvx.geometry.conic_set import ConicSet
+from rocvx.geometry.norm_set import NormSet
+from rocvx.geometry.oracle import Oracle
+from rocvx.geometry.reordered import conform
 from rocvx.labels import attach
-from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
-from rocvx.sets.conic import ConicForm
-from rocvx.sets.described import DescribedSet
-from rocvx.sets.normset import NormSet
-from rocvx.sets.oracle import Oracle
-from rocvx.sets.reordered import conform
 
 _DENSE_CELLS = 10_000_000
 
@@ -39,7 +39,7 @@ def intersect(*sets: UncertaintySet) -> UncertaintySet:
     return Box(attach(lower.reshape(shape), labels), attach(upper.reshape(shape), labels))
 
 
-class Intersection(DescribedSet):
+class Intersection(ConicSet):
     """Its support is the least sum of the parts' supports, over all splits of y among them."""
 
     def __init__(self, parts: list[UncertaintySet]) -> None:

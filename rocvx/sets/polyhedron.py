@@ -12,13 +12,13 @@ from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError
+from rocvx.geometry import arguments
+from rocvx.geometry.conic_form import ConicForm
+from rocvx.geometry.conic_set import ConicSet
 from rocvx.labels import Labels
-from rocvx.sets import arguments
-from rocvx.sets.conic import ConicForm
-from rocvx.sets.described import DescribedSet
 
 
-class Polyhedron(DescribedSet):
+class Polyhedron(ConicSet):
     """A ξ ≤ b and A_eq ξ = b_eq. It may be unbounded. Give None for a pair that is not needed.
 
     >>> simplex = Polyhedron(-np.eye(3), 0, np.ones((1, 3)), 1)

@@ -14,8 +14,8 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.spectral import subspaces
 from rocvx.errors import DataError, SetError
+from rocvx.geometry.base import UncertaintySet
 from rocvx.labels import attach
-from rocvx.sets.base import UncertaintySet
 from rocvx.tables import read_table
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from rocvx.algebra.spectral import invert, principal
 from rocvx.errors import SetError
+from rocvx.geometry import arguments
+from rocvx.geometry.coordinates import Coordinates
+from rocvx.geometry.norm_set import NormSet
 from rocvx.labels import Labels, attach
 from rocvx.norms import NormLike
-from rocvx.sets import arguments
-from rocvx.sets.frame import Frame
-from rocvx.sets.normset import NormSet
 
 
 class Symmetric(NormSet):
@@ -38,11 +38,11 @@ class Symmetric(NormSet):
                     f"center, which has shape {shape}."
                 )
             ones = np.ones(basis.shape[-1])
-            frame = Frame(point.ravel(), ones, ones, basis.reshape(point.size, -1))
+            coordinates = Coordinates(point.ravel(), ones, ones, basis.reshape(point.size, -1))
         else:
             spread = arguments.deviations(scale, "scale", shape, labels)
-            frame = Frame(point.ravel(), spread, spread)
-        super().__init__(shape, labels, frame, norm, radius)
+            coordinates = Coordinates(point.ravel(), spread, spread)
+        super().__init__(shape, labels, coordinates, norm, radius)
 
     @staticmethod
     def from_matrix(center: Any, M: Any, *, norm: NormLike = 2, radius: Any = 1) -> Symmetric:
@@ -61,9 +61,9 @@ class Symmetric(NormSet):
     @property
     def scale(self) -> Any:
         """The deviation of each entry, or the matrix."""
-        basis = self._frame.basis
+        basis = self._coordinates.basis
         if basis is None:
-            return self._labelled(self._frame.up)
+            return self._labelled(self._coordinates.up)
         if not self._shape:
             return float(basis[0, 0])
         return attach(
@@ -95,6 +95,6 @@ def _with_basis(
 ) -> Symmetric:
     result = Symmetric.__new__(Symmetric)
     ones = np.ones(point.size)
-    frame = Frame(point.ravel(), ones, ones, basis, inverse)
-    NormSet.__init__(result, point.shape, labels, frame, norm, radius)
+    coordinates = Coordinates(point.ravel(), ones, ones, basis, inverse)
+    NormSet.__init__(result, point.shape, labels, coordinates, norm, radius)
     return result

@@ -11,7 +11,7 @@ import numpy as np
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.trees import shield_item
-from rocvx.solving.model import Group, Instance
+from rocvx.modelling.model import Group, Instance
 
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.expansion import Expansion
+from rocvx.modelling.model import Group, Instance
 from rocvx.solving.assembly import Assembly, Outcome
-from rocvx.solving.model import Group, Instance
 
 _ROUNDS = 200
 _INTEGER_CUTS = 500  # each round is a whole branch-and-bound, so give up sooner

@@ -10,9 +10,9 @@ import numpy as np
 
 from rocvx._cvxpy import Snapshot, record_outcome
 from rocvx.errors import UnsupportedError
+from rocvx.modelling.model import Instance, Model
 from rocvx.solving.assembly import Outcome, counterpart
 from rocvx.solving.cuts import solve_by_cuts, takes_cuts
-from rocvx.solving.model import Instance, Model
 
 _METHODS = ("auto", "counterpart", "cuts")
 _LARGE_COUNTERPART = 4_000

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import rocvx as rx
 from rocvx.parsing.parser import Parser
-from rocvx.parsing.values import Scenes
+from rocvx.parsing.values import Evaluator
 
 
 class Trees:
@@ -102,8 +102,8 @@ def parsed_value(expression, uncertain):
     parser = Parser()
     form = parser.parse(expression)
     points = {u: u.value.reshape(1, -1) for u in uncertain}
-    scenes = Scenes(parser.symbols, points, parser.symbols.sources.values())
-    return scenes.evaluate(form).reshape(expression.shape), parser.symbols.curved(form)
+    evaluator = Evaluator(parser.symbols, points, parser.symbols.sources.values())
+    return evaluator.evaluate(form).reshape(expression.shape), parser.symbols.curved(form)
 
 
 @pytest.mark.parametrize("batch", range(8))

@@ -1,1 +1,0 @@
-"""Text, HTML and pictures. Takes plain numbers and tables, and imports no other stage."""

@@ -1,0 +1,143 @@
+"""The centre, axes and deviations of a set, from data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rocvx.algebra.spectral import Principal, principal
+from rocvx.errors import DataError, SetError, warn
+from rocvx.fitting.spreads import SPREADS
+from rocvx.geometry.arguments import entrywise
+from rocvx.geometry.coordinates import chunks
+from rocvx.geometry.norm_set import NormSet
+from rocvx.labels import attach, entry_names, listing
+from rocvx.norms import NormLike, as_norm
+from rocvx.sets.asymmetric import Asymmetric
+from rocvx.sets.symmetric import Symmetric
+from rocvx.tables import Table
+
+_ASTRAY = 3.0  # standard deviations; a true median is within 1 of the mean
+
+CHOICES = {
+    "kind": ("symmetric", "asymmetric"),
+    "axes": ("pca", "identity", "whitened"),
+    "spread": tuple(SPREADS),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """The choices of `fit` that decide a set's shape, as opposed to its size."""
+
+    kind: str = "asymmetric"
+    norm: NormLike = 2
+    center: Any = "mean"
+    axes: str = "pca"
+    spread: str = "std"
+
+    def __post_init__(self) -> None:
+        as_norm(self.norm)
+        for name, allowed in CHOICES.items():
+            value = getattr(self, name)
+            if not isinstance(value, str) or value not in allowed:
+                raise SetError(f"{name} must be one of {listing(allowed)}; got {value!r}.")
+        if isinstance(self.center, str) and self.center not in ("mean", "median"):
+            raise SetError(f"center must be 'mean', 'median' or a point; got {self.center!r}.")
+
+    def shape(self, table: Table) -> NormSet:
+        """The set of radius 1."""
+        count, width = table.values.shape
+        if count < 2:
+            raise DataError("Too few rows: a set needs at least 2 rows of data, and there is 1.")
+        correlated = self.axes != "identity" and width > 1
+        mean, second = _moments(table.values, correlated)
+        std = np.sqrt(np.diag(second) if correlated else second)
+        found = principal(second) if correlated else None
+        if correlated and count <= np.count_nonzero(std):
+            warn(
+                f"The data has {width} columns and only {count} rows, so the set is flat and "
+                'new data will fall outside it. Get more rows, or pass axes="identity".'
+            )
+        center = self._center(table, mean, std, found)
+        build = self._symmetric if self.kind == "symmetric" else self._asymmetric
+        result = build(table, center, std, found)
+        result._is_fitted = True
+        return result
+
+    def _center(
+        self, table: Table, mean: np.ndarray, std: np.ndarray, found: Principal | None
+    ) -> np.ndarray:
+        given = not isinstance(self.center, str)
+        if given:
+            center = entrywise(self.center, "center", table.shape, table.labels)
+        else:
+            center = mean if self.center == "mean" else np.median(table.values, axis=0)
+        # Flat or nearly flat data needs its centre in the same flat; column medians seldom are.
+        move = np.where(std > 0, 0.0, mean - center)
+        if found:
+            astray = np.abs((mean - center) @ found.axes) > _ASTRAY * found.spreads
+            thin = (found.spreads == 0) | (astray & (not given))
+        if found and len(normals := found.axes[:, thin].T * std):
+            gap = np.divide(mean - center, std, np.zeros(len(std)), where=std > 0)
+            normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)
+            move += std * np.linalg.lstsq(normals, normals @ gap, rcond=None)[0]
+        if given and (off := np.abs(move) > 1e-6 * std + 1e-12 * np.abs(mean)).any():
+            names = entry_names(table.shape, table.labels)
+            raise DataError(
+                f"center is off the data: columns {listing(names[i] for i in off.nonzero()[0])} "
+                'are constant or tied exactly, and center is not. Move it, or use center="mean".'
+            )
+        return center + move
+
+    def _symmetric(
+        self, table: Table, center: np.ndarray, std: np.ndarray, found: Principal | None
+    ) -> NormSet:
+        scale = found.root() if found else std
+        if self.spread != "std":
+            mu = _coordinates(table, center, found.root(-1) if found else None)
+            sizes = mu if self.spread == "deviation" else (np.abs(chunk) for chunk in mu)
+            spread = np.maximum(*SPREADS[self.spread](sizes))
+            scale = scale * spread if found else spread
+        scale = scale.reshape(*table.shape, -1) if found else scale.reshape(table.shape)
+        return Symmetric(_point(table, center), scale, norm=self.norm)
+
+    def _asymmetric(
+        self, table: Table, center: np.ndarray, std: np.ndarray, found: Principal | None
+    ) -> NormSet:
+        axes, moves = (found.axes, found.spreads > 0) if found else (None, std > 0)
+        # Exactly tied columns have no Σ^(-1/2), and keep the principal axes.
+        if found and self.axes == "whitened" and moves.sum() == np.count_nonzero(std):
+            axes, moves = found.root(-1) + np.diag(std == 0), std > 0
+        up, down = (
+            side * moves for side in SPREADS[self.spread](_coordinates(table, center, axes))
+        )
+        if axes is None:
+            up, down = up.reshape(table.shape), down.reshape(table.shape)
+        return Asymmetric(_point(table, center), up, down, axes, norm=self.norm)
+
+
+def _point(table: Table, flat: np.ndarray) -> Any:
+    return attach(flat.reshape(table.shape), table.labels)
+
+
+def _coordinates(table: Table, center: np.ndarray, axes: np.ndarray | None) -> Iterator[np.ndarray]:
+    for chunk in chunks(table.values):
+        yield chunk - center if axes is None else (chunk - center) @ axes
+
+
+def _moments(values: np.ndarray, correlated: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and the covariance (ddof 1) or only its diagonal."""
+    mean = np.ones(len(values)) @ values / len(values)
+    shifted = (chunk - mean for chunk in chunks(values))
+    second = sum(s.T @ s if correlated else np.einsum("ij,ij->j", s, s) for s in shifted)
+    second = np.asarray(second / (len(values) - 1))
+    # The mean of a constant column can be off by a rounding error, which would read as spread.
+    variance = np.diag(second) if correlated else second
+    for column in np.flatnonzero(variance <= (1e-9 * mean) ** 2):
+        if (values[:, column] == values[0, column]).all():
+            mean[column], second[column], second[..., column] = values[0, column], 0.0, 0.0
+    return mean, second

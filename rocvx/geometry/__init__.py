@@ -1,0 +1,1 @@
+"""What sets are built from: the base classes, conic forms, and coordinates."""

@@ -1,0 +1,163 @@
+"""`diagnose`: why a robust model is infeasible."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from rocvx.display import Displayed
+from rocvx.errors import RocvxError
+from rocvx.geometry.scaled import shrink
+from rocvx.labels import listing
+from rocvx.modelling.model import Model
+from rocvx.modelling.names import row_names
+from rocvx.modelling.statement import Statement, describe, open_statement
+from rocvx.solving.assembly import SOLVED, Outcome
+from rocvx.solving.provenance import values_kept
+from rocvx.solving.solve import solve_instance
+
+_BISECTIONS = 22
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnosis(Displayed):
+    """`max_scale` is 1 for a feasible model, and None if it fails even at the sets' centres."""
+
+    max_scale: float | None
+    conflicts: list[Any]
+    _explanation: str
+    _table: pd.DataFrame
+
+    def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame | None]:
+        facts = {"max_scale": self.max_scale, "finding": self._explanation}
+        return "Diagnosis", facts, self._table if self.conflicts else None
+
+
+class _Trials:
+    """Solves for feasibility alone, with some of the items and with the sets shrunk."""
+
+    def __init__(self, problem: cp.Problem, options: dict[str, Any]) -> None:
+        self._options = options
+        self.tests = {id(c): c for c in problem.constraints}
+        self._statements = {id(c): open_statement(c) for c in problem.constraints}
+        self.items = list(problem.constraints)
+        # An objective must be defined, and finite in its worst case: a constraint of its own.
+        objective, goal = problem.objective, open_statement(problem.objective)
+        sign = 1 if isinstance(objective, cp.Minimize) else -1
+        test = sign * (goal.expression if goal else objective.expr) <= cp.Variable()
+        self.tests[id(objective)] = test
+        self._statements[id(test)] = goal and Statement(test, goal.sets)
+        self.items.append(objective)
+
+    def statement(self, item: Any) -> Statement | None:
+        return self._statements.get(id(self.tests[id(item)]))
+
+    def model(self, items: list[Any]) -> Model:
+        problem = cp.Problem(cp.Minimize(0), [self.tests[id(item)] for item in items])
+        return Model(problem, lambda test: self._statements.get(id(test)))
+
+    def solve(self, model: Model, scale: float) -> Outcome:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # statuses near the edge of feasibility are inexact
+            return solve_instance(
+                model.expand(lambda _, own: shrink(own, scale)), "auto", self._options
+            )
+
+    def holds(self, model: Model, scale: float) -> bool:
+        return self.solve(model, scale).status in SOLVED
+
+
+def diagnose(problem: cp.Problem, **cvxpy_options: Any) -> Diagnosis:
+    """How far the sets must shrink for the model to be feasible, and which constraints conflict.
+
+    `conflicts` is irreducible: without any one of them, the others can hold. There may be further
+    conflicts besides. The problem and its variables are left as they were.
+    """
+    with values_kept(Model(problem)):
+        trials = _Trials(problem, cvxpy_options)
+        whole = trials.model(trials.items)
+        if trials.holds(whole, 1):
+            return Diagnosis(
+                1.0,
+                [],
+                "The model is feasible over its full sets, though it may be unbounded.",
+                pd.DataFrame(),
+            )
+        max_scale = _largest_scale(trials, whole) if trials.holds(whole, 0) else None
+        scale = 0 if max_scale is None else 1
+        conflicts = _irreducible(
+            trials.items, lambda items: trials.holds(trials.model(items), scale)
+        )
+        proof = trials.solve(trials.model(conflicts), scale).duals
+    statements = [trials.statement(item) for item in conflicts]
+    table = pd.DataFrame(
+        {
+            "constraint": [describe(item) for item in conflicts],
+            "rows": [
+                _involved(statement.item if statement else item, proof.get(place))
+                for place, (item, statement) in enumerate(
+                    zip(conflicts, statements, strict=True), 1
+                )
+            ],
+            "over": [", ".join(u.name() for u in s.sets) if s else "" for s in statements],
+        }
+    )
+    return Diagnosis(max_scale, conflicts, _explain(max_scale, statements), table)
+
+
+def _largest_scale(trials: _Trials, model: Model) -> float:
+    low, high = 0.0, 1.0
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        try:
+            holds = trials.holds(model, middle)
+        except cp.SolverError:
+            if high - low > 1e-3:
+                raise RocvxError(
+                    f"The solver failed at scale {middle:.3g}. Try another solver=."
+                ) from None
+            break
+        low, high = (middle, high) if holds else (low, middle)
+    return float(np.floor(low * 1e6) / 1e6)
+
+
+def _irreducible(items: list[Any], holds: Callable[[list[Any]], bool]) -> list[Any]:
+    """Drop whatever the conflict survives without: in long runs first, then one at a time."""
+    run = len(items)
+    while run > 1:
+        run, start = (run + 1) // 2, 0
+        while start < len(items):
+            rest = items[:start] + items[start + run :]
+            if rest and not holds(rest):
+                items = rest
+            else:
+                start += run
+    return items
+
+
+def _involved(item: Any, duals: list[Any] | None) -> str:
+    """The rows that the solver's proof of infeasibility uses, where it gives one."""
+    if not duals or len(duals) > 1 or duals[0] is None or np.size(duals[0]) == 1:
+        return ""
+    weight, names = np.abs(np.ravel(duals[0])), row_names(item.expr)
+    return listing(names[i] for i in np.flatnonzero(weight > 1e-4 * weight.max()))
+
+
+def _explain(max_scale: float | None, statements: list[Statement | None]) -> str:
+    clash = "The constraints below cannot hold together, within the variables' own bounds."
+    if max_scale is None:
+        return f"The model fails even at the centres of its sets. {clash}"
+    if max_scale > 0:
+        return f"The model is feasible only with its sets shrunk to {max_scale:.1%}. {clash}"
+    if any(statement and statement.is_equality for statement in statements):
+        return (
+            "An equality must hold for every uncertain value, and a decision made beforehand "
+            "cannot follow them. Make it an Adjustable that sees them, or use an inequality."
+        )
+    return f"The model has no room for any uncertainty, or a set is unbounded. {clash}"

@@ -1,0 +1,103 @@
+"""Matching tables of data to a model's `Uncertain`s."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from rocvx.errors import DataError, UnsupportedError, warn
+from rocvx.fitting.guarantees import split_rows, warn_if_dependent
+from rocvx.labels import Labels, listing, positions
+from rocvx.modelling.model import Model
+from rocvx.tables import Table, complete_rows, read_unchecked
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """A table for each `Uncertain`. Row i of them all is one joint observation."""
+
+    tables: dict[cp.Expression, Table]
+
+    def __len__(self) -> int:
+        return len(next(iter(self.tables.values())))
+
+    def take(self, rows: np.ndarray) -> Observations:
+        return Observations({u: table.take(rows) for u, table in self.tables.items()})
+
+    def split(
+        self, held_out: int, split: str, seed: int | None
+    ) -> tuple[Observations, Observations]:
+        dated = [table for table in self.tables.values() if table.index is not None]
+        first, second = split_rows([*dated, *self.tables.values()][0], held_out, split, seed)
+        return self.take(first), self.take(second)
+
+    def warn_if_unfit_to_certify(self, model: Model, split: str) -> None:
+        warn_if_dependent(list(self.tables.values()), split)
+        for uncertain, own in model.sets.items():
+            values = self.tables[uncertain].values
+            for bound in own._kept_bounds():
+                # A physical limit is met by many rows or by none; the data's own range by one.
+                if ((values == bound).sum(axis=0) == 1).all():
+                    warn(
+                        f"The set of `{uncertain.name()}` is cut to the range of this same data, "
+                        "so the held-out rows have shaped it and the guarantee does not apply. Use "
+                        "limits that are known beforehand."
+                    )
+                    return
+
+
+def observe(
+    model: Model, data: Any, missing: str, what: str = "data", like: Observations | None = None
+) -> Observations:
+    """`data` laid out for the model. `like` lends its labels where the sets have none."""
+    labels = {
+        u: like.tables[u].labels if like else own._labels or u._labels
+        for u, own in model.sets.items()
+    }
+    if not labels:
+        raise UnsupportedError(
+            "The problem holds no Uncertain, so there is nothing to match data to."
+        )
+    given = data if isinstance(data, Mapping) else _share_out(data, labels, what)
+    if lacking := [u.name() for u in labels if u not in given]:
+        raise DataError(
+            f"{what} has nothing for {listing(lacking)}. Pass {{uncertain: table}} for each."
+        )
+    tables = {u: read_unchecked(given[u], what).matched(u.shape, labels[u], what) for u in labels}
+    first = next(iter(tables.values()))
+    index = next((table.index for table in tables.values() if table.index is not None), None)
+    for uncertain, table in tables.items():
+        if len(table) != len(first):
+            raise DataError(
+                f"The tables in {what} have {len(first)} and {len(table)} rows. Each row must be "
+                "one joint observation, so give them the same rows."
+            )
+        if table.index is not None and table.index is not index:
+            name = f"the row index of `{uncertain.name()}`"
+            tables[uncertain] = table.take(positions(table.index, index, name))
+    keep = complete_rows(list(tables.values()), missing, what)
+    return Observations(tables) if keep is None else Observations(tables).take(keep)
+
+
+def _share_out(
+    data: Any, labels: dict[cp.Expression, Labels], what: str
+) -> dict[cp.Expression, Any]:
+    """One table for the only `Uncertain`, or split among several by their labels or names."""
+    if len(labels) == 1:
+        return dict.fromkeys(labels, data)
+    columns = {u: list(own[0]) if own else [u.name()] for u, own in labels.items()}
+    wanted = [name for names in columns.values() for name in names]
+    fits = len(set(wanted)) == len(wanted) == sum(math.prod(u.shape) for u in labels)
+    if not (fits and isinstance(data, pd.DataFrame) and set(wanted) <= set(data.columns)):
+        names = listing(u.name() for u in labels)
+        raise DataError(
+            f"The problem has several Uncertains ({names}): pass {what} as {{uncertain: table}}."
+        )
+    positions(data.columns, pd.Index(wanted, tupleize_cols=False), what)
+    return {u: data[names] for u, names in columns.items()}

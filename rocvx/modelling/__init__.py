@@ -1,0 +1,1 @@
+"""A user's constraints and problems, read together with their sets."""

@@ -1,0 +1,134 @@
+"""`robust`: the exact counterpart of a constraint, an objective, a list or a problem."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import cvxpy as cp
+
+from rocvx._cvxpy import caption
+from rocvx.algebra.program import Program
+from rocvx.algebra.trees import shield_item
+from rocvx.counterpart.expansion import expand
+from rocvx.errors import SetError, UnsupportedError
+from rocvx.expressions.uncertain import Uncertain
+from rocvx.geometry.base import UncertaintySet
+from rocvx.geometry.reordered import conform
+from rocvx.modelling.statement import (
+    Objective,
+    Statement,
+    WorstCase,
+    is_wrapped,
+    open_statement,
+    statement_of,
+)
+from rocvx.norms import NormLike
+from rocvx.parsing.parser import Parser
+
+
+def robust(item: Any, over: Any = None, *, norm: NormLike | None = None, radius: Any = None) -> Any:
+    """Make `item` hold for every value of its `Uncertain`s. Each row meets its own worst case.
+
+    A constraint gives one constraint, an objective gives the worst-case objective, a problem gives
+    a problem and a list gives a list; all are plain CVXPY. What holds no uncertainty comes back
+    unchanged. `over` is a set or `{uncertain: set}`. It, `norm` and `radius` apply to this call.
+
+    >>> import rocvx as rx
+    >>> a, x = rx.Uncertain(rx.Box(1, 3)), cp.Variable()
+    >>> round(float(cp.Problem(cp.Minimize(x), [robust(a * x >= -6)]).solve()), 6)
+    -2.0
+    """
+    if isinstance(item, Iterator):
+        item = list(item)
+    leaves = list(_leaves(item))
+    as_given = over is None and norm is None and radius is None
+    read = statement_of if as_given else open_statement
+    statements = {id(leaf): s for leaf in leaves if (s := read(leaf))}
+    if as_given:
+        wanted = {id(leaf) for leaf in leaves if not is_wrapped(leaf)}
+        statements = {key: s for key, s in statements.items() if key in wanted}
+    elif statements:
+        changed = _with_sets(list(statements.values()), over, norm, radius)
+        statements = dict(zip(statements, changed, strict=True))
+    for statement in statements.values():
+        statement.require_separate(v for leaf in leaves for v in leaf.variables())
+    return _rebuild(item, {key: _wrap(statement) for key, statement in statements.items()})
+
+
+def _leaves(item: Any) -> Iterator[Any]:
+    if isinstance(item, cp.Problem):
+        yield from (item.objective, *item.constraints)
+    elif isinstance(item, list | tuple):
+        for each in item:
+            yield from _leaves(each)
+    elif isinstance(item, cp.Constraint | Objective):
+        yield item
+    elif not isinstance(item, bool):  # cp.Problem takes True and False among its constraints
+        hint = " Wrap the whole constraint, or cp.Minimize(...)." * isinstance(item, cp.Expression)
+        raise UnsupportedError(
+            "robust() takes a CVXPY constraint, objective or problem, or a list of them; got "
+            f"{type(item).__name__}.{hint}"
+        )
+
+
+def _rebuild(item: Any, wrapped: dict[int, Any]) -> Any:
+    if isinstance(item, list | tuple):
+        return [_rebuild(each, wrapped) for each in item]
+    if isinstance(item, cp.Problem) and wrapped:
+        parts = [item.objective, *item.constraints]
+        goal, *constraints = (
+            wrapped[id(part)] if id(part) in wrapped else shield_item(part, depth=2)
+            for part in parts
+        )
+        return cp.Problem(goal, constraints)
+    return wrapped.get(id(item), item)
+
+
+def _with_sets(statements: list[Statement], over: Any, norm: Any, radius: Any) -> list[Statement]:
+    present = {uncertain: None for statement in statements for uncertain in statement.sets}
+    if over is not None and not isinstance(over, Mapping):
+        if len(present) > 1:
+            names = ", ".join(uncertain.name() for uncertain in present)
+            raise SetError(
+                f"over is one set, for several Uncertains ({names}). Pass {{uncertain: set}}."
+            )
+        over = dict.fromkeys(present, over)
+    given = {}
+    for uncertain, own in (over or {}).items():
+        if not isinstance(uncertain, Uncertain):
+            raise SetError(f"The keys of over must be Uncertains; got {uncertain!r}.")
+        given[uncertain] = conform(own, uncertain.shape, uncertain._labels, "over")
+    if given and not present.keys() & given.keys():
+        raise SetError("over names no Uncertain that the item holds.")
+    chosen = [{u: given.get(u, own) for u, own in s.sets.items()} for s in statements]
+    if norm is not None or radius is not None:
+        distinct: set[UncertaintySet] = {own for sets in chosen for own in sets.values()}
+        adjusted = {own: own._adjusted(norm, radius) for own in distinct}
+        if not any(adjusted.values()):
+            name = "norm" if norm is not None else "radius"
+            raise SetError(f"{distinct.pop()._title()} has no {name}. Pass another set as over=.")
+        chosen = [{u: adjusted[own] or own for u, own in sets.items()} for sets in chosen]
+    return [statement.over(sets) for statement, sets in zip(statements, chosen, strict=True)]
+
+
+def _wrap(statement: Statement) -> Any:
+    parser = Parser()
+    form = parser.parse(statement.expression).scale(statement.sign)
+    sources = parser.symbols.sources
+    expansion = expand(parser.symbols, form, statement.sets, statement.is_equality)
+    program = Program(sources)
+    rows = expansion.bound(program).scale(statement.sign if statement.is_objective else 1)
+    body = program.expression(rows, statement.expression.shape)
+    side = program.constraints()
+    if (placeholder := program.placeholder()) is not None:
+        body = body + placeholder
+    worst = WorstCase(statement, expansion, sources, body, side)
+    if statement.is_objective:
+        result = type(statement.item)(worst)
+    else:
+        result = worst == 0 if statement.is_equality else worst <= 0
+        caption(result, statement.text)
+    if label := getattr(statement.item, "label", None):
+        result.label = label
+    return result

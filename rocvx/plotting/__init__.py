@@ -1,0 +1,1 @@
+"""Every picture. Matplotlib is loaded only when one is drawn."""

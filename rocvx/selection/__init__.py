@@ -1,0 +1,1 @@
+"""Choosing a set from data, by the decisions that it leads to."""
