@@ -45,6 +45,19 @@ class Transparent(Wrap):
         return (args or self.args)[0]
 
 
+class Placeholder(AffAtom):
+    """An atom that CVXPY can build expressions from, but that rocvx must replace before a solve."""
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self.args[0].shape
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def numeric(self, values: list) -> Any:
+        return values[0]
+
+
 class Guarded(AffAtom):
     """An expression that brings side constraints into any problem that uses it.
 

@@ -14,10 +14,12 @@ from cvxpy.constraints import Inequality
 
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.trees import dense_value, find
-from rocvx.counterpart.expansion import Expansion, expand
+from rocvx.counterpart.expansion import Expansion
 from rocvx.errors import UnsupportedError
 from rocvx.geometry.base import UncertaintySet
-from rocvx.modelling.statement import Statement, statement_of
+from rocvx.modelling.overrides import with_sets
+from rocvx.modelling.reformulate import reformulate
+from rocvx.modelling.statement import Statement, open_statement, statement_of
 from rocvx.parsing.parser import Parser
 from rocvx.parsing.symbols import Symbols
 
@@ -66,7 +68,7 @@ class Group:
     def expand(self, symbols: Symbols, sets: dict[cp.Expression, UncertaintySet]) -> Expansion:
         if self._expansion is not None:
             return replace(self._expansion, sets=sets)
-        expansion = expand(symbols, self.form, sets, self.is_equality)
+        expansion = reformulate(symbols, self.form, sets, self.is_equality)
         if self.is_affine:  # the method for a curved term depends on the set
             self._expansion = expansion
         return expansion
@@ -76,8 +78,13 @@ class Model:
     """The uncertain statements of a problem as forms, and its certain parts as they are."""
 
     def __init__(
-        self, problem: cp.Problem, read: Callable[[Any], Statement | None] = statement_of
+        self,
+        problem: cp.Problem,
+        read: Callable[[Any], Statement | None] = statement_of,
+        *,
+        over: Any = None,
     ) -> None:
+        """`read` finds the statement in a constraint or objective. `over` is as in `robust`."""
         if not isinstance(problem, cp.Problem):
             raise UnsupportedError(f"problem must be a cp.Problem; got {type(problem).__name__}.")
         parser = Parser()
@@ -86,8 +93,9 @@ class Model:
         self.certain: dict[int, Any] = {}
         variables: dict[cp.Variable, None] = {}
         recent: deque[Group] = deque(maxlen=_OPEN_GROUPS)
-        for place, item in enumerate([problem.objective, *problem.constraints]):
-            statement = read(item)
+        items = [problem.objective, *problem.constraints]
+        statements = _statements(items, read, over)
+        for place, (item, statement) in enumerate(zip(items, statements, strict=True)):
             if statement is None:
                 self.certain[place] = item
                 variables |= dict.fromkeys(item.variables())
@@ -170,6 +178,16 @@ class Instance:
             if group.is_objective:
                 return self.model.sense * expansion.worst(self.symbols.sources.values())[0][0]
         return None
+
+
+def _statements(
+    items: list[Any], read: Callable[[Any], Statement | None], over: Any
+) -> list[Statement | None]:
+    if over is None:
+        return [read(item) for item in items]
+    found = [open_statement(item) for item in items]
+    changed = iter(with_sets([each for each in found if each], over, None, None))
+    return [each and next(changed) for each in found]
 
 
 def _first_sets(holders: Sequence[Group | Expansion]) -> dict[cp.Expression, UncertaintySet]:

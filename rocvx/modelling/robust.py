@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
@@ -10,11 +10,9 @@ import cvxpy as cp
 from rocvx._cvxpy import caption
 from rocvx.algebra.program import Program
 from rocvx.algebra.trees import shield_item
-from rocvx.counterpart.expansion import expand
-from rocvx.errors import SetError, UnsupportedError
-from rocvx.expressions.uncertain import Uncertain
-from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.reordered import conform
+from rocvx.errors import UnsupportedError
+from rocvx.modelling.overrides import with_sets
+from rocvx.modelling.reformulate import reformulate
 from rocvx.modelling.statement import (
     Objective,
     Statement,
@@ -49,7 +47,7 @@ def robust(item: Any, over: Any = None, *, norm: NormLike | None = None, radius:
         wanted = {id(leaf) for leaf in leaves if not is_wrapped(leaf)}
         statements = {key: s for key, s in statements.items() if key in wanted}
     elif statements:
-        changed = _with_sets(list(statements.values()), over, norm, radius)
+        changed = with_sets(list(statements.values()), over, norm, radius)
         statements = dict(zip(statements, changed, strict=True))
     for statement in statements.values():
         statement.require_separate(v for leaf in leaves for v in leaf.variables())
@@ -85,38 +83,11 @@ def _rebuild(item: Any, wrapped: dict[int, Any]) -> Any:
     return wrapped.get(id(item), item)
 
 
-def _with_sets(statements: list[Statement], over: Any, norm: Any, radius: Any) -> list[Statement]:
-    present = {uncertain: None for statement in statements for uncertain in statement.sets}
-    if over is not None and not isinstance(over, Mapping):
-        if len(present) > 1:
-            names = ", ".join(uncertain.name() for uncertain in present)
-            raise SetError(
-                f"over is one set, for several Uncertains ({names}). Pass {{uncertain: set}}."
-            )
-        over = dict.fromkeys(present, over)
-    given = {}
-    for uncertain, own in (over or {}).items():
-        if not isinstance(uncertain, Uncertain):
-            raise SetError(f"The keys of over must be Uncertains; got {uncertain!r}.")
-        given[uncertain] = conform(own, uncertain.shape, uncertain._labels, "over")
-    if given and not present.keys() & given.keys():
-        raise SetError("over names no Uncertain that the item holds.")
-    chosen = [{u: given.get(u, own) for u, own in s.sets.items()} for s in statements]
-    if norm is not None or radius is not None:
-        distinct: set[UncertaintySet] = {own for sets in chosen for own in sets.values()}
-        adjusted = {own: own._adjusted(norm, radius) for own in distinct}
-        if not any(adjusted.values()):
-            name = "norm" if norm is not None else "radius"
-            raise SetError(f"{distinct.pop()._title()} has no {name}. Pass another set as over=.")
-        chosen = [{u: adjusted[own] or own for u, own in sets.items()} for sets in chosen]
-    return [statement.over(sets) for statement, sets in zip(statements, chosen, strict=True)]
-
-
 def _wrap(statement: Statement) -> Any:
     parser = Parser()
     form = parser.parse(statement.expression).scale(statement.sign)
     sources = parser.symbols.sources
-    expansion = expand(parser.symbols, form, statement.sets, statement.is_equality)
+    expansion = reformulate(parser.symbols, form, statement.sets, statement.is_equality)
     program = Program(sources)
     rows = expansion.bound(program).scale(statement.sign if statement.is_objective else 1)
     body = program.expression(rows, statement.expression.shape)

@@ -14,6 +14,7 @@ from rocvx.algebra.sources import Sources
 from rocvx.algebra.trees import find, quote
 from rocvx.counterpart.expansion import Expansion, Sets
 from rocvx.errors import RocvxError, UnsupportedError
+from rocvx.modelling.names import as_written
 from rocvx.parsing.scan import find_uncertain
 
 Objective = cp.Minimize | cp.Maximize
@@ -138,9 +139,4 @@ def describe(item: Any) -> str:
         return str(label)
     if is_wrapped(item):
         return describe(item.args[0].statement.item)
-    args = [quote(arg) for arg in item.args]
-    if isinstance(item, Objective):
-        return f"{item.NAME} {args[0]}"
-    if isinstance(item, Inequality | Equality):
-        return f"{args[0]} {'<=' if isinstance(item, Inequality) else '=='} {args[1]}"
-    return f"{type(item).__name__}({', '.join(args)})"
+    return as_written(item)

@@ -16,6 +16,7 @@ from rocvx.algebra.rows import Rows
 from rocvx.algebra.squares import square_root, weighted
 from rocvx.algebra.trees import children, dense_value, postorder, quote
 from rocvx.errors import UnsupportedError
+from rocvx.expressions.deferred import Deferred
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.parsing.curved import curved, opaque, sum_of_squares
 from rocvx.parsing.linear import INDEXING, LINEAR
@@ -96,6 +97,9 @@ class Parser:
             return Rows.zeros(0)
         if self._opens(node):
             forms = [self._forms[arg] for arg in node.args]
+            if isinstance(node, Deferred):
+                term = Term(node, Kind.DEFERRED, Rows.stack(forms), 0, forms)
+                return entries(self.symbols.add(term))
             if linear := rule_for(node, LINEAR):
                 return linear(node, forms)
             uncertain = self._holds[node] is _Holds.UNCERTAINTY

@@ -28,6 +28,7 @@ class Kind(Enum):
     EXTREME = auto()  # curvature * the largest piece
     SQUARE = auto()  # the square of the one piece
     LENGTH = auto()  # the Euclidean length of the pieces
+    DEFERRED = auto()  # resolved once the sets are known
     OTHER = auto()
 
 

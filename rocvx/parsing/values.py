@@ -66,6 +66,8 @@ class Evaluator:
         node = term.expression
         if term.kind is Kind.UNCERTAIN:
             return self._points[node]
+        if term.kind is Kind.DEFERRED:
+            return node.realize([self.evaluate(form) for form in term.inputs])
         if term.kind is Kind.OTHER and not is_entrywise(node):
             inputs = [self.evaluate(form) for form in term.inputs]
             shapes = [arg.shape for arg in node.args]

@@ -1,0 +1,12 @@
+"""From a parsed form and its sets to rows that the sets can bound."""
+
+from __future__ import annotations
+
+from rocvx.algebra.rows import Rows
+from rocvx.counterpart.expansion import Expansion, Sets, expand
+from rocvx.parsing.symbols import Symbols
+
+
+def reformulate(symbols: Symbols, form: Rows, sets: Sets, equality: bool) -> Expansion:
+    """The one way from a form to its expansion, for `robust` and for a whole model alike."""
+    return expand(symbols, form, sets, equality)
