@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -12,21 +12,11 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.trees import shield_item
 from rocvx.modelling.model import Group, Instance
+from rocvx.solving.backend.compiled import Compiled
+from rocvx.solving.outcome import SOLVED, Outcome
+from rocvx.solving.settings import Settings
 
-SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-
-_LARGE = 50
-_ANY_SOLVER = {"solver", "verbose", "warm_start"}
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """The result of a solve. `duals` holds, for each constraint's place, its dual values."""
-
-    status: str
-    value: Any
-    duals: dict[int, list[Any]]
-    stats: Any
+__all__ = ["SOLVED", "Assembly", "Outcome", "counterpart"]
 
 
 class Assembly:
@@ -39,6 +29,7 @@ class Assembly:
         self._certain = {place: shield_item(item) for place, item in model.certain.items()}
         self._objective: Rows | None = None
         self._stacked: dict[bool, cp.Constraint] = {}
+        self._compiled: Compiled | None = None
 
     def add(self, group: Group, rows: Rows, owner: np.ndarray | None = None) -> None:
         """`rows` stand for the group's own: one to one, or else as `owner` says."""
@@ -63,26 +54,12 @@ class Assembly:
             goal = goal + placeholder
         self.problem = cp.Problem((cp.Minimize if sense > 0 else cp.Maximize)(goal), constraints)
 
-    def _default_solver(self, options: dict[str, Any]) -> str | None:
-        """Left alone, CVXPY gives quadratic and semidefinite models to low-accuracy solvers."""
-        if self._model.is_mixed_integer or "solver_path" in options:
-            return None
-        rows = [rows for parts in self._rows.values() for _, rows, _ in parts]
-        width = sum(variable.size for variable in self.problem.variables())
-        terms, height = sum(len(r.row) for r in rows), sum(r.size for r in rows)
-        # On a dense LP, the simplex method is many times faster than an interior-point one.
-        dense = min(width, height) >= _LARGE and 4 * terms >= width * height
-        linear = dense and self.problem.is_qp() and self.problem.objective.expr.is_pwl()
-        return cp.HIGHS if linear and options.keys() <= _ANY_SOLVER else cp.CLARABEL
-
-    def solve(self, options: dict[str, Any], again: bool = False) -> Outcome:
+    def solve(self, options: dict[str, Any] | Settings, again: bool = False) -> Outcome:
         """`again` says that this assembly will be solved for other values of its Parameters."""
-        problem = self.problem
-        options = {**options, "solver": options.get("solver") or self._default_solver(options)}
-        if problem.parameters() and not (again or options.get("enforce_dpp")):
-            options.setdefault("ignore_dpp", True)  # compiling for reuse would be wasted
-        problem.solve(**options)
-        return Outcome(problem.status, problem.value, self._duals(), problem.solver_stats)
+        if self._compiled is None:
+            self._compiled = Compiled(self.problem, again)
+        outcome = self._compiled.solve(Settings.read(options))
+        return replace(outcome, duals=self._duals())
 
     def _duals(self) -> dict[int, list[Any]]:
         duals = {

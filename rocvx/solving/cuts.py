@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -12,8 +10,12 @@ import numpy as np
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.expansion import Expansion
 from rocvx.modelling.model import Group, Instance
-from rocvx.solving.assembly import Assembly, Outcome
+from rocvx.solving.assembly import Assembly
+from rocvx.solving.outcome import Outcome
+from rocvx.solving.settings import Settings
 
+_LARGE_COUNTERPART = 4_000
+_PER_VARIABLE = 100
 _ROUNDS = 200
 _INTEGER_CUTS = 500  # each round is a whole branch-and-bound, so give up sooner
 _TOLERANCE = 2e-8
@@ -26,6 +28,25 @@ def takes_cuts(expansion: Expansion, any_set: bool = False) -> bool:
     closed = all(expansion.sets[part.uncertain]._has_closed_form for part in expansion.linear)
     linear = bool(expansion.linear) and not (expansion.equality or expansion.quadratics)
     return linear and (closed or any_set)
+
+
+def prefers_cuts(instance: Instance) -> bool:
+    """Cuts win where few variables face many uncertain coefficients, since few cuts then bind."""
+    if instance.model.is_mixed_integer:
+        return False
+    added = 0
+    for expansion in filter(takes_cuts, instance.expansions):
+        for uncertain, _, coefficients in expansion.linear:
+            y, own = coefficients.y, expansion.sets[uncertain]
+            # Over a box or an upright ball, a coefficient of one term costs next to nothing.
+            ball = not own._is_polyhedral and own._resets_to(own._center)
+            cheap = ball or (uncertain.size > 1 and own._sides() is not None)
+            costly, widths = y.counts > 1 if cheap else y.any_term(y.key != 0), own._widths()
+            added += int(
+                np.sum(costly if widths is None else costly & (widths[coefficients.col] > 0))
+            )
+    variables = sum(variable.size for variable in instance.model.variables)
+    return added >= max(_LARGE_COUNTERPART, _PER_VARIABLE * variables)
 
 
 class _Pool:
@@ -94,10 +115,9 @@ def _largest(values: np.ndarray, count: int) -> np.ndarray:
     return values >= np.sort(values)[-min(count, len(values))]
 
 
-def solve_by_cuts(
-    instance: Instance, options: dict[str, Any], any_set: bool = False
-) -> Outcome | None:
+def solve_by_cuts(instance: Instance, options: Settings, any_set: bool = False) -> Outcome | None:
     """The outcome, or None where cuts cannot settle the model and the counterpart must."""
+    options = Settings.read(options)
     # With integers a slack row can still decide the optimum, and each round is dear: keep all.
     variables = sum(variable.size for variable in instance.model.variables)
     batch = None if instance.model.is_mixed_integer else 50 + 3 * variables
@@ -111,9 +131,11 @@ def solve_by_cuts(
     fences, fence = list(_FENCES), None
     for _ in range(_ROUNDS):
         outcome = _relaxation(instance, pools, fence, options)
-        if outcome and outcome.status == cp.INFEASIBLE and fence is None:
+        if outcome.hit_limit:
+            return Outcome(cp.USER_LIMIT)
+        if outcome.status == cp.INFEASIBLE and fence is None:
             return outcome
-        if outcome is None or outcome.status != cp.OPTIMAL:
+        if outcome.status != cp.OPTIMAL:
             # An unbounded relaxation, which some solvers report as a failure, has no point to cut
             # off. Find some inside a temporary fence.
             if not fences:
@@ -137,8 +159,8 @@ def solve_by_cuts(
 
 
 def _relaxation(
-    instance: Instance, pools: dict[Group, _Pool], fence: float | None, options: dict[str, Any]
-) -> Outcome | None:
+    instance: Instance, pools: dict[Group, _Pool], fence: float | None, options: Settings
+) -> Outcome:
     assembly = Assembly(instance)
     for group, expansion in instance.parts():
         if group in pools:
@@ -147,9 +169,4 @@ def _relaxation(
             assembly.add(group, expansion.bound(assembly.program))
     variables = instance.model.variables if fence else []
     assembly.finish([side * variable <= fence for variable in variables for side in (1, -1)])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about a relaxation, not about the user's model
-        try:
-            return assembly.solve(options)
-        except cp.SolverError:
-            return None
+    return assembly.solve(options)

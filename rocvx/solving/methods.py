@@ -1,0 +1,144 @@
+"""The ways to solve a model, and the one entry through which all of them run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+
+from rocvx.errors import UnsupportedError
+from rocvx.modelling.model import Instance
+from rocvx.solving.assembly import Assembly, counterpart
+from rocvx.solving.check import checked
+from rocvx.solving.cuts import prefers_cuts, solve_by_cuts
+from rocvx.solving.outcome import Outcome
+from rocvx.solving.settings import Settings
+
+Options = Mapping[str, Any] | Settings
+
+
+def _never(instance: Instance) -> bool:
+    return False
+
+
+class Method(NamedTuple):
+    """A way to solve a model, other than by its counterpart.
+
+    Attributes
+    ----------
+    solve : callable
+        Leaves its point in the variables and gives the outcome, which is then checked. It gives
+        None where it cannot settle the model and the counterpart must. It passes its settings to
+        each `Assembly.solve` or `Compiled.solve`, and stops when an outcome has `hit_limit`.
+    pays : callable
+        Whether "auto" should choose it.
+    needed : callable
+        Whether the model has no counterpart, so that only this method can solve it.
+    """
+
+    solve: Callable[[Instance, Settings], Outcome | None]
+    pays: Callable[[Instance], bool] = _never
+    needed: Callable[[Instance], bool] = _never
+
+
+METHODS: dict[str, Method] = {
+    "cuts": Method(solve_by_cuts, pays=prefers_cuts),
+}
+"""In the order in which "auto" considers them."""
+
+
+class Prepared:
+    """An instance that is ready to be solved again and again, as its Parameters change.
+
+    The counterpart is compiled once where CVXPY's DPP rules allow, and for each solve otherwise.
+    No result depends on an earlier one.
+
+    Parameters
+    ----------
+    instance : Instance
+        The model over its sets, which may hold Parameters of their own.
+    method : str
+        "auto", "counterpart" or a key of `METHODS`.
+    options : dict or Settings
+        The keywords of `cp.Problem.solve`. A time limit in a dict covers each solve on its own;
+        `Settings.read(options)` gives one deadline that several calls can share.
+    again : bool
+        False says that there will be one solve, so that compiling for reuse would be wasted.
+    """
+
+    def __init__(
+        self, instance: Instance, method: str, options: Options, *, again: bool = True
+    ) -> None:
+        if method not in (names := ("auto", "counterpart", *METHODS)):
+            raise UnsupportedError(f"method must be one of {names}; got {method!r}.")
+        self.instance, self._name, self._again = instance, method, again
+        self._settings, self._shares_deadline = Settings.read(options), type(options) is Settings
+
+    def solve(self, settings: Settings | None = None) -> Outcome:
+        """Solve at the Parameters' present values, and check the answer against the sets.
+
+        It never warns, and a solver's failure is a status. It raises `cp.SolverError` only where
+        the solver is missing, or takes no such models.
+        """
+        if settings is None:
+            settings = self._settings if self._shares_deadline else self._settings.restarted()
+        for entry, following in zip(
+            (settings, *settings.fallbacks), (*settings.fallbacks, None), strict=True
+        ):
+            deadline = min(settings.deadline, entry.restarted().deadline)
+            try:
+                outcome = self._checked(
+                    replace(entry, deadline=deadline) if settings.fallbacks else entry
+                )
+            except cp.SolverError:
+                if following is None:
+                    raise
+                continue
+            if outcome.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) or settings.expired:
+                break
+        return outcome
+
+    def _checked(self, settings: Settings) -> Outcome:
+        return checked(self.instance, self._attempt, settings)
+
+    def _attempt(self, settings: Settings) -> Outcome:
+        if self._method and (outcome := self._method.solve(self.instance, settings)):
+            return outcome
+        try:
+            return self._counterpart.solve(settings, self._again)
+        except cp.SolverError as error:
+            return self._without_integer_cones(settings, error)
+
+    @cached_property
+    def _method(self) -> Method | None:
+        if needed := next((m for m in METHODS.values() if m.needed(self.instance)), None):
+            return needed
+        if self._name == "auto":
+            return next((m for m in METHODS.values() if m.pays(self.instance)), None)
+        return METHODS.get(self._name)
+
+    @cached_property
+    def _counterpart(self) -> Assembly:
+        return counterpart(self.instance)
+
+    def _without_integer_cones(self, settings: Settings, error: cp.SolverError) -> Outcome:
+        """Cuts keep an integer model linear, whatever its sets."""
+        sets = [own for each in self.instance.expansions for own in each.sets.values()]
+        curved = not all(own._is_polyhedral for own in sets)
+        if self._name == "counterpart" or not (curved and self.instance.model.is_mixed_integer):
+            raise error
+        if outcome := solve_by_cuts(self.instance, settings, any_set=True):
+            return outcome
+        raise UnsupportedError(
+            "This integer model has a curved set whose cones the solver does not take, and cuts "
+            "did not converge. Use a polyhedral norm (1, inf, DNorm or BudgetNorm), or leave the "
+            "solver open: SCIP then solves integer models over balls and ellipsoids."
+        ) from error
+
+
+def solve_instance(instance: Instance, method: str, options: Options) -> Outcome:
+    """Solve once. See `Prepared`."""
+    return Prepared(instance, method, options, again=False).solve()
