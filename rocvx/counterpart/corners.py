@@ -13,13 +13,13 @@ from rocvx._cvxpy import rule_for
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.trees import dense_value, find, substitute
 from rocvx.counterpart import refusals
+from rocvx.counterpart.dependence import dependence
+from rocvx.counterpart.parts import Points
 from rocvx.geometry.base import UncertaintySet
 from rocvx.parsing.curved import is_entrywise
 from rocvx.parsing.linear import broadcast, groups
 from rocvx.parsing.products import multiply_keys
 from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part
-
-Points = dict[cp.Expression, np.ndarray]
 
 _BITS = int(math.log2(refusals.PIECE_LIMIT))
 _ROW_WISE = {"max": cp.max, "min": cp.min, "norm_inf": cp.norm_inf, "log_sum_exp": cp.log_sum_exp}
@@ -35,7 +35,7 @@ def list_corners(
             own = sets[term.expression]
             points = own._vertices()
             if points is None and (sides := own._sides()):
-                points = _box_corners(*sides, _dependence(symbols, form, term))
+                points = _box_corners(*sides, dependence(symbols, form, term))
             if points is None:
                 return None
             lists[term.expression] = points
@@ -44,30 +44,6 @@ def list_corners(
         return None
     choices = np.indices(counts).reshape(len(counts), -1)
     return {u: points[choice] for (u, points), choice in zip(lists.items(), choices, strict=True)}
-
-
-def _dependence(symbols: Symbols, form: Rows, target: Term) -> sp.csr_array:
-    """Which entries of `target` each row of the form depends on."""
-    size = target.expression.size
-    known = {target: sp.eye_array(size, format="csr")}
-
-    def of_rows(rows: Rows) -> sp.csr_array:
-        total = sp.csr_array((rows.size, size))
-        for term, where, entry in symbols.split(rows):
-            if term in known:
-                shape = rows.size, term.expression.size
-                total += (
-                    sp.csr_array((np.ones(len(where)), (rows.row[where], entry)), shape)
-                    @ known[term]
-                )
-        return total
-
-    for term in symbols.beneath(symbols.curved(form)):
-        if term.kind is not Kind.UNCERTAIN:
-            count, run = term.expression.size, np.ones((1, term.width or term.pieces.size))
-            merged = sp.kron(sp.eye_array(count if term.width else 1), run) @ of_rows(term.pieces)
-            known[term] = sp.csr_array(merged)[np.arange(count) * bool(term.width)]
-    return of_rows(form)
 
 
 def _box_corners(lower: np.ndarray, upper: np.ndarray, rows: sp.csr_array) -> np.ndarray | None:
@@ -89,8 +65,9 @@ def _box_corners(lower: np.ndarray, upper: np.ndarray, rows: sp.csr_array) -> np
 class Copies:
     """Forms with the `Uncertain`s in `points` fixed: all rows at the first point, then the next."""
 
-    def __init__(self, symbols: Symbols, points: Points) -> None:
-        self._symbols, self._points = symbols, points
+    def __init__(self, symbols: Symbols, points: Points, convex: bool = True) -> None:
+        """`convex` refuses terms that could be larger between the points than at them."""
+        self._symbols, self._points, self._convex = symbols, points, convex
         self.count = len(next(iter(points.values())))
         self._fixed: dict[Term, Rows] = {}
 
@@ -103,7 +80,8 @@ class Copies:
             if not all(inside):
                 raise refusals.unsupported(term)
             signs = np.sign(form.weight[where]) * symbols.sources.signs(form.key[where] & SOURCE)
-            self._require_convex(term, signs)
+            if self._convex:
+                self._require_convex(term, signs)
             for inner in symbols.beneath([term]):
                 if inner not in self._fixed:
                     self._fixed[inner] = self._fix(inner)

@@ -34,24 +34,28 @@ def expand_pieces(symbols: Symbols, form: Rows) -> tuple[Rows, np.ndarray]:
         extreme = next(term for term in symbols.curved(form) if term.kind is Kind.EXTREME)
         raise refusals.too_many_pieces(extreme, count)
     while len(chosen := _outermost(symbols, form)):
-        ways = np.ones(form.size, dtype=np.int64)
-        picked = form.terms(chosen)
-        parts = list(symbols.split(picked))
-        for term, where, _ in parts:
-            ways[picked.row[where]] = term.width
-        starts, size = np.cumsum(ways) - ways, int(ways.sum())
-        rest = np.ones(len(form.row), dtype=bool)
-        rest[chosen] = False
-        copies = np.repeat(np.arange(form.size), ways)
-        summands = [form.terms(rest).take(copies)]
-        for term, where, entry in parts:
-            widths = np.full(len(where), term.width)
-            pieces = _weighted(
-                symbols, term, picked.terms(where), spans(entry * term.width, widths)
-            )
-            summands.append(pieces.collect(spans(starts[picked.row[where]], widths), size))
-        form, owner = Rows.total(summands), owner[copies]
+        form, parent = expand_once(symbols, form, chosen)
+        owner = owner[parent]
     return form, owner
+
+
+def expand_once(symbols: Symbols, form: Rows, chosen: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """`expand_pieces` for the maxima at the rising positions `chosen`, at most one in a row."""
+    ways = np.ones(form.size, dtype=np.int64)
+    picked = form.terms(chosen)
+    parts = list(symbols.split(picked))
+    for term, where, _ in parts:
+        ways[picked.row[where]] = term.width
+    starts, size = np.cumsum(ways) - ways, int(ways.sum())
+    rest = np.ones(len(form.row), dtype=bool)
+    rest[chosen] = False
+    owner = np.repeat(np.arange(form.size), ways)
+    summands = [form.terms(rest).take(owner)]
+    for term, where, entry in parts:
+        widths = np.full(len(where), term.width)
+        pieces = _weighted(symbols, term, picked.terms(where), spans(entry * term.width, widths))
+        summands.append(pieces.collect(spans(starts[picked.row[where]], widths), size))
+    return Rows.total(summands), owner
 
 
 def _outermost(symbols: Symbols, form: Rows) -> np.ndarray:

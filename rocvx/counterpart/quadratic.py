@@ -79,7 +79,17 @@ class Quadratic:
         repeated = moves.y.take(np.tile(np.arange(width), n))
         return None if len((repeated - moves.y).row) else moves.y.take(np.arange(width))
 
-    def worst(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+    @property
+    def pieces(self) -> np.ndarray:
+        return np.array([self.row])
+
+    def worst(self, values: np.ndarray) -> np.ndarray:
+        return np.array([self._largest(values)[0]])
+
+    def point(self, values: np.ndarray, place: int) -> dict[cp.Expression, np.ndarray]:
+        return {self.uncertain: self._largest(values)[1]}
+
+    def _largest(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         """The largest value at the current solution, and the uncertain value that gives it."""
         radius = self.ball.radius
         radius = radius.value if isinstance(radius, cp.Parameter) else radius

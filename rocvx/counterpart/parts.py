@@ -1,0 +1,172 @@
+"""Robust rows as sums and maxima of parts, each of which meets its own worst case."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx.algebra.coefficients import Coefficients, Pattern
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows, run_starts
+from rocvx.geometry.base import UncertaintySet
+from rocvx.parsing.symbols import Symbols, certain_part
+
+Sets = Mapping[cp.Expression, UncertaintySet]
+Points = dict[cp.Expression, np.ndarray]
+
+_SOLVER_NOISE = 1e-7  # of the sizes of a coefficient's terms
+
+
+class Linear(NamedTuple):
+    """ξᵀy(x) for one `Uncertain`, in some of the pieces."""
+
+    uncertain: cp.Expression
+    pieces: np.ndarray
+    coefficients: Coefficients
+
+
+class Part(Protocol):
+    """What some pieces add that is not linear in the uncertainty.
+
+    In each of its `pieces`, no other part holds the same `Uncertain`.
+    """
+
+    @property
+    def pieces(self) -> np.ndarray:
+        """The pieces that it adds to, in rising order."""
+
+    def bound(self, program: Program) -> Rows:
+        """For each of its pieces, an upper bound that the solver can make tight."""
+
+    def worst(self, values: np.ndarray) -> np.ndarray:
+        """For each of its pieces, the largest value at the current solution, with no dual."""
+
+    def point(self, values: np.ndarray, place: int) -> Points:
+        """Where it takes that value in piece `pieces[place]`."""
+
+
+@dataclass(eq=False)
+class Expansion:
+    """Row i is `outer[i]` plus the largest of the pieces that it owns.
+
+    A piece is `base`, plus `linear` and `nonlinear` parts in distinct `Uncertain`s, so each part
+    meets its own worst case. `corner[j]` says which of `points` was put into piece j.
+    """
+
+    sets: Sets
+    equality: bool
+    outer: Rows
+    owner: np.ndarray
+    base: Rows
+    linear: list[Linear]
+    nonlinear: list[Part] = field(default_factory=list)
+    points: Points = field(default_factory=dict)
+    corner: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `base` and `linear` are all that the pieces hold."""
+        return not self.nonlinear
+
+    @property
+    def quadratics(self) -> list[Part]:
+        return self.nonlinear
+
+    def bound(self, program: Program) -> Rows:
+        """Each row's worst case; or for an equality its value, which the set must not move."""
+        size, parts = self.base.size, [self.base]
+        for uncertain, pieces, coefficients in self.linear:
+            own = self.sets[uncertain]
+            part = (own._pin if self.equality else own._bound)(program, coefficients)
+            parts.append(part if len(pieces) == size else part.collect(pieces, size))
+        parts += [each.bound(program).collect(each.pieces, size) for each in self.nonlinear]
+        if size == self.outer.size:
+            return Rows.total([self.outer, *parts])
+        largest = program.variables(self.outer.size)
+        program.nonpositive(Rows.total(parts) - largest.take(self.owner))
+        return self.outer + largest
+
+    def worst_pieces(
+        self, values: np.ndarray, sign: int = 1
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The largest `sign` * piece at the current solution, and each linear part's maximizer."""
+        total, maximizers = sign * self.base.evaluate(values), []
+        for part in self.linear:
+            own = self.sets[part.uncertain]
+            largest, points = _maximize(
+                own, part.coefficients, part.coefficients.y.scale(sign), values
+            )
+            total[part.pieces] += largest
+            maximizers.append(points)
+        for each in self.nonlinear:
+            total[each.pieces] += each.worst(values)
+        return total, maximizers
+
+    def worst(self, values: np.ndarray, sign: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """The largest `sign` * row at the current solution, and the piece that gives it."""
+        pieces = self.worst_pieces(values, sign)[0]
+        order = np.lexsort((-pieces, self.owner))
+        best = order[run_starts(self.owner[order])]
+        return sign * self.outer.evaluate(values) + pieces[best], best
+
+    def excess(self, values: np.ndarray) -> np.ndarray:
+        """By how much each row fails in its worst case; negative where it has slack."""
+        above = self.worst(values)[0]
+        return np.maximum(above, self.worst(values, -1)[0]) if self.equality else above
+
+    def scenario(self, values: np.ndarray, row: int) -> Points:
+        """A flattened value of each `Uncertain` at which `row` is worst."""
+        sides = {sign: self.worst(values, sign) for sign in ((1, -1) if self.equality else (1,))}
+        sign = max(sides, key=lambda side: sides[side][0][row])
+        found = self.point(values, sides[sign][1][row], sign)
+        return found | {u: own._center for u, own in self.sets.items() if u not in found}
+
+    def point(self, values: np.ndarray, piece: int, sign: int = 1) -> Points:
+        """Where `sign` * `piece` is largest, for the `Uncertain`s that the piece holds."""
+        found = {u: points[self.corner[piece]] for u, points in self.points.items()}
+        for each in self.nonlinear:
+            for place in np.flatnonzero(each.pieces == piece):
+                found |= each.point(values, int(place))
+        for part in self.linear:
+            entries, size = (
+                np.flatnonzero(part.pieces[part.coefficients.row] == piece),
+                part.uncertain.size,
+            )
+            if len(entries):
+                y = part.coefficients.y.take(entries).collect(part.coefficients.col[entries], size)
+                found[part.uncertain] = _maximize(
+                    self.sets[part.uncertain], Pattern.full(1, size), y.scale(sign), values
+                )[1]
+        return found
+
+
+def linear_parts(symbols: Symbols, form: Rows) -> list[Linear]:
+    """The parts of a form that is affine in the uncertainty."""
+    return [Linear(term.expression, rows, own) for term, rows, own in symbols.coefficients(form)]
+
+
+def affine(symbols: Symbols, form: Rows, sets: Sets) -> Expansion:
+    """The expansion of a form that is affine in the uncertainty."""
+    nothing, parts = Rows.zeros(form.size), linear_parts(symbols, form)
+    return Expansion(sets, False, certain_part(form), np.arange(form.size), nothing, parts)
+
+
+def _maximize(
+    own: UncertaintySet, pattern: Pattern, y: Rows, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    numbers = y.evaluate(values)
+    largest, points = own._maximize(pattern, numbers)
+    if (endless := np.isinf(largest)).any():
+        # Along an unbounded direction, a solver's error alone reads as an infinite worst case.
+        sizes = np.abs(y.weight) * np.maximum(np.abs(values[y.key]), 1.0)
+        noise = np.abs(numbers) <= _SOLVER_NOISE * np.bincount(y.row, sizes, minlength=y.size)
+        again = own._maximize_solved(pattern, np.where(noise & endless[pattern.row], 0.0, numbers))
+        largest, points = (
+            np.where(endless, again[0], largest),
+            np.where(endless[pattern.row], again[1], points),
+        )
+    return largest, points
