@@ -1,0 +1,14 @@
+"""Turning a table as people bring it into clean numbers, or saying what is wrong with it."""
+
+from rocvx.tables.dates import dates_of
+from rocvx.tables.reading import complete_rows, read_table, read_unchecked, to_pandas
+from rocvx.tables.table import Table
+
+__all__ = [
+    "Table",
+    "complete_rows",
+    "dates_of",
+    "read_table",
+    "read_unchecked",
+    "to_pandas",
+]

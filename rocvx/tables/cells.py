@@ -1,0 +1,115 @@
+"""A table's cells as numbers, or the remedy for a column that holds something else."""
+
+from __future__ import annotations
+
+import datetime
+import re
+
+import numpy as np
+import pandas as pd
+
+from rocvx.errors import DataError
+from rocvx.tables.dates import holds_dates
+
+_DECORATED = re.compile(r"[^\d]{0,5}\d[\d.,'’\s]*[^\d]{0,5}")
+_UNIT = r"[^\d.,+-]"
+_COMMA_IS_DECIMAL = re.compile(r",(\d{1,2}|\d{4,})(?!\d)|\.\d{3},|(?<![\d.,])(0|\d{4,}),")
+_COMMA_GROUPS = re.compile(r",\d{3}[.,]|\.(\d{1,2}|\d{4,})(?!\d)")
+_UNIT_SIGNS = r"[\d.,'’\s()+−-]"
+
+
+def numbers_of(frame: pd.DataFrame, start: str = "") -> np.ndarray:
+    """The cells as floats, with NaN for gaps. `start` is code that makes `data` a DataFrame."""
+    if is_numeric(frame):
+        return frame.to_numpy(dtype=float)
+    columns = [_column(frame.iloc[:, i], label, start) for i, label in enumerate(frame.columns)]
+    return np.column_stack(columns)
+
+
+def is_numeric(frame: pd.DataFrame) -> bool:
+    return all(isinstance(kind, np.dtype) and kind.kind in "fiub" for kind in frame.dtypes)
+
+
+def _column(column: pd.Series, label: object, start: str) -> np.ndarray:
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    values = np.full(len(column), np.nan)
+    for i, (cell, gap) in enumerate(zip(column, column.isna(), strict=True)):
+        if gap or (isinstance(cell, str) and not cell.strip()):
+            continue
+        try:
+            if isinstance(cell, complex | np.datetime64 | np.timedelta64) or "_" in str(cell):
+                raise TypeError
+            values[i] = float(cell)
+        except (TypeError, ValueError):
+            raise DataError(f"Column {label!r} {_complaint(column, i, label, start)}") from None
+    return values
+
+
+def _complaint(column: pd.Series, place: int, label: object, start: str) -> str:
+    cell, own = column.iloc[place], f"data[{label!r}]"
+    if isinstance(cell, datetime.time | datetime.timedelta) or holds_dates(column.iloc[place:]):
+        return (
+            f"holds dates or times, such as {cell}. Drop it, or make it the index: "
+            f"`{start}data = data.set_index({label!r})`."
+        )
+    text = [cell.strip() for cell in column.dropna() if isinstance(cell, str) and cell.strip()]
+    written = [each for each in text if re.search(r"\d", each)]
+    odd = [each for each in written if not _is_float(each)]
+    if odd and all(map(_DECORATED.fullmatch, odd)) and _has_one_unit(written):
+        return f"holds numbers as text, such as {odd[0]!r}. {_conversion(written, own, start)}"
+    if isinstance(cell, str) and pd.to_numeric(column, errors="coerce").notna().mean() >= 0.5:
+        return (
+            f"holds text among its numbers, such as {cell!r} in row {column.index[place]}. If that "
+            f"marks a gap, write `{start}{own} = pd.to_numeric({own}, errors='coerce')` and pass "
+            'missing="drop".'
+        )
+    return (
+        f"holds text or other non-numbers, such as {cell!r}. Drop it, or make it the index. If it "
+        "holds several fields, check sep= in read_csv."
+    )
+
+
+def _is_float(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _has_one_unit(cells: list[str]) -> bool:
+    """Whether stripping the unit is safe: it is not for "900 kW" beside "1.2 MW", or "1.2k"."""
+    units = {re.sub(_UNIT_SIGNS, "", cell) for cell in cells}
+    if len(units) == 2 and "" in units:  # a currency sign may be left out; a multiplier may not
+        return not re.search(r"[\w%]", max(units))
+    is_name = re.fullmatch(r"[^\W\d]+[ _-]?\d+", cells[0]) and not re.match("[A-Z]{3} ", cells[0])
+    return len(units) == 1 and not is_name
+
+
+def _conversion(cells: list[str], own: str, start: str) -> str:
+    """Code that turns such cells into the numbers that they mean."""
+    joined = "\n".join(cells)
+    decimal = bool(_COMMA_IS_DECIMAL.search(joined))
+    if "," in joined and not decimal and not _COMMA_GROUPS.search(joined):
+        grouping, marking = (_code(joined, own, start, comma) for comma in (False, True))
+        return (
+            f'If the comma groups digits (thousands="," in read_csv), write {grouping}; if it is '
+            f'the decimal mark (decimal=","), write {marking}.'
+        )
+    option = ""
+    if not re.search(_UNIT, joined.replace("\n", "")) and "," in joined:
+        grouped = ', thousands="."' * ("." in joined)
+        option = f'decimal=","{grouped}' if decimal else 'thousands=","'
+    code = _code(joined, own, start, decimal)
+    return f"Read the file with {option}, or write {code}." if option else f"Write {code}."
+
+
+def _code(cells: str, own: str, start: str, decimal_comma: bool) -> str:
+    steps = []
+    if re.search(r"[(−]", cells):  # accountants put a negative number in brackets
+        steps.append(("[(−]", "-"))
+    steps += [("[^0-9,-]", ""), (",", ".")] if decimal_comma else [("[^0-9.-]", "")]
+    cleaned = own + "".join(f".replace({old!r}, {new!r}, regex=True)" for old, new in steps)
+    gaps = ", errors='coerce'"
+    return f"`{start}{own} = pd.to_numeric({cleaned}{gaps}){' / 100' * ('%' in cells)}`"

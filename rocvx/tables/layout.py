@@ -1,0 +1,100 @@
+"""Tables whose rows are not one observation each: long tables and stacked ones."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from rocvx.errors import DataError, warn
+from rocvx.tables.dates import dates_of, holds_dates
+
+_REPEATED_SHARE = 0.1  # of the rows; fewer repeats are slips, or the hour that daylight saving adds
+_IN_SEQUENCE = 0.8  # of the repeats: these follow each other as they did the first time
+_SHORTEST_STACK = 13  # rows; shorter cycles are weekdays or months
+
+
+def refuse_long(frame: pd.DataFrame, what: str, start: str) -> None:
+    """Refuse a table in which a column of text says which entry each row is about."""
+    keys = [label for label, kind in frame.dtypes.items() if kind.kind != "f"]
+    flat = [frame[label] for label in keys]
+    if frame.index.nlevels == 1:
+        flat.append(frame.index.to_series(name=None).rename(None))
+    flat.sort(key=lambda column: not holds_dates(column))
+    for item in filter(_names_entries, flat):
+        for time in flat:
+            if item.name is None or time is item or not _crosses(time, item):
+                continue
+            values = [label for label in frame.columns if label not in (time.name, item.name)]
+            index = "" if time.name is None else f"index={time.name!r}, "
+            raise DataError(
+                f"{what} is a long table: column {item.name!r} says which entry each row is about. "
+                f"Give each entry a column of its own: `{start}data = data.pivot({index}"
+                f"columns={item.name!r}, values={values[0] if len(values) == 1 else values!r})`."
+            )
+
+
+def warn_of_repeats(index: pd.Index, what: str) -> None:
+    """Warn where the row labels suggest that rows of different entries follow each other."""
+    if isinstance(index, pd.MultiIndex) and _warn_of_long_index(index, what):
+        return
+    if index.is_unique:
+        return
+    codes, labels = index.factorize()
+    again, counts = np.flatnonzero(index.duplicated()), np.bincount(codes[codes >= 0])
+    if len(again) < _REPEATED_SHARE * len(index) or len(labels) < _SHORTEST_STACK:
+        return
+    dated = holds_dates(index)
+    in_sequence = np.mean(codes[again] == codes[again - 1] + 1) >= _IN_SEQUENCE
+    stacked = in_sequence and (dated or len(labels) >= counts.max())
+    if stacked or (dated and counts.min() == counts.max()):
+        warn(
+            f"{len(again)} of the {len(index)} rows of {what} repeat an earlier row's label, such "
+            f"as {index[again[0]]}, as if several tables were stacked. If they describe different "
+            "entries, set them side by side with pd.concat(..., axis=1) or pivot. If they overlap, "
+            "keep `data[~data.index.duplicated()]`. If each row is an observation of its own, "
+            "pass `data.reset_index(drop=True)`."
+        )
+
+
+def _warn_of_long_index(index: pd.MultiIndex, what: str) -> bool:
+    for level in range(index.nlevels):
+        item = index.get_level_values(level).to_series()
+        if not _names_entries(item):
+            continue
+        rest = pd.Series(index.droplevel(level).factorize()[0])
+        if _crosses(rest, item) and not _are_distinct_dates(index):
+            name = level if item.name is None else item.name
+            warn(
+                f"{what} looks like a long table: level {name!r} of its index says which entry "
+                "each row is about, yet all rows are read as observations of the same entries. "
+                f"To pivot it, write `data = data.unstack({name!r})`. If each row is an "
+                "observation of its own, pass `data.reset_index(drop=True)`."
+            )
+            return True
+    return False
+
+
+def _are_distinct_dates(index: pd.MultiIndex) -> bool:
+    """As in (year, "Jan"), where the text is a part of the date."""
+    try:
+        dates = dates_of(index)
+    except DataError:
+        return False
+    return dates is not None and dates.is_unique
+
+
+def _names_entries(column: pd.Series) -> bool:
+    first = next(iter(column.dropna().iloc[:1]), None)
+    if not isinstance(first, str) or holds_dates(column):
+        return False
+    is_number = pd.to_numeric(pd.Series([first]), errors="coerce").notna().all()
+    return not is_number and 2 <= column.nunique() <= len(column) / 2
+
+
+def _crosses(time: pd.Series, item: pd.Series) -> bool:
+    """Whether each pair of the two comes at most once, and most pairs do come."""
+    if time.dtype == object and not pd.api.types.is_hashable(time.iloc[0]):
+        return False
+    (rows, times), (columns, items) = pd.factorize(time), pd.factorize(item)
+    once = len(np.unique(rows * len(items) + columns)) == len(rows)
+    return once and len(rows) > len(times) * len(items) / 2
