@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -9,10 +10,10 @@ import numpy as np
 
 from rocvx._cvxpy import next_id, reserve_ids
 from rocvx.display import card
-from rocvx.errors import SetError
+from rocvx.errors import DataError, RocvxError, SetError
 from rocvx.expressions.labelled import LabelledArithmetic
 from rocvx.geometry.base import UncertaintySet
-from rocvx.labels import align
+from rocvx.labels import align, listing
 
 
 class Uncertain(LabelledArithmetic, cp.Parameter):
@@ -72,3 +73,26 @@ class Uncertain(LabelledArithmetic, cp.Parameter):
         # variable that took the id of an unpickled one would silently be the same variable.
         reserve_ids(state.pop("_next_id"))
         self.__dict__.update(state)
+
+
+def by_uncertain(
+    given: Mapping, uncertains: Iterable[Any], what: str, error: type[RocvxError] = DataError
+) -> dict[Any, Any]:
+    """`given`, with each key that is the name of one of `uncertains` replaced by that one."""
+    uncertains, found = list(uncertains), {}
+    for key, value in given.items():
+        if isinstance(key, str):
+            named = [uncertain for uncertain in uncertains if uncertain.name() == key]
+            if not named:
+                names = listing(uncertain.name() for uncertain in uncertains)
+                raise error(f"{what} has the key {key!r}, but the Uncertains are named {names}.")
+            if len(named) > 1:
+                raise error(
+                    f"{what} has the key {key!r}, and {len(named)} Uncertains have that name. "
+                    "Use the Uncertains themselves as keys."
+                )
+            key = named[0]
+        if key in found:
+            raise error(f"{what} gives `{key.name()}` twice, by itself and by its name.")
+        found[key] = value
+    return found

@@ -11,7 +11,7 @@ import pandas as pd
 
 from rocvx.display import Displayed, percentages
 from rocvx.fitting.guarantees import dependence_note, probability, upper_bound
-from rocvx.inspection.failures import count_failures
+from rocvx.inspection.failures import outcomes
 from rocvx.inspection.observations import observe
 from rocvx.modelling.model import Instance, Model
 from rocvx.modelling.statement import describe
@@ -26,6 +26,7 @@ class Evaluation(Displayed):
     violation: float
     violation_upper: float
     table: pd.DataFrame
+    realized: float
     _facts: dict[str, Any]
 
     def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame]:
@@ -47,7 +48,8 @@ def evaluate(
     rows = observe(model, data, missing)
     instance = model.expand()
     promise = _promise(problem, instance)
-    total, counts, excess = count_failures(instance, rows, promise)
+    found = outcomes(instance, rows, promise, optimal=False)
+    total, counts, excess = found.total, found.counts, found.largest
     statements = {p: s for g in model.groups for p, s in zip(g.places, g.statements, strict=True)}
     order = np.argsort(list(statements))
     table = pd.DataFrame(
@@ -64,7 +66,11 @@ def evaluate(
     if note := dependence_note(list(rows.tables.values())):
         facts["note"] = note
     return Evaluation(
-        total / len(rows), float(upper_bound(total, len(rows), confidence)), table, facts
+        total / len(rows),
+        float(upper_bound(total, len(rows), confidence)),
+        table,
+        found.realized,
+        facts,
     )
 
 

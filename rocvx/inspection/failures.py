@@ -1,98 +1,146 @@
-"""Which rows of data break a solution, beyond a solver's own error."""
+"""How a solution fares on each observation: whether it fails, and what the objective comes to."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from functools import cached_property
 from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
-from rocvx.algebra.sources import Source
+from rocvx.algebra.trees import dense_value
+from rocvx.counterpart.expansion import Expansion
 from rocvx.inspection.observations import Observations
+from rocvx.inspection.tolerances import Tolerances
 from rocvx.modelling.model import Group, Instance
 from rocvx.parsing.values import Evaluator
 
+Points = Mapping[cp.Expression, np.ndarray]
+"""For each `Uncertain`, a flattened observation to a row."""
+
 _CHUNK_CELLS = 2_000_000
-_ROUNDING = 1e-14
-_VARIABLE_ERROR = 1e-7
-_ROW_ERROR = 1e-6
 
 
-class Failures(NamedTuple):
-    """`total` rows fail at all. The arrays have an entry for each statement, group by group."""
+class Outcomes(NamedTuple):
+    """The first three arrays have an entry for each observation.
 
-    total: int
+    `broken` is true where a constraint fails, and `missed` where the objective is worse than
+    promised. `objectives` holds the objective as it turned out. `counts` and `largest` have an
+    entry for each statement, group by group: how many observations fail it, and by how much.
+    """
+
+    broken: np.ndarray
+    missed: np.ndarray
+    objectives: np.ndarray
     counts: np.ndarray
     largest: np.ndarray
 
+    @property
+    def failed(self) -> np.ndarray:
+        return self.broken | self.missed
 
-def count_failures(instance: Instance, rows: Observations, promise: float | None) -> Failures:
-    """`promise` is the value that an uncertain objective must not be worse than."""
-    model, symbols = instance.model, instance.symbols
-    judge = _Judge(instance, promise)
-    width = sum(group.form.size for group in model.groups)
-    width += sum(max(term.pieces.size, term.expression.size) for term in symbols.terms.items)
+    @property
+    def total(self) -> int:
+        return int(self.failed.sum())
+
+    @property
+    def realized(self) -> float:
+        """The objective over all the observations."""
+        return float(self.objectives.mean())
+
+
+def outcomes(
+    instance: Instance, rows: Observations | Points, promise: float | None, optimal: bool = True
+) -> Outcomes:
+    """Judge the values now in the variables on each observation.
+
+    `promise` is the objective's value as the solver gave it, which an uncertain objective must not
+    be worse than. `optimal` says that the values are a solution over the instance's own sets.
+    """
+    points = (
+        {u: t.values for u, t in rows.tables.items()} if isinstance(rows, Observations) else rows
+    )
+    count, groups = len(next(iter(points.values()))), instance.model.groups
+    judge = _Judge(instance, promise, optimal)
+    width = sum(group.form.size for group in groups)
+    width += sum(max(t.pieces.size, t.expression.size) for t in instance.symbols.terms.items)
     step = max(1, _CHUNK_CELLS // width)
-    total, counts, largest = 0, [], []
-    for start in range(0, len(rows), step):
-        points = {u: table.values[start : start + step] for u, table in rows.tables.items()}
-        excess = np.hstack([judge.by_statement(group, points) for group in model.groups])
-        total += int(excess.any(axis=1).sum())
-        counts.append(np.count_nonzero(excess, axis=0))
-        largest.append(excess.max(axis=0))
-    return Failures(total, np.sum(counts, axis=0), np.max(largest, axis=0))
+    chunks = [
+        judge.outcomes({u: values[start : start + step] for u, values in points.items()})
+        for start in range(0, count, step)
+    ]
+    if len(chunks) == 1:
+        return chunks[0]
+    broken, missed, objectives, counts, largest = zip(*chunks, strict=True)
+    joined = map(np.concatenate, (broken, missed, objectives))
+    return Outcomes(*joined, np.sum(counts, axis=0), np.max(largest, axis=0))  # type: ignore[call-arg]
+
+
+count_failures = outcomes
 
 
 class _Judge:
-    """Forgives a solver's error, in proportion to how far a scenario lies from the centre.
+    def __init__(self, instance: Instance, promise: float | None, optimal: bool) -> None:
+        self._instance, self._promise, self._optimal = instance, promise, optimal
+        self._values = instance.symbols.sources.values()
 
-    A tolerance in proportion to a row's own size would let a big-M or an offset hide real failures.
-    """
+    def outcomes(self, points: Points) -> Outcomes:
+        evaluator, model = self._evaluator(points), self._instance.model
+        count = len(next(iter(points.values())))
+        broken, missed = np.zeros((2, count), dtype=bool)
+        objectives, by_statement = None, []
+        for group, expansion in self._instance.parts():
+            values = evaluator.evaluate(group.form)
+            if group.is_objective:
+                objectives = model.sense * values[:, 0]
+            excess = self._unforgiven(group, expansion, self._excess(group, values), points)
+            by_statement.append(np.maximum.reduceat(excess, group.starts, axis=1))
+            failed = missed if group.is_objective else broken
+            failed |= by_statement[-1].any(axis=1)
+        if objectives is None:
+            objectives = np.full(count, self._certain_objective)
+        excess = np.hstack(by_statement)
+        return Outcomes(broken, missed, objectives, (excess > 0).sum(axis=0), excess.max(axis=0))
 
-    def __init__(self, instance: Instance, promise: float | None) -> None:
-        self._symbols = symbols = instance.symbols
-        self._values = values = symbols.sources.values()
-        self._limit = instance.model.sense * (promise or 0.0)
-        centers = {u: own._center[None] for e in instance.expansions for u, own in e.sets.items()}
-        self._nominal = Evaluator(symbols, centers, values)
-        inexact = symbols.sources.describe(np.arange(len(values)), _is_continuous, 0)
-        largest = np.abs(values * inexact).max()
-        floor = largest if _VARIABLE_ERROR < largest < 1 else 1.0
-        self._least = _VARIABLE_ERROR * floor
-        self._errors = _VARIABLE_ERROR * inexact * np.maximum(np.abs(values), floor)
+    @cached_property
+    def _certain_objective(self) -> float:
+        if self._promise is not None:
+            return self._promise
+        value = dense_value(self._instance.model.certain[0].expr)
+        return np.nan if value is None else value.item()
 
-    def by_statement(self, group: Group, points: dict) -> np.ndarray:
-        """For each scenario and statement, the largest excess of a broken row, or 0."""
-        excess = self._excess(group, Evaluator(self._symbols, points, self._values))
-        excess[excess <= 0] = 0.0
-        if (suspect := excess.any(axis=1)).any():
-            few = {uncertain: values[suspect] for uncertain, values in points.items()}
-            forgiven = self._forgives(
-                group, excess[suspect], Evaluator(self._symbols, few, self._values)
-            )
-            excess[suspect] = np.where(forgiven, 0.0, excess[suspect])
-        return np.maximum.reduceat(excess, group.starts, axis=1)
+    def _evaluator(self, points: Points) -> Evaluator:
+        return Evaluator(self._instance.symbols, points, self._values)
 
-    def _excess(self, group: Group, evaluator: Evaluator) -> np.ndarray:
-        excess = evaluator.evaluate(group.form) - (self._limit if group.is_objective else 0.0)
+    def _limit(self, group: Group) -> float:
+        return self._instance.model.sense * (self._promise or 0.0) if group.is_objective else 0.0
+
+    def _excess(self, group: Group, values: np.ndarray) -> np.ndarray:
+        excess = values - self._limit(group)
         excess[np.isnan(excess)] = np.inf  # a term is undefined there
         return np.abs(excess) if group.is_equality else excess
 
-    @np.errstate(invalid="ignore")
-    def _forgives(self, group: Group, excess: np.ndarray, evaluator: Evaluator) -> np.ndarray:
-        form, nominal = group.form, self._excess(group, self._nominal)
-        size = self._nominal.sizes(form, np.abs(self._values))
-        noise = evaluator.sizes(form, self._errors, self._nominal) + _ROUNDING * size
-        change = np.abs(excess - nominal)
-        # A row that the data does not move may be off by the solver's error at the centre.
-        unmoved = (change <= noise) & (
-            nominal <= self._nominal.sizes(form, self._errors) + self._least
-        )
-        return np.isfinite(excess) & (unmoved | (excess <= noise + _ROW_ERROR * change))
+    def _unforgiven(
+        self, group: Group, expansion: Expansion, excess: np.ndarray, points: Points
+    ) -> np.ndarray:
+        """The excess of each broken row, and 0 elsewhere."""
+        excess[excess <= 0] = 0.0
+        if (suspect := excess.any(axis=1)).any():
+            forgiven = self._tolerances.forgiven(
+                group.form,
+                self._evaluator({u: values[suspect] for u, values in points.items()}),
+                excess[suspect],
+                self._excess(group, self._center.evaluate(group.form)),
+                lambda: expansion.excess(self._values) - self._limit(group),
+            )
+            excess[suspect] = np.where(forgiven, 0.0, excess[suspect])
+        return excess
 
+    @cached_property
+    def _center(self) -> Evaluator:
+        return self._evaluator({u: own._center[None] for u, own in self._instance.sets().items()})
 
-def _is_continuous(source: Source) -> bool:
-    attributes = getattr(source.expression, "attributes", {})
-    return source.has_variables and True not in (
-        attributes.get("boolean"),
-        attributes.get("integer"),
-    )
+    @cached_property
+    def _tolerances(self) -> Tolerances:
+        return Tolerances(self._instance.symbols.sources, self._values, self._center, self._optimal)

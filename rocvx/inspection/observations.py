@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from rocvx.errors import DataError, UnsupportedError, warn
+from rocvx.expressions.uncertain import by_uncertain
 from rocvx.fitting.guarantees import split_rows, warn_if_dependent
 from rocvx.labels import Labels, listing, positions
 from rocvx.modelling.model import Model
-from rocvx.tables import Table, complete_rows, read_unchecked
+from rocvx.tables import Table, complete_rows, read_unchecked, to_pandas
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +65,14 @@ def observe(
         raise UnsupportedError(
             "The problem holds no Uncertain, so there is nothing to match data to."
         )
-    given = data if isinstance(data, Mapping) else _share_out(data, labels, what)
+    if _names_uncertains(data, labels):
+        given = by_uncertain(data, labels, what)
+    else:
+        given = _share_out(data, labels, what)
     if lacking := [u.name() for u in labels if u not in given]:
         raise DataError(
-            f"{what} has nothing for {listing(lacking)}. Pass {{uncertain: table}} for each."
+            f"{what} has nothing for {listing(lacking)}. Pass {{uncertain: table}} for each, by "
+            "the Uncertain itself or by its name."
         )
     tables = {u: read_unchecked(given[u], what).matched(u.shape, labels[u], what) for u in labels}
     first = next(iter(tables.values()))
@@ -85,12 +90,25 @@ def observe(
     return Observations(tables) if keep is None else Observations(tables).take(keep)
 
 
+def _names_uncertains(data: Any, labels: dict[cp.Expression, Labels]) -> bool:
+    """Whether a dict gives a table for each `Uncertain`, and not the columns of one table."""
+    if not isinstance(data, Mapping):
+        return False
+    if any(isinstance(key, cp.Expression) for key in data):
+        return True
+    columns = {label for own in labels.values() if len(own) == 1 for label in own[0]}
+    return any(u.name() in data and u.name() not in columns for u in labels) or any(
+        u.name() in data and np.ndim(to_pandas(data[u.name()])) > 1 for u in labels
+    )
+
+
 def _share_out(
     data: Any, labels: dict[cp.Expression, Labels], what: str
 ) -> dict[cp.Expression, Any]:
     """One table for the only `Uncertain`, or split among several by their labels or names."""
     if len(labels) == 1:
         return dict.fromkeys(labels, data)
+    data = to_pandas(data, what)
     columns = {u: list(own[0]) if own else [u.name()] for u, own in labels.items()}
     wanted = [name for names in columns.values() for name in names]
     fits = len(set(wanted)) == len(wanted) == sum(math.prod(u.shape) for u in labels)
