@@ -15,7 +15,8 @@ from rocvx.algebra.sources import Source, Sources
 
 # A lower and an upper limit on one expression need the same magnitudes. Each constraint restates
 # u >= |y|, so it stands alone, but they share u. That is exact because a smaller u is never worse.
-_MAGNITUDES: WeakValueDictionary[bytes, cp.Variable] = WeakValueDictionary()
+# They share the variables of a running sum too, whose equalities leave those only one value.
+_SHARED: WeakValueDictionary[bytes, cp.Variable] = WeakValueDictionary()
 
 
 class Program:
@@ -32,7 +33,9 @@ class Program:
         self._nonpositive: list[Rows] = []
         self._zero: list[Rows] = []
         self._conic: list[cp.Constraint] = []
-        self._magnitudes: dict[bytes, Rows] = {}
+        self._stated: set[bytes] = set()
+        self.given_keys = sources.end  # the keys below are the model's, and the rest auxiliary
+        self.has_recurrences = False
 
     def variables(self, size: int, nonneg: bool = False) -> Rows:
         return self.sources.rows(cp.Variable(size, nonneg=nonneg)) if size else Rows.zeros(0)
@@ -99,21 +102,45 @@ class Program:
         return Rows.total(parts or [rows])
 
     def _magnitude(self, rows: Rows) -> Rows:
-        digest = hashlib.blake2b(rows.row.tobytes() + rows.weight.tobytes())
+        if self.has_recurrences:
+            # Beside those equalities, HiGHS is several times faster with rows = rise - fall.
+            parts, is_new = self._shared(b"parts", rows, 2 * rows.size, nonneg=True)
+            rise, fall = (parts.take(np.arange(rows.size) + shift) for shift in (0, rows.size))
+            if is_new:
+                self.zero(Rows.total([rows, -rise, fall]))
+            return rise + fall
+        bound, is_new = self._shared(b"bound", rows, rows.size)
+        if is_new:
+            self.nonpositive(rows - bound)
+            self.nonpositive(-rows - bound)
+        return bound
+
+    def recurrence(self, links: sp.csr_array, steps: Rows) -> Rows:
+        """New variables z = links @ z + steps. The links must form no circle."""
+        self.has_recurrences = True
+        purpose = b"".join(part.tobytes() for part in (links.indptr, links.indices, links.data))
+        z, is_new = self._shared(purpose, steps, steps.size)
+        if is_new:
+            self.zero(Rows.total([z, -z.premultiply(links), -steps]))
+        return z
+
+    def _shared(
+        self, purpose: bytes, rows: Rows, size: int, nonneg: bool = False
+    ) -> tuple[Rows, bool]:
+        """The variables that all programs use for these rows, and whether they are new here."""
+        digest = hashlib.blake2b(purpose + rows.row.tobytes() + rows.weight.tobytes())
         expressions = []
         for source, where, offsets in self.sources.split(rows.key):
             expressions.append(source.expression)
             digest.update(b"%d:" % id(source.expression) + where.tobytes() + offsets.tobytes())
         name = digest.digest()
-        if name not in self._magnitudes:
-            variable = _MAGNITUDES.get(name)
-            if variable is None:
-                variable = _MAGNITUDES[name] = cp.Variable(rows.size)
-                variable._rocvx_sources = expressions  # keeps the ids in `name` from being reused
-            bound = self._magnitudes[name] = self.sources.rows(variable)
-            self.nonpositive(rows - bound)
-            self.nonpositive(-rows - bound)
-        return self._magnitudes[name]
+        variable = _SHARED.get(name)
+        if variable is None:
+            variable = _SHARED[name] = cp.Variable(size, nonneg=nonneg)
+            variable._rocvx_sources = expressions  # keeps the ids in `name` from being reused
+        is_new = name not in self._stated
+        self._stated.add(name)
+        return self.sources.rows(variable), is_new
 
     def expression(
         self, rows: Rows, shape: tuple[int, ...] | None = None, order: str = "C"

@@ -9,6 +9,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+ROUNDING = 1e-13  # of a sum, against the sum of the sizes of what was added
+
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -108,6 +110,18 @@ class Rows:
             np.concatenate([p.weight for p in parts]),
         )
 
+    @staticmethod
+    def net(parts: Sequence[Rows]) -> Rows:
+        """`total`, without the terms that cancel up to rounding. Constants are kept as they are."""
+        row, key, weight = (
+            np.concatenate(column)
+            for column in zip(*((p.row, p.key, p.weight) for p in parts), strict=True)
+        )
+        # The imaginary part adds up the sizes in the same pass.
+        both = Rows.build(parts[0].size, row, key, weight + 1j * np.abs(weight) * (key > 0))
+        total = Rows(both.size, both.row, both.key, both.weight.real)
+        return total.terms(np.abs(total.weight) > ROUNDING * both.weight.imag)
+
     @cached_property
     def counts(self) -> np.ndarray:
         """The number of terms in each row."""
@@ -116,6 +130,13 @@ class Rows:
     @cached_property
     def starts(self) -> np.ndarray:
         return np.cumsum(self.counts) - self.counts
+
+    @property
+    def largest(self) -> np.ndarray:
+        """The largest magnitude among each row's weights."""
+        sizes, filled = np.zeros(self.size), self.counts > 0
+        sizes[filled] = np.maximum.reduceat(np.abs(self.weight), self.starts[filled])
+        return sizes
 
     @cached_property
     def is_simple(self) -> bool:
