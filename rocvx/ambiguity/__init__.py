@@ -1,0 +1,1 @@
+"""Sets of probability distributions. Each also stands for its support."""

@@ -1,0 +1,1 @@
+"""Rows with expectations and CVaRs in them, and their exact counterparts."""
