@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from rocvx._cvxpy import Transparent, next_id
 from rocvx.errors import DataError, RocvxError, UnsupportedError
+from rocvx.expressions.masks import TimeAxis, read_masks
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.labels import align, attach
 from rocvx.tables import read_table
@@ -40,7 +41,7 @@ class Adjustable(Transparent):
         mask: Any = None,
         name: str | None = None,
         *,
-        time_axis: int = -1,
+        time_axis: TimeAxis = -1,
     ) -> None:
         self._title = name or f"adjustable{next_id()}"
         self._several = isinstance(depends_on, list | tuple)
@@ -54,19 +55,18 @@ class Adjustable(Transparent):
             raise UnsupportedError("depends_on lists the same Uncertain twice.")
         self._base = cp.Variable(shape, name=f"{self._title}.nominal")
         full, size = self._base.shape, self._base.size
-        self._seen: dict[Uncertain, np.ndarray] = {}
+        self._seen = read_masks(mask, full, inputs, self._several, time_axis)
         self._slopes: dict[Uncertain, cp.Variable] = {}
         self._frames = {uncertain: _frame(uncertain) for uncertain in inputs}
         rule = self._base
-        for uncertain, given in zip(inputs, _masks(mask, inputs, self._several), strict=True):
-            self._seen[uncertain] = seen = _mask(given, full, uncertain, time_axis)
-            row, col = np.nonzero(seen.reshape(size, -1))
+        for uncertain, seen in self._seen.items():
+            row, col = seen.nonzero()
             if len(row):
                 self._slopes[uncertain] = slope = cp.Variable(len(row), name=f"{self._title}.slope")
                 origin, per_unit = self._frames[uncertain]
                 shifted = cp.reshape(uncertain, (uncertain.size,), order="C") - origin
-                scaled = _picker(col, uncertain.size) @ cp.multiply(per_unit, shifted)
-                moves = _picker(row, size).T @ cp.multiply(scaled, slope)
+                scaled = cp.Constant(_picker(col, uncertain.size)) @ cp.multiply(per_unit, shifted)
+                moves = cp.Constant(_picker(row, size).T) @ cp.multiply(scaled, slope)
                 rule = rule + cp.reshape(moves, full, order="C")
         super().__init__(rule)
 
@@ -91,7 +91,8 @@ class Adjustable(Transparent):
             return None
         slopes = {}
         for uncertain in self._seen:
-            slope, labels = self._slope(uncertain), uncertain._labels
+            slope = self._slope(uncertain).toarray().reshape(self.shape + uncertain.shape)
+            labels = uncertain._labels
             if labels and slope.ndim <= 2:
                 labels = (pd.RangeIndex(len(slope)), *labels) if self.shape else labels
             slopes[uncertain] = attach(slope, labels if slope.ndim <= 2 else ())
@@ -123,21 +124,17 @@ class Adjustable(Transparent):
                 index = table.index if index is None else index
             if len(counts) > 1 or not (table.index is None or table.index.equals(index)):
                 raise DataError("The tables in values must have the same rows, in the same order.")
-            total = (
-                total
-                + (table.values - self._frames[uncertain][0])
-                @ self._slope(uncertain).reshape(self.size, -1).T
-            )
+            total = total + (table.values - self._frames[uncertain][0]) @ self._slope(uncertain).T
         if not counts:
             return attach(total.reshape(self.shape), ())
         labels = (index,) if index is not None and self.ndim <= 1 else ()
         return attach(total.reshape(-1, *self.shape), labels)
 
-    def _slope(self, uncertain: Uncertain) -> np.ndarray:
-        slope = np.zeros(self._seen[uncertain].shape)
+    def _slope(self, uncertain: Uncertain) -> sp.csr_array:
+        slope = self._seen[uncertain].astype(float)
         if uncertain in self._slopes:
-            slope[self._seen[uncertain]] = self._slopes[uncertain].value
-        return slope * self._frames[uncertain][1].reshape(uncertain.shape)
+            slope.data = self._slopes[uncertain].value * self._frames[uncertain][1][slope.indices]
+        return slope
 
 
 def _frame(uncertain: Uncertain) -> tuple[np.ndarray, np.ndarray]:
@@ -153,49 +150,6 @@ def _frame(uncertain: Uncertain) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _picker(places: np.ndarray, size: int) -> cp.Constant:
+def _picker(places: np.ndarray, size: int) -> sp.csc_array:
     ones = np.ones(len(places))
-    return cp.Constant(sp.csc_array((ones, (np.arange(len(places)), places)), (len(places), size)))
-
-
-def _masks(mask: Any, inputs: list[Uncertain], several: bool) -> list[Any]:
-    if isinstance(mask, Mapping):
-        if not set(mask) <= set(inputs):
-            raise UnsupportedError("mask has a key that is not in depends_on.")
-        return [mask.get(uncertain) for uncertain in inputs]
-    if not several or mask is None or isinstance(mask, str):
-        return [mask] * len(inputs)
-    if isinstance(mask, list | tuple) and len(mask) == len(inputs):
-        return list(mask)
-    if len(inputs) == 1:
-        return [mask]
-    raise UnsupportedError("mask must be a list or dict with a mask for each of depends_on.")
-
-
-def _mask(mask: Any, shape: tuple[int, ...], uncertain: Uncertain, time_axis: int) -> np.ndarray:
-    full = shape + uncertain.shape
-    if mask is None:
-        return np.ones(full, dtype=bool)
-    if isinstance(mask, str):
-        if mask not in ("past", "present"):
-            raise UnsupportedError(f'mask must be "past", "present" or an array; got {mask!r}.')
-        timed = uncertain.shape and -len(shape) <= time_axis < len(shape)
-        if not timed or shape[time_axis] - uncertain.shape[-1] not in (0, 1):
-            raise UnsupportedError(
-                f"mask={mask!r} needs the same periods on axis {time_axis} of the rule, of shape "
-                f"{shape}, and on the last axis of `{uncertain.name()}`, of shape "
-                f"{uncertain.shape}. Set time_axis, or give an array."
-            )
-        grid = np.indices(full, sparse=True)
-        now = grid[time_axis % len(shape)]
-        return np.broadcast_to(grid[-1] < now + (mask == "present"), full)
-    if isinstance(mask, pd.DataFrame) and len(uncertain._labels) == 1:
-        mask = align(mask.T, uncertain._labels, "mask").T
-    else:
-        mask = align(mask, uncertain._labels, "mask")
-    array = np.asarray(mask)
-    # Leading axes of the rule may share a mask, but a short mask is more likely a mistake.
-    fits = array.shape == full[-array.ndim :] and array.ndim > uncertain.ndim
-    if not (fits or array.shape == full) or not np.isin(array, (0, 1)).all():
-        raise UnsupportedError(f"mask must be boolean, of shape {full}; got shape {array.shape}.")
-    return np.broadcast_to(array.astype(bool), full).copy()
+    return sp.csc_array((ones, (np.arange(len(places)), places)), (len(places), size))

@@ -1,7 +1,10 @@
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 
 import rocvx as rx
 
@@ -57,3 +60,51 @@ def test_compare_works_on_a_model_with_rules(history):
 def test_a_bad_mask_is_refused(demand, mask):
     with pytest.raises(rx.UnsupportedError, match="mask"):
         rx.Adjustable(3, demand, mask)
+
+
+def test_a_time_first_rule_does_not_see_the_future():
+    w = rx.Uncertain(rx.Box(-np.ones((4, 4)), 1))
+    u = rx.Adjustable((4, 2), w, mask="past", time_axis=(0, 0))
+    assert rx.solve(cp.Problem(cp.Minimize(0), [u[1, 0] == w[3, 0]])) == np.inf
+    assert rx.solve(cp.Problem(cp.Minimize(0), [u[1, 0] == w[0, 3]])) == 0
+
+
+def test_one_time_axis_warns_where_both_readings_fit_and_keeps_its_meaning():
+    w = rx.Uncertain(rx.Box(-np.ones((4, 4)), 1))
+    with pytest.warns(UserWarning, match=r"time_axis=\(0, 0\)"):
+        u = rx.Adjustable((4, 2), w, mask="past", time_axis=0)
+    assert rx.solve(cp.Problem(cp.Minimize(0), [u[1, 0] == w[3, 0]])) == 0
+    rx.Adjustable((4, 2), w, mask="past", time_axis=(0, -1))
+
+
+def test_one_time_axis_serves_both_where_only_that_fits():
+    w = rx.Uncertain(rx.Box(-np.ones((15, 4)), 1))
+    u = rx.Adjustable((15, 2), w, mask="past", time_axis=0)
+    assert u.variables()[1].size == 2 * 4 * (15 * 14 // 2)
+
+
+@pytest.mark.parametrize("time_axis", [(1, 0), (0, 2), 5, "rows", (0, 0, 0)])
+def test_time_axes_that_do_not_fit_are_refused(time_axis):
+    w = rx.Uncertain(rx.Box(-np.ones((15, 4)), 1))
+    with pytest.raises(rx.UnsupportedError, match="time_axis"):
+        rx.Adjustable((15, 2), w, mask="past", time_axis=time_axis)
+
+
+@pytest.mark.parametrize("kind", [sp.csr_array, sp.csc_matrix, sp.dok_array])
+def test_a_sparse_mask_means_what_the_dense_one_does(demand, kind):
+    mask = np.array([[1, 0, 1], [0, 0, 0], [0, 1, 0]])
+    rule = rx.Adjustable(3, demand, kind(mask))
+    rx.solve(cp.Problem(cp.Minimize(0), [rule == mask @ demand]))
+    assert rule.slope.to_numpy() == pytest.approx(mask, abs=1e-7)
+    with pytest.raises(rx.UnsupportedError, match="mask"):
+        rx.Adjustable(2, demand, kind(mask))
+
+
+def test_a_large_mask_takes_memory_in_proportion_to_what_it_shows():
+    X = rx.Uncertain(rx.Box(-np.ones((3000, 10)), 1))
+    tracemalloc.start()
+    rule = rx.Adjustable(3000, X, sp.kron(sp.eye_array(3000), np.ones((1, 10))))
+    rx.robust(rule >= cp.sum(X, axis=1))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3000 * X.size / 2  # half of a dense mask's bytes
