@@ -118,7 +118,7 @@ class Rows:
             for column in zip(*((p.row, p.key, p.weight) for p in parts), strict=True)
         )
         # The imaginary part adds up the sizes in the same pass.
-        both = Rows.build(parts[0].size, row, key, weight + 1j * np.abs(weight) * (key > 0))
+        both = Rows.build(parts[0].size, row, key, weight + 1j * np.where(key, abs(weight), 0))
         total = Rows(both.size, both.row, both.key, both.weight.real)
         return total.terms(np.abs(total.weight) > ROUNDING * both.weight.imag)
 
