@@ -92,7 +92,7 @@ class Program:
             lone = rows.terms(single[rows.row])
             keys, place = compress(lone.key)
             shared = self._magnitude(Rows.of_keys(keys))
-            parts.append(Rows(rows.size, lone.row, shared.key[place], np.abs(lone.weight)))
+            parts.append(shared.take(place).scale(np.abs(lone.weight)).collect(lone.row, rows.size))
         if not single.all():
             where = np.flatnonzero(~single)
             longer = rows.take(where)
@@ -104,11 +104,14 @@ class Program:
     def _magnitude(self, rows: Rows) -> Rows:
         if self.has_recurrences:
             # Beside those equalities, HiGHS is several times faster with rows = rise - fall.
+            unit = rows.terms(rows.key > 0).largest
+            unit[unit == 0] = 1.0
+            rows = rows.scale(1 / unit)
             parts, is_new = self._shared(b"parts", rows, 2 * rows.size, nonneg=True)
             rise, fall = (parts.take(np.arange(rows.size) + shift) for shift in (0, rows.size))
             if is_new:
                 self.zero(Rows.total([rows, -rise, fall]))
-            return rise + fall
+            return (rise + fall).scale(unit)
         bound, is_new = self._shared(b"bound", rows, rows.size)
         if is_new:
             self.nonpositive(rows - bound)

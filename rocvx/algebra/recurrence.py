@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.algebra.rows import ROUNDING, Rows, compress
+from rocvx.algebra.rows import ROUNDING, Rows, compress, look_up
 
 _ORDERS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32  # how many earlier rows a row may combine
 _SUBSET_SAMPLES = 12  # terms of one row that another must hold, to count as holding them all
@@ -58,12 +58,6 @@ def remainders(rows: Rows, links: sp.csr_array) -> Rows:
         left = left.multiply(abs(left) > ROUNDING * (abs(difference) @ abs(matrix)))
     cells = sp.coo_array(left)
     return Rows.build(rows.size, cells.row.astype(np.int64), keys[cells.col], cells.data)
-
-
-def look_up(codes: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A place in the sorted `codes` for each wanted code, and whether it stands there."""
-    place = np.minimum(np.searchsorted(codes, wanted), len(codes) - 1)
-    return place, codes[place] == wanted
 
 
 def _sample(rows: Rows, which: np.ndarray, count: int) -> np.ndarray:

@@ -11,6 +11,8 @@ import scipy.sparse as sp
 
 ROUNDING = 1e-13  # of a sum, against the sum of the sizes of what was added
 
+_MANY_TERMS = 5_000
+_KEY_LIMIT = 2**63 - 1
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -34,6 +36,12 @@ def compress(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         present[keys] = True
         return np.flatnonzero(present), (np.cumsum(present) - 1)[keys]
     return np.unique(keys, return_inverse=True)
+
+
+def look_up(codes: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A place in the sorted `codes` for each wanted code, and whether it stands there."""
+    place = np.minimum(np.searchsorted(codes, wanted), len(codes) - 1)
+    return place, codes[place] == wanted
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +111,11 @@ class Rows:
         if all(np.array_equal(p.key, first.key) and np.array_equal(p.row, first.row) for p in rest):
             weight = sum((p.weight for p in rest), first.weight)
             return Rows(first.size, first.row, first.key, weight)._pruned()
+        if len(rest) <= 2 and sum(len(p.row) for p in parts) > max(_MANY_TERMS, first.size):
+            # SciPy merges sorted rows in one pass, where sorting them anew takes several.
+            merged = sum((part._matrix() for part in rest), first._matrix())
+            row = np.repeat(np.arange(first.size), np.diff(merged.indptr))
+            return Rows(first.size, row, merged.indices.astype(np.int64, copy=False), merged.data)
         return Rows.build(
             first.size,
             np.concatenate([p.row for p in parts]),
@@ -113,18 +126,19 @@ class Rows:
     @staticmethod
     def net(parts: Sequence[Rows]) -> Rows:
         """`total`, without the terms that cancel up to rounding. Constants are kept as they are."""
-        row, key, weight = (
-            np.concatenate(column)
-            for column in zip(*((p.row, p.key, p.weight) for p in parts), strict=True)
-        )
-        # The imaginary part adds up the sizes in the same pass.
-        both = Rows.build(parts[0].size, row, key, weight + 1j * np.where(key, abs(weight), 0))
-        total = Rows(both.size, both.row, both.key, both.weight.real)
-        return total.terms(np.abs(total.weight) > ROUNDING * both.weight.imag)
+        total = Rows.total(parts)
+        span, sizes = max(int(part.key.max(initial=0)) for part in parts) + 1, 0.0
+        for part in parts:
+            if len(part.row):
+                place, present = look_up(part.row * span + part.key, total.row * span + total.key)
+                sizes += np.where(present, np.abs(part.weight[place]), 0.0)
+        return total.terms((np.abs(total.weight) > ROUNDING * sizes) | (total.key == 0))
 
     @cached_property
     def counts(self) -> np.ndarray:
         """The number of terms in each row."""
+        if len(self.row) > 32 * self.size:
+            return np.diff(np.searchsorted(self.row, np.arange(self.size + 1)))
         return np.bincount(self.row, minlength=self.size)
 
     @cached_property
@@ -142,6 +156,11 @@ class Rows:
     def is_simple(self) -> bool:
         """Whether each row has exactly one term."""
         return len(self.row) == self.size and bool((self.row[1:] > self.row[:-1]).all())
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether so many rows are empty that an array with an entry for each is worth avoiding."""
+        return self.size > 4 * len(self.row) + _MANY_TERMS
 
     @property
     def is_constant(self) -> bool:
@@ -162,10 +181,16 @@ class Rows:
         rows = rows.ravel()
         if self.size == 0:
             return Rows.zeros(len(rows))
+        if len(rows) == self.size and np.array_equal(rows, np.arange(self.size)):
+            return self
         if self.is_simple and rows.min(initial=0) >= 0:
             return Rows(len(rows), np.arange(len(rows)), self.key[rows], self.weight[rows])
-        counts = np.where(rows >= 0, self.counts[rows], 0)
-        picked = spans(self.starts[rows], counts)
+        if self.is_sparse:
+            starts = np.searchsorted(self.row, rows)
+            counts = np.searchsorted(self.row, rows, side="right") - starts
+        else:
+            starts, counts = self.starts[rows], np.where(rows >= 0, self.counts[rows], 0)
+        picked = spans(starts, counts)
         row = np.repeat(np.arange(len(rows)), counts)
         return Rows(len(rows), row, self.key[picked], self.weight[picked])
 
@@ -220,6 +245,10 @@ class Rows:
 
     def __sub__(self, other: Rows) -> Rows:
         return self + -other
+
+    def _matrix(self) -> sp.csr_array:
+        pointers = np.searchsorted(self.row, np.arange(self.size + 1))
+        return sp.csr_array((self.weight, self.key, pointers), (self.size, _KEY_LIMIT))
 
     def _pruned(self) -> Rows:
         return self if self.weight.all() else self.terms(self.weight != 0)

@@ -15,8 +15,8 @@ import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
-from rocvx.algebra.recurrence import find_links, look_up, remainders
-from rocvx.algebra.rows import Rows, run_starts, spans
+from rocvx.algebra.recurrence import find_links, remainders
+from rocvx.algebra.rows import Rows, look_up, run_starts, spans
 
 _LONG = 8  # terms of a coefficient
 _LEAST_SAVING = 1_000  # terms in all
@@ -111,7 +111,7 @@ def _carried_cells(
         return None
 
     # Each variable is measured in its largest weight, which makes it about the size of the keys.
-    unit, kept = np.ldexp(1.0, np.frexp(full.largest)[1] - 1), np.flatnonzero(needed)
+    unit, kept = full.largest, np.flatnonzero(needed)
     number = np.where(needed, np.cumsum(needed) - 1, -1)
     own = steps.terms(linked[steps.row]) + full.terms(~linked[full.row])
     ties = weight * unit[source] / unit[owner], (number[owner], number[source])

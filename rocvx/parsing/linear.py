@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import cvxpy as cp
 import numpy as np
@@ -62,8 +62,56 @@ def _select(node: cp.Expression, forms: list[Rows]) -> Rows:
     return Rows.stack(forms).take(np.asarray(node.numeric(numbered)).astype(np.int64) - 1)
 
 
+def _moved(form: Rows, index: Sequence[np.ndarray], shape: Shape) -> Rows:
+    """The terms of `form`, each added into the entry of a new array that `index` gives for it."""
+    row = np.ravel_multi_index(tuple(index), shape).astype(np.int64, copy=False)
+    return Rows.build(math.prod(shape), row, form.key, form.weight)
+
+
+# The next rules go term by term, so that a sparse matrix costs only its nonzeros.
+
+
+def _transpose(node: cp.Expression, forms: list[Rows]) -> Rows:
+    if node.ndim < 2:
+        return forms[0]
+    index = np.unravel_index(forms[0].row, node.args[0].shape)
+    axes = range(node.ndim)[::-1] if node.axes is None else node.axes
+    return _moved(forms[0], [index[axis] for axis in axes], node.shape)
+
+
+def _reshape(node: cp.Expression, forms: list[Rows]) -> Rows:
+    before = node.args[0].shape
+    if node.order == "C" or node.size == 1 or before == node.shape:
+        return forms[0]
+    flat = np.ravel_multi_index(np.unravel_index(forms[0].row, before), before, order="F")
+    return _moved(forms[0], np.unravel_index(flat, node.shape, order="F"), node.shape)
+
+
 def _sum(node: cp.Expression, forms: list[Rows]) -> Rows:
-    return sum_runs(forms[0] if node.size == 1 else forms[0].take(groups(node)), node.size)
+    before = node.args[0].shape
+    if node.size == 1 or not forms[0].size:
+        return sum_runs(forms[0], node.size)
+    index, summed = np.unravel_index(forms[0].row, before), np.atleast_1d(node.axis) % len(before)
+    kept = [axis for axis in range(len(before)) if axis not in summed]
+    return _moved(forms[0], [index[axis] for axis in kept], tuple(before[axis] for axis in kept))
+
+
+def _slice(node: cp.Expression, forms: list[Rows]) -> Rows:
+    form, before = forms[0], node.args[0].shape
+    if not form.is_sparse or node.size <= max(len(form.row), 1):
+        return _select(node, forms)
+    index, shape = [], []
+    grids = np.indices(before, sparse=True)
+    for own, grid in zip(np.unravel_index(form.row, before), grids, strict=True):
+        # Slicing a broadcast grid copies nothing, and shows which places of this axis it keeps.
+        view = node.numeric([np.broadcast_to(grid, before)])
+        picked = np.ravel(view[tuple(slice(None) if step else 0 for step in view.strides)])
+        number = np.full(grid.size, -1)
+        number[picked] = np.arange(len(picked))
+        index.append(number[own])
+        shape.append(len(picked))
+    inside = np.min(index, axis=0) >= 0
+    return _moved(form.terms(inside), [own[inside] for own in index], tuple(shape))
 
 
 def _trace(node: cp.Expression, forms: list[Rows]) -> Rows:
@@ -85,10 +133,8 @@ def _cumsum(node: cp.Expression, forms: list[Rows]) -> Rows:
     )
 
 
-INDEXING = dict.fromkeys(["index", "special_index"], _select)
-_MOVING = (
-    "reshape transpose promote broadcast_to hstack vstack concatenate diag_vec diag_mat upper_tri"
-)
+INDEXING = {"index": _slice, "special_index": _select}
+_MOVING = "promote broadcast_to hstack vstack concatenate diag_vec diag_mat upper_tri"
 
 LINEAR: dict[str, Callable[[cp.Expression, list[Rows]], Rows]] = {
     **INDEXING,
@@ -97,6 +143,8 @@ LINEAR: dict[str, Callable[[cp.Expression, list[Rows]], Rows]] = {
     "imag": _nothing,
     "negexpression": _negate,
     "addexpression": _add,
+    "transpose": _transpose,
+    "reshape": _reshape,
     "sum": _sum,
     "trace": _trace,
     "cumsum": _cumsum,
