@@ -95,11 +95,11 @@ class Mixture(AmbiguitySet):
 
     def _hold(self, parts: list[UncertaintySet]) -> None:
         self._parts = parts
-        centers = np.array([part._center for part in parts])
-        self._center = self._weights @ centers
-        widths = [w for part in parts if (w := part._widths()) is not None]
-        self._spread = np.max([np.ptp(centers, axis=0), *widths], axis=0)
-        self._stand_for(_Union(parts, self._center))
+        self._center = self._weights @ np.array([part._center for part in parts])
+        union = _Union(parts, self._center)
+        self._stand_for(union)
+        self._spread = union._widths()
+        self._parameters += self._possible._parameters if self._possible else ()
 
     def _with_parts(self, parts: list[UncertaintySet]) -> Mixture:
         other = copy.copy(self)

@@ -81,17 +81,16 @@ class Moments(AmbiguitySet):
         self._mad = None if mad is None else arguments.deviations(mad, "mad", shape, labels)
         self._root = None if self._cov is None else _root(self._cov)
         self._stand_for(plain_set(support, shape, labels, "support"))
-        self._averaged, self._is_equation = self._lift(on_average)
+        self._parameters += self._means._parameters if self._means else ()
+        self._averaged = None if on_average is None else self._lift(on_average)
         self._center, self._spread = self._possible_mean(on_average), self._find_spread()
 
-    def _lift(self, on_average: Any) -> tuple[ConvexSet | None, np.ndarray]:
-        """The set of (ξ, u) in which u bounds each constraint's excess, and which are equations."""
-        if on_average is None:
-            return None, np.zeros(0, dtype=bool)
-        stated = _stated(on_average, cp.Variable(self._shape))
+    def _lift(self, on_average: Any) -> ConvexSet | None:
+        """The set of (ξ, u) in which u bounds each constraint's excess. The mean of u is 0."""
+        stated = _stated(on_average, cp.Variable(self._shape, name="z"))
+        self._text = "; ".join(map(str, stated))
         if not stated:
-            return self._lift(None)
-        is_equation = np.concatenate([np.full(c.size, isinstance(c, Equality)) for c in stated])
+            return None
 
         def lifted(both: cp.Variable) -> list[cp.Constraint]:
             z = cp.Variable(self._shape)
@@ -103,11 +102,11 @@ class Moments(AmbiguitySet):
             return constraints
 
         try:
-            averaged = ConvexSet(self._size + len(is_equation), lifted)
+            averaged = ConvexSet(self._size + sum(c.size for c in stated), lifted)
         except SetError as error:
             raise SetError(f"on_average: {error}") from None
         self._captured += averaged._captured
-        return averaged, is_equation
+        return averaged
 
     def _possible_mean(self, on_average: Any) -> np.ndarray:
         """A mean that meets every condition. By Jensen's inequality, any member's mean does."""
@@ -177,7 +176,7 @@ class Moments(AmbiguitySet):
             "cov": self.cov,
             "mad": self.mad,
             "support": None if is_whole_space(self._support) else repr(self._support),
-            "on_average": f"{len(self._is_equation)} conditions" if self._averaged else None,
+            "on_average": self._text if self._averaged else None,
         }
         return {name: value for name, value in details.items() if value is not None}
 

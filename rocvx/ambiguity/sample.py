@@ -103,9 +103,15 @@ class Neighbourhood(Sample):
         """Whether the observations' own distribution is the only one in the set."""
         return not isinstance(self._radius, cp.Parameter) and self._radius == 0
 
+    def _stand_for(self, support: UncertaintySet) -> None:
+        super()._stand_for(support)
+        if isinstance(self._radius, cp.Parameter):
+            self._parameters += (self._radius,)
+
     def _resized(self, radius: Any) -> Self:
         other = copy.copy(self)
         other._radius = self._radius if radius is None else radius_of(radius)
+        other._stand_for(self._support)
         return other
 
     def _shrunk(self, factor: float) -> UncertaintySet:

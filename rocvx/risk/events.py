@@ -1,0 +1,133 @@
+"""Worst expectations over a `Mixture` and its parts, and the choice of method for any set."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx.algebra.coefficients import Coefficients, Pattern
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows
+from rocvx.ambiguity.base import unwrap
+from rocvx.ambiguity.mixture import Mixture
+from rocvx.ambiguity.moments import Moments
+from rocvx.ambiguity.sample import Sample
+from rocvx.ambiguity.wasserstein import Wasserstein
+from rocvx.geometry.base import UncertaintySet
+from rocvx.parsing.symbols import Symbols
+from rocvx.risk.base import OfPieces, WorstExpectation, affine_bound, bound_over
+from rocvx.risk.blocks import piecewise
+from rocvx.risk.distribution import NEGLIGIBLE, Distribution, Trace, combine
+from rocvx.risk.finite import OverPoints
+from rocvx.risk.losses import Losses
+from rocvx.risk.moments import OverMoments
+from rocvx.risk.piecewise import Change, Piecewise
+from rocvx.risk.transport import OverBall
+from rocvx.sets.box import Box
+
+InEvent = Callable[[Rows, cp.Expression, int], Rows]
+"""A form as it is in event k of an `Uncertain`'s `Mixture`, where each event has its own rules."""
+
+
+def worst_expectation(
+    symbols: Symbols,
+    losses: Losses,
+    given: UncertaintySet,
+    in_event: InEvent | None = None,
+    order: np.ndarray | None = None,
+) -> WorstExpectation:
+    """The method that suits a set. Entry i of the `Uncertain` is entry `order[i]` of `given`."""
+    own, inner = unwrap(given)
+    order = inner if order is None else inner[order]
+    if isinstance(own, Wasserstein) and not own._is_nominal:
+        return OverBall.of(symbols, losses, own, order)
+    if isinstance(own, Sample):
+        return OverPoints.of(symbols, losses, own, order)
+    if isinstance(own, Moments):
+        return OverMoments.of(symbols, losses, own, order)
+    if isinstance(own, Mixture):
+        return OverEvents.of(symbols, losses, own, in_event, order)
+    return OverValues(own, order, piecewise(symbols, losses, own, order, separate=_is_box(own)))
+
+
+@dataclass(frozen=True, eq=False)
+class OverEvents(WorstExpectation):
+    """The mean, by the events' probabilities, of the worst expectation in each."""
+
+    own: Mixture
+    parts: dict[int, WorstExpectation]
+
+    @staticmethod
+    def of(
+        symbols: Symbols, losses: Losses, own: Mixture, in_event: InEvent | None, order: np.ndarray
+    ) -> OverEvents:
+        parts = {}
+        for event, part in enumerate(own._parts):
+            if own._possible is not None or own._weights[event] > 0:
+                there = losses
+                if in_event:
+                    there = losses.with_form(in_event(losses.form, losses.leaf.expression, event))
+                parts[event] = worst_expectation(symbols, there, part, None, order)
+        return OverEvents(own, parts)
+
+    def changed(self, change: Change) -> Self:
+        return replace(self, parts={k: part.changed(change) for k, part in self.parts.items()})
+
+    def only(self, row: int) -> Self:
+        return replace(self, parts={k: part.only(row) for k, part in self.parts.items()})
+
+    def amounts(self) -> Iterator[tuple[Rows, np.ndarray]]:
+        for part in self.parts.values():
+            yield from part.amounts()
+
+    def bound(self, program: Program, thresholds: Rows, trace: Trace | None = None) -> Rows:
+        each = Rows.stack([part.bound(program, thresholds, trace) for part in self.parts.values()])
+        size = each.size // len(self.parts)
+        if self.own._possible is None:
+            weights = np.repeat(self.own._weights[list(self.parts)], size)
+            return each.scale(weights).collect(np.arange(each.size) % size, size)
+        if trace:
+            each += trace.pin(self, program, np.zeros(each.size))
+        full = Pattern.full(size, len(self.parts))
+        y = affine_bound(program, each).take(full.col * size + full.row)
+        return self.own._possible._bound(program, Coefficients(size, full.row, full.col, y))
+
+    def distribution(self, trace: Trace) -> Distribution | None:
+        weights, points, probabilities = trace.derivatives.get(self, self.own._weights), [], []
+        for event, part in self.parts.items():
+            if weights[event] > NEGLIGIBLE:
+                if (found := part.distribution(trace)) is None:
+                    return None
+                points.append(found.points)
+                probabilities.append(weights[event] * found.probabilities)
+        together = np.concatenate(probabilities)
+        return Distribution(np.vstack(points), together / together.sum())
+
+
+class OverValues(OfPieces[UncertaintySet]):
+    """Any distribution on a plain set, where the worst expectation is the worst value."""
+
+    def bound(self, program: Program, thresholds: Rows, trace: Trace | None = None) -> Rows:
+        loss, center = self.loss, self.own._center[None]
+        if trace:
+            loss = trace.pin_pieces(self, program, self._traced_loss(), center, self.units)
+        pieces = loss.offsets(thresholds) + bound_over(self.own, program, loss.slopes)
+        return loss.largest(program, pieces)
+
+    def _traced_loss(self) -> Piecewise:
+        return self.loss if _is_box(self.own) else self.loss.filled(self.own._size, whole=True)
+
+    def distribution(self, trace: Trace) -> Distribution:
+        loss = self._traced_loss()
+        masses, moves = trace.read_pieces(self, loss, self.units)
+        found = combine(loss, masses, moves, self.own._center[None], self.units)
+        points, probabilities = found.tidied(self.own, self.units)
+        return Distribution(points[:, self.order], probabilities)
+
+
+def _is_box(own: UncertaintySet) -> bool:
+    return isinstance(own, Box) or own._sides() is not None

@@ -1,0 +1,109 @@
+"""Rows with risk terms, reduced to parts that each meet their own worst case."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows, run_starts
+from rocvx.ambiguity.base import is_ambiguous
+from rocvx.counterpart.expansion import expand
+from rocvx.counterpart.parts import Expansion, Part, Points, Sets
+from rocvx.counterpart.pieces import expand_once
+from rocvx.counterpart.refusals import PIECE_LIMIT
+from rocvx.parsing.symbols import Kind, Symbols, certain_part, uncertain_part
+from rocvx.risk import refusals
+from rocvx.risk.events import InEvent, worst_expectation
+from rocvx.risk.losses import is_risk, risk_terms, split_losses
+from rocvx.risk.part import Risk
+
+
+def has_risk(symbols: Symbols, form: Rows) -> bool:
+    """Whether a form holds an expectation or a CVaR."""
+    return bool(risk_terms(symbols, form))
+
+
+def expand_risk(
+    symbols: Symbols, form: Rows, sets: Sets, equality: bool, in_event: InEvent | None = None
+) -> Expansion:
+    """The risk terms of a row share one worst distribution; the rest meets its worst value."""
+    above = _expand(symbols, form, sets, in_event)
+    if not equality:
+        return above
+    shared = {each.name: getattr(above, each.name) for each in fields(Expansion)}
+    return TwoSided(**shared | {"equality": True}, below=_expand(symbols, -form, sets, in_event))
+
+
+def _expand(symbols: Symbols, form: Rows, sets: Sets, in_event: InEvent | None) -> Expansion:
+    outer = certain_part(form)
+    symbols.sources.require_convex(outer)
+    inner, owner = _without_outer_maxima(symbols, uncertain_part(form))
+    rest, all_losses = split_losses(symbols, inner)
+    base, outside = certain_part(rest), uncertain_part(rest)
+    symbols.sources.require_convex(base)
+    parts: list[Part] = []
+    for losses in all_losses:
+        own = sets[losses.leaf.expression]
+        if not is_ambiguous(own):
+            raise refusals.over_plain_set(losses.origin, losses.leaf.expression.name(), own)
+        parts.append(Risk(losses, own, worst_expectation(symbols, losses, own, in_event)))
+    if len(rows := np.flatnonzero(outside.counts)):
+        parts.append(Outside(rows, expand(symbols, outside.take(rows), sets)))
+    return Expansion(sets, False, outer, owner, base, [], parts)
+
+
+def _without_outer_maxima(symbols: Symbols, form: Rows) -> tuple[Rows, np.ndarray]:
+    """The worst case of a maximum of risk terms is the largest of their worst cases."""
+    owner = np.arange(form.size)
+    while True:
+        holders = [
+            (term, where)
+            for term, where, _ in symbols.split(form)
+            if not is_risk(term) and risk_terms(symbols, term.pieces)
+        ]
+        if not holders:
+            return form, owner
+        for term, _ in holders:
+            if term.kind is not Kind.EXTREME or np.bincount(owner).max() > PIECE_LIMIT:
+                raise refusals.nested(term)
+        chosen = np.sort(np.concatenate([where for _, where in holders]))
+        form, parent = expand_once(symbols, form, chosen[run_starts(form.row[chosen])])
+        owner = owner[parent]
+
+
+@dataclass(frozen=True, eq=False)
+class Outside:
+    """The uncertainty outside the risk terms, which must be met over the whole support."""
+
+    pieces: np.ndarray
+    expansion: Expansion
+
+    def bound(self, program: Program) -> Rows:
+        return self.expansion.bound(program)
+
+    def worst(self, values: np.ndarray) -> np.ndarray:
+        return self.expansion.worst(values)[0]
+
+    def point(self, values: np.ndarray, place: int) -> Points:
+        return self.expansion.point(values, self.expansion.worst(values)[1][place])
+
+
+@dataclass(eq=False, kw_only=True)
+class TwoSided(Expansion):
+    """Equalities: the rows as they are, and `below` their negatives, must meet at one value."""
+
+    below: Expansion
+
+    def bound(self, program: Program) -> Rows:
+        value = program.variables(self.outer.size)
+        program.nonpositive(super().bound(program) - value)
+        program.nonpositive(self.below.bound(program) + value)
+        return value
+
+    def worst(self, values: np.ndarray, sign: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        return super().worst(values) if sign > 0 else self.below.worst(values)
+
+    def point(self, values: np.ndarray, piece: int, sign: int = 1) -> Points:
+        return super().point(values, piece) if sign > 0 else self.below.point(values, piece)
