@@ -1,8 +1,14 @@
 """Robust optimization for CVXPY. The public interface is the names in `__all__`."""
 
 from rocvx import examples
+from rocvx.ambiguity.divergence import Divergence
+from rocvx.ambiguity.empirical import Empirical
+from rocvx.ambiguity.mixture import Mixture
+from rocvx.ambiguity.moments import Moments
+from rocvx.ambiguity.wasserstein import Wasserstein
 from rocvx.errors import DataError, RocvxError, SetError, UnsupportedError
 from rocvx.expressions.adjustable import Adjustable
+from rocvx.expressions.risk import cvar, expectation
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.fitting.fit import fit
 from rocvx.geometry.base import UncertaintySet
@@ -34,7 +40,11 @@ __all__ = [
     "ConvexSet",
     "DNorm",
     "DataError",
+    "Divergence",
     "Ellipsoid",
+    "Empirical",
+    "Mixture",
+    "Moments",
     "Polyhedron",
     "RocvxError",
     "Scenarios",
@@ -43,10 +53,13 @@ __all__ = [
     "Uncertain",
     "UncertaintySet",
     "UnsupportedError",
+    "Wasserstein",
     "compare",
+    "cvar",
     "diagnose",
     "evaluate",
     "examples",
+    "expectation",
     "fit",
     "report",
     "robust",

@@ -122,7 +122,9 @@ class Mixture(AmbiguitySet):
         adjusted = [part._adjusted(norm, radius) for part in self._parts]
         if not any(adjusted):
             return None
-        return self._with_parts([new or old for new, old in zip(adjusted, self._parts, strict=True)])
+        return self._with_parts(
+            [new or old for new, old in zip(adjusted, self._parts, strict=True)]
+        )
 
     def _shrunk(self, factor: float) -> UncertaintySet:
         other = self._with_parts([shrunk(part, factor) for part in self._parts])
@@ -196,4 +198,6 @@ def _best(
     pattern: Pattern, answers: list[tuple[np.ndarray, np.ndarray]]
 ) -> tuple[np.ndarray, np.ndarray]:
     values, points = (np.array(each) for each in zip(*answers, strict=True))
-    return values.max(axis=0), points[values.argmax(axis=0)[pattern.row], np.arange(points.shape[1])]
+    return values.max(axis=0), points[
+        values.argmax(axis=0)[pattern.row], np.arange(points.shape[1])
+    ]

@@ -68,7 +68,9 @@ class Moments(AmbiguitySet):
         on_average: Callable[[cp.Expression], Any] | None = None,
     ) -> None:
         self._shape = shape = (
-            mean.shape if isinstance(mean, UncertaintySet) else arguments.numbers(mean, "mean").shape
+            mean.shape
+            if isinstance(mean, UncertaintySet)
+            else arguments.numbers(mean, "mean").shape
         )
         self._labels = labels = _labels(shape, mean, cov, mad, support)
         self._means: UncertaintySet | None = None  # where the mean is not one point
@@ -77,7 +79,9 @@ class Moments(AmbiguitySet):
             self._origin = self._means._center
         else:
             self._origin = arguments.entrywise(mean, "mean", shape, labels)
-        self._cov = None if cov is None else arguments.square(cov, "cov", self._size, labels, (0, 1))
+        self._cov = (
+            None if cov is None else arguments.square(cov, "cov", self._size, labels, (0, 1))
+        )
         self._mad = None if mad is None else arguments.deviations(mad, "mad", shape, labels)
         self._root = None if self._cov is None else _root(self._cov)
         self._stand_for(plain_set(support, shape, labels, "support"))
@@ -97,7 +101,9 @@ class Moments(AmbiguitySet):
             constraints, at = [cp.reshape(z, (self._size,), order="C") == both[: self._size]], 0
             for each in _stated(on_average, z):
                 bound = both[self._size + at : self._size + at + each.size]
-                constraints.append(type(each)(cp.reshape(each.expr, (each.size,), order="C"), bound))
+                constraints.append(
+                    type(each)(cp.reshape(each.expr, (each.size,), order="C"), bound)
+                )
                 at += each.size
             return constraints
 

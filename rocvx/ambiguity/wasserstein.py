@@ -117,7 +117,9 @@ class Wasserstein(Neighbourhood):
         if not shape.shape:
             length = 1.0 if own.basis is None else float(own.basis[0, 0])
             up, down = (own.up, own.down) if length > 0 else (own.down, own.up)
-            return Coordinates(zeros, zeros + abs(length) * up, zeros + abs(length) * down), shape.norm
+            return Coordinates(
+                zeros, zeros + abs(length) * up, zeros + abs(length) * down
+            ), shape.norm
         order = unwrap(conform(shape, self._shape, self._labels, "shape"))[1]
         if own.basis is None:
             return Coordinates(zeros, own.up[order], own.down[order]), shape.norm

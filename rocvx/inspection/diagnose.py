@@ -18,9 +18,9 @@ from rocvx.labels import listing
 from rocvx.modelling.model import Model
 from rocvx.modelling.names import row_names
 from rocvx.modelling.statement import Statement, describe, open_statement
-from rocvx.solving.assembly import SOLVED, Outcome
+from rocvx.solving.outcome import SOLVED, Outcome
+from rocvx.solving.prepared import solve_instance
 from rocvx.solving.provenance import values_kept
-from rocvx.solving.solve import solve_instance
 
 _BISECTIONS = 22
 

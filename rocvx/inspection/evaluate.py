@@ -15,7 +15,7 @@ from rocvx.inspection.failures import outcomes
 from rocvx.inspection.observations import observe
 from rocvx.modelling.model import Instance, Model
 from rocvx.modelling.statement import describe
-from rocvx.solving.assembly import SOLVED
+from rocvx.solving.outcome import SOLVED
 from rocvx.solving.provenance import statement_in_force
 
 

@@ -5,8 +5,11 @@ from __future__ import annotations
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.expansion import Expansion, Sets, expand
 from rocvx.parsing.symbols import Symbols
+from rocvx.risk.expansion import expand_risk, has_risk
 
 
 def reformulate(symbols: Symbols, form: Rows, sets: Sets, equality: bool) -> Expansion:
     """The one way from a form to its expansion, for `robust` and for a whole model alike."""
+    if has_risk(symbols, form):
+        return expand_risk(symbols, form, sets, equality)
     return expand(symbols, form, sets, equality)

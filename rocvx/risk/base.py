@@ -91,7 +91,9 @@ def slope_variables(
 ) -> Rows:
     """New slopes at the marked entries. Each variable is the change of the loss over one unit."""
     places = np.arange(len(units)) if where is None else np.flatnonzero(where)
-    return program.variables(len(places), nonneg).scale(1 / units[places]).collect(places, len(units))
+    return (
+        program.variables(len(places), nonneg).scale(1 / units[places]).collect(places, len(units))
+    )
 
 
 def as_variables(program: Program, rows: Rows, marked: np.ndarray) -> Rows:

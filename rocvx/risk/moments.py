@@ -26,7 +26,14 @@ from rocvx.risk.base import (
     split_off_support,
 )
 from rocvx.risk.blocks import piecewise
-from rocvx.risk.distribution import NEGLIGIBLE, Distribution, Trace, combine, joint_choices, kept_pieces
+from rocvx.risk.distribution import (
+    NEGLIGIBLE,
+    Distribution,
+    Trace,
+    combine,
+    joint_choices,
+    kept_pieces,
+)
 from rocvx.risk.losses import Losses
 from rocvx.risk.piecewise import Piecewise
 from rocvx.sets.box import Box
@@ -105,7 +112,9 @@ class OverMoments(OfPieces[Moments]):
         multipliers = program.variables(loss.size * extra)
         own = full.col < width
         y = slopes.dense(width).collect(np.flatnonzero(own), len(own))
-        y -= multipliers.take(np.where(own, -1, loss.piece_row[full.row] * extra + full.col - width))
+        y -= multipliers.take(
+            np.where(own, -1, loss.piece_row[full.row] * extra + full.col - width)
+        )
         largest = lifted._dualize(program, Coefficients(full.size, full.row, full.col, y))
         return largest - slopes.dot(self.own._origin)
 
@@ -130,9 +139,13 @@ def _scarf(program: Program, loss: Piecewise, at_mean: Rows, root: np.ndarray) -
     at_mean, first = affine_bound(program, at_mean), run_starts(loss.block)
     halves = np.where(first, 0.5, -0.5) * paired
     slopes = loss.slopes.through(sp.csr_array(root))
-    cells = np.append(loss.block[slopes.row] * (width + 1) + slopes.col, loss.block * (width + 1) + width)
+    cells = np.append(
+        loss.block[slopes.row] * (width + 1) + slopes.col, loss.block * (width + 1) + width
+    )
     cells, cell = compress(cells)
-    y = Rows.stack([slopes.y.scale(halves[slopes.row]), at_mean.scale(halves)]).collect(cell, len(cells))
+    y = Rows.stack([slopes.y.scale(halves[slopes.row]), at_mean.scale(halves)]).collect(
+        cell, len(cells)
+    )
     gaps = Coefficients(len(counts), *np.divmod(cells, width + 1), y).entries(y.counts > 0)
     lengths = bound_over(Symmetric(np.zeros(width + 1), 1), program, gaps)
     blocks = lengths + at_mean.scale(1 / counts[loss.block]).collect(loss.block, len(counts))

@@ -122,7 +122,9 @@ class Risk:
                 f"over {self.own._title()} at these decisions. The set may be badly scaled."
             )
         if trace:
-            trace.derivatives = {name: -np.ravel(pin.dual_value) for name, pin in trace.pins.items()}
+            trace.derivatives = {
+                name: -np.ravel(pin.dual_value) for name, pin in trace.pins.items()
+            }
             trace.thresholds = program.expression(thresholds).value if len(owner) else np.zeros(0)
         return np.array(bound.value)
 

@@ -58,7 +58,9 @@ class OverBall(OfPieces[Wasserstein]):
             loss = trace.pin_pieces(self, program, self._traced_loss(), own._points, self.units)
         # Without a support, or where each entry either stays or goes all the way to its limit,
         # the best z is the same for every observation.
-        shared = not traced and (is_whole_space(own._support) or (own.order == 1 and own._separates))
+        shared = not traced and (
+            is_whole_space(own._support) or (own.order == 1 and own._separates)
+        )
         if not traced:
             loss = self.loss if shared else self._shortened(program, self.loss).repeated(count)
         slopes, offsets = split_off_support(
@@ -152,7 +154,9 @@ class OverBall(OfPieces[Wasserstein]):
         moved = np.minimum(own._weights, trace.least_tail)
         ends = own._points + np.outer(own._radius_now / moved, direction)
         offsets = loss.constant.evaluate() + loss.thresholds @ trace.thresholds
-        before, after = (loss.pick(slopes @ at.T + offsets[:, None])[0][0] for at in (own._points, ends))
+        before, after = (
+            loss.pick(slopes @ at.T + offsets[:, None])[0][0] for at in (own._points, ends)
+        )
         best = np.argmax(moved * (after - before))
         probabilities = np.append(own._weights, moved[best])
         probabilities[best] -= moved[best]

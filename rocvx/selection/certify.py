@@ -14,7 +14,7 @@ from rocvx.inspection.observations import Observations
 from rocvx.modelling.model import Model
 from rocvx.selection.radius_path import RadiusPath, failures
 from rocvx.selection.risk_curve import RiskCurve
-from rocvx.solving.assembly import Outcome
+from rocvx.solving.outcome import Outcome
 
 _CERTIFYING_SHARE = 0.6
 

@@ -26,7 +26,7 @@ from rocvx.selection.comparison import COLUMNS, Comparison, Solution
 from rocvx.selection.options import sort_options
 from rocvx.selection.parallel import Jobs
 from rocvx.selection.radius_path import Radius, RadiusPath, failures, refit
-from rocvx.solving.assembly import SOLVED, Outcome
+from rocvx.solving.outcome import SOLVED, Outcome
 from rocvx.solving.provenance import adopt, values_kept
 
 _COVERAGES = [0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99]

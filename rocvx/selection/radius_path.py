@@ -15,8 +15,10 @@ from rocvx.geometry.base import UncertaintySet
 from rocvx.inspection.failures import count_failures
 from rocvx.inspection.observations import Observations
 from rocvx.modelling.model import Instance, Model
-from rocvx.solving.assembly import Assembly, Outcome, counterpart
-from rocvx.solving.solve import prefers_cuts, solve_instance
+from rocvx.solving.assembly import Assembly, counterpart
+from rocvx.solving.methods.cuts import prefers_cuts
+from rocvx.solving.outcome import Outcome
+from rocvx.solving.prepared import solve_instance
 
 Radius = float | tuple[float, ...]
 """One radius for every `Uncertain`, or one for each."""

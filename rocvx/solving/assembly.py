@@ -13,10 +13,8 @@ from rocvx.algebra.rows import Rows
 from rocvx.algebra.trees import shield_item
 from rocvx.modelling.model import Group, Instance
 from rocvx.solving.backend.compiled import Compiled
-from rocvx.solving.outcome import SOLVED, Outcome
+from rocvx.solving.outcome import Outcome
 from rocvx.solving.settings import Settings
-
-__all__ = ["SOLVED", "Assembly", "Outcome", "counterpart"]
 
 
 class Assembly:

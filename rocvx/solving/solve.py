@@ -9,13 +9,10 @@ import cvxpy as cp
 from rocvx._cvxpy import Snapshot
 from rocvx.errors import warn
 from rocvx.modelling.model import Model
-from rocvx.solving.cuts import prefers_cuts
-from rocvx.solving.methods import solve_instance
 from rocvx.solving.outcome import SolveError
+from rocvx.solving.prepared import solve_instance
 from rocvx.solving.provenance import adopt
 from rocvx.solving.settings import Settings
-
-__all__ = ["prefers_cuts", "solve", "solve_instance"]
 
 
 def solve(

@@ -11,8 +11,7 @@ import pytest
 import rocvx as rx
 from benchmarks import instances, ours
 from rocvx.modelling.model import Model
-from rocvx.solving.cuts import solve_by_cuts
-from rocvx.solving.solve import prefers_cuts
+from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts
 from tests.definitions import CASES, SIZE, solvers
 
 

@@ -1,11 +1,11 @@
-"""The ways to solve a model, and the one entry through which all of them run."""
+"""The one entry through which every solve of a model runs."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 
@@ -13,41 +13,12 @@ from rocvx.errors import UnsupportedError
 from rocvx.modelling.model import Instance
 from rocvx.solving.assembly import Assembly, counterpart
 from rocvx.solving.check import checked
-from rocvx.solving.cuts import prefers_cuts, solve_by_cuts
+from rocvx.solving.methods.cuts import solve_by_cuts
+from rocvx.solving.methods.table import METHODS, Method
 from rocvx.solving.outcome import Outcome
 from rocvx.solving.settings import Settings
 
 Options = Mapping[str, Any] | Settings
-
-
-def _never(instance: Instance) -> bool:
-    return False
-
-
-class Method(NamedTuple):
-    """A way to solve a model, other than by its counterpart.
-
-    Attributes
-    ----------
-    solve : callable
-        Leaves its point in the variables and gives the outcome, which is then checked. It gives
-        None where it cannot settle the model and the counterpart must. It passes its settings to
-        each `Assembly.solve` or `Compiled.solve`, and stops when an outcome has `hit_limit`.
-    pays : callable
-        Whether "auto" should choose it.
-    needed : callable
-        Whether the model has no counterpart, so that only this method can solve it.
-    """
-
-    solve: Callable[[Instance, Settings], Outcome | None]
-    pays: Callable[[Instance], bool] = _never
-    needed: Callable[[Instance], bool] = _never
-
-
-METHODS: dict[str, Method] = {
-    "cuts": Method(solve_by_cuts, pays=prefers_cuts),
-}
-"""In the order in which "auto" considers them."""
 
 
 class Prepared:
