@@ -17,6 +17,7 @@ from rocvx.geometry.base import Ball, UncertaintySet
 from rocvx.geometry.reordered import Reordered, conform
 from rocvx.labels import Labels
 from rocvx.sets.box import Box
+from rocvx.tables import Table
 
 
 class AmbiguitySet(UncertaintySet):
@@ -37,6 +38,13 @@ class AmbiguitySet(UncertaintySet):
     def _shrunk(self, factor: float) -> UncertaintySet:
         """The set with `factor` of its ambiguity: at 0 only the nominal distribution is left."""
         return self
+
+    def _with_observations(self, table: Table) -> AmbiguitySet:
+        """The same kind of set, estimated from other observations, which are laid out as it is."""
+        raise SetError(
+            f"A {type(self).__name__} cannot be refitted to data, whose rows do not say which part "
+            "they belong to. Use Wasserstein, Divergence, Empirical or Moments."
+        )
 
     def _marks(self) -> tuple[np.ndarray, np.ndarray]:
         """The points that a plot shows, one to a row, and their nominal probabilities."""

@@ -103,6 +103,11 @@ class Divergence(Neighbourhood):
     def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet | None:
         return None if radius is None else self._resized(radius)
 
+    def _useful_radii(self) -> tuple[float, float]:
+        """A sample of n diverges from its law by about 1/n, and in total variation by its root."""
+        least = 0.1 / max(len(self._points), 10)
+        return (least, 0.5) if self._kind == "tv" else (least, 2.0)
+
     def _find_support(self) -> UncertaintySet:
         return Scenarios(self._points.reshape(-1, *self._shape))
 

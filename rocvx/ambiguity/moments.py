@@ -21,6 +21,7 @@ from rocvx.sets.box import Box
 from rocvx.sets.convex import ConvexSet
 from rocvx.sets.ellipsoid import Ellipsoid
 from rocvx.sets.intersection import intersect
+from rocvx.tables import Table
 
 
 class Moments(AmbiguitySet):
@@ -86,6 +87,7 @@ class Moments(AmbiguitySet):
         self._root = None if self._cov is None else _root(self._cov)
         self._stand_for(plain_set(support, shape, labels, "support"))
         self._parameters += self._means._parameters if self._means else ()
+        self._on_average = on_average
         self._averaged = None if on_average is None else self._lift(on_average)
         self._center, self._spread = self._possible_mean(on_average), self._find_spread()
 
@@ -164,6 +166,27 @@ class Moments(AmbiguitySet):
     def mad(self) -> Any:
         """The bound on each entry's mean absolute deviation, or None."""
         return None if self._mad is None else self._labelled(self._mad)
+
+    def _with_observations(self, table: Table) -> Moments:
+        """With the sample's mean, and those of its spreads that this set limits."""
+        if self._means is not None:
+            raise SetError(
+                "Moments whose mean is a set cannot be refitted to data, which does not say how "
+                "large that set is. Give a point for the mean."
+            )
+        mean = table.values.mean(axis=0)
+        shifts = table.values - mean
+
+        def laid_out(flat: np.ndarray) -> Any:
+            return attach(flat.reshape(table.shape), table.labels)
+
+        return Moments(
+            laid_out(mean),
+            None if self._cov is None else shifts.T @ shifts / len(table),
+            mad=None if self._mad is None else laid_out(np.abs(shifts).mean(axis=0)),
+            support=self._support,
+            on_average=self._on_average,
+        )
 
     def _shrunk(self, factor: float) -> UncertaintySet:
         """Shrinks the spreads, and the set of means. The support and `on_average` are facts."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rocvx.ambiguity.base import AmbiguitySet
-from rocvx.errors import DataError, SetError
+from rocvx.errors import DataError, SetError, warn
 from rocvx.geometry.arguments import numbers, radius_of
 from rocvx.geometry.base import UncertaintySet
 from rocvx.labels import attach, positions
@@ -51,9 +51,13 @@ class Sample(AmbiguitySet):
         raise NotImplementedError
 
     def _with_observations(self, table: Table) -> Self:
-        """The same kind and size of set about other observations, which weigh the same."""
+        if self._is_weighted:
+            warn(
+                f"The weights of {self._title()} belong to its own observations. Refitted to "
+                "data, it weighs all observations the same."
+            )
         other = copy.copy(self)
-        other._hold(table.matched(self._shape, self._labels), np.ones(len(table)))
+        other._hold(table, np.ones(len(table)))
         return other
 
     @property
@@ -107,6 +111,10 @@ class Neighbourhood(Sample):
         super()._stand_for(support)
         if isinstance(self._radius, cp.Parameter):
             self._parameters += (self._radius,)
+
+    def _useful_radii(self) -> tuple[float, float]:
+        """A radius that hardly changes a decision, and one that leaves little of the data."""
+        raise NotImplementedError
 
     def _resized(self, radius: Any) -> Self:
         other = copy.copy(self)

@@ -167,6 +167,13 @@ class Wasserstein(Neighbourhood):
     def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet:
         return self.replace(norm=norm, radius=radius)
 
+    def _useful_radii(self) -> tuple[float, float]:
+        """The larger is about the distance from the observations to their mean."""
+        lengths = self._moves._coordinates.gauge(self._points - self._center, self._moves._norm)
+        lengths = lengths[np.isfinite(lengths)]
+        far = float(lengths.mean()) if lengths.any() else self._length
+        return far / (1000 if self.order == 1 else 200), far
+
     @property
     def _is_upright(self) -> bool:
         """Whether a move in one entry never makes a move in another cheaper or more possible."""

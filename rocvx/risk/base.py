@@ -107,7 +107,7 @@ def as_variables(program: Program, rows: Rows, marked: np.ndarray) -> Rows:
 
 
 def affine_bound(program: Program, rows: Rows) -> Rows:
-    """A bound on convex rows that is affine and free of Parameters, to multiply or put in a cone."""
+    """A bound on convex rows that is affine and free of Parameters, for a product or a cone."""
     plain = program.sources.describe(rows.key, lambda s: s.is_affine and not s.has_parameters, 1)
     return as_variables(program, rows, rows.any_term(plain == 0))
 

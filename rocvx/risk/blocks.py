@@ -1,7 +1,7 @@
 """From the losses of risk terms to one piecewise-linear loss for each row.
 
 CVaR(l) is the least τ + E(l − τ)₊ / (1 − level). The worst distribution and the least τ can be
-taken in either order, so each row needs the worst expectation of one loss, in which τ is a variable.
+taken in either order, so each row needs the worst expectation of one loss, with τ a variable.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """Worst expectations over the distributions with given moments.
 
 The worst expectation is the least known mean of a function that lies above the loss all over the
-support: an affine function, plus multiples of |δ|, δδᵀ and the `on_average` terms, for δ = ξ − mean.
+support: an affine function, plus multiples of |δ|, δδᵀ and the `on_average` terms. δ is ξ − mean.
 """
 
 from __future__ import annotations
