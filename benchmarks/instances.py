@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from pathlib import Path
 from types import SimpleNamespace as Instance
+from typing import Any
 
 import highspy
 import numpy as np
@@ -13,6 +14,18 @@ import scipy.sparse as sp
 
 def data_folder() -> Path | None:
     return Path(os.environ["ROCVX_DATA"]) if os.environ.get("ROCVX_DATA") else None
+
+
+def adder(rows: np.ndarray, size: int, weights: np.ndarray | float = 1.0) -> sp.csr_array:
+    """Adds entry e, times its weight, into row rows[e]."""
+    each = np.arange(len(rows))
+    return sp.csr_array((weights * np.ones(len(rows)), (rows, each)), (size, len(rows)))
+
+
+def rsome_optimum(model: Any) -> float:
+    """Solve with RSOME's default solver, which is HiGHS through SciPy."""
+    model.solve(display=False)
+    return float(model.get())
 
 
 def portfolio(n: int) -> Instance:

@@ -1,84 +1,52 @@
-"""Build and solve one model in this process, and print the measurements as JSON.
+"""Measure one contender on one case in this process, and print the result as JSON.
 
-python -m benchmarks.once <model> <size> <rocvx|by_hand|rsome|rsome_lean> <solver|default>
+python -m benchmarks.once <family> <place in CASES> <contender> <most runs> <cap in CPU seconds>
 """
 
 from __future__ import annotations
 
 import json
 import resource
+import signal
+import statistics
 import sys
 import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-from benchmarks import instances
+import cvxpy as cp
 
-WARM_UP = {"portfolio": 10, "dense": 5, "factors": 5, "inventory": 3, "netlib": "afiro"}
-Runner = Callable[[instances.Instance], dict[str, float]]
+import rocvx as rx
+from benchmarks.cases import family
 
-
-def in_cvxpy(model: str, tool: str, solver: str | None) -> Runner:
-    from cvxpy.reductions.solvers.solving_chain import SolvingChain
-
-    import rocvx as rx
-    from benchmarks import by_hand, ours
-
-    # Cuts call the solver many times, so time it where every call passes.
-    calls: list[tuple[float, int]] = []
-    untimed = SolvingChain.solve_via_data
-
-    def timed(chain: Any, problem: Any, data: dict, *args: Any, **kwargs: Any) -> Any:
-        start = time.perf_counter()
-        result = untimed(chain, problem, data, *args, **kwargs)
-        calls.append((time.perf_counter() - start, len(data["c"])))
-        return result
-
-    SolvingChain.solve_via_data = timed
-
-    def run(data: instances.Instance) -> dict[str, float]:
-        calls.clear()
-        problem = getattr(by_hand if tool == "by_hand" else ours, model)(data)
-        value = (
-            rx.solve(problem, solver=solver) if tool == "rocvx" else problem.solve(solver=solver)
-        )
-        return {"value": float(value), "solve": sum(c[0] for c in calls), "variables": calls[-1][1]}
-
-    return run
+_ENOUGH = 1.0  # CPU seconds, after which a run is not repeated
 
 
-def in_rsome(model: str) -> Runner:
-    from benchmarks import rival
-
-    def run(data: instances.Instance) -> dict[str, float]:
-        problem = getattr(rival, model)(data)
-        variables = problem.do_math().linear.shape[1]
-        start = time.perf_counter()
-        problem.solve(display=False)
-        solve = time.perf_counter() - start
-        return {"value": float(problem.get()), "solve": solve, "variables": variables}
-
-    return run
+def optimum(contender: Callable[[Any], Any], instance: Any) -> float:
+    result = contender(instance)
+    if isinstance(result, cp.Problem):
+        result = rx.solve(result) if contender.__name__ == "ours" else result.solve()
+    return float(result)
 
 
-def main(model: str, size: str, tool: str, solver: str) -> None:
-    if tool != "rocvx":
+def main(name: str, place: str, role: str, runs: str, cap: str) -> None:
+    if role != "ours":
         warnings.simplefilter("ignore")
-    if tool.startswith("rsome"):
-        run = in_rsome(model + tool.removeprefix("rsome"))
-    else:
-        run = in_cvxpy(model, tool, None if solver == "default" else solver)
-    make = getattr(instances, model)
-    run(make(WARM_UP[model]))
-    data = make(*(int(part) if part.isdigit() else part for part in size.split("*")))
-    start = time.perf_counter()
-    result = run(data)
-    result["total"] = time.perf_counter() - start
-    result["build"] = result["total"] - result["solve"]
-    per_megabyte = 2**20 if sys.platform == "darwin" else 2**10
-    result["memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_megabyte
-    print(json.dumps(result))
+    module = family(name)
+    contender = getattr(module, role)
+    optimum(contender, module.instance(*module.WARM_UP))
+    instance, times = module.instance(*module.CASES[int(place)].size), []
+    peak = 0.0
+    while len(times) < int(runs) and sum(times) < _ENOUGH:
+        signal.setitimer(signal.ITIMER_PROF, float(cap))  # ends the process, even within a solver
+        start = time.process_time()
+        value = optimum(contender, instance)
+        times.append(time.process_time() - start)
+        peak = peak or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    print(json.dumps({"value": value, "seconds": statistics.median(times), "memory": megabytes}))
 
 
 if __name__ == "__main__":

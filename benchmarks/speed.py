@@ -1,114 +1,152 @@
-"""Time rocvx against RSOME and against counterparts written by hand. Prints Markdown."""
+"""Time rocvx against the nominal model, a counterpart by hand and RSOME. Prints Markdown."""
 
 from __future__ import annotations
 
 import argparse
+import importlib.util
+import io
 import json
 import math
+import os
 import resource
-import statistics
+import signal
 import subprocess
 import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 
+from benchmarks.cases import Case, family, family_names
 from benchmarks.instances import data_folder
 
-CASES = [
-    ("portfolio", "2000"),
-    ("portfolio", "20000"),
-    ("dense", "100"),
-    ("dense", "1000"),
-    ("factors", "1000"),
-    ("inventory", "24"),
-    ("inventory", "48"),
-    ("netlib", "israel"),
-]
-TENFOLD = [
-    ("portfolio", "200000"),
-    ("dense", "3162"),
-    ("factors", "10000"),
-    ("inventory", "76"),
-    ("netlib", "israel*10"),
-]
-HAS_LEAN_FORM = ("dense", "netlib")
+ROOT = Path(__file__).parent.parent
+COLUMNS = {
+    "ours": "rocvx",
+    "nominal": "Nominal",
+    "by_hand": "By hand",
+    "rsome": "RSOME",
+    "earlier": "Earlier rocvx",
+}
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+_NO_MEMORY = "MemoryError", "bad_alloc", "memory allocation", "Unable to allocate"
 
 Result = dict[str, float] | str
 
 
-def run_once(arguments: list[str], seconds: float, gigabytes: float) -> Result:
-    def cap() -> None:
-        resource.setrlimit(resource.RLIMIT_AS, (int(gigabytes * 2**30),) * 2)
+def chosen_cases(options: argparse.Namespace) -> Iterator[tuple[str, int, Case]]:
+    """A case is named by its family and size, such as inventory-48."""
+    for name in family_names():
+        if options.names and not any(each.split("-")[0] == name for each in options.names):
+            continue
+        for place, case in enumerate(family(name).CASES):
+            in_family = not options.names or name in options.names
+            if label(name, case) in options.names or (in_family and case.large == options.large):
+                yield name, place, case
 
-    command = [sys.executable, "-m", "benchmarks.once", *arguments]
-    try:
-        done = subprocess.run(
-            command, capture_output=True, text=True, timeout=seconds, preexec_fn=cap
-        )
-    except subprocess.TimeoutExpired:
-        return f"over {seconds:g} s"
+
+def label(name: str, case: Case) -> str:
+    return "-".join(map(str, [name, *case.size]))
+
+
+def limit_memory(gigabytes: float) -> None:
+    hard = resource.getrlimit(resource.RLIMIT_AS)[1]
+    wanted = int(gigabytes * 2**30)
+    limit = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+    resource.setrlimit(resource.RLIMIT_AS, (limit, hard))
+
+
+def measure(name: str, place: int, role: str, options: argparse.Namespace) -> Result:
+    module, case = family(name), family(name).CASES[place]
+    function = "ours" if role == "earlier" else role
+    if not hasattr(module, function):
+        return ""
+    if role in case.slow and not options.slow:
+        return "slow"
+    # The working folder comes first on Python's path, so it decides which rocvx is measured.
+    done = subprocess.run(
+        [sys.executable, "-m", "benchmarks.once", name, str(place), function]
+        + [str(options.repeats), str(options.seconds)],
+        cwd=options.earlier if role == "earlier" else ROOT,
+        env=os.environ | _ONE_THREAD | {"PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+        preexec_fn=partial(limit_memory, options.gigabytes),
+    )
     if done.returncode == 0:
         return json.loads(done.stdout.splitlines()[-1])
-    if any(sign in done.stderr for sign in ("MemoryError", "bad_alloc", "memory allocation")):
-        return f"over {gigabytes:g} GB"
-    raise RuntimeError(f"{' '.join(arguments)} failed:\n{done.stderr}")
+    if done.returncode == -signal.SIGPROF:
+        return f"over {options.seconds:g}"
+    if any(sign in done.stderr for sign in _NO_MEMORY):
+        return f"over {options.gigabytes:g} GB"
+    if role != "earlier":  # an earlier version may lack the feature
+        print(f"{label(name, case)}, {role}:\n{done.stderr}", file=sys.stderr)
+    return "failed"
 
 
-def measure(contenders: list[list[str]], options: argparse.Namespace) -> list[Result]:
-    """Medians. The contenders take turns, so that a slow spell of the machine falls on all."""
-    runs: list[list[Result]] = [[] for _ in contenders]
-    for _ in range(options.repeats):
-        for own, arguments in zip(runs, contenders, strict=True):
-            if not own or not isinstance(own[-1], str):
-                own.append(run_once(arguments, options.seconds, options.gigabytes))
-    return [
-        own[-1]
-        if isinstance(own[-1], str)
-        else {key: statistics.median(run[key] for run in own) for key in own[0]}
-        for own in runs
-    ]
-
-
-def line(name: str, tool: str, solver: str, result: Result, ours: Result) -> str:
+def cell(result: Result) -> str:
     if isinstance(result, str):
-        cells = [result, "", "", "", "", ""]
-    else:
-        cells = [f"{result[key]:.3g}" for key in ("total", "build", "solve")]
-        cells += [f"{result['variables']:,.0f}", f"{result['memory']:,.0f}"]
-        cells.append("" if isinstance(ours, str) else f"{result['total'] / ours['total']:.3g}")
-    return f"| {' | '.join([name, tool, solver, *cells])} |"
+        return result
+    seconds = result["seconds"]
+    return f"{seconds:.{2 if seconds < 100 else 3}g} ({result['memory']:,.0f})"
+
+
+def fault(results: dict[str, Result], case: Case) -> bool:
+    """Whether a contender failed, or the robust optima disagree."""
+    robust = [r for role, r in results.items() if role != "nominal" and not isinstance(r, str)]
+    values = [result["value"] for result in robust] or [0.0]
+    failed = any(result == "failed" for role, result in results.items() if role != "earlier")
+    return failed or not math.isclose(min(values), max(values), rel_tol=case.tolerance)
+
+
+def unpack(commit: str, folder: str) -> str:
+    archive = subprocess.check_output(["git", "archive", commit, "rocvx"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    return folder
+
+
+def read_options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("names", nargs="*", help="families, such as inventory, or cases, such as inventory-48")
+    add("--only", default="ours,nominal,by_hand,rsome", help="the contenders, with commas")
+    add("--against", metavar="COMMIT", help="add a column for rocvx as of this commit")
+    add("--large", action="store_true", help="the cases of ten times the size")
+    add("--slow", action="store_true", help="also the contenders that are known to be slow")
+    add("--repeats", type=int, default=5, help="most runs of a case that takes under a second")
+    add("--seconds", type=float, default=60, help="cap on one run, in CPU seconds")
+    add("--gigabytes", type=float, default=12, help="cap on one process")
+    options = parser.parse_args()
+    options.roles = options.only.split(",") + ["earlier"] * bool(options.against)
+    if unknown := set(options.roles) - set(COLUMNS):
+        parser.error(f"no such contender: {', '.join(unknown)}")
+    if "rsome" in options.roles and not importlib.util.find_spec("rsome"):
+        options.roles.remove("rsome")
+    found = {each for name, _, case in chosen_cases(options) for each in (name, label(name, case))}
+    if unknown := set(options.names) - found:
+        parser.error(f"no such case: {', '.join(unknown)}")
+    return options
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", help="only these models")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--seconds", type=float, default=120, help="cap on one process")
-    parser.add_argument("--gigabytes", type=float, default=12, help="cap on one process")
-    parser.add_argument("--tenfold", action="store_true", help="ten times the size, without RSOME")
-    parser.add_argument("--no-rsome", action="store_true")
-    options = parser.parse_args()
-    print("| Model | Tool | Solver | Total s | Build s | Solve s | Variables | Peak MB | ÷ rocvx |")
-    print("|---|---|---|--:|--:|--:|--:|--:|--:|")
-    for model, size in TENFOLD if options.tenfold else CASES:
-        if options.models and model not in options.models:
-            continue
-        if model == "netlib" and not data_folder():
-            print(f"| {model} {size} | skipped: ROCVX_DATA is not set | | | | | | | |")
-            continue
-        entries = [
-            (tool, solver) for solver in ("default", "HIGHS") for tool in ("rocvx", "by_hand")
-        ]
-        if not (options.tenfold or options.no_rsome):  # RSOME's default solver is HiGHS
-            entries += [("rsome", "HIGHS"), *[("rsome_lean", "HIGHS")] * (model in HAS_LEAN_FORM)]
-        results = dict(
-            zip(entries, measure([[model, size, *e] for e in entries], options), strict=True)
-        )
-        for (tool, solver), result in results.items():
-            print(
-                line(f"{model} {size}", tool, solver, result, results["rocvx", solver]), flush=True
-            )
-        values = [result["value"] for result in results.values() if not isinstance(result, str)]
-        if values and not math.isclose(min(values), max(values), rel_tol=1e-5):
-            raise SystemExit(f"The optima of {model} {size} disagree: {results}")
+    options, faults = read_options(), []
+    print("CPU seconds to build and solve, and in brackets the process's peak MB.\n")
+    print(f"| Model | {' | '.join(COLUMNS[role] for role in options.roles)} |")
+    print(f"|---|{'--:|' * len(options.roles)}")
+    with tempfile.TemporaryDirectory() as folder:
+        options.earlier = options.against and unpack(options.against, folder)
+        for name, place, case in chosen_cases(options):
+            if getattr(family(name), "NEEDS_DATA", False) and not data_folder():
+                results = dict.fromkeys(options.roles, "no ROCVX_DATA")
+            else:
+                results = {role: measure(name, place, role, options) for role in options.roles}
+            print(f"| {case.title} | {' | '.join(map(cell, results.values()))} |", flush=True)
+            if fault(results, case):
+                faults.append(f"{label(name, case)}: {results}")
+    if faults:
+        raise SystemExit("\n".join(["A contender failed, or the optima disagree:", *faults]))
 
 
 if __name__ == "__main__":
