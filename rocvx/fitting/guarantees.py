@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import betaincinv
 
 from rocvx.errors import DataError, RocvxError, warn
@@ -54,11 +54,8 @@ def allowed_failures(trials: int, risk: float, confidence: float) -> int:
 def split_rows(table: Table, held_out: int, split: str, seed: Any) -> tuple[np.ndarray, np.ndarray]:
     """Rows to learn from and rows to test on: drawn at random, or the earlier and the later."""
     require_split(split)
-    order = np.arange(len(table))
-    if split == "random":
-        order = np.random.default_rng(seed).permutation(order)
-    elif isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex):
-        order = table.index.argsort(kind="stable")
+    shuffled = split == "random"
+    order = np.random.default_rng(seed).permutation(len(table)) if shuffled else table.time_order()
     return np.sort(order[: len(table) - held_out]), np.sort(order[len(table) - held_out :])
 
 
@@ -89,7 +86,10 @@ def certifying_rows(
 def dependence_note(tables: list[Table]) -> str | None:
     """A sentence on the most autocorrelated column, if it is strongly so."""
     for table in tables:
-        values = table.values[:_INSPECTED_ROWS]
+        order = np.arange(len(table))
+        with suppress(DataError):  # unclear dates need not stop a call that does not use them
+            order = table.time_order()
+        values = table.values[order[:_INSPECTED_ROWS]]
         shifted = values - values.mean(axis=0)
         power = np.where(np.ptp(values, axis=0) > 0, (shifted**2).sum(axis=0), np.inf)
         lagged = (shifted[1:] * shifted[:-1]).sum(axis=0) / power
@@ -106,4 +106,7 @@ def dependence_note(tables: list[Table]) -> str | None:
 def warn_if_dependent(tables: list[Table], split: str) -> None:
     if note := dependence_note(tables):
         advice = 'pass split="time" to test on later rows, and ' * (split != "time")
-        warn(f"{note} For a fairer figure, {advice}thin the rows or remove trend and season.")
+        warn(
+            f"{note} rx.backtest holds a failure rate over time without that assumption. For a "
+            f"fairer figure here, {advice}thin the rows or remove trend and season."
+        )
