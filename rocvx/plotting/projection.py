@@ -10,7 +10,7 @@ from rocvx.algebra.coefficients import Pattern
 from rocvx.errors import SetError
 from rocvx.geometry.base import UncertaintySet
 from rocvx.labels import entry_names, listing
-from rocvx.plotting.figures import draw_set
+from rocvx.plotting.sets import draw_set
 from rocvx.sets.box import Box
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def plot_set(own: UncertaintySet, data: Any, dims: Any, ax: Axes | None, label: 
     table = None if data is None else own._read(data)
     labels = table.labels if table else own._labels
     names = entry_names(own.shape, labels)
-    chosen = _choose(dims, names)
+    chosen = choose_entries(dims, names)
     titles = [str(names[i]) if labels else f"entry {names[i]}" for i in chosen]
     if not own.shape:
         titles = [str(getattr(data, "name", None) or "value")]
@@ -43,7 +43,7 @@ def plot_set(own: UncertaintySet, data: Any, dims: Any, ax: Axes | None, label: 
     return draw_set(ring, at_window, points, titles, f"{text} (unbounded)", ax)
 
 
-def _choose(dims: Any, names: list[Any]) -> np.ndarray:
+def choose_entries(dims: Any, names: list[Any]) -> np.ndarray:
     if dims is None:
         return np.arange(min(len(names), 2))
     single = not isinstance(dims, list | tuple | np.ndarray) or (
