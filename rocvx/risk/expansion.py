@@ -15,7 +15,7 @@ from rocvx.counterpart.pieces import expand_once
 from rocvx.counterpart.refusals import PIECE_LIMIT
 from rocvx.parsing.symbols import Kind, Symbols, certain_part, uncertain_part
 from rocvx.risk import refusals
-from rocvx.risk.events import InEvent, worst_expectation
+from rocvx.risk.expectations.mixture import InEvent, worst_expectation
 from rocvx.risk.losses import is_risk, risk_terms, split_losses
 from rocvx.risk.part import Risk
 

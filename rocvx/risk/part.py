@@ -15,9 +15,9 @@ from rocvx.algebra.trees import quote
 from rocvx.counterpart.parts import Points
 from rocvx.errors import RocvxError
 from rocvx.geometry.base import UncertaintySet
-from rocvx.risk.base import WorstExpectation
 from rocvx.risk.distribution import Distribution, Trace
-from rocvx.risk.finite import OverPoints
+from rocvx.risk.expectations.base import WorstExpectation
+from rocvx.risk.expectations.finite import OverPoints
 from rocvx.risk.losses import Losses
 
 _WELL_SCALED = 1e-3, 1e3  # for the largest coefficient of a variable in a row

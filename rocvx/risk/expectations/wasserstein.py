@@ -20,7 +20,8 @@ from rocvx.ambiguity.base import is_whole_space
 from rocvx.ambiguity.wasserstein import Wasserstein
 from rocvx.parsing.symbols import Symbols
 from rocvx.risk import refusals
-from rocvx.risk.base import (
+from rocvx.risk.distribution import Distribution, Trace, combine, kept_pieces
+from rocvx.risk.expectations.base import (
     OfPieces,
     affine_bound,
     as_variables,
@@ -29,11 +30,10 @@ from rocvx.risk.base import (
     slope_variables,
     split_off_support,
 )
-from rocvx.risk.blocks import piecewise
-from rocvx.risk.box_transport import search_in_box
-from rocvx.risk.distribution import Distribution, Trace, combine, kept_pieces
+from rocvx.risk.expectations.wasserstein_search import search_in_box
 from rocvx.risk.losses import Losses
 from rocvx.risk.piecewise import Piecewise, largest
+from rocvx.risk.separation import piecewise
 from rocvx.sets.symmetric import Symmetric
 
 _MOST_COEFFICIENTS = 50_000_000  # several gigabytes, once CVXPY and a solver have their copies

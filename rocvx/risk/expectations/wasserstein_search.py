@@ -11,8 +11,8 @@ from functools import lru_cache
 import numpy as np
 
 from rocvx.ambiguity.wasserstein import Wasserstein
+from rocvx.risk.expectations.search import minimize
 from rocvx.risk.piecewise import Piecewise
-from rocvx.risk.search import minimize
 from rocvx.sets.box import Box
 
 _MOST_ROWS = 20  # beyond these, one linear program for all is faster than a search for each

@@ -17,15 +17,6 @@ from rocvx.algebra.rows import Rows, compress, run_starts
 from rocvx.ambiguity.base import is_whole_space
 from rocvx.ambiguity.moments import Moments
 from rocvx.parsing.symbols import Symbols
-from rocvx.risk.base import (
-    OfPieces,
-    affine_bound,
-    bound_over,
-    product_at_least,
-    slope_variables,
-    split_off_support,
-)
-from rocvx.risk.blocks import piecewise
 from rocvx.risk.distribution import (
     NEGLIGIBLE,
     Distribution,
@@ -34,8 +25,17 @@ from rocvx.risk.distribution import (
     joint_choices,
     kept_pieces,
 )
+from rocvx.risk.expectations.base import (
+    OfPieces,
+    affine_bound,
+    bound_over,
+    product_at_least,
+    slope_variables,
+    split_off_support,
+)
 from rocvx.risk.losses import Losses
 from rocvx.risk.piecewise import Piecewise
+from rocvx.risk.separation import piecewise
 from rocvx.sets.box import Box
 from rocvx.sets.symmetric import Symmetric
 

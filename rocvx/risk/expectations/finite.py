@@ -17,11 +17,11 @@ from rocvx.ambiguity.sample import Sample
 from rocvx.counterpart.corners import Copies
 from rocvx.expressions.risk import tail_mean
 from rocvx.parsing.symbols import Symbols
-from rocvx.risk.base import WorstExpectation, affine_bound, product_at_least
 from rocvx.risk.distribution import Distribution, Trace
+from rocvx.risk.expectations.base import WorstExpectation, affine_bound, product_at_least
+from rocvx.risk.expectations.search import minimize
 from rocvx.risk.losses import Losses
 from rocvx.risk.piecewise import Change
-from rocvx.risk.search import minimize
 
 _MOST_SEARCHED = 2  # thresholds in a row; each multiplies the work of a search by about 15
 

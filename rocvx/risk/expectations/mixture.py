@@ -19,14 +19,14 @@ from rocvx.ambiguity.sample import Sample
 from rocvx.ambiguity.wasserstein import Wasserstein
 from rocvx.geometry.base import UncertaintySet
 from rocvx.parsing.symbols import Symbols
-from rocvx.risk.base import OfPieces, WorstExpectation, affine_bound, bound_over
-from rocvx.risk.blocks import piecewise
 from rocvx.risk.distribution import NEGLIGIBLE, Distribution, Trace, combine
-from rocvx.risk.finite import OverPoints
+from rocvx.risk.expectations.base import OfPieces, WorstExpectation, affine_bound, bound_over
+from rocvx.risk.expectations.finite import OverPoints
+from rocvx.risk.expectations.moments import OverMoments
+from rocvx.risk.expectations.wasserstein import OverBall
 from rocvx.risk.losses import Losses
-from rocvx.risk.moments import OverMoments
 from rocvx.risk.piecewise import Change, Piecewise
-from rocvx.risk.transport import OverBall
+from rocvx.risk.separation import piecewise
 from rocvx.sets.box import Box
 
 InEvent = Callable[[Rows, cp.Expression, int], Rows]

@@ -1,0 +1,1 @@
+"""The worst expectation of a loss over each kind of ambiguity set."""
