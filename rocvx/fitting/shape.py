@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from rocvx.algebra.spectral import Principal, principal
 from rocvx.errors import DataError, SetError, warn
-from rocvx.fitting.spreads import SPREADS
+from rocvx.fitting.spreads import SPREADS, ScaledSpread
 from rocvx.geometry.arguments import entrywise
 from rocvx.geometry.coordinates import chunks
 from rocvx.geometry.norm_set import NormSet
@@ -37,19 +37,28 @@ class Recipe:
     norm: NormLike = 2
     center: Any = "mean"
     axes: str = "pca"
-    spread: str = "std"
+    spread: str | ScaledSpread = "std"
 
     def __post_init__(self) -> None:
         as_norm(self.norm)
         for name, allowed in CHOICES.items():
-            value = getattr(self, name)
+            value = self._measure if name == "spread" else getattr(self, name)
             if not isinstance(value, str) or value not in allowed:
                 raise SetError(f"{name} must be one of {listing(allowed)}; got {value!r}.")
         if isinstance(self.center, str) and self.center not in ("mean", "median"):
             raise SetError(f"center must be 'mean', 'median' or a point; got {self.center!r}.")
 
-    def shape(self, table: Table) -> NormSet:
-        """The set of radius 1."""
+    @property
+    def _measure(self) -> str:
+        return self.spread.base if isinstance(self.spread, ScaledSpread) else self.spread
+
+    def of(self, place: int) -> Recipe:
+        """The recipe for one of a model's several `Uncertain`s."""
+        several = isinstance(self.spread, ScaledSpread) and len(self.spread.factors) > 1
+        return replace(self, spread=self.spread[place]) if several else self
+
+    def shape(self, table: Table, quiet: bool = False) -> NormSet:
+        """The set of radius 1. `quiet` is for a set that may not be the one that is used."""
         count, width = table.values.shape
         if count < 2:
             raise DataError("Too few rows: a set needs at least 2 rows of data, and there is 1.")
@@ -57,7 +66,7 @@ class Recipe:
         mean, second = _moments(table.values, correlated)
         std = np.sqrt(np.diag(second) if correlated else second)
         found = principal(second) if correlated else None
-        if correlated and count <= np.count_nonzero(std):
+        if correlated and count <= np.count_nonzero(std) and not quiet:
             warn(
                 f"The data has {width} columns and only {count} rows, so the set is flat and "
                 'new data will fall outside it. Get more rows, or pass axes="identity".'
@@ -65,8 +74,13 @@ class Recipe:
         center = self._center(table, mean, std, found)
         build = self._symmetric if self.kind == "symmetric" else self._asymmetric
         result = build(table, center, std, found)
-        result._is_fitted = True
+        result._is_fitted, result._recipe = True, self
+        result._data_range = table.values.min(axis=0), table.values.max(axis=0)
         return result
+
+    def _factors(self, table: Table) -> tuple[Any, Any]:
+        """What multiplies the deviation up, and down, along each axis."""
+        return self.spread.on(table) if isinstance(self.spread, ScaledSpread) else (1.0, 1.0)
 
     def _center(
         self, table: Table, mean: np.ndarray, std: np.ndarray, found: Principal | None
@@ -97,11 +111,12 @@ class Recipe:
         self, table: Table, center: np.ndarray, std: np.ndarray, found: Principal | None
     ) -> NormSet:
         scale = found.root() if found else std
-        if self.spread != "std":
+        if self._measure != "std":
             mu = _coordinates(table, center, found.root(-1) if found else None)
-            sizes = mu if self.spread == "deviation" else (np.abs(chunk) for chunk in mu)
-            spread = np.maximum(*SPREADS[self.spread](sizes))
+            sizes = mu if self._measure == "deviation" else (np.abs(chunk) for chunk in mu)
+            spread = np.maximum(*SPREADS[self._measure](sizes))
             scale = scale * spread if found else spread
+        scale = scale * np.maximum(*self._factors(table))
         scale = scale.reshape(*table.shape, -1) if found else scale.reshape(table.shape)
         return Symmetric(_point(table, center), scale, norm=self.norm)
 
@@ -112,9 +127,8 @@ class Recipe:
         # Exactly tied columns have no Σ^(-1/2), and keep the principal axes.
         if found and self.axes == "whitened" and moves.sum() == np.count_nonzero(std):
             axes, moves = found.root(-1) + np.diag(std == 0), std > 0
-        up, down = (
-            side * moves for side in SPREADS[self.spread](_coordinates(table, center, axes))
-        )
+        sides = SPREADS[self._measure](_coordinates(table, center, axes))
+        up, down = (side * moves * by for side, by in zip(sides, self._factors(table), strict=True))
         if axes is None:
             up, down = up.reshape(table.shape), down.reshape(table.shape)
         return Asymmetric(_point(table, center), up, down, axes, norm=self.norm)

@@ -1,11 +1,17 @@
-"""How far data reaches up and down along each axis."""
+"""How far data deviates up and down along each axis."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
+
+from rocvx.errors import DataError, SetError
+from rocvx.labels import Labels, attach
+from rocvx.tables import Table
 
 Sides = tuple[np.ndarray, np.ndarray]
 
@@ -75,3 +81,76 @@ SPREADS: dict[str, Callable[[Iterable[np.ndarray]], Sides]] = {
     "quantile": _each_column(quantile),
     "deviation": _each_column(forward_deviation),
 }
+
+
+class Factors(NamedTuple):
+    """For each flattened entry of one `Uncertain`, what multiplies its two deviations."""
+
+    up: np.ndarray
+    down: np.ndarray
+    shape: tuple[int, ...]
+    labels: Labels
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ScaledSpread:
+    """A spread times a factor for each column and direction, which `tune` fitted to a decision.
+
+    `tune` returns it as `options["spread"]`, and `fit` takes it as `spread`. For a model with
+    several `Uncertain`s, `spread[i]` is the part for the i-th key of `tune`'s `set`; `fit` finds
+    the part itself where the columns tell which it is.
+
+    Attributes
+    ----------
+    base : str
+        The spread that is measured on the data, such as "std".
+    up, down : Series, DataFrame, array or float
+        The factors on the upward and the downward deviations.
+    """
+
+    base: str
+    factors: tuple[Factors, ...]
+
+    def __getitem__(self, place: int) -> ScaledSpread:
+        return ScaledSpread(self.base, (self.factors[place],))
+
+    @property
+    def up(self) -> Any:
+        """The factors on the upward deviations."""
+        own = _only(self.factors)
+        return attach(own.up.reshape(own.shape), own.labels)
+
+    @property
+    def down(self) -> Any:
+        """The factors on the downward deviations."""
+        own = _only(self.factors)
+        return attach(own.down.reshape(own.shape), own.labels)
+
+    def on(self, table: Table) -> Sides:
+        """The factors, in the order of the table's columns."""
+        matches = []
+        for own in self.factors:
+            both = Table(np.array([own.up, own.down]), own.shape, own.labels, None)
+            try:
+                matches.append(both.matched(table.shape, table.labels, "spread").values)
+            except DataError:
+                continue
+        if not matches:
+            raise DataError(
+                "spread was learned by tune() for other columns than those of data. Pass the same "
+                f"columns, or spread={self.base!r}."
+            )
+        up, down = _only(matches)
+        return up, down
+
+    def __repr__(self) -> str:
+        return f"{self.base}, scaled to suit the decision"
+
+
+def _only(parts: Any) -> Any:
+    if len(parts) > 1:
+        raise SetError(
+            "spread holds factors for several Uncertains. Pick one by its place among the keys "
+            "of tune's set, as in spread[0]."
+        )
+    return parts[0]

@@ -17,7 +17,7 @@ def sort_options(options: dict[str, Any], caller: str) -> tuple[dict[str, Any], 
     given = {name: value for name, value in options.items() if value is not None}
     shape = {name: given.pop(name) for name in _SHAPE if name in given}
     solving: dict[str, Any] = {
-        name: given.pop(name) for name in ("solver", "method") if name in given
+        name: given.pop(name) for name in ("solver", "method", "time_limit") if name in given
     }
     solving |= given.pop("solver_options", {})
     if given:

@@ -44,7 +44,11 @@ class Jobs:
             # Each task gets its own copy, so that threads do not share the variables' values.
             packed = pickle.dumps(self._shared)
             calls = (delayed(_remotely)(work, packed, next_id(), task) for task in tasks)
-            batches = Parallel(self._n_jobs, return_as="generator")(calls)
+            try:
+                parallel = Parallel(self._n_jobs, return_as="generator")
+            except ValueError:  # some backends, such as "multiprocessing", give all results at once
+                parallel = Parallel(self._n_jobs)
+            batches = parallel(calls)
         results = []
         for batch in batches:
             for result in batch:
@@ -68,5 +72,6 @@ def _is_watched() -> bool:
 def _remotely(
     work: Callable[[Any, Any], Iterator[Any]], packed: bytes, ids: int, task: Any
 ) -> list[Any]:
-    reserve_ids(ids)
+    if next_id() < ids:  # threads share the counter, and must not set it back for each other
+        reserve_ids(ids)
     return list(work(pickle.loads(packed), task))
