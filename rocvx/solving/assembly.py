@@ -54,9 +54,19 @@ class Assembly:
 
     def solve(self, options: dict[str, Any] | Settings, again: bool = False) -> Outcome:
         """`again` says that this assembly will be solved for other values of its Parameters."""
+        settings = Settings.read(options)
+        if self.program.has_recurrences and not settings.prefer:
+            settings = replace(settings, prefer="ipm")  # the fastest on chains of equalities
+        return self.with_duals(self.compiled(again).solve(settings))
+
+    def compiled(self, again: bool = False) -> Compiled:
+        """The finished problem, for a method that works on its cone program."""
         if self._compiled is None:
             self._compiled = Compiled(self.problem, again)
-        outcome = self._compiled.solve(Settings.read(options))
+        return self._compiled
+
+    def with_duals(self, outcome: Outcome) -> Outcome:
+        """An outcome of `compiled`, with the duals of the model's own constraints."""
         return replace(outcome, duals=self._duals())
 
     def _duals(self) -> dict[int, list[Any]]:

@@ -13,6 +13,12 @@ from rocvx.errors import UnsupportedError
 ROW_TOLERANCE = 1e-6
 """By how much a row may be broken, against the sum of the sizes of its terms."""
 
+GROSS_ERROR = 1e-2
+"""Beyond this error, measured likewise, a point is no solution at all."""
+
+INTEGER_GAP = 1e-8
+"""How far from its proved bound branch and bound may stop, against the objective."""
+
 _FIRST_ORDER = {"SCS": 1e-3, "OSQP": 1e-3, "PDLP": 1e-3, "COSMO": 1e-3, "PROXQP": 1e-3}
 _TOLERANCE_NAMES = {
     *("eps", "eps_abs", "eps_rel", "tol_feas", "tol_gap_abs", "tol_gap_rel", "feastol"),
@@ -61,6 +67,9 @@ class Settings:
         The time limit, and when it runs out on `time.monotonic`'s clock.
     strict : bool
         Whether this is a second try, to be scaled afresh and solved to tighter tolerances.
+    prefer : str or None
+        For a linear program, where the user leaves it open: "simplex" or "ipm" for HiGHS's two
+        algorithms, or "clarabel".
     """
 
     solver: Any = None
@@ -71,6 +80,7 @@ class Settings:
     seconds: float = math.inf
     deadline: float = math.inf
     strict: bool = False
+    prefer: str | None = None
 
     @staticmethod
     def read(options: Mapping[str, Any] | Settings) -> Settings:

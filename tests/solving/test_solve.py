@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import rocvx as rx
-from benchmarks import instances, ours
+from benchmarks.cases import model
 from rocvx.modelling.model import Model
 from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts
 from tests.definitions import CASES, SIZE, solvers
@@ -65,7 +65,7 @@ def test_cuts_never_accept_a_broken_row_from_a_sloppy_solver(rng):
 
 def test_auto_picks_cuts_only_where_few_variables_face_many_coefficients():
     def picks(name, size):
-        return prefers_cuts(Model(getattr(ours, name)(getattr(instances, name)(size))).expand())
+        return prefers_cuts(Model(model(name, size)).expand())
 
     assert picks("factors", 1000)
     assert not (picks("dense", 200) or picks("portfolio", 5000) or picks("inventory", 24))
@@ -150,12 +150,12 @@ def test_a_model_unpickled_in_a_fresh_process_keeps_its_variables_apart(tmp_path
 
 def test_the_default_solver_suits_the_model():
     for name, size, solver in ("dense", 60, "HIGHS"), ("portfolio", 60, "CLARABEL"):
-        problem = getattr(ours, name)(getattr(instances, name)(size))
+        problem = model(name, size)
         rx.solve(problem)
         assert problem.solver_stats.solver_name == solver
 
 
 def test_cuts_that_were_set_aside_come_back(solver):
-    problem = ours.factors(instances.factors(400, n=6, k=5))
+    problem = model("factors", 400, n=6, k=5)
     value = solve_by_cuts(Model(problem).expand(), {"solver": solver}).value
     assert value == pytest.approx(rx.solve(problem, "counterpart"), rel=1e-6)

@@ -1,0 +1,135 @@
+"""CVXPY's compiler and solver interfaces, each used without the other.
+
+`tests/solving/test_bridge.py` pins the behaviours that this module relies on.
+"""
+
+from __future__ import annotations
+
+import threading
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+
+__all__ = ["SolverStats"]
+
+# CVXPY's counter of ids, and in some versions its test of DPP, are global.
+_COMPILING = threading.RLock()
+
+
+class _AnyCones(CLARABEL):
+    """Asks for Clarabel's format, with integers too. Bounds on variables become rows in it."""
+
+    MIP_CAPABLE = True
+    MI_SUPPORTED_CONSTRAINTS = CLARABEL.SUPPORTED_CONSTRAINTS
+
+    def name(self) -> str:
+        return "ROCVX"
+
+
+_TARGET = _AnyCones()
+
+
+class Compilation:
+    """A problem as: minimize ½xᵀPx + cᵀx + offset, with b − Ax in a product of cones.
+
+    With `reuse`, and where the DPP rules allow, `data` follows the Parameters' values.
+    """
+
+    def __init__(self, problem: cp.Problem, reuse: bool, options: dict[str, Any]) -> None:
+        options = dict(options)
+        quadratic = {"use_quad_obj": options.pop("use_quad_obj", True)}
+        self._problem, self._variables = problem, problem.variables()
+        require_values(parameters := problem.parameters())
+        with _COMPILING:
+            if parameters and not options.get("enforce_dpp"):
+                options.setdefault("ignore_dpp", not (reuse and problem.is_dpp()))
+            self._data, self._chain, self._inverse = problem.get_problem_data(
+                _TARGET, solver_opts=quadratic, **options
+            )
+        self._program = self._data[cp.settings.PARAM_PROB]
+        self.follows_parameters = not (parameters and options.get("ignore_dpp"))
+        self.cones = self._data["dims"]
+        x = self._program.x
+        self.boolean, self.integer = np.zeros((2, x.size), dtype=bool)
+        self.boolean[[index[0] for index in x.boolean_idx]] = True
+        self.integer[[index[0] for index in x.integer_idx]] = True
+        self.integer |= self.boolean
+
+    def data(self) -> tuple[sp.csc_array | None, np.ndarray, float, sp.csc_array, np.ndarray]:
+        """P, c, offset, A and b."""
+        data, self._data = self._data, None
+        if data is None:
+            require_values(self._problem.parameters())
+            for reduction in self._chain.reductions:
+                if hasattr(reduction, "update_parameters"):
+                    reduction.update_parameters(self._problem)
+            data, inverse = _TARGET.apply(self._program)
+            offset = inverse[cp.settings.OFFSET]
+        else:
+            offset = self._inverse[-1][cp.settings.OFFSET]
+        return data.get("P"), data["c"], float(offset), data["A"], data["b"]
+
+    @cached_property
+    def columns(self) -> dict[int, slice]:
+        """By a variable's id, its entries of x: in column order, if it has as many as entries."""
+        renamed = getattr(self._chain, "compose_var_id_map", dict)()
+        starts, own, found = self._program.var_id_to_col, self._program.id_to_var, {}
+        for variable in self._variables:
+            key = renamed.get(variable.id, [variable.id])[0]
+            if key in starts:
+                found[variable.id] = slice(starts[key], starts[key] + own[key].size)
+        return found
+
+    def store(self, x: np.ndarray | None, z: np.ndarray | None) -> None:
+        """Put a point in the variables and multipliers in the constraints, or clear them."""
+        primal, dual = {}, {}
+        if x is not None or z is not None:
+            raw = SimpleNamespace(
+                status="PrimalInfeasible" if x is None else "Solved",
+                x=x,
+                z=np.zeros(self._program.constr_size) if z is None else z,
+                obj_val=0.0,
+                solve_time=0.0,
+                iterations=0,
+            )
+            solution = self._chain.invert(raw, self._inverse)
+            primal, dual = solution.primal_vars, {} if z is None else solution.dual_vars
+        for variable in self._variables:
+            variable.save_value(primal.get(variable.id))
+        for constraint in self._problem.constraints:
+            if dual and dual.get(constraint.id) is not None:
+                constraint.save_dual_value(dual[constraint.id])
+            else:
+                for variable in constraint.dual_variables:
+                    variable.save_value(None)
+
+
+def require_values(parameters: list[cp.Parameter]) -> None:
+    """Raise CVXPY's own error for a Parameter without a value."""
+    for parameter in parameters:
+        if parameter._value is None and parameter.value is None:
+            raise cp.error.ParameterError(
+                f"The Parameter `{parameter.name()}` has no value. Give it one before solving."
+            )
+
+
+def solve_quietly(
+    problem: cp.Problem, solver: Any, verbose: bool, options: dict[str, Any]
+) -> tuple[str, SolverStats]:
+    """`problem.solve`, but a failure is a status, and nothing is warned of."""
+    with _COMPILING:
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
+    try:
+        raw = chain.solve_via_data(problem, data, False, verbose, options)
+    except cp.SolverError:
+        return cp.SOLVER_ERROR, SolverStats(chain.solver.name())
+    solution = chain.invert(raw, inverse)
+    if solution.status in cp.settings.SOLUTION_PRESENT and solution.primal_vars:
+        problem.unpack(solution)
+    return solution.status, SolverStats.from_dict(solution.attr, chain.solver.name())

@@ -1,0 +1,144 @@
+"""A cone program as arrays, and a solver's answer to it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+_ROUNDED_ZERO = 1e-11  # absolute: a row without variables has nothing else to be measured against
+
+
+@dataclass(frozen=True, eq=False)
+class Cones:
+    """The cones of the rows, in the rows' order and in Clarabel's conventions."""
+
+    zero: int = 0
+    nonneg: int = 0
+    second_order: tuple[int, ...] = ()  # their sizes
+    semidefinite: tuple[int, ...] = ()  # their sides; each is a triangle, with √2 off the diagonal
+    exponential: int = 0
+    power: tuple[tuple[float, ...], ...] = ()  # the exponents of all rows but the last
+
+    @property
+    def linear(self) -> int:
+        """The number of rows that are equalities or inequalities. They come first."""
+        return self.zero + self.nonneg
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The number of rows of each curved cone."""
+        triangles = [side * (side + 1) // 2 for side in self.semidefinite]
+        powers = [len(exponents) + 1 for exponents in self.power]
+        return np.array([*self.second_order, *triangles, *[3] * self.exponential, *powers], int)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """The first row of each curved cone."""
+        return self.linear + np.cumsum(self.sizes) - self.sizes
+
+    @property
+    def beyond_second_order(self) -> bool:
+        return len(self.sizes) > len(self.second_order)
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """Minimize ½xᵀPx + cᵀx + offset, with b − Ax in `cones`.
+
+    `integer` marks the whole entries of x, and `boolean` those of them that are 0 or 1. Every
+    other bound is a row. `P` is None for a linear objective.
+    """
+
+    c: np.ndarray
+    A: sp.csc_array
+    b: np.ndarray
+    cones: Cones
+    integer: np.ndarray
+    boolean: np.ndarray
+    P: sp.csc_array | None = None
+    offset: float = 0.0
+
+    @cached_property
+    def column(self) -> np.ndarray:
+        """The column of each entry of `A.data`; `A.indices` holds its row."""
+        return columns_of(self.A)
+
+    @cached_property
+    def is_mixed_integer(self) -> bool:
+        return bool(self.integer.any())
+
+    @property
+    def is_linear(self) -> bool:
+        return self.P is None and self.cones.linear == len(self.b)
+
+    def objective(self, x: np.ndarray) -> float:
+        """Without the offset."""
+        return float(self.c @ x + (0.0 if self.P is None else x @ (self.P @ x) / 2))
+
+    def settled(self) -> Form:
+        """The same, with each row that no x can change written as 0 ≤ 1, 0 = 0 or 0 ≤ −1.
+
+        A solver could not tell rounding in such a row from a small unit.
+        """
+        linear, A = self.cones.linear, self.A
+        fixed = np.bincount(A.indices, A.data != 0, len(self.b)) == 0
+        fixed |= np.isinf(self.b)
+        fixed[linear:] = False
+        if not fixed.any():
+            return self
+        equal = np.arange(len(self.b)) < self.cones.zero
+        holds = np.where(equal, np.abs(self.b), -self.b) <= _ROUNDED_ZERO
+        b = np.where(fixed, np.where(holds, 1.0 - equal, -1.0), self.b)
+        return replace(self, A=with_entries(A, A.data * ~fixed[A.indices]), b=b)
+
+    def at_integers(self, x: np.ndarray) -> Form:
+        """The program in the continuous entries, with the integers fixed as in `x`."""
+        free, whole = np.flatnonzero(~self.integer), x * self.integer
+        b = self.b - self.A @ whole
+        b[np.abs(b) <= _ROUNDED_ZERO * (abs(self.A) @ np.abs(whole))] = 0.0
+        c, P, none = self.c, self.P, np.zeros(len(free), dtype=bool)
+        if P is not None:
+            c, P = c + P @ whole, sp.csc_array(P[:, free][free])
+        return Form(c[free], self.A[:, free], b, self.cones, none, none, P).settled()
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a solver said of a `Form`.
+
+    Attributes
+    ----------
+    status : str
+        One of CVXPY's statuses.
+    x, z, slack : ndarray or None
+        The point; the rows' multipliers, or a proof of infeasibility; the solver's own b − Ax.
+    bound : float or None
+        What the objective, without its offset, is proved not to beat.
+    units : ndarray or None
+        For each entry of x, the size that its error is measured against where it is near zero.
+    """
+
+    status: str
+    x: np.ndarray | None = None
+    z: np.ndarray | None = None
+    slack: np.ndarray | None = None
+    stats: Any = None
+    bound: float | None = None
+    units: np.ndarray | None = None
+    reason: str = ""
+
+
+def columns_of(matrix: sp.csc_array) -> np.ndarray:
+    """The column of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[1]), matrix.indptr[1:] - matrix.indptr[:-1])
+
+
+def with_entries(matrix: sp.csc_array, data: np.ndarray) -> sp.csc_array:
+    """A matrix of the same pattern. SciPy's constructor would cost a tenth of a small solve."""
+    other = object.__new__(type(matrix))
+    vars(other).update(vars(matrix), data=data)
+    return other
