@@ -29,7 +29,8 @@ class _AnyCones(CLARABEL):
     MI_SUPPORTED_CONSTRAINTS = CLARABEL.SUPPORTED_CONSTRAINTS
 
     def name(self) -> str:
-        return "ROCVX"
+        # CVXPY wants a name of its own, but `perspective` looks it up, in capitals, among its own.
+        return "Clarabel"
 
 
 _TARGET = _AnyCones()
