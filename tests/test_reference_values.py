@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import rocvx as rx
-from benchmarks import instances, ours
+from benchmarks.cases import family, model
 
 NORMS = [1, 2, 3, np.inf, rx.DNorm(1.5), rx.BudgetNorm(1.5)]
 SIDES = [0, 0], [2, 1], [0.5, 2]
@@ -147,14 +147,14 @@ def test_distinct_uncertains_vary_independently():
 
 
 def test_the_portfolio_of_bertsimas_and_sim(solver):
-    problem = ours.portfolio(instances.portfolio(150))
+    problem = model("portfolio", 150)
     assert optimum(problem.objective, problem.constraints, solver) == pytest.approx(
         1.170890, abs=1e-6
     )
 
 
 def test_the_inventory_of_ben_tal_and_others(solver):
-    problem = ours.inventory(instances.inventory(24))
+    problem = model("inventory", 24)
     assert rx.solve(problem, solver=solver) == pytest.approx(44272.8275, rel=1e-7)
     counterpart = rx.robust(problem)
     assert counterpart.solve(solver=solver) == pytest.approx(44272.8275, rel=1e-7)
@@ -173,14 +173,14 @@ NETLIB = {
 
 @pytest.mark.parametrize("name", NETLIB)
 def test_netlib_with_budget_rows(name, data_folder, solver):
-    problem = ours.netlib(instances.netlib(name))
+    problem = model("netlib", name)
     assert optimum(problem.objective, problem.constraints, solver) == pytest.approx(
         NETLIB[name], rel=1e-6
     )
 
 
 def test_netlib_with_an_uncertain_matrix(data_folder, solver):
-    d = instances.netlib("israel")
+    d = family("netlib").instance("israel")
     A, x = rx.Uncertain(rx.Budget(d.A, 0.001 * np.abs(d.A), gamma=2)), cp.Variable(len(d.c))
     value = optimum(cp.Minimize(d.c @ x), [A @ x <= d.b, x >= 0], solver)
     assert value == pytest.approx(NETLIB["israel"], rel=1e-6)
