@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy import next_id, reserve_ids
+from rocvx._cvxpy.state import is_checking_values
 from rocvx.display import card
 from rocvx.errors import DataError, RocvxError, SetError
 from rocvx.expressions.labelled import LabelledArithmetic
@@ -16,12 +17,32 @@ from rocvx.geometry.base import UncertaintySet
 from rocvx.labels import align, listing
 
 
+class NotRobustError(RocvxError, cp.error.ParameterError):
+    """CVXPY was asked to solve a problem that still holds an `Uncertain`."""
+
+
 class Uncertain(LabelledArithmetic, cp.Parameter):
     """A scalar, vector or matrix that may take any value in `set`.
 
-    It has no value until you give it one, so a constraint that was not passed through `robust`
-    cannot be solved by accident. Distinct `Uncertain`s vary independently.
+    It is a `cp.Parameter`, so it can stand wherever a constant can. It has no value until you give
+    it one, so a constraint that was not passed through `robust` cannot be solved by accident.
+    Distinct `Uncertain`s vary independently. It takes the labels of its set, and its arithmetic
+    matches them against those of a Series or a DataFrame.
 
+    Parameters
+    ----------
+    set : UncertaintySet
+        The values that it may take, or an ambiguity set of their distributions.
+    name : str, optional
+        What tables and messages call it. It also serves as a key for its data.
+
+    Raises
+    ------
+    SetError
+        If `set` is not a set.
+
+    Examples
+    --------
     >>> import rocvx as rx
     >>> demand = Uncertain(rx.Box(4, 6), name="demand")
     >>> demand.nominal, demand.value
@@ -50,7 +71,13 @@ class Uncertain(LabelledArithmetic, cp.Parameter):
     @property
     def value(self) -> Any:
         """None, or a value that you gave it to solve or evaluate one scenario."""
-        return cp.Parameter.value.fget(self)
+        value = cp.Parameter.value.fget(self)
+        if value is None and is_checking_values():
+            raise NotRobustError(
+                f"`{self.name()}` is an Uncertain, and a constraint or objective that holds it was "
+                "not wrapped in rx.robust(). Call rx.solve(problem), or rx.robust(problem).solve()."
+            )
+        return value
 
     @value.setter
     def value(self, value: Any) -> None:

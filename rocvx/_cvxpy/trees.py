@@ -1,0 +1,110 @@
+"""Walking and rebuilding CVXPY expression trees, without recursion."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx._cvxpy import Atom, Guarded, MulExpression, Wrap, rule_for
+
+_PRODUCTS = dict.fromkeys(["mulexpression", "divexpression"], True)
+_ATTRIBUTES = {"perspective": ("f", "f_recession")}  # what `get_data` leaves out
+
+
+def children(node: cp.Expression) -> list[cp.Expression]:
+    """The arguments of an ordinary atom. Leaves and carriers of constraints have none."""
+    return node.args if isinstance(node, Atom) and not isinstance(node, Guarded) else []
+
+
+def settings(item: Any) -> list[cp.Expression]:
+    """The expressions that an atom or a constraint holds outside its arguments."""
+    held = [getattr(item, name) for name in rule_for(item, _ATTRIBUTES) or ()]
+    return [each for each in (*held, *(item.get_data() or ())) if isinstance(each, cp.Expression)]
+
+
+def postorder(
+    root: cp.Expression, below: Callable[[Any], list] = children
+) -> Iterator[cp.Expression]:
+    """Each distinct node once, arguments first."""
+    seen = {id(root)}
+    stack = [(root, iter(below(root)))]
+    while stack:
+        for child in stack[-1][1]:
+            if id(child) not in seen:
+                seen.add(id(child))
+                stack.append((child, iter(below(child))))
+                break
+        else:
+            yield stack.pop()[0]
+
+
+def find(root: Any, kind: type) -> list[Any]:
+    """The nodes of one class under an expression, constraint or objective, in order."""
+    nodes = postorder(root, lambda node: node.args if node is root else children(node))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def substitute(
+    root: cp.Expression, replacements: dict[cp.Expression, cp.Expression]
+) -> cp.Expression:
+    """A copy of `root` with some leaves replaced."""
+    new = {id(leaf): value for leaf, value in replacements.items()}
+    for node in postorder(root):
+        if any(id(arg) in new for arg in children(node)):
+            new[id(node)] = node.copy([new.get(id(arg), arg) for arg in node.args])
+    return new.get(id(root), root)
+
+
+def shield(root: cp.Expression, depth: int = 1) -> cp.Expression:
+    """`root`, with products hidden from the bounds that CVXPY infers for nonlinear atoms.
+
+    CVXPY 1.9 bounds `M @ x` by NaN, with a warning, and `multiply(d, M @ x)` by [0, 0]. It passes
+    that to HiGHS as the range of an enclosing `abs` or `maximum`, and the optimum is silently
+    wrong. A `Wrap` has no bounds. `depth=2` wraps only the nested products, which do the harm.
+    """
+    new: dict[int, cp.Expression] = {}
+    products: dict[int, int] = {}
+    for node in postorder(root):
+        args, is_product = children(node), bool(rule_for(node, _PRODUCTS))
+        below = max((products[id(arg)] for arg in args), default=0)
+        products[id(node)] = below + is_product
+        rebuilt = [new.get(id(arg), arg) for arg in args]
+        if args and below >= depth and not (is_product or node.is_atom_affine()):
+            rebuilt = [arg if arg.is_constant() or not arg.args else Wrap(arg) for arg in rebuilt]
+        if any(a is not b for a, b in zip(args, rebuilt, strict=True)):
+            new[id(node)] = node.copy(rebuilt)
+    return new.get(id(root), root)
+
+
+def shield_item(item: Any, depth: int = 1) -> Any:
+    """A constraint or objective with `shield` applied. A copy shares the original's duals."""
+    args = [arg if arg.is_affine() else shield(arg, depth) for arg in item.args]
+    if all(a is b for a, b in zip(args, item.args, strict=True)):
+        return item
+    safe = item.copy(args)
+    if isinstance(item, cp.Constraint):
+        safe.dual_variables = item.dual_variables
+    return safe
+
+
+def dense_value(expression: cp.Expression) -> np.ndarray | None:
+    """The current value as a float array of the expression's shape, or None."""
+    # Most atoms mishandle sparse arguments in CVXPY's own `.value`, so only products get them.
+    values: dict[int, Any] = {}
+    for node in postorder(expression):
+        if args := [values[id(arg)] for arg in children(node)]:
+            value = node.numeric(args if type(node) is MulExpression else [_dense(a) for a in args])
+        else:
+            value = node.value if getattr(node, "sparse_idx", None) is None else node.value_sparse
+        if value is None:
+            return None
+        values[id(node)] = value if sp.issparse(value) else np.reshape(value, node.shape)
+    return _dense(values[id(expression)]).astype(float, copy=False)
+
+
+def _dense(value: Any) -> np.ndarray:
+    return value.toarray() if sp.issparse(value) else np.asarray(value)
