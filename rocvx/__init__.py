@@ -10,6 +10,7 @@ from rocvx.errors import DataError, RocvxError, SetError, UnsupportedError
 from rocvx.expressions.adjustable import Adjustable
 from rocvx.expressions.risk import cvar, expectation
 from rocvx.expressions.uncertain import Uncertain
+from rocvx.expressions.variable import Variable
 from rocvx.fitting.fit import fit
 from rocvx.geometry.base import UncertaintySet
 from rocvx.inspection.diagnose import diagnose
@@ -53,6 +54,7 @@ __all__ = [
     "Uncertain",
     "UncertaintySet",
     "UnsupportedError",
+    "Variable",
     "Wasserstein",
     "compare",
     "cvar",

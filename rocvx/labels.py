@@ -13,6 +13,9 @@ from rocvx.errors import DataError, RocvxError
 Labels = tuple[pd.Index, ...]
 """An index for each axis of a vector or matrix; empty where there are no labels."""
 
+UNNAMED = pd.Index([""])
+"""The labels of an axis of length 1 that was added for broadcasting. They match any."""
+
 _LISTED = 5
 _LIBRARIES = {"polars", "pyarrow", "narwhals", "modin", "cudf", "dask", "duckdb", "_duckdb", "ibis"}
 
@@ -112,6 +115,10 @@ def as_labelled(value: Any) -> Any:
     if isinstance(frame.index, pd.RangeIndex):
         return frame.iloc[0].rename(None) if len(frame) == 1 else frame
     return frame.iloc[:, 0] if frame.shape[1] == 1 else frame
+
+
+def is_unnamed(axis: pd.Index) -> bool:
+    return len(axis) == 1 and axis.equals(UNNAMED)
 
 
 def labels_of(value: object) -> Labels:

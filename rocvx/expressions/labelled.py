@@ -11,11 +11,37 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx._cvxpy import Transparent
-from rocvx.errors import DataError, UnsupportedError
+from rocvx._cvxpy import Transparent, rule_for
+from rocvx._cvxpy.state import is_called_from
+from rocvx._cvxpy.trees import dense_value
+from rocvx.errors import DataError, RocvxError, UnsupportedError
 from rocvx.expressions.lookup import Mode, select
 from rocvx.geometry.arguments import numbers
-from rocvx.labels import Labels, labels_of, positions
+from rocvx.labels import UNNAMED, Labels, attach, is_unnamed, labels_of, positions
+
+_LOOSE = dict.fromkeys(["addexpression", "divexpression"], True)
+
+
+def _in_place(name: str) -> Callable[..., Any]:
+    """A method of CVXPY's that leaves each entry where it is."""
+
+    def method(self: LabelledArithmetic, *args: Any) -> Any:
+        return self._keep(getattr(cp.Expression, name)(self._plain(), *args), self._labels)
+
+    return method
+
+
+def _along_axis(name: str) -> Callable[..., Any]:
+    """A function of CVXPY's that leaves one number for each line along an axis."""
+
+    def method(self: LabelledArithmetic, axis: Any = None, **options: Any) -> Any:
+        result = getattr(cp, name)(self._plain(), axis, **options)
+        if len(self._labels) != 2 or not isinstance(axis, int | np.integer):
+            return result
+        sides = [UNNAMED if own == axis % 2 else self._labels[own] for own in (0, 1)]
+        return self._keep(result, tuple(s for s in sides if result.ndim == 2 or s is not UNNAMED))
+
+    return method
 
 
 class LabelledArithmetic:
@@ -33,17 +59,20 @@ class LabelledArithmetic:
     def _entrywise(self, name: str, other: Any) -> Any:
         theirs, labels = _labels(other), self._labels
         if theirs and labels and self._aligns(other):
-            shared = min(len(theirs), len(labels))
+            shared, mine = min(len(theirs), len(labels)), list(labels)
             for axis in range(-shared, 0):
                 other = _reorder(other, axis, labels[axis])
-            labels = theirs[:-shared] + labels
+                mine[axis] = theirs[axis] if is_unnamed(labels[axis]) else labels[axis]
+            labels = (*theirs[:-shared], *mine)
         # A constraint keeps the labelled node itself, so that its rows can be named.
         own = self if name in ("__le__", "__ge__", "__eq__") else self._plain()
         result = _apply(name, own, _bare(other))
         return self._keep(result, labels or theirs, other)
 
     def _aligns(self, other: Any) -> bool:
-        return bool(labels_of(other)) or not (self._by_position or other._by_position)
+        if labels_of(other):
+            return True
+        return not (self._by_position or other._by_position or is_called_from("cvxpy.reductions"))
 
     def _keep(
         self, result: Any, labels: Labels, other: Any = None, by_position: bool = False
@@ -115,15 +144,58 @@ class LabelledArithmetic:
             return self
         return self._keep(cp.Expression.T.fget(self._plain()), self._labels[::-1])
 
-    def sum(self, axis: Any = None, **options: Any) -> Any:
-        return self._reduced(cp.sum(self._plain(), axis, **options), axis)
+    @property
+    def H(self) -> Any:
+        return self.T if self._plain().is_real() else self.T.conj()
 
-    def mean(self, axis: Any = None, **options: Any) -> Any:
-        return self._reduced(cp.mean(self._plain(), axis, **options), axis)
+    __abs__, __pow__, __rpow__ = map(_in_place, ["__abs__", "__pow__", "__rpow__"])
+    conj = conjugate = _in_place("conj")
+    sum, mean, max, min = map(_along_axis, ["sum", "mean", "max", "min"])
+    prod, ptp, std, var = map(_along_axis, ["prod", "ptp", "std", "var"])
 
-    def _reduced(self, result: cp.Expression, axis: Any) -> Any:
-        matrix = len(self._labels) == 2 and isinstance(axis, int)
-        return self._keep(result, (self._labels[1 - axis % 2],) if matrix else ())
+    def cumsum(self, axis: Any = 0) -> Any:
+        return self._keep(cp.cumsum(self._plain(), axis), self._labels)
+
+    def flatten(self, *args: Any, **options: Any) -> Any:
+        return self._reshaped(cp.Expression.flatten(self._plain(), *args, **options))
+
+    def reshape(self, *args: Any, **options: Any) -> Any:
+        return self._reshaped(cp.Expression.reshape(self._plain(), *args, **options))
+
+    def _reshaped(self, result: cp.Expression) -> Any:
+        """A flattened matrix has pairs for labels. An axis that is cut up has none."""
+        named = [axis for axis in self._labels if not is_unnamed(axis)]
+        if result.shape == self.shape or not named or result.ndim not in (1, 2):
+            return self._keep(result, self._labels)
+        if len(named) == 1:
+            sides = [named[0] if n == len(named[0]) else UNNAMED for n in result.shape]
+            return self._keep(result, tuple(sides))
+        grids = np.indices(self.shape).reshape(2, -1, order=result.order)
+        pairs = [axis.to_flat_index()[grid] for axis, grid in zip(named, grids, strict=True)]
+        return self._keep(result, (pd.MultiIndex.from_arrays(pairs),), by_position=True)
+
+    def to_pandas(self) -> Any:
+        """The value under its labels.
+
+        Returns
+        -------
+        Series or DataFrame
+            Or a float or an array, where there are no labels.
+
+        Raises
+        ------
+        RocvxError
+            If there is no value yet.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> (2 * rx.Variable(["north", "south"], value=[1, 3])).to_pandas().to_dict()
+        {'north': 2.0, 'south': 6.0}
+        """
+        if (value := dense_value(self)) is None:
+            raise RocvxError(f"`{self}` has no value. Solve the model first.")
+        return attach(value, self._labels)
 
     @property
     def loc(self) -> _Locator:
@@ -136,7 +208,9 @@ class LabelledArithmetic:
         return _Locator(self, "position")
 
     def __getitem__(self, key: Any) -> Any:
-        return self._select(key, "either")
+        if len(self._labels) == 1 and (shape := _with_new_axis(key, self.shape[0])):
+            return self.reshape(shape, order="C")
+        return self._select(key, "position" if is_called_from("cvxpy") else "either")
 
     def _select(self, key: Any, mode: Mode) -> Any:
         found = select(self._labels, key, mode)
@@ -174,7 +248,14 @@ class Labelled(LabelledArithmetic, Transparent):
         return self if self._text else self.args[0]
 
     def name(self) -> str:
+        # CVXPY brackets a sum within a product by its class, which this node hides.
+        return f"({self})" if not self._text and rule_for(self.args[0], _LOOSE) else str(self)
+
+    def __str__(self) -> str:
         return self._text or self.args[0].name()
+
+    def _spell(self, inner: str) -> str:
+        return self._text or inner
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +265,15 @@ class _Locator:
 
     def __getitem__(self, key: Any) -> Any:
         return self.owner._select(key, self.mode)
+
+
+def _with_new_axis(key: Any, size: int) -> tuple[int, int] | None:
+    """The shape of `vector[:, None]` or `vector[None, :]`, if `key` is one of those."""
+    if not (isinstance(key, tuple) and all(k is None or isinstance(k, slice) for k in key)):
+        return None
+    if key == (slice(None), None):
+        return size, 1
+    return (1, size) if key == (None, slice(None)) else None
 
 
 def _labels(value: Any) -> Labels:
@@ -212,7 +302,7 @@ def _apply(name: str, own: cp.Expression, other: Any) -> Any:
 
 def _reorder(value: Any, axis: int, want: pd.Index) -> Any:
     have = _labels(value)
-    if have[axis].equals(want):
+    if have[axis].equals(want) or is_unnamed(want) or is_unnamed(have[axis]):
         return value
     key: list[Any] = [slice(None)] * len(have)
     key[axis] = positions(have[axis], want, "the other side")
