@@ -6,7 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
+from cvxpy.constraints import PSD, Equality, Inequality
 
 from rocvx.algebra.trees import quote
 from rocvx.errors import DataError
@@ -21,6 +21,8 @@ def as_written(item: Any) -> str:
         return f"{item.NAME} {args[0]}"
     if isinstance(item, Inequality | Equality):
         return f"{args[0]} {'<=' if isinstance(item, Inequality) else '=='} {args[1]}"
+    if isinstance(item, PSD):
+        return f"{args[0]} >> 0"
     return f"{type(item).__name__}({', '.join(args)})"
 
 

@@ -4,46 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy.constraints import Equality, NonNeg, Zero
 
 from rocvx._cvxpy import Guarded
 from rocvx.algebra.sources import Sources
 from rocvx.algebra.trees import find, quote
 from rocvx.counterpart.expansion import Expansion, Sets
 from rocvx.errors import RocvxError, UnsupportedError
+from rocvx.modelling.constraints import as_rows, is_cone
 from rocvx.modelling.names import as_written
 from rocvx.parsing.scan import find_uncertain
 
 Objective = cp.Minimize | cp.Maximize
 
-_SIGNS = {
-    Inequality: 1,
-    NonPos: 1,
-    NonNeg: -1,
-    Equality: 1,
-    Zero: 1,
-    cp.Minimize: 1,
-    cp.Maximize: -1,
-}
-
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """`sign * item.expr` is to be at most zero, zero, or least, all over `sets`."""
+    """`sign * expression` is to be at most zero, zero, or least, all over `sets`."""
 
     item: Any
     sets: Sets
 
-    @property
+    @cached_property
     def expression(self) -> cp.Expression:
-        return self.item.expr
+        return as_rows(self.item)
+
+    @property
+    def is_cone(self) -> bool:
+        """Whether the item's own duals have another shape than the rows, and so get no value."""
+        return is_cone(self.item)
 
     @property
     def sign(self) -> int:
-        return _SIGNS[type(self.item)]
+        return -1 if isinstance(self.item, NonNeg | cp.Maximize) else 1
 
     @property
     def is_equality(self) -> bool:
@@ -115,11 +112,6 @@ def statement_of(item: Any) -> Statement | None:
     uncertains = find_uncertain(item)
     if not uncertains:
         return None
-    if type(item) not in _SIGNS:
-        raise UnsupportedError(
-            f"`{describe(item)}` is a {type(item).__name__} constraint with uncertainty in it. "
-            "Write it with <= and an atom, such as cp.norm(v) <= t or cp.lambda_max(M) <= 0."
-        )
     return Statement(item, {uncertain: uncertain.set for uncertain in uncertains})
 
 
