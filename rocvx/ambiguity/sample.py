@@ -13,7 +13,7 @@ from rocvx.ambiguity.base import AmbiguitySet
 from rocvx.errors import DataError, SetError, warn
 from rocvx.geometry.arguments import numbers, radius_of
 from rocvx.geometry.base import UncertaintySet
-from rocvx.labels import attach, positions
+from rocvx.labels import Labels, attach, positions
 from rocvx.tables import Table, complete_rows, read_unchecked
 
 
@@ -67,8 +67,7 @@ class Sample(AmbiguitySet):
     @property
     def points(self) -> Any:
         """The observations, one to a row."""
-        labels = () if self._index is None else (self._index, *self._labels)
-        return attach(self._points.reshape(-1, *self._shape), labels)
+        return as_table(self._points, self._shape, self._labels, self._index)
 
     @property
     def weights(self) -> Any:
@@ -133,6 +132,18 @@ class Neighbourhood(Sample):
 
 class DataSetError(SetError, DataError):
     """The table that a set is to be built on cannot be read."""
+
+
+def as_table(
+    points: np.ndarray, shape: tuple[int, ...], labels: Labels, index: pd.Index | None
+) -> Any:
+    """Flattened points as a table that rocvx reads back: a bare array where nothing is labelled."""
+    if labels:
+        columns = labels[0] if len(labels) == 1 else pd.MultiIndex.from_product(labels)
+        return pd.DataFrame(points.copy(), index, columns)
+    if index is not None and not shape:
+        return pd.Series(points[:, 0].copy(), index)
+    return points.reshape(-1, *shape).copy()
 
 
 def _weights(weights: Any, table: Table) -> np.ndarray:

@@ -32,18 +32,23 @@ class RiskTerm(Deferred):
     def realize(self, inputs: list[np.ndarray]) -> np.ndarray:
         """The sample value of all the observations together, repeated for each of them."""
         [losses] = inputs
-        equal = np.full(len(losses), 1 / len(losses))
-        return np.broadcast_to(tail_mean(losses, equal, self.level), losses.shape)
+        return np.broadcast_to(tail_terms(losses, self.level).mean(axis=0), losses.shape)
 
 
-def tail_mean(losses: np.ndarray, probabilities: np.ndarray, level: float) -> np.ndarray:
-    """The mean of the worst 1 − `level` of each column, whose rows have these probabilities."""
-    if not level:
-        return probabilities @ losses
-    order = np.argsort(-losses, axis=0)
-    in_tail = np.minimum(np.cumsum(probabilities[order], axis=0), 1 - level)
-    shares = np.diff(in_tail, axis=0, prepend=0.0) / (1 - level)
-    return (shares * np.take_along_axis(losses, order, axis=0)).sum(axis=0)
+def tail_terms(
+    losses: np.ndarray, levels: np.ndarray | float, probabilities: np.ndarray | None = None
+) -> np.ndarray:
+    """τ + (loss − τ)₊ / (1 − level) at each column's quantile τ. Its mean is the column's CVaR.
+
+    The rows have these `probabilities`; by default, equal ones.
+    """
+    if not np.any(levels):
+        return losses
+    count, order = len(losses), np.argsort(-losses, axis=0)
+    shares = np.full(count, 1 / count) if probabilities is None else probabilities
+    last = (np.cumsum(shares[order], axis=0)[:-1] < 1 - levels).sum(axis=0, keepdims=True)
+    quantile = np.take_along_axis(losses, np.take_along_axis(order, last, axis=0), axis=0)
+    return quantile + np.maximum(losses - quantile, 0.0) / (1 - levels)
 
 
 def expectation(expr: Any) -> cp.Expression:

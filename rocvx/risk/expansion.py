@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,16 +27,15 @@ def has_risk(symbols: Symbols, form: Rows) -> bool:
 
 def expand_risk(
     symbols: Symbols, form: Rows, sets: Sets, equality: bool, in_event: InEvent | None = None
-) -> Expansion:
+) -> RiskExpansion:
     """The risk terms of a row share one worst distribution; the rest meets its worst value."""
-    above = _expand(symbols, form, sets, in_event)
-    if not equality:
-        return above
-    shared = {each.name: getattr(above, each.name) for each in fields(Expansion)}
-    return TwoSided(**shared | {"equality": True}, below=_expand(symbols, -form, sets, in_event))
+    expansion = _expand(symbols, form, sets, in_event)
+    if equality:
+        return replace(expansion, equality=True, below=_expand(symbols, -form, sets, in_event))
+    return expansion
 
 
-def _expand(symbols: Symbols, form: Rows, sets: Sets, in_event: InEvent | None) -> Expansion:
+def _expand(symbols: Symbols, form: Rows, sets: Sets, in_event: InEvent | None) -> RiskExpansion:
     outer = certain_part(form)
     symbols.sources.require_convex(outer)
     inner, owner = _without_outer_maxima(symbols, uncertain_part(form))
@@ -48,10 +47,12 @@ def _expand(symbols: Symbols, form: Rows, sets: Sets, in_event: InEvent | None) 
         own = sets[losses.leaf.expression]
         if not is_ambiguous(own):
             raise refusals.over_plain_set(losses.origin, losses.leaf.expression.name(), own)
-        parts.append(Risk(losses, own, worst_expectation(symbols, losses, own, in_event)))
+        parts.append(Risk(symbols, losses, own, worst_expectation(symbols, losses, own, in_event)))
     if len(rows := np.flatnonzero(outside.counts)):
         parts.append(Outside(rows, expand(symbols, outside.take(rows), sets)))
-    return Expansion(sets, False, outer, owner, base, [], parts)
+    return RiskExpansion(
+        sets, False, outer, owner, base, [], parts, symbols=symbols, outside=outside
+    )
 
 
 def _without_outer_maxima(symbols: Symbols, form: Rows) -> tuple[Rows, np.ndarray]:
@@ -91,19 +92,35 @@ class Outside:
 
 
 @dataclass(eq=False, kw_only=True)
-class TwoSided(Expansion):
-    """Equalities: the rows as they are, and `below` their negatives, must meet at one value."""
+class RiskExpansion(Expansion):
+    """Rows with risk terms. `outside` is the uncertainty that each piece holds outside them.
 
-    below: Expansion
+    In equalities, the rows as they are, and `below` their negatives, must meet at one value.
+    """
+
+    symbols: Symbols
+    outside: Rows
+    below: RiskExpansion | None = None
+
+    @property
+    def risks(self) -> list[Risk]:
+        return [part for part in self.nonlinear if isinstance(part, Risk)]
+
+    @property
+    def sides(self) -> list[RiskExpansion]:
+        return [self] if self.below is None else [self, self.below]
 
     def bound(self, program: Program) -> Rows:
+        above = super().bound(program)
+        if self.below is None:
+            return above
         value = program.variables(self.outer.size)
-        program.nonpositive(super().bound(program) - value)
+        program.nonpositive(above - value)
         program.nonpositive(self.below.bound(program) + value)
         return value
 
     def worst(self, values: np.ndarray, sign: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        return super().worst(values) if sign > 0 else self.below.worst(values)
+        return super().worst(values) if sign > 0 else self.sides[1].worst(values)
 
     def point(self, values: np.ndarray, piece: int, sign: int = 1) -> Points:
-        return super().point(values, piece) if sign > 0 else self.below.point(values, piece)
+        return super().point(values, piece) if sign > 0 else self.sides[1].point(values, piece)

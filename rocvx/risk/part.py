@@ -15,6 +15,7 @@ from rocvx.algebra.trees import quote
 from rocvx.counterpart.parts import Points
 from rocvx.errors import RocvxError
 from rocvx.geometry.base import UncertaintySet
+from rocvx.parsing.symbols import Symbols
 from rocvx.risk.distribution import Distribution, Trace
 from rocvx.risk.expectations.base import WorstExpectation
 from rocvx.risk.expectations.finite import OverPoints
@@ -30,6 +31,7 @@ _INFEASIBLE = cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE
 class Risk:
     """For each of its pieces, the least Στ + worst expectation over the thresholds τ."""
 
+    symbols: Symbols
     losses: Losses
     own: UncertaintySet
     expectation: WorstExpectation
@@ -38,6 +40,14 @@ class Risk:
     @property
     def pieces(self) -> np.ndarray:
         return self.losses.rows
+
+    @property
+    def uncertain(self) -> cp.Expression:
+        return self.losses.leaf.expression
+
+    def size(self, values: np.ndarray, place: int) -> float:
+        """The largest amount in the losses of one piece, at the current solution."""
+        return float(_sizes(self._numbers(values).only(place), 1)[0])
 
     def bound(self, program: Program) -> Rows:
         # In these units the auxiliary variables are of the size of the decisions.

@@ -15,7 +15,7 @@ from rocvx.algebra.rows import Rows
 from rocvx.ambiguity.divergence import Divergence
 from rocvx.ambiguity.sample import Sample
 from rocvx.counterpart.corners import Copies
-from rocvx.expressions.risk import tail_mean
+from rocvx.expressions.risk import tail_terms
 from rocvx.parsing.symbols import Symbols
 from rocvx.risk.distribution import Distribution, Trace
 from rocvx.risk.expectations.base import WorstExpectation, affine_bound, product_at_least
@@ -107,9 +107,7 @@ class OverPoints(WorstExpectation):
             return np.array([self._worst(row)[0] for row in range(self._size)])
         weights, (means, tails) = self.own._weights, self._numbers()
         total = weights @ means
-        for level in np.unique(self.levels):
-            own = self.levels == level
-            np.add.at(total, self.owner[own], tail_mean(tails[:, own], weights, level))
+        np.add.at(total, self.owner, weights @ tail_terms(tails, self.levels, weights))
         return total
 
     def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
