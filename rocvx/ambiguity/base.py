@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError, warn
 from rocvx.geometry.base import Ball, UncertaintySet
 from rocvx.geometry.reordered import Reordered, conform
+from rocvx.geometry.scaled import shrink
 from rocvx.labels import Labels
 from rocvx.sets.box import Box
 from rocvx.tables import Table
@@ -24,18 +26,19 @@ class AmbiguitySet(UncertaintySet):
     """A set of distributions, whose centre is their nominal mean. Immutable.
 
     A risk term takes its worst case over the distributions. Every other question is about the
-    values that they may take, and `_support` answers it.
+    values that they may take, and `_values` answers it.
     """
 
     _support: UncertaintySet
+    _values: UncertaintySet  # the support, unless `shrunk` has made it smaller
     _spread: np.ndarray  # how far each entry usually lies from the centre
 
     def _stand_for(self, support: UncertaintySet) -> None:
-        self._support, self._parameters = support, support._parameters
+        self._support, self._values, self._parameters = support, support, support._parameters
         self._has_closed_form, self._captured = support._has_closed_form, support._captured
         self._is_polyhedral = support._is_polyhedral
 
-    def _shrunk(self, factor: float) -> UncertaintySet:
+    def _shrunk(self, factor: float) -> AmbiguitySet:
         """The set with `factor` of its ambiguity: at 0 only the nominal distribution is left."""
         return self
 
@@ -46,10 +49,6 @@ class AmbiguitySet(UncertaintySet):
             "they belong to. Use Wasserstein, Divergence, Empirical or Moments."
         )
 
-    def _marks(self) -> tuple[np.ndarray, np.ndarray]:
-        """The points that a plot shows, one to a row, and their nominal probabilities."""
-        return self._center[None], np.ones(1)
-
     @property
     def _units(self) -> np.ndarray:
         """A positive size for each entry, to measure its moves in."""
@@ -57,20 +56,20 @@ class AmbiguitySet(UncertaintySet):
         return np.where(self._spread > 0, self._spread, fallback)
 
     def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._support._maximize(pattern, y)
+        return self._values._maximize(pattern, y)
 
     def _maximize_solved(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._support._maximize_solved(pattern, y)
+        return self._values._maximize_solved(pattern, y)
 
     def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
-        return self._support._dualize(program, coefficients)
+        return self._values._dualize(program, coefficients)
 
     def _bound(self, program: Program, coefficients: Coefficients) -> Rows:
         self._warn_if_forced(program, coefficients)
-        return self._support._bound(program, coefficients)
+        return self._values._bound(program, coefficients)
 
     def _pin(self, program: Program, coefficients: Coefficients) -> Rows:
-        return self._support._pin(program, coefficients)
+        return self._values._pin(program, coefficients)
 
     @cached_property
     def _endless(self) -> tuple[np.ndarray, np.ndarray]:
@@ -94,28 +93,28 @@ class AmbiguitySet(UncertaintySet):
             )
 
     def _contains(self, points: np.ndarray) -> np.ndarray:
-        return self._support._contains(points)
+        return self._values._contains(points)
 
     def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
-        return self._support._describe(z)
+        return self._values._describe(z)
 
     def _directions(self) -> sp.csr_array | None:
-        return self._support._directions()
+        return self._values._directions()
 
     def _sides(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return self._support._sides()
+        return self._values._sides()
 
     def _vertices(self) -> np.ndarray | None:
-        return self._support._vertices()
+        return self._values._vertices()
 
     def _ball(self) -> Ball | None:
-        return self._support._ball()
+        return self._values._ball()
 
     def _resets_to(self, point: np.ndarray) -> bool:
-        return self._support._resets_to(point)
+        return self._values._resets_to(point)
 
     def _widths(self) -> np.ndarray:
-        bounded = self._support._widths() if self._has_closed_form else None
+        bounded = self._values._widths() if self._has_closed_form else None
         return self._units if bounded is None else bounded
 
     def __and__(self, other: object) -> UncertaintySet:
@@ -135,6 +134,20 @@ def unwrap(own: UncertaintySet) -> tuple[UncertaintySet, np.ndarray]:
 
 def is_ambiguous(own: UncertaintySet) -> bool:
     return isinstance(unwrap(own)[0], AmbiguitySet)
+
+
+def shrunk(own: UncertaintySet, factor: float) -> UncertaintySet:
+    """Any set with `factor` of its size.
+
+    Risk terms then meet that share of an ambiguity set's radius or spreads. What stands outside
+    them meets its support, shrunk towards the mean.
+    """
+    inner, order = unwrap(own)
+    if not isinstance(inner, AmbiguitySet) or factor == 1:
+        return shrink(own, factor)
+    smaller = copy.copy(inner._shrunk(factor))
+    smaller._values = shrink(inner, factor)
+    return smaller if inner is own else Reordered(smaller, order, own._labels)
 
 
 def plain_set(given: Any, shape: tuple[int, ...], labels: Labels, name: str) -> UncertaintySet:

@@ -13,11 +13,11 @@ import pandas as pd
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.ambiguity.base import AmbiguitySet, plain_set, unwrap
+from rocvx.ambiguity.base import AmbiguitySet, plain_set, shrunk
 from rocvx.errors import EmptySetError, SetError, UnsupportedError
 from rocvx.geometry import arguments
 from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.reordered import Reordered, conform
+from rocvx.geometry.reordered import conform
 from rocvx.geometry.scaled import shrink
 from rocvx.labels import attach
 from rocvx.sets.intersection import intersect
@@ -118,6 +118,10 @@ class Mixture(AmbiguitySet):
         """The probability of each event; where they lie in a set, its centre."""
         return attach(self._weights, self._events)
 
+    @property
+    def _names(self) -> list[Any]:
+        return list(self._events[0] if self._events else range(len(self._parts)))
+
     def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet | None:
         adjusted = [part._adjusted(norm, radius) for part in self._parts]
         if not any(adjusted):
@@ -126,27 +130,17 @@ class Mixture(AmbiguitySet):
             [new or old for new, old in zip(adjusted, self._parts, strict=True)]
         )
 
-    def _shrunk(self, factor: float) -> UncertaintySet:
+    def _shrunk(self, factor: float) -> AmbiguitySet:
         other = self._with_parts([shrunk(part, factor) for part in self._parts])
         other._possible = shrink(self._possible, factor) if self._possible and factor else None
         return other
 
     def _details(self) -> dict[str, Any]:
-        names = self._events[0] if self._events else range(len(self._parts))
-        parts = {f"part {name}": repr(p) for name, p in zip(names, self._parts, strict=True)}
+        parts = {f"part {n}": repr(p) for n, p in zip(self._names, self._parts, strict=True)}
         return {**parts, "weights": self._possible._title() if self._possible else self.weights}
 
     def _title(self) -> str:
         return f"Mixture, {len(self._parts)} events"
-
-
-def shrunk(own: UncertaintySet, factor: float) -> UncertaintySet:
-    """A set with `factor` of its size: for an ambiguity set, of its radius or its spreads."""
-    inner, order = unwrap(own)
-    if not isinstance(inner, AmbiguitySet):
-        return shrink(own, factor)
-    smaller = inner._shrunk(factor)
-    return smaller if inner is own else Reordered(smaller, order, own._labels)
 
 
 class _Union(UncertaintySet):

@@ -188,7 +188,7 @@ class Moments(AmbiguitySet):
             on_average=self._on_average,
         )
 
-    def _shrunk(self, factor: float) -> UncertaintySet:
+    def _shrunk(self, factor: float) -> AmbiguitySet:
         """Shrinks the spreads, and the set of means. The support and `on_average` are facts."""
         other = copy.copy(self)
         if not np.array_equal(self._center, self._origin):

@@ -74,9 +74,6 @@ class Sample(AmbiguitySet):
         """The probability of each observation."""
         return attach(self._weights, () if self._index is None else (self._index,))
 
-    def _marks(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._points, self._weights
-
     def _details(self) -> dict[str, Any]:
         return {"data": self.points, **({"weights": self.weights} if self._is_weighted else {})}
 
@@ -121,7 +118,7 @@ class Neighbourhood(Sample):
         other._stand_for(self._support)
         return other
 
-    def _shrunk(self, factor: float) -> UncertaintySet:
+    def _shrunk(self, factor: float) -> AmbiguitySet:
         return self._resized(factor * self._radius_now)
 
     def _title(self) -> str:

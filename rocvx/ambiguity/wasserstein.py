@@ -102,9 +102,7 @@ class Wasserstein(Neighbourhood):
             coordinates, own_norm = Coordinates(0 * ones, ones, ones), 1
         else:
             coordinates, own_norm = self._coordinates_of(shape)
-        self._moves = _UnitMoves(
-            self._shape, (), coordinates, own_norm if norm is None else norm, 1
-        )
+        self._moves = Moves(self._shape, (), coordinates, own_norm if norm is None else norm, 1)
 
     def _coordinates_of(self, shape: Any) -> tuple[Coordinates, Any]:
         """The axes and deviations of `shape`, about 0 and in the data's order, and its norm."""
@@ -204,8 +202,8 @@ class Wasserstein(Neighbourhood):
         return details
 
 
-class _UnitMoves(NormSet):
-    """The moves that cost at most 1."""
+class Moves(NormSet):
+    """The moves that cost at most the radius."""
 
     def _details(self) -> dict[str, Any]:
         return {"norm": self.norm}

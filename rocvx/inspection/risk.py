@@ -19,6 +19,7 @@ from rocvx.algebra.trees import quote
 from rocvx.ambiguity.base import unwrap
 from rocvx.ambiguity.sample import Sample
 from rocvx.counterpart.expansion import Expansion
+from rocvx.display import brief
 from rocvx.expressions.risk import tail_terms
 from rocvx.modelling.model import Group, Instance
 from rocvx.modelling.names import row_names
@@ -34,6 +35,7 @@ Points = Mapping[cp.Expression, np.ndarray]
 """For each `Uncertain`, a flattened observation to a row."""
 
 _CHUNK_CELLS = 2_000_000
+_SHOWN = 6
 _COLUMNS = ["constraint", "term", "row", "promised", "realized"]
 
 
@@ -64,22 +66,62 @@ def realized_rows(expansion: RiskExpansion, points: Points, values: np.ndarray) 
     return _rows(expansion, pieces, values)
 
 
-def realized_terms(expansion: RiskExpansion, points: Points, values: np.ndarray) -> np.ndarray:
-    """For a single row, what each observation adds to its sample value, which is their mean."""
-    pieces = _outside(expansion, points, values)
+def with_realized_excess(
+    table: pd.DataFrame, instance: Instance, points: Points, promise: float | None
+) -> pd.DataFrame:
+    """`evaluate`'s table, in which the excess of a line with risk terms is the realized one.
+
+    Where no observation can break that line, it has no violation rate.
+    """
+    table, values = table.copy(), instance.symbols.sources.values()
+    places = sorted(place for group in instance.model.groups for place in group.places)
+    for group, expansion in instance.parts():
+        if has_risk_terms(expansion):
+            rows, line = realized_rows(expansion, points, values), places.index(group.places[0])
+            if group.is_objective:
+                rows -= instance.model.sense * (promise or 0.0)
+            excess = np.abs(rows) if group.is_equality else np.maximum(rows, 0.0)
+            table.loc[line, "largest_excess"] = excess.max()
+            if not breakable(expansion).any():
+                table.loc[line, ["violation", "violation_upper"]] = np.nan
+    return table
+
+
+def objective_terms(instance: Instance, points: Points) -> np.ndarray:
+    """For an objective with risk terms, a line of losses for each observation.
+
+    Lines that come from different decisions can be stacked, and given to `pooled_objective`.
+    """
+    expansion, values = _objective(instance), instance.symbols.sources.values()
+    pieces, tails = _outside(expansion, points, values) + expansion.outer.evaluate(values), []
     for risk in expansion.risks:
-        pieces[:, risk.pieces] += sample_terms(risk, points[risk.uncertain], values)
-    return expansion.outer.evaluate(values) + pieces[:, pieces.mean(axis=0).argmax()]
+        means, own = _losses(risk, points[risk.uncertain], values)
+        pieces[:, risk.pieces] += means
+        tails.append(own)
+    return np.hstack([pieces, *tails])
+
+
+def pooled_terms(instance: Instance, lines: np.ndarray) -> np.ndarray:
+    """What each line of `objective_terms` adds to the objective's sample value, their mean."""
+    expansion = _objective(instance)
+    pieces, tails = np.split(np.array(lines), [expansion.base.size], axis=1)
+    owner = np.concatenate([risk.pieces[risk.losses.owner] for risk in expansion.risks])
+    levels = np.concatenate([risk.losses.levels for risk in expansion.risks])
+    np.add.at(pieces.T, owner, tail_terms(tails, levels).T)
+    return instance.model.sense * pieces[:, pieces.mean(axis=0).argmax()]
+
+
+def pooled_objective(instance: Instance, lines: np.ndarray) -> float:
+    """The objective's sample value over some lines of `objective_terms`."""
+    return float(pooled_terms(instance, lines).mean())
 
 
 def sample_terms(
     risk: Risk, points: np.ndarray, values: np.ndarray, probabilities: np.ndarray | None = None
 ) -> np.ndarray:
     """A column for each piece, whose mean over the points is the value of its risk terms."""
-    losses = risk.losses
-    both = _evaluate(risk.symbols, losses.form, {risk.uncertain: points}, values)
-    terms, tails = np.split(both, [losses.means.size], axis=1)
-    np.add.at(terms.T, losses.owner, tail_terms(tails, losses.levels, probabilities).T)
+    terms, tails = _losses(risk, points, values)
+    np.add.at(terms.T, risk.losses.owner, tail_terms(tails, risk.losses.levels, probabilities).T)
     return terms
 
 
@@ -103,6 +145,25 @@ def risk_table(instance: Instance, points: Points | None = None) -> pd.DataFrame
     return pd.DataFrame(lines, columns=_COLUMNS)
 
 
+def risk_facts(risks: pd.DataFrame) -> dict[str, str]:
+    """The first lines of `risk_table`, to display."""
+    if risks.empty:
+        return {}
+    several = risks.duplicated(["constraint", "term"], keep=False)
+    names = risks["term"].where(~several, risks["term"] + "[" + risks["row"].map(str) + "]")
+    facts = {
+        name: f"promised {brief(promised)}, realized {brief(realized)}"
+        for name, promised, realized in zip(
+            names[:_SHOWN], risks["promised"], risks["realized"], strict=False
+        )
+    }
+    more = f" `.risks` has all {len(risks)}." if len(risks) > len(facts) else ""
+    return {
+        **facts,
+        "risk terms": f"No one observation breaks them, so violation omits them.{more}",
+    }
+
+
 def _terms_and_sides(symbols: Symbols, group: Group) -> Iterator[tuple[Term, np.ndarray]]:
     """Each risk term, with 1 for an entry of which more is worse, -1 if less is, 0 if unused."""
     values, sides, forms = symbols.sources.values(), {}, [group.form]
@@ -114,7 +175,7 @@ def _terms_and_sides(symbols: Symbols, group: Group) -> Iterator[tuple[Term, np.
                 continue
             signs = sides.setdefault(term, np.zeros(term.expression.size))
             falls = form.weight[where] * values[form.key[where] & SOURCE] < 0
-            signs[entry] = np.where(falls & (signs[entry] <= 0) & (not term.expression.level), -1, 1)
+            signs[entry] = np.where(falls & (not term.expression.level), -1, 1)
     yield from sides.items()
 
 
@@ -139,6 +200,18 @@ def _on_own_observations(risk: Risk, values: np.ndarray) -> np.ndarray | float:
     if not isinstance(own, Sample):
         return np.nan
     return own._weights @ sample_terms(risk, own._points[:, order], values, own._weights)
+
+
+def _objective(instance: Instance) -> RiskExpansion:
+    [expansion] = [each for group, each in instance.parts() if group.is_objective]
+    assert has_risk_terms(expansion)
+    return expansion
+
+
+def _losses(risk: Risk, points: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+    """At each point: the loss under each piece's expectation, and the loss of each CVaR."""
+    both = _evaluate(risk.symbols, risk.losses.form, {risk.uncertain: points}, values)
+    return np.split(both, [risk.losses.means.size], axis=1)
 
 
 def _outside(expansion: RiskExpansion, points: Points, values: np.ndarray) -> np.ndarray:
