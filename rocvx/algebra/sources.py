@@ -31,7 +31,9 @@ class Source:
     def vector(self) -> cp.Expression:
         """The entries in key order, which is CVXPY's own column order."""
         safe = self.expression if self.is_affine else shield(self.expression)
-        return safe if safe.ndim == 1 else cp.reshape(safe, (safe.size,), order="F")
+        # An expression with labels would match them in our own arithmetic.
+        is_plain = safe.ndim == 1 and not hasattr(safe, "_labels")
+        return safe if is_plain else cp.reshape(safe, (safe.size,), order="F")
 
     @cached_property
     def is_affine(self) -> bool:
