@@ -15,7 +15,8 @@ from rocvx.fitting.fit import fit
 from rocvx.geometry.base import UncertaintySet
 from rocvx.inspection.diagnose import diagnose
 from rocvx.inspection.evaluate import evaluate
-from rocvx.inspection.report import report, worst_case
+from rocvx.inspection.report import report
+from rocvx.inspection.worst_case import worst_case
 from rocvx.modelling.robust import robust
 from rocvx.norms.budgeted import BudgetNorm, DNorm
 from rocvx.selection.compare import compare

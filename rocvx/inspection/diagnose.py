@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,20 +13,32 @@ import pandas as pd
 from rocvx.display import Displayed
 from rocvx.errors import RocvxError
 from rocvx.geometry.scaled import shrink
+from rocvx.inspection.equalities import forced_zero_hint
 from rocvx.labels import listing
 from rocvx.modelling.model import Model
 from rocvx.modelling.names import row_names
 from rocvx.modelling.statement import Statement, describe, open_statement
-from rocvx.solving.outcome import SOLVED, Outcome
+from rocvx.solving.outcome import Outcome, SolveError
 from rocvx.solving.prepared import solve_instance
 from rocvx.solving.provenance import values_kept
+from rocvx.solving.settings import Settings
 
 _BISECTIONS = 22
+_PRECISION = 1e-3  # of the sets' full size: so near the edge of feasibility a solver may give up
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnosis(Displayed):
-    """`max_scale` is 1 for a feasible model, and None if it fails even at the sets' centres."""
+    """Why a model is infeasible. `diagnose` returns it.
+
+    Attributes
+    ----------
+    max_scale : float or None
+        The share of their size at which the sets still allow a solution: 1 for a feasible model,
+        and None if it fails even at their centres.
+    conflicts : list
+        Constraints that cannot hold together. Without any one of them, the others can.
+    """
 
     max_scale: float | None
     conflicts: list[Any]
@@ -43,7 +54,7 @@ class _Trials:
     """Solves for feasibility alone, with some of the items and with the sets shrunk."""
 
     def __init__(self, problem: cp.Problem, options: dict[str, Any]) -> None:
-        self._options = options
+        self._settings = Settings.read(options)  # one time limit for all the trials
         self.tests = {id(c): c for c in problem.constraints}
         self._statements = {id(c): open_statement(c) for c in problem.constraints}
         self.items = list(problem.constraints)
@@ -63,32 +74,58 @@ class _Trials:
         return Model(problem, lambda test: self._statements.get(id(test)))
 
     def solve(self, model: Model, scale: float) -> Outcome:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # statuses near the edge of feasibility are inexact
-            return solve_instance(
-                model.expand(lambda _, own: shrink(own, scale)), "auto", self._options
+        instance = model.expand(lambda _, own: shrink(own, scale))
+        outcome = solve_instance(instance, "auto", self._settings)
+        if outcome.hit_limit:
+            raise RocvxError(
+                "The solver reached its limit on time or iterations, which says nothing of whether "
+                "the model is feasible. Raise that limit."
             )
+        if outcome.failed:
+            raise SolveError(f"With the sets at {scale:.1%} of their size: {outcome.reason}")
+        return outcome
 
     def holds(self, model: Model, scale: float) -> bool:
-        return self.solve(model, scale).status in SOLVED
+        return not self.solve(model, scale).infeasible
 
 
 def diagnose(problem: cp.Problem, **cvxpy_options: Any) -> Diagnosis:
     """How far the sets must shrink for the model to be feasible, and which constraints conflict.
 
-    `conflicts` is irreducible: without any one of them, the others can hold. There may be further
-    conflicts besides. The problem and its variables are left as they were.
+    The problem and its variables are left as they were.
+
+    Parameters
+    ----------
+    problem : cp.Problem
+        Its parts may be wrapped in `robust` or not.
+    **cvxpy_options
+        As for `solve`. A time limit covers the whole call.
+
+    Returns
+    -------
+    Diagnosis
+        With `max_scale` and `conflicts`. The conflict is irreducible, and there may be others.
+
+    Raises
+    ------
+    RocvxError
+        If the solver fails or reaches a limit, so that feasibility is not known.
+
+    Examples
+    --------
+    >>> import rocvx as rx
+    >>> demand, stock = rx.Uncertain(rx.Box(4, 6)), cp.Variable()
+    >>> found = diagnose(cp.Problem(cp.Minimize(stock), [demand <= stock, stock <= 5.5]))
+    >>> round(found.max_scale, 3), len(found.conflicts)
+    (0.5, 2)
     """
     with values_kept(Model(problem)):
         trials = _Trials(problem, cvxpy_options)
         whole = trials.model(trials.items)
         if trials.holds(whole, 1):
-            return Diagnosis(
-                1.0,
-                [],
-                "The model is feasible over its full sets, though it may be unbounded.",
-                pd.DataFrame(),
-            )
+            hints = [forced_zero_hint(s) for item in trials.items if (s := trials.statement(item))]
+            finding = "The model is feasible over its full sets, though it may be unbounded."
+            return Diagnosis(1.0, [], " ".join([finding, *filter(None, hints)]), pd.DataFrame())
         max_scale = _largest_scale(trials, whole) if trials.holds(whole, 0) else None
         scale = 0 if max_scale is None else 1
         conflicts = _irreducible(
@@ -100,7 +137,7 @@ def diagnose(problem: cp.Problem, **cvxpy_options: Any) -> Diagnosis:
         {
             "constraint": [describe(item) for item in conflicts],
             "rows": [
-                _involved(statement.item if statement else item, proof.get(place))
+                _involved(statement.expression if statement else item, proof.get(place))
                 for place, (item, statement) in enumerate(
                     zip(conflicts, statements, strict=True), 1
                 )
@@ -117,11 +154,9 @@ def _largest_scale(trials: _Trials, model: Model) -> float:
         middle = (low + high) / 2
         try:
             holds = trials.holds(model, middle)
-        except cp.SolverError:
-            if high - low > 1e-3:
-                raise RocvxError(
-                    f"The solver failed at scale {middle:.3g}. Try another solver=."
-                ) from None
+        except SolveError:
+            if high - low > _PRECISION:
+                raise
             break
         low, high = (middle, high) if holds else (low, middle)
     return float(np.floor(low * 1e6) / 1e6)
@@ -153,6 +188,8 @@ def _explain(max_scale: float | None, statements: list[Statement | None]) -> str
     clash = "The constraints below cannot hold together, within the variables' own bounds."
     if max_scale is None:
         return f"The model fails even at the centres of its sets. {clash}"
+    if hint := next(filter(None, (forced_zero_hint(s) for s in statements if s)), ""):
+        return f"{hint} {clash}"
     if max_scale > 0:
         return f"The model is feasible only with its sets shrunk to {max_scale:.1%}. {clash}"
     if any(statement and statement.is_equality for statement in statements):

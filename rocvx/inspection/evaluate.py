@@ -10,18 +10,31 @@ import numpy as np
 import pandas as pd
 
 from rocvx.display import Displayed, percentages
+from rocvx.expressions.uncertain import Uncertain
 from rocvx.fitting.guarantees import dependence_note, probability, upper_bound
 from rocvx.inspection.failures import outcomes
 from rocvx.inspection.observations import observe
 from rocvx.modelling.model import Instance, Model
 from rocvx.modelling.statement import describe
 from rocvx.solving.outcome import SOLVED
-from rocvx.solving.provenance import statement_in_force
+from rocvx.solving.provenance import statement_in_force, value_is_current
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Evaluation(Displayed):
-    """`violation` is the share of rows that fail; `violation_upper` is its binomial bound."""
+    """How a solution fared on some observations. `evaluate` returns it.
+
+    Attributes
+    ----------
+    violation : float
+        The share of the observations that broke a constraint or missed the promised objective.
+    violation_upper : float
+        The exact one-sided (Clopper–Pearson) bound on that probability.
+    table : DataFrame
+        The same for the objective and for each constraint alone, with its `largest_excess`.
+    realized : float
+        The objective as it turned out: its mean, or the sample value of its risk terms.
+    """
 
     violation: float
     violation_upper: float
@@ -37,18 +50,53 @@ class Evaluation(Displayed):
 def evaluate(
     problem: cp.Problem, data: Any, confidence: float = 0.95, *, missing: str = "raise"
 ) -> Evaluation:
-    """Test the values now in the variables against each row of `data`.
+    """Test the values now in the variables against each observation in `data`.
 
-    A row fails if it breaks any uncertain constraint, or makes an uncertain objective worse than
-    promised: than `problem.value`, or if the values came from elsewhere, than their worst case.
-    The bound holds for independent rows that the solution has not seen.
+    An observation fails if it breaks any uncertain constraint, or makes an uncertain objective
+    worse than promised. The promise is `problem.value`; or if the variables or Parameters have
+    changed since, the objective's worst case at their present values.
+
+    Parameters
+    ----------
+    problem : cp.Problem
+        Its parts may be wrapped in `robust` or not.
+    data : table or dict
+        One observation to a row. With several `Uncertain`s, one table with the columns of them
+        all, or `{uncertain: table}`, where a name serves as a key too.
+    confidence : float
+        The confidence of `violation_upper`. That bound holds for independent observations that
+        the solution has not seen.
+    missing : {"raise", "drop"}
+        What to do with an observation that has a gap.
+
+    Returns
+    -------
+    Evaluation
+        With `violation`, `violation_upper`, `realized` and `table`.
+
+    Raises
+    ------
+    DataError
+        If `data` cannot be read, or does not match the `Uncertain`s.
+    RocvxError
+        If a variable has no value.
+
+    Examples
+    --------
+    >>> import rocvx as rx
+    >>> demand, stock = rx.Uncertain(rx.Box(4, 6)), cp.Variable()
+    >>> problem = cp.Problem(cp.Minimize(stock), [stock >= demand])
+    >>> _ = rx.solve(problem)
+    >>> evaluate(problem, [3, 5, 6, 7]).violation
+    0.25
     """
     confidence = probability(confidence, "confidence")
     model = Model(problem, statement_in_force)
     rows = observe(model, data, missing)
     instance = model.expand()
-    promise = _promise(problem, instance)
-    found = outcomes(instance, rows, promise, optimal=False)
+    is_solution = value_is_current(problem)
+    promise = _promise(problem, instance, is_solution)
+    found = outcomes(instance, rows, promise, optimal=is_solution and problem.status == cp.OPTIMAL)
     total, counts, excess = found.total, found.counts, found.largest
     statements = {p: s for g in model.groups for p, s in zip(g.places, g.statements, strict=True)}
     order = np.argsort(list(statements))
@@ -62,7 +110,9 @@ def evaluate(
     )
     facts: dict[str, Any] = {"confidence": confidence, "rows": len(rows)}
     if promise is not None:
-        facts["promised objective"] = promise
+        shares = {"constraints broken": found.broken, "objective missed": found.missed}
+        facts |= percentages(**{name: marks.mean() for name, marks in shares.items()})
+        facts |= {"promised objective": promise, "realized objective": found.realized}
     if note := dependence_note(list(rows.tables.values())):
         facts["note"] = note
     return Evaluation(
@@ -74,12 +124,13 @@ def evaluate(
     )
 
 
-def _promise(problem: cp.Problem, instance: Instance) -> float | None:
-    """The optimal value, if the variables hold this problem's solution; else the worst case."""
+def _promise(problem: cp.Problem, instance: Instance, is_solution: bool) -> float | None:
+    """The value of the solve that gave the variables, even for one scenario; or the worst case."""
     if 0 in instance.model.certain:
         return None
-    solved = problem.solution.primal_vars if problem.status in SOLVED else {}
-    variables = instance.model.variables
-    if solved and all(np.array_equal(solved.get(v.id, ()), v.value) for v in variables):
-        return float(problem.value)
-    return instance.worst_objective()
+    if not is_solution and problem.status in SOLVED:
+        solved, variables = problem.solution.primal_vars, instance.model.variables
+        is_solution = all(np.array_equal(solved.get(v.id, ()), v.value) for v in variables)
+        # An ordinary Parameter may have changed since, and CVXPY keeps no note of that.
+        is_solution &= all(isinstance(p, Uncertain) for p in problem.objective.parameters())
+    return float(problem.value) if is_solution else instance.worst_objective()

@@ -1,85 +1,95 @@
-"""`worst_case` and `report`: what the current solution is protected against."""
+"""`report`: the slack and the dual of every uncertain row, at the current solution."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx.errors import RocvxError, UnsupportedError
-from rocvx.labels import attach
-from rocvx.modelling.model import Model
-from rocvx.modelling.names import find_row, row_names
-from rocvx.modelling.statement import Objective, describe
+from rocvx.counterpart.expansion import Expansion
+from rocvx.inspection.equalities import forced_zero_hint
+from rocvx.modelling.model import Group, Instance, Model
+from rocvx.modelling.names import row_names
+from rocvx.modelling.statement import Statement, describe
 from rocvx.parsing.values import Evaluator
-from rocvx.solving.provenance import statement_in_force
+from rocvx.solving.provenance import duals_are_current, statement_in_force
 
-_COLUMNS = ["constraint", "row", "nominal_slack", "worst_case_slack", "dual"]
-
-
-def worst_case(constraint: Any, row: Any = None) -> dict[Any, Any]:
-    """`{uncertain: value}` that is worst for one row at the current solution.
-
-    `row` is a label or a position; by default the tightest row. It takes an objective too.
-    """
-    if not isinstance(constraint, cp.Constraint | Objective):
-        kind = type(constraint).__name__
-        raise UnsupportedError(f"worst_case() takes one constraint or objective; got {kind}.")
-    parts = [constraint] if isinstance(constraint, Objective) else [cp.Minimize(0), [constraint]]
-    instance = Model(cp.Problem(*parts), statement_in_force).expand()
-    if not instance.expansions:
-        raise UnsupportedError(
-            f"`{describe(constraint)}` holds no Uncertain, so it has no worst case."
-        )
-    [(group, expansion)], values = instance.parts(), instance.symbols.sources.values()
-    place = (
-        expansion.excess(values).argmax()
-        if row is None
-        else find_row(group.statements[0].expression, row)
-    )
-    found = expansion.scenario(values, int(place))
-    if not all(np.isfinite(point).all() for point in found.values()):
-        raise RocvxError(
-            f"`{describe(constraint)}` has no worst case: it grows without limit over its set."
-        )
-    return {
-        u: attach(point.reshape(u.shape), u._labels or group.sets[u]._labels)
-        for u, point in found.items()
-    }
+_COLUMNS = ["constraint", "row", "nominal_slack", "worst_case_slack", "dual", "note"]
 
 
 def report(problem: cp.Problem) -> pd.DataFrame:
-    """A line for each row of each uncertain constraint, at the current solution.
+    """A line for each row of each uncertain constraint, and last for an uncertain objective.
 
-    A slack is negative where the row fails: at the sets' centres, or in its own worst case.
+    Each worst case is found from the set itself, at the values now in the variables.
+
+    Parameters
+    ----------
+    problem : cp.Problem
+        Its parts may be wrapped in `robust` or not.
+
+    Returns
+    -------
+    DataFrame
+        `constraint` is its label, or else its text, and `row` the row's label or position.
+        `nominal_slack` is the slack at the centres of the sets and `worst_case_slack` the least
+        over them; either is negative where the row fails. For the objective, they say how much
+        better it is there than in its worst case. `dual` is missing unless this problem was the
+        last to be solved, with its Parameters as they are now. `note` gives the objective's two
+        values, and points out an equality that forces a variable to zero.
+
+    Raises
+    ------
+    RocvxError
+        If a variable has no value.
+
+    Examples
+    --------
+    >>> import rocvx as rx
+    >>> demand, stock = rx.Uncertain(rx.Box(4, 6), "demand"), cp.Variable(name="stock")
+    >>> problem = cp.Problem(cp.Minimize(3 * stock), [demand <= stock])
+    >>> _ = rx.solve(problem)
+    >>> report(problem)[["constraint", "nominal_slack", "dual"]].round(4)
+            constraint  nominal_slack  dual
+    0  demand <= stock            1.0   3.0
     """
     instance = Model(problem, statement_in_force).expand()
-    values, constraints = instance.symbols.sources.values(), problem.constraints
+    values, items = instance.symbols.sources.values(), [problem.objective, *problem.constraints]
+    has_duals = duals_are_current(problem)
     lines: dict[int, list[tuple]] = {}
     for group, expansion in instance.parts():
+        excess = _excess(instance, group, expansion, values)
         if group.is_objective:
+            lines[len(items)] = [_objective_line(problem, instance.model.sense, *excess[:, 0])]
             continue
-        centers = {u: own._center[None] for u, own in expansion.sets.items()}
-        nominal = Evaluator(instance.symbols, centers, values).evaluate(group.form)[0]
-        slacks = 0.0 - np.array(
-            [np.abs(nominal) if group.is_equality else nominal, expansion.excess(values)]
-        )
         for place, statement, own in zip(
-            group.places, group.statements, group.split(slacks), strict=True
+            group.places, group.statements, group.split(0.0 - excess), strict=True
         ):
-            constraint = constraints[place - 1]
-            dual = (
-                np.full(own.shape[1], np.nan)
-                if constraint.dual_value is None
-                else np.ravel(constraint.dual_value)
-            )
-            text = describe(constraint)
-            lines[place] = [
-                (text, *line)
-                for line in zip(row_names(statement.expression), *own, dual, strict=True)
-            ]
-    return pd.DataFrame(
-        [line for place in sorted(lines) for line in lines[place]], columns=_COLUMNS
-    )
+            lines[place] = _constraint_lines(items[place], statement, own, has_duals)
+    ordered = [line for place in sorted(lines) for line in lines[place]]
+    return pd.DataFrame(ordered, columns=_COLUMNS)
+
+
+def _excess(
+    instance: Instance, group: Group, expansion: Expansion, values: np.ndarray
+) -> np.ndarray:
+    """Each row at the centres of its sets, above each in its worst case."""
+    centers = {u: own._center[None] for u, own in expansion.sets.items()}
+    nominal = Evaluator(instance.symbols, centers, values).evaluate(group.form)[0]
+    return np.array([np.abs(nominal) if group.is_equality else nominal, expansion.excess(values)])
+
+
+def _objective_line(problem: cp.Problem, sense: int, nominal: float, worst: float) -> tuple:
+    note = f"nominal {sense * nominal:.6g}, worst case {sense * worst:.6g}"
+    return describe(problem.objective), 0, worst - nominal, 0.0, np.nan, note
+
+
+def _constraint_lines(
+    constraint: cp.Constraint, statement: Statement, slacks: np.ndarray, has_duals: bool
+) -> list[tuple]:
+    dual = np.full(slacks.shape[1], np.nan)
+    is_own_cone = statement.is_cone and constraint is statement.item
+    if has_duals and not is_own_cone and constraint.dual_value is not None:
+        dual = np.ravel(constraint.dual_value)
+    notes = [forced_zero_hint(statement), *[""] * (len(dual) - 1)]
+    text, names = describe(constraint), row_names(statement.expression)
+    return [(text, *line) for line in zip(names, *slacks, dual, notes, strict=False)]

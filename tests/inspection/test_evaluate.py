@@ -70,3 +70,38 @@ def test_several_uncertains_are_joined_row_by_row():
         rx.evaluate(problem, {a: table.a})
     with pytest.raises(rx.DataError, match="same rows"):
         rx.evaluate(problem, {a: [1, 2], b: [1, 2, 3]})
+
+
+@pytest.mark.parametrize("solve", [rx.solve, cp.Problem.solve])
+def test_a_changed_parameter_voids_the_old_promise(solve, rng):
+    price, x, rate = rx.Uncertain(rx.Box([1, 1], 2)), cp.Variable(2), cp.Parameter(nonneg=True)
+    rate.value = 1
+    problem = rx.robust(cp.Problem(cp.Minimize(rate * (price @ x)), [x >= 0, cp.sum(x) == 1]))
+    solve(problem)
+    rate.value = 2
+    found = rx.evaluate(problem, rng.uniform(1, 2, (50, 2)))
+    assert found.violation == 0 and "promised objective: 4" in repr(found)
+
+
+def test_broken_constraints_are_shown_apart_from_a_missed_objective():
+    z, x = rx.Uncertain(rx.Box([1, 1], 2)), cp.Variable()
+    rx.solve(problem := cp.Problem(cp.Minimize(z[0] * x), [x >= z[1]]))
+    found = rx.evaluate(problem, [[1, 1], [3, 1], [3, 1], [1, 4]])
+    assert "constraints broken: 25.00%" in repr(found) and "objective missed: 50.00%" in repr(found)
+    assert (found.violation, found.realized) == pytest.approx((0.75, 4))
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e6])
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_no_point_inside_the_set_fails_where_a_rule_cancels_the_uncertainty(unit, wrapped, rng):
+    data = unit * rng.uniform(20, 200, 15) * np.exp(0.25 * rng.normal(size=(200, 15)))
+    demand, order = rx.Uncertain(rx.fit(data)), cp.Variable(15, nonneg=True)
+    loss = rx.Adjustable(15, demand, mask=np.eye(15, dtype=bool))
+    rows = [loss >= order - demand, loss >= cp.multiply(rng.uniform(3, 9, 15), demand - order)]
+    problem = cp.Problem(cp.Minimize(cp.sum(loss)), rows)
+    if wrapped:
+        (problem := rx.robust(problem)).solve(solver="CLARABEL")
+    else:
+        rx.solve(problem)
+    assert rx.evaluate(problem, data[demand.set.contains(data)]).violation == 0
+    assert rx.evaluate(problem, 3 * data).violation > 0.5

@@ -77,3 +77,54 @@ def test_diagnose_blames_an_objective_with_no_finite_worst_case():
     price, x = rx.Uncertain(rx.Box(0, np.inf)), cp.Variable()
     problem = cp.Problem(cp.Minimize(price * x), [x >= 1])
     assert any(item is problem.objective for item in rx.diagnose(problem).conflicts)
+
+
+def test_report_ends_with_an_uncertain_objective():
+    price, x = rx.Uncertain(rx.Box(1, 3), "price"), cp.Variable(name="x", nonneg=True)
+    rx.solve(problem := cp.Problem(cp.Maximize(price * x), [price * x <= 12]))
+    table = rx.report(problem)
+    assert list(table.constraint) == ["price * x <= 12", "maximize price * x"]
+    assert table.nominal_slack[1] == pytest.approx(4)
+    assert table.note[1] == "nominal 8, worst case 4"
+
+
+def test_report_gives_no_dual_from_another_solve():
+    use, x, room = rx.Uncertain(rx.Symmetric(2, 1)), cp.Variable(nonneg=True), cp.Parameter(value=6)
+    problem = cp.Problem(cp.Maximize(x), [use * x <= room])
+    use.value = 2
+    problem.solve()
+    assert np.isnan(rx.report(problem).dual[0])
+    rx.solve(problem)
+    assert rx.report(problem).dual[0] == pytest.approx(1 / 3)
+    room.value = 9
+    assert np.isnan(rx.report(problem).dual[0])
+
+
+@pytest.mark.parametrize("limit", [{"solver": "CLARABEL", "max_iter": 3}, {"time_limit": 0}])
+def test_diagnose_never_reads_a_limit_as_infeasibility(limit):
+    with pytest.raises(rx.RocvxError, match="limit"):
+        rx.diagnose(rx.examples.reactor().problem, **limit)
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        rx.Box([1, 1], [2, 2]),
+        rx.Ellipsoid([1, 1], [[2, 1], [1, 2]]),
+        rx.Polyhedron(np.r_[-np.eye(2), [[1, 1]]], [-1e6, -1e6, 4e6]),
+    ],
+)
+def test_an_equality_that_forces_a_variable_to_zero_is_pointed_out(own):
+    z, x, y = rx.Uncertain(own), rx.Variable(["a", "b"], name="x"), cp.Variable(name="y")
+    rx.solve(problem := cp.Problem(cp.Minimize(y), [z @ x + y == 1]))
+    infeasible = cp.Problem(problem.objective, [*problem.constraints, x["b"] >= 1])
+    for text in rx.report(problem).note[0], *map(repr, map(rx.diagnose, (problem, infeasible))):
+        assert "forces 'x[a]', 'x[b]' to 0" in text
+    advised = cp.Problem(cp.Minimize(0), [z @ x + rx.Adjustable((), z) == 1, x["b"] >= 1])
+    assert rx.solve(advised) == pytest.approx(0) and rx.report(advised).note[0] == ""
+
+
+def test_an_equality_over_a_flat_set_forces_nothing_to_zero():
+    share, x = rx.Uncertain(rx.Scenarios(np.eye(2))), cp.Variable(2)
+    rx.solve(problem := cp.Problem(cp.Minimize(0), [share @ x == 1]))
+    assert rx.report(problem).note[0] == ""
