@@ -12,6 +12,7 @@ import numpy as np
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, run_starts
+from rocvx.algebra.running_sums import add_up, carry
 from rocvx.geometry.base import UncertaintySet
 from rocvx.parsing.symbols import Symbols, certain_part
 
@@ -81,13 +82,17 @@ class Expansion:
         size, parts = self.base.size, [self.base]
         for uncertain, pieces, coefficients in self.linear:
             own = self.sets[uncertain]
-            part = (own._pin if self.equality else own._bound)(program, coefficients)
+            if self.equality:
+                part = own._pin(program, coefficients)
+            else:
+                short, zero = carry(program, coefficients, own._known_center())
+                part = own._bound(program, short) + zero
             parts.append(part if len(pieces) == size else part.collect(pieces, size))
         parts += [each.bound(program).collect(each.pieces, size) for each in self.nonlinear]
         if size == self.outer.size:
-            return Rows.total([self.outer, *parts])
+            return add_up(program, [self.outer, *parts])
         largest = program.variables(self.outer.size)
-        program.nonpositive(Rows.total(parts) - largest.take(self.owner))
+        program.nonpositive(add_up(program, parts) - largest.take(self.owner))
         return self.outer + largest
 
     def worst_pieces(
