@@ -85,6 +85,11 @@ class Uncertain(LabelledArithmetic, cp.Parameter):
             value = np.array(align(value, self._labels, "value"), dtype=float)
         cp.Parameter.value.fset(self, value)
 
+    def is_hermitian(self) -> bool:
+        # `cp.quad_form(x, S)` asks for it, and only the symmetric part of S counts there.
+        # `is_symmetric` stays false, since `cp.lambda_max` relies on that one.
+        return self.ndim == 2 and self.shape[0] == self.shape[1]
+
     def __repr__(self) -> str:
         return f"Uncertain({self.name()!r}, shape={self.shape}, set={type(self._set).__name__})"
 
