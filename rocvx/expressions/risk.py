@@ -8,7 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx.algebra.trees import find, quote
+from rocvx._cvxpy.printing import quote
+from rocvx._cvxpy.trees import find
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.deferred import Deferred
 from rocvx.expressions.labelled import Labelled
@@ -26,7 +27,9 @@ class RiskTerm(Deferred):
         return [self.level]
 
     def name(self) -> str:
-        loss = self.args[0].name()
+        return self._spell(self.args[0].name())
+
+    def _spell(self, loss: str) -> str:
         return f"cvar({loss}, {self.level:g})" if self.level else f"expectation({loss})"
 
     def realize(self, inputs: list[np.ndarray]) -> np.ndarray:

@@ -14,8 +14,8 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from rocvx._cvxpy.printing import quote
 from rocvx.algebra.rows import Rows, run_starts
-from rocvx.algebra.trees import quote
 from rocvx.ambiguity.base import unwrap
 from rocvx.ambiguity.sample import Sample
 from rocvx.counterpart.expansion import Expansion
@@ -50,12 +50,17 @@ def breakable(expansion: RiskExpansion) -> np.ndarray:
     return rows
 
 
-def promised_rows(expansion: RiskExpansion, points: Points, values: np.ndarray) -> np.ndarray:
-    """Each row at each observation, with its risk terms at their worst case."""
-    pieces = _outside(expansion, points, values)
-    for risk in expansion.risks:
+def judged_rows(
+    expansion: RiskExpansion, points: Points, values: np.ndarray, limit: float
+) -> np.ndarray:
+    """Each row at each observation, with its risk terms as promised.
+
+    A row that no observation can break stands exactly at its `limit`.
+    """
+    pieces, judged = _outside(expansion, points, values), breakable(expansion)
+    for risk in expansion.risks if judged.any() else []:
         pieces[:, risk.pieces] += risk.worst(values)
-    return _rows(expansion, pieces, values)
+    return np.where(judged, _rows(expansion, pieces, values), limit)
 
 
 def realized_rows(expansion: RiskExpansion, points: Points, values: np.ndarray) -> np.ndarray:
@@ -143,6 +148,15 @@ def risk_table(instance: Instance, points: Points | None = None) -> pd.DataFrame
                     for entry, pair in zip(np.flatnonzero(signs), found.T, strict=True)
                 ]
     return pd.DataFrame(lines, columns=_COLUMNS)
+
+
+def with_risk_lines(report: pd.DataFrame, instance: Instance) -> pd.DataFrame:
+    """`report`'s table, followed by the lines of `risk_table` if there are any."""
+    risks = risk_table(instance)
+    if risks.empty:
+        return report
+    risks["note"] = np.where(risks["realized"].isna(), "", "realized on the set's observations")
+    return pd.concat([report, risks], ignore_index=True).fillna({"term": ""})
 
 
 def risk_facts(risks: pd.DataFrame) -> dict[str, str]:

@@ -8,22 +8,24 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx.algebra.trees import quote
+from rocvx._cvxpy.printing import quote
 from rocvx.ambiguity.base import unwrap
 from rocvx.ambiguity.sample import Sample, as_table
+from rocvx.counterpart.expansion import Expansion
 from rocvx.errors import RocvxError
-from rocvx.inspection.risk import sample_terms
+from rocvx.inspection.risk import has_risk_terms, sample_terms
 from rocvx.risk.distribution import Distribution
-from rocvx.risk.expansion import RiskExpansion
 from rocvx.risk.part import Risk
 
 _SHORTFALL = 1e-5  # of the mean size of the loss under the distribution
 
 
 def worst_distributions(
-    expansion: RiskExpansion, values: np.ndarray, row: int
+    expansion: Expansion, values: np.ndarray, row: int
 ) -> dict[cp.Expression, tuple[Any, Any]]:
     """`(points, probabilities)` for each `Uncertain` in the risk terms of one row."""
+    if not has_risk_terms(expansion):
+        return {}
     side = max(expansion.sides, key=lambda each: each.worst(values)[0][row])
     piece = side.worst(values)[1][row]
     return {

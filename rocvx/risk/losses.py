@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rocvx._cvxpy.trees import find
 from rocvx.algebra.rows import Rows, compress
-from rocvx.algebra.trees import find
 from rocvx.counterpart.refusals import in_product
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.uncertain import Uncertain

@@ -8,10 +8,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from rocvx._cvxpy.printing import quote
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources
-from rocvx.algebra.trees import quote
 from rocvx.counterpart.parts import Points
 from rocvx.errors import RocvxError
 from rocvx.geometry.base import UncertaintySet

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from rocvx.algebra.trees import quote
+from rocvx._cvxpy.printing import quote
 from rocvx.ambiguity.base import AmbiguitySet
 from rocvx.ambiguity.moments import Moments
 from rocvx.ambiguity.wasserstein import Wasserstein
