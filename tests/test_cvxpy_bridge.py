@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from rocvx import _cvxpy
+from rocvx._cvxpy.affine import AffineMap, Terms
 
 
 def test_a_guarded_expression_brings_its_constraints_along(solver):
@@ -43,3 +44,14 @@ def test_outcomes_and_values_can_be_set():
 def test_reserved_ids_are_not_handed_out():
     _cvxpy.reserve_ids(wanted := _cvxpy.next_id() + 1000)
     assert cp.Variable().id >= wanted
+
+
+@pytest.mark.parametrize("ignore_dpp", [False, True])
+def test_two_affine_maps_of_one_vector_stay_apart(ignore_dpp, solver):
+    x, shift = cp.Variable(40), cp.Parameter(1, value=[2.0])
+    first, last = (Terms(np.array([0]), np.array([i]), np.array([3.0])) for i in (0, 39))
+    own = Terms(np.array([0]), np.array([0]), np.array([-1.0]))
+    maps = [AffineMap([x, shift], [terms, own], np.array(-1.0)) for terms in (first, last)]
+    problem = cp.Problem(cp.Minimize(cp.abs(maps[0]) + cp.abs(maps[1] - 3)), [x[1:39] == 0])
+    assert problem.solve(solver=solver, ignore_dpp=ignore_dpp) == pytest.approx(0, abs=1e-7)
+    assert [x.value[0], x.value[39], maps[1].value] == pytest.approx([1, 2, 3])
