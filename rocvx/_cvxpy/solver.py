@@ -6,6 +6,8 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -47,7 +49,8 @@ class Compilation:
         quadratic = {"use_quad_obj": options.pop("use_quad_obj", True)}
         self._problem, self._variables = problem, problem.variables()
         require_values(parameters := problem.parameters())
-        with _COMPILING:
+        self._parameters = parameters
+        with _COMPILING, _fresh_leaves([*self._variables, *parameters]):
             if parameters and not options.get("enforce_dpp"):
                 options.setdefault("ignore_dpp", not (reuse and problem.is_dpp()))
             self._data, self._chain, self._inverse = problem.get_problem_data(
@@ -65,16 +68,29 @@ class Compilation:
     def data(self) -> tuple[sp.csc_array | None, np.ndarray, float, sp.csc_array, np.ndarray]:
         """P, c, offset, A and b."""
         data, self._data = self._data, None
-        if data is None:
-            require_values(self._problem.parameters())
-            for reduction in self._chain.reductions:
-                if hasattr(reduction, "update_parameters"):
-                    reduction.update_parameters(self._problem)
-            data, inverse = _TARGET.apply(self._program)
-            offset = inverse[cp.settings.OFFSET]
-        else:
+        if data is not None:
             offset = self._inverse[-1][cp.settings.OFFSET]
-        return data.get("P"), data["c"], float(offset), data["A"], data["b"]
+            return data.get("P"), data["c"], float(offset), data["A"], data["b"]
+        require_values(self._parameters)
+        for reduction in self._chain.reductions:
+            if hasattr(reduction, "update_parameters"):
+                reduction.update_parameters(self._problem)
+        program = self._program
+        values = np.ones(program.total_param_size + 1)
+        for parameter in program.parameters:
+            start = program.param_id_to_col[parameter.id]
+            values[start : start + parameter.size] = np.ravel(parameter.value, order="F")
+        cost, rows, curvature = self._maps
+        c, (A, b) = cost @ values, rows.at(values)
+        return curvature and curvature.at(values)[0], c[:-1], float(c[-1]), A, b
+
+    @cached_property
+    def _maps(self) -> tuple[sp.csr_array, _MatrixMap, _MatrixMap | None]:
+        """CVXPY's own way to apply the Parameters would take longer than a small solve."""
+        program, n = self._program, self._program.x.size
+        cost = program.q if hasattr(program, "q") else program.c
+        rows = _MatrixMap(program.A, program.constr_size, n, -1.0)
+        return sp.csr_array(cost), rows, None if program.P is None else _MatrixMap(program.P, n, n)
 
     @cached_property
     def columns(self) -> dict[int, slice]:
@@ -109,6 +125,54 @@ class Compilation:
             else:
                 for variable in constraint.dual_variables:
                     variable.save_value(None)
+
+
+class _MatrixMap:
+    """From the Parameters' values to a matrix, and to one more column beside it.
+
+    Each row of `tensor` gives one of their entries, in column order.
+    """
+
+    def __init__(self, tensor: sp.sparray, height: int, width: int, sign: float = 1.0) -> None:
+        tensor = sp.coo_array(tensor)
+        cells, entry = np.unique(tensor.row, return_inverse=True)
+        column, row = np.divmod(cells, max(height, 1))
+        starts = np.searchsorted(column, np.arange(width + 1))
+        self._count, self._beside = starts[-1], row[starts[-1] :]
+        weight = np.where(entry < self._count, sign, 1.0) * tensor.data
+        self._map = sp.csr_array((weight, (entry, tensor.col)), (len(cells), tensor.shape[1]))
+        pattern = np.ones(self._count), row[: self._count], starts
+        self._pattern = sp.csc_array(pattern, (height, width))
+        self._pattern.sum_duplicates()  # there are none; it notes that, for every copy
+
+    def at(self, values: np.ndarray) -> tuple[sp.csc_array, np.ndarray]:
+        entries, beside = self._map @ values, np.zeros(self._pattern.shape[0])
+        beside[self._beside] = entries[self._count :]
+        return with_entries(self._pattern, entries[: self._count]), beside
+
+
+def with_entries(matrix: sp.csc_array, data: np.ndarray) -> sp.csc_array:
+    """A matrix of the same pattern. SciPy's constructor would cost a tenth of a small solve."""
+    other = object.__new__(type(matrix))
+    vars(other).update(vars(matrix), data=data)
+    return other
+
+
+@contextmanager
+def _fresh_leaves(leaves: list[cp.Expression]) -> Iterator[None]:
+    """Compiling leaves each variable a note of its id. A deep copy keeps the note and changes the
+    id, and CVXPY's compiler then aborts the interpreter. So no note is used, and none is left."""
+    _drop_notes(leaves)
+    try:
+        yield
+    finally:
+        _drop_notes(leaves)
+
+
+def _drop_notes(leaves: list[cp.Expression]) -> None:
+    for leaf in leaves:
+        for name in [name for name in vars(leaf) if name.endswith("_canonical_form")]:
+            delattr(leaf, name)
 
 
 def require_values(parameters: list[cp.Parameter]) -> None:

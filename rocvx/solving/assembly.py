@@ -86,7 +86,8 @@ class Assembly:
                 for place, statement, flat in zip(
                     group.places, group.statements, group.split(own), strict=True
                 ):
-                    duals[place] = [flat.reshape(statement.expression.shape)[()]]
+                    if not statement.is_cone:
+                        duals[place] = [flat.reshape(statement.expression.shape)[()]]
         return duals
 
 

@@ -41,6 +41,11 @@ class Outcome:
         Full sentences for the user, where the status needs them.
     bound : float or None
         What the objective is proved not to beat, where a search stopped short of the optimum.
+    units : callable or None
+        See `Units`.
+    verified : str
+        What the check may take on trust: "" for nothing; "rows" for the affine certain
+        constraints, which the backend measured; "all" where a method has checked its own answer.
     """
 
     status: str
@@ -50,6 +55,7 @@ class Outcome:
     reason: str = ""
     bound: float | None = None
     units: Units | None = field(default=None, repr=False, compare=False)
+    verified: str = ""
 
     @property
     def optimal(self) -> bool:

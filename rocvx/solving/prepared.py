@@ -73,15 +73,33 @@ class Prepared:
         return outcome
 
     def _checked(self, settings: Settings) -> Outcome:
-        return checked(self.instance, self._attempt, settings)
+        if self._method is None:
+            attempts = [self._by_counterpart]
+        else:
+            attempts = [self._by_method] + [self._by_counterpart] * (not self._is_needed)
+        outcome = checked(self.instance, attempts, settings)
+        if not outcome.has_point:  # that of a round of cuts, say, would look like a solution
+            for variable in self.instance.model.variables:
+                variable.save_value(None)
+        return outcome
 
-    def _attempt(self, settings: Settings) -> Outcome:
-        if self._method and (outcome := self._method.solve(self.instance, settings)):
-            return outcome
+    def _by_method(self, settings: Settings) -> Outcome:
+        assert self._method is not None
+        if outcome := self._method.solve(self.instance, settings):
+            # Without a counterpart, the expansions do not describe the rows either.
+            return replace(outcome, verified="all") if self._is_needed else outcome
+        return self._by_counterpart(settings)
+
+    def _by_counterpart(self, settings: Settings) -> Outcome:
         try:
-            return self._counterpart.solve(settings, self._again)
+            outcome = self._counterpart.solve(settings, self._again)
         except cp.SolverError as error:
             return self._without_integer_cones(settings, error)
+        return replace(outcome, verified="rows") if outcome.units else outcome
+
+    @cached_property
+    def _is_needed(self) -> bool:
+        return self._method is not None and self._method.needed(self.instance)
 
     @cached_property
     def _method(self) -> Method | None:

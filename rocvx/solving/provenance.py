@@ -52,9 +52,14 @@ def publish(
     problem._rocvx_record = _Record(problem, parameters)
 
 
-def adopt(problem: cp.Problem, instance: Instance, outcome: Outcome) -> None:
+def adopt(
+    problem: cp.Problem,
+    instance: Instance,
+    outcome: Outcome,
+    parameters: list[cp.Parameter] | None = None,
+) -> None:
     """Make the solution now in the variables the problem's own, with the sets that gave it."""
-    publish(problem, instance.model, outcome, parameters_of(problem, instance))
+    publish(problem, instance.model, outcome, parameters or parameters_of(problem, instance))
     items, solution = [problem.objective, *problem.constraints], Snapshot(instance.model.variables)
     for group, expansion in instance.parts():
         for place, statement in zip(group.places, group.statements, strict=True):

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx._cvxpy.solver import with_entries
+
 _ROUNDED_ZERO = 1e-11  # absolute: a row without variables has nothing else to be measured against
 
 
@@ -135,10 +137,3 @@ class Answer:
 def columns_of(matrix: sp.csc_array) -> np.ndarray:
     """The column of each stored entry."""
     return np.repeat(np.arange(matrix.shape[1]), matrix.indptr[1:] - matrix.indptr[:-1])
-
-
-def with_entries(matrix: sp.csc_array, data: np.ndarray) -> sp.csc_array:
-    """A matrix of the same pattern. SciPy's constructor would cost a tenth of a small solve."""
-    other = object.__new__(type(matrix))
-    vars(other).update(vars(matrix), data=data)
-    return other

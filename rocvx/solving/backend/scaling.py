@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.solving.backend.form import Answer, Form, columns_of, with_entries
+from rocvx._cvxpy.solver import with_entries
+from rocvx.solving.backend.form import Answer, Form, columns_of
 from rocvx.solving.backend.symmetries import Symmetries
 
 ROUNDING = 1e-13

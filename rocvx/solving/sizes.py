@@ -1,0 +1,100 @@
+"""The size of a row at a solution: the sum of the sizes of its terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx._cvxpy import Snapshot
+from rocvx.algebra.rows import Rows
+from rocvx.algebra.sources import Sources
+from rocvx.counterpart.expansion import Expansion
+from rocvx.solving.backend.accuracy import UNIT
+from rocvx.solving.outcome import Units
+
+_STEP = 1e-6  # of each variable: small enough to stay on one side of most kinks
+_PROBES = 4
+
+
+class Sizes:
+    """Measures rows at the point that the variables hold.
+
+    A variable near zero counts as one of its `units`, since a solver's error in it is that large.
+    """
+
+    def __init__(self, sources: Sources, units: Units | None) -> None:
+        self._sources, self._units = sources, units() if units else {}
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The value of each key."""
+        return self._sources.values()
+
+    @cached_property
+    def _extents(self) -> np.ndarray:
+        extents = np.abs(self.values)
+        for source in self._sources.items:
+            if isinstance(variable := source.expression, cp.Variable):
+                extents[source.start : source.start + variable.size] += self._unit(variable)
+        return extents
+
+    def _unit(self, variable: cp.Variable) -> np.ndarray | float:
+        """In CVXPY's column order."""
+        if (units := self._units.get(variable.id)) is None:
+            return UNIT
+        return units if len(units) == variable.size else units.max()
+
+    def variables(self) -> list[cp.Variable]:
+        """Those that the keys depend on."""
+        return list({v: None for each in self._sources.items for v in each.expression.variables()})
+
+    def of_rows(self, expansion: Expansion) -> np.ndarray:
+        """The terms that are cheap to add up: the certain ones, and the linear ones' centres."""
+        pieces = self._sum(expansion.base)
+        for uncertain, where, own in expansion.linear:
+            if (center := expansion.sets[uncertain]._known_center()) is not None:
+                pieces[where] += own.sum(np.abs(center[own.col]) * self._sum(own.y))
+        if len(pieces) > expansion.outer.size:  # the least, as it is not known which one binds
+            least = np.full(expansion.outer.size, np.inf)
+            np.minimum.at(least, expansion.owner, pieces)
+            pieces = least
+        return self._sum(expansion.outer) + pieces
+
+    def _sum(self, rows: Rows) -> np.ndarray:
+        if not len(rows.row):
+            return np.zeros(rows.size)
+        return np.bincount(rows.row, np.abs(rows.weight) * self._extents[rows.key], rows.size)
+
+    def probed(
+        self, rows: Callable[[], np.ndarray], variables: Callable[[], list[cp.Variable]]
+    ) -> np.ndarray:
+        """The size of rows of any kind, from how far they move when each variable moves a little.
+
+        The moves are random, so that terms of opposite sign do not cancel in them.
+        """
+        dense = [v for v in variables() if isinstance(v._value, np.ndarray | np.floating)]
+        start, point, rng = rows(), Snapshot(dense), np.random.default_rng(0)
+        sizes = np.zeros(len(start))
+        for _ in range(_PROBES):
+            try:
+                for variable in dense:
+                    variable._value = variable._value + _STEP * self._move(variable, rng)
+                moved = np.abs(rows() - start) / _STEP
+            finally:
+                point.restore()
+            sizes = np.maximum(sizes, np.where(np.isfinite(moved), moved, 0.0))
+        return sizes
+
+    def _move(self, variable: cp.Variable, rng: np.random.Generator) -> np.ndarray:
+        """It keeps each entry's sign, and a symmetric matrix symmetric."""
+        value, factor = variable._value, rng.normal(size=variable._value.shape)
+        if variable.ndim == 2 and variable.is_symmetric():
+            factor = (factor + factor.T) / 2
+        unit = self._unit(variable)
+        if np.size(unit) == np.size(value):
+            unit = np.reshape(unit, np.shape(value), order="F")
+        away = -1.0 if variable.is_nonpos() else np.where(np.real(value) < 0, -1.0, 1.0)
+        return value * factor + away * unit * np.abs(factor)
