@@ -98,12 +98,12 @@ class _Check:
             except RocvxError as error:
                 name = describe(group.statements[0].item)
                 yield Miss(self._tolerance, f"`{name}` could not be checked. {error}")
+        trusted = self._outcome.verified and self._outcome.optimal
         for place, item in self._instance.model.certain.items():
             if not place:
                 yield self._certain_objective(item)
-            elif type(item) in _EXCESS and not item.expr.is_complex():
-                if not (self._outcome.verified and self._outcome.optimal and item.expr.is_affine()):
-                    yield self._certain(item)
+            elif type(item) in _EXCESS and not (trusted and item.expr.is_affine()):
+                yield None if item.expr.is_complex() else self._certain(item)
 
     def _robust(self, group: Group, expansion: Expansion) -> Miss | None:
         sizes, sources = self._sizes, self._instance.symbols.sources
