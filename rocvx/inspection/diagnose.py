@@ -10,9 +10,9 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from rocvx.ambiguity.base import shrunk
 from rocvx.display import Displayed
 from rocvx.errors import RocvxError
-from rocvx.geometry.scaled import shrink
 from rocvx.inspection.equalities import forced_zero_hint
 from rocvx.labels import listing
 from rocvx.modelling.model import Model
@@ -74,7 +74,7 @@ class _Trials:
         return Model(problem, lambda test: self._statements.get(id(test)))
 
     def solve(self, model: Model, scale: float) -> Outcome:
-        instance = model.expand(lambda _, own: shrink(own, scale))
+        instance = model.expand(lambda _, own: shrunk(own, scale))
         outcome = solve_instance(instance, "auto", self._settings)
         if outcome.hit_limit:
             raise RocvxError(
@@ -92,7 +92,8 @@ class _Trials:
 def diagnose(problem: cp.Problem, **cvxpy_options: Any) -> Diagnosis:
     """How far the sets must shrink for the model to be feasible, and which constraints conflict.
 
-    The problem and its variables are left as they were.
+    An ambiguity set shrinks in its radius or its spreads, so that its centre is its nominal
+    distribution. The problem and its variables are left as they were.
 
     Parameters
     ----------

@@ -14,6 +14,7 @@ from rocvx.expressions.uncertain import Uncertain
 from rocvx.fitting.guarantees import dependence_note, probability, upper_bound
 from rocvx.inspection.failures import outcomes
 from rocvx.inspection.observations import observe
+from rocvx.inspection.risk import risk_facts, risk_table, with_realized_excess
 from rocvx.modelling.model import Instance, Model
 from rocvx.modelling.statement import describe
 from rocvx.solving.outcome import SOLVED
@@ -34,12 +35,16 @@ class Evaluation(Displayed):
         The same for the objective and for each constraint alone, with its `largest_excess`.
     realized : float
         The objective as it turned out: its mean, or the sample value of its risk terms.
+    risks : DataFrame
+        A line for each entry of each `expectation` and `cvar`. `promised` is the worst case of
+        that term alone, and `realized` its sample value over all the observations.
     """
 
     violation: float
     violation_upper: float
     table: pd.DataFrame
     realized: float
+    risks: pd.DataFrame
     _facts: dict[str, Any]
 
     def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame]:
@@ -55,6 +60,10 @@ def evaluate(
     An observation fails if it breaks any uncertain constraint, or makes an uncertain objective
     worse than promised. The promise is `problem.value`; or if the variables or Parameters have
     changed since, the objective's worst case at their present values.
+
+    One observation cannot break an expectation or a CVaR. A line whose uncertainty is all inside
+    such terms has no `violation`, and its `largest_excess` is that of their sample values. Where
+    some stands outside them, each observation is judged with the risk terms as promised.
 
     Parameters
     ----------
@@ -72,7 +81,7 @@ def evaluate(
     Returns
     -------
     Evaluation
-        With `violation`, `violation_upper`, `realized` and `table`.
+        With `violation`, `violation_upper`, `realized`, `table` and `risks`.
 
     Raises
     ------
@@ -113,13 +122,17 @@ def evaluate(
         shares = {"constraints broken": found.broken, "objective missed": found.missed}
         facts |= percentages(**{name: marks.mean() for name, marks in shares.items()})
         facts |= {"promised objective": promise, "realized objective": found.realized}
+    points = {uncertain: own.values for uncertain, own in rows.tables.items()}
+    risks = risk_table(instance, points)
+    facts |= risk_facts(risks)
     if note := dependence_note(list(rows.tables.values())):
         facts["note"] = note
     return Evaluation(
         total / len(rows),
         float(upper_bound(total, len(rows), confidence)),
-        table,
+        with_realized_excess(table, instance, points, promise),
         found.realized,
+        risks,
         facts,
     )
 

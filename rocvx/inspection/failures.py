@@ -11,6 +11,7 @@ import numpy as np
 
 from rocvx.algebra.trees import dense_value
 from rocvx.counterpart.expansion import Expansion
+from rocvx.inspection import risk
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.tolerances import Tolerances
 from rocvx.modelling.model import Group, Instance
@@ -28,6 +29,7 @@ class Outcomes(NamedTuple):
     `broken` is true where a constraint fails, and `missed` where the objective is worse than
     promised. `objectives` holds the objective as it turned out. `counts` and `largest` have an
     entry for each statement, group by group: how many observations fail it, and by how much.
+    For an objective with risk terms, `objectives` holds terms whose mean is its sample value.
     """
 
     broken: np.ndarray
@@ -70,11 +72,13 @@ def outcomes(
         judge.outcomes({u: values[start : start + step] for u, values in points.items()})
         for start in range(0, count, step)
     ]
-    if len(chunks) == 1:
-        return chunks[0]
     broken, missed, objectives, counts, largest = zip(*chunks, strict=True)
     joined = map(np.concatenate, (broken, missed, objectives))
-    return Outcomes(*joined, np.sum(counts, axis=0), np.max(largest, axis=0))  # type: ignore[call-arg]
+    found = Outcomes(*joined, np.sum(counts, axis=0), np.max(largest, axis=0))  # type: ignore[call-arg]
+    if any(group.is_objective and risk.has_risk_terms(each) for group, each in instance.parts()):
+        terms = risk.pooled_terms(instance, risk.objective_terms(instance, points))
+        return found._replace(objectives=terms)
+    return found
 
 
 count_failures = outcomes
@@ -91,7 +95,10 @@ class _Judge:
         broken, missed = np.zeros((2, count), dtype=bool)
         objectives, by_statement = None, []
         for group, expansion in self._instance.parts():
-            values = evaluator.evaluate(group.form)
+            if risk.has_risk_terms(expansion):
+                values = risk.judged_rows(expansion, points, self._values, self._limit(group))
+            else:
+                values = evaluator.evaluate(group.form)
             if group.is_objective:
                 objectives = model.sense * values[:, 0]
             excess = self._unforgiven(group, expansion, self._excess(group, values), points)

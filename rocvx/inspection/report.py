@@ -8,6 +8,7 @@ import pandas as pd
 
 from rocvx.counterpart.expansion import Expansion
 from rocvx.inspection.equalities import forced_zero_hint
+from rocvx.inspection.risk import with_risk_lines
 from rocvx.modelling.model import Group, Instance, Model
 from rocvx.modelling.names import row_names
 from rocvx.modelling.statement import Statement, describe
@@ -35,7 +36,9 @@ def report(problem: cp.Problem) -> pd.DataFrame:
         over them; either is negative where the row fails. For the objective, they say how much
         better it is there than in its worst case. `dual` is missing unless this problem was the
         last to be solved, with its Parameters as they are now. `note` gives the objective's two
-        values, and points out an equality that forces a variable to zero.
+        values, and points out an equality that forces a variable to zero. Each `expectation` and
+        `cvar` adds a line at the end, with three more columns: its `term`, its `promised` worst
+        case, and its `realized` value on the observations that its set was built on.
 
     Raises
     ------
@@ -66,7 +69,7 @@ def report(problem: cp.Problem) -> pd.DataFrame:
         ):
             lines[place] = _constraint_lines(items[place], statement, own, has_duals)
     ordered = [line for place in sorted(lines) for line in lines[place]]
-    return pd.DataFrame(ordered, columns=_COLUMNS)
+    return with_risk_lines(pd.DataFrame(ordered, columns=_COLUMNS), instance)
 
 
 def _excess(

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx.errors import RocvxError, UnsupportedError
+from rocvx.inspection.risk_distribution import worst_distributions
 from rocvx.labels import attach
 from rocvx.modelling.model import Model
 from rocvx.modelling.names import find_row
@@ -28,7 +29,8 @@ def worst_case(constraint: Any, row: Any = None) -> dict[Any, Any]:
     Returns
     -------
     dict
-        `{uncertain: value}`, with the labels of each set.
+        `{uncertain: value}`, with the labels of each set. For an `Uncertain` inside a risk term
+        of the row, the value is its worst distribution: `(points, probabilities)`.
 
     Raises
     ------
@@ -37,7 +39,8 @@ def worst_case(constraint: Any, row: Any = None) -> dict[Any, Any]:
     DataError
         If there is no such `row`.
     RocvxError
-        If a variable has no value, or the row grows without limit over its set.
+        If a variable has no value, the row grows without limit over its set, or no distribution
+        attains its worst case, which is then only approached.
 
     Examples
     --------
@@ -69,4 +72,4 @@ def worst_case(constraint: Any, row: Any = None) -> dict[Any, Any]:
     return {
         u: attach(point.reshape(u.shape), u._labels or group.sets[u]._labels)
         for u, point in found.items()
-    }
+    } | worst_distributions(expansion, values, int(place))
