@@ -28,14 +28,27 @@ class Method(NamedTuple):
         Whether "auto" should choose it.
     needed : callable
         Whether the model has no counterpart, so that only this method can solve it.
+    trial : callable, optional
+        What "auto" runs in place of `solve`. It gives None as soon as the counterpart looks faster.
     """
 
     solve: Callable[[Instance, Settings], Outcome | None]
     pays: Callable[[Instance], bool] = _never
     needed: Callable[[Instance], bool] = _never
+    trial: Callable[[Instance, Settings], Outcome | None] | None = None
 
 
 METHODS: dict[str, Method] = {
     "cuts": Method(solve_by_cuts, pays=prefers_cuts),
 }
 """In the order in which "auto" considers them."""
+
+
+def choose(instance: Instance, name: str) -> Method | None:
+    """The method that the model needs, or else the one asked for. None is the counterpart."""
+    if needed := next((m for m in METHODS.values() if m.needed(instance)), None):
+        return needed
+    if name != "auto":
+        return METHODS.get(name)
+    found = next((m for m in METHODS.values() if m.pays(instance)), None)
+    return found._replace(solve=found.trial) if found and found.trial else found
