@@ -3,7 +3,6 @@
 from functools import partial
 
 import cvxpy as cp
-import numpy as np
 
 from tests.stress.reference import optimum
 from tests.stress.sets import random_set
