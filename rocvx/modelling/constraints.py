@@ -16,7 +16,9 @@ from rocvx.modelling.names import as_written
 _PLAIN = Inequality | NonPos | NonNeg | Equality | Zero | cp.Minimize | cp.Maximize
 _REMEDIES = {
     "expcone": "Write ExpCone(x, y, z) as x + cp.rel_entr(y, z) <= 0.",
-    "powcone3d": "Write PowCone3D(x, y, z, a) as cp.abs(z) <= cp.geo_mean([x, y], [a, 1 - a]).",
+    "powcone3d": (
+        "Write PowCone3D(x, y, z, a) as cp.abs(z) <= cp.geo_mean(cp.hstack([x, y]), [a, 1 - a])."
+    ),
     "finiteset": "A value cannot stay in a finite set while it varies. Put a variable in it.",
 }
 
