@@ -34,20 +34,77 @@ def _normal_pairs(rng: np.random.Generator, n: int, correlation: float) -> np.nd
 
 
 def lognormal_data(n: int = 2000, seed: int = 0) -> pd.DataFrame:
-    """Figure 3: two independent lognormals whose logarithms have mean 0 and deviation 0.25."""
+    """The paper's Figure 3: two independent lognormals.
+
+    Their logarithms have mean 0 and standard deviation 0.25.
+
+    Parameters
+    ----------
+    n : int
+        The number of observations.
+    seed : int
+        The same seed gives the same table.
+
+    Returns
+    -------
+    DataFrame
+        One observation to a row.
+
+    Examples
+    --------
+    >>> list(lognormal_data(5).columns)
+    ['xi1', 'xi2']
+    """
     return pd.DataFrame(
         np.random.default_rng(seed).lognormal(0, 0.25, (n, 2)), columns=["xi1", "xi2"]
     )
 
 
 def numerical_data(n: int = 2000, seed: int = 0) -> pd.DataFrame:
-    """Figure 4: Gamma(2, 1) and Student t(5), joined by a Gaussian copula of correlation 0.5."""
+    """The paper's Figure 4: Gamma(2, 1) and Student t(5).
+
+    A Gaussian copula of correlation 0.5 joins them.
+
+    Parameters
+    ----------
+    n : int
+        The number of observations.
+    seed : int
+        The same seed gives the same table.
+
+    Returns
+    -------
+    DataFrame
+        One observation to a row.
+
+    Examples
+    --------
+    >>> list(numerical_data(5).columns)
+    ['xi1', 'xi2']
+    """
     first, second = special.ndtr(_normal_pairs(np.random.default_rng(seed), n, 0.5))
     return pd.DataFrame({"xi1": special.gammaincinv(2, first), "xi2": special.stdtrit(5, second)})
 
 
 def numerical(set: UncertaintySet | None = None) -> Example:
-    """The two-variable LP of Figure 5; by default over the asymmetric set of Figure 4."""
+    """The two-variable LP of the paper's Figure 5.
+
+    Parameters
+    ----------
+    set : UncertaintySet, optional
+        Of shape (2,). By default the asymmetric set of Figure 4.
+
+    Returns
+    -------
+    Example
+        With `problem`, `uncertain`, and `variables` by name.
+
+    Examples
+    --------
+    >>> import rocvx as rx
+    >>> round(float(rx.solve(numerical(rx.Box([1, -0.5], [1, -0.5])).problem)), 3)
+    90.0
+    """
     xi = Uncertain(set or fit(numerical_data(), norm=DNorm(1.5), radius=1, center=[1, -0.5]), "xi")
     x1, x2 = cp.Variable(nonneg=True, name="x1"), cp.Variable(nonneg=True, name="x2")
     constraints = [
@@ -62,6 +119,23 @@ def reactor_data(n: int = 2000, seed: int = 0) -> pd.DataFrame:
     """The yield k, normal (0.6, 0.01), and two lognormal demands with medians 7 and 4.
 
     The demands' logarithms have deviation 0.1 and correlation 0.6; k is independent of them.
+
+    Parameters
+    ----------
+    n : int
+        The number of observations.
+    seed : int
+        The same seed gives the same table.
+
+    Returns
+    -------
+    DataFrame
+        One observation to a row.
+
+    Examples
+    --------
+    >>> list(reactor_data(5).columns)
+    ['k', 'D_B', 'D_C']
     """
     rng = np.random.default_rng(seed)
     first, second = np.exp(0.1 * _normal_pairs(rng, n, 0.6))
@@ -69,7 +143,24 @@ def reactor_data(n: int = 2000, seed: int = 0) -> pd.DataFrame:
 
 
 def reactor(set: UncertaintySet | None = None) -> Example:
-    """The design of Figure 7: reactor volume V, raw material R and flow m, over (k, D_B, D_C)."""
+    """The design of the paper's Figure 7: reactor volume V, raw material R and flow m.
+
+    Parameters
+    ----------
+    set : UncertaintySet, optional
+        For (k, D_B, D_C). By default an asymmetric set of radius 2, fitted to `reactor_data`.
+
+    Returns
+    -------
+    Example
+        With `problem`, `uncertain`, and `variables` by name.
+
+    Examples
+    --------
+    >>> import rocvx as rx
+    >>> round(float(rx.solve(reactor(rx.Box([0.6, 7, 4], [0.6, 7, 4])).problem)), 3)
+    70.0
+    """
     xi = Uncertain(set or fit(reactor_data(), norm=DNorm(1.5), radius=2, center=[0.6, 7, 4]), "xi")
     k, demand_b, demand_c = (
         xi[name if xi.set.labels is not None else i] for i, name in enumerate(["k", "D_B", "D_C"])

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from rocvx.errors import SetError
-from rocvx.expressions.uncertain import Uncertain
+from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.geometry.base import UncertaintySet
 from rocvx.geometry.reordered import conform
 from rocvx.modelling.statement import Statement
@@ -23,7 +23,7 @@ def with_sets(statements: list[Statement], over: Any, norm: Any, radius: Any) ->
             )
         over = dict.fromkeys(present, over)
     given = {}
-    for uncertain, own in (over or {}).items():
+    for uncertain, own in by_uncertain(over or {}, present, "over", SetError).items():
         if not isinstance(uncertain, Uncertain):
             raise SetError(f"The keys of over must be Uncertains; got {uncertain!r}.")
         given[uncertain] = conform(own, uncertain.shape, uncertain._labels, "over")

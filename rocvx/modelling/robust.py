@@ -28,10 +28,36 @@ from rocvx.parsing.parser import Parser
 def robust(item: Any, over: Any = None, *, norm: NormLike | None = None, radius: Any = None) -> Any:
     """Make `item` hold for every value of its `Uncertain`s. Each row meets its own worst case.
 
-    A constraint gives one constraint, an objective gives the worst-case objective, a problem gives
-    a problem and a list gives a list; all are plain CVXPY. What holds no uncertainty comes back
-    unchanged. `over` is a set or `{uncertain: set}`. It, `norm` and `radius` apply to this call.
+    The result is the exact counterpart, in plain CVXPY: any solver takes it, it has duals, and it
+    stays DPP in the model's Parameters. To have the model scaled and its answer checked as well,
+    pass the problem to `solve`.
 
+    Parameters
+    ----------
+    item : constraint, objective, cp.Problem, or a list of them
+        What holds no uncertainty comes back unchanged.
+    over : set or dict, optional
+        A set to use in place of the `Uncertain`'s own, or `{uncertain: set}`, where a name serves
+        as a key too. It applies to this call alone, as do `norm` and `radius`.
+    norm : float, "inf", DNorm or BudgetNorm, optional
+        Another norm for each set in `item` that has one.
+    radius : float or cp.Parameter, optional
+        Another radius for each set in `item` that has one.
+
+    Returns
+    -------
+    constraint, objective, cp.Problem or list
+        Of the same kind as `item`. An objective becomes its worst case.
+
+    Raises
+    ------
+    UnsupportedError
+        If a term has no exact counterpart. The message says what to write instead.
+    SetError
+        If `over`, `norm` or `radius` does not fit.
+
+    Examples
+    --------
     >>> import rocvx as rx
     >>> a, x = rx.Uncertain(rx.Box(1, 3)), cp.Variable()
     >>> round(float(cp.Problem(cp.Minimize(x), [robust(a * x >= -6)]).solve()), 6)

@@ -137,3 +137,9 @@ def test_every_method_of_cvxpys_keeps_labels_or_is_known_to_give_none():
         returned = str(getattr(method, "__annotations__", {}).get("return", "Expression"))
         builds = callable(method) and not name.startswith(("_", "is_")) and "Expression" in returned
         assert not builds or name in scalars or name in vars(LabelledArithmetic), name
+
+
+def test_a_name_serves_as_a_key_of_over():
+    need, stock = rx.Uncertain(rx.Box(0, NEED), "need"), rx.Variable(PRICE.index)
+    problem = cp.Problem(cp.Minimize(cp.pos(stock) @ PRICE[stock.labels]), [stock >= need])
+    assert rx.solve(problem, over={"need": rx.Box(0, 2 * NEED[::-1])}) == pytest.approx(270)
