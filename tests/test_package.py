@@ -1,4 +1,3 @@
-import ast
 import os
 import pickle
 import shutil
@@ -14,11 +13,6 @@ from rocvx.__main__ import main
 from tests.test_docs import BLOCK
 
 ROOT = Path(__file__).parent.parent
-LAYERS = (
-    "errors _cvxpy labels tables display algebra norms geometry sets ambiguity plotting "
-    "expressions parsing counterpart risk recourse modelling solving fitting inspection selection "
-    "examples"
-)
 
 
 def python(*arguments, executable=sys.executable, **options):
@@ -32,23 +26,10 @@ def python(*arguments, executable=sys.executable, **options):
 def test_importing_is_silent_and_loads_nothing_optional():
     script = (
         "import sys, cvxpy, pandas; before = set(sys.modules); import rocvx\n"
-        "assert not {'matplotlib', 'joblib', 'tqdm'} & (set(sys.modules) - before)"
+        "assert not {'matplotlib', 'joblib', 'tqdm', 'sklearn', 'narwhals'} & (set(sys.modules) - before)"
     )
     done = python("-c", script)
     assert done.stdout == done.stderr == ""
-
-
-def test_imports_run_one_way():
-    order = LAYERS.split()
-    for path in (ROOT / "rocvx").rglob("*.py"):
-        layer = path.relative_to(ROOT / "rocvx").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if (
-                layer in order
-                and isinstance(node, ast.ImportFrom)
-                and node.module.startswith("rocvx.")
-            ):
-                assert order.index(node.module.split(".")[1]) <= order.index(layer), path
 
 
 def test_every_error_can_come_back_from_a_worker_process():

@@ -1,0 +1,79 @@
+"""The package can be read from the bottom up."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+LAYERS = [
+    "errors",
+    "_cvxpy",
+    "labels",
+    "tables",
+    "display",
+    "algebra",
+    "norms",
+    "geometry",
+    "sets",
+    "ambiguity",
+    "plotting",
+    "expressions",
+    "parsing",
+    "counterpart",
+    "terms",
+    "risk",
+    "recourse",
+    "modelling",
+    "solving",
+    "fitting",
+    "inspection",
+    "selection",
+    "examples",
+]
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "rocvx").rglob("*.py")
+}
+
+
+def imports(path):
+    """Every module that a file imports, inside functions too."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, path
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in FILES else node.module for name in inner)
+
+
+GRAPH = {name: set(imports(path)) for name, path in FILES.items()}
+
+
+def test_folders_import_only_from_those_below_them():
+    for name in FILES.keys() - {"rocvx", "rocvx.__main__"}:
+        for other in GRAPH[name] & FILES.keys():
+            assert LAYERS.index(other.split(".")[1]) <= LAYERS.index(name.split(".")[1]), name
+
+
+def test_no_files_import_each_other_in_a_circle():
+    order = list(TopologicalSorter(GRAPH).static_order())
+    assert order.index("rocvx.errors") < order.index("rocvx")
+
+
+def test_only_one_folder_reaches_into_cvxpy():
+    for name, imported in GRAPH.items():
+        inner = {other for other in imported if other.startswith("cvxpy.")} - {"cvxpy.constraints"}
+        assert name.startswith("rocvx._cvxpy") or not inner, name
+
+
+def test_nothing_changes_the_warning_filters_that_threads_share():
+    assert not [
+        name for name, path in FILES.items() if "catch_warnings(" in path.read_text("utf-8")
+    ]
+
+
+def test_the_architecture_page_names_every_layer():
+    text = (ROOT / "docs/architecture.md").read_text("utf-8")
+    places = [text.index(f"`{layer}") for layer in LAYERS]
+    assert places == sorted(places)
