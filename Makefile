@@ -1,7 +1,7 @@
 # Each target makes its own virtual environment, .venv-<target>.
 PYTHON ?= python3
 
-.PHONY: demo test lab bench study
+.PHONY: demo test stress docs lab bench study
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m rocvx
@@ -12,6 +12,13 @@ test: .venv-test/ready
 	.venv-test/bin/mypy
 	.venv-test/bin/pytest -n auto
 
+stress: .venv-test/ready
+	.venv-test/bin/python -m tests.stress 5000
+
+docs: .venv-docs/ready
+	.venv-docs/bin/sphinx-build --fail-on-warning --fresh-env --quiet --conf-dir docs . build/site
+	@echo "Open build/site/index.html"
+
 lab: .venv-lab/ready
 	.venv-lab/bin/jupyter lab notebooks
 
@@ -21,6 +28,7 @@ bench: .venv-bench/ready
 
 study: .venv-demo/ready
 	.venv-demo/bin/python -m benchmarks.risk $(ARGS)
+	.venv-demo/bin/python -m benchmarks.walk
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*

@@ -1,6 +1,7 @@
 """Everything that the manual shows is run."""
 
 import inspect
+import operator
 import re
 from pathlib import Path
 
@@ -25,14 +26,17 @@ def test_a_page_prints_what_it_says_and_links_to_what_exists(page, capsys):
         assert (page.parent / target).exists(), target
 
 
-def test_the_api_page_has_every_name_and_argument():
-    text = (ROOT / "docs/api.md").read_text("utf-8")
-    for name in rx.__all__:
-        item = getattr(rx, name)
-        assert name in text
-        if callable(item) and not name.endswith("Error"):
-            shown = re.search(rf"`{name}\((.*?)\)`", text)[1]
-            assert all(argument in shown for argument in inspect.signature(item).parameters), name
+PUBLIC = [name for name in rx.__all__ if name != "examples" and not name.endswith("Error")]
+
+
+@pytest.mark.parametrize("name", PUBLIC + [f"examples.{name}" for name in rx.examples.__all__])
+def test_a_public_name_explains_each_argument_and_has_an_example(name):
+    item = operator.attrgetter(name)(rx)
+    text = inspect.getdoc(item)
+    explained = re.findall(r"\w+", " ".join(re.findall(r"^([\w*, ]+)(?: : .*)?\n    ", text, re.M)))
+    assert set(inspect.signature(item).parameters) <= set(explained)
+    assert "Examples\n--------\n>>>" in text
+    assert inspect.isclass(item) or "Returns\n-------" in text
 
 
 @pytest.mark.filterwarnings("ignore")  # Jupyter's own, in this process; the cells are checked below

@@ -26,7 +26,8 @@ def python(*arguments, executable=sys.executable, **options):
 def test_importing_is_silent_and_loads_nothing_optional():
     script = (
         "import sys, cvxpy, pandas; before = set(sys.modules); import rocvx\n"
-        "assert not {'matplotlib', 'joblib', 'tqdm', 'sklearn', 'narwhals'} & (set(sys.modules) - before)"
+        "optional = {'matplotlib', 'joblib', 'tqdm', 'sklearn', 'narwhals'}\n"
+        "assert not optional & (set(sys.modules) - before)"
     )
     done = python("-c", script)
     assert done.stdout == done.stderr == ""
