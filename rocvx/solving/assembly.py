@@ -81,14 +81,20 @@ class Assembly:
             for (group, _, owner), own in zip(
                 parts, np.split(np.ravel(constraint.dual_value), cuts), strict=True
             ):
-                if owner is not None:
-                    own = np.bincount(owner, own, minlength=group.form.size)
-                for place, statement, flat in zip(
-                    group.places, group.statements, group.split(own), strict=True
-                ):
-                    if not statement.is_cone:
-                        duals[place] = [flat.reshape(statement.expression.shape)[()]]
+                duals |= group_duals(group, own, owner)
         return duals
+
+
+def group_duals(group: Group, values: np.ndarray, owner: np.ndarray | None) -> dict[int, list[Any]]:
+    """By each statement's place, its dual, from those of the rows that stood for the group's."""
+    if owner is not None:
+        values = np.bincount(owner, values, minlength=group.form.size)
+    parts = zip(group.places, group.statements, group.split(values), strict=True)
+    return {
+        place: [flat.reshape(statement.expression.shape)[()]]
+        for place, statement, flat in parts
+        if not statement.is_cone
+    }
 
 
 def counterpart(instance: Instance) -> Assembly:

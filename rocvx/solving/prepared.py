@@ -14,7 +14,7 @@ from rocvx.modelling.model import Instance
 from rocvx.solving.assembly import Assembly, counterpart
 from rocvx.solving.check import checked
 from rocvx.solving.methods.cuts import solve_by_cuts
-from rocvx.solving.methods.table import METHODS, Method
+from rocvx.solving.methods.table import METHODS, Method, choose
 from rocvx.solving.outcome import Outcome
 from rocvx.solving.settings import Settings
 
@@ -103,11 +103,7 @@ class Prepared:
 
     @cached_property
     def _method(self) -> Method | None:
-        if needed := next((m for m in METHODS.values() if m.needed(self.instance)), None):
-            return needed
-        if self._name == "auto":
-            return next((m for m in METHODS.values() if m.pays(self.instance)), None)
-        return METHODS.get(self._name)
+        return choose(self.instance, self._name)
 
     @cached_property
     def _counterpart(self) -> Assembly:
