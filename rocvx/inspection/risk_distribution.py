@@ -36,11 +36,11 @@ def worst_distributions(
 
 
 def _attained(risk: Risk, values: np.ndarray, place: int) -> Distribution:
-    """The candidate, once the losses at its points confirm that it is the worst."""
+    """The first candidate that the losses at its points confirm to be the worst."""
     worst, name = risk.worst(values)[place], quote(risk.losses.origin.origin)
     if np.isinf(worst):
         raise RocvxError(f"`{name}` has no worst case: it grows without limit over its set.")
-    if (found := risk.distribution(values, place)) is not None:
+    for found in risk.distributions(values, place):
         terms = sample_terms(risk, found.points, values, found.probabilities)[:, place]
         size = max(found.probabilities @ np.abs(terms), risk.size(values, place))
         if found.probabilities @ terms >= worst - _SHORTFALL * size:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -70,16 +71,17 @@ class Risk:
         """A risk term has a worst distribution, and no worst point."""
         return {}
 
-    def distribution(self, values: np.ndarray, place: int) -> Distribution | None:
-        """A candidate for the worst distribution of one piece. It falls short if none is worst."""
+    def distributions(self, values: np.ndarray, place: int) -> Iterator[Distribution]:
+        """Candidates for the worst distribution of one piece. They fall short if none is worst."""
         numbers, own = self._numbers(values).only(place), self.losses.owner == place
         if isinstance(numbers, OverPoints) and (found := numbers.worst_distribution()):
-            return found
-        trace = Trace(least_tail=1 - self.losses.levels[own].max(initial=0.0))
+            yield found
         numbers = _divided(numbers, _sizes(numbers, 1))
-        if np.isinf(self._least(numbers, np.where(own, 0, -1), 1, trace)).any():
-            return None
-        return numbers.distribution(trace)
+        for each in dict.fromkeys([numbers, numbers.confined()]):
+            trace = Trace(least_tail=1 - self.losses.levels[own].max(initial=0.0))
+            finite = np.isfinite(self._least(each, np.where(own, 0, -1), 1, trace)).all()
+            if finite and (found := each.distribution(trace)):
+                yield found
 
     def _numbers(self, values: np.ndarray, denoised: bool = False) -> WorstExpectation:
         def evaluate(rows: Rows, _: np.ndarray) -> Rows:

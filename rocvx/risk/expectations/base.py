@@ -44,6 +44,10 @@ class WorstExpectation(ABC):
     def distribution(self, trace: Trace) -> Distribution | None:
         """The worst distribution of a single row of numbers, once its traced bound is least."""
 
+    def confined(self) -> Self:
+        """The same over a bounded support, where that helps to find a worst distribution."""
+        return self
+
     def search(self) -> np.ndarray | None:
         """For rows of numbers, the least Στ + worst expectation, where that needs no solver."""
         return None

@@ -80,6 +80,9 @@ class OverEvents(WorstExpectation):
     def only(self, row: int) -> Self:
         return replace(self, parts={k: part.only(row) for k, part in self.parts.items()})
 
+    def confined(self) -> Self:
+        return replace(self, parts={k: part.confined() for k, part in self.parts.items()})
+
     def amounts(self) -> Iterator[tuple[Rows, np.ndarray]]:
         for part in self.parts.values():
             yield from part.amounts()

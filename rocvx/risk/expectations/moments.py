@@ -6,7 +6,9 @@ support: an affine function, plus multiples of |δ|, δδᵀ and the `on_average
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,6 +42,7 @@ from rocvx.sets.box import Box
 from rocvx.sets.symmetric import Symmetric
 
 _LOST_MEAN = 1e-4  # of an entry's spread
+_FAR = 30  # likewise
 
 
 class OverMoments(OfPieces[Moments]):
@@ -117,6 +120,13 @@ class OverMoments(OfPieces[Moments]):
         )
         largest = lifted._dualize(program, Coefficients(full.size, full.row, full.col, y))
         return largest - slopes.dot(self.own._origin)
+
+    def confined(self) -> Self:
+        """Of many worst cases, a solver's blend may include those that are only approached."""
+        own = copy.copy(self.own)
+        sides = ((own._center + way * _FAR * self.units).reshape(own.shape) for way in (-1, 1))
+        own._stand_for(own._support & Box(*sides))
+        return replace(self, own=own)
 
     def distribution(self, trace: Trace) -> Distribution | None:
         own, loss, units = self.own, self.loss, self.units

@@ -37,6 +37,7 @@ from rocvx.risk.separation import piecewise
 from rocvx.sets.symmetric import Symmetric
 
 _MOST_COEFFICIENTS = 50_000_000  # several gigabytes, once CVXPY and a solver have their copies
+_KINK = 1e-6  # pieces tie within this share of the largest amount in the loss
 
 
 class OverBall(OfPieces[Wasserstein]):
@@ -139,28 +140,34 @@ class OverBall(OfPieces[Wasserstein]):
         return combine(loss, masses, moves, self.own._points, self.units)
 
     def _steepest(self, trace: Trace) -> Distribution:
-        """All the transport, spent on the observation that gains most in the steepest direction."""
+        """All the transport, spent on the observation at which the loss is steepest."""
         own, loss = self.own, self.loss
-        slopes = loss.slopes.matrix(loss.slopes.y.evaluate(), own._size).toarray()
-        full = Pattern.full(*slopes.shape)
-        gains = own._moves._maximize(full, slopes.ravel())[0][:, None]
-        if not own._separates and len(loss.branch) > len(loss.row) and own.norm < np.inf:
-            gains **= own.norm / (own.norm - 1)
-        if own._separates:  # the one steepest piece, wherever it stands
-            steepest = slopes[gains.argmax()]
-        else:
-            steepest = loss.pick(np.tile(gains, own._size), slopes)[1][0]
-        direction = own._moves._maximize(Pattern.full(1, own._size), steepest)[1]
-        moved = np.minimum(own._weights, trace.least_tail)
-        ends = own._points + np.outer(own._radius_now / moved, direction)
+        slopes = loss.slopes.matrix(loss.slopes.y.evaluate(), own._size)
         offsets = loss.constant.evaluate() + loss.thresholds @ trace.thresholds
-        before, after = (
-            loss.pick(slopes @ at.T + offsets[:, None])[0][0] for at in (own._points, ends)
+        steepness = np.broadcast_to(self._steepness()[:, None], (len(offsets), len(own._points)))
+        # At a kink the steeper side counts; but a CVaR may hold only a part of such an observation.
+        values = slopes @ own._points.T + offsets[:, None]
+        pieces = values + _KINK * steepness
+        steeper, flatter = (
+            loss.pick(each, steepness)[1][0] for each in (pieces, values - _KINK * steepness)
         )
-        best = np.argmax(moved * (after - before))
-        probabilities = np.append(own._weights, moved[best])
-        probabilities[best] -= moved[best]
-        return Distribution(np.vstack([own._points, ends[best]]), probabilities)
+        best = np.argmax(np.where(steeper > steeper.max() - _KINK, flatter, -1.0))
+        slope = loss.pick(np.tile(pieces[:, [best]], own._size), slopes.toarray())[1][0]
+        direction = own._moves._maximize(Pattern.full(1, own._size), slope)[1]
+        moved = min(own._weights[best], trace.least_tail)
+        probabilities = np.append(own._weights, moved)
+        probabilities[best] -= moved
+        end = own._points[best] + own._radius_now / moved * direction
+        return Distribution(np.vstack([own._points, end]), probabilities)
+
+    def _steepness(self) -> np.ndarray:
+        """From 0 to 1 for each piece, such that the steepest choice of pieces has the most."""
+        own, loss = self.own, self.loss
+        gains = own._moves._maximize(loss.slopes, loss.slopes.y.evaluate())[0]
+        gains /= gains.max() or 1.0
+        if len(loss.branch) == len(loss.row) or own.norm == np.inf:
+            return gains
+        return 1.0 * (gains > 1 - _KINK) if own._separates else gains ** (own.norm / (own.norm - 1))
 
 
 def _is_steepest_slope(own: Wasserstein) -> bool:
