@@ -105,7 +105,7 @@ def test_reweighted_observations_keep_their_index():
     loss = rx.Uncertain(rx.Divergence(PAST, 0.1, "tv"))
     points, probabilities = rx.worst_case(rx.expectation(loss) <= 9)[loss]
     pd.testing.assert_series_equal(points, PAST)
-    assert probabilities.to_dict() == pytest.approx(dict(a=0.1, b=0.2, c=0.2, d=0.2, e=0.3))
+    assert list(probabilities[list("abcde")]) == pytest.approx([0.1, 0.2, 0.2, 0.2, 0.3])
 
 
 def test_a_worst_distribution_follows_the_labels_of_the_uncertain():
