@@ -1,5 +1,6 @@
 """Turning a table as people bring it into clean numbers, or saying what is wrong with it."""
 
+from rocvx.tables.alignment import in_time_order, rows_beside
 from rocvx.tables.dates import dates_of
 from rocvx.tables.reading import complete_rows, read_table, read_unchecked, to_pandas
 from rocvx.tables.table import Table
@@ -8,7 +9,9 @@ __all__ = [
     "Table",
     "complete_rows",
     "dates_of",
+    "in_time_order",
     "read_table",
     "read_unchecked",
+    "rows_beside",
     "to_pandas",
 ]

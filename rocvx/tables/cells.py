@@ -18,11 +18,14 @@ _COMMA_GROUPS = re.compile(r",\d{3}[.,]|\.(\d{1,2}|\d{4,})(?!\d)")
 _UNIT_SIGNS = r"[\d.,'’\s()+−-]"
 
 
-def numbers_of(frame: pd.DataFrame, start: str = "") -> np.ndarray:
-    """The cells as floats, with NaN for gaps. `start` is code that makes `data` a DataFrame."""
+def numbers_of(frame: pd.DataFrame, start: str = "", name: str = "data") -> np.ndarray:
+    """The cells as floats, with NaN for gaps.
+
+    Remedies call the table `name`, and begin with `start`: code that makes it a DataFrame.
+    """
     if is_numeric(frame):
         return frame.to_numpy(dtype=float)
-    columns = [_column(frame.iloc[:, i], label, start) for i, label in enumerate(frame.columns)]
+    columns = [_column(column, label, start, name) for label, column in frame.items()]
     return np.column_stack(columns)
 
 
@@ -30,7 +33,7 @@ def is_numeric(frame: pd.DataFrame) -> bool:
     return all(isinstance(kind, np.dtype) and kind.kind in "fiub" for kind in frame.dtypes)
 
 
-def _column(column: pd.Series, label: object, start: str) -> np.ndarray:
+def _column(column: pd.Series, label: object, start: str, name: str) -> np.ndarray:
     if column.dtype.kind in "fiub":
         return column.to_numpy(dtype=float, na_value=np.nan)
     values = np.full(len(column), np.nan)
@@ -42,16 +45,17 @@ def _column(column: pd.Series, label: object, start: str) -> np.ndarray:
                 raise TypeError
             values[i] = float(cell)
         except (TypeError, ValueError):
-            raise DataError(f"Column {label!r} {_complaint(column, i, label, start)}") from None
+            complaint = _complaint(column, i, label, start, name)
+            raise DataError(f"Column {label!r} {complaint}") from None
     return values
 
 
-def _complaint(column: pd.Series, place: int, label: object, start: str) -> str:
-    cell, own = column.iloc[place], f"data[{label!r}]"
+def _complaint(column: pd.Series, place: int, label: object, start: str, name: str) -> str:
+    cell, own = column.iloc[place], f"{name}[{label!r}]"
     if isinstance(cell, datetime.time | datetime.timedelta) or holds_dates(column.iloc[place:]):
         return (
             f"holds dates or times, such as {cell}. Drop it, or make it the index: "
-            f"`{start}data = data.set_index({label!r})`."
+            f"`{start}{name} = {name}.set_index({label!r})`."
         )
     text = [cell.strip() for cell in column.dropna() if isinstance(cell, str) and cell.strip()]
     written = [each for each in text if re.search(r"\d", each)]

@@ -54,6 +54,11 @@ def dates_of(index: pd.Index | None) -> pd.DatetimeIndex | None:
     return dates
 
 
+def shown(label: Any) -> Any:
+    """A row's label for a message: a date without its midnight, and anything else as it is."""
+    return str(label).removesuffix(" 00:00:00") if hasattr(label, "year") else label
+
+
 def holds_dates(cells: pd.Series | pd.Index) -> bool:
     """Whether the first cell is a date or spells one. Numbers do not count."""
     first = next(iter(cells.dropna()[:1]), None)

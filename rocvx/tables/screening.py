@@ -9,6 +9,7 @@ import numpy as np
 
 from rocvx.errors import DataError, warn
 from rocvx.labels import entry_names, listing
+from rocvx.tables.dates import shown
 from rocvx.tables.table import Table
 
 _SUM_ROUNDING = 1e-3  # of the total: it may have been taken before its terms were rounded
@@ -59,8 +60,7 @@ def _description(table: Table, faults: dict[int, tuple[np.ndarray, np.ndarray]],
 
 
 def _row_label(table: Table, row: int) -> Any:
-    label = row if table.index is None else table.index[row]
-    return str(label).removesuffix(" 00:00:00") if hasattr(label, "year") else label
+    return row if table.index is None else shown(table.index[row])
 
 
 @np.errstate(all="ignore")
@@ -85,7 +85,7 @@ def _found_totals(table: Table, what: str) -> bool:
         # A total may outlive some of its rows, so beside its name its size is enough.
         if named and 2 * (summed | apart).sum() >= filled:
             sure = True
-        elif exact or (summed & apart).any():
+        elif exact or (summed & apart).sum() >= (1 if len(values) >= _FEWEST_ROWS else 2):
             sure = table.index is not None and (summed.sum() > 1 or isinstance(label, str))
         else:
             continue

@@ -14,19 +14,29 @@ from rocvx.tables.dates import dates_of
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Finite observations, one flattened observation to a row."""
+    """Finite observations, one flattened observation to a row.
+
+    `origin` is set once rows have been picked: where each stood in the table as the user gave it,
+    and how many rows that had. It lines up tables that have no index.
+    """
 
     values: np.ndarray
     shape: tuple[int, ...]
     labels: Labels
     index: pd.Index | None
+    origin: tuple[np.ndarray, int] | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
     def take(self, rows: np.ndarray) -> Table:
         index = None if self.index is None else self.index[rows]
-        return replace(self, values=self.values[rows], index=index)
+        places, count = self.places()
+        return replace(self, values=self.values[rows], index=index, origin=(places[rows], count))
+
+    def places(self) -> tuple[np.ndarray, int]:
+        """Where each row stood in the table as it was given, and the length of that table."""
+        return self.origin or (np.arange(len(self)), len(self))
 
     def time_order(self) -> np.ndarray:
         """The rows from first to last: by date if the index holds dates, else as they stand."""
@@ -51,6 +61,5 @@ class Table:
                 f"{what} has shape {(len(self), *self.shape)}, but the set has shape {shape}. "
                 "Give a table with one row per observation and one column per uncertain entry."
             )
-        return Table(
-            values, shape, labels or (self.labels if self.shape == shape else ()), self.index
-        )
+        labels = labels or (self.labels if self.shape == shape else ())
+        return replace(self, values=values, shape=shape, labels=labels)

@@ -1,0 +1,1 @@
+"""Sets whose centre and width follow features, or the user's own forecasts."""

@@ -1,0 +1,150 @@
+"""What is known before each observation: reading it, and turning it into numbers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rocvx.errors import DataError
+from rocvx.labels import is_foreign, listing, require_unique
+from rocvx.tables import Table, rows_beside, to_pandas
+from rocvx.tables.cells import numbers_of
+from rocvx.tables.dates import holds_dates
+
+_MANY_CATEGORIES = 20  # more than this, in a column that seldom repeats, are ids or numbers
+
+
+def read_features(features: Any, table: Table) -> pd.DataFrame:
+    """The features of each row of `table`, as floats and categories. Gaps are still in."""
+    frame, indexed = _as_frame(features, "features")
+    frame = frame.iloc[rows_beside(table, frame.index if indexed else None, len(frame), "features")]
+    return pd.DataFrame({label: _typed(column) for label, column in frame.items()})
+
+
+def gaps_of(frame: pd.DataFrame) -> Table:
+    """A table with the gaps and infinities of `frame`, for `complete_rows`."""
+    columns = [
+        np.where(column.isna(), np.nan, 0.0) if _is_category(column) else column.to_numpy(float)
+        for _, column in frame.items()
+    ]
+    return Table(np.column_stack(columns), (frame.shape[1],), (frame.columns,), None)
+
+
+class Encoding:
+    """Numbers for a predictor: a column for each numeric feature, and one for each category."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self._columns, self._types = frame.columns, frame.dtypes
+        self._shares = {
+            label: (shares := column.value_counts(normalize=True, sort=False))[shares > 0]
+            for label, column in frame.items()
+            if _is_category(column)
+        }
+        self._numeric = [label for label in frame.columns if label not in self._shares]
+
+    @property
+    def names(self) -> list[str]:
+        levels = [f"{label}={each}" for label, own in self._shares.items() for each in own.index]
+        return [*map(str, self._numeric), *levels]
+
+    def matrix(self, frame: pd.DataFrame) -> np.ndarray:
+        """A category that was not seen counts as the average of those that were."""
+        parts = [frame[self._numeric].to_numpy(float)]
+        for label, shares in self._shares.items():
+            codes = shares.index.astype(object).get_indexer(frame[label].astype(object))
+            parts.append(np.vstack([np.eye(len(shares)), shares.to_numpy()])[codes])
+        return np.hstack(parts)
+
+    def row(self, row: Any) -> pd.DataFrame:
+        """One row of features from the user, checked against those that were seen."""
+        frame = self._one_row(row)
+        lacking = [label for label in self._columns if label not in frame.columns]
+        unseen = [label for label in frame.columns if label not in self._columns]
+        if lacking or unseen:
+            faults = [f"lacks {listing(lacking)}"] * bool(lacking)
+            faults += [f"has {listing(unseen)}, which the fit has not seen"] * bool(unseen)
+            raise DataError(
+                f"The row {' and '.join(faults)}. Give exactly the features "
+                f"{listing(self._columns)}."
+            )
+        cells = {label: [self._cell(label, frame[label])] for label in self._columns}
+        return pd.DataFrame(cells).astype(self._types)
+
+    def _one_row(self, row: Any) -> pd.DataFrame:
+        row = to_pandas(row, "The row")
+        if isinstance(row, pd.Series):
+            lone = len(self._columns) == 1 == len(row) and row.index[0] != self._columns[0]
+            row = row.to_frame() if lone and row.name == self._columns[0] else row.to_frame().T
+        elif not isinstance(row, pd.DataFrame):
+            cells = np.array(row, dtype=object).reshape(-1)
+            if len(cells) != len(self._columns):
+                raise DataError(
+                    f"The row has {len(cells)} values, but there are {len(self._columns)} "
+                    f"features: {listing(self._columns)}."
+                )
+            row = pd.DataFrame([cells], columns=self._columns)
+        if len(row) != 1:
+            raise DataError(
+                f"given() takes one row of features, and got {len(row)}. Call it for each row."
+            )
+        require_unique(row.columns, "The row")
+        return row
+
+    def _cell(self, label: Any, column: pd.Series) -> Any:
+        cell = column.iloc[0]
+        if column.isna().any():
+            raise DataError(f"The row has no value for the feature {label!r}. Fill it.")
+        if label in self._shares:
+            if cell not in (seen := self._shares[label].index.tolist()):
+                raise DataError(
+                    f"The feature {label!r} is {listing([cell])}, a category that the fit has not "
+                    f"seen. Give one of {listing(seen)}."
+                )
+            return cell
+        number = pd.to_numeric(pd.Series([cell], dtype=object), errors="coerce").iloc[0]
+        if not np.isfinite(number):
+            raise DataError(f"The feature {label!r} must be a finite number; got {cell!r}.")
+        return float(number)
+
+
+def _as_frame(features: Any, what: str) -> tuple[pd.DataFrame, bool]:
+    """The table, and whether its index is the user's own."""
+    frame = to_pandas(features, what)
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame()
+    indexed = isinstance(frame, pd.DataFrame)
+    if not indexed:
+        try:
+            frame = pd.DataFrame(frame).infer_objects()
+        except ValueError:
+            raise DataError(
+                f"{what} must be a table with one row for each row of data; got "
+                f"{type(features).__name__}."
+            ) from None
+    if frame.empty:
+        raise DataError(f"{what} is empty: it has no rows or no columns.")
+    require_unique(frame.columns, what)
+    return frame, indexed and not (is_foreign(features) and isinstance(frame.index, pd.RangeIndex))
+
+
+def _is_category(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def _typed(column: pd.Series) -> Any:
+    if _is_category(column):
+        return column.array
+    column = column.infer_objects()
+    if column.dtype.kind in "mM" or holds_dates(column):
+        raise DataError(
+            f"The feature {column.name!r} holds dates or times. Make it the index, and give what "
+            "matters about it, such as the weekday as a category, in columns of their own."
+        )
+    if not any(isinstance(cell, str) for cell in column.dropna().iloc[:100]):
+        return numbers_of(column.to_frame(), name="features")[:, 0]
+    count = column.nunique()
+    if count > max(_MANY_CATEGORIES, len(column) / 4):
+        return numbers_of(column.to_frame(), name="features")[:, 0]  # refuses what is no number
+    return pd.Categorical(column)
