@@ -19,6 +19,7 @@ from rocvx.inspection.report import report
 from rocvx.inspection.worst_case import worst_case
 from rocvx.modelling.robust import robust
 from rocvx.norms.budgeted import BudgetNorm, DNorm
+from rocvx.selection.backtest import backtest
 from rocvx.selection.compare import compare
 from rocvx.selection.tune import tune
 from rocvx.sets.asymmetric import Asymmetric
@@ -57,6 +58,7 @@ __all__ = [
     "UnsupportedError",
     "Variable",
     "Wasserstein",
+    "backtest",
     "compare",
     "cvar",
     "diagnose",
