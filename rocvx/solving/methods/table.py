@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from rocvx.modelling.model import Instance
-from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts
+from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts, try_cuts
+from rocvx.solving.methods.thresholds import prefers_thresholds, solve_by_thresholds, try_thresholds
 from rocvx.solving.outcome import Outcome
 from rocvx.solving.settings import Settings
 
@@ -39,7 +40,8 @@ class Method(NamedTuple):
 
 
 METHODS: dict[str, Method] = {
-    "cuts": Method(solve_by_cuts, pays=prefers_cuts),
+    "cuts": Method(solve_by_cuts, pays=prefers_cuts, trial=try_cuts),
+    "thresholds": Method(solve_by_thresholds, pays=prefers_thresholds, trial=try_thresholds),
 }
 """In the order in which "auto" considers them."""
 
