@@ -21,6 +21,7 @@ _SPREAD = 4096  # constants or costs down to 1 / this are in keeping with the sc
 _DUAL_MARGIN = 10  # an error in one multiplier matters only as far as it moves the objective
 _NOISE = 100  # an objective within this many times its error cannot be told from zero
 _CUTOFF = 1e-6  # absolute: branch and bound overlooks an improvement this small
+_TINY = np.finfo(float).tiny
 
 
 class Errors(NamedTuple):
@@ -37,39 +38,45 @@ class Errors(NamedTuple):
 def measure(form: Form, answer: Answer, wary: bool = True) -> Errors:
     """The errors of an answer that has a point.
 
-    `wary` allows that the scaling may be wrong: where a constant or a cost is far below the
-    others, the solution may be that small too, and so nothing that large may pass for zero.
+    `wary` allows that the scaling may be wrong: where a constant is far below the others, the
+    solution may be that small too, and so nothing that large may pass for zero.
     """
     x, A, cones = answer.x, form.A, form.cones
     assert x is not None
     if not np.isfinite(x).all():
         return Errors(np.inf, np.inf)
-    unit = UNIT * (_finest(form.b) if wary else 1.0)
-    weights, extent = np.abs(A.data), np.abs(x) + unit * ~form.integer
-    slack = form.b - np.bincount(A.indices, A.data * x[form.column], len(form.b))
-    sizes = np.abs(form.b) + np.bincount(A.indices, weights * extent[form.column], len(form.b))
+    magnitude, continuous, finest = np.abs(x), ~form.integer, _finest(form.b)
+    weights, largest, m = np.abs(A.data), (magnitude * continuous).max(), len(form.b)
+    slack = form.b - np.bincount(A.indices, A.data * x[form.column], m)
+    floor = UNIT * np.bincount(A.indices, weights * continuous[form.column], m)
+    if wary and finest < 1:
+        floor *= np.where(form.b == 0, min(max(largest, finest), 1.0), finest)
+    sizes = np.abs(form.b) + np.bincount(A.indices, weights * magnitude[form.column], m) + floor
     broken = np.maximum(-slack, 0.0)
     broken[: cones.zero] = np.abs(slack[: cones.zero])
     if len(cones.sizes):
         _measure_cones(form, slack, answer.slack, broken, sizes)
-    rows = float((broken / np.maximum(sizes, unit * ROUNDING)).max(initial=0.0))
+    rows = float((broken / (sizes + _TINY)).max(initial=0.0))
     curvature = 0.0 if form.P is None else form.P @ x
-    paid = float(np.abs(x) @ (np.abs(form.c) + np.abs(curvature)))
+    costs = np.abs(form.c) + np.abs(curvature)
+    paid = float(magnitude @ costs)
     if form.is_mixed_integer:
         return Errors(rows, _CUTOFF / paid if wary and paid > _CUTOFF**2 else 0.0)
-    if answer.z is None or (form.P is None and not form.c.any()):
+    if answer.z is None or not costs.any():
         return Errors(rows)
     z = answer.z.copy()
     z[cones.zero : cones.linear] = np.maximum(z[cones.zero : cones.linear], 0.0)
-    price, at = UNIT * (_finest(form.c) if wary else 1.0), z[A.indices]
+    at, prices = z[A.indices], np.abs(z)
     residual = np.abs(form.c + curvature + np.bincount(form.column, A.data * at, len(x)))
-    terms = np.abs(form.c) + np.bincount(form.column, weights * (np.abs(at) + price), len(x))
-    dual = (residual / (terms + np.abs(curvature) + price)).max() / _DUAL_MARGIN
-    gap = abs(z @ slack) + residual @ np.abs(x) + np.abs(z) @ broken
-    size = max(paid, np.abs(form.b) @ np.abs(z))
-    if size <= _NOISE * gap or not wary:
-        size += unit * price / UNIT**2
-    return Errors(rows, float(max(dual, gap / size if gap else 0.0)))
+    gap = abs(z @ slack) + residual @ magnitude + prices @ broken
+    size = max(paid, np.abs(form.b) @ prices)
+    if size <= _NOISE * gap:  # an optimum of zero, unless the scaling has lost it
+        size += finest * _finest(form.c)
+    # A multiplier near zero counts as one that would move the objective by a part of its size.
+    price = UNIT * min(max(size / max(largest, 1.0), _finest(form.c)), 1.0)
+    terms = costs + price + np.bincount(form.column, weights * (np.abs(at) + price), len(x))
+    dual = (residual / terms).max() / _DUAL_MARGIN
+    return Errors(rows, float(max(dual, gap / (size + _TINY))))
 
 
 def units(form: Form) -> np.ndarray:
@@ -78,8 +85,12 @@ def units(form: Form) -> np.ndarray:
 
 
 def _finest(numbers: np.ndarray) -> float:
-    sizes = np.abs(numbers)
-    return min(_SPREAD * sizes.min(initial=1.0, where=sizes > ROUNDING**2), 1.0)
+    """1, or less if some numbers are far below it. A few at the level of rounding do not count."""
+    sizes = np.abs(numbers[numbers != 0])
+    if _SPREAD * sizes.min(initial=1.0) >= 1:
+        return 1.0
+    rounded = sizes < ROUNDING * sizes.max()
+    return min(_SPREAD * (sizes[~rounded] if rounded.mean() <= 0.5 else sizes).min(), 1.0)
 
 
 def _measure_cones(

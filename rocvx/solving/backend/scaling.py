@@ -28,19 +28,20 @@ _APART = 13  # and it does if it is this far above all others, in scaled terms
 _FAR = 10  # a limit this far above its row's terms is not about to bind
 _OUTLIER = 6  # an entry this far below its fitted size counts for less
 _DOUBTED = 1e-3  # the weight of an entry that says nothing of units
-_STEPS, _SETTLED = 100, 0.02
+_REFITS, _STEPS, _SETTLED = 3, 100, 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
     """x = columns * scaled x. The rows are multiplied by `rows`, and the objective by `cost`.
 
-    `rows` is a vector for a linear program, and may be a matrix otherwise. None stands for ones.
+    `rows` is a vector for a linear program, and may otherwise be matrices to apply in turn. None
+    stands for ones.
     """
 
     cost: float = 1.0
     columns: np.ndarray | None = None
-    rows: np.ndarray | sp.csr_array | None = None
+    rows: np.ndarray | list[sp.csr_array] | None = None
 
     def apply(self, form: Form) -> Form:
         """The program in the new units."""
@@ -53,8 +54,9 @@ class Scaling:
                 P = with_entries(P, P.data * units[P.indices] * units[columns_of(P)])
         if isinstance(self.rows, np.ndarray):
             A, b = with_entries(A, A.data * self.rows[A.indices]), b * self.rows
-        elif self.rows is not None:
-            A, b = sp.csc_array(self.rows @ A), self.rows @ b
+        else:
+            for step in self.rows or ():
+                A, b = sp.csc_array(step @ A), step @ b
         return Form(c, A, b, form.cones, form.integer, form.boolean, P, form.offset * self.cost)
 
     def restore(self, answer: Answer) -> Answer:
@@ -63,8 +65,11 @@ class Scaling:
         if self.columns is not None:
             x, units = (None if each is None else each * self.columns for each in (x, units))
         if z is not None:
-            if self.rows is not None:
-                z = z * self.rows if isinstance(self.rows, np.ndarray) else self.rows.T @ z
+            if isinstance(self.rows, np.ndarray):
+                z = z * self.rows
+            else:
+                for step in reversed(self.rows or ()):
+                    z = step.T @ z
             z = z / self.cost
         bound = None if bound is None else bound / self.cost
         return Answer(answer.status, x, z, None, answer.stats, bound, units, answer.reason)
@@ -168,12 +173,15 @@ class _Entries:
 
     def fit(self, ignored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The logarithms of the factors of the rows and columns, as whole numbers."""
-        doubted = ignored | (self.log < np.log2(ROUNDING))
-        free, columns = self._solve(np.where(doubted, _DOUBTED, 1.0), None)
-        misfit = self._misfit(self._rows(free), columns)
-        if (misfit[~ignored] < -_OUTLIER).any():
-            weight = np.maximum(-misfit / _OUTLIER, 1.0) ** -4.0
-            free, columns = self._solve(np.where(ignored, _DOUBTED, weight), (free, columns))
+        weight, rounded = np.ones(len(self.log)), self.log < np.log2(ROUNDING)
+        free, columns = self._solve(weight, None)
+        for _ in range(_REFITS):
+            below = np.maximum(-self._misfit(self._rows(free), columns) / _OUTLIER, 1.0)
+            doubted = ignored | (rounded & (below > 1))
+            weight, previous = np.where(doubted, _DOUBTED, below**-4.0), weight
+            if np.allclose(weight, previous, rtol=0.5, atol=_DOUBTED):
+                break
+            free, columns = self._solve(weight, (free, columns))
         return self._whole(free, columns)
 
     def _rows(self, free: np.ndarray) -> np.ndarray:

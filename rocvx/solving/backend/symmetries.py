@@ -62,8 +62,11 @@ class Symmetries:
             np.add.outer(starts, offsets).ravel(), column, np.tile(weights, len(starts))
         )
 
-    def transform(self, logs: np.ndarray) -> np.ndarray | sp.csr_array:
-        """The factors 2 ** `logs` as a map of the form's own rows: a vector, if it is diagonal."""
+    def transform(self, logs: np.ndarray) -> np.ndarray | list[sp.csr_array]:
+        """The factors 2 ** `logs` as a map of the form's own rows: a vector, if it is diagonal.
+
+        Otherwise it is some matrices to apply in turn. Their product would round small factors off.
+        """
         factors = np.exp2(logs)
         if self.freedom is None or (self._sides is None and not len(self._exponential)):
             return factors
@@ -72,10 +75,9 @@ class Symmetries:
         matrix = sp.diags_array(factors) + sp.coo_array(
             (shift, (first, first + 1)), (self._size,) * 2
         )
-        if self._sides is not None:  # its square is diagonal, which gives its inverse
-            inverse = sp.diags_array(1 / (self._sides @ self._sides).diagonal()) @ self._sides
-            matrix = inverse @ matrix @ self._sides
-        return sp.csr_array(matrix)
+        if (sides := self._sides) is None:
+            return [matrix]
+        return [sides, matrix, sp.diags_array(1 / (sides @ sides).diagonal()) @ sides]
 
 
 def _rotated(form: Form, starts: np.ndarray) -> np.ndarray:
