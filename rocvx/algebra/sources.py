@@ -56,6 +56,14 @@ class Source:
             return 1
         return -1 if self.expression.is_nonpos() or _all(upper, -1) else 0
 
+    def value(self) -> np.ndarray:
+        """The current value of the entries, in key order."""
+        value = dense_value(self.expression)
+        if value is None:
+            remedy = _UNSOLVED if self.has_variables else "give it one"
+            raise RocvxError(f"`{quote(self.expression)}` has no value: {remedy}.")
+        return value.ravel(order="F")
+
 
 def _all(bound: object, sign: int) -> bool:
     return isinstance(bound, np.ndarray | float | int) and bool(np.all(sign * bound >= 0))
@@ -102,14 +110,7 @@ class Sources(Blocks[Source]):
 
     def values(self) -> np.ndarray:
         """The current value of every key."""
-        parts = [np.ones(1)]
-        for source in self.items:
-            value = dense_value(source.expression)
-            if value is None:
-                remedy = _UNSOLVED if source.has_variables else "give it one"
-                raise RocvxError(f"`{quote(source.expression)}` has no value: {remedy}.")
-            parts.append(value.ravel(order="F"))
-        return np.concatenate(parts)
+        return np.concatenate([np.ones(1), *(source.value() for source in self.items)])
 
     def require_convex(self, rows: Rows) -> None:
         """Refuse rows that are not convex in the variables."""

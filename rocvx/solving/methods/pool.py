@@ -9,6 +9,7 @@ import numpy as np
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.expansion import Expansion
 from rocvx.modelling.model import Group
+from rocvx.solving.settings import ROW_TOLERANCE
 
 _TOLERANCE = 2e-8  # of a row's worst case, against the sum of the sizes of its terms
 _BINDING = 1e-4  # a slack below this, measured likewise, counts as none
@@ -35,13 +36,14 @@ class Violation(NamedTuple):
     points: list[np.ndarray]
 
     @property
-    def broken(self) -> np.ndarray:
-        return self.excess > _TOLERANCE * self.size
+    def new(self) -> np.ndarray:
+        """The pieces that are broken at a worst case which is not yet a cut."""
+        return self.excess > np.maximum(self.known, 0.0) + _TOLERANCE * self.size
 
     @property
-    def new(self) -> np.ndarray:
-        """The broken pieces whose worst case is not yet a cut."""
-        return self.broken & (self.excess > self.known + _TOLERANCE / 2 * self.size)
+    def broken(self) -> np.ndarray:
+        """Those, and the pieces whose cuts the solver missed by more than it may."""
+        return self.new | (self.excess > ROW_TOLERANCE / 2 * self.size)
 
 
 class Pool:
