@@ -42,7 +42,7 @@ def _attained(risk: Risk, values: np.ndarray, place: int) -> Distribution:
         raise RocvxError(f"`{name}` has no worst case: it grows without limit over its set.")
     for found in risk.distributions(values, place):
         terms = sample_terms(risk, found.points, values, found.probabilities)[:, place]
-        size = max(found.probabilities @ np.abs(terms), risk.size(values, place))
+        size = max(found.probabilities @ np.abs(terms), risk.sizes(np.abs(values))[place])
         if found.probabilities @ terms >= worst - _SHORTFALL * size:
             return found
     raise RocvxError(

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy.printing import quote
+from rocvx._cvxpy.solver import solve_quietly
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources
@@ -46,9 +47,13 @@ class Risk:
     def uncertain(self) -> cp.Expression:
         return self.losses.leaf.expression
 
-    def size(self, values: np.ndarray, place: int) -> float:
-        """The largest amount in the losses of one piece, at the current solution."""
-        return float(_sizes(self._numbers(values).only(place), 1)[0])
+    def sizes(self, extents: np.ndarray) -> np.ndarray:
+        """For each piece, the size of its largest amount, where the keys have these sizes."""
+        largest = np.zeros(len(self.pieces))
+        for rows, row in self.expectation.amounts():
+            terms = np.abs(rows.weight) * extents[rows.key]
+            np.maximum.at(largest, row, np.bincount(rows.row, terms, minlength=rows.size))
+        return largest
 
     def bound(self, program: Program) -> Rows:
         # In these units the auxiliary variables are of the size of the decisions.
@@ -125,7 +130,7 @@ class Risk:
         if not problem.variables():
             feasible = all(constraint.value() for constraint in problem.constraints)
             return np.array(bound.value) if feasible else np.full(size, np.inf)
-        status = _solve_quietly(problem)
+        status = _solve_tightly(problem)
         if status in _INFEASIBLE:
             return np.full(size, np.inf)
         if status is None:
@@ -141,23 +146,16 @@ class Risk:
         return np.array(bound.value)
 
 
-def _solve_quietly(problem: cp.Problem) -> str | None:
-    """The status, or None if the solver failed. `Problem.solve` would warn of a first attempt."""
-    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True, solver_opts={})
-    nearly = None
+def _solve_tightly(problem: cp.Problem) -> str | None:
+    """The status, or None if the solver failed. The variables keep the last point found."""
+    found = None
     for tolerance in _TOLERANCES:
         options = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], tolerance)
-        solution = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
-        if solution.status in _INFEASIBLE:
-            return solution.status
-        if solution.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            nearly = solution
-        if solution.status == cp.OPTIMAL:
-            break
-    if nearly is None:
-        return None
-    problem.unpack(nearly)
-    return nearly.status
+        status, _ = solve_quietly(problem, cp.CLARABEL, False, options)
+        if status == cp.OPTIMAL or status in _INFEASIBLE:
+            return status
+        found = status if status == cp.OPTIMAL_INACCURATE else found
+    return found
 
 
 def _sizes(expectation: WorstExpectation, size: int, of_variables: bool = False) -> np.ndarray:

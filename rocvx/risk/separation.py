@@ -11,11 +11,13 @@ import copy
 import cvxpy as cp
 import numpy as np
 
+from rocvx._cvxpy.trees import find
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.rows import Rows, run_starts
 from rocvx.counterpart.dependence import dependence, group_terms
 from rocvx.counterpart.pieces import doublings, expand_once, expand_pieces
 from rocvx.counterpart.refusals import PIECE_LIMIT, unsupported
+from rocvx.expressions.adjustable import Adjustable
 from rocvx.geometry.base import UncertaintySet
 from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part, entries, uncertain_part
 from rocvx.risk import refusals
@@ -67,11 +69,14 @@ def _require_convex_pieces(symbols: Symbols, form: Rows, own: UncertaintySet) ->
     terms = symbols.beneath(symbols.curved(form))
     for term in terms:
         if term.kind not in (Kind.UNCERTAIN, Kind.EXTREME):
-            raise unsupported(term) if term.fault else refusals.not_piecewise_linear(term, own)
-    for term, where, _ in symbols.split(form):
-        signs = form.weight[where] * symbols.sources.signs(form.key[where] & SOURCE)
-        if term.kind is Kind.EXTREME and (term.curvature * signs <= 0).any():
-            raise refusals.not_convex(term, own)
+            if term.fault and find(term.origin, Adjustable):
+                raise unsupported(term)
+            raise refusals.not_piecewise_linear(term, own)
+    for rows in form, *(term.pieces for term in terms):
+        for term, where, _ in symbols.split(rows):
+            signs = rows.weight[where] * symbols.sources.signs(rows.key[where] & SOURCE)
+            if term.kind is Kind.EXTREME and (term.curvature * signs <= 0).any():
+                raise refusals.not_convex(term, own)
 
 
 def _with_thresholds(symbols: Symbols, losses: Losses) -> tuple[Symbols, Rows, Term | None]:
