@@ -3,50 +3,35 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx.algebra.trees import dense_value
-from rocvx.errors import DataError, EmptySetError, SetError
+from rocvx.ambiguity.base import unwrap
+from rocvx.errors import DataError, SetError
 from rocvx.fitting import guarantees
 from rocvx.fitting.shape import Recipe
 from rocvx.geometry.arguments import nonnegative
-from rocvx.geometry.base import UncertaintySet
 from rocvx.inspection.observations import Observations, observe
+from rocvx.labels import attach, listing
 from rocvx.modelling.model import Model
 from rocvx.modelling.statement import open_statement
 from rocvx.norms import as_norm
-from rocvx.selection.certify import Uncertified, certify, plan
+from rocvx.risk.expansion import has_risk
+from rocvx.selection.backtest import backtest
 from rocvx.selection.comparison import COLUMNS, Comparison, Solution
 from rocvx.selection.options import sort_options
 from rocvx.selection.parallel import Jobs
-from rocvx.selection.radius_path import Radius, RadiusPath, failures, refit
-from rocvx.solving.outcome import SOLVED, Outcome
+from rocvx.selection.radius_path import Solving
+from rocvx.selection.refitting import plain_uncertains, require_transport, uses
+from rocvx.selection.sweep import Found, Sweep, at_radii, at_risks
 from rocvx.solving.provenance import adopt, values_kept
 
-_COVERAGES = [0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99]
+_KINDS = ("symmetric", "asymmetric")
 _TEST_SHARE = 0.3
-
-
-class _Sweep(NamedTuple):
-    model: Model
-    fitting: Observations
-    test: Observations
-    confidence: float
-    split: str
-    seed: int | None
-    solver_options: dict[str, Any]
-
-
-class _Found(NamedTuple):
-    values: list[Any]
-    sets: list[UncertaintySet]
-    outcome: Outcome
+_FOR_WALK = ("start", "refit", "window", "adapt", "features", "forecast", "predictor", "inputs")
 
 
 def compare(
@@ -54,7 +39,7 @@ def compare(
     data: Any,
     *,
     test: Any = None,
-    kinds: Any = ("symmetric", "asymmetric"),
+    kinds: Any = _KINDS,
     norm: Any = None,
     radius: Any = None,
     coverage: Any = None,
@@ -70,17 +55,94 @@ def compare(
 ) -> Comparison:
     """Refit the model's sets to `data` for each kind, norm and size, solve, and test each solution.
 
-    `norm` (by default the model's own) and one of `radius`, `coverage` and `violation` take a value
-    or a list. `violation` tunes each set to that certified risk; with none of the three, a sweep
-    of coverages traces cost against risk. The last three columns of the table are measured on
-    `test`, or else on 30% of the rows, which are then not used for fitting. `fit_options` are
-    `center`, `axes` and `spread`. The problem and its variables are left as they were.
+    Give at most one of `radius`, `coverage` and `violation`. With none, a sweep of radii traces
+    cost against risk, mostly between 30% and 0.5%. The problem and its variables stay as they were.
+
+    Ambiguity sets are rebuilt on the fitting observations. In a model with no other sets, it is
+    their radius that is swept; beside sets of values they keep their own.
+
+    Parameters
+    ----------
+    problem : cp.Problem
+        A model with `Uncertain`s, wrapped in `robust` or not.
+    data : DataFrame, array or dict
+        One observation to a row. For several `Uncertain`s, `{uncertain: table}` or one table with
+        all their labels.
+    test : optional
+        The observations that measure each solution. By default 30% of `data` are set aside.
+    kinds : str or list
+        "symmetric", "asymmetric" or both. For a Wasserstein set they are kinds of its `shape`; if
+        it has none, it gets one only where you pass `kinds`.
+    norm : norm or list, optional
+        By default the model's own.
+    radius : float or list, optional
+        The radii to solve at.
+    coverage : float or list, optional
+        Size each set to hold this share of the fitting observations.
+    violation : float or list, optional
+        Size each set to this certified risk, as `tune` does.
+    solver : str, optional
+        As for `solve`.
+    n_jobs : int, optional
+        The number of joblib workers; -1 for all cores.
+    confidence : float
+        That of the certificate, and of the column `violation_upper`.
+    seed : int or None
+        Seeds the random split.
+    split : {"random", "time", "walk"}
+        "time" tests on the latest observations. "walk" needs `violation`, and fills each line from
+        a `backtest`; its radius and objective are means over the walk.
+    missing : {"raise", "drop"}
+        What to do with observations that have gaps.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long call shows one in a terminal or notebook.
+    **fit_options
+        `center`, `axes` and `spread` go to `fit`, and `method` and `solver_options` to `solve`.
+        `time_limit`, in seconds, covers the whole call, or with "walk" each backtest. With "walk",
+        `backtest`'s own keywords, such as `start`, `refit` and `features`, are taken too.
+
+    Returns
+    -------
+    Comparison
+        With `table`, `solutions` and `plot`.
+
+    Raises
+    ------
+    SetError
+        If an option is unknown, out of range, or has no meaning for the model's sets.
+    DataError
+        If `data` or `test` does not fit the model, or is too short.
+
+    Examples
+    --------
+    >>> import rocvx as rx
+    >>> problem, data = rx.examples.reactor().problem, rx.examples.reactor_data(1000)
+    >>> table = compare(problem, data, kinds="asymmetric", radius=[1, 2, 3]).table
+    >>> table.objective.is_monotonic_increasing, table.violation.is_monotonic_decreasing
+    (True, True)
     """
+    walking = {name: fit_options.pop(name) for name in _FOR_WALK if name in fit_options}
     fixed, solver_options = sort_options({**fit_options, "solver": solver}, "compare")
-    if sum(value is not None for value in (radius, coverage, violation)) > 1:
+    sizes = {"radius": radius, "coverage": coverage, "violation": violation}
+    sizes = {name: _listed(value, name) for name, value in sizes.items() if value is not None}
+    if len(sizes) > 1:
         raise SetError("Give only one of radius, coverage and violation.")
     confidence = guarantees.probability(confidence, "confidence")
     model = Model(problem, open_statement)
+    families = _families(model, fixed, kinds, norm)
+    if split == "walk":
+        if test is not None or "violation" not in sizes:
+            raise SetError(
+                'With split="walk", give violation, and no test, radius or coverage: each backtest '
+                "tests on the later rows of data, and sets its own radius."
+            )
+        shared = {"n_jobs": n_jobs, "progress": progress, "missing": missing, **walking}
+        shared["solver_options"] = solver_options
+        return _walked(problem, data, families, sizes["violation"], confidence, shared)
+    if walking:
+        raise SetError(f'compare() takes {listing(walking)} only with split="walk".')
+    if split not in ("random", "time"):
+        raise DataError(f'split must be "random", "time" or "walk"; got {split!r}.')
     rows = observe(model, data, missing)
     if test is not None:
         fitting, tested = rows, observe(model, test, missing, "test", like=rows)
@@ -88,38 +150,55 @@ def compare(
         raise DataError(f"Too few rows: compare needs at least 3, and data has {len(rows)}.")
     else:
         fitting, tested = rows.split(round(_TEST_SHARE * len(rows)), split, seed)
-    norms = _listed(_own_norm(model) if norm is None else norm, "norm")
-    kinds = _listed(fixed.pop("kind", kinds), "kinds")
-    recipes = [Recipe(kind, each, **fixed) for kind in kinds for each in norms]
-    sweep = _Sweep(model, fitting, tested, confidence, split, seed, solver_options)
-    if violation is not None:
-        targets = _listed(violation, "violation")
-        for target in targets:
-            _require_rows(len(fitting), len(rows), target, confidence)
-        rows.warn_if_unfit_to_certify(model, split)
-        work, sizes = _tuned_rows, [targets] * len(recipes)
-    else:
-        work, sizes = _sized_rows, [_radii(sweep, recipe, radius, coverage) for recipe in recipes]
-    with values_kept(model), Jobs(sweep, n_jobs, progress, sum(map(len, sizes))) as jobs:
+    sweep = Sweep(model, fitting, tested, confidence, split, seed, Solving.read(solver_options))
+    each = _sizes(sweep, rows, families, sizes)
+    total = sum(map(len, each)) if sizes else None
+    with values_kept(model), Jobs(sweep, n_jobs, progress, total) as jobs:
         # A task compiles once for all its radii, so split no further than the workers need.
-        step = math.ceil(max(map(len, sizes)) / math.ceil(jobs.workers / len(recipes)))
+        step = math.ceil(len(each[0]) / math.ceil(jobs.workers / len(families)))
         tasks = [
-            (r, own[i : i + step])
-            for r, own in zip(recipes, sizes, strict=True)
+            (options, own[i : i + step])
+            for options, own in zip(families, each, strict=True)
             for i in range(0, len(own), step)
         ]
-        results = jobs.run(work, tasks)
-    facts = {"rows": f"{len(fitting)} to fit, {len(tested)} to test", "confidence": confidence}
-    if note := guarantees.dependence_note(list(rows.tables.values())):
-        facts["note"] = note
-    solutions = [found and _solution(problem, model, found) for _, found in results]
-    return Comparison(pd.DataFrame([row for row, _ in results], columns=COLUMNS), solutions, facts)
+        lines = jobs.run(at_risks if "violation" in sizes else at_radii, tasks)
+    return Comparison(
+        pd.DataFrame([line for line, _ in lines], columns=COLUMNS),
+        [found and _solution(problem, model, found) for _, found in lines],
+        _facts(sweep, rows),
+        _over_ambiguity=not plain_uncertains(model),
+        _has_risk_objective=_has_risk_objective(model),
+    )
 
 
-def _solution(problem: cp.Problem, model: Model, found: _Found) -> Solution:
-    solution = Solution(zip(model.variables, found.values, strict=True))
-    solution._adopt = lambda: adopt(problem, refit(model, found.sets), found.outcome)
-    return solution
+def _families(model: Model, fixed: dict[str, Any], kinds: Any, norm: Any) -> list[dict[str, Any]]:
+    """`fit`'s options for each kind and norm. Ambiguity sets get only those that they need."""
+    kinds = fixed.pop("kind", kinds)
+    if plain_uncertains(model):
+        norm = _own_norm(model) if norm is None else norm
+    elif kinds is _KINDS:
+        sets = [unwrap(own)[0] for _, own in uses(model, ambiguous=True)]
+        if all(getattr(own, "_given_shape", None) is None for own in sets):
+            kinds = None
+    families = [
+        {**fixed, **{k: v for k, v in {"kind": kind, "norm": each}.items() if v is not None}}
+        for kind in _listed(kinds, "kinds")
+        for each in _listed(norm, "norm")
+    ]
+    for options in families:
+        Recipe(**options)
+        if model.sets and not plain_uncertains(model):
+            require_transport(model, options)
+    return families
+
+
+def _own_norm(model: Model) -> Any:
+    norms = {getattr(own._refittable(), "norm", 2) for _, own in uses(model, ambiguous=False)}
+    if len(norms) > 1:
+        raise SetError(
+            f"The model's sets have different norms, {norms}. Say which to use with norm=."
+        )
+    return norms.pop()
 
 
 def _listed(value: Any, name: str) -> list[Any]:
@@ -128,6 +207,32 @@ def _listed(value: Any, name: str) -> list[Any]:
     if not values:
         raise SetError(f"{name} is empty.")
     return values
+
+
+def _sizes(
+    sweep: Sweep, rows: Observations, families: list[dict[str, Any]], sizes: dict[str, list[Any]]
+) -> list[list[Any]]:
+    """For each family, its radii or its target risks; `[None]` for the default sweep."""
+    if not sizes:
+        return [[None]] * len(families)
+    [(name, values)] = sizes.items()
+    if not plain_uncertains(sweep.model):
+        if not sweep.sets(families[0]).sized:
+            raise SetError(f"None of the model's sets has a radius, so leave {name} out.")
+        if name != "radius":
+            raise SetError(
+                f"An ambiguity set is sized by its radius, not by {name}. Pass radius, or leave "
+                "both out for a sweep."
+            )
+    if name == "radius":
+        return [[nonnegative(value, name) for value in values]] * len(families)
+    if name == "coverage":
+        shares = [guarantees.probability(value, name, SetError, one=True) for value in values]
+        return [sweep.sets(each).covering(sweep.model, sweep.fitting, shares) for each in families]
+    for target in values:
+        _require_rows(len(sweep.fitting), len(rows), target, sweep.confidence)
+    rows.warn_if_unfit_to_certify(sweep.model, sweep.split)
+    return [values] * len(families)
 
 
 def _require_rows(fitting: int, given: int, target: float, confidence: float) -> None:
@@ -139,79 +244,56 @@ def _require_rows(fitting: int, given: int, target: float, confidence: float) ->
         raise DataError(f"{error}{aside * (given > fitting)}") from None
 
 
-def _own_norm(model: Model) -> Any:
-    norms = {getattr(own._refittable(), "norm", 2) for g in model.groups for own in g.sets.values()}
-    if len(norms) > 1:
-        raise SetError(
-            f"The model's sets have different norms, {norms}. Say which to use with norm=."
-        )
-    return norms.pop()
+def _facts(sweep: Sweep, rows: Observations) -> dict[str, Any]:
+    facts: dict[str, Any] = {"rows": f"{len(sweep.fitting)} to fit, {len(sweep.test)} to test"}
+    if plain_uncertains(sweep.model):
+        facts["confidence"] = sweep.confidence
+        if uses(sweep.model, ambiguous=True):
+            facts["ambiguity sets"] = "refitted, at their own radius"
+    if note := guarantees.dependence_note(list(rows.tables.values())):
+        facts["note"] = note
+    return facts
 
 
-def _radii(sweep: _Sweep, recipe: Recipe, radius: Any, coverage: Any) -> list[Radius]:
-    if radius is not None:
-        return [nonnegative(value, "radius") for value in _listed(radius, "radius")]
-    path = RadiusPath(sweep.model, recipe, sweep.fitting, {})
-    if coverage is not None:
-        shares = _listed(coverage, "coverage")
-        return path.covering(
-            [guarantees.probability(s, "coverage", SetError, one=True) for s in shares]
-        )
-    radii = path.covering(_COVERAGES)
-    # In many dimensions even 5% coverage is far safer than a decision needs: go on towards 0.
-    steps = min(8, int(20 * np.max(radii[0]) / (np.max(radii[-3]) or 1.0)))
-    smaller = [np.multiply(radii[0], k / steps).tolist() for k in range(1, steps)]
-    return list(dict.fromkeys([tuple(r) if isinstance(r, list) else r for r in smaller] + radii))
+def _has_risk_objective(model: Model) -> bool:
+    return any(g.is_objective and has_risk(model.symbols, g.form) for g in model.groups)
 
 
-def _sized_rows(sweep: _Sweep, task: tuple[Recipe, list[Any]]) -> Iterator[Any]:
-    recipe, radii = task
-    path = RadiusPath(sweep.model, recipe, sweep.fitting, sweep.solver_options)
-    for radius in radii:
-        try:
-            outcome = path.solve(radius)[0]
-        except EmptySetError:
-            yield _row(recipe, radius, "empty_set"), None
-        else:
-            yield _measured(sweep, recipe, radius, outcome, path)
+def _solution(problem: cp.Problem, model: Model, found: Found) -> Solution:
+    def load() -> None:
+        for variable, value in zip(model.variables, found.values, strict=True):
+            variable.save_value(value)
+        adopt(problem, found.sets.instance(model), found.outcome)
+
+    solution = Solution()
+    for variable, value in zip(model.variables, found.values, strict=True):
+        array, labels = np.array(value, dtype=float), getattr(variable, "_labels", ())
+        solution[variable] = attach(array, labels) if labels else array
+    solution._load = load
+    return solution
 
 
-def _tuned_rows(sweep: _Sweep, task: tuple[Recipe, list[Any]]) -> Iterator[Any]:
-    recipe, targets = task
-    for target in targets:
-        study = plan(
-            sweep.model,
-            sweep.fitting,
-            target,
-            sweep.confidence,
-            sweep.split,
-            sweep.seed,
-            sweep.solver_options,
-        )
-        try:
-            found = certify(study, recipe)
-        except Uncertified:
-            yield _row(recipe, np.nan, "uncertified"), None
-        else:
-            yield _measured(sweep, recipe, found.radius, found.outcome, found.path)
-
-
-def _row(recipe: Recipe, radius: Radius, status: str) -> dict[str, Any]:
-    norm = as_norm(recipe.norm)._argument
-    return {"kind": recipe.kind, "norm": norm, "radius": radius, "status": status}
-
-
-def _measured(
-    sweep: _Sweep, recipe: Recipe, radius: Radius, outcome: Outcome, path: RadiusPath
-) -> tuple[dict[str, Any], _Found | None]:
-    fitted, row = path.fitted(radius), _row(recipe, radius, outcome.status)
-    instance = refit(sweep.model, fitted)
-    inside = [own._contains(sweep.test.tables[u].values) for u, own in instance.sets().items()]
-    row["coverage"] = np.all(inside, axis=0).mean()
-    if outcome.status not in SOLVED:
-        return row, None
-    failed, count = failures(instance, outcome, sweep.test), len(sweep.test)
-    row["objective"], row["violation"] = float(outcome.value), failed / count
-    row["violation_upper"] = guarantees.upper_bound(failed, count, sweep.confidence)
-    values = [dense_value(variable) for variable in sweep.model.variables]
-    return row, _Found(values, fitted, replace(outcome, stats=None))
+def _walked(
+    problem: cp.Problem,
+    data: Any,
+    families: list[dict[str, Any]],
+    targets: list[float],
+    confidence: float,
+    shared: dict[str, Any],
+) -> Comparison:
+    lines, backtests = [], []
+    for options in families:
+        for target in targets:
+            backtests.append(past := backtest(problem, data, target, **options, **shared))
+            failed = past.table["failed"]
+            bound = guarantees.upper_bound(failed.sum(), len(failed), confidence)
+            norm = as_norm(options["norm"])._argument if "norm" in options else np.nan
+            names = {"kind": options.get("kind", "own"), "norm": norm, "violation_upper": bound}
+            lines.append(names | past._summary())
+    facts = {
+        "rows": f"{len(backtests[0].table)} tested, each on a set from earlier rows",
+        "confidence": confidence,
+        "note": "violation_upper treats the failures as independent, so it is only a guide here.",
+    }
+    table = pd.DataFrame(lines, columns=COLUMNS)
+    return Comparison(table, [None] * len(lines), facts, tuple(backtests))

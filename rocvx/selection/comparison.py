@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from rocvx.display import Displayed
@@ -15,13 +16,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MEASURES = ["coverage", "violation", "violation_upper"]
-COLUMNS = ["kind", "norm", "radius", "status", "objective", *MEASURES]
+COLUMNS = ["kind", "norm", "radius", "status", "objective", *MEASURES, "realized"]
 
 
 class Solution(dict):
-    """The value of each variable, looked up by the variable or by its name."""
+    """The value of each variable, looked up by the variable or by its name.
 
-    _adopt: Callable[[], None] | None = None
+    The value of an `rx.Variable` is a Series or DataFrame with its labels.
+    """
+
+    _load: Callable[[], None] | None = None
 
     def __missing__(self, name: object) -> Any:
         for variable, value in self.items():
@@ -30,11 +34,24 @@ class Solution(dict):
         raise KeyError(f"{name!r} is not a variable of the model. For a rule, call load() first.")
 
     def load(self) -> None:
-        """Make this the problem's solution, as `tune` would: to evaluate it, or to use a rule."""
-        for variable, value in self.items():
-            variable.save_value(value)
-        if self._adopt:
-            self._adopt()
+        """Make this the problem's solution, as `tune` would: to evaluate it, or to use a rule.
+
+        A copy that was pickled only sets the values of its own copies of the variables.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> problem = rx.examples.reactor().problem
+        >>> result = rx.compare(problem, rx.examples.reactor_data(200), radius=2)
+        >>> result.solutions[0].load()
+        >>> bool(problem.value == result.table.objective[0])
+        True
+        """
+        if self._load:
+            self._load()
+        else:
+            for variable, value in self.items():
+                variable.save_value(np.asarray(value))
 
     def __getstate__(self) -> None:
         """A solved problem cannot be pickled, so a copy keeps only the values."""
@@ -42,23 +59,80 @@ class Solution(dict):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Displayed):
-    """A row of `table`, and an entry of `solutions`, for each combination; None if unsolved."""
+    """What `compare` found for each combination of kind, norm and size.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A line for each combination: its `kind`, `norm` and `radius`; the `status`, which is
+        CVXPY's, "uncertified" or "empty_set"; and the promised `objective`. The other columns are
+        measured on the test observations: the share inside the set (`coverage`), the share on
+        which the solution fails (`violation`) with its binomial bound (`violation_upper`), and the
+        objective as it turned out (`realized`). A column that has no meaning for the model is NaN.
+    solutions : list
+        For each line, a `Solution`; None if it has none, and after a walk.
+    backtests : tuple
+        With `split="walk"`, the result of `backtest` for each line.
+
+    Examples
+    --------
+    >>> import rocvx as rx
+    >>> result = rx.compare(rx.examples.reactor().problem, rx.examples.reactor_data(200), radius=2)
+    >>> list(result.table.kind), bool(result.solutions[0]["V"] > 0)
+    (['symmetric', 'asymmetric'], True)
+    """
 
     table: pd.DataFrame
     solutions: list[Solution | None]
     _facts: dict[str, Any]
+    backtests: tuple[Any, ...] = ()
+    _over_ambiguity: bool = False
+    _has_risk_objective: bool = False
 
-    def plot(self, x: str = "violation", ax: Axes | None = None) -> Axes:
-        """Draw the objective over "violation", "violation_upper", "coverage" or "radius"."""
-        from rocvx.plotting.figures import draw_comparison
+    def plot(self, x: str | None = None, ax: Axes | None = None) -> Axes:
+        """Draw the objective, with a line for each kind and norm.
 
-        if not isinstance(x, str) and ax is None:
-            x, ax = "violation", x
-        if x not in ("radius", *MEASURES) or self.table[x].dtype == object:
+        An objective with risk terms is drawn twice: as promised, and as realized.
+
+        Parameters
+        ----------
+        x : {"violation", "violation_upper", "coverage", "radius"}, optional
+            The column along the horizontal axis. By default "violation", or "radius" where that is
+            the radius of an ambiguity set.
+        ax : matplotlib Axes, optional
+            Where to draw; by default in a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Raises
+        ------
+        DataError
+            If `x` is no such column, or is "radius" where that is a tuple.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> problem, data = rx.examples.reactor().problem, rx.examples.reactor_data(200)
+        >>> rx.compare(problem, data, radius=[1, 2]).plot("radius").get_xlabel()
+        'radius'
+        """
+        from rocvx.plotting.comparison import draw_comparison  # loads Matplotlib
+
+        if not isinstance(x, str | None) and ax is None:
+            x, ax = None, x
+        table = self.table
+        if self._over_ambiguity and table["radius"].dtype == object:
+            table = table.assign(radius=table["radius"].str[0])  # the radii grow together
+        if x is None:
+            x = "radius" if self._over_ambiguity else "violation"
+        if x not in ("radius", *MEASURES) or table[x].dtype == object:
             raise DataError(
                 f"x must be 'radius' (if it is one number) or one of {MEASURES}; got {x!r}."
             )
-        return draw_comparison(self.table, x, ax)
+        return draw_comparison(table, x, ax, realized=self._has_risk_objective)
 
     def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame]:
-        return "Comparison", self._facts, self.table
+        table = self.table.dropna(axis=1, how="all") if self._over_ambiguity else self.table
+        return "Comparison", self._facts, table

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import pickle
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 from rocvx._cvxpy import next_id, reserve_ids
+from rocvx.solving.progress import is_watched
 
 _QUIET_SECONDS = 2.0
 
@@ -19,7 +19,7 @@ class Jobs:
         self, shared: Any, n_jobs: int | None, progress: bool | None, total: int | None
     ) -> None:
         self._shared, self._n_jobs, self._bar = shared, n_jobs, None
-        if progress or (progress is None and _is_watched()):
+        if progress or (progress is None and is_watched()):
             from tqdm import tqdm
 
             # The text bar works in notebooks too, with no widget extension.
@@ -63,10 +63,6 @@ class Jobs:
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
-
-
-def _is_watched() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 def _remotely(

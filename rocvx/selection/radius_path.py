@@ -2,94 +2,133 @@
 
 from __future__ import annotations
 
-import warnings
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from rocvx.fitting.fit import covering_radii
-from rocvx.fitting.shape import Recipe
-from rocvx.geometry.base import UncertaintySet
-from rocvx.inspection.failures import count_failures
+from rocvx._cvxpy import Snapshot
+from rocvx.errors import EmptySetError
+from rocvx.inspection.failures import Outcomes, outcomes
 from rocvx.inspection.observations import Observations
 from rocvx.modelling.model import Instance, Model
-from rocvx.solving.assembly import Assembly, counterpart
-from rocvx.solving.methods.cuts import prefers_cuts
+from rocvx.risk.expansion import has_risk
+from rocvx.selection.refitting import FittedSets, Radius, refit, uses
 from rocvx.solving.outcome import Outcome
-from rocvx.solving.prepared import solve_instance
+from rocvx.solving.prepared import Prepared, solve_instance
+from rocvx.solving.settings import Settings
 
-Radius = float | tuple[float, ...]
-"""One radius for every `Uncertain`, or one for each."""
+__all__ = ["RadiusPath", "Solved", "Solving", "portable", "refit"]
+
+_SAME_COST = 1e-9  # of the cost
+_INTEGER_SHARE = 0.25  # of the time that is left, for one solve that may stop at a feasible point
+
+
+class Solving(NamedTuple):
+    """How to solve. All the solves of one call share the deadline in `settings`."""
+
+    method: str
+    settings: Settings
+
+    @staticmethod
+    def read(options: Mapping[str, Any]) -> Solving:
+        """From the keywords of `solve`. This starts the clock."""
+        others = {name: value for name, value in options.items() if name != "method"}
+        return Solving(options.get("method", "auto"), Settings.read(others))
+
+    def share(self, share: float) -> Solving:
+        """The same, for a step that may take this share of the time that is left."""
+        return self._replace(settings=self.settings.within(share * self.settings.remaining))
+
+
+class Solved(NamedTuple):
+    """The result at one radius. It can be judged until the next solve changes the variables."""
+
+    outcome: Outcome
+    instance: Instance
+
+    def on(self, rows: Observations) -> Outcomes:
+        """How the solution fares on `rows`, as `evaluate` would say after this solve."""
+        return outcomes(self.instance, rows, self.outcome.value, self.outcome.optimal)
 
 
 class RadiusPath:
-    """Fits a shape for each `Uncertain`, and solves the model over it at any radius.
+    """Solves a model over some fitted sets at any radius.
 
     Where it can, it compiles the counterpart once, with the radius as a `cp.Parameter`.
     """
 
-    def __init__(
-        self, model: Model, recipe: Recipe, rows: Observations, options: dict[str, Any]
-    ) -> None:
-        self.model, self._rows = model, rows
-        self._options = {"warm_start": False, **options}  # results must not depend on the order
-        self._method = self._options.pop("method", "auto")
-        self._shapes = {u: recipe.shape(table) for u, table in rows.tables.items()}
-        self._parameters = tuple(cp.Parameter(nonneg=True, value=1.0) for _ in self._shapes)
+    def __init__(self, model: Model, sets: FittedSets, solving: Solving) -> None:
+        self.model, self.sets, self.solving = model, sets, solving
+        self._parameters = tuple(cp.Parameter(nonneg=True, value=1.0) for _ in sets.sized)
+        self._integer_solutions: dict[Radius, tuple[Solved, Snapshot]] = {}
 
-    def covering(self, shares: list[float]) -> list[Radius]:
-        """The radii at which each set holds these shares of its rows."""
-        each = [
-            covering_radii(shape, self._rows.tables[u], shares) for u, shape in self._shapes.items()
-        ]
-        return [radii[0] if len(radii) == 1 else radii for radii in zip(*each, strict=True)]
+    def solve(self, radius: Radius) -> Solved:
+        """Leaves the solution in the variables. Raises `EmptySetError` if a set has no points."""
+        if self.model.is_mixed_integer:
+            return self._solve_integer(radius)
+        if self._prepared is None:
+            return self._solve_once(radius, self.solving)
+        values = np.broadcast_to(radius, len(self._parameters))
+        for parameter, value in zip(self._parameters, values, strict=True):
+            parameter.value = value
+        return Solved(self._prepared.solve(), self._prepared.instance)
 
-    def fitted(self, radius: Any) -> list[UncertaintySet]:
-        """A set for each of the model's `Uncertain`s, in its order."""
-        radii = radius if isinstance(radius, tuple) else (radius,) * len(self._shapes)
-        return [s.replace(radius=r) for s, r in zip(self._shapes.values(), radii, strict=True)]
+    def descend(self, radii: Sequence[float]) -> Iterator[tuple[float, Solved]]:
+        """Solve at falling radii, until the sets are empty.
 
-    def instance(self, radius: Any) -> Instance:
-        return refit(self.model, self.fitted(radius))
-
-    def solve(self, radius: Radius) -> tuple[Outcome, Instance]:
-        """Leaves the solution in the variables. A solver's numerical failure is a status."""
-        instance = self._compiled[0] if self._compiled else self.instance(radius)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "(?s).*(may be inaccurate|infeasible or unbounded)")
+        An integer solution often stays optimal over many radii. Where two have the same cost, so
+        have all between them, and those are left out.
+        """
+        place = 0
+        while place < len(radii):
             try:
-                if not self._compiled:
-                    return solve_instance(instance, self._method, self._options), instance
-                for parameter, value in zip(
-                    self._parameters, np.broadcast_to(radius, len(self._parameters)), strict=True
-                ):
-                    parameter.value = value
-                return self._compiled[1].solve(self._options, again=True), instance
-            except cp.SolverError as error:
-                if "failed" not in str(error):  # the solver is missing, or unfit for such models
-                    raise
-                return Outcome(cp.SOLVER_ERROR, None, {}, None), instance
+                solved = self.solve(radii[place])
+            except EmptySetError:
+                return
+            yield radii[place], solved
+            if self.model.is_mixed_integer and solved.outcome.optimal:
+                stride = 2
+                while self._costs_the_same(radii[place + stride :], solved.outcome):
+                    place, stride = place + stride, 2 * stride
+            place += 1
+
+    def _costs_the_same(self, ahead: Sequence[float], outcome: Outcome) -> bool:
+        try:
+            other = self.solve(ahead[0]).outcome if ahead else None
+        except EmptySetError:
+            return False
+        return bool(
+            other and other.optimal and math.isclose(other.value, outcome.value, rel_tol=_SAME_COST)
+        )
+
+    def _solve_once(self, radius: Radius, solving: Solving) -> Solved:
+        instance = self.sets.at(radius).instance(self.model)
+        return Solved(solve_instance(instance, *solving), instance)
+
+    def _solve_integer(self, radius: Radius) -> Solved:
+        if radius not in self._integer_solutions:
+            solved = self._solve_once(radius, self.solving.share(_INTEGER_SHARE))
+            self._integer_solutions[radius] = solved, Snapshot(self.model.variables)
+        solved, values = self._integer_solutions[radius]
+        values.restore()
+        return solved
 
     @cached_property
-    def _compiled(self) -> tuple[Instance, Assembly] | None:
+    def _prepared(self) -> Prepared | None:
+        """None where the radius must be a number: in an intersection, or under a curved term."""
         model = self.model
-        plain = all(own._refittable() is own for g in model.groups for own in g.sets.values())
-        if model.is_mixed_integer or not (plain and all(g.is_affine for g in model.groups)):
+        whole = all(own._refittable() is own for _, own in uses(model, ambiguous=False))
+        linear = all(g.is_affine for g in model.groups if not has_risk(model.symbols, g.form))
+        if not (whole and linear):
             return None
-        instance = self.instance(self._parameters)
-        if self._method != "counterpart" and (self._method != "auto" or prefers_cuts(instance)):
-            return None
-        assembly = counterpart(instance)
-        return (instance, assembly) if assembly.problem.is_dpp() else None
+        return Prepared(self.sets.at(self._parameters).instance(model), *self.solving)
 
 
-def refit(model: Model, fitted: list[UncertaintySet]) -> Instance:
-    sets = dict(zip(model.sets, fitted, strict=True))
-    return model.expand(lambda uncertain, own: own._refitted(sets[uncertain]))
-
-
-def failures(instance: Instance, outcome: Outcome, rows: Observations) -> int:
-    """Judged as `evaluate` would judge them after this solve."""
-    return count_failures(instance, rows, outcome.value).total
+def portable(outcome: Outcome) -> Outcome:
+    """The outcome without what a worker cannot send back."""
+    return replace(outcome, stats=None, units=None)

@@ -28,6 +28,7 @@ def test_each_row_is_a_fit_a_solve_and_an_evaluation(depot, history):
         "coverage",
         "violation",
         "violation_upper",
+        "realized",
     ]
     assert len(result.table) == 12
     for i, row in result.table.iterrows():

@@ -1,0 +1,1 @@
+"""Choosing the shape of a set, on the training observations alone."""

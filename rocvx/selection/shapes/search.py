@@ -1,0 +1,163 @@
+"""Choosing among `fit`'s options, and the deviations that the decision itself suggests."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx.errors import DataError, EmptySetError, RocvxError, UnsupportedError
+from rocvx.fitting.shape import CHOICES, Recipe
+from rocvx.fitting.spreads import Factors, ScaledSpread
+from rocvx.norms import as_norm
+from rocvx.norms.budgeted import BudgetNorm, DNorm
+from rocvx.selection.certify import Study
+from rocvx.selection.parallel import Jobs
+from rocvx.selection.refitting import FittedSets, plain_uncertains
+from rocvx.selection.risk_curve import UNSCORED, Score
+from rocvx.selection.shapes.learning import learn_factors
+from rocvx.selection.shapes.margins import margins
+from rocvx.selection.shapes.relaxation import relaxation
+
+_SEARCH_SHARE = 0.5  # of a time limit; the certificate has the rest
+_WORTHWHILE = 0.02  # of the cost of protection: a smaller saving may well be chance
+_FEWEST_FAILURES = 3  # expected at the target; with fewer, only "std" estimates a spread steadily
+_FINALISTS = 3
+_UNSUITED = cp.SolverError, UnsupportedError, DataError, EmptySetError
+
+
+class Candidate(NamedTuple):
+    """`radius` meets the target on the training observations. `optimism` is part of the score."""
+
+    recipe: Recipe
+    score: Score = UNSCORED
+    radius: float = 0.0
+    optimism: float = 0.0
+
+
+def choose_recipe(
+    study: Study, fixed: dict[str, Any], n_jobs: int | None, progress: bool | None
+) -> Recipe:
+    """The recipe with the least cost at equal risk on the training observations.
+
+    An integer model is solved for a few finalists only, which its relaxation picks.
+    """
+    choices = _choices(study, fixed)
+    if "spread" in fixed and all(len(values) == 1 for values in choices.values()):
+        return Recipe(**{name: values[0] for name, values in choices.items()})
+    study = study._replace(solving=study.solving.share(_SEARCH_SHARE))
+    guide = _relaxed(study)
+    with Jobs(guide or study, n_jobs, progress, None) as jobs:
+        ranked = _search(choices, jobs)
+        if "spread" not in fixed and not ranked[0].score.unattained:
+            ranked += jobs.run(_learned, _starting_points(ranked, choices))
+            ranked.sort(key=lambda candidate: candidate.score)
+    if guide is None:
+        return ranked[0].recipe
+    finalists: dict[tuple, Candidate] = {}
+    for each in ranked:
+        finalists.setdefault((as_norm(each.recipe.norm), type(each.recipe.spread)), each)
+    with Jobs(study, n_jobs, progress, None) as jobs:
+        ranked = jobs.run(_scored, list(finalists.values())[:_FINALISTS])
+    return min(ranked, key=lambda candidate: candidate.score).recipe
+
+
+def _choices(study: Study, fixed: dict[str, Any]) -> dict[str, Any]:
+    sizes = [uncertain.size for uncertain in plain_uncertains(study.model)]
+    gamma = round(min(sizes) ** 0.5, 2)
+    norms = [2, 1, np.inf, *([DNorm(gamma), BudgetNorm(gamma)] if gamma > 1 else [])]
+    choices: dict[str, Any] = {**CHOICES, "norm": norms}
+    # A flexible shape would win on few observations by fitting their noise.
+    if len(study.training) <= 2 * max(sizes):
+        choices["axes"] = ["identity"]
+    if study.target * len(study.training) < _FEWEST_FAILURES:
+        choices["spread"] = ["std"]
+    if max(sizes) == 1:  # in one dimension these change nothing
+        choices |= {"axes": ["pca"], "norm": [2]}
+    return choices | {name: [value] for name, value in fixed.items()}
+
+
+def _relaxed(study: Study) -> Study | None:
+    try:
+        model = relaxation(study.model) if study.model.is_mixed_integer else None
+    except RocvxError:
+        return None
+    # A method that the user named may be one for integers alone.
+    return model and study._replace(model=model, solving=study.solving._replace(method="auto"))
+
+
+def _search(choices: dict[str, Any], jobs: Jobs) -> list[Candidate]:
+    """Improve one group of choices at a time. Gives all that it tried, the best first."""
+    best = Recipe(**{name: values[0] for name, values in choices.items()})
+    frames = {name: choices[name] for name in ("kind", "axes")}
+    usual = [s for s in choices["spread"] if s in ("std", "quantile")] or choices["spread"]
+    tried: dict[tuple, Candidate] = {}
+    stages = [{"norm": choices["norm"]}, {**frames, "spread": usual}]
+    for stage in [*stages, {"spread": choices["spread"]}, stages[0]]:
+        options = [
+            replace(best, **dict(zip(stage, v, strict=True)))
+            for v in itertools.product(*stage.values())
+        ]
+        new = {_key(recipe): Candidate(recipe) for recipe in options if _key(recipe) not in tried}
+        tried |= zip(new, jobs.run(_scored, list(new.values())), strict=True)
+        best = min([best, *options], key=lambda recipe: tried[_key(recipe)].score)
+    first = tried.pop(_key(best))._replace(recipe=best)
+    return [first, *sorted(tried.values(), key=lambda candidate: candidate.score)]
+
+
+def _key(recipe: Recipe) -> tuple:
+    same = recipe.kind == "symmetric" and recipe.axes == "whitened"
+    return recipe.kind, "pca" if same else recipe.axes, recipe.spread, as_norm(recipe.norm)
+
+
+def _scored(study: Study, candidate: Candidate) -> Iterator[Candidate]:
+    """A shape that the solver or the model's terms cannot take comes last."""
+    found = candidate._replace(score=UNSCORED)
+    try:
+        if not study.solving.settings.expired:
+            curve = study.curve(
+                FittedSets.fit(study.model, study.training, candidate.recipe, quiet=True)
+            )
+            unattained, cost = curve.score(study.target)
+            score = Score(unattained, cost + candidate.optimism)
+            found = found._replace(score=score, radius=curve.crossing(study.target).radius)
+    except _UNSUITED:
+        pass
+    yield found
+
+
+def _starting_points(ranked: list[Candidate], choices: dict[str, Any]) -> list[Candidate]:
+    """The best shape along the columns, and the best along whitened axes.
+
+    Principal axes can change their order and sign with the data, so factors on them would not
+    carry over to `fit`. A symmetric set's are whitened in any case.
+    """
+    starts: dict[bool, Candidate] = {}
+    scalar = choices["axes"] == ["pca"] and choices["norm"] == [2]
+    for each in ranked:
+        recipe = each.recipe
+        flexible = recipe.kind == "asymmetric" or len(choices["kind"]) == 1
+        lasting = scalar or recipe.axes != "pca" or recipe.kind == "symmetric"
+        if flexible and lasting and not each.score.unattained:
+            starts.setdefault(recipe.axes == "identity", each)
+    return list(starts.values())
+
+
+def _learned(study: Study, start: Candidate) -> Iterator[Candidate]:
+    """`start` with its deviations fitted to its own solution, if that saves enough."""
+    sets = FittedSets.fit(study.model, study.training, start.recipe, quiet=True)
+    solved = study.path(sets).solve(start.radius)
+    shapes = dict(zip(plain_uncertains(study.model), sets.at(start.radius).plain, strict=True))
+    found = margins(solved, shapes, study.training) if solved.outcome.solved else None
+    learned = found and learn_factors(found, study.target, start.recipe.kind == "symmetric")
+    if found and learned and learned.saving > _WORTHWHILE:
+        factors = tuple(
+            Factors(*both, shape.shape, shape._labels)
+            for both, shape in zip(learned.factors, sets.plain, strict=True)
+        )
+        recipe = replace(start.recipe, spread=ScaledSpread(start.recipe.spread, factors))
+        yield from _scored(study, Candidate(recipe, optimism=learned.optimism * found.costs.sum()))
