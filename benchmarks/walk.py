@@ -46,7 +46,7 @@ def capacity(own: Any) -> cp.Problem:
 def german_load(folder: Path) -> Case:
     load = pd.read_csv(folder / "opsd_germany_daily.csv", index_col=0, parse_dates=True).Consumption
     days = load.index
-    dates, angle = days.strftime("%m-%d"), 2 * np.pi * days.dayofyear / 365.25
+    dates, angle = days.strftime("%m-%d"), 2 * np.pi * days.day_of_year / 365.25
     since_easter = (days - pd.to_datetime([easter(year) for year in days.year])).days
     holiday = pd.Series(dates.isin(FIXED_HOLIDAYS) | since_easter.isin(AFTER_EASTER), days)
     features = pd.DataFrame(
@@ -90,12 +90,16 @@ VARIANTS: dict[str, dict[str, Any]] = {
 }
 
 
-def line(name: str, case: Case, variant: str) -> str:
-    """A row of the table. The model's own set only declares its form, so any rows will do."""
-    options = {"features": case.features, "start": case.start, "refit": case.refit}
+def walked(case: Case, **changes: Any) -> Any:
+    """The backtest. The model's own set only declares its form, so any rows will do for that."""
+    options = {"features": case.features, "start": case.start, "refit": case.refit, **changes}
     data = case.data[case.features.notna().all(axis=1)]
-    problem, began = case.model(rx.fit(data)), time.process_time()
-    past = rx.backtest(problem, data, TARGET, progress=False, **options | VARIANTS[variant])
+    return rx.backtest(case.model(rx.fit(data)), data, TARGET, progress=False, **options)
+
+
+def line(name: str, case: Case, variant: str) -> str:
+    began = time.process_time()
+    past = walked(case, **VARIANTS[variant])
     seconds, failed = time.process_time() - began, past.table["failed"]
     worst = failed.groupby(failed.index.month % 12 // 3).mean().max()
     cells = f"{past.violation:.1%} | {worst:.1%} | {past.objective:,.1f} | {seconds:.1f}"

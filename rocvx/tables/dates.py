@@ -189,7 +189,7 @@ def _from_levels(index: pd.MultiIndex) -> pd.DatetimeIndex | None:
     if place is None:
         return None
     dates: Any = found[place]
-    yearly = (dates.dayofyear == 1).all()
+    yearly = (dates.day_of_year == 1).all()
     units = ["month", "day", "hour", "minute"] if yearly else ["hour", "minute"]
     finer = [level for i, level in enumerate(levels) if i != place]
     for unit, level in zip(units, finer, strict=False):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,8 @@ class Encoding:
         return pd.DataFrame(cells).astype(self._types)
 
     def _one_row(self, row: Any) -> pd.DataFrame:
+        if isinstance(row, Mapping) and not any(map(np.ndim, row.values())):
+            row = pd.Series(row, dtype=object)
         row = to_pandas(row, "The row")
         if isinstance(row, pd.Series):
             lone = len(self._columns) == 1 == len(row) and row.index[0] != self._columns[0]
