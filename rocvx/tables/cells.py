@@ -15,7 +15,7 @@ _DECORATED = re.compile(r"[^\d]{0,5}\d[\d.,'’\s]*[^\d]{0,5}")
 _UNIT = r"[^\d.,+-]"
 _COMMA_IS_DECIMAL = re.compile(r",(\d{1,2}|\d{4,})(?!\d)|\.\d{3},|(?<![\d.,])(0|\d{4,}),")
 _COMMA_GROUPS = re.compile(r",\d{3}[.,]|\.(\d{1,2}|\d{4,})(?!\d)")
-_UNIT_SIGNS = r"[\d.,'’\s()+−-]"
+_UNIT_SIGNS = r"[\d.,'’\s()+−–-]"
 
 
 def numbers_of(frame: pd.DataFrame, start: str = "", name: str = "data") -> np.ndarray:
@@ -111,8 +111,11 @@ def _conversion(cells: list[str], own: str, start: str) -> str:
 
 def _code(cells: str, own: str, start: str, decimal_comma: bool) -> str:
     steps = []
-    if re.search(r"[(−]", cells):  # accountants put a negative number in brackets
-        steps.append(("[(−]", "-"))
+    # Accountants put a negative number in brackets, or its sign last.
+    if re.search(r"[(−–]", cells):
+        steps.append(("[(−–]", "-"))
+    if re.search(r"\d[^\d\n]*[−–-]", cells):
+        steps.append(("(.*[0-9].*)-", r"-\1"))
     steps += [("[^0-9,-]", ""), (",", ".")] if decimal_comma else [("[^0-9.-]", "")]
     cleaned = own + "".join(f".replace({old!r}, {new!r}, regex=True)" for old, new in steps)
     gaps = ", errors='coerce'"

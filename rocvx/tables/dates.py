@@ -12,6 +12,7 @@ import pandas as pd
 from rocvx.errors import DataError
 
 _YEARS = (1700, 2200)
+_SERIALS = (20_000, 60_000)  # a spreadsheet's day numbers, from 1954 to 2064
 _UNEVEN = 5  # evenly spaced dates have no gap above this many times their median gap
 _DAYS = [
     "%m/%d/%Y",
@@ -19,6 +20,7 @@ _DAYS = [
     "%m/%d/%y",
     "%d/%m/%y",
     "%Y/%m/%d",
+    "%y/%m/%d",
     "%d/%b/%Y",
     "%d/%b/%y",
     "%b/%d/%Y",
@@ -40,8 +42,9 @@ def dates_of(index: pd.Index | None) -> pd.DatetimeIndex | None:
     """The date of each row, or None if the index does not hold dates.
 
     It reads timestamps, periods, `datetime.date`s, text, numbers such as 2020 or 20200131, and a
-    MultiIndex such as (year, month) or (date, hour). Text that could have the day or the month
-    first is a `DataError`, where that would change the order of the rows.
+    MultiIndex such as (year, month) or (date, hour). Under a name such as "date" it also reads Unix
+    times and a spreadsheet's day numbers. Text that could have the day or the month first is a
+    `DataError`, where that would change the order of the rows.
     """
     if index is None or not len(index):
         return None
@@ -87,12 +90,15 @@ def _from_index(index: pd.Index) -> pd.DatetimeIndex | None:
 
 
 def _from_numbers(numbers: pd.Index, name: object) -> pd.DatetimeIndex | None:
+    named = re.search("time|date|epoch", str(name).lower()) is not None
+    if named and _SERIALS[0] < numbers.min() and numbers.max() < _SERIALS[1]:
+        return pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("s")
     if (np.asarray(numbers) % 1 != 0).any():
         return None
     for layout, unit in ("%Y", 1), ("%Y%m", 10**2), ("%Y%m%d", 10**4), ("%Y%m%d%H", 10**6):
         if _YEARS[0] * unit <= numbers.min() and numbers.max() < _YEARS[1] * unit:
             return _parsed(numbers.astype("int64").astype(str), layout)
-    if re.search("time|date|epoch", str(name).lower()):
+    if named:
         for unit_name, per_second in ("s", 1), ("ms", 10**3):
             if 1e8 * per_second < numbers.min() and numbers.max() < 1e10 * per_second:
                 return pd.to_datetime(numbers, unit=unit_name)

@@ -37,10 +37,10 @@ def warn_of_repeats(index: pd.Index, what: str) -> None:
     """Warn where the row labels suggest that rows of different entries follow each other."""
     if isinstance(index, pd.MultiIndex) and _warn_of_long_index(index, what):
         return
-    if index.is_unique:
+    if index.is_unique or (index := index.dropna()).is_unique:  # empty lines have no label
         return
     codes, labels = index.factorize()
-    again, counts = np.flatnonzero(index.duplicated()), np.bincount(codes[codes >= 0])
+    again, counts = np.flatnonzero(index.duplicated()), np.bincount(codes)
     if len(again) < _REPEATED_SHARE * len(index) or len(labels) < _SHORTEST_STACK:
         return
     dated = holds_dates(index)

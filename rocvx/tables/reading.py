@@ -74,7 +74,7 @@ def read_unchecked(data: Any, what: str = "data", *, screened: bool = True) -> T
 def _read(data: Any, what: str) -> Table:
     if isinstance(data, list | tuple) and data:
         if isinstance(data[0], Mapping) and not any(map(np.ndim, data[0].values())):
-            data = pd.DataFrame(data)
+            data = dict(pd.DataFrame(data).items())
         elif is_foreign(data[0]):
             data = [as_labelled(row) for row in data]
     if isinstance(data, list | tuple) and data:

@@ -13,7 +13,10 @@ def shop(rng):
     """Stock two goods each day. Demand, and its noise, follow the weekend and the heat."""
     days = pd.date_range("2021-01-01", periods=150)
     features = pd.DataFrame(
-        {"day": np.where(days.day_of_week > 4, "weekend", "weekday"), "heat": rng.normal(20, 5, 150)},
+        {
+            "day": np.where(days.day_of_week > 4, "weekend", "weekday"),
+            "heat": rng.normal(20, 5, 150),
+        },
         days,
     )
     level = np.outer((1 + (days.day_of_week > 4)) * np.exp(features.heat.to_numpy() / 40), [50, 20])
