@@ -103,6 +103,10 @@ class Divergence(Neighbourhood):
     def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet | None:
         return None if radius is None else self._resized(radius)
 
+    @property
+    def _is_nominal(self) -> bool:
+        return len(self._points) == 1 or super()._is_nominal
+
     def _useful_radii(self) -> tuple[float, float]:
         """A sample of n diverges from its law by about 1/n, and in total variation by its root."""
         least = 0.1 / max(len(self._points), 10)

@@ -12,6 +12,7 @@ from rocvx._cvxpy import Snapshot
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources
 from rocvx.counterpart.expansion import Expansion
+from rocvx.risk.part import Risk
 from rocvx.solving.backend.accuracy import UNIT
 from rocvx.solving.outcome import Units
 
@@ -57,6 +58,9 @@ class Sizes:
         for uncertain, where, own in expansion.linear:
             if (center := expansion.sets[uncertain]._known_center()) is not None:
                 pieces[where] += own.sum(np.abs(center[own.col]) * self._sum(own.y))
+        for part in expansion.nonlinear:
+            if isinstance(part, Risk):
+                pieces[part.pieces] += part.sizes(self._extents)
         if len(pieces) > expansion.outer.size:  # the least, as it is not known which one binds
             least = np.full(expansion.outer.size, np.inf)
             np.minimum.at(least, expansion.owner, pieces)
