@@ -40,6 +40,9 @@ class Observations:
 
     def warn_if_unfit_to_certify(self, model: Model, split: str) -> None:
         warn_if_dependent(list(self.tables.values()), split)
+        self.warn_if_cut_to_data(model)
+
+    def warn_if_cut_to_data(self, model: Model) -> None:
         for uncertain, own in model.sets.items():
             values = self.tables[uncertain].values
             for bound in own._kept_bounds():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-_PENALTIES = np.geomspace(1e-4, 1e5, 19)
+_PENALTIES = np.geomspace(1e-4, 1e5, 13)
 _LANDMARKS = 100  # observations at which the radial basis functions are centred
 _CURVED_WEIGHT = 5.0  # of a radial function, against a feature of unit variance
 _FLAT = 1e-12  # of a feature's size: a smaller deviation is rounding

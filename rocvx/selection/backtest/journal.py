@@ -80,7 +80,7 @@ class Journal:
         if 0 in self._statements:
             self._plans[row, 0], self._outcomes[row, 0] = promise, realized
         self._record_statements(instance, points, row)
-        self._inside += all(own._contains(points[u])[0] for u, own in decision.sets.items())
+        self._inside += all(own._contains(points[u])[0] for (u, _), own in decision.sets.items())
         for variable in self._variables:
             self._values[variable][row] = np.ravel(dense_value(variable))
         for rule in self._rules:

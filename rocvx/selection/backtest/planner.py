@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -12,6 +13,7 @@ from rocvx.geometry.base import UncertaintySet
 from rocvx.modelling.model import Instance, Model
 from rocvx.selection.backtest.moving import Moving, can_move
 from rocvx.selection.backtest.refits import Fitted
+from rocvx.selection.refitting import Use, uses
 from rocvx.solving.outcome import Outcome
 from rocvx.solving.prepared import Prepared, solve_instance
 
@@ -21,8 +23,6 @@ _PRECISION = 1e-3  # of the largest feasible radius, plus the unit of radius
 _GROWTH = 1.3
 _GROWTH_STEPS = 30
 
-Pair = tuple[cp.Expression, UncertaintySet]
-
 
 class Decision(NamedTuple):
     """A solve. Where `outcome` has a point, the variables hold it until the next one."""
@@ -31,10 +31,7 @@ class Decision(NamedTuple):
     status: str
     outcome: Outcome
     instance: Instance | None
-
-    @property
-    def sets(self) -> dict[cp.Expression, UncertaintySet]:
-        return self.instance.sets() if self.instance else {}
+    sets: dict[Use, UncertaintySet]
 
     @property
     def is_too_small(self) -> bool:
@@ -44,22 +41,22 @@ class Decision(NamedTuple):
 class Planner:
     """The model over one block's sets. It is compiled once where its form allows.
 
-    `given` holds the sets that are the same on every row and have no radius to adapt.
+    `given` holds the ambiguity sets, which are the same on every row and keep their radius.
     """
 
     def __init__(
         self,
         model: Model,
         fits: dict[cp.Expression, Fitted],
-        given: dict[Pair, UncertaintySet],
+        given: dict[Use, UncertaintySet],
         options: dict[str, Any],
     ) -> None:
         self.model, self.fits, self._given = model, fits, given
         self._options = dict(options)
         self._method = self._options.pop("method", "auto")
-        self._pairs = list({p: None for g in model.groups for p in g.sets.items() if p[0] in fits})
+        self._uses = uses(model, ambiguous=False)
         self.unit = sum(own.unit for own in fits.values()) / len(fits) if fits else 1.0
-        self._moving: dict[Pair, Moving] = {}
+        self._moving: dict[Use, Moving] = {}
         self._prepared: Prepared | None = None
         self._may_compile = not getattr(model, "follows_sets", False)
 
@@ -76,16 +73,16 @@ class Planner:
         """The solve at exactly this radius."""
         mains = {u: placed(f.shape, *f.at(row), radius) for u, f in self.fits.items()}
         try:
-            sets = {(u, own): own._refitted(mains[u]) for u, own in self._pairs}
+            sets = {(u, own): own._refitted(mains[u]) for u, own in self._uses}
         except EmptySetError:
-            return Decision(radius, EMPTY, Outcome(EMPTY), None)
+            return Decision(radius, EMPTY, Outcome(EMPTY), None, {})
         scales = {u: radius * fitted.at(row)[1] for u, fitted in self.fits.items()}
         if self._prepared is None:
             instance = self._expand(sets)
             self._may_compile = self._may_compile and (not sets or can_move(instance, self._method))
             if not self._may_compile:
                 outcome = solve_instance(instance, self._method, self._options)
-                return Decision(radius, outcome.status, outcome, instance)
+                return Decision(radius, outcome.status, outcome, instance, sets or self._given)
             for (u, own), current in sets.items():
                 self._moving[u, own] = Moving(self.fits[u].shape, current, scales[u])
             method = "counterpart" if sets else self._method
@@ -93,10 +90,12 @@ class Planner:
         for pair, moving in self._moving.items():
             moving.move(sets[pair], scales[pair[0]])
         outcome = self._prepared.solve()
-        return Decision(radius, outcome.status, outcome, self._prepared.instance)
+        return Decision(
+            radius, outcome.status, outcome, self._prepared.instance, sets or self._given
+        )
 
-    def _expand(self, sets: Any) -> Instance:
-        chosen = self._given | sets
+    def _expand(self, sets: Mapping[Use, UncertaintySet]) -> Instance:
+        chosen = {**self._given, **sets}
         return self.model.expand(lambda uncertain, own: chosen[uncertain, own])
 
     def _enlarged(self, row: int, wanted: Decision) -> Decision:

@@ -9,7 +9,7 @@ import numpy as np
 
 from rocvx.inspection.failures import outcomes
 from rocvx.selection.backtest.planner import Planner
-from rocvx.selection.backtest.timeline import Timeline
+from rocvx.selection.backtest.timeline import Timeline, own_sets
 
 STEP = 0.1
 """How far one failure moves the logarithm of (radius + unit)."""
@@ -83,7 +83,7 @@ def _as_on(
         if timeline.histories[uncertain].is_conditional:
             center, width = fitted.at(row)
             points[uncertain] = center + width * fitted.errors[-count:]
-            sides = planner.model.sets[uncertain]._kept_bounds()
+            sides = own_sets(planner.model)[uncertain]._kept_bounds()
             for lower, upper in zip(sides[::2], sides[1::2], strict=True):
                 points[uncertain] = points[uncertain].clip(lower, upper)
     return points

@@ -7,7 +7,6 @@ from typing import Any
 import cvxpy as cp
 import pandas as pd
 
-from rocvx.ambiguity.base import is_ambiguous
 from rocvx.errors import warn
 from rocvx.fitting.forecast.forecaster import FEWEST_ROWS
 from rocvx.fitting.forecast.history import check_sources
@@ -20,10 +19,11 @@ from rocvx.selection.backtest.planner import REDUCED
 from rocvx.selection.backtest.refits import Learning, fit_block, recipe_for
 from rocvx.selection.backtest.result import Backtest, Decisions, Sets
 from rocvx.selection.backtest.schedule import blocks
-from rocvx.selection.backtest.timeline import read_timeline
+from rocvx.selection.backtest.timeline import own_sets, read_timeline
 from rocvx.selection.backtest.walk import Walk
 from rocvx.selection.options import sort_options
 from rocvx.selection.parallel import Jobs
+from rocvx.selection.refitting import plain_uncertains, require_transport
 from rocvx.solving.provenance import values_kept
 from rocvx.tables.dates import shown
 
@@ -57,7 +57,7 @@ def backtest(
     ----------
     problem : cp.Problem
         The model for one row. Its sets are refitted; in an intersection, the other parts are kept.
-        An ambiguity set gets the earlier rows, and keeps its radius.
+        An ambiguity set gets the earlier rows as they are, and keeps its radius.
     data : table or {uncertain: table}
         One observation to a row. The rows are ordered by date if the index holds dates.
     violation : float
@@ -91,7 +91,8 @@ def backtest(
         Whether a row with a gap in any of the tables is an error or is left out.
     **options
         As in `tune`: `kind`, `norm`, `axes`, `spread` and `center` for `fit`, which by default
-        follow the model's own sets; `method`, `solver` and `solver_options` for each solve.
+        follow the model's own sets; `method`, `solver`, `time_limit` and `solver_options`, each
+        for one solve.
 
     Returns
     -------
@@ -129,11 +130,10 @@ def backtest(
     schedule = blocks(timeline.index, start, refit, window, fewest)
     index = timeline.index[schedule[0].start :]
 
-    recipes = {
-        uncertain: recipe_for(own, fixed).of(place)
-        for place, (uncertain, own) in enumerate(model.sets.items())
-        if not is_ambiguous(own)
-    }
+    sets = own_sets(model)
+    recipes = {u: recipe_for(sets[u], fixed).of(i) for i, u in enumerate(plain_uncertains(model))}
+    transport = {} if recipes else fixed
+    require_transport(model, transport)
     histories = [timeline.histories[u] for u in recipes]
     learning = Learning(histories, list(recipes.values()), predictor, not adapt)
     with Jobs(learning, n_jobs, progress, len(schedule)) as jobs:
@@ -141,7 +141,8 @@ def backtest(
     for leak in dict.fromkeys(own.leak for own in fits[-1] if own.leak):
         warn(leak)
 
-    walk = Walk(model, timeline, Journal(model, len(index)), target, adapt, solver_options)
+    journal = Journal(model, len(index))
+    walk = Walk(model, timeline, journal, target, adapt, solver_options, transport)
     tasks = [
         (block, dict(zip(recipes, own, strict=True)))
         for block, own in zip(schedule, fits, strict=True)

@@ -18,9 +18,11 @@ from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.fitting.forecast.conditional import Conditional
 from rocvx.fitting.forecast.history import History, histories, read_beside
+from rocvx.geometry.base import UncertaintySet
 from rocvx.inspection.observations import _names_uncertains, _share_out, observe
 from rocvx.labels import listing
 from rocvx.modelling.model import Model
+from rocvx.selection.refitting import uses
 from rocvx.tables import Table
 from rocvx.tables.dates import shown
 
@@ -64,14 +66,21 @@ class Timeline:
             before.restore()
 
 
+def own_sets(model: Model) -> dict[cp.Expression, UncertaintySet]:
+    """Each `Uncertain` with its first set of values, or else with its ambiguity set."""
+    return model.sets | dict(reversed(uses(model, ambiguous=False)))
+
+
 def read_timeline(
     model: Model, data: Any, features: Any, forecast: Any, inputs: Any, missing: str
 ) -> Timeline:
     """Read the user's tables, and drop or refuse the rows with gaps."""
-    tables = observe(model, data, missing).tables
+    observed = observe(model, data, missing)
+    observed.warn_if_cut_to_data(model)
+    tables = observed.tables
     lead = next((t for t in tables.values() if t.index is not None), next(iter(tables.values())))
     known, made = _features(features, tables), _forecasts(forecast, tables)
-    for uncertain, own in model.sets.items():
+    for uncertain, own in own_sets(model).items():
         _check_follows(uncertain, own, uncertain in known or uncertain in made)
     ahead = {
         parameter: read_beside(given, lead, parameter.shape, (), _title(parameter))
@@ -115,7 +124,7 @@ def _of_model(given: Mapping, tables: Mapping, what: str) -> dict[cp.Expression,
     return found
 
 
-def _check_follows(uncertain: cp.Expression, own: Any, follows: bool) -> None:
+def _check_follows(uncertain: cp.Expression, own: UncertaintySet, follows: bool) -> None:
     if is_ambiguous(own) and follows:
         raise UnsupportedError(
             f"`{uncertain.name()}` has an ambiguity set, which cannot follow features or a "

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from rocvx.ambiguity.refit import refit
+from rocvx.ambiguity.base import unwrap
+from rocvx.fitting.shape import Recipe
 from rocvx.geometry.base import UncertaintySet
+from rocvx.inspection.observations import Observations
 from rocvx.modelling.model import Model
 from rocvx.selection.backtest.journal import Journal
-from rocvx.selection.backtest.planner import Decision, Pair, Planner
+from rocvx.selection.backtest.planner import Decision, Planner
 from rocvx.selection.backtest.radius import Tracker, calibrated
 from rocvx.selection.backtest.refits import Fitted
 from rocvx.selection.backtest.schedule import Block
-from rocvx.selection.backtest.timeline import Timeline
+from rocvx.selection.backtest.timeline import Timeline, own_sets
+from rocvx.selection.refitting import FittedSets, Use, uses
+
+Fits = dict[cp.Expression, Fitted]
 
 
 @dataclass(eq=False)
@@ -30,12 +35,14 @@ class Walk:
     target: float
     adapt: bool
     options: dict[str, Any]
+    transport: dict[str, Any]  # `fit`'s options, for the shape of a Wasserstein set
+    sets: dict[cp.Expression, UncertaintySet] = field(default_factory=dict)
     _tracker: Tracker | None = None
 
-    def through(self, task: tuple[Block, dict[cp.Expression, Fitted]]) -> Iterator[None]:
+    def through(self, task: tuple[Block, Fits]) -> Iterator[None]:
         """Walk through one block, and yield after each row."""
         block, fits = task
-        given = self._ambiguity_sets(block, fits)
+        given = self._ambiguity_sets(block)
         planner = Planner(self.model, fits, given, self.options)
         if fits and not (self.adapt and self._tracker):
             radius = calibrated(planner, self.timeline, block.start, self.target)
@@ -52,25 +59,27 @@ class Walk:
                 self._tracker.update(failed, used)
             yield None
         if block.start == block.stop:
-            self.sets = {u: self._next_set(u, fits, given) for u in self.model.sets}
+            self._next_sets(fits, given)
 
     @property
     def radius(self) -> float:
         """The radius for the next row; that of the ambiguity set, if no other is fitted."""
         if self._tracker:
             return self._tracker.radius
-        radii = {getattr(own, "_radius_now", np.nan) for own in self.model.sets.values()}
+        radii = {getattr(unwrap(own)[0], "_radius_now", np.nan) for own in self.model.sets.values()}
         return radii.pop() if len(radii) == 1 else np.nan
 
-    def _ambiguity_sets(self, block: Block, fits: Any) -> dict[Pair, UncertaintySet]:
-        past, histories = np.arange(block.first, block.start), self.timeline.histories
-        pairs = {pair: None for group in self.model.groups for pair in group.sets.items()}
-        return {
-            (u, own): refit(own, histories[u].table.take(past)) for u, own in pairs if u not in fits
-        }
+    def _ambiguity_sets(self, block: Block) -> dict[Use, UncertaintySet]:
+        if not (pairs := uses(self.model, ambiguous=True)):
+            return {}
+        past = np.arange(block.first, block.start)
+        rows = Observations({u: own.table.take(past) for u, own in self.timeline.histories.items()})
+        fitted = FittedSets.fit(self.model, rows, Recipe(), self.transport, quiet=True)
+        return dict(zip(pairs, fitted.ambiguous, strict=True))
 
-    def _next_set(self, uncertain: cp.Expression, fits: Any, given: Any) -> UncertaintySet:
-        own = self.model.sets[uncertain]
-        if uncertain not in fits:
-            return given[uncertain, own]
-        return own._refitted(fits[uncertain].whole.replace(radius=self.radius))
+    def _next_sets(self, fits: Fits, given: dict[Use, UncertaintySet]) -> None:
+        for uncertain, own in own_sets(self.model).items():
+            if (fitted := fits.get(uncertain)) and fitted.whole:
+                self.sets[uncertain] = own._refitted(fitted.whole.replace(radius=self.radius))
+            else:
+                self.sets[uncertain] = given[uncertain, own]

@@ -178,3 +178,35 @@ def test_an_ambiguity_set_gets_the_earlier_rows(rng):
     assert past.set.points.equals(data[30:])
     with pytest.raises(rx.UnsupportedError, match="ambiguity set"):
         rx.backtest(problem, data, start=40, forecast=data + 1)
+
+
+def test_a_fitted_wasserstein_shape_is_refitted_to_the_earlier_rows(rng):
+    data, q = pd.Series(np.r_[rng.gamma(4, 5, 40), 150]), cp.Variable()
+    d = rx.Uncertain(rx.Wasserstein(data, 0.2, shape=rx.fit(data[:40] * 9)))
+    problem = cp.Problem(cp.Minimize(rx.expectation(cp.maximum(q - d, 3 * (d - q)))))
+    past = rx.backtest(problem, data[:40], start=39)
+    earlier = rx.Wasserstein(data[:39], 0.2, shape=rx.fit(data[:39], radius=1))
+    assert past.objective == pytest.approx(rx.solve(problem, over=earlier))
+
+
+def test_an_average_cost_under_robust_constraints(shop):
+    def model(history):
+        waste = rx.expectation(cp.sum(shop.stock - shop.demand))
+        average = rx.robust(cp.Minimize(waste), over=rx.Empirical(history))
+        return cp.Problem(average, [shop.stock >= shop.demand])
+
+    past = rx.backtest(
+        model(shop.data), shop.data, 0.3, start=135, refit=99, forecast=shop.expected
+    )
+    stock, later = past.decisions["stock"], shop.data[135:]
+    expected = stock.sum(axis=1) - shop.data[:135].sum(axis=1).mean()
+    assert past.table.objective.tolist() == pytest.approx(expected.tolist())
+    assert past.realized == pytest.approx((stock - later).sum(axis=1).mean())
+    assert past.table.failed.equals((later > stock).any(axis=1)) and past.table.failed.any()
+    assert isinstance(past.set.given([80, 30]), rx.Asymmetric)
+
+
+def test_limits_taken_from_the_data_itself_get_a_warning(shop):
+    own = rx.fit(shop.data) & rx.Box(shop.data.min(), shop.data.max())
+    with pytest.warns(UserWarning, match="range of this same data"):
+        rx.backtest(stocking(rx.Uncertain(own), np.ones(2)), shop.data, start=-1)
