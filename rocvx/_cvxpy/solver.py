@@ -1,6 +1,6 @@
 """CVXPY's compiler and solver interfaces, each used without the other.
 
-`tests/solving/test_bridge.py` pins the behaviours that this module relies on.
+`tests/solving/test_backend.py` and `test_options.py` pin the behaviours that this relies on.
 """
 
 from __future__ import annotations

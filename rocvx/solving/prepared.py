@@ -25,7 +25,7 @@ class Prepared:
     """An instance that is ready to be solved again and again, as its Parameters change.
 
     The counterpart is compiled once where CVXPY's DPP rules allow, and for each solve otherwise.
-    No result depends on an earlier one.
+    No solve starts from an earlier one's point.
 
     Parameters
     ----------

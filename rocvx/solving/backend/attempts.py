@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.solving.backend.accuracy import Errors, measure, units
-from rocvx.solving.backend.form import Answer, Cones, Form
+from rocvx.solving.backend.form import Answer, Form
 from rocvx.solving.backend.scaling import Scaling, choose_scaling, fit_scaling
 from rocvx.solving.backend.solvers import candidates, run
 from rocvx.solving.outcome import INFEASIBLE, SOLVED, UNBOUNDED
@@ -163,11 +163,9 @@ def _directions(form: Form) -> Form:
     """The directions that keep a point feasible for ever, and lower the objective by 1."""
     held = [sp.csr_array(form.c[None]), sp.eye_array(len(form.c), format="csr")[form.boolean]]
     held += [] if form.P is None else [form.P]
-    A, none = sp.csc_array(sp.vstack([*held, form.A])), np.zeros_like(form.integer)
-    b = np.zeros(A.shape[0])
-    b[0] = -1.0
-    cones: Cones = replace(form.cones, zero=form.cones.zero + len(b) - len(form.b))
-    return Form(np.zeros_like(form.c), A, b, cones, none, none).settled()
+    A, none = sp.vstack(held), np.zeros_like(form.integer)
+    cone = Form(np.zeros_like(form.c), form.A, np.zeros_like(form.b), form.cones, none, none)
+    return cone.with_equalities(A, -1.0 * (np.arange(A.shape[0]) == 0)).settled()
 
 
 def _polished(form: Form, answer: Answer, settings: Settings) -> tuple[Answer, float]:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from rocvx._cvxpy.solver import Compilation
 from rocvx.solving.backend.attempts import solve_form
 from rocvx.solving.backend.form import Answer, Cones, Form
+from rocvx.solving.backend.scaling import KeptScaling, choose_scaling
 from rocvx.solving.outcome import INFEASIBLE, UNBOUNDED, Outcome
 from rocvx.solving.settings import Settings
 
@@ -25,6 +26,7 @@ class Compiled:
         self.problem, self._again = problem, again
         self._sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
         self._compilation: Compilation | None = None
+        self._scaling = KeptScaling() if again else choose_scaling
 
     def solve(self, settings: Settings) -> Outcome:
         """Leaves the point in the variables, and the duals in the constraints."""
@@ -32,12 +34,13 @@ class Compiled:
             return Outcome(cp.USER_LIMIT)
         if not settings.is_conic or not self.problem.variables():
             return self._by_cvxpy(settings)
-        return self.store(solve_form(self.form(settings), settings))
+        return self.store(solve_form(self.form(settings), settings, self._scaling))
 
     def form(self, settings: Settings) -> Form:
         """The cone program at the Parameters' present values. It minimizes."""
         own = self._compilation
         if own is None or not own.follows_parameters:
+            self._scaling = choose_scaling if own else self._scaling  # the rows may be others
             own = self._compilation = Compilation(self.problem, self._again, settings.cvxpy)
             dims = own.cones
             powers = [(a, 1 - a) for a in dims.p3d] + [tuple(a) for a in getattr(dims, "pnd", ())]

@@ -97,6 +97,12 @@ class Form:
         b = np.where(fixed, np.where(holds, 1.0 - equal, -1.0), self.b)
         return replace(self, A=with_entries(A, A.data * ~fixed[A.indices]), b=b)
 
+    def with_equalities(self, A: sp.sparray, b: np.ndarray) -> Form:
+        """The same, with the rows Ax = b put first."""
+        cones = replace(self.cones, zero=self.cones.zero + len(b))
+        stacked = sp.csc_array(sp.vstack([A, self.A]))
+        return replace(self, A=stacked, b=np.append(b, self.b), cones=cones)
+
     def at_integers(self, x: np.ndarray) -> Form:
         """The program in the continuous entries, with the integers fixed as in `x`."""
         free, whole = np.flatnonzero(~self.integer), x * self.integer

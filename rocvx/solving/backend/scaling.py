@@ -28,6 +28,7 @@ _APART = 13  # and it does if it is this far above all others, in scaled terms
 _FAR = 10  # a limit this far above its row's terms is not about to bind
 _OUTLIER = 6  # an entry this far below its fitted size counts for less
 _DOUBTED = 1e-3  # the weight of an entry that says nothing of units
+_SMALL_PROGRAM, _DRIFT = 2_000, 64  # in nonzeros, and as a factor
 _REFITS, _STEPS, _SETTLED = 3, 100, 0.02
 
 
@@ -81,6 +82,33 @@ def choose_scaling(form: Form) -> Scaling:
     if _near_one(form.A.data) and _near_one(form.b) and _near_one(costs):
         return Scaling(_lift(costs))
     return fit_scaling(form)
+
+
+class KeptScaling:
+    """`choose_scaling` for a small program that is solved again and again.
+
+    Fitting would take longer than solving, so a fit is kept while no entry moves far. Integer
+    programs are left out: a new scaling could change which of two equal solutions is found.
+    """
+
+    def __init__(self) -> None:
+        self._sizes, self._scaling = np.zeros(0), Scaling()
+
+    def __call__(self, form: Form) -> Scaling:
+        if form.is_mixed_integer or len(form.A.data) > _SMALL_PROGRAM:
+            return choose_scaling(form)
+        curvature = [] if form.P is None else form.P.data
+        sizes, before = (
+            np.abs(np.concatenate([form.A.data, form.b, form.c, curvature])),
+            self._sizes,
+        )
+        if (
+            self._scaling.columns is None
+            or sizes.shape != before.shape
+            or ((sizes > _DRIFT * before) | (before > _DRIFT * sizes)).any()
+        ):
+            self._sizes, self._scaling = sizes, choose_scaling(form)
+        return self._scaling
 
 
 def _near_one(numbers: np.ndarray) -> bool:

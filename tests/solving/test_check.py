@@ -1,0 +1,119 @@
+"""The check after a solve, shown a counterpart that is wrong on purpose."""
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+
+import rocvx as rx
+from rocvx.algebra.rows import Rows
+from rocvx.counterpart.expansion import Expansion
+from rocvx.modelling.model import Model
+from rocvx.solving.backend.compiled import Compiled
+from rocvx.solving.methods.table import METHODS, Method
+from rocvx.solving.outcome import Outcome
+from rocvx.solving.prepared import solve_instance
+
+
+def loosen(monkeypatch, by):
+    """The last row of each counterpart is too low by `by`."""
+    exact = Expansion.bound
+
+    def bound(self, program):
+        rows = exact(self, program)
+        return rows - Rows.constant(by * (np.arange(rows.size) == rows.size - 1))
+
+    monkeypatch.setattr(Expansion, "bound", bound)
+
+
+def stocking(unit=1.0):
+    demand = rx.Uncertain(rx.Box(0, unit * pd.Series({"north": 4, "south": 6})), "demand")
+    stock = cp.Variable(2, name="stock")
+    return cp.Problem(cp.Minimize(cp.sum(stock)), [stock >= demand])
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e9])
+def test_a_small_miss_is_a_warning_that_names_the_row(unit, monkeypatch):
+    loosen(monkeypatch, 1e-3 * unit)
+    problem = stocking(unit)
+    with pytest.warns(UserWarning, match="Row 'south' of `demand <= stock` is broken"):
+        rx.solve(problem)
+    assert problem.status == "optimal_inaccurate"
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e9])
+def test_a_gross_miss_is_an_error_that_names_the_row(unit, monkeypatch):
+    loosen(monkeypatch, 2 * unit)
+    problem = stocking(unit)
+    with pytest.raises(rx.RocvxError, match="'south'"):
+        rx.solve(problem)
+    assert problem.variables()[0].value is None
+    assert solve_instance(Model(problem).expand(), "auto", {}).failed
+
+
+def test_a_miss_within_the_tolerance_passes(monkeypatch):
+    loosen(monkeypatch, 1e-6)
+    assert rx.solve(stocking()) == pytest.approx(10)
+    loosen(monkeypatch, 1e-3)
+    assert rx.solve(stocking(), solver="SCS") == pytest.approx(10, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        lambda z, x: cp.sum_squares(rx.Uncertain(rx.Ellipsoid([1, 1], np.eye(2))) - x) <= 9,
+        lambda z, x: cp.norm1(z - x) <= 4,
+        lambda z, x: rx.cvar(x @ rx.Uncertain(rx.Wasserstein(np.eye(2), 0.1)), 0.5) <= 1,
+    ],
+    ids=["quadratic", "piecewise", "risk"],
+)
+def test_every_kind_of_term_is_recomputed(row, monkeypatch):
+    z, x = rx.Uncertain(rx.Budget([1, 1], 1, gamma=1) & rx.Box(0.5, 3)), cp.Variable(2)
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [row(z, x)])
+    rx.solve(problem)
+    loosen(monkeypatch, 1)
+    with pytest.raises(rx.RocvxError, match="worst case"):
+        rx.solve(problem)
+
+
+def test_the_value_is_that_of_the_point_and_not_the_solvers(monkeypatch):
+    loosen(monkeypatch, 1e-3)
+    a, x = rx.Uncertain(rx.Box(1, 3)), cp.Variable()
+    with pytest.warns(UserWarning, match="The objective is 3"):
+        assert rx.solve(cp.Problem(cp.Minimize(a * x), [x >= 1])) == pytest.approx(3)
+
+
+def test_a_method_that_breaks_a_certain_row_gives_way_to_the_counterpart(monkeypatch):
+    a, x = rx.Uncertain(rx.Box(1, 3)), cp.Variable()
+
+    def careless(instance, settings):
+        x.value = 2.0
+        return Outcome("optimal", 2.0)
+
+    monkeypatch.setitem(METHODS, "careless", Method(careless))
+    for row in x <= 1, cp.square(x) <= 1:
+        problem = cp.Problem(cp.Maximize(x), [a * x <= 6, row])
+        assert rx.solve(problem, "careless") == pytest.approx(1)
+
+
+def test_a_point_left_by_a_limit_is_kept_only_if_it_is_safe(monkeypatch):
+    a, x = rx.Uncertain(rx.Box(1, 3)), cp.Variable()
+    problem = cp.Problem(cp.Maximize(x), [a * x <= 6])
+    for point, kept in (1.5, 1.5), (2.5, None):
+
+        def stopped(self, settings, point=point):
+            x.value = point
+            return Outcome("user_limit", point)
+
+        monkeypatch.setattr(Compiled, "solve", stopped)
+        with pytest.warns(UserWarning, match="limit"):
+            assert rx.solve(problem) == kept
+        assert (problem.status, x.value) == ("user_limit", kept)
+
+
+def test_a_rule_that_cancels_large_uncertainty_is_no_false_alarm(solver):
+    z = rx.Uncertain(rx.Budget(np.zeros(5), 1e9, gamma=2))
+    rule = rx.Adjustable(5, z)
+    problem = cp.Problem(cp.Minimize(cp.sum(rule - z)), [rule >= z])
+    assert rx.solve(problem, solver=solver) == pytest.approx(0, abs=1e3)
+    assert problem.status == "optimal"
