@@ -12,6 +12,16 @@ import scipy.sparse as sp
 from rocvx.errors import SetError
 from rocvx.labels import Labels, align, labels_of, positions, require_unique
 
+NO_LIMIT = 1e20  # as solvers have it
+
+
+def without_huge(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds with infinity for `NO_LIMIT` or more, unless the other bound is of like size."""
+    return (
+        np.where((lower <= -NO_LIMIT) & (upper > 1e-6 * lower), -np.inf, lower),
+        np.where((upper >= NO_LIMIT) & (lower < 1e-6 * upper), np.inf, upper),
+    )
+
 
 def numbers(value: Any, name: str, infinite: bool = False) -> np.ndarray:
     """A private, read-only float array."""

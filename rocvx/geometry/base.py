@@ -1,12 +1,10 @@
-"""What every uncertainty set answers, for users and for the rest of the package."""
+"""The base class of every uncertainty set."""
 
 from __future__ import annotations
 
-import math
-from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -17,116 +15,36 @@ from rocvx.algebra.rows import Rows
 from rocvx.display import call, card
 from rocvx.errors import DataError, SetError
 from rocvx.geometry.arguments import numbers
-from rocvx.labels import Labels, align, attach, public
+from rocvx.geometry.capabilities import Scale, Shapes, Shortcuts, Variants
+from rocvx.geometry.conic.shapes import Ball
+from rocvx.labels import align, attach, public
 from rocvx.tables import Table, read_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CANCELLED = 1e-10
+__all__ = ["PROVIDERS", "Ball", "UncertaintySet"]
+
+PROVIDERS: dict[str, Callable[..., Any]] = {}
+"""What "intersect" and "plot" do. The layers that hold them lie above, and fill this on import."""
+
+_CANCELLED = 1e-10  # of the sum of the sizes of a coefficient's terms
 
 
-class Ball(NamedTuple):
-    """center + radius * basis @ z, over the Euclidean unit ball."""
-
-    center: np.ndarray
-    basis: sp.csr_array
-    radius: float | cp.Parameter
-
-
-class UncertaintySet(ABC):
+class UncertaintySet(Scale, Shapes, Shortcuts, Variants):
     """A nonempty closed convex set of scalars, vectors or matrices. Immutable.
 
-    The methods with an underscore work on flattened points and on many rows at once.
+    This is the base class of every set. `a & b` is the intersection of two sets. To write a set of
+    your own, subclass this and give it what `rocvx.geometry.capabilities.Required` lists; the other
+    classes in that module say what each further method unlocks.
+
+    Examples
+    --------
+    >>> import rocvx as rx
+    >>> demand = rx.Symmetric([10, 20], [3, 4]) & rx.Box(0, np.inf)
+    >>> isinstance(demand, rx.UncertaintySet), demand.shape
+    (True, (2,))
     """
-
-    _shape: tuple[int, ...]
-    _labels: Labels
-    _center: np.ndarray
-    _is_fitted = False
-    _has_closed_form = True  # whether `_maximize` needs no solver, and is always finite
-    _is_polyhedral = True
-    _parameters: tuple[cp.Parameter, ...] = ()
-    _captured: tuple[cp.Variable, ...] = ()  # variables that the description borrowed from outside
-
-    @abstractmethod
-    def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's largest ξᵀy (inf if unbounded), and the ξ that gives it, entry by entry."""
-
-    @abstractmethod
-    def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
-        """An upper bound on each row's largest ξᵀy(x) that the solver can make tight."""
-
-    @abstractmethod
-    def _contains(self, points: np.ndarray) -> np.ndarray:
-        """Which rows of `points` lie in the set."""
-
-    @abstractmethod
-    def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
-        """Constraints that put the CVXPY vector `z` in the set."""
-
-    @abstractmethod
-    def _details(self) -> dict[str, Any]:
-        """The arguments to display."""
-
-    def _maximize_solved(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`_maximize` for a y from a solver, whose error must not read as unboundedness."""
-        return self._maximize(pattern, y)
-
-    def _directions(self) -> sp.csr_array | None:
-        """Columns that span the set's moves from its centre, where they are known."""
-        return None
-
-    def _sides(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The lower and upper corner, if the set is a bounded box."""
-        if self._size > 1 or self._parameters:
-            return None
-        low, high = self._maximize(Pattern.full(2, 1), np.array([-1.0, 1.0]))[0]
-        return (np.array([-low]), np.array([high])) if np.isfinite([low, high]).all() else None
-
-    def _vertices(self) -> np.ndarray | None:
-        """Points whose convex hull is the set, if they are listed."""
-        return None
-
-    def _ball(self) -> Ball | None:
-        """The set as an ellipsoid, if it is one."""
-        return None
-
-    def _resets_to(self, point: np.ndarray) -> bool:
-        """Whether a member stays one when any of its entries are set to those of `point`."""
-        return False
-
-    def _known_center(self) -> np.ndarray | None:
-        """The centre, unless a solver has yet to find it."""
-        return vars(self).get("_center")
-
-    def _widths(self) -> np.ndarray | None:
-        """The rough extent of each entry, where it is cheap to tell."""
-        return None
-
-    def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet | None:
-        """The set under another norm or radius, if it has them."""
-        return None
-
-    def _broadcast(self, shape: tuple[int, ...], labels: Labels) -> UncertaintySet:
-        """The set stretched to a larger shape, if that has a meaning."""
-        return self
-
-    def _refittable(self) -> UncertaintySet:
-        """The part that new data replaces."""
-        return self
-
-    def _refitted(self, fitted: UncertaintySet) -> UncertaintySet:
-        """The set with `fitted` in place of its refittable part."""
-        return fitted
-
-    def _kept_bounds(self) -> list[np.ndarray]:
-        """The sides of the boxes that refitting keeps."""
-        return []
-
-    @property
-    def _size(self) -> int:
-        return math.prod(self._shape)
 
     def _bound(self, program: Program, coefficients: Coefficients) -> Rows:
         """`_dualize`, where rows with numbers for coefficients become numbers."""
@@ -174,18 +92,86 @@ class UncertaintySet(ABC):
         return self._labelled(self._center)
 
     def support(self, y: Any) -> float:
-        """The largest ξᵀy over the set; `inf` where the set is unbounded that way."""
+        """The largest ξᵀy over the set.
+
+        Parameters
+        ----------
+        y : array_like, Series or DataFrame
+            A direction of the set's shape. Labels are matched to the set's.
+
+        Returns
+        -------
+        float
+            The largest value, or `inf` where the set is unbounded along `y`.
+
+        Raises
+        ------
+        SetError
+            If `y` does not fit the set's shape or labels.
+        RocvxError
+            If the set needs a solver, and that cannot settle the question.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> rx.Box([0, 0], [1, 2]).support([3, 1])
+        5.0
+        """
         return float(self._maximize(Pattern.full(1, self._size), self._direction(y))[0][0])
 
     def maximizer(self, y: Any) -> Any:
-        """A member of the set at which ξᵀy is largest."""
+        """A member of the set at which ξᵀy is largest.
+
+        Parameters
+        ----------
+        y : array_like, Series or DataFrame
+            A direction of the set's shape. Labels are matched to the set's.
+
+        Returns
+        -------
+        float, ndarray, Series or DataFrame
+            The member, with the set's shape and labels.
+
+        Raises
+        ------
+        SetError
+            If `y` does not fit the set, or the set is unbounded along it.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> rx.Box([0, 0], [1, 2]).maximizer([-1, 1])
+        array([0., 2.])
+        """
         value, point = self._maximize(Pattern.full(1, self._size), self._direction(y))
         if np.isinf(value[0]):
             raise SetError("The set is unbounded along y, so it has no maximizer there.")
         return self._labelled(point)
 
     def contains(self, points: Any) -> Any:
-        """Whether one point is in the set, or for a table of points which of its rows are."""
+        """Whether a point is in the set, or which of many are. The boundary counts as inside.
+
+        Parameters
+        ----------
+        points : array_like, Series or DataFrame
+            One point of the set's shape, or a table with a point in each row.
+
+        Returns
+        -------
+        bool, ndarray or Series
+            One answer for each point, with the table's index if it has one.
+
+        Raises
+        ------
+        DataError
+            If the points do not fit the set's shape or labels, or hold missing values.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> rx.Box([0, 0], 1).contains([[0.5, 1], [0.5, 2]])
+        array([ True, False])
+        """
         if np.ndim(points) == len(self._shape) and np.shape(points) == self._shape:
             point = np.asarray(align(points, self._labels, "points"))
             return bool(self._contains(self._read(point[None]).values)[0])
@@ -199,7 +185,32 @@ class UncertaintySet(ABC):
         return inside if table.index is None else pd.Series(inside, table.index, name="inside")
 
     def coverage(self, data: Any, *, missing: str = "raise") -> float:
-        """The share of the rows of `data` that lie in the set."""
+        """The share of the observations that lie in the set.
+
+        Parameters
+        ----------
+        data : array_like or DataFrame
+            An observation in each row.
+        missing : {"raise", "drop"}, default "raise"
+            What to do about an observation with a missing value.
+
+        Returns
+        -------
+        float
+            A number from 0 to 1.
+
+        Raises
+        ------
+        DataError
+            If the data does not fit the set's shape or labels, or has a missing value that is not
+            to be dropped.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> rx.Box(0, 10).coverage([3, 8, 12, 5])
+        0.75
+        """
         return float(self._contains(self._read(data, missing).values).mean())
 
     def plot(
@@ -210,27 +221,58 @@ class UncertaintySet(ABC):
         *,
         label: str | None = None,
     ) -> Axes:
-        """Draw the set's outline, or its shadow on two entries, over `data` shaded by density.
+        """Draw the set's outline, or its projection on two entries, over the data.
 
-        `dims` picks one or two entries, by label or position; by default the first two.
+        Parameters
+        ----------
+        data : array_like or DataFrame, optional
+            Observations to draw, shaded by density. The legend gives the share that is covered.
+        dims : label, position or a pair of them, optional
+            The one or two entries to draw; by default the first two.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure. Pass one call's result to the next to
+            compare sets.
+        label : str, optional
+            The set's name in the legend.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Raises
+        ------
+        SetError
+            If `dims` does not name one or two entries of the set.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> ax = rx.Budget([10, 20], [3, 4], gamma=1.5).plot(label="budget")
+        >>> ax.get_xlabel()
+        'entry 0'
         """
-        from rocvx.plotting.projection import plot_set  # loads Matplotlib
-
-        return plot_set(self, data, dims, ax, label)
+        return PROVIDERS["plot"](self, data, dims, ax, label)
 
     def __and__(self, other: object) -> UncertaintySet:
-        from rocvx.sets.intersection import intersect  # a subclass, so not importable above
-
-        return intersect(self, other) if isinstance(other, UncertaintySet) else NotImplemented
+        if not isinstance(other, UncertaintySet):
+            return NotImplemented
+        return PROVIDERS["intersect"](self, other)
 
     def __repr__(self) -> str:
         return call(type(self).__name__, self._details())
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text("\n".join([repr(self), *self._remarks().values()]))
+
     def _repr_html_(self) -> str:
-        return card(self._title(), {"shape": self._shape, **self._details()})
+        return card(self._title(), {"shape": self._shape, **self._details(), **self._remarks()})
 
     def _title(self) -> str:
         return type(self).__name__
+
+    def _remarks(self) -> dict[str, str]:
+        """What a display should point out, beside the arguments."""
+        return {}
 
     def _labelled(self, flat: np.ndarray) -> Any:
         return attach(flat.reshape(self._shape), self._labels)

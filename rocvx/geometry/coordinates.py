@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import cvxpy as cp
@@ -12,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.spectral import Subspaces, subspaces
-from rocvx.geometry.oracle import Unsettled
+from rocvx.geometry.conic.form import ConicForm
+from rocvx.geometry.conic.solvers import Unsettled, solver_for
 from rocvx.norms.base import Norm
 
 _CHUNK_CELLS = 200_000
@@ -20,9 +20,9 @@ _FLAT_SLACK = 1e-6
 _ROUNDING = 4 * np.finfo(float).eps
 
 
-def chunks(points: np.ndarray, cells: int = _CHUNK_CELLS) -> Iterator[np.ndarray]:
+def chunks(points: np.ndarray) -> Iterator[np.ndarray]:
     """Runs of rows small enough to stay in the processor's cache."""
-    step = max(64, cells // points.shape[1])
+    step = max(64, _CHUNK_CELLS // points.shape[1])
     return (points[start : start + step] for start in range(0, len(points), step))
 
 
@@ -79,7 +79,7 @@ class Coordinates:
         even = np.array_equal(self.up, self.down)
         free = self.spaces.kernel if self.spaces and norm._argument != 2 else np.zeros((0, 0))
         lengths = []
-        for chunk in chunks(points, 2_000 if free.size else _CHUNK_CELLS):
+        for chunk in chunks(points):
             shift = chunk - self.center
             mu = shift if inverse is None else shift @ inverse.T
             outside = (mu[:, no_up] > allowed[no_up]).any(axis=1)
@@ -106,11 +106,17 @@ def _shortest(z: np.ndarray, kernel: np.ndarray, norm: Norm) -> np.ndarray:
     """For each row, the point of least norm that differs from it by a move in the kernel."""
     size = np.abs(z).max(axis=1, keepdims=True)
     size[size == 0] = 1.0
-    move = cp.Variable((len(z), kernel.shape[1]))
-    problem = cp.Problem(cp.Minimize(norm._expression(z / size + move @ kernel.T)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the tight tolerances are a wish; the usual ones will do
-        problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-11, tol_feas=1e-10)
-    if move.value is None:
-        raise Unsettled
-    return z + size * (move.value @ kernel.T)
+    width, free = kernel.shape
+    w = cp.Variable(width + free + 1)  # the point, the move, and the length
+    moved = cp.reshape(w[:width] + kernel @ w[width:-1], (1, width), order="C")
+    form = ConicForm.of(w, [norm._expression(moved) <= w[-1]])
+    given = np.arange(form.width) < width
+    lower, upper = (np.where(given, 0.0, side) for side in (form.lower, form.upper))
+    solver, moves = solver_for(replace(form, lower=lower, upper=upper)), []
+    cost = (np.arange(form.width) == w.size - 1).astype(float)
+    for point in z / size:
+        solver.fix(np.arange(width), point)
+        if (found := solver.minimize(cost)) is None:
+            raise Unsettled
+        moves.append(found[width : w.size - 1])
+    return z + size * (np.array(moves) @ kernel.T)

@@ -16,12 +16,14 @@ from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError
 from rocvx.geometry.arguments import radius_of
 from rocvx.geometry.base import Ball, UncertaintySet
+from rocvx.geometry.capabilities import Budgeted, Sides
 from rocvx.geometry.coordinates import Coordinates
-from rocvx.labels import Labels
+from rocvx.labels import Labels, entry_names
 from rocvx.norms import NormLike, as_norm
 from rocvx.norms.exposure import Exposure, exposure_of
+from rocvx.norms.scaling import row_units
 
-_WELL_SCALED = 1e-6, 1e2
+_FAR_BEYOND = 0.5  # of the range of the data
 
 
 class NormSet(UncertaintySet):
@@ -63,7 +65,32 @@ class NormSet(UncertaintySet):
         return self._radius
 
     def replace(self, *, norm: NormLike | None = None, radius: Any = None) -> NormSet:
-        """The same centre, axes and deviations under another norm or radius."""
+        """The same centre, axes and deviations under another norm or radius.
+
+        Parameters
+        ----------
+        norm : float, "inf", DNorm or BudgetNorm, optional
+            The new norm; by default the present one.
+        radius : float or cvxpy.Parameter, optional
+            The new radius; by default the present one.
+
+        Returns
+        -------
+        UncertaintySet
+            A new set. Under another norm, an `Ellipsoid` becomes a `Symmetric` set, and a `Budget`
+            an `Asymmetric` one.
+
+        Raises
+        ------
+        SetError
+            If the norm or the radius is not valid.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> rx.Symmetric([0, 0], 1).replace(norm="inf", radius=2).support([1, 1])
+        4.0
+        """
         other = self._copy() if norm is None else self._under_any_norm()
         other._resize(
             self._norm if norm is None else norm, self._radius if radius is None else radius
@@ -101,6 +128,16 @@ class NormSet(UncertaintySet):
         points = coordinates.center[pattern.col] + self._radius_now * move
         return pattern.sum(points * y), points
 
+    def _maximize_within(self, pattern: Pattern, y: np.ndarray, sides: Sides) -> np.ndarray | None:
+        coordinates, col = self._coordinates, pattern.col
+        if coordinates.basis is not None:
+            return None
+        move = self._radius_now * np.where(y > 0, coordinates.up[col], -coordinates.down[col])
+        room = np.where(y > 0, sides[1][col], sides[0][col]) - coordinates.center[col]
+        caps = np.divide(room, move, np.zeros(len(y)), where=move * y != 0).clip(0.0, 1.0)
+        z = self._norm._align_entries_below(pattern, move * y, caps)
+        return None if z is None else coordinates.center[col] + z * move
+
     def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
         coordinates, nominal = self._coordinates, coefficients.dot(self._center)
         if not self._parameters and self._radius == 0:
@@ -109,7 +146,7 @@ class NormSet(UncertaintySet):
             along = coefficients.entries(coordinates.moves[coefficients.col])
         else:
             along = coefficients.through(coordinates.sparse_basis)
-        unit = _row_units(along, np.maximum(coordinates.up, coordinates.down))
+        unit = row_units(along, np.maximum(coordinates.up, coordinates.down))
         if (unit != 1).any():
             along = dataclasses.replace(along, y=along.y.scale(1 / unit[along.row]))
         dual = self._norm._bound(Exposure(program, along, coordinates.up, coordinates.down))
@@ -130,13 +167,17 @@ class NormSet(UncertaintySet):
         return self._coordinates.gauge(points, self._norm) <= limit
 
     def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
-        coordinates = self._coordinates
-        rise, fall = (cp.Variable(len(coordinates.up), nonneg=True) for _ in range(2))
-        move = coordinates.sparse_basis @ (
-            cp.multiply(coordinates.up, rise) - cp.multiply(coordinates.down, fall)
-        )
-        length = self._norm._expression(cp.reshape(rise + fall, (1, rise.size), order="C"))
-        return [z == coordinates.center + self._radius_now * move, length <= 1]
+        coordinates, radius = self._coordinates, self._radius_now
+        (up, down), shift = (radius * coordinates.up, radius * coordinates.down), z - self._center
+        if self._is_polyhedral or not np.array_equal(up, down):
+            rise, fall = (cp.Variable(len(up), nonneg=True) for _ in range(2))
+            move, sizes = cp.multiply(up, rise) - cp.multiply(down, fall), rise + fall
+        elif coordinates.basis is None and up.all():
+            return self._norm._unit_ball(cp.multiply(1 / up, shift))
+        else:
+            sizes = cp.Variable(len(up))
+            move = cp.multiply(up, sizes)
+        return [shift == coordinates.sparse_basis @ move, *self._norm._unit_ball(sizes)]
 
     def _directions(self) -> sp.csr_array:
         if not self._parameters and self._radius == 0:
@@ -144,14 +185,37 @@ class NormSet(UncertaintySet):
         spaces = self._coordinates.spaces
         return sp.csr_array(spaces.span) if spaces else self._coordinates.sparse_basis
 
-    def _sides(self) -> tuple[np.ndarray, np.ndarray] | None:
+    def _sides(self) -> Sides | None:
+        moves = self._coordinates.moves
+        if self._parameters or not self._is_upright:
+            return super()._sides()
+        gamma = self._norm._budget(int(moves.sum()))
+        return self._extent() if moves.sum() <= (gamma or 1) or not self._radius else None
+
+    def _budget(self) -> Budgeted | None:
+        gamma = self._norm._budget(int(self._coordinates.moves.sum()))
+        if self._parameters or gamma is None or gamma % 1 or not self._is_upright:
+            return None
+        return Budgeted(self._center, *self._extent(), int(gamma))
+
+    @property
+    def _is_upright(self) -> bool:
+        """Whether each axis moves one entry, and no two the same."""
+        basis = self._coordinates.basis
+        if basis is None:
+            return True
+        used = (basis != 0) & self._coordinates.moves
+        return bool(used.sum(axis=0).max() <= 1 and used.sum(axis=1).max() <= 1)
+
+    def _corners(self, limit: int) -> np.ndarray | None:
         coordinates = self._coordinates
-        if coordinates.basis is None and self.norm == np.inf and not self._parameters:
-            return (
-                coordinates.center - self._radius * coordinates.down,
-                coordinates.center + self._radius * coordinates.up,
-            )
-        return super()._sides()
+        if self._sides() is not None or not self._is_fixed_polyhedron:
+            return super()._corners(limit)
+        z = self._norm._corners(coordinates.up > 0, coordinates.down > 0, limit)
+        if z is None:
+            return None
+        mu = self._radius_now * z * np.where(z > 0, coordinates.up, coordinates.down)
+        return self._center + (mu if coordinates.basis is None else mu @ coordinates.basis.T)
 
     def _ball(self) -> Ball | None:
         coordinates = self._coordinates
@@ -172,12 +236,17 @@ class NormSet(UncertaintySet):
         radius = self._radius.name() if self._parameters else f"{self._radius:.3g}"  # type: ignore[union-attr]
         return f"{type(self).__name__}, norm {self._norm!r}, radius {radius}"
 
-
-def _row_units(along: Coefficients, spread: np.ndarray) -> np.ndarray:
-    """A power of 2 to divide each row by, so that its auxiliary variables are of the size of x."""
-    y, largest = along.y, np.zeros(along.size)
-    np.maximum.at(
-        largest, along.row[y.row], np.abs(y.weight) * spread[along.col[y.row]] * (y.key > 0)
-    )
-    odd = (largest > _WELL_SCALED[1]) | ((largest < _WELL_SCALED[0]) & (largest > 0))
-    return np.where(odd, np.ldexp(1.0, np.frexp(largest)[1]), 1.0)
+    def _remarks(self) -> dict[str, str]:
+        if self._data_range is None or self._parameters:
+            return {}
+        (low, high), (first, last) = self._extent(), self._data_range
+        excess = np.maximum(first - low, high - last)
+        shares = np.divide(excess, last - first, np.zeros(self._size), where=last > first)
+        if shares[(i := int(shares.argmax()))] <= _FAR_BEYOND:
+            return {}
+        entry = f"entry {entry_names(self._shape, self._labels)[i]!r}" if self._shape else "it"
+        return {
+            "note": f"The set extends far beyond the data: {entry} runs from {low[i]:.3g} to "
+            f"{high[i]:.3g}, and was seen from {first[i]:.3g} to {last[i]:.3g}. A plan over it may "
+            "cost more than it needs to. rx.tune sizes a set by the risk of the decision instead."
+        }

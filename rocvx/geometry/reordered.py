@@ -13,8 +13,9 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError
 from rocvx.geometry.base import Ball, UncertaintySet
-from rocvx.labels import Labels, attach, flat_order
-from rocvx.sets.box import Box
+from rocvx.geometry.capabilities import Budgeted, Sides
+from rocvx.geometry.conic.form import ConicForm
+from rocvx.labels import Labels, flat_order
 
 
 def conform(given: Any, shape: tuple[int, ...], labels: Labels, what: str) -> UncertaintySet:
@@ -26,11 +27,8 @@ def conform(given: Any, shape: tuple[int, ...], labels: Labels, what: str) -> Un
     given = given._broadcast(shape, labels)
     if len(given._labels) == len(labels):
         order = flat_order(given._labels, labels, what, SetError)
-        if order is not None and isinstance(given, Box):  # stays a Box, so that boxes can merge
-            sides = (side[order].reshape(shape) for side in (given._lower, given._upper))
-            return Box(*(attach(side, labels) for side in sides))
         if order is not None:
-            return Reordered(given, order, labels)
+            return given._reordered(order, labels) or Reordered(given, order, labels)
     if given.shape != shape:
         raise SetError(f"{what} has shape {given.shape}, but shape {shape} is needed.")
     return given
@@ -56,6 +54,18 @@ class Reordered(UncertaintySet):
     def _maximize_solved(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._inner._maximize_solved(pattern.renumbered(self._order), y)
 
+    def _maximize_within(self, pattern: Pattern, y: np.ndarray, sides: Sides) -> np.ndarray | None:
+        theirs = sides[0][self._back], sides[1][self._back]
+        return self._inner._maximize_within(pattern.renumbered(self._order), y, theirs)
+
+    def _conic_form(self) -> ConicForm:
+        form = self._inner._conic_form()
+        return form.columns(np.append(self._order, np.arange(form.size, form.width)))
+
+    def _known_center(self) -> np.ndarray | None:
+        point = self._inner._known_center()
+        return None if point is None else point[self._order]
+
     def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
         return self._inner._dualize(program, coefficients.renumbered(self._order))
 
@@ -76,6 +86,14 @@ class Reordered(UncertaintySet):
     def _vertices(self) -> np.ndarray | None:
         points = self._inner._vertices()
         return None if points is None else points[:, self._order]
+
+    def _corners(self, limit: int) -> np.ndarray | None:
+        points = self._inner._corners(limit)
+        return None if points is None else points[:, self._order]
+
+    def _budget(self) -> Budgeted | None:
+        found = self._inner._budget()
+        return found and Budgeted(*(each[self._order] for each in found[:3]), found.gamma)  # type: ignore[call-arg]
 
     def _ball(self) -> Ball | None:
         ball = self._inner._ball()
@@ -100,6 +118,9 @@ class Reordered(UncertaintySet):
 
     def _details(self) -> dict[str, Any]:
         return self._inner._details()
+
+    def _remarks(self) -> dict[str, str]:
+        return self._inner._remarks()
 
     def _title(self) -> str:
         return self._inner._title()

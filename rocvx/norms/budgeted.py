@@ -11,6 +11,7 @@ import numpy as np
 from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError
 from rocvx.norms.base import Norm
+from rocvx.norms.corners import budget_corners
 from rocvx.norms.exposure import Exposure
 
 
@@ -41,8 +42,18 @@ class _Budgeted(Norm):
 class DNorm(_Budgeted):
     """The ⌊Γ⌋ largest magnitudes, plus (Γ − ⌊Γ⌋) of the next. A larger Γ gives a *smaller* ball.
 
-    `gamma` is Γ, from 1 (the ℓ∞ norm) to the dimension (the ℓ1 norm).
+    Parameters
+    ----------
+    gamma : float
+        Γ, from 1 (the ℓ∞ norm) to the dimension (the ℓ1 norm). It may be fractional.
 
+    Raises
+    ------
+    SetError
+        If `gamma` is below 1. A set raises it if `gamma` exceeds the set's dimension.
+
+    Examples
+    --------
     >>> import rocvx as rx
     >>> rx.Symmetric([0, 0], 1, norm=rx.DNorm(1.25)).support([1, 1])
     1.6
@@ -58,6 +69,18 @@ class DNorm(_Budgeted):
         return np.where(
             spread[:, None], 1 / self.gamma, np.arange(t.shape[1]) == t.argmax(axis=1)[:, None]
         )
+
+    def _budget(self, dimension: int) -> float | None:
+        return 1 if self.gamma >= dimension else dimension if self.gamma == 1 else None
+
+    def _corners(self, rises: np.ndarray, falls: np.ndarray, limit: int) -> np.ndarray | None:
+        if self._budget(int((rises | falls).sum())) is not None:
+            return super()._corners(rises, falls, limit)
+        box, axes = (budget_corners(rises, falls, gamma, limit) for gamma in (np.inf, 1))
+        if box is None or axes is None:
+            return None
+        found = np.vstack([axes, box[np.abs(box).sum(axis=1) > self.gamma] / self.gamma])
+        return found if len(found) <= limit else None
 
     def _dual(self, exposure: Exposure) -> Rows:
         if self.gamma == 1:
@@ -77,8 +100,18 @@ class DNorm(_Budgeted):
 class BudgetNorm(_Budgeted):
     """max(‖z‖∞, ‖z‖₁/Γ). Its unit ball is the Bertsimas–Sim set, and *grows* with Γ.
 
-    `gamma` is Γ, from 1 (the ℓ1 norm) to the dimension (the ℓ∞ norm).
+    Parameters
+    ----------
+    gamma : float
+        Γ, from 1 (the ℓ1 norm) to the dimension (the ℓ∞ norm). It may be fractional.
 
+    Raises
+    ------
+    SetError
+        If `gamma` is below 1. A set raises it if `gamma` exceeds the set's dimension.
+
+    Examples
+    --------
     >>> import rocvx as rx
     >>> rx.Symmetric([0, 0], 1, norm=rx.BudgetNorm(1.25)).support([1, 1])
     1.25
@@ -91,6 +124,9 @@ class BudgetNorm(_Budgeted):
         z = np.empty_like(t)
         np.put_along_axis(z, np.argsort(-t, axis=1), self._weights(t.shape[1])[None], axis=1)
         return z
+
+    def _budget(self, dimension: int) -> float:
+        return min(self.gamma, max(dimension, 1))
 
     def _dual(self, exposure: Exposure) -> Rows:
         program, size = exposure.program, exposure.coefficients.size

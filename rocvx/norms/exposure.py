@@ -9,6 +9,7 @@ import numpy as np
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
+from rocvx.norms.scaling import entry_units
 
 
 def exposure_of(y: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray:
@@ -42,14 +43,19 @@ class Exposure:
         if sign.all():
             return y.scale(slope)
         shared = (sign == 0) & ((up == down) | (y.counts == 1))
-        own = np.flatnonzero((sign == 0) & ~shared)
-        where = np.flatnonzero(shared)
-        size = self.program.magnitude(y.take(where)).collect(where, y.size).scale((up + down) / 2)
+        where, own, units = (
+            np.flatnonzero(shared),
+            np.flatnonzero((sign == 0) & ~shared),
+            entry_units(y),
+        )
+        size = self.program.magnitude(y.take(where).scale(1 / units[where]))
+        size = size.collect(where, y.size).scale(units * (up + down) / 2)
         tilt = y.scale(np.where(sign != 0, slope, shared * (up - down) / 2))
         t, rest = self.program.variables(len(own)), y.take(own)
-        self.program.nonpositive(rest.scale(up[own]) - t)
-        self.program.nonpositive(rest.scale(-down[own]) - t)
-        return Rows.total([size, tilt, t.collect(own, y.size)])
+        units = entry_units(rest.scale(np.maximum(up, down)[own]))
+        self.program.nonpositive(rest.scale(up[own] / units) - t)
+        self.program.nonpositive(rest.scale(-down[own] / units) - t)
+        return Rows.total([size, tilt, t.scale(units).collect(own, y.size)])
 
     def signed(self) -> Rows:
         """Something whose magnitude is t, for a cone that ignores signs."""

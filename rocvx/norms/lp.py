@@ -12,6 +12,8 @@ from rocvx.algebra.rows import Rows
 from rocvx.norms.base import Norm
 from rocvx.norms.exposure import Exposure
 
+_TINY = 1e-290  # near the least number that floating point can divide by
+
 
 @dataclass(frozen=True, repr=False)
 class Lp(Norm):
@@ -47,6 +49,27 @@ class Lp(Norm):
             return (np.arange(t.shape[1]) == t.argmax(axis=1)[:, None]).astype(float)
         z = _ratio(t, t.max(axis=1)) ** (1 / (self.p - 1))
         return _ratio(z, self._length(z))
+
+    def _budget(self, dimension: int) -> float | None:
+        return {1.0: 1, np.inf: max(dimension, 1)}.get(self.p)
+
+    def _align_below(self, t: np.ndarray, caps: np.ndarray) -> np.ndarray | None:
+        if self._is_polyhedral:
+            return super()._align_below(t, caps)
+        # Below the caps z keeps its proportions, so the entries meet their caps in a known order.
+        free = np.where(caps > 0, self._align(t) ** self.p, 0.0)
+        if ((free < _TINY) & (t * caps > 0)).any():
+            return None
+        full = np.where(free > 0, caps**self.p, 0.0)
+        levels = np.divide(full, free, np.zeros(t.shape), where=free > 0)
+        order = np.argsort(levels, axis=1)
+        capped, rest = (np.take_along_axis(each, order, axis=1) for each in (full, free))
+        left, rest = (
+            1 - np.cumsum(capped, axis=1) + capped,
+            np.cumsum(rest[:, ::-1], axis=1)[:, ::-1],
+        )
+        level = np.divide(left, rest, np.zeros(t.shape), where=rest > 0).max(axis=1, keepdims=True)
+        return np.minimum(full, level * free) ** (1 / self.p)
 
     def _dual(self, exposure: Exposure) -> Rows:
         if self.p == np.inf:

@@ -1,1 +1,18 @@
 """Every picture. Matplotlib is loaded only when one is drawn."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from rocvx.ambiguity.base import is_ambiguous
+from rocvx.geometry.base import PROVIDERS, UncertaintySet
+
+
+def _plot(own: UncertaintySet, *options: Any) -> Any:
+    from rocvx.plotting.ambiguity import plot_ambiguity
+    from rocvx.plotting.projection import plot_set
+
+    return (plot_ambiguity if is_ambiguous(own) else plot_set)(own, *options)
+
+
+PROVIDERS["plot"] = _plot

@@ -14,15 +14,33 @@ from rocvx.algebra.rows import Rows
 from rocvx.errors import EmptySetError, SetError
 from rocvx.geometry import arguments
 from rocvx.geometry.base import UncertaintySet
+from rocvx.geometry.conic.form import ConicForm
+from rocvx.geometry.intervals import nearest_sides, over_intervals
 from rocvx.labels import Labels, attach, entry_names
 from rocvx.norms.exposure import Exposure
 
+_WIDE = 1e4  # times the bound that is nearer to zero, and at least this
+
 
 class Box(UncertaintySet):
-    """lower ≤ ξ ≤ upper, entry by entry. A side may be infinite.
+    """An interval for each entry: lower ≤ ξ ≤ upper.
 
     The centre is the midpoint; for a half-line, its end; for a whole line, 0.
 
+    Parameters
+    ----------
+    lower, upper : float, array_like, Series, DataFrame or sparse matrix
+        The bounds. They broadcast against each other, and labels are matched. A bound may be
+        infinite, and 1e20 or more counts as infinite. In an intersection, a box of two numbers
+        bounds every entry of the other sets.
+
+    Raises
+    ------
+    SetError
+        If the bounds do not match in shape or labels, or a lower bound is above its upper one.
+
+    Examples
+    --------
     >>> Box([1, 1], [3, 5]).support([1, -1])
     2.0
     """
@@ -36,14 +54,15 @@ class Box(UncertaintySet):
         except ValueError:
             raise SetError(f"lower and upper have shapes {shapes}, which do not match.") from None
         self._labels = labels = arguments.first_labels(len(shape), lower=lower, upper=upper)
-        self._lower = low = arguments.entrywise(lower, "lower", shape, labels, infinite=True)
-        self._upper = high = arguments.entrywise(upper, "upper", shape, labels, infinite=True)
+        low = arguments.entrywise(lower, "lower", shape, labels, infinite=True)
+        high = arguments.entrywise(upper, "upper", shape, labels, infinite=True)
         if (crossed := (low > high) | (low == np.inf) | (high == -np.inf)).any():
             i = int(crossed.argmax())
             where = f" at entry {entry_names(shape, labels)[i]!r}" if shape else ""
             raise EmptySetError(
                 f"The set is empty: lower is {low[i]:g} and upper is {high[i]:g}{where}."
             )
+        self._lower, self._upper = low, high = arguments.without_huge(low, high)
         self._has_closed_form = bool(np.isfinite(low).all() and np.isfinite(high).all())
         if not self._has_closed_form:
             end = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
@@ -68,16 +87,20 @@ class Box(UncertaintySet):
         return pattern.sum(points * y), points
 
     def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
-        if not self._has_closed_form:
-            # Along an endless side the row must not grow.
-            rises, falls = (np.isinf(side)[coefficients.col] for side in (self._upper, self._lower))
-            program.zero(coefficients.entries(rises & falls).y)
-            program.nonpositive(coefficients.entries(rises & ~falls).y)
-            program.nonpositive(-coefficients.entries(falls & ~rises).y)
-        moving = coefficients.entries(self._half[coefficients.col] > 0)
-        return (
-            coefficients.dot(self._center)
-            + Exposure(program, moving, self._half, self._half).total()
+        # About the midpoint, rows can share their variables. But the midpoint of a very wide
+        # interval would drown its nearer end, so such an entry is written about that end.
+        lower, upper = self._lower, self._upper
+        start = nearest_sides(lower, upper, np.zeros(self._size))
+        near = np.maximum(np.abs(start), 1.0)
+        wide = (upper - lower > _WIDE * near)[coefficients.col]
+        narrow, half = coefficients.entries(~wide), self._half
+        moving = narrow.entries(half[narrow.col] > 0)
+        bound = narrow.dot(self._center) + Exposure(program, moving, half, half).total()
+        if not wide.any():
+            return bound
+        unit = np.sqrt(near * np.maximum(half, near))
+        return bound + over_intervals(
+            program, coefficients.entries(wide), lower, upper, start, unit
         )
 
     def _contains(self, points: np.ndarray) -> np.ndarray:
@@ -88,11 +111,10 @@ class Box(UncertaintySet):
         return ((points >= self._lower - below) & (points <= self._upper + above)).all(axis=1)
 
     def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
-        constraints = []
-        for sign, side in (-1, self._lower), (1, self._upper):
-            if len(finite := np.flatnonzero(np.isfinite(side))):
-                constraints.append(sign * (z[finite] - side[finite]) <= 0)
-        return constraints
+        return self._conic_form().constraints(z)
+
+    def _conic_form(self) -> ConicForm:
+        return ConicForm.box(self._lower, self._upper)
 
     def _directions(self) -> sp.csr_array:
         return sp.csr_array(sp.diags_array((self._upper > self._lower).astype(float)))
@@ -103,8 +125,13 @@ class Box(UncertaintySet):
     def _resets_to(self, point: np.ndarray) -> bool:
         return bool(self._contains(point[None])[0])
 
-    def _widths(self) -> np.ndarray | None:
-        return self._half if self._has_closed_form else None
+    def _widths(self) -> np.ndarray:
+        endless = np.isinf(self._upper - self._lower)
+        return np.where(endless, np.where(self._center == 0, 1.0, np.abs(self._center)), self._half)
+
+    def _reordered(self, order: np.ndarray, labels: Labels) -> Box:
+        sides = (side[order].reshape(self._shape) for side in (self._lower, self._upper))
+        return Box(*(attach(side, labels) for side in sides))
 
     def _broadcast(self, shape: tuple[int, ...], labels: Labels) -> UncertaintySet:
         if self._shape:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,22 +10,42 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality
 
-from rocvx._cvxpy import reserve_ids
-from rocvx.algebra.coefficients import Coefficients
-from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows
+from rocvx._cvxpy import rule_for
+from rocvx._cvxpy.cones import is_convex_class, nodes_within
+from rocvx._cvxpy.printing import quote
 from rocvx.algebra.squares import square_root
-from rocvx.errors import SetError
-from rocvx.geometry.conic_form import ConicForm
+from rocvx.errors import SetError, warn
+from rocvx.geometry.conic.form import ConicForm
 from rocvx.geometry.conic_set import ConicSet
+from rocvx.labels import listing
 
 
 class ConvexSet(ConicSet):
-    """The points z that satisfy `constraints(z)`, a list of DCP constraints.
+    """The points z that satisfy a list of CVXPY constraints.
 
-    They may use linear, second-order, exponential, power and semidefinite cones, and helper
-    variables of their own. The nonlinear ones should leave the set an interior.
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The shape of one member; `()` for a number.
+    constraints : callable
+        Takes a CVXPY variable z of that shape, and returns constraints that follow the DCP rules.
+        They may use linear, second-order, exponential, power and semidefinite cones, and helper
+        variables made inside the function. The nonlinear ones should leave the set an interior.
 
+    Raises
+    ------
+    SetError
+        If a constraint is not convex, or holds a Parameter, an `Uncertain` or an integer variable;
+        or if no point satisfies them all.
+
+    Warns
+    -----
+    UserWarning
+        If the constraints use a variable that was made outside the function. It counts as a helper
+        that takes any value, even if the model also uses it as a decision.
+
+    Examples
+    --------
     >>> lens = ConvexSet(2, lambda z: [cp.norm(z) <= 5, z[0] <= 3])
     >>> round(lens.support([1, 1]), 6)
     7.0
@@ -38,46 +57,24 @@ class ConvexSet(ConicSet):
         self._shape, self._labels = _shape(shape), ()
         if not callable(constraints):
             raise SetError("constraints must be a function, such as lambda z: [cp.norm(z) <= 1].")
-        self._z = cp.Variable(self._shape, name="z")
-        self._constraints = _checked(constraints(self._z))
-        self._helpers = [v for c in self._constraints for v in c.variables() if v is not self._z]
-        self._captured = tuple(v for v in self._helpers if v.id < self._z.id)
-        self._form = ConicForm.of(self._z, self._constraints)
-        self._is_polyhedral = self._form.is_polyhedral
-        self._require_members("no point satisfies all of its constraints")
-
-    def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
-        return self._form.dualize(program, coefficients)
-
-    def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
-        return [*self._constraints, cp.reshape(self._z, (self._size,), order="C") == z]
-
-    def _contains(self, points: np.ndarray) -> np.ndarray:
-        return np.array([self._holds(point) for point in points], dtype=bool)
-
-    def _holds(self, point: np.ndarray) -> bool:
-        if not self._helpers:
-            self._z.value = point.reshape(self._shape)
-            domain = [d for c in self._constraints for arg in c.args for d in arg.domain]
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                excess = np.max([0.0, *(np.max(c.violation()) for c in domain + self._constraints)])
-            # Only a point close to the boundary needs the solver.
-            if excess == 0 or 1e-3 * max(1.0, np.abs(point).max()) < excess < np.inf:
-                return bool(excess == 0)
-        return self._oracle.contains(point)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        reserve_ids(
-            1 + max(each.id for each in (state["_z"], *state["_helpers"], *state["_constraints"]))
-        )
-        self.__dict__.update(state)
-
-    def __deepcopy__(self, memo: dict) -> ConvexSet:
-        return self  # immutable, and CVXPY's deep copies of constraints do not solve
+        z = cp.Variable(self._shape, name="z")
+        given = constraints(z)
+        given = list(given) if isinstance(given, list | tuple) else [given]
+        variables = {variable: None for each in given for variable in _checked_variables(each)}
+        self._text = "; ".join(map(quote, given))
+        form = ConicForm.of(z, [_as_length(constraint) for constraint in given])
+        self._hold(form, "no point satisfies all of its constraints")
+        self._captured = tuple(variable for variable in variables if variable.id < z.id)
+        if self._captured:
+            warn(
+                f"The ConvexSet uses {listing(v.name() for v in self._captured)}, made outside its "
+                "function. A set cannot depend on decisions: within it, such a variable takes any "
+                "value that the set's constraints allow, whatever the model gives it. If it is only "
+                "a helper, make it inside the function."
+            )
 
     def _details(self) -> dict[str, Any]:
-        return {"shape": self._shape, "constraints": "; ".join(map(str, self._constraints))}
+        return {"shape": self._shape, "constraints": self._text}
 
 
 def _shape(shape: Any) -> tuple[int, ...]:
@@ -90,16 +87,33 @@ def _shape(shape: Any) -> tuple[int, ...]:
     return sides
 
 
-def _checked(given: Any) -> list[cp.Constraint]:
-    constraints = list(given) if isinstance(given, list | tuple) else [given]
-    for constraint in constraints:
-        if not isinstance(constraint, cp.Constraint):
-            raise SetError(f"constraints(z) must return CVXPY constraints; got {constraint!r}.")
-        if constraint.parameters():
-            raise SetError(f"constraints: `{constraint}` holds a Parameter. Use numbers in a set.")
-        if not constraint.is_dcp() or cp.Problem(cp.Minimize(0), [constraint]).is_mixed_integer():
-            raise SetError(f"constraints: `{constraint}` is not convex by the DCP rules.")
-    return [_as_length(constraint) for constraint in constraints]
+def _checked_variables(constraint: Any) -> list[cp.Variable]:
+    """The variables of a constraint that can be part of a convex set."""
+    if not isinstance(constraint, cp.Constraint):
+        raise SetError(f"constraints(z) must return CVXPY constraints; got {constraint!r}.")
+    nodes = list(nodes_within(constraint))
+    for node in nodes:
+        if fault := _fault(node):
+            raise SetError(f"constraints: `{quote(constraint)}` {fault}")
+    if not constraint.is_dcp():
+        raise SetError(f"constraints: `{quote(constraint)}` is not convex by the DCP rules.")
+    return [node for node in nodes if isinstance(node, cp.Variable)]
+
+
+def _fault(node: Any) -> str | None:
+    listed = "For a finite list of cases, use rx.Scenarios."
+    if isinstance(node, cp.Constraint) and not is_convex_class(node):
+        return f"is a {type(node).__name__} constraint, which is not known to be convex. {listed}"
+    if isinstance(node, cp.Variable) and (node.attributes["boolean"] or node.attributes["integer"]):
+        return f"holds the integer variable `{node.name()}`, so it is not convex. {listed}"
+    if isinstance(node, cp.Parameter) and hasattr(type(node), "set"):
+        return (
+            f"holds the Uncertain `{node.name()}`. A set cannot depend on another; make one set "
+            "for the entries of both, and index its Uncertain."
+        )
+    if isinstance(node, cp.Parameter):
+        return f"holds a Parameter, `{node.name()}`. Use numbers in a set."
+    return None
 
 
 def _as_length(constraint: cp.Constraint) -> cp.Constraint:
@@ -107,6 +121,14 @@ def _as_length(constraint: cp.Constraint) -> cp.Constraint:
     if not isinstance(constraint, Inequality) or constraint.size > 1:
         return constraint
     left, right = constraint.args
-    if right.is_constant() and right.value >= 0 and (root := square_root(left)) is not None:
+    if right.is_constant() and right.value >= 0 and (root := _root(left)) is not None:
         return cp.norm(root, 2) <= np.sqrt(right.value)
     return constraint
+
+
+def _root(node: cp.Expression) -> cp.Expression | None:
+    """`square_root`, which here also reads `cp.sum(cp.square(v))` and `cp.square(v[0])`."""
+    term = node.args[0] if rule_for(node, {"sum": True}) else node
+    if rule_for(term, {"power": True}) and term.p.value == 2 and term.args[0].is_affine():
+        return cp.vec(term.args[0], order="F")
+    return square_root(node)

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError, UnsupportedError
-from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.conic_form import ConicForm
-from rocvx.geometry.conic_set import ConicSet
+from rocvx.geometry.base import PROVIDERS, Ball, UncertaintySet
+from rocvx.geometry.capabilities import Budgeted, Sides
+from rocvx.geometry.conic.form import ConicForm
+from rocvx.geometry.conic.normalized import Normalized
+from rocvx.geometry.conic_set import ConicSet, nonempty
 from rocvx.geometry.norm_set import NormSet
-from rocvx.geometry.oracle import Oracle
+from rocvx.geometry.parts import APART, Parts
 from rocvx.geometry.reordered import conform
 from rocvx.labels import attach
 from rocvx.sets.box import Box
@@ -39,64 +40,57 @@ def intersect(*sets: UncertaintySet) -> UncertaintySet:
     return Box(attach(lower.reshape(shape), labels), attach(upper.reshape(shape), labels))
 
 
+PROVIDERS["intersect"] = intersect
+
+
 class Intersection(ConicSet):
-    """Its support is the least sum of the parts' supports, over all splits of y among them."""
+    """The points that lie in every part. `Parts` says how the parts share the work."""
 
     def __init__(self, parts: list[UncertaintySet]) -> None:
         self._parts, self._shape = parts, parts[0].shape
-        self._compiled: tuple[list[Any], Oracle] | None = None
+        self._compiled: tuple[list[Any], Normalized] | None = None
         self._labels = next((part._labels for part in parts if part._labels), ())
         self._is_polyhedral = all(part._is_polyhedral for part in parts)
         self._parameters = tuple(p for part in parts for p in part._parameters)
         self._captured = tuple(v for part in parts for v in part._captured)
-        # A radius that is a Parameter may fall to 0, and the set must have members even then.
-        smallest = [part._adjusted(None, 0) or part if part._parameters else part for part in parts]
-        ranked = sorted(parts, key=lambda part: (not part._is_fitted, isinstance(part, Box)))
-        for part in ranked:
-            if part._has_closed_form and all(p._contains(part._center[None])[0] for p in smallest):
-                self._center = part._center
-                return
-        if self._parameters:
+        self._shared_center = _shared_center(parts)
+        if self._shared_center is not None:
+            self._center = self._shared_center
+        elif self._parameters:
             raise SetError(
                 "The intersection is empty at radius 0, so its radius cannot be a cp.Parameter. "
                 "Give a number, or move the centre into the other sets."
             )
-        self._require_members("the sets in the intersection do not meet")
-
-    @property
-    def _oracle(self) -> Oracle:
-        radii = [parameter.value for parameter in self._parameters]
-        if self._compiled is None or self._compiled[0] != radii:
-            self._compiled = radii, self._compile()
-        return self._compiled[1]
-
-    def _compile(self) -> Oracle:
-        origin, unit = np.zeros(self._size), np.ones(self._size)
-        if sized := [
-            (part._center, w) for part in self._parts if (w := part._widths()) is not None
-        ]:
-            # The narrowest part tells an entry's scale best: a Box may be huge on purpose.
-            centers, widths = np.array(sized).transpose(1, 0, 2)
-            narrowest = widths.argmin(axis=0), np.arange(self._size)
-            origin, unit = (
-                centers[narrowest],
-                np.where(widths[narrowest] > 0, widths[narrowest], 1.0),
-            )
-        w = cp.Variable(self._size)
-        return Oracle(ConicForm.of(w, self._describe(origin + cp.multiply(unit, w))), origin, unit)
+        else:
+            self._normalized()  # raises if the parts do not meet
 
     @cached_property
-    def _is_entrywise(self) -> bool:
-        """Whether a row can ignore the entries that it does not mention."""
-        return self._known_center() is not None and self._resets_to(self._center)
+    def _split(self) -> Parts:
+        return Parts.of(self._parts)
+
+    def _conic_form(self) -> ConicForm:
+        return self._split.conic_form()
+
+    def _normalized(self) -> Normalized:
+        radii, compiled = [parameter.value for parameter in self._parameters], self._compiled
+        if compiled is None or compiled[0] != radii:
+            self._compiled = compiled = radii, nonempty(self._conic_form(), APART)
+        return compiled[1]
 
     def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        split = self._split
+        if split.sole:
+            return split.sole._maximize(pattern, y)
+        if not split.closed:
+            return super()._maximize(pattern, y)
+        if (points := split.maximize_within_bounds(pattern, y)) is not None:
+            return pattern.sum(points * y), points
         values, points = np.full(pattern.size, np.nan), np.zeros(len(y))
         if pattern.size * self._size <= _DENSE_CELLS:
             # One part's maximizer needs no solver if the other parts hold it too.
             full = Pattern.full(pattern.size, self._size)
             dense = pattern.matrix(y, self._size).toarray().ravel()
-            for part in (part for part in self._parts if part._has_closed_form):
+            for part in (part for part in split.closed if part._has_closed_form):
                 value, point = part._maximize(full, dense)
                 point = point.reshape(pattern.size, -1)
                 rows = np.isnan(values)
@@ -108,22 +102,41 @@ class Intersection(ConicSet):
             rest = Pattern(
                 int(rows.sum()), (np.cumsum(rows) - 1)[pattern.row[own]], pattern.col[own]
             )
-            values[rows], points[own] = self._oracle.maximize(rest, y[own])
-            for part in self._parts:
-                if isinstance(part, Box):  # a solver may overstep a bound by a hair
-                    points = points.clip(part._lower[pattern.col], part._upper[pattern.col])
+            values[rows], points[own] = super()._maximize(rest, y[own])
         return values, points
 
     def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
-        if not self._is_entrywise:
-            full = Pattern.full(coefficients.size, self._size)
-            coefficients = Coefficients(
-                full.size, full.row, full.col, coefficients.dense(self._size)
-            )
-        shares = [program.variables(coefficients.y.size) for _ in self._parts[1:]]
-        shares.insert(0, coefficients.y - Rows.total(shares))
-        pairs = zip(self._parts, shares, strict=True)
-        return Rows.total([part._dualize(program, replace(coefficients, y=y)) for part, y in pairs])
+        if not self._split.closed:
+            return super()._dualize(program, coefficients)
+        # Where the other entries can be reset to the centre, a row needs only those that it holds.
+        sparse = self._shared_center is not None and self._resets_to(self._shared_center)
+        return self._split.dualize(program, coefficients, self._known_center(), sparse)
+
+    def _widths(self) -> np.ndarray:
+        return self._split.widths if self._split.closed else super()._widths()
+
+    def _known_center(self) -> np.ndarray:
+        if self._split.closed and self._shared_center is not None:
+            return self._shared_center
+        return super()._known_center()
+
+    def _sides(self) -> Sides | None:
+        return self._split.sole._sides() if self._split.sole else super()._sides()
+
+    def _budget(self) -> Budgeted | None:
+        return self._split.sole and self._split.sole._budget()
+
+    def _ball(self) -> Ball | None:
+        return self._split.sole._ball() if self._split.sole else super()._ball()
+
+    def _vertices(self) -> np.ndarray | None:
+        return self._split.sole and self._split.sole._vertices()
+
+    def _corners(self, limit: int) -> np.ndarray | None:
+        return self._split.sole._corners(limit) if self._split.sole else super()._corners(limit)
+
+    def _directions(self) -> sp.csr_array | None:
+        return self._split.sole and self._split.sole._directions()
 
     def _contains(self, points: np.ndarray, skip: UncertaintySet | None = None) -> np.ndarray:
         inside = np.ones(len(points), dtype=bool)
@@ -131,9 +144,6 @@ class Intersection(ConicSet):
             if part is not skip and inside.any():
                 inside[inside] = part._contains(points[inside])
         return inside
-
-    def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
-        return [constraint for part in self._parts for constraint in part._describe(z)]
 
     def _resets_to(self, point: np.ndarray) -> bool:
         return all(part._resets_to(point) for part in self._parts)
@@ -176,8 +186,21 @@ class Intersection(ConicSet):
     def _details(self) -> dict[str, Any]:
         return {f"set {i}": repr(part) for i, part in enumerate(self._parts, 1)}
 
+    def _remarks(self) -> dict[str, str]:
+        return self._split.sole._remarks() if self._split.sole else {}
+
     def _title(self) -> str:
         return " & ".join(part._title() for part in self._parts)
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self._parts))
+
+
+def _shared_center(parts: list[UncertaintySet]) -> np.ndarray | None:
+    """A part's centre that lies in all the parts, a fitted part's first."""
+    # A radius that is a Parameter may fall to 0, and the set must have members even then.
+    smallest = [part._adjusted(None, 0) or part if part._parameters else part for part in parts]
+    for part in sorted(parts, key=lambda part: (not part._is_fitted, isinstance(part, Box))):
+        if part._has_closed_form and all(p._contains(part._center[None])[0] for p in smallest):
+            return part._center
+    return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -16,12 +17,27 @@ from rocvx.algebra.spectral import subspaces
 from rocvx.errors import DataError, SetError
 from rocvx.geometry.base import UncertaintySet
 from rocvx.labels import attach
+from rocvx.norms.scaling import row_units
 from rocvx.tables import read_table
 
 
 class Scenarios(UncertaintySet):
-    """Every weighted average of the rows of `points`. The centre is their mean.
+    """Every weighted average of a list of points. The centre is their mean.
 
+    A row that is convex in the uncertainty holds over this set if it holds at each point.
+
+    Parameters
+    ----------
+    points : array_like or DataFrame
+        A point in each row. A DataFrame's columns label the set.
+
+    Raises
+    ------
+    SetError
+        If `points` is empty, or holds anything but finite numbers.
+
+    Examples
+    --------
     >>> Scenarios([[0, 0], [2, 1], [1, 3]]).support([1, 1])
     4.0
     """
@@ -35,6 +51,7 @@ class Scenarios(UncertaintySet):
         self._points = table.values.copy()
         low, high = self._points.min(axis=0), self._points.max(axis=0)
         self._center, self._range = np.clip(self._points.mean(axis=0), low, high), high - low
+        self._origin = np.clip(0.0, low, high)  # near the points, and keeps their zeros
 
     @property
     def points(self) -> Any:
@@ -47,11 +64,12 @@ class Scenarios(UncertaintySet):
         return values.max(axis=1), self._points[values.argmax(axis=1)[pattern.row], pattern.col]
 
     def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
-        count = len(self._points)
-        each = coefficients.through(sp.csr_array(self._points.T)).dense(count)
+        count, unit = len(self._points), row_units(coefficients, self._range)
+        scaled = replace(coefficients, y=coefficients.y.scale(1 / unit[coefficients.row]))
+        each = scaled.through(sp.csr_array((self._points - self._origin).T)).dense(count)
         bound = program.variables(coefficients.size)
         program.nonpositive(each - bound.take(np.arange(each.size) // count))
-        return bound
+        return coefficients.dot(self._origin) + bound.scale(unit)
 
     def _contains(self, points: np.ndarray) -> np.ndarray:
         unit = np.where(self._range > 0, self._range, np.maximum(np.abs(self._center), 1e-300))
@@ -65,7 +83,7 @@ class Scenarios(UncertaintySet):
 
     def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
         weights = cp.Variable(len(self._points), nonneg=True)
-        return [z == self._points.T @ weights, cp.sum(weights) == 1]
+        return [z - self._origin == (self._points - self._origin).T @ weights, cp.sum(weights) == 1]
 
     def _directions(self) -> sp.csr_array:
         moves = np.asarray(np.linalg.qr(self._points - self._points[0], mode="r")).T
