@@ -1,4 +1,4 @@
-"""Affine decision rules."""
+"""Decisions that are made once some of the uncertainty is known."""
 
 from __future__ import annotations
 
@@ -8,148 +8,339 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
-from rocvx._cvxpy import Transparent, next_id
+from rocvx._cvxpy import next_id
 from rocvx.errors import DataError, RocvxError, UnsupportedError
+from rocvx.expressions.deferred import Deferred, Following, Sets
+from rocvx.expressions.labelled import LabelledArithmetic
 from rocvx.expressions.masks import TimeAxis, read_masks
-from rocvx.expressions.uncertain import Uncertain
-from rocvx.labels import align, attach
+from rocvx.expressions.rules.affine import Affine, Frame
+from rocvx.expressions.rules.base import Rule
+from rocvx.expressions.rules.policies import Policies, choose
+from rocvx.expressions.uncertain import Uncertain, by_uncertain
+from rocvx.expressions.variable import read_labels
+from rocvx.labels import Labels, align, as_labelled, attach, public
 from rocvx.tables import read_table
 
+_KINDS = "affine", "split", "exact"
 
-class Adjustable(Transparent):
-    """A wait-and-see decision: intercept + slope·ξ, with both chosen by the solver.
 
-    `depends_on` is an `Uncertain` or a list of them. `mask` says what each entry may see: a boolean
-    array of shape `shape + uncertain.shape`, or "past" (period t sees the periods before t), or
-    "present" (it sees t too). For several `Uncertain`s give a list or a dict of masks. Periods run
-    along the last axis of the rule and of the `Uncertain`, or along `time_axis` of the rule.
+class Adjustable(Following):
+    """A wait-and-see decision: a function of uncertain values, which the solver chooses.
 
+    Parameters
+    ----------
+    shape : int, tuple of int, or labels
+        As for `cp.Variable`. An Index, a list of names or a pair of them gives the entries labels,
+        as for `rx.Variable`.
+    depends_on : Uncertain or list of Uncertain
+        What the decision may react to.
+    mask : array, sparse matrix, "past" or "present", optional
+        What each entry may see; by default everything. An array is boolean, of shape
+        `shape + uncertain.shape`. With "past", period t sees the periods before t, and with
+        "present" it sees t too. For several `Uncertain`s, give a list or a dict of masks.
+    name : str, optional
+        What tables and messages call it.
+    time_axis : int or pair of int, default -1
+        For "past" and "present", the axis of the rule along which periods run, or that and the
+        axis of the `Uncertain`. Given one number, the `Uncertain`'s is its last where that fits.
+    rule : {"affine", "split", "exact"}, default "affine"
+        The form of the function. "affine" is intercept + slope·ξ, over any set. "split" has one
+        slope for a rise along each of the set's axes and another for a fall; it needs a norm set,
+        a bounded box, or an intersection with one. "exact" is the best response of any form, over
+        `Scenarios`, `Empirical` or `Divergence`, or in two stages over a bounded polyhedral set.
+    by_event : bool, default False
+        Whether each part of a `Mixture` has an affine rule of its own.
+    integer, boolean : bool, default False
+        Whether the decision is whole, or 0 or 1. It takes an exact rule over a finite set.
+
+    Raises
+    ------
+    UnsupportedError
+        If an argument is invalid. A rule that does not suit its set is refused by `robust` or
+        `solve`, since `over=` may yet replace that set.
+
+    Examples
+    --------
     >>> import rocvx as rx
     >>> demand = rx.Uncertain(rx.Box(1, 3))
     >>> supply = Adjustable((), demand)
     >>> _ = rx.solve(cp.Problem(cp.Minimize(0), [supply == demand]))
     >>> round(supply.at(2.5), 6)
     2.5
+
+    No affine rule can follow the distance from 2, but a split rule and an exact one do:
+
+    >>> for rule in "affine", "split", "exact":
+    ...     gap = Adjustable((), demand, rule=rule)
+    ...     bounds = [gap >= demand - 2, gap >= 2 - demand]
+    ...     print(f"{abs(rx.solve(cp.Problem(cp.Minimize(rx.nominal(gap)), bounds))):.2f}")
+    1.00
+    0.00
+    0.00
     """
+
+    _labels: Labels = ()
+
+    def __new__(cls, shape: Any = (), *args: Any, **kwargs: Any) -> Adjustable:
+        return super().__new__(_LabelledAdjustable if _is_labels(shape) else cls)
 
     def __init__(
         self,
-        shape: int | tuple[int, ...],
+        shape: Any,
         depends_on: Uncertain | Sequence[Uncertain],
         mask: Any = None,
         name: str | None = None,
         *,
         time_axis: TimeAxis = -1,
+        rule: str = "affine",
+        by_event: bool = False,
+        integer: bool = False,
+        boolean: bool = False,
     ) -> None:
-        self._title = name or f"adjustable{next_id()}"
+        title = name or f"adjustable{next_id()}"
         self._several = isinstance(depends_on, list | tuple)
-        inputs: list[Any] = list(depends_on) if self._several else [depends_on]
-        if not inputs or not all(isinstance(each, Uncertain) for each in inputs):
-            raise UnsupportedError(
-                "depends_on must be an Uncertain or a list of them. To see only some entries, "
-                "pass the whole Uncertain and a mask."
-            )
-        if len(set(inputs)) < len(inputs):
-            raise UnsupportedError("depends_on lists the same Uncertain twice.")
-        self._base = cp.Variable(shape, name=f"{self._title}.nominal")
-        full, size = self._base.shape, self._base.size
-        self._seen = read_masks(mask, full, inputs, self._several, time_axis)
-        self._slopes: dict[Uncertain, cp.Variable] = {}
-        self._frames = {uncertain: _frame(uncertain) for uncertain in inputs}
-        rule = self._base
-        for uncertain, seen in self._seen.items():
-            row, col = seen.nonzero()
-            if len(row):
-                self._slopes[uncertain] = slope = cp.Variable(len(row), name=f"{self._title}.slope")
-                origin, per_unit = self._frames[uncertain]
-                shifted = cp.reshape(uncertain, (uncertain.size,), order="C") - origin
-                scaled = cp.Constant(_picker(col, uncertain.size)) @ cp.multiply(per_unit, shifted)
-                moves = cp.Constant(_picker(row, size).T) @ cp.multiply(scaled, slope)
-                rule = rule + cp.reshape(moves, full, order="C")
-        super().__init__(rule)
+        inputs = _inputs(depends_on)
+        attributes = {"boolean": True} if boolean else {"integer": True} if integer else {}
+        _check(rule, by_event, attributes)
+        if _is_labels(shape):
+            self._labels = read_labels(shape)
+            shape = tuple(map(len, self._labels))
+        holder = cp.Variable(shape, name=f"{title}.nominal")
+        seen = read_masks(mask, holder.shape, inputs, self._several, time_axis, self._labels)
+        self._rule = Rule(
+            title, tuple(inputs), tuple(seen.values()), rule, bool(by_event), holder, attributes
+        )
+        self._affine = None
+        if self._rule.is_affine:
+            self._affine = Affine(self._rule, [Frame.of(each.set) for each in inputs])
+        body = self._affine.expression if self._affine else _Unresolved(holder, *inputs, self._rule)
+        super().__init__(body)
 
     def name(self) -> str:
-        return self._title
+        """What tables and messages call it."""
+        return self._rule.title
 
     def __repr__(self) -> str:
-        inputs = ", ".join(uncertain.name() for uncertain in self._seen)
-        return f"Adjustable({self.shape}, depends_on=[{inputs}], name={self._title!r})"
+        rule = self._rule
+        inputs = ", ".join(uncertain.name() for uncertain in rule.inputs)
+        form = f", rule={rule.kind!r}" * (rule.kind != "affine") + ", by_event=True" * rule.by_event
+        return f"Adjustable({self.shape}, depends_on=[{inputs}], name={rule.title!r}{form})"
+
+    def over(self, sets: Sets, policies: Policies) -> cp.Expression:
+        """The rule in the form that `policies` chose. For rocvx's own use."""
+        if self._affine:
+            return policies.get(self._rule, self._affine).expression
+        return policies.expression(self._rule)
+
+    def at_center(self, sets: Sets, policies: Policies | None) -> cp.Expression:
+        """The rule at the centres of some sets. For rocvx's own use; see `rx.nominal`."""
+        rule = self._rule
+        if self._affine:
+            centers = [cp.Constant(sets.get(u, u.set)._center) for u in rule.inputs]
+            return (policies or {}).get(rule, self._affine).at(centers)
+        if policies is not None:
+            return cp.reshape(policies[rule].at_center(rule, sets), rule.shape, order="C")
+        if rule.kind == "split":
+            try:
+                return cp.reshape(choose(rule).at_center(rule, sets), rule.shape, order="C")
+            except UnsupportedError:
+                pass  # over= may yet bring a set that suits
+        return _Unresolved(rule.holder, *rule.inputs, rule, True)
 
     @property
     def intercept(self) -> Any:
-        """The decision where every uncertain value is 0. None before a solve."""
-        if self._base.value is None:
+        """The decision of an affine rule where every uncertain value is 0. None before a solve."""
+        if self._require_affine("intercept").base.value is None:
             return None
-        return self.at({uncertain: np.zeros(uncertain.shape) for uncertain in self._seen})
+        return self.at({uncertain: np.zeros(uncertain.shape) for uncertain in self._rule.inputs})
 
     @property
     def slope(self) -> Any:
-        """Of shape `shape + uncertain.shape`; a dict where `depends_on` was a list."""
-        if self._base.value is None:
+        """The slope of an affine rule, of shape `shape + uncertain.shape`. None before a solve.
+
+        Where `depends_on` was a list, it is a dict with a slope for each `Uncertain`.
+        """
+        affine = self._require_affine("slope")
+        if affine.base.value is None:
             return None
         slopes = {}
-        for uncertain in self._seen:
-            slope = self._slope(uncertain).toarray().reshape(self.shape + uncertain.shape)
-            labels = uncertain._labels
-            if labels and slope.ndim <= 2:
-                labels = (pd.RangeIndex(len(slope)), *labels) if self.shape else labels
-            slopes[uncertain] = attach(slope, labels if slope.ndim <= 2 else ())
+        for i, uncertain in enumerate(self._rule.inputs):
+            slope = affine.slope(i).toarray().reshape(self.shape + uncertain.shape)
+            labelled = slope.ndim <= 2 and (self._labels or uncertain._labels)
+            labels = _axes(self._labels, self.shape) + _axes(uncertain._labels, uncertain.shape)
+            slopes[uncertain] = attach(slope, labels if labelled else ())
         return slopes if self._several else slopes.popitem()[1]
 
-    def at(self, values: Any) -> Any:
-        """The decision in one scenario, or in each row of a table. Takes `{uncertain: values}`."""
-        if self._base.value is None:
-            raise RocvxError(f"`{self._title}` has no value: solve the model first.")
-        if isinstance(values, Mapping) and not any(isinstance(key, Uncertain) for key in values):
-            values = pd.Series(values)
-        if not isinstance(values, Mapping):
-            if len(self._seen) > 1:
-                raise DataError("values must be {uncertain: values}, since the rule sees several.")
-            values = {next(iter(self._seen)): values}
-        total, index, counts = np.reshape(self._base.value, (1, -1)), None, set()
-        for uncertain in self._seen:
-            if uncertain not in values:
-                raise DataError(f"values has nothing for `{uncertain.name()}`.")
-            given = values[uncertain]
-            single = np.shape(given) == uncertain.shape
-            if single:
-                given = np.asarray(align(given, uncertain._labels, "values"))[None]
-            table = read_table(given, what="values").matched(
-                uncertain.shape, uncertain._labels, "values"
-            )
-            if not single:
-                counts.add(len(table))
-                index = table.index if index is None else index
-            if len(counts) > 1 or not (table.index is None or table.index.equals(index)):
-                raise DataError("The tables in values must have the same rows, in the same order.")
-            total = total + (table.values - self._frames[uncertain][0]) @ self._slope(uncertain).T
-        if not counts:
-            return attach(total.reshape(self.shape), ())
-        labels = (index,) if index is not None and self.ndim <= 1 else ()
-        return attach(total.reshape(-1, *self.shape), labels)
+    def _require_affine(self, what: str) -> Affine:
+        if self._affine is None:
+            raise _NotAffine(*self._rule.refuse(f"so it has no one {what}. Use .at(values).").args)
+        return self._affine
 
-    def _slope(self, uncertain: Uncertain) -> sp.csr_array:
-        slope = self._seen[uncertain].astype(float)
-        if uncertain in self._slopes:
-            slope.data = self._slopes[uncertain].value * self._frames[uncertain][1][slope.indices]
-        return slope
+    def at(self, values: Any, *, event: Any = None) -> Any:
+        """The solved decision in one scenario, or in each row of a table.
+
+        An exact rule of two stages solves its second stage, with the first stage as it was solved.
+
+        Parameters
+        ----------
+        values : number, array, Series, DataFrame or dict
+            One value of the `Uncertain`, or a table with one in each row. For several
+            `Uncertain`s, `{uncertain: values}`.
+        event : name or position of an event, or a list of them, optional
+            With `by_event=True`, the event that occurred. By default it is the one whose part of
+            the `Mixture` holds the value, and among several or none, whose centre is nearest.
+
+        Returns
+        -------
+        float, ndarray, Series or DataFrame
+            Of the rule's shape; for a table, with a first axis for its rows. A row in which an
+            exact rule has no feasible response is NaN, with a warning.
+
+        Raises
+        ------
+        RocvxError
+            If the model has not been solved.
+        DataError
+            If `values` do not match the `Uncertain`s, leave an exact rule's scenario tree, or are
+            a single scenario in which it has no feasible response.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> demand = rx.Uncertain(rx.Box(0, 10))
+        >>> extra = Adjustable((), demand, rule="exact")
+        >>> _ = rx.solve(cp.Problem(cp.Minimize(extra), [extra >= demand - 4, extra >= 0]))
+        >>> extra.at([2, 7]).round(4).tolist()
+        [0.0, 3.0]
+        """
+        rule = self._rule
+        if rule.holder.value is None:
+            raise RocvxError(f"`{rule.title}` has no value: solve the model first.")
+        if event is not None and not rule.by_event:
+            raise DataError(f"`{rule.title}` takes no event, since it has no by_event=True.")
+        points, index, single = _read_points(rule.inputs, values)
+        if self._affine:
+            found = self._affine.decide(points)
+        else:
+            named = {"event": event} if rule.by_event else {}
+            found = rule.require_solved().policy.decide(rule, points, **named)
+        if single:
+            return attach(found.reshape(self.shape), self._labels)
+        if self.ndim > 1 or (index is None and not self._labels):
+            return found.reshape(-1, *self.shape)
+        index = pd.RangeIndex(len(found)) if index is None else index
+        return attach(found.reshape(-1, *self.shape), (index, *self._labels))
 
 
-def _frame(uncertain: Uncertain) -> tuple[np.ndarray, np.ndarray]:
-    """The origin and scale that a rule measures its input in.
+class _LabelledAdjustable(LabelledArithmetic, Adjustable):
+    """A rule whose entries have labels."""
 
-    About the centre, a row's nominal part holds no slope, which makes the counterpart sparser.
-    """
-    own, widths = uncertain.set, uncertain.set._widths()
-    origin = own._known_center()
-    return (
-        np.zeros(uncertain.size) if origin is None else origin,
-        np.ones(uncertain.size) if widths is None else 1 / np.where(widths > 0, widths, 1.0),
-    )
+    @property
+    def labels(self) -> Any:
+        """An Index for a vector, or (index, columns) for a matrix."""
+        return public(self._labels)
 
 
-def _picker(places: np.ndarray, size: int) -> sp.csc_array:
-    ones = np.ones(len(places))
-    return sp.csc_array((ones, (np.arange(len(places)), places)), (len(places), size))
+class _NotAffine(UnsupportedError, AttributeError):
+    """An AttributeError too, so that `hasattr` and tools that list attributes carry on."""
+
+
+class _Unresolved(Deferred):
+    """A rule whose form waits for the sets. Its holder makes CVXPY treat it as a variable."""
+
+    def __init__(self, *args: Any) -> None:
+        self._at_center = args[-1] is True
+        *leaves, self._rule = args[:-1] if self._at_center else args
+        super().__init__(*(leaves[:1] if self._at_center else leaves))
+
+    def get_data(self) -> list[Any]:
+        return [self._rule, True] if self._at_center else [self._rule]
+
+    def name(self) -> str:
+        return self._rule.title
+
+    def realize(self, inputs: list[np.ndarray]) -> np.ndarray:
+        rule = self._rule
+        points = inputs[1:] or [uncertain.set._center[None] for uncertain in rule.inputs]
+        return rule.require_solved().policy.decide(rule, points)
+
+    def numeric(self, values: list) -> np.ndarray:
+        return self.realize([np.reshape(value, (1, -1)) for value in values]).reshape(self.shape)
+
+    def graph_implementation(self, *args: Any, **kwargs: Any) -> Any:
+        raise self._rule.refuse(
+            "and CVXPY cannot solve for it as it stands. Use rx.solve, or pass every constraint "
+            "and objective that holds it through rx.robust."
+        )
+
+
+def _is_labels(shape: Any) -> bool:
+    """Whether `shape` names the entries. A list of integers is a shape, as in CVXPY."""
+    if isinstance(shape, pd.Index | pd.Series | range):
+        return True
+    sides = shape if isinstance(shape, list | tuple | np.ndarray) and np.iterable(shape) else ()
+    return not all(isinstance(side, int | np.number | float) for side in sides)
+
+
+def _axes(labels: Labels, shape: tuple[int, ...]) -> Labels:
+    return labels or tuple(pd.RangeIndex(side) for side in shape)
+
+
+def _inputs(depends_on: Any) -> list[Uncertain]:
+    inputs = list(depends_on) if isinstance(depends_on, list | tuple) else [depends_on]
+    if not inputs or not all(isinstance(each, Uncertain) for each in inputs):
+        raise UnsupportedError(
+            "depends_on must be an Uncertain or a list of them. To see only some entries, "
+            "pass the whole Uncertain and a mask."
+        )
+    if len(set(inputs)) < len(inputs):
+        raise UnsupportedError("depends_on lists the same Uncertain twice.")
+    return inputs
+
+
+def _check(rule: Any, by_event: bool, attributes: dict[str, bool]) -> None:
+    if not isinstance(rule, str) or rule not in _KINDS:
+        raise UnsupportedError(f'rule must be "affine", "split" or "exact"; got {rule!r}.')
+    if by_event and rule != "affine":
+        raise UnsupportedError(
+            f'by_event=True gives each event an affine rule, so it cannot go with rule="{rule}". '
+            "Drop one of the two."
+        )
+    if attributes and rule != "exact":
+        raise UnsupportedError(
+            f'A rule that is {rule} cannot stay whole as its input varies. Use rule="exact" over '
+            "rx.Scenarios, or decide the integers beforehand, as a cp.Variable."
+        )
+
+
+def _read_points(
+    inputs: Sequence[Uncertain], values: Any
+) -> tuple[list[np.ndarray], pd.Index | None, bool]:
+    """A table for each input, the index of their rows, and whether they were one scenario."""
+    names = {uncertain.name() for uncertain in inputs}
+    if isinstance(values, Mapping) and any(isinstance(key, Uncertain) for key in values):
+        values = by_uncertain(values, inputs, "values")
+    elif isinstance(values, Mapping) and len(inputs) > 1 and set(values) <= names:
+        values = by_uncertain(values, inputs, "values")
+    elif len(inputs) > 1:
+        raise DataError("values must be {uncertain: values}, since the rule sees several.")
+    else:
+        values = {inputs[0]: as_labelled(values) if isinstance(values, Mapping) else values}
+    points, index, counts = [], None, set()
+    for uncertain in inputs:
+        if uncertain not in values:
+            raise DataError(f"values has nothing for `{uncertain.name()}`.")
+        given = values[uncertain]
+        if single := np.shape(given) == uncertain.shape:
+            given = np.asarray(align(given, uncertain._labels, "values"))[None]
+        table = read_table(given, what="values")
+        table = table.matched(uncertain.shape, uncertain._labels, "values")
+        if not single:
+            counts.add(len(table))
+            index = table.index if index is None else index
+        if len(counts) > 1 or not (table.index is None or table.index.equals(index)):
+            raise DataError("The tables in values must have the same rows, in the same order.")
+        points.append(table.values)
+    count = max(counts, default=1)
+    return [np.broadcast_to(p, (count, p.shape[1])) for p in points], index, not counts

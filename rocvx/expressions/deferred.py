@@ -1,18 +1,30 @@
-"""The base of the expressions that have a meaning only once the sets are known."""
+"""The bases of the expressions that have a meaning only once the sets are known.
+
+`over=`, `tune` and `compare` replace the sets after a model is written, so an expectation, a
+nominal value or a rule that follows a set's shape cannot be multiplied out beforehand.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import Placeholder
+from rocvx._cvxpy import Placeholder, Transparent
+from rocvx._cvxpy.trees import children, postorder
+from rocvx.algebra.rows import Rows
+from rocvx.algebra.sources import Sources
+from rocvx.geometry.base import UncertaintySet
+
+Sets = Mapping[cp.Expression, UncertaintySet]
 
 
 class Deferred(Placeholder):
-    """A node that the parser keeps whole, to be resolved when the sets in force are known.
+    """A node that the parser keeps whole, as a term of its own.
 
-    `over=`, `tune` and `compare` replace the sets after a model is written, so an expectation or
-    a rule that follows a set's shape cannot be multiplied out beforehand. By default the node has
-    the shape of its first argument, and CVXPY takes it to be affine.
+    By default it has the shape of its first argument, and CVXPY takes it to be affine.
     """
 
     def realize(self, inputs: list[np.ndarray]) -> np.ndarray:
@@ -21,3 +33,44 @@ class Deferred(Placeholder):
         Each array has a row for each observation, and a column for each flattened entry.
         """
         raise NotImplementedError
+
+    def at_points(self, sources: Sources, points: Mapping[cp.Expression, np.ndarray]) -> Rows:
+        """The node at each of some points in turn, in terms of the decision variables."""
+        raise NotImplementedError
+
+
+class Following(Transparent):
+    """A node that is replaced before a model is parsed. Its argument suits the declared sets."""
+
+    def over(self, sets: Sets, policies: Any) -> cp.Expression:
+        """What it stands for over these sets. `policies` says which form each rule takes."""
+        raise NotImplementedError
+
+    def at_center(self, sets: Sets, policies: Any) -> cp.Expression:
+        """Its value at the centres of these sets."""
+        raise NotImplementedError
+
+
+def rewrite(
+    root: cp.Expression, replace: Callable[[cp.Expression], cp.Expression | None]
+) -> cp.Expression:
+    """A copy of `root` with the outermost nodes replaced for which `replace` has an answer."""
+    new: dict[int, cp.Expression] = {}
+
+    def below(node: cp.Expression) -> list[cp.Expression]:
+        if (replacement := replace(node)) is None:
+            return children(node)
+        new[id(node)] = replacement
+        return []
+
+    for node in postorder(root, below):
+        if id(node) not in new:
+            args = [new.get(id(arg), arg) for arg in children(node)]
+            if any(a is not b for a, b in zip(args, children(node), strict=True)):
+                new[id(node)] = node.copy(args)
+    return new.get(id(root), root)
+
+
+def resolve(root: cp.Expression, sets: Sets, policies: Any) -> cp.Expression:
+    """`root`, with each nominal value and each rule as it is over these sets."""
+    return rewrite(root, lambda n: n.over(sets, policies) if isinstance(n, Following) else None)

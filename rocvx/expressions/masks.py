@@ -12,21 +12,37 @@ import scipy.sparse as sp
 
 from rocvx.errors import UnsupportedError, warn
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
-from rocvx.labels import align
+from rocvx.labels import Labels, align, positions
 
 Shape = tuple[int, ...]
 TimeAxis = int | tuple[int, int]
 
 
 def read_masks(
-    mask: Any, shape: Shape, inputs: list[Uncertain], several: bool, time_axis: TimeAxis
+    mask: Any,
+    shape: Shape,
+    inputs: list[Uncertain],
+    several: bool,
+    time_axis: TimeAxis,
+    labels: Labels = (),
 ) -> dict[Uncertain, sp.csr_array]:
     """For each input a sparse boolean matrix: a row for each flattened entry of the rule.
 
     `several` says that `depends_on` was a list, so that a list of masks has one for each input.
+    `labels` are the rule's own.
     """
-    pairs = zip(inputs, _one_for_each(mask, inputs, several), strict=True)
+    masks = _one_for_each(mask, inputs, several)
+    if len(labels) == 1:
+        masks = [_in_order(own, labels[0]) for own in masks]
+    pairs = zip(inputs, masks, strict=True)
     return {uncertain: _read(own, shape, uncertain, time_axis) for uncertain, own in pairs}
+
+
+def _in_order(mask: Any, labels: pd.Index) -> Any:
+    """The rows of a labelled mask in the order of the rule's own labels."""
+    if not isinstance(mask, pd.DataFrame | pd.Series):
+        return mask
+    return mask.iloc[positions(mask.index, labels, "mask")]
 
 
 def _one_for_each(mask: Any, inputs: list[Uncertain], several: bool) -> list[Any]:

@@ -1,0 +1,147 @@
+"""`nominal`: a part of a model at the centres of its sets."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx._cvxpy import Guarded, Snapshot
+from rocvx._cvxpy.printing import quote
+from rocvx._cvxpy.trees import find
+from rocvx.errors import UnsupportedError
+from rocvx.expressions.deferred import Following, Sets, rewrite
+from rocvx.expressions.labelled import Labelled
+from rocvx.expressions.risk import RiskTerm
+from rocvx.expressions.uncertain import Uncertain
+
+
+class Nominal(Following):
+    """`written` at the centres. To CVXPY itself, those are the centres of the declared sets."""
+
+    def __init__(self, written: cp.Expression) -> None:
+        self.written = written
+        self._solved: tuple[Snapshot, cp.Expression] | None = None
+        super().__init__(at_center(written, {}, None))
+
+    def name(self) -> str:
+        return f"nominal({quote(self.written)})"
+
+    def over(self, sets: Sets, policies: Any) -> cp.Expression:
+        return at_center(self.written, sets, policies)
+
+    at_center = over
+
+    def remember(self, solution: Snapshot, resolved: cp.Expression) -> None:
+        """Give the value of `resolved` for as long as `solution` stands."""
+        self._solved = solution, resolved
+
+    def _value_impl(self) -> Any:
+        if self._solved and self._solved[0].is_current():
+            return self._solved[1].value
+        return self.args[0].value
+
+    @property
+    def value(self) -> Any:
+        return self._value_impl()
+
+
+def at_center(root: cp.Expression, sets: Sets, policies: Any) -> cp.Expression:
+    """`root` without uncertainty. An `Uncertain` that is not in `sets` keeps its declared set."""
+
+    def replace(node: cp.Expression) -> cp.Expression | None:
+        if isinstance(node, Uncertain):
+            return cp.Constant(sets.get(node, node.set)._center.reshape(node.shape))
+        if isinstance(node, RiskTerm):
+            return at_center(node.args[0], sets, policies)
+        return node.at_center(sets, policies) if isinstance(node, Following) else None
+
+    return rewrite(root, replace)
+
+
+def nominal(item: Any) -> Any:
+    """`item` with every `Uncertain` at its centre, and every rule at its value there.
+
+    The centre of an ambiguity set is its nominal mean, and a risk term becomes its argument at
+    that mean. When `over=`, `tune` or `compare` replaces a set, the centre is that of the new set.
+
+    Parameters
+    ----------
+    item : expression, constraint, objective or problem, or a list of them
+        Anything that is DCP once the uncertain values are numbers, such as a quadratic cost of
+        decision rules.
+
+    Returns
+    -------
+    The same kind of thing as `item`
+        An expression keeps its labels. What holds no uncertainty comes back unchanged. The result
+        needs no `robust` around it, unless it holds an exact rule.
+
+    Raises
+    ------
+    UnsupportedError
+        If `item` is of another kind, or is built from the result of `robust`.
+
+    Examples
+    --------
+    The cheapest order on a usual day, among those that cover every day:
+
+    >>> import rocvx as rx
+    >>> demand = rx.Uncertain(rx.Box(4, 8))
+    >>> order = rx.Adjustable((), demand)
+    >>> problem = cp.Problem(cp.Minimize(nominal(3 * order)), [order >= demand])
+    >>> round(float(rx.solve(problem)), 4), round(float(rx.solve(problem, over=rx.Box(0, 2))), 4)
+    (18.0, 3.0)
+    """
+    if isinstance(item, list | tuple):
+        return [nominal(each) for each in item]
+    if isinstance(item, cp.Problem):
+        return cp.Problem(nominal(item.objective), nominal(item.constraints))
+    if isinstance(item, cp.Constraint | cp.Minimize | cp.Maximize):
+        return _of_statement(_unwrapped(item))
+    if isinstance(item, cp.Expression):
+        return _of_expression(item)
+    if isinstance(item, Real | np.ndarray):
+        return item
+    raise UnsupportedError(
+        "nominal() takes a CVXPY expression, constraint, objective or problem, or a list of them; "
+        f"got {type(item).__name__}. For the centre of a set, use its .center."
+    )
+
+
+def _of_expression(expression: cp.Expression) -> cp.Expression:
+    if find(expression, Guarded):
+        raise UnsupportedError(
+            f"`{quote(expression)}` is built from the result of robust(), so it has no nominal "
+            "value. Give nominal() the plain expression, constraint or objective."
+        )
+    if not find(expression, Uncertain | Following):
+        return expression
+    labels = getattr(expression, "_labels", ())
+    if not labels:
+        return Nominal(expression)
+    return Labelled(Nominal(expression), labels, by_position=expression._by_position)
+
+
+def _of_statement(item: Any) -> Any:
+    args = [_of_expression(arg) for arg in item.args]
+    if all(new is old for new, old in zip(args, item.args, strict=True)):
+        return item
+    # A constraint's last setting is its id, which the new one must not share.
+    result = type(item)(*args, *(item.get_data()[:-1] if isinstance(item, cp.Constraint) else ()))
+    if label := getattr(item, "label", None):
+        result.label = label
+    return result
+
+
+def _unwrapped(item: Any) -> Any:
+    """What `robust` was given, if `item` is its result over the declared sets."""
+    first, *rest = item.args
+    statement = getattr(first, "statement", None)
+    if statement is None or not all(arg.is_constant() and arg.is_zero() for arg in rest):
+        return item
+    same_kind = statement.is_objective != isinstance(item, cp.Constraint)
+    declared = all(own is uncertain.set for uncertain, own in statement.sets.items())
+    return statement.item if same_kind and declared else item

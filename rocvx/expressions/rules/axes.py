@@ -1,0 +1,141 @@
+"""The axes along which a set's members rise and fall from its centre."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx.expressions.rules.base import digest
+from rocvx.geometry.base import UncertaintySet
+from rocvx.geometry.norm_set import NormSet
+from rocvx.geometry.reordered import Reordered
+from rocvx.geometry.scaled import Scaled
+from rocvx.sets.box import Box
+from rocvx.sets.intersection import Intersection
+
+_NEGLIGIBLE = 1e-10  # of an axis' largest dependence on an entry, over the entries' own widths
+
+
+class Structure(NamedTuple):
+    """A set as `main`, scaled by `factor` about its centre, and intersected with `others`.
+
+    Entry i of the set is entry `order[i]` of `main`. `others` are in the set's own order.
+    """
+
+    main: NormSet | Box
+    order: np.ndarray
+    factor: float = 1.0
+    others: tuple[UncertaintySet, ...] = ()
+
+
+def structure(own: UncertaintySet) -> Structure | None:
+    """None unless the set is a norm set, a bounded box, or an intersection with one of those."""
+    if isinstance(own, NormSet) or (isinstance(own, Box) and own._sides() is not None):
+        return Structure(own, np.arange(own._size))
+    if isinstance(own, Reordered) and (inner := structure(own._inner)):
+        others = tuple(Reordered(each, own._order, own._labels) for each in inner.others)
+        return inner._replace(order=inner.order[own._order], others=others)
+    if isinstance(own, Scaled) and (inner := structure(own._inner)):
+        if not np.array_equal(own._center, inner.main._center[inner.order]):
+            return inner._replace(others=(own,))
+        return inner._replace(factor=inner.factor * own._factor, others=inner.others and (own,))
+    if isinstance(own, Intersection):
+        for part in sorted(own._parts, key=lambda p: (not p._is_fitted, isinstance(p, Box))):
+            if inner := structure(part):
+                others = tuple(each for each in own._parts if each is not part)
+                return inner._replace(others=inner.others + others)
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """ξ = center + basis @ μ and μ = inverse @ (ξ − center), over the axes that can move.
+
+    μ is in units of the larger deviation, so `up` and `down` are at most 1. The radius plays no
+    part. `moving` gives each axis' place among all `count` axes of the set.
+    """
+
+    center: np.ndarray
+    basis: sp.csr_array
+    inverse: sp.csr_array
+    up: np.ndarray
+    down: np.ndarray
+    moving: np.ndarray
+    count: int
+    is_upright: bool
+
+    @staticmethod
+    def of(found: Structure) -> Axes | None:
+        """None where the axes are dependent, so that a point does not tell its moves."""
+        main, order = found.main, found.order
+        if isinstance(main, Box):
+            up = down = (main._upper - main._lower) / 2
+            basis = inverse = None
+        else:
+            own = main._coordinates
+            up, down, basis, inverse = own.up, own.down, own.basis, own.inverse
+        moving = np.flatnonzero((up > 0) | (down > 0))
+        unit, is_upright = np.maximum(up, down)[moving], basis is None
+        if basis is None:
+            basis = inverse = sp.eye_array(len(up))
+        elif inverse is None and (inverse := _left_inverse(basis, moving)) is None:
+            return None
+        basis = sp.csr_array(sp.csr_array(basis)[order][:, moving].multiply(unit))
+        inverse = sp.csr_array(sp.csr_array(inverse)[moving][:, order].multiply(1 / unit[:, None]))
+        sides = up[moving] / unit, down[moving] / unit
+        return Axes(main._center[order], basis, inverse, *sides, moving, len(up), is_upright)
+
+    @cached_property
+    def key(self) -> bytes:
+        return digest([self.center, self.basis, self.up, self.down, self.moving])
+
+    @cached_property
+    def two_sided(self) -> np.ndarray:
+        """The axes that move both ways. Along the others a split rule is affine."""
+        return np.flatnonzero((self.up > 0) & (self.down > 0))
+
+    def visible(self, seen: sp.csr_array) -> sp.csr_array | None:
+        """For each row of a mask, the axes that it shows.
+
+        None if they tell less than the visible entries do: the other axes would leak hidden ones.
+        """
+        widths = np.sqrt(self.basis.multiply(self.basis).sum(axis=1))
+        needs = sp.csr_array(abs(self.inverse).multiply(widths))
+        if self.is_upright or not len(self.moving):
+            shown = sp.csr_array(seen.astype(float) @ needs.T > 0)
+            shown.sort_indices()
+            return shown
+        dense = needs.toarray()
+        needed = dense > _NEGLIGIBLE * dense.max(axis=1, keepdims=True)
+        scaled = self.basis.toarray() / np.where(widths > 0, widths, 1.0)[:, None]
+        patterns, which = distinct_rows(seen)
+        rows = []
+        for entries in patterns:
+            rows.append(~np.delete(needed, entries, axis=1).any(axis=1))
+            if len(entries) and rows[-1].sum() < np.linalg.matrix_rank(scaled[entries]):
+                return None
+        return sp.csr_array(np.array(rows))[which]
+
+
+def distinct_rows(seen: sp.csr_array) -> tuple[list[np.ndarray], np.ndarray]:
+    """The visible entries of each distinct row of a mask, and each row's place among those."""
+    places: dict[bytes, int] = {}
+    rows = np.split(seen.indices, seen.indptr[1:-1])
+    which = np.array([places.setdefault(row.tobytes(), len(places)) for row in rows])
+    return [np.frombuffer(row, seen.indices.dtype) for row in places], which
+
+
+def _left_inverse(basis: np.ndarray, moving: np.ndarray) -> np.ndarray | None:
+    basis = sp.csr_array(basis).toarray()
+    widths = np.linalg.norm(basis, axis=1)
+    widths[widths == 0] = 1.0
+    scaled = basis[:, moving] / widths[:, None]
+    if len(moving) and np.linalg.matrix_rank(scaled, _NEGLIGIBLE) < len(moving):
+        return None
+    inverse = np.zeros(basis.T.shape)
+    inverse[moving] = np.linalg.pinv(scaled) / widths
+    return inverse

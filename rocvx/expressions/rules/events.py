@@ -1,0 +1,127 @@
+"""An affine rule for each event of a `Mixture`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx.ambiguity.base import unwrap
+from rocvx.ambiguity.mixture import Mixture
+from rocvx.errors import DataError, warn
+from rocvx.expressions.deferred import Sets
+from rocvx.expressions.rules.affine import Frame, filled, linear
+from rocvx.expressions.rules.base import Feature, Policy, Rule, Values
+from rocvx.geometry.base import UncertaintySet
+from rocvx.geometry.reordered import Reordered
+from rocvx.labels import listing
+
+
+def parts_of(own: UncertaintySet) -> list[UncertaintySet] | None:
+    """The set of each event, with its entries in the order of `own`; None if it is no Mixture."""
+    mixture, order = unwrap(own)
+    if not isinstance(mixture, Mixture):
+        return None
+    return [p if mixture is own else Reordered(p, order, own._labels) for p in mixture._parts]
+
+
+class InSomeEvent(Feature):
+    """The rule itself, until a row is stated for each event in turn."""
+
+    def __init__(self, rule: Rule, policy: ByEvent) -> None:
+        self.policy, self.uncertain = policy, rule.inputs[policy.which]
+        super().__init__(rule, rule.size, *rule.inputs)
+
+    def in_event(self, event: int) -> cp.Expression:
+        rule, policy = self.rule, self.policy
+        total = rule.variable(policy, event, rule.size)
+        for i, (seen, frame) in enumerate(zip(rule.seen, policy.frames[event], strict=True)):
+            if seen.nnz:
+                slope = rule.variable(policy, (event, i), seen.nnz)
+                total = total + linear(seen, frame.measure(rule.inputs[i]), slope)
+        return total
+
+    def realize(self, inputs: list[np.ndarray]) -> np.ndarray:
+        return self.policy.decide(self.rule, inputs)
+
+
+@dataclass(frozen=True, eq=False)
+class ByEvent(Policy):
+    """Input `which` lies in `mixture`. `frames` has, for each event, a frame for each input."""
+
+    size: int
+    which: int
+    mixture: Mixture
+    parts: list[UncertaintySet]
+    frames: list[list[Frame]]
+
+    @staticmethod
+    def over(rule: Rule, sets: list[list[UncertaintySet]]) -> ByEvent:
+        found = [(i, own, parts) for i, (own, *_) in enumerate(sets) if (parts := parts_of(own))]
+        if len(found) != 1:
+            raise rule.refuse(
+                f"so exactly one Uncertain in depends_on must lie in an rx.Mixture; {len(found)} "
+                "do. Drop by_event, or describe the events by one Mixture."
+            )
+        [(which, own, parts)], whole = found, [Frame.of(each[0]) for each in sets]
+        frames = [
+            [Frame.of(part, frame) if i == which else frame for i, frame in enumerate(whole)]
+            for part in parts
+        ]
+        return ByEvent(rule.size, which, unwrap(own)[0], parts, frames)  # type: ignore[arg-type]
+
+    def _identity(self) -> Iterable[Any]:
+        return [array for frames in self.frames for frame in frames for array in frame]
+
+    def expression(self, rule: Rule, policies: Any) -> cp.Expression:
+        return InSomeEvent(rule, self)
+
+    def at_center(self, rule: Rule, sets: Sets) -> cp.Expression:
+        raise rule.refuse(
+            "and the centre of a Mixture belongs to no one event, so the rule has no nominal "
+            "value. Use rx.expectation in place of rx.nominal."
+        )
+
+    def decide(self, rule: Rule, points: list[np.ndarray], event: Any = None) -> np.ndarray:
+        values, count = rule.require_solved().values, len(points[0])
+        events = self._likeliest(rule, points) if event is None else self._named(event, count)
+        total = np.zeros((count, self.size))
+        for k in np.unique(events):
+            rows = events == k
+            total[rows] = values[k]
+            for i, (seen, frame) in enumerate(zip(rule.seen, self.frames[k], strict=True)):
+                if seen.nnz:
+                    moves = (points[i][rows] - frame.origin) / frame.unit
+                    total[rows] += moves @ filled(seen, values[k, i]).T
+        return total
+
+    def _named(self, event: Any, count: int) -> np.ndarray:
+        names = list(self.mixture._events[0] if self.mixture._events else range(len(self.parts)))
+        several = isinstance(event, Iterable) and not isinstance(event, str | tuple)
+        given: Sequence[Any] = list(event) if several else [event] * count
+        if len(given) != count or not all(each in names for each in given):
+            raise DataError(
+                f"event must be one of {listing(names)}, or a list with one for each row of values."
+            )
+        return np.array([names.index(each) for each in given])
+
+    def _likeliest(self, rule: Rule, points: list[np.ndarray]) -> np.ndarray:
+        """The event whose part holds each point; among several or none, the nearest."""
+        own = points[self.which]
+        inside = np.array([part._contains(own) for part in self.parts])
+        frames = [each[self.which] for each in self.frames]
+        far = np.array([np.linalg.norm((own - f.origin) / f.unit, axis=1) for f in frames])
+        if len(own) > 1 and (shared := int((inside.sum(axis=0) > 1).sum())):
+            warn(
+                f"{shared} of {len(own)} observations lie in several parts of the Mixture, so "
+                f"`{rule.title}` follows the event whose centre is nearest. If you know each "
+                "event, pass it to .at(values, event=...)."
+            )
+        return np.where(inside | ~inside.any(axis=0), far, np.inf).argmin(axis=0)
+
+    def usual(self, values: Values) -> np.ndarray:
+        each = [values.get(k, np.zeros(self.size)) for k in range(len(self.parts))]
+        return self.mixture._weights @ np.array(each)

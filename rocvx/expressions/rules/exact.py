@@ -1,0 +1,218 @@
+"""Rules of any form: a decision for each node of a scenario tree, or a second stage."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx.algebra.rows import Rows
+from rocvx.algebra.sources import Sources
+from rocvx.errors import DataError, warn
+from rocvx.expressions.deferred import Sets
+from rocvx.expressions.rules.affine import picker
+from rocvx.expressions.rules.base import Feature, Policy, Rule, Values
+from rocvx.expressions.rules.tree import Tree, combinations, finite_points
+from rocvx.geometry.base import UncertaintySet
+
+_MOST_SCENARIOS = 1_000_000
+
+
+class Decision(Feature):
+    """The entries of an exact rule that see something."""
+
+    def __init__(self, rule: Rule, policy: Exact, policies: Any) -> None:
+        self.policy, self.policies = policy, policies
+        super().__init__(rule, len(policy.later), *rule.inputs)
+
+    def realize(self, inputs: list[np.ndarray]) -> np.ndarray:
+        """Where no response is feasible, the one that breaks the constraints least."""
+        if response := self.policies.response(self.rule):
+            return response.decide(inputs)[0]
+        return self.policy.look_up(self.rule, inputs, lenient=True)
+
+    def at_points(self, sources: Sources, points: Mapping[cp.Expression, np.ndarray]) -> Rows:
+        policy, rule = self.policy, self.rule
+        assert policy.tree
+        if not all(u in points for u in rule.inputs):
+            raise rule.refuse("and a risk term can hold it only if it sees a single Uncertain.")
+        places = policy.tree.places(np.hstack([points[u] for u in rule.inputs]))
+        if (places < 0).any():
+            raise rule.refuse(
+                "and this row is over scenarios for which it has no decision. Use one set of "
+                "scenarios throughout, as in rx.solve(problem, over=...)."
+            )
+        return sources.rows(rule.variable(policy, "later", policy.tree.size)).take(places)
+
+
+@dataclass(frozen=True, eq=False)
+class Exact(Policy):
+    """The entries `later` see something, and the others are decided beforehand.
+
+    `points` lists the scenarios of each input, and is None over polyhedral sets. `centered` says
+    that the centres are among the scenarios, for the sake of a nominal value.
+    """
+
+    size: int
+    later: np.ndarray
+    seen: sp.csr_array
+    centers: list[np.ndarray]
+    points: list[np.ndarray] | None
+    centered: bool
+
+    @staticmethod
+    def over(rule: Rule, sets: list[list[UncertaintySet]], centered: bool) -> Exact:
+        seen = sp.csr_array(sp.hstack(rule.seen))
+        seen.sort_indices()
+        later = np.flatnonzero(np.diff(seen.indptr))
+        seen, two_stages = seen[later], seen.nnz == len(later) * seen.shape[1]
+        lists = [[finite_points(own) for own in each] for each in sets]
+        if any(points is None for each in lists for points in each):
+            _require_polyhedral(rule, sets, two_stages)
+            return Exact(rule.size, later, seen, [each[0]._center for each in sets], None, centered)
+        centers = [each[0]._center for each in sets]
+        centered = centered and two_stages and not rule.attributes
+        points = [
+            np.unique(np.vstack([*each, *[center] * centered]), axis=0)  # type: ignore[list-item]
+            for each, center in zip(lists, centers, strict=True)
+        ]
+        if (count := math.prod(map(len, points))) > _MOST_SCENARIOS:
+            raise rule.refuse(
+                f"and its Uncertains vary independently, which makes {count:,} scenarios. Put "
+                "them into one Uncertain, with a row for each joint scenario."
+            )
+        return Exact(rule.size, later, seen, centers, points, centered)
+
+    def _identity(self) -> Iterable[Any]:
+        return self.points or []
+
+    @property
+    def has_two_stages(self) -> bool:
+        return self.seen.nnz == math.prod(self.seen.shape)
+
+    @cached_property
+    def tree(self) -> Tree | None:
+        if self.points is None or not len(self.later):
+            return None
+        return Tree(np.hstack(combinations(self.points)), self.seen)
+
+    @cached_property
+    def _first(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(self.size), self.later)
+
+    def _with(self, rule: Rule, later: cp.Expression | None) -> cp.Expression:
+        """The whole rule, given its entries that see something."""
+        if not len(self._first):
+            return later
+        first = rule.variable(self, "first", len(self._first))
+        if later is None:
+            return first
+        spread = [cp.Constant(picker(each, self.size).T) for each in (self._first, self.later)]
+        return spread[0] @ first + spread[1] @ later
+
+    def expression(self, rule: Rule, policies: Any) -> cp.Expression:
+        return self._with(rule, Decision(rule, self, policies) if len(self.later) else None)
+
+    def center(self, rule: Rule) -> cp.Variable:
+        """Over polyhedral sets, the second stage at the centre."""
+        return rule.variable(self, "center", len(self.later))
+
+    def at_center(self, rule: Rule, sets: Sets) -> cp.Expression:
+        if not len(self.later):
+            return self._with(rule, None)
+        if self.tree is None:
+            return self._with(rule, self.center(rule))
+        [places] = self.tree.places(np.hstack([sets[u]._center for u in rule.inputs])[None])
+        if (places < 0).any():
+            raise rule.refuse(
+                "and the centre is not one of its scenarios, so it has no nominal value. Use "
+                "rx.expectation over rx.Empirical. If the rule is continuous and has no mask, "
+                "rx.solve also takes the nominal value."
+            )
+        return self._with(rule, rule.variable(self, "later", self.tree.size)[places])
+
+    def decide(self, rule: Rule, points: list[np.ndarray]) -> np.ndarray:
+        solved = rule.require_solved()
+        if not len(self.later):
+            later = np.zeros((len(points[0]), 0))
+        elif solved.response is None:
+            later = self.look_up(rule, points)
+        else:
+            later, feasible = solved.response.decide(points)
+            _report_infeasible(rule, feasible)
+            later = np.where(feasible[:, None], later, np.nan)
+        return self._joined(solved.values, later)
+
+    def _joined(self, values: Values, later: np.ndarray) -> np.ndarray:
+        whole = np.zeros((len(later), self.size))
+        whole[:, self._first], whole[:, self.later] = values.get("first", 0.0), later
+        return whole
+
+    def look_up(self, rule: Rule, points: list[np.ndarray], lenient: bool = False) -> np.ndarray:
+        """The decisions of the tree. With `lenient`, the centre alone gets their mean."""
+        values, joint = rule.require_solved().values, np.hstack(points)
+        if self.tree is None:
+            raise DataError(f"`{rule.title}` has no second stage: solve the model with rx.solve.")
+        places = self.tree.places(joint)
+        if (places >= 0).all():
+            return values["later"][places]
+        if lenient and np.array_equal(joint, np.hstack(self.centers)[None]):
+            return self._mean(values)[None]
+        raise DataError(
+            f"`{rule.title}` has decisions for its own scenarios only, and "
+            f"{(places < 0).any(axis=1).sum()} of {len(joint)} observations are not among them. "
+            "An exact rule can answer others once rx.solve has solved a model of two stages, in "
+            'which only the objective holds risk terms of it. Otherwise use rule="affine".'
+        )
+
+    def _mean(self, values: Values) -> np.ndarray:
+        if self.tree is None or "later" not in values:
+            return values.get("center", np.zeros(len(self.later)))
+        counts = np.diff(self.tree.starts, append=self.tree.size)
+        return np.add.reduceat(values["later"], self.tree.starts) / counts
+
+    def usual(self, values: Values) -> np.ndarray:
+        return self._joined(values, self._mean(values)[None])[0]
+
+
+def _require_polyhedral(rule: Rule, sets: list[list[UncertaintySet]], two_stages: bool) -> None:
+    for uncertain, (own, *others) in zip(rule.inputs, sets, strict=True):
+        if any(other is not own for other in others):
+            raise rule.refuse(
+                f"but its rows are over different sets of `{uncertain.name()}`. Use one set for "
+                'them all, or rule="affine".'
+            )
+        if not own._is_polyhedral:
+            raise rule.refuse(
+                f"which needs a finite or a bounded polyhedral set, and `{uncertain.name()}` lies "
+                f'in {own._title()}. Use rule="split" or "affine", or a polyhedral norm: 1, inf, '
+                "DNorm or BudgetNorm."
+            )
+    if not two_stages:
+        raise rule.refuse(
+            "which over a polyhedral set has two stages: each entry must see everything or "
+            'nothing. With this mask use rule="split" or "affine", or rx.Scenarios.'
+        )
+    if rule.attributes:
+        raise rule.refuse(
+            "and can be integer only over a finite set. Use rx.Scenarios, or decide the integers "
+            "beforehand, as a cp.Variable."
+        )
+
+
+def _report_infeasible(rule: Rule, feasible: np.ndarray) -> None:
+    if len(feasible) == 1 and not feasible[0]:
+        raise DataError(
+            f"No value of `{rule.title}` meets the constraints there, given the first stage."
+        )
+    if not feasible.all():
+        warn(
+            f"In {(~feasible).sum()} of {len(feasible)} observations no value of `{rule.title}` "
+            "meets the constraints, given the first stage. Those decisions are NaN."
+        )

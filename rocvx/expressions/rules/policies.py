@@ -1,0 +1,47 @@
+"""Choosing one policy for each rule of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+
+from rocvx.expressions.rules.base import Policy, Rule
+from rocvx.expressions.rules.events import ByEvent
+from rocvx.expressions.rules.exact import Exact
+from rocvx.expressions.rules.split import Split
+from rocvx.geometry.base import UncertaintySet
+
+
+def choose(
+    rule: Rule, sets: list[list[UncertaintySet]] | None = None, centered: bool = False
+) -> Policy:
+    """The policy over the sets that each input is used with; by default, the declared ones."""
+    sets = sets or [[uncertain.set] for uncertain in rule.inputs]
+    if rule.by_event:
+        return ByEvent.over(rule, sets)
+    return Split.over(rule, sets) if rule.kind == "split" else Exact.over(rule, sets, centered)
+
+
+class Policies(dict[Rule, Any]):
+    """The policy of each rule, or for an affine rule the `Affine` in the frames that suit.
+
+    `respond` gives an exact rule's second stage, where that may differ from the solved one.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.respond: Callable[[Rule], Any] | None = None
+        self._expressions: dict[Rule, cp.Expression] = {}
+
+    def expression(self, rule: Rule) -> cp.Expression:
+        """One node for all the uses of a rule, so that it is parsed once."""
+        if rule not in self._expressions:
+            flat = self[rule].expression(rule, self)
+            self._expressions[rule] = cp.reshape(flat, rule.shape, order="C")
+        return self._expressions[rule]
+
+    def response(self, rule: Rule) -> Any:
+        """The rule's second stage, or None."""
+        return self.respond(rule) if self.respond else rule.require_solved().response
