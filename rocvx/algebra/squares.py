@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy import rule_for
+from rocvx._cvxpy.trees import dense_value
 from rocvx.algebra.spectral import principal
-from rocvx.algebra.trees import dense_value
 from rocvx.errors import SetError
 
 
@@ -21,14 +21,17 @@ def square_root(node: cp.Expression) -> cp.Expression | None:
         return None
     value = np.asarray(dense_value(other))
     if kind == "form":
-        return weighted(inner, value)
+        sign, root = signed_root(value) or (0, value)
+        return root @ cp.vec(inner, order="F") if sign > 0 else None
     return cp.vec(inner, order="F") / np.sqrt(value.item()) if value > 0 else None
 
 
-def weighted(vector: cp.Expression, matrix: np.ndarray) -> cp.Expression | None:
-    """A vector whose squared length is vectorᵀ matrix vector, if the matrix allows one."""
+def signed_root(matrix: np.ndarray) -> tuple[int, np.ndarray] | None:
+    """A sign and a square R with vᵀ matrix v = sign·‖Rv‖², or None if the matrix is indefinite."""
+    matrix = np.atleast_2d(matrix)
+    sign = -1 if np.trace(matrix) < 0 else 1
     try:
-        axes, spreads = principal(np.atleast_2d(matrix + matrix.T) / 2)
+        axes, spreads = principal(sign * (matrix + matrix.T) / 2)
     except SetError:
         return None
-    return (axes * spreads).T @ cp.vec(vector, order="F")
+    return sign, (axes * spreads).T

@@ -1,4 +1,4 @@
-"""A row that is convex in the uncertainty, as the maximum over a set's corners."""
+"""The corners of sets, and the rows of a form at each of them."""
 
 from __future__ import annotations
 
@@ -10,18 +10,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy import rule_for
+from rocvx._cvxpy.trees import dense_value
 from rocvx.algebra.rows import Rows
-from rocvx.algebra.trees import dense_value, find, substitute
+from rocvx.algebra.squares import signed_root
 from rocvx.counterpart import refusals
 from rocvx.counterpart.dependence import dependence
-from rocvx.counterpart.parts import Points
+from rocvx.counterpart.parts import Points, row_units
+from rocvx.counterpart.curvature import is_convex
 from rocvx.geometry.base import UncertaintySet
 from rocvx.parsing.curved import is_entrywise
 from rocvx.parsing.linear import broadcast, groups
 from rocvx.parsing.products import multiply_keys
-from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part
+from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part, vector_and_matrix
 
 _BITS = int(math.log2(refusals.PIECE_LIMIT))
+_ROUNDING = 1e-9  # of the largest argument of an atom, by which one may leave its domain
 _ROW_WISE = {"max": cp.max, "min": cp.min, "norm_inf": cp.norm_inf, "log_sum_exp": cp.log_sum_exp}
 
 
@@ -36,6 +39,8 @@ def list_corners(
             points = own._vertices()
             if points is None and (sides := own._sides()):
                 points = _box_corners(*sides, dependence(symbols, form, term))
+            elif points is None and hasattr(own, "_corners"):
+                points = own._corners(refusals.PIECE_LIMIT)
             if points is None:
                 return None
             lists[term.expression] = points
@@ -79,30 +84,13 @@ class Copies:
                 continue
             if not all(inside):
                 raise refusals.unsupported(term)
-            signs = np.sign(form.weight[where]) * symbols.sources.signs(form.key[where] & SOURCE)
-            if self._convex:
-                self._require_convex(term, signs)
+            signs = symbols.signs(form.terms(where))
+            if self._convex and not is_convex(symbols, term, signs, self._points):
+                raise refusals.unsupported(term) if term.fault else refusals.wrong_side(term)
             for inner in symbols.beneath([term]):
                 if inner not in self._fixed:
                     self._fixed[inner] = self._fix(inner)
         return self._substitute(form)
-
-    def _require_convex(self, term: Term, signs: np.ndarray) -> None:
-        """Ask CVXPY about the curvature in the uncertainty, by swapping the roles of the leaves."""
-        swapped = {}
-        for leaf in find(term.expression, cp.Variable):
-            sign = self._symbols.sources.register(leaf).sign
-            swapped[leaf] = cp.Parameter(leaf.shape, nonneg=sign > 0, nonpos=sign < 0)
-        for leaf, points in self._points.items():
-            nonneg = bool(points.min() >= 0)
-            swapped[leaf] = cp.Variable(
-                leaf.shape, nonneg=nonneg, nonpos=bool(points.max() <= 0) and not nonneg
-            )
-        twin = substitute(term.expression, swapped)
-        if twin.is_affine() or (twin.is_convex() and (signs > 0).all()):
-            return
-        if not (twin.is_concave() and (signs < 0).all()):
-            raise refusals.unsupported(term) if term.fault else refusals.wrong_side(term)
 
     def _substitute(self, form: Rows) -> Rows:
         copy = np.arange(self.count)[:, None]
@@ -124,19 +112,54 @@ class Copies:
         node, sources = term.expression, self._symbols.sources
         if term.kind is Kind.UNCERTAIN:
             return Rows.constant(self._points[node])
+        if term.kind is Kind.DEFERRED:
+            return node.at_points(sources, self._points)
+        if term.kind is Kind.COVARIANCE:
+            return self._variances(term)
+        if term.kind is Kind.SQUARE and self._holds_variables(term.pieces):
+            return self._squares(term)
         whole = self._rebuild(term)
         if whole.variables() or whole.parameters():
-            if not whole.is_dcp():
-                raise refusals.refuse(term, "is not convex or concave in the decision variables.")
-            return sources.rows(whole)
+            return self._source(term, whole)
         with np.errstate(all="ignore"):
             value = dense_value(whole)
-            defined = all(np.max(c.violation()) <= 1e-9 for c in whole.domain)
+            defined = all(_is_met(constraint) for constraint in whole.domain)
         if value is None or not defined or not np.isfinite(value).all():
-            raise refusals.refuse(
-                term, "is undefined or infinite on part of the set. Shrink the set."
-            )
+            raise refusals.outside_domain(term)
         return Rows.constant(value)
+
+    def _holds_variables(self, form: Rows) -> bool:
+        sources = self._symbols.sources
+        return bool(sources.describe(form.key & SOURCE, lambda s: s.has_variables, 0).any())
+
+    def _source(self, term: Term, whole: cp.Expression) -> Rows:
+        if not whole.is_dcp():
+            raise refusals.not_dcp(term)
+        return self._symbols.sources.rows(whole)
+
+    def _squares(self, term: Term) -> Rows:
+        """Each is measured in how far the points move it, since a cone loses digits far from 1."""
+        inside = certain_part(self._substitute(term.pieces))
+        constants = inside.terms(inside.key == 0).evaluate().reshape(self.count, -1)
+        unit = np.tile(row_units(np.ptp(constants, axis=0), tolerated=30), self.count)
+        scaled = self._symbols.sources.expression(inside.scale(1 / unit))
+        return self._source(term, cp.square(scaled)).scale(unit**2)
+
+    def _variances(self, term: Term) -> Rows:
+        """vᵀSv at each point, as the squared length of a root of S times v."""
+        vector, matrix = vector_and_matrix(term)
+        fixed, side = self._substitute(matrix), vector.size
+        if not fixed.is_constant:
+            raise refusals.not_semidefinite(term)
+        roots = [signed_root(each) for each in fixed.evaluate().reshape(-1, side, side)]
+        signs = {root[0] for root in roots if root and root[1].any()}
+        if not all(roots) or len(signs) > 1:
+            raise refusals.not_semidefinite(term)
+        stacked = np.vstack([root[1] for root in roots if root])
+        unit = row_units(np.abs(stacked).max(), tolerated=2)
+        rows = self._symbols.sources.expression(vector.premultiply(sp.csr_array(stacked / unit)))
+        lengths = cp.norm(cp.reshape(rows, (self.count, side), order="C"), axis=1)
+        return self._source(term, cp.square(lengths)).scale(min(signs, default=1) * unit**2)
 
     def _rebuild(self, term: Term) -> cp.Expression:
         """The term at every point, as one CVXPY vector. One atom serves all where it can."""
@@ -169,3 +192,8 @@ class Copies:
         if own.is_constant:
             return cp.Constant(own.evaluate().reshape(arg.shape))
         return cp.reshape(self._symbols.sources.expression(own), arg.shape, order="C")
+
+
+def _is_met(constraint: cp.Constraint) -> bool:
+    size = max(np.abs(dense_value(side)).max(initial=0) for side in constraint.args)
+    return bool(np.max(constraint.violation()) <= _ROUNDING * size)

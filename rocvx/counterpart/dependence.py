@@ -15,10 +15,10 @@ from rocvx.parsing.symbols import Kind, Symbols, Term
 def dependence(symbols: Symbols, form: Rows, target: Term) -> sp.csr_array:
     """Which entries of the `Uncertain` `target` each row of the form depends on."""
     size = target.expression.size
-    return reach(symbols, form, {target: np.arange(size)}, size)
+    return joint_dependence(symbols, form, {target: np.arange(size)}, size)
 
 
-def reach(
+def joint_dependence(
     symbols: Symbols, form: Rows, columns: Mapping[Term, np.ndarray], width: int
 ) -> sp.csr_array:
     """`dependence` for several `Uncertain`s, with the column that stands for each entry."""
@@ -49,12 +49,12 @@ def group_terms(
 ) -> tuple[Rows, np.ndarray]:
     """Each row as a sum of groups of terms, so that no two groups depend on one column.
 
-    `columns` is as in `reach`: entries that share a column never part. Returns a row for each
+    `columns` is as in `joint_dependence`: entries that share a column never part. Returns a row for each
     group, and in rising order the row of `form` that it belongs to.
     """
     count = len(form.row)
     each = Rows(count, np.arange(count), form.key, form.weight)
-    held = reach(symbols, each, columns, width).tocoo()
+    held = joint_dependence(symbols, each, columns, width).tocoo()
     cells, cell = compress(form.row[held.row] * width + held.col)
     side = count + len(cells)
     links = _marks(held.row, count + cell, (side, side))

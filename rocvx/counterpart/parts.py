@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -15,6 +16,7 @@ from rocvx.algebra.rows import Rows, run_starts
 from rocvx.algebra.running_sums import add_up, carry
 from rocvx.geometry.base import UncertaintySet
 from rocvx.parsing.symbols import Symbols, certain_part
+from rocvx.sets.box import Box
 
 Sets = Mapping[cp.Expression, UncertaintySet]
 Points = dict[cp.Expression, np.ndarray]
@@ -48,6 +50,26 @@ class Part(Protocol):
 
     def point(self, values: np.ndarray, place: int) -> Points:
         """Where it takes that value in piece `pieces[place]`."""
+
+
+class SideConstraints(ABC):
+    """A part that adds to no piece. It ties the counterpart's stand-ins to the variables."""
+
+    pieces = np.zeros(0, dtype=np.int64)
+
+    @abstractmethod
+    def impose(self, program: Program) -> None:
+        """Add the constraints."""
+
+    def bound(self, program: Program) -> Rows:
+        self.impose(program)
+        return Rows.zeros(0)
+
+    def worst(self, values: np.ndarray) -> np.ndarray:
+        return np.zeros(0)
+
+    def point(self, values: np.ndarray, place: int) -> Points:
+        return {}
 
 
 @dataclass(eq=False)
@@ -91,8 +113,10 @@ class Expansion:
         parts += [each.bound(program).collect(each.pieces, size) for each in self.nonlinear]
         if size == self.outer.size:
             return add_up(program, [self.outer, *parts])
-        largest = program.variables(self.outer.size)
-        program.nonpositive(add_up(program, parts) - largest.take(self.owner))
+        pieces = add_up(program, parts)
+        unit = shared_units(pieces, self.owner, self.outer.size)
+        largest = program.variables(self.outer.size).scale(unit)
+        program.nonpositive((pieces - largest.take(self.owner)).scale(1 / unit[self.owner]))
         return self.outer + largest
 
     def worst_pieces(
@@ -158,6 +182,25 @@ def affine(symbols: Symbols, form: Rows, sets: Sets) -> Expansion:
     """The expansion of a form that is affine in the uncertainty."""
     nothing, parts = Rows.zeros(form.size), linear_parts(symbols, form)
     return Expansion(sets, False, certain_part(form), np.arange(form.size), nothing, parts)
+
+
+def is_box(own: UncertaintySet) -> bool:
+    """Whether the entries vary independently."""
+    return isinstance(own, Box) or own._size == 1 or own._sides() is not None
+
+
+def row_units(sizes: np.ndarray | float, tolerated: float = 1e3) -> np.ndarray:
+    """A power of 2 near each size that is further from 1 than a factor `tolerated`; else 1."""
+    sizes = np.asarray(sizes)
+    odd = (sizes > tolerated) | ((sizes < 1 / tolerated) & (sizes > 0))
+    return np.where(odd & np.isfinite(sizes), np.ldexp(0.5, np.frexp(sizes)[1]), 1.0)
+
+
+def shared_units(rows: Rows, owner: np.ndarray, size: int) -> np.ndarray:
+    """For each owner, the unit in which a bound on its rows is about as large as the variables."""
+    largest = np.zeros(size)
+    np.maximum.at(largest, owner, rows.terms(rows.key > 0).largest)
+    return row_units(largest)
 
 
 def _maximize(

@@ -36,12 +36,6 @@ def opaque(symbols: Symbols, node: cp.Expression, forms: list[Rows], fault: str 
     return entries(symbols.add(Term(node, Kind.OTHER, pieces, width, forms, fault=fault)))
 
 
-def sum_of_squares(symbols: Symbols, node: cp.Expression, root: cp.Expression, form: Rows) -> Rows:
-    """The form of `node`, which is the squared length of `root`."""
-    term = Term(cp.square(root), Kind.SQUARE, form, 1, [form], origin=node)
-    return sum_runs(entries(symbols.add(term)), 1)
-
-
 def _interleave(forms: list[Rows]) -> Rows:
     return Rows.stack(forms).take(np.arange(len(forms) * forms[0].size).reshape(len(forms), -1).T)
 

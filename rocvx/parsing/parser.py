@@ -11,22 +11,22 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import MulExpression, rule_for
+from rocvx._cvxpy import rule_for
+from rocvx._cvxpy.printing import quote
+from rocvx._cvxpy.trees import children, dense_value, postorder
 from rocvx.algebra.rows import Rows
-from rocvx.algebra.squares import square_root, weighted
-from rocvx.algebra.trees import children, dense_value, postorder, quote
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.deferred import Deferred
 from rocvx.expressions.uncertain import Uncertain
-from rocvx.parsing.curved import curved, opaque, sum_of_squares
+from rocvx.parsing.curved import curved, opaque
 from rocvx.parsing.linear import INDEXING, LINEAR
 from rocvx.parsing.products import DIVISOR, PRODUCTS, Factor, NotBiaffine, is_repeated, join
+from rocvx.parsing.quadratic_forms import quadratic_form
 from rocvx.parsing.scan import hidden_parameters
 from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, entries
 
 _DIVISION = {"divexpression": True}
 _CUMSUM = {"cumsum": True}
-_QUADRATIC_FORM = {"quadform": True}
 _LONG_CUMSUM = 500
 
 
@@ -102,9 +102,10 @@ class Parser:
                 return entries(self.symbols.add(term))
             if linear := rule_for(node, LINEAR):
                 return linear(node, forms)
-            uncertain = self._holds[node] is _Holds.UNCERTAINTY
-            if uncertain and (root := self._root_of_quadratic_form(node, forms)) is not None:
-                return sum_of_squares(self.symbols, node, root, self.parse(root))
+            if self._holds[node] is _Holds.UNCERTAINTY:
+                form = quadratic_form(self.symbols, node, self._forms, self.parse)
+                if form is not None:
+                    return form
             if rule_for(node, PRODUCTS):
                 return self._product(node, forms)
             return curved(self.symbols, node, forms)
@@ -148,22 +149,6 @@ class Parser:
             return join(sources, *factors, node.size)
         except NotBiaffine as fault:
             return opaque(self.symbols, node, forms, str(fault))
-
-    def _root_of_quadratic_form(
-        self, node: cp.Expression, forms: list[Rows]
-    ) -> cp.Expression | None:
-        """To CVXPY ξ is constant, so `cp.quad_form(ξ, P)` arrives as the product (ξ @ P) @ ξ."""
-        if rule_for(node, _QUADRATIC_FORM):
-            return square_root(node)
-        if node.size > 1 or type(node) is not MulExpression:
-            return None
-        left, right = node.args
-        if type(left) is not MulExpression or self._holds[left.args[1]]:
-            return None
-        first = self._forms.get(left.args[0])
-        if first is None or first.size != right.size or len((first - forms[1]).row):
-            return None
-        return weighted(right, np.asarray(dense_value(left.args[1])))
 
     def _is_better_whole(self, arg: cp.Expression, own: Factor, other: Factor) -> bool:
         """In `Xi @ (M @ x)`, keeping `M @ x` whole saves a factor of its length."""

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from rocvx.algebra.rows import Rows, spans
 from rocvx.algebra.sources import Sources
 from rocvx.parsing.linear import broadcast
-from rocvx.parsing.symbols import SOURCE
+from rocvx.parsing.symbols import SHIFT, SOURCE, Symbols, Term
 
 _SMALL = 2_000
 
@@ -81,19 +81,25 @@ def join(sources: Sources, left: Factor, right: Factor, size: int) -> Rows:
     if right.form.is_constant and not left.form.is_constant:
         left, right = right, left
     a, b = left.form, right.form
-    a_meet, a_out = left.place(a.row)
     if a.is_constant and len(b.row) > _SMALL and not b.is_simple:
         # A sparse product adds terms up as it goes, where listing the pairs would not.
+        a_meet, a_out = left.place(a.row)
         rows = np.flatnonzero(b.counts)
         b_meet, b_out = right.place(rows)
         i, j = _pairs(a_meet, b_meet)
         return b.premultiply(
             sp.coo_array((a.weight[i], (a_out[i] + b_out[j], rows[j])), (size, b.size))
         )
-    b_meet, b_out = right.place(b.row)
-    i, j = _pairs(a_meet, b_meet)
+    i, j, row = paired(left, right)
     keys = multiply_keys(sources, a.key[i], b.key[j])
-    return Rows.build(size, a_out[i] + b_out[j], keys, a.weight[i] * b.weight[j])
+    return Rows.build(size, row, keys, a.weight[i] * b.weight[j])
+
+
+def paired(left: Factor, right: Factor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Every two terms that multiply: their places in each factor, and the row that they add to."""
+    (a_meet, a_out), (b_meet, b_out) = left.place(left.form.row), right.place(right.form.row)
+    i, j = _pairs(a_meet, b_meet)
+    return i, j, a_out[i] + b_out[j]
 
 
 def is_repeated(certain: Factor, other: Factor) -> bool:
@@ -114,8 +120,13 @@ def _pairs(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return np.repeat(np.arange(len(left)), matches), order[spans(starts, matches)]
 
 
-def multiply_keys(sources: Sources, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The key of each product. Two sources make a new one, so parameters stay symbolic."""
+def multiply_keys(
+    sources: Sources, a: np.ndarray, b: np.ndarray, *, affine: bool = True
+) -> np.ndarray:
+    """The key of each product. Two sources make a new one, so parameters stay symbolic.
+
+    With `affine`, an uncertain entry may only multiply a source that is affine in the variables.
+    """
     if not a.any() or not b.any():
         return a | b
     if ((a > SOURCE) & (b > SOURCE)).any():
@@ -131,8 +142,20 @@ def multiply_keys(sources: Sources, a: np.ndarray, b: np.ndarray) -> np.ndarray:
             product = cp.multiply(left.vector[pairs // width], right.vector[pairs % width])
             own = both[where[inner]]
             keys[own] = (keys[own] & ~SOURCE) | (sources.register(product).start + which)
-    if sources.has_nonlinear:
+    if affine and sources.has_nonlinear:
         factors = keys[keys > SOURCE] & SOURCE
         if not sources.describe(factors, lambda source: source.is_affine, 1).all():
             raise NotBiaffine(NONLINEAR_FACTOR)
     return keys
+
+
+def substituted(
+    symbols: Symbols, form: Rows, term: Term, replacement: Rows, *, affine: bool = True
+) -> Rows:
+    """`form` with row i of `replacement` wherever it holds entry i of `term`."""
+    entry = (form.key >> SHIFT) - term.start
+    held = (entry >= 0) & (entry < term.expression.size)
+    uses, new = form.terms(held), replacement.take(entry[held])
+    keys = multiply_keys(symbols.sources, new.key, uses.key[new.row] & SOURCE, affine=affine)
+    weight = new.weight * uses.weight[new.row]
+    return form.terms(~held) + Rows.build(form.size, uses.row[new.row], keys, weight)

@@ -1,12 +1,13 @@
 """What the keys of a parsed form mean.
 
-A form is a `Rows` whose key packs two numbers: an *atom* (an entry of an uncertain array, or of a
-term that is not affine in one) and a *source* (an entry of a certain expression). The key stands
-for their product, and 0 in either half stands for the number 1.
+A form is a `Rows` whose key packs two numbers: an entry of a *term* (an uncertain array, or an
+expression that is not affine in one) and an entry of a *source* (a certain expression). The key
+stands for their product, and 0 in either half stands for the number 1.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -28,6 +29,7 @@ class Kind(Enum):
     EXTREME = auto()  # curvature * the largest piece
     SQUARE = auto()  # the square of the one piece
     LENGTH = auto()  # the Euclidean length of the pieces
+    COVARIANCE = auto()  # vᵀSv, where the pieces are a certain v and then an uncertain S
     DEFERRED = auto()  # resolved once the sets are known
     OTHER = auto()
 
@@ -52,7 +54,7 @@ class Term:
 
 
 class Symbols:
-    """The atoms and sources of the forms from one parser."""
+    """The terms and sources of the forms from one parser."""
 
     def __init__(self) -> None:
         self.sources = Sources()
@@ -90,6 +92,15 @@ class Symbols:
     def uncertains(self, terms: list[Term]) -> list[cp.Expression]:
         return [term.expression for term in self.beneath(terms) if term.kind is Kind.UNCERTAIN]
 
+    def leaves(self, form: Rows) -> list[Term]:
+        """The terms of the `Uncertain`s that a form depends on, at any depth."""
+        held = self.beneath([term for term, _, _ in self.split(form)])
+        return [term for term in held if term.kind is Kind.UNCERTAIN]
+
+    def signs(self, form: Rows) -> np.ndarray:
+        """The sign of each weight times its source; 0 where the source has no known sign."""
+        return np.sign(form.weight) * self.sources.signs(form.key & SOURCE)
+
     def coefficients(self, form: Rows) -> Iterator[tuple[Term, np.ndarray, Coefficients]]:
         """For each term in a form: the term, the rows that hold it, and its coefficients there."""
         for term, where, col in self.split(form):
@@ -104,6 +115,14 @@ def entries(term: Term, places: np.ndarray | None = None) -> Rows:
     """The form of a term itself, or of some of its entries."""
     places = np.arange(term.expression.size) if places is None else places
     return Rows.of_keys((term.start + places) << SHIFT)
+
+
+def vector_and_matrix(term: Term) -> tuple[Rows, Rows]:
+    """v, and the symmetric part of S, of a term vᵀSv."""
+    side = math.isqrt(term.pieces.size)
+    cells = side + np.arange(side * side).reshape(side, side)
+    matrix = (term.pieces.take(cells) + term.pieces.take(cells.T)).scale(0.5)
+    return term.pieces.take(np.arange(side)), matrix
 
 
 def certain_part(form: Rows) -> Rows:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from rocvx.algebra.rows import Rows, compress
 from rocvx.parsing.curved import is_entrywise
-from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part, uncertain_part
+from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part, uncertain_part, vector_and_matrix
 
 
 class Evaluator:
@@ -22,18 +22,18 @@ class Evaluator:
     ) -> None:
         self._symbols, self._points, self._values = symbols, points, values
         self._count = len(next(iter(points.values()))) if points else 1
-        self._atoms: dict[Term, np.ndarray] = {}
+        self._known: dict[Term, np.ndarray] = {}
 
     @np.errstate(all="ignore")
     def evaluate(self, form: Rows) -> np.ndarray:
         """A row for each scenario, a column for each row of the form."""
         self._prepare(form)
-        return self._combine(form, self._values, self._atoms.__getitem__)
+        return self._combine(form, self._values, self._known.__getitem__)
 
     def _prepare(self, form: Rows) -> None:
         for term in self._symbols.beneath([term for term, _, _ in self._symbols.split(form)]):
-            if term not in self._atoms:
-                self._atoms[term] = self._term(term)
+            if term not in self._known:
+                self._known[term] = self._term(term)
 
     @np.errstate(all="ignore")
     def sizes(self, form: Rows, sources: np.ndarray, about: Evaluator | None = None) -> np.ndarray:
@@ -41,14 +41,14 @@ class Evaluator:
         form = Rows(form.size, form.row, form.key, np.abs(form.weight))
         self._prepare(form)
         if about is None:
-            return self._combine(form, sources, lambda term: np.abs(self._atoms[term]))
+            return self._combine(form, sources, lambda term: np.abs(self._known[term]))
         about._prepare(form)
         return self._combine(
-            uncertain_part(form), sources, lambda t: np.abs(self._atoms[t] - about._atoms[t])
+            uncertain_part(form), sources, lambda t: np.abs(self._known[t] - about._atoms[t])
         )
 
     def _combine(
-        self, form: Rows, values: np.ndarray, atoms: Callable[[Term], np.ndarray]
+        self, form: Rows, values: np.ndarray, of_term: Callable[[Term], np.ndarray]
     ) -> np.ndarray:
         total = np.tile(certain_part(form).evaluate(values), (self._count, 1))
         for term, where, col in self._symbols.split(form):
@@ -59,7 +59,7 @@ class Evaluator:
                 matrix = np.bincount(row * shape[1] + col, weight, math.prod(shape)).reshape(shape)
             else:
                 matrix = sp.csr_array((weight, cells), shape)
-            total[:, rows if len(rows) < form.size else slice(None)] += atoms(term) @ matrix.T
+            total[:, rows if len(rows) < form.size else slice(None)] += of_term(term) @ matrix.T
         return total
 
     def _term(self, term: Term) -> np.ndarray:
@@ -68,6 +68,10 @@ class Evaluator:
             return self._points[node]
         if term.kind is Kind.DEFERRED:
             return node.realize([self.evaluate(form) for form in term.inputs])
+        if term.kind is Kind.COVARIANCE:
+            vector, matrix = vector_and_matrix(term)
+            v = vector.evaluate(self._values)
+            return self.evaluate(matrix) @ np.outer(v, v).reshape(-1, 1)
         if term.kind is Kind.OTHER and not is_entrywise(node):
             inputs = [self.evaluate(form) for form in term.inputs]
             shapes = [arg.shape for arg in node.args]
@@ -76,7 +80,7 @@ class Evaluator:
                 for row in zip(*inputs, strict=True)
             )
             return np.array([np.ravel(node.numeric(args)) for args in each])
-        pieces = self._combine(term.pieces, self._values, self._atoms.__getitem__).reshape(
+        pieces = self._combine(term.pieces, self._values, self._known.__getitem__).reshape(
             self._count, node.size, term.width
         )
         if term.kind is Kind.EXTREME:

@@ -1,0 +1,50 @@
+"""What a method for one kind of term is given, and how it hands the rest of a form on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rocvx.algebra.rows import Rows
+from rocvx.counterpart.causes import refusal
+from rocvx.counterpart.parts import Expansion, Part, Sets, affine
+from rocvx.parsing.symbols import Symbols, certain_part
+
+Method = Callable[["Context", Rows], Expansion | None]
+"""The exact expansion of a form that has curved terms, or None if the method does not apply."""
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """The symbols of some forms, their sets, and the methods to try in order."""
+
+    symbols: Symbols
+    sets: Sets
+    methods: Sequence[Method]
+
+    def expand(self, form: Rows) -> Expansion:
+        """By the first method that applies. Most methods call this for the terms that they leave."""
+        if not self.symbols.curved(form):
+            return self._checked(affine(self.symbols, form, self.sets))
+        for method in self.methods:
+            if (found := method(self, form)) is not None:
+                return self._checked(found)
+        raise refusal(self.symbols, form)
+
+    def _checked(self, expansion: Expansion) -> Expansion:
+        self.symbols.sources.require_convex(expansion.outer)
+        self.symbols.sources.require_convex(expansion.base)
+        return expansion
+
+    def of_parts(self, form: Rows, parts: Sequence[Part]) -> Expansion:
+        """The certain terms of `form`, plus parts that account for all its other terms."""
+        each, nothing = np.arange(form.size), Rows.zeros(form.size)
+        return Expansion(self.sets, False, certain_part(form), each, nothing, [], list(parts))
+
+    def of_pieces(self, form: Rows, pieces: Rows, owner: np.ndarray) -> Expansion:
+        """The certain terms of `form`, plus for each row the largest of the `pieces` it owns."""
+        inner = self.expand(pieces)
+        base = inner.outer.take(inner.owner) + inner.base
+        return replace(inner, outer=certain_part(form), owner=owner[inner.owner], base=base)

@@ -1,0 +1,115 @@
+"""Sums whose terms share no `Uncertain`, or no entry of a box: each meets its own worst case."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows, compress
+from rocvx.counterpart.context import Context
+from rocvx.counterpart.curvature import concave_side
+from rocvx.counterpart.dependence import group_terms, joint_dependence
+from rocvx.counterpart.parts import Expansion, Points, Sets, is_box
+from rocvx.parsing.symbols import SHIFT, Kind, Symbols, Term, uncertain_part
+
+
+class Batch(NamedTuple):
+    """Groups of terms that one method takes. Each adds to piece `place`, and holds `columns`."""
+
+    expansion: Expansion
+    place: np.ndarray
+    columns: sp.csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Separable:
+    """The sum of the worst cases of groups of terms. `columns` has one for each uncertain entry."""
+
+    pieces: np.ndarray
+    batches: list[Batch]
+    columns: dict[cp.Expression, np.ndarray]
+    sets: Sets
+
+    def bound(self, program: Program) -> Rows:
+        size = len(self.pieces)
+        return Rows.total([b.expansion.bound(program).collect(b.place, size) for b in self.batches])
+
+    def worst(self, values: np.ndarray) -> np.ndarray:
+        size = len(self.pieces)
+        each = [np.bincount(b.place, b.expansion.worst(values)[0], size) for b in self.batches]
+        return np.sum(each, axis=0)
+
+    def point(self, values: np.ndarray, place: int) -> Points:
+        found: Points = {}
+        for expansion, places, held in self.batches:
+            best = expansion.worst(values)[1]
+            for group in np.flatnonzero(places == place):
+                columns = held.indices[held.indptr[group] : held.indptr[group + 1]]
+                for uncertain, point in expansion.point(values, best[group]).items():
+                    if (own := np.isin(self.columns[uncertain], columns)).any():
+                        rest = found.get(uncertain, self.sets[uncertain]._center)
+                        found[uncertain] = np.where(own, point, rest)
+        return found
+
+
+def separate(context: Context, form: Rows) -> Expansion | None:
+    """Split the rows into independent groups, and expand the groups of each kind together."""
+    symbols = context.symbols
+    columns, width = _columns(symbols, form, context.sets)
+    groups, owner = group_terms(symbols, uncertain_part(form), columns, width)
+    groups, owner = _with_affine_joined(symbols, groups, owner)
+    held = joint_dependence(symbols, groups, columns, width)
+    kinds, (rows, place) = _kinds(symbols, groups, np.diff(held.indptr)), compress(owner)
+    if len(rows) == groups.size and not kinds.any():
+        return None
+    batches = []
+    for kind in range(kinds.max() + 1):
+        own = np.flatnonzero(kinds == kind)
+        batches.append(Batch(context.expand(groups.take(own)), place[own], held[own]))
+    by_uncertain = {leaf.expression: own for leaf, own in columns.items()}
+    return context.of_parts(form, [Separable(rows, batches, by_uncertain, context.sets)])
+
+
+def _columns(symbols: Symbols, form: Rows, sets: Sets) -> tuple[dict[Term, np.ndarray], int]:
+    """A column for each entry of a box, and one for all the entries of any other set."""
+    columns, width = {}, 0
+    for leaf in symbols.leaves(form):
+        columns[leaf] = width + np.arange(leaf.expression.size) * is_box(sets[leaf.expression])
+        width = int(columns[leaf][-1]) + 1
+    return columns, max(width, 1)
+
+
+def _with_affine_joined(
+    symbols: Symbols, groups: Rows, owner: np.ndarray
+) -> tuple[Rows, np.ndarray]:
+    """The affine groups of a row as one, which the sets bound as it is."""
+    is_curved = np.zeros(groups.size, dtype=bool)
+    for term, where, _ in symbols.split(groups):
+        is_curved[groups.row[where]] |= term.kind is not Kind.UNCERTAIN
+    names, new = compress(np.where(is_curved, owner.max() + 1 + np.arange(groups.size), owner))
+    owners = np.zeros(len(names), dtype=np.int64)
+    owners[new] = owner
+    return groups.collect(new, len(names)), owners
+
+
+def _kinds(symbols: Symbols, groups: Rows, sizes: np.ndarray) -> np.ndarray:
+    """Equal numbers for groups with like terms, in the same `Uncertain`s and as many entries."""
+    codes: dict[tuple, int] = {}
+    code, signs = np.zeros(len(groups.row), dtype=np.int64), symbols.signs(groups)
+    for term, where, _ in symbols.split(groups):
+        if term.kind is not Kind.UNCERTAIN:
+            traits = term.kind, term.fault, *symbols.uncertains([term])
+            side = concave_side(symbols, term)
+            for is_concave in False, True:
+                own = where[(side * signs[where] > 0) == is_concave]
+                code[own] = codes.setdefault((is_concave, *traits), len(codes) + 1)
+    code[code > 0] += sizes[groups.row[code > 0]].astype(np.int64) << SHIFT
+    # Code 0, of the affine terms, is given to every group so that it tells none apart.
+    row, code = np.append(groups.row, np.arange(groups.size)), np.append(code, 0 * sizes)
+    marks = Rows.build(groups.size, row, code, np.ones(len(row)))
+    return Rows(marks.size, marks.row, marks.key, np.ones(len(marks.row))).distinct()[1]
