@@ -20,7 +20,6 @@ LAYERS = [
     "expressions",
     "parsing",
     "counterpart",
-    "terms",
     "risk",
     "recourse",
     "modelling",

@@ -42,7 +42,7 @@ def postorder(
             yield stack.pop()[0]
 
 
-def find(root: Any, kind: type) -> list[Any]:
+def find(root: Any, kind: Any) -> list[Any]:
     """The nodes of one class under an expression, constraint or objective, in order."""
     nodes = postorder(root, lambda node: node.args if node is root else children(node))
     return [node for node in nodes if isinstance(node, kind)]
@@ -104,6 +104,12 @@ def dense_value(expression: cp.Expression) -> np.ndarray | None:
             return None
         values[id(node)] = value if sp.issparse(value) else np.reshape(value, node.shape)
     return _dense(values[id(expression)]).astype(float, copy=False)
+
+
+def known_value(expression: cp.Expression) -> np.ndarray:
+    """`dense_value`, where NaN stands for a missing value."""
+    value = dense_value(expression)
+    return np.full(expression.shape, np.nan) if value is None else value
 
 
 def _dense(value: Any) -> np.ndarray:

@@ -10,9 +10,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx._cvxpy.printing import quote
+from rocvx._cvxpy.trees import dense_value, shield
 from rocvx.algebra.blocks import Blocks
 from rocvx.algebra.rows import Rows
-from rocvx.algebra.trees import dense_value, quote, shield
 from rocvx.errors import RocvxError, UnsupportedError
 
 _FEW_SOURCES = 4

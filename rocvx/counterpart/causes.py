@@ -6,6 +6,7 @@ from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.curvature import concave_side, is_convex
 from rocvx.errors import UnsupportedError
+from rocvx.parsing.products import NONLINEAR_FACTOR
 from rocvx.parsing.symbols import Kind, Symbols, Term
 
 
@@ -14,7 +15,7 @@ def refusal(symbols: Symbols, form: Rows) -> UnsupportedError:
     convex: list[Term] = []
     concave: list[Term] = []
     for term in symbols.beneath(symbols.curved(form)):
-        if term.fault and term.fault != refusals.NONLINEAR_FACTOR:
+        if term.kind is Kind.DEFERRED or (term.fault and term.fault != NONLINEAR_FACTOR):
             return refusals.unsupported(term)
     for term, where, _ in symbols.split(form):
         if term.kind is Kind.UNCERTAIN:

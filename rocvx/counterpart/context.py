@@ -25,7 +25,7 @@ class Context:
     methods: Sequence[Method]
 
     def expand(self, form: Rows) -> Expansion:
-        """By the first method that applies. Most methods call this for the terms that they leave."""
+        """By the first method that applies. Most methods call this for the terms they leave."""
         if not self.symbols.curved(form):
             return self._checked(affine(self.symbols, form, self.sets))
         for method in self.methods:

@@ -10,13 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy import rule_for
-from rocvx._cvxpy.trees import dense_value
+from rocvx._cvxpy.trees import dense_value, known_value
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.squares import signed_root
 from rocvx.counterpart import refusals
+from rocvx.counterpart.curvature import is_convex
 from rocvx.counterpart.dependence import dependence
 from rocvx.counterpart.parts import Points, row_units
-from rocvx.counterpart.curvature import is_convex
 from rocvx.geometry.base import UncertaintySet
 from rocvx.parsing.curved import is_entrywise
 from rocvx.parsing.linear import broadcast, groups
@@ -39,7 +39,7 @@ def list_corners(
             points = own._vertices()
             if points is None and (sides := own._sides()):
                 points = _box_corners(*sides, dependence(symbols, form, term))
-            elif points is None and hasattr(own, "_corners"):
+            elif points is None:
                 points = own._corners(refusals.PIECE_LIMIT)
             if points is None:
                 return None
@@ -195,5 +195,5 @@ class Copies:
 
 
 def _is_met(constraint: cp.Constraint) -> bool:
-    size = max(np.abs(dense_value(side)).max(initial=0) for side in constraint.args)
+    size = max(np.abs(known_value(side)).max(initial=0) for side in constraint.args)
     return bool(np.max(constraint.violation()) <= _ROUNDING * size)

@@ -105,7 +105,8 @@ def applied(term: Term, pieces: cp.Expression) -> cp.Expression:
 def _arguments(term: Term, pieces: cp.Expression) -> list[cp.Expression]:
     node = term.expression
     if term.width:
-        shape, reduced = np.array(node.args[0].shape), slice(None)
+        shape = np.array(node.args[0].shape)
+        reduced = np.arange(len(shape))
         if node.axis is not None:
             reduced, shape = np.atleast_1d(node.axis), np.ones_like(shape)
         shape[reduced] = np.array(node.args[0].shape)[reduced]

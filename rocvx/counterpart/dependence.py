@@ -49,8 +49,8 @@ def group_terms(
 ) -> tuple[Rows, np.ndarray]:
     """Each row as a sum of groups of terms, so that no two groups depend on one column.
 
-    `columns` is as in `joint_dependence`: entries that share a column never part. Returns a row for each
-    group, and in rising order the row of `form` that it belongs to.
+    `columns` is as in `joint_dependence`: entries that share a column never part. Returns a row
+    for each group, and in rising order the row of `form` that it belongs to.
     """
     count = len(form.row)
     each = Rows(count, np.arange(count), form.key, form.weight)

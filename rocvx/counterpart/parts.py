@@ -95,10 +95,6 @@ class Expansion:
         """Whether `base` and `linear` are all that the pieces hold."""
         return not self.nonlinear
 
-    @property
-    def quadratics(self) -> list[Part]:
-        return self.nonlinear
-
     def bound(self, program: Program) -> Rows:
         """Each row's worst case; or for an equality its value, which the set must not move."""
         size, parts = self.base.size, [self.base]
@@ -113,10 +109,11 @@ class Expansion:
         parts += [each.bound(program).collect(each.pieces, size) for each in self.nonlinear]
         if size == self.outer.size:
             return add_up(program, [self.outer, *parts])
-        pieces = add_up(program, parts)
-        unit = shared_units(pieces, self.owner, self.outer.size)
+        each = add_up(program, parts)
+        unit = shared_units(each, self.owner, self.outer.size)
         largest = program.variables(self.outer.size).scale(unit)
-        program.nonpositive((pieces - largest.take(self.owner)).scale(1 / unit[self.owner]))
+        impose = program.zero if self.equality else program.nonpositive
+        impose((each - largest.take(self.owner)).scale(1 / unit[self.owner]))
         return self.outer + largest
 
     def worst_pieces(

@@ -7,7 +7,8 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.coefficients import Pattern
+from rocvx.algebra.rows import Rows, compress
 from rocvx.counterpart.context import Context
 from rocvx.errors import UnsupportedError
 from rocvx.geometry.base import UncertaintySet
@@ -27,6 +28,14 @@ def widths(own: UncertaintySet) -> np.ndarray:
     extent = np.zeros(own._size) if extent is None else np.where(np.isfinite(extent), extent, 0.0)
     size = np.abs(own._center)
     return np.where(extent > 0, extent, np.where(size > 0, size, 1.0))
+
+
+def entry_ranges(own: UncertaintySet, entry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the largest value of some entries."""
+    used, place = compress(entry)
+    pattern = Pattern(len(used), np.arange(len(used)), used)
+    lower, upper = (s * own._maximize(pattern, np.full(len(used), s))[0] for s in (-1.0, 1.0))
+    return lower[place], upper[place]
 
 
 def stays_nonnegative(context: Context, form: Rows) -> bool:

@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rocvx.algebra.trees import find, quote
+import cvxpy as cp
+
+from rocvx._cvxpy.printing import quote
+from rocvx._cvxpy.trees import find
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.adjustable import Adjustable
 from rocvx.parsing import products
@@ -14,13 +17,14 @@ from rocvx.parsing.symbols import Kind, Term
 PIECE_LIMIT = 4096
 
 _REMEDIES = {
-    products.DIVISOR: "Declare the ratio as an Uncertain, or use cp.inv_pos over a finite set.",
-    products.TWO_UNCERTAIN: "Declare the product as an Uncertain of its own.",
-    products.NONLINEAR_FACTOR: (
-        "If the coefficient keeps one sign, bound the factor by a new variable t, and use t."
+    products.DIVISOR: "Declare the ratio as an Uncertain of its own.",
+    products.TWO_UNCERTAIN: (
+        "Such a product is exact only within one Uncertain, over an ellipsoid or an interval. Use "
+        "such a set, or declare the product as an Uncertain of its own."
     ),
+    products.NONLINEAR_FACTOR: "Bound the factor by a new variable t, and use t.",
 }
-_FINITE = f"Scenarios, or a bounded Box with at most {PIECE_LIMIT} corners in a row"
+_CORNERS = f"Scenarios, or a polytope with at most {PIECE_LIMIT} corners"
 
 
 def refuse(term: Term, reason: str) -> UnsupportedError:
@@ -38,14 +42,20 @@ def in_product(term: Term) -> Iterator[None]:
 
 def unsupported(term: Term) -> UnsupportedError:
     """For a term that no method takes over its set."""
-    if term.fault in (products.TWO_UNCERTAIN, products.TWO_VARIABLES) and find(
-        term.origin, Adjustable
-    ):
+    if term.kind is Kind.DEFERRED:
         return refuse(
             term,
-            "multiplies an Adjustable decision rule by an uncertain or variable coefficient. The "
-            "product is quadratic, not affine, in the uncertainty (the recourse is not fixed). Use "
-            "a plain cp.Variable there, or make the coefficient certain.",
+            "is a decision rule that has no exact counterpart in this row, over these sets. Use "
+            'rule="affine".',
+        )
+    two = term.fault in (products.TWO_UNCERTAIN, products.TWO_VARIABLES)
+    if two and find(term.origin, Adjustable):
+        return refuse(
+            term,
+            "multiplies an Adjustable decision rule by an uncertain or variable coefficient, so "
+            "the recourse is not fixed. An uncertain coefficient is exact for an affine rule over "
+            'one ellipsoid, and for rule="exact" over rx.Scenarios. Otherwise use a plain '
+            "cp.Variable there.",
         )
     if term.fault:
         remedy = _REMEDIES.get(
@@ -57,21 +67,92 @@ def unsupported(term: Term) -> UnsupportedError:
             term,
             "has an exact counterpart only if it is affine inside, has a number for its weight, "
             "and holds one Uncertain over an ellipsoid (a symmetric set with norm 2); or else over "
-            f"{_FINITE}. Use such a set, or norm1 or norm_inf, which suit any set.",
+            f"{_CORNERS}. Use such a set, or norm1 or norm_inf, which suit any set.",
         )
     return refuse(
         term,
-        "is not affine in the uncertainty. A term that is convex in it has an exact counterpart "
-        f"only over {_FINITE}. Use such a set, or make the term an Uncertain of its own.",
+        "is convex in the uncertainty, and such a term has an exact counterpart only over "
+        f"{_CORNERS}. Use such a set, or make the term an Uncertain of its own.",
     )
 
 
 def wrong_side(term: Term) -> UnsupportedError:
     return refuse(
         term,
-        "is not convex in the uncertainty where it stands, by the DCP rules, so it has no exact "
-        "counterpart. Convex terms belong on the small side of <= or in Minimize, concave ones on "
-        "the other, with weights of known sign. Split the constraint into cases instead.",
+        "is not convex in the uncertainty where it stands, by the DCP rules; nor is it concave in "
+        "it and free of variables. So it has no exact counterpart. A convex term belongs on the "
+        "small side of <= or in Minimize. If the set fixes which case of it applies, such as the "
+        "sign inside abs, write that case.",
+    )
+
+
+def unknown_sign(term: Term) -> UnsupportedError:
+    return refuse(
+        term,
+        "has a weight of unknown sign, so it may be convex or concave in the uncertainty. Declare "
+        "the variable or Parameter in that weight with nonneg=True or nonpos=True.",
+    )
+
+
+def convex_and_concave(convex: Term, concave: Term) -> UnsupportedError:
+    return refuse(
+        convex,
+        f"is convex in the uncertainty and `{quote(concave.origin)}` is concave in the same "
+        "entries, so their sum has no exact counterpart. To be safe, bound one of them by a new "
+        "cp.Variable. Each then meets its own worst case, which may cost more than is needed.",
+    )
+
+
+def in_equality(term: Term) -> UnsupportedError:
+    return refuse(
+        term,
+        "is not affine in the uncertainty, so an equality that holds it is not convex. Use <= or "
+        ">=.",
+    )
+
+
+def outside_domain(term: Term) -> UnsupportedError:
+    return refuse(
+        term,
+        "may be undefined or infinite at some points of the set. Cut those off, as with "
+        "`& rx.Box(1e-3, np.inf)` for a logarithm.",
+    )
+
+
+def not_dcp(term: Term) -> UnsupportedError:
+    return refuse(
+        term,
+        "is not convex in the variables where it stands, so the model breaks CVXPY's DCP rules "
+        "even without uncertainty. Rewrite that term.",
+    )
+
+
+def not_semidefinite(term: Term) -> UnsupportedError:
+    return refuse(
+        term,
+        "is convex in the variables only if its matrix is positive semidefinite all over the set, "
+        "and that could not be proved. Add the condition to the set, as with "
+        "`& rx.ConvexSet(shape, lambda S: [S >> 0])`.",
+    )
+
+
+def weight_changes_sign(term: Term, function: cp.Expression, side: int) -> UnsupportedError:
+    if not side:
+        return not_dcp(term)
+    bounds = "0, np.inf" if side > 0 else "-np.inf, 0"
+    return refuse(
+        term,
+        f"is convex in the variables only if the weight of `{quote(function)}` is "
+        f"{'nonnegative' if side > 0 else 'nonpositive'} all over the set, on the small side of "
+        f"<=, and that could not be proved. Cut the set to that sign, as with `& rx.Box({bounds})`.",
+    )
+
+
+def length_in_a_sum(term: Term, leaf: Term) -> UnsupportedError:
+    return refuse(
+        term,
+        f"shares `{leaf.expression.name()}` with another term of its row. Over an ellipsoid that "
+        "is exact only for sums of squares; use sum_squares.",
     )
 
 
@@ -79,6 +160,9 @@ def too_many_pieces(term: Term, doublings: float) -> UnsupportedError:
     return refuse(
         term,
         f"expands to about 2^{doublings:.0f} linear pieces in a row; the limit is {PIECE_LIMIT}. "
-        "Bound each term by an Adjustable (t >= a, t >= b for a maximum) and sum those instead. "
-        "That is safe, and may be a little conservative.",
+        "Terms that hold one entry each are exact over a Box, or a Budget with a whole gamma. "
+        "Otherwise bound each term by a t (t >= a, t >= b for a maximum) and sum those. A plain "
+        "cp.Variable for t is safe, and exact if the terms can all be at their worst together. An "
+        'Adjustable is safe and never dearer; with rule="exact", over a bounded polyhedral set, it '
+        "is exact, and so shows what the others give away.",
     )

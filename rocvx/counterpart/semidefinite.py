@@ -8,17 +8,15 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsqr
 
-from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.context import Context
-from rocvx.counterpart.ranges import NUMBERS, widths
+from rocvx.counterpart.ranges import NUMBERS, entry_ranges, widths
 from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.conic_form import ConicForm
+from rocvx.geometry.conic.cones import triangle
+from rocvx.geometry.conic.shapes import flat
 from rocvx.parsing.symbols import SHIFT, SOURCE, certain_part
 
 _NEGATIVE = 1e-7  # of the size of the matrix's diagonal
@@ -84,29 +82,22 @@ def _by_cone(matrix: _Matrix) -> bool:
     if own._is_polyhedral:
         return False
     own = (own._parameters and own._adjusted(None, 1.0)) or own
-    z, unit = cp.Variable(own._size), widths(own)
-    form = ConicForm.of(z, own._describe(own._center + cp.multiply(unit, z))).balanced()
-    side, start = math.isqrt(len(matrix.constant)), form.zero + form.nonneg + sum(form.second_order)
-    if side not in form.semidefinite:
+    normalized = own._normalized()
+    form, side = normalized.scaled, math.isqrt(len(matrix.constant))
+    if side not in form.cones.semidefinite:
         return False
-    points = _meeting_equalities(form)
-    values = np.array([matrix.at(own._center + unit * w[: own._size]).ravel() for w in points])
-    place, weight = form.triangle(side)
-    for size in form.semidefinite:
-        if size == side:
-            cone = np.array([(form.b - form.A @ w)[start + place] * weight for w in points])
-            if _follows(values, cone):
-                return True
-        start += size * (size + 1) // 2
-    return False
-
-
-def _meeting_equalities(form: ConicForm) -> np.ndarray:
-    points = np.random.default_rng(0).normal(size=(4, form.A.shape[1]))
-    A, b = form.A[: form.zero], form.b[: form.zero]
-    for point in points if form.zero else []:
-        point += lsqr(A, b - A @ point, atol=1e-14, btol=1e-14, conlim=0)[0]
-    return points
+    start, span = flat(form)
+    points = start + np.random.default_rng(0).normal(size=(4, span.shape[1])) @ span.T
+    members = (normalized.origin + normalized.unit * points)[:, : own._size]
+    values, slack = (
+        np.array([matrix.at(each).ravel() for each in members]),
+        form.d - points @ form.C.T,
+    )
+    return any(
+        _follows(values, slack[:, rows.ravel()] * triangle(side)[1])
+        for rows in form.cones.matrices()
+        if len(rows) == side
+    )
 
 
 def _follows(values: np.ndarray, cone: np.ndarray) -> bool:
@@ -138,18 +129,15 @@ def _by_ball(matrix: _Matrix) -> bool:
 
 
 def _by_corners(matrix: _Matrix) -> bool:
-    own = matrix.own
-    points = own._vertices()
-    if points is None and hasattr(own, "_corners"):
-        points = own._corners(_FEW_CORNERS)
+    if (points := matrix.own._vertices()) is None:
+        points = matrix.own._corners(_FEW_CORNERS)
     return points is not None and all(_least(matrix.at(point)) >= -_NEGATIVE for point in points)
 
 
 def _by_entries(matrix: _Matrix) -> bool:
     """Each uncertain entry adds at least its worst along each eigenvector of its own slope."""
     used = np.flatnonzero(np.diff(matrix.slopes.indptr))
-    pattern = Pattern(len(used), np.arange(len(used)), used)
-    lower, upper = (s * matrix.own._maximize(pattern, np.full(len(used), s))[0] for s in (-1.0, 1.0))
+    lower, upper = entry_ranges(matrix.own, used)
     floor = _square(matrix.constant).copy()
     for entry, low, high in zip(used, lower, upper, strict=True):
         slope = _square(matrix.slopes[:, [entry]].toarray())

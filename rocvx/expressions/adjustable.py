@@ -319,9 +319,13 @@ def _read_points(
 ) -> tuple[list[np.ndarray], pd.Index | None, bool]:
     """A table for each input, the index of their rows, and whether they were one scenario."""
     names = {uncertain.name() for uncertain in inputs}
-    if isinstance(values, Mapping) and any(isinstance(key, Uncertain) for key in values):
-        values = by_uncertain(values, inputs, "values")
-    elif isinstance(values, Mapping) and len(inputs) > 1 and set(values) <= names:
+    if (
+        isinstance(values, Mapping)
+        and any(isinstance(key, Uncertain) for key in values)
+        or isinstance(values, Mapping)
+        and len(inputs) > 1
+        and set(values) <= names
+    ):
         values = by_uncertain(values, inputs, "values")
     elif len(inputs) > 1:
         raise DataError("values must be {uncertain: values}, since the rule sees several.")

@@ -94,7 +94,7 @@ class Parts:
     ) -> Rows:
         """The least sum of the parts' largest values, over all ways to split y among them.
 
-        `center` is a point near the set. With `sparse`, only the entries that a row holds are split.
+        `center` is a point near the set. With `sparse`, only a row's own entries are split.
         """
         size, (first, *others), terms = len(self.lower), self.closed, []
         if self.sole:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from rocvx.algebra.trees import dense_value
+from rocvx._cvxpy.trees import dense_value
 from rocvx.counterpart.expansion import Expansion
 from rocvx.inspection import risk
 from rocvx.inspection.observations import Observations
@@ -79,9 +79,6 @@ def outcomes(
         terms = risk.pooled_terms(instance, risk.objective_terms(instance, points))
         return found._replace(objectives=terms)
     return found
-
-
-count_failures = outcomes
 
 
 class _Judge:

@@ -12,8 +12,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality
 
+from rocvx._cvxpy.trees import dense_value, find
 from rocvx.algebra.rows import Rows
-from rocvx.algebra.trees import dense_value, find
 from rocvx.counterpart.expansion import Expansion
 from rocvx.errors import UnsupportedError
 from rocvx.geometry.base import UncertaintySet

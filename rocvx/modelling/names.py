@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import PSD, Equality, Inequality
 
-from rocvx.algebra.trees import quote
+from rocvx._cvxpy.printing import quote
 from rocvx.errors import DataError
 from rocvx.labels import entry_names, listing
 from rocvx.parsing.scan import carried_labels

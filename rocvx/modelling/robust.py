@@ -8,8 +8,8 @@ from typing import Any
 import cvxpy as cp
 
 from rocvx._cvxpy import caption
+from rocvx._cvxpy.trees import shield_item
 from rocvx.algebra.program import Program
-from rocvx.algebra.trees import shield_item
 from rocvx.errors import UnsupportedError
 from rocvx.modelling.overrides import with_sets
 from rocvx.modelling.reformulate import reformulate

@@ -11,8 +11,9 @@ import cvxpy as cp
 from cvxpy.constraints import Equality, NonNeg, Zero
 
 from rocvx._cvxpy import Guarded
+from rocvx._cvxpy.printing import quote
+from rocvx._cvxpy.trees import find
 from rocvx.algebra.sources import Sources
-from rocvx.algebra.trees import find, quote
 from rocvx.counterpart.expansion import Expansion, Sets
 from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.modelling.constraints import as_rows, is_cone

@@ -11,7 +11,15 @@ import scipy.sparse as sp
 
 from rocvx.algebra.rows import Rows, compress
 from rocvx.parsing.curved import is_entrywise
-from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part, uncertain_part, vector_and_matrix
+from rocvx.parsing.symbols import (
+    SOURCE,
+    Kind,
+    Symbols,
+    Term,
+    certain_part,
+    uncertain_part,
+    vector_and_matrix,
+)
 
 
 class Evaluator:
@@ -44,7 +52,7 @@ class Evaluator:
             return self._combine(form, sources, lambda term: np.abs(self._known[term]))
         about._prepare(form)
         return self._combine(
-            uncertain_part(form), sources, lambda t: np.abs(self._known[t] - about._atoms[t])
+            uncertain_part(form), sources, lambda t: np.abs(self._known[t] - about._known[t])
         )
 
     def _combine(

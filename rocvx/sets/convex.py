@@ -68,9 +68,9 @@ class ConvexSet(ConicSet):
         if self._captured:
             warn(
                 f"The ConvexSet uses {listing(v.name() for v in self._captured)}, made outside its "
-                "function. A set cannot depend on decisions: within it, such a variable takes any "
-                "value that the set's constraints allow, whatever the model gives it. If it is only "
-                "a helper, make it inside the function."
+                "function. A set cannot depend on decisions: within it, such a variable takes "
+                "any value that the set's constraints allow, whatever the model gives it. If it is "
+                "only a helper, make it inside the function."
             )
 
     def _details(self) -> dict[str, Any]:

@@ -8,9 +8,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from rocvx._cvxpy.trees import shield_item
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.algebra.trees import shield_item
 from rocvx.modelling.model import Group, Instance
 from rocvx.solving.backend.compiled import Compiled
 from rocvx.solving.outcome import Outcome

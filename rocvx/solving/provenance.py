@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy import Snapshot, record_outcome
-from rocvx.algebra.trees import dense_value
+from rocvx._cvxpy.trees import dense_value
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.modelling.model import Instance, Model
 from rocvx.modelling.statement import Statement, is_wrapped, open_statement, statement_of

@@ -73,7 +73,7 @@ def over_budget(context: Context, form: Rows) -> Expansion | None:
     if len(leaves) != 1:
         return None
     [leaf], size = leaves, leaves[0].expression.size
-    budget = getattr(context.sets[leaf.expression], "_budget", lambda: None)()
+    budget = context.sets[leaf.expression]._budget()
     if budget is None or any(term.kind is Kind.COVARIANCE for term in symbols.curved(form)):
         return None
     groups, owner = group_terms(symbols, uncertain_part(form), {leaf: np.arange(size)}, size)

@@ -1,8 +1,8 @@
 """Terms that are concave in the uncertainty, over any set, by Fenchel duality.
 
-The largest w·φ(Aξ + b) + yᵀξ is the least, over λ, of the largest λᵀ(Aξ + b) + yᵀξ over the set plus
-the largest w·φ(s) − λᵀs over all s (Ben-Tal, den Hertog and Vial 2015). The first is a linear row
-like any other, and the second is the support of the atom's hypograph.
+The largest w·φ(Aξ + b) + yᵀξ is the least, over λ, of the largest λᵀ(Aξ + b) + yᵀξ over the set
+plus the largest w·φ(s) − λᵀs over all s (Ben-Tal, den Hertog and Vial 2015). The first is a linear
+row like any other, and the second is the support of the atom's hypograph.
 """
 
 from __future__ import annotations
@@ -20,13 +20,15 @@ from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.curvature import applied, block_shape, concave_side
-from rocvx.counterpart.hypographs import Hypograph, lift
 from rocvx.counterpart.parts import Expansion, Points, Sets, affine
 from rocvx.counterpart.ranges import NUMBERS, stays_nonnegative
-from rocvx.counterpart.search import Search
 from rocvx.counterpart.semidefinite import stays_semidefinite
-from rocvx.geometry.conic_form import ConicForm
-from rocvx.geometry.oracle import Unsettled
+from rocvx.counterpart.terms.concave_search import Search
+from rocvx.counterpart.terms.hypographs import Hypograph, lift
+from rocvx.geometry.conic.duality import dualize
+from rocvx.geometry.conic.form import ConicForm
+from rocvx.geometry.conic.normalized import as_given
+from rocvx.geometry.conic.solvers import Unsettled
 from rocvx.parsing.parser import Parser
 from rocvx.parsing.products import multiply_keys
 from rocvx.parsing.symbols import SHIFT, SOURCE, Kind, Symbols, Term, uncertain_part
@@ -62,7 +64,11 @@ class Concave:
         rows = np.flatnonzero(~form.any_term(source != factor.key[form.row]))
         terms = symbols.beneath(symbols.curved(form))
         moving = any((term.pieces.key & SOURCE).any() for term in terms)
-        if len(rows) and not moving and not any(self.sets[u]._parameters for u in symbols.uncertains(terms)):
+        if (
+            len(rows)
+            and not moving
+            and not any(self.sets[u]._parameters for u in symbols.uncertains(terms))
+        ):
             alone = Rows(form.size, form.row, form.key & ~SOURCE, form.weight).scale(signs)
             numbers[rows] = Concave(rows, symbols, alone.take(rows), self.sets).worst(NUMBERS)
         return factor, numbers * signs
@@ -118,8 +124,8 @@ def _eliminated(program: Program, form: Rows, each: Hypograph) -> tuple[Rows, Ro
     y = (-prices).collect(np.flatnonzero(is_price), len(is_price))
     y += weights.scale(1 / np.repeat(unit, outputs)).collect(np.flatnonzero(~is_price), y.size)
     z = cp.Variable(width + outputs)
-    cone = ConicForm.of(z, [each.constraint(z[:width], z[width:])])
-    support = cone.dualize(program, Coefficients(count, pattern.row, pattern.col, y))
+    cone = as_given(ConicForm.of(z, [each.constraint(z[:width], z[width:])]))
+    support = dualize(cone, program, Coefficients(count, pattern.row, pattern.col, y))
     pieces, block = each.pieces, each.pieces.row // width
     keys = multiply_keys(program.sources, pieces.key, prices.key[pieces.row])
     priced = Rows.build(form.size, each.row[block], keys, pieces.weight * unit[block])
@@ -131,7 +137,10 @@ def concave(context: Context, form: Rows) -> Expansion | None:
     symbols, inner = context.symbols, uncertain_part(form)
     signs = symbols.signs(inner)
     for term, where, _ in symbols.split(inner):
-        if term.kind is not Kind.UNCERTAIN and (signs[where] * concave_side(symbols, term) <= 0).any():
+        if (
+            term.kind is not Kind.UNCERTAIN
+            and (signs[where] * concave_side(symbols, term) <= 0).any()
+        ):
             return None
     for term in symbols.beneath(symbols.curved(inner)):
         if term.kind is Kind.OTHER and not _stays_in_domain(context, term):

@@ -66,7 +66,9 @@ def _multiplied_out(symbols: Symbols, term: Term) -> Rows:
     assert pair
     left, right = pair(node, *term.inputs)
     i, j, row = products.paired(left, right)
-    keys = products.multiply_keys(symbols.sources, left.form.key[i], right.form.key[j], affine=False)
+    keys = products.multiply_keys(
+        symbols.sources, left.form.key[i], right.form.key[j], affine=False
+    )
     return Rows.build(node.size, row, keys, left.form.weight[i] * right.form.weight[j])
 
 

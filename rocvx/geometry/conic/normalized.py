@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.geometry.conic.form import ConicForm, largest, row_of_entries
+from rocvx.geometry.conic.presolve import simplified
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,3 +65,9 @@ class Normalized:
         own = slice(self.form.size)
         point = self.origin[own] + self.unit[own] * v[..., own]
         return point.clip(self.form.lower[own], self.form.upper[own])
+
+
+def as_given(form: ConicForm) -> Normalized:
+    """A form whose numbers are of order one already."""
+    form = simplified(form)
+    return Normalized(form, np.zeros(form.width), np.ones(form.width), form.lower, form.upper)

@@ -26,7 +26,7 @@ class Ball(NamedTuple):
 
 
 class LinearForm(NamedTuple):
-    """origin + basis @ u, for A u <= b, A_eq u = b_eq and lower <= u <= upper. u is of order one."""
+    """origin + basis @ u, for A u <= b, A_eq u = b_eq and lower <= u <= upper; u is near 1."""
 
     origin: np.ndarray
     basis: sp.csr_array

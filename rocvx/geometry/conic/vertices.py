@@ -86,7 +86,7 @@ def _extreme_rays(cone: np.ndarray, limit: int) -> np.ndarray | None:
 def _edges(
     tight: np.ndarray, inside: np.ndarray, outside: np.ndarray, width: int, work: float
 ) -> tuple[np.ndarray | None, float]:
-    """The pairs of a ray inside and a ray outside that are neighbours, and the work still allowed."""
+    """The pairs of a ray inside and a ray outside that are neighbours, and the work left."""
     if (work := work - len(inside) * len(outside)) < 0:
         return None, work
     marks, step = tight.astype(np.float32), max(1, _CHUNK_CELLS // len(tight))

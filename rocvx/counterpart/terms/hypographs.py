@@ -44,7 +44,9 @@ class Hypograph:
     def constraint(self, arguments: cp.Expression, values: cp.Expression) -> cp.Constraint:
         """For any number of blocks: values at most the atom, or at least a convex one."""
         width = block_shape(self.term)[0]
-        atom = applied(self.term, cp.reshape(arguments, (arguments.size // width, width), order="C"))
+        atom = applied(
+            self.term, cp.reshape(arguments, (arguments.size // width, width), order="C")
+        )
         return values <= atom if self.side > 0 else values >= atom
 
 

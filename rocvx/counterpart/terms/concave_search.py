@@ -11,12 +11,13 @@ import scipy.sparse as sp
 from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import Rows, compress
 from rocvx.counterpart.curvature import block_shape
-from rocvx.counterpart.hypographs import Lifted
 from rocvx.counterpart.parts import Points, Sets, is_box
-from rocvx.counterpart.ranges import widths
+from rocvx.counterpart.ranges import entry_ranges, widths
+from rocvx.counterpart.terms.hypographs import Lifted
 from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.conic_form import ConicForm
-from rocvx.geometry.oracle import Oracle
+from rocvx.geometry.conic import oracle
+from rocvx.geometry.conic.form import ConicForm
+from rocvx.geometry.conic.normalized import as_given
 from rocvx.parsing.symbols import SHIFT, SOURCE, Symbols
 
 
@@ -80,7 +81,7 @@ class Search:
                 found[uncertain] = point = own._center.astype(float)
                 point[entry[held]] += widths(own)[entry[held]] * moves
                 if is_box(own):  # a solver may overstep a bound by a hair
-                    point[entry[held]] = point[entry[held]].clip(*_ranges(own, entry[held]))
+                    point[entry[held]] = point[entry[held]].clip(*entry_ranges(own, entry[held]))
         return found
 
     def _add_copy(
@@ -114,20 +115,14 @@ class Search:
             start, at = own.stop, rows.stop
         for copy in self._copies.values():
             constraints += _membership(copy, z[copy.start : copy.start + len(copy.row)])
-        oracle = Oracle(ConicForm.of(z, constraints), np.zeros(z.size), np.ones(z.size))
-        return oracle.best(cost, lenient=True)
+        own_form = as_given(ConicForm.of(z, constraints))
+        value, point = oracle.maximize(own_form, Pattern.full(1, z.size), cost, lenient=True)
+        return point if np.isfinite(value[0]) else None
 
 
 def _largest_entries(matrix: sp.csr_array) -> np.ndarray:
     largest = abs(matrix).max(axis=1).toarray().ravel()
     return np.where(largest > 0, largest, 1.0)
-
-
-def _ranges(own: UncertaintySet, entry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    used, place = compress(entry)
-    pattern = Pattern(len(used), np.arange(len(used)), used)
-    lower, upper = (s * own._maximize(pattern, np.full(len(used), s))[0] for s in (-1.0, 1.0))
-    return lower[place], upper[place]
 
 
 def _membership(copy: _Copy, moves: cp.Expression) -> list[cp.Constraint]:
@@ -136,7 +131,7 @@ def _membership(copy: _Copy, moves: cp.Expression) -> list[cp.Constraint]:
         each = (moves[start : start + own._size] for start in range(0, moves.size, own._size))
         return [c for move in each for c in own._describe(own._center + cp.multiply(unit, move))]
     constraints = []
-    for sign, side in zip((-1, 1), _ranges(own, copy.entry), strict=True):
+    for sign, side in zip((-1, 1), entry_ranges(own, copy.entry), strict=True):
         limit = (side - own._center[copy.entry]) / unit[copy.entry]
         if len(finite := np.flatnonzero(np.isfinite(limit))):
             constraints.append(sign * moves[finite] <= sign * limit[finite])
