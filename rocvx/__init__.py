@@ -8,6 +8,7 @@ from rocvx.ambiguity.moments import Moments
 from rocvx.ambiguity.wasserstein import Wasserstein
 from rocvx.errors import DataError, RocvxError, SetError, UnsupportedError
 from rocvx.expressions.adjustable import Adjustable
+from rocvx.expressions.nominal import nominal
 from rocvx.expressions.risk import cvar, expectation
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.expressions.variable import Variable
@@ -32,7 +33,7 @@ from rocvx.sets.scenarios import Scenarios
 from rocvx.sets.symmetric import Symmetric
 from rocvx.solving.solve import solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Adjustable",
@@ -66,6 +67,7 @@ __all__ = [
     "examples",
     "expectation",
     "fit",
+    "nominal",
     "report",
     "robust",
     "solve",

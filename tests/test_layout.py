@@ -21,7 +21,6 @@ LAYERS = [
     "parsing",
     "counterpart",
     "risk",
-    "recourse",
     "modelling",
     "solving",
     "fitting",

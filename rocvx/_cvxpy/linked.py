@@ -10,6 +10,10 @@ import cvxpy as cp
 class Store(Protocol):
     """Keeps the values of some variables, each in its own slot."""
 
+    @property
+    def holder(self) -> cp.Variable:
+        """The variable whose own value carries all the slots."""
+
     def read(self, slot: Any) -> Any:
         """The value, or None."""
 
@@ -34,3 +38,8 @@ class Linked(cp.Variable):
         if "_link" in vars(self):  # CVXPY's constructor assigns None
             store, slot = self._link
             store.write(slot, value)
+
+
+def holder_of(variable: cp.Variable) -> cp.Variable:
+    """The variable to save and restore in order to save and restore this one."""
+    return variable._link[0].holder if isinstance(variable, Linked) else variable

@@ -6,6 +6,10 @@ from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context, Method
 from rocvx.counterpart.parts import Expansion, Linear, Part, Points, Sets
+from rocvx.counterpart.rules.events import by_events
+from rocvx.counterpart.rules.scenarios import by_scenarios
+from rocvx.counterpart.rules.split import by_lifting
+from rocvx.counterpart.rules.two_stage import in_two_stages
 from rocvx.counterpart.terms.budgeted import over_budget
 from rocvx.counterpart.terms.concave import concave
 from rocvx.counterpart.terms.convex import at_corners
@@ -32,9 +36,15 @@ METHODS: tuple[Method, ...] = (
     many_pieces,
 )
 
+# Each takes one kind of rule out of a form, and expands what is left.
+RULES = in_two_stages, by_events, by_scenarios, by_lifting
+
 
 def expand(symbols: Symbols, form: Rows, sets: Sets, equality: bool = False) -> Expansion:
     """Choose an exact method for each curved term of a form, or refuse it."""
+    for restate in RULES if symbols.curved(form) else ():
+        if (found := restate(symbols, form, sets, equality, expand)) is not None:
+            return found
     if equality and (curved := symbols.curved(form)):
         raise refusals.in_equality(curved[0])
     expansion = Context(symbols, sets, METHODS).expand(form)

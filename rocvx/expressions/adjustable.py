@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy import next_id
+from rocvx._cvxpy.trees import find
 from rocvx.errors import DataError, RocvxError, UnsupportedError
 from rocvx.expressions.deferred import Deferred, Following, Sets
 from rocvx.expressions.labelled import LabelledArithmetic
 from rocvx.expressions.masks import TimeAxis, read_masks
+from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.rules.affine import Affine, Frame
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.policies import Policies, choose
@@ -129,16 +131,14 @@ class Adjustable(Following):
 
     def over(self, sets: Sets, policies: Policies) -> cp.Expression:
         """The rule in the form that `policies` chose. For rocvx's own use."""
-        if self._affine:
-            return policies.get(self._rule, self._affine).expression
-        return policies.expression(self._rule)
+        return self if self._affine else policies.expression(self._rule)
 
     def at_center(self, sets: Sets, policies: Policies | None) -> cp.Expression:
         """The rule at the centres of some sets. For rocvx's own use; see `rx.nominal`."""
         rule = self._rule
         if self._affine:
             centers = [cp.Constant(sets.get(u, u.set)._center) for u in rule.inputs]
-            return (policies or {}).get(rule, self._affine).at(centers)
+            return self._affine.at(centers)
         if policies is not None:
             return cp.reshape(policies[rule].at_center(rule, sets), rule.shape, order="C")
         if rule.kind == "split":
@@ -233,6 +233,17 @@ class Adjustable(Following):
         return attach(found.reshape(-1, *self.shape), (index, *self._labels))
 
 
+def waiting_rules(item: Any) -> dict[Rule, bool]:
+    """The rules in an item whose form waits for the sets, and whether `nominal` holds each."""
+    found: dict[Rule, bool] = {}
+    for node in find(item, Following):
+        if isinstance(node, Nominal):
+            found |= dict.fromkeys(waiting_rules(node.written), True)
+        elif isinstance(node, Adjustable) and not node._rule.is_affine:
+            found.setdefault(node._rule, False)
+    return found
+
+
 class _LabelledAdjustable(LabelledArithmetic, Adjustable):
     """A rule whose entries have labels."""
 
@@ -319,13 +330,9 @@ def _read_points(
 ) -> tuple[list[np.ndarray], pd.Index | None, bool]:
     """A table for each input, the index of their rows, and whether they were one scenario."""
     names = {uncertain.name() for uncertain in inputs}
-    if (
-        isinstance(values, Mapping)
-        and any(isinstance(key, Uncertain) for key in values)
-        or isinstance(values, Mapping)
-        and len(inputs) > 1
-        and set(values) <= names
-    ):
+    keys = list(values) if isinstance(values, Mapping) else []
+    by_name = len(inputs) > 1 and keys and all(key in names for key in keys)
+    if by_name or any(isinstance(key, Uncertain) for key in keys):
         values = by_uncertain(values, inputs, "values")
     elif len(inputs) > 1:
         raise DataError("values must be {uncertain: values}, since the rule sees several.")

@@ -26,7 +26,7 @@ _FLAT = 1e-7  # of the largest singular value, once each column is of size 1
 
 def forced_zero_hint(statement: Statement) -> str:
     """A sentence on the plain variables that the statement forces to zero; empty if none."""
-    if not statement.is_equality:
+    if not statement.is_equality or statement.rules:  # such a rule can take up any difference
         return ""
     parser = Parser()
     form, symbols = parser.parse(statement.expression), parser.symbols

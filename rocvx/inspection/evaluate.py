@@ -100,7 +100,7 @@ def evaluate(
     0.25
     """
     confidence = probability(confidence, "confidence")
-    model = Model(problem, statement_in_force)
+    model = Model(problem, statement_in_force, as_solved=True)
     rows = observe(model, data, missing)
     instance = model.expand()
     is_solution = value_is_current(problem)

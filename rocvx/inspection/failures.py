@@ -16,6 +16,7 @@ from rocvx.inspection.observations import Observations
 from rocvx.inspection.tolerances import Tolerances
 from rocvx.modelling.model import Group, Instance
 from rocvx.parsing.values import Evaluator
+from rocvx.solving.two_stage.response import attach
 
 Points = Mapping[cp.Expression, np.ndarray]
 """For each `Uncertain`, a flattened observation to a row."""
@@ -64,6 +65,7 @@ def outcomes(
         {u: t.values for u, t in rows.tables.items()} if isinstance(rows, Observations) else rows
     )
     count, groups = len(next(iter(points.values()))), instance.model.groups
+    attach(instance)  # CVXPY itself may have solved the counterpart
     judge = _Judge(instance, promise, optimal)
     width = sum(group.form.size for group in groups)
     width += sum(max(t.pieces.size, t.expression.size) for t in instance.symbols.terms.items)
@@ -137,6 +139,7 @@ class _Judge:
                 excess[suspect],
                 self._excess(group, self._center.evaluate(group.form)),
                 lambda: expansion.excess(self._values) - self._limit(group),
+                any(rule.kind != "split" for rule in group.statements[0].rules),
             )
             excess[suspect] = np.where(forgiven, 0.0, excess[suspect])
         return excess

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rocvx.counterpart.expansion import Expansion
+from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.inspection.equalities import forced_zero_hint
 from rocvx.inspection.risk import with_risk_lines
 from rocvx.modelling.model import Group, Instance, Model
@@ -16,6 +17,7 @@ from rocvx.parsing.values import Evaluator
 from rocvx.solving.provenance import duals_are_current, statement_in_force
 
 _COLUMNS = ["constraint", "row", "nominal_slack", "worst_case_slack", "dual", "note"]
+_TWO_STAGES = "slack of the best response, in the scenarios that the solve generated"
 
 
 def report(problem: cp.Problem) -> pd.DataFrame:
@@ -55,7 +57,7 @@ def report(problem: cp.Problem) -> pd.DataFrame:
             constraint  nominal_slack  dual
     0  demand <= stock            1.0   3.0
     """
-    instance = Model(problem, statement_in_force).expand()
+    instance = Model(problem, statement_in_force, as_solved=True).expand()
     values, items = instance.symbols.sources.values(), [problem.objective, *problem.constraints]
     has_duals = duals_are_current(problem)
     lines: dict[int, list[tuple]] = {}
@@ -67,7 +69,8 @@ def report(problem: cp.Problem) -> pd.DataFrame:
         for place, statement, own in zip(
             group.places, group.statements, group.split(0.0 - excess), strict=True
         ):
-            lines[place] = _constraint_lines(items[place], statement, own, has_duals)
+            note = _TWO_STAGES if isinstance(expansion, TwoStage) else forced_zero_hint(statement)
+            lines[place] = _constraint_lines(items[place], statement, own, has_duals, note)
     ordered = [line for place in sorted(lines) for line in lines[place]]
     return with_risk_lines(pd.DataFrame(ordered, columns=_COLUMNS), instance)
 
@@ -87,12 +90,12 @@ def _objective_line(problem: cp.Problem, sense: int, nominal: float, worst: floa
 
 
 def _constraint_lines(
-    constraint: cp.Constraint, statement: Statement, slacks: np.ndarray, has_duals: bool
+    constraint: cp.Constraint, statement: Statement, slacks: np.ndarray, has_duals: bool, note: str
 ) -> list[tuple]:
     dual = np.full(slacks.shape[1], np.nan)
     is_own_cone = statement.is_cone and constraint is statement.item
     if has_duals and not is_own_cone and constraint.dual_value is not None:
         dual = np.ravel(constraint.dual_value)
-    notes = [forced_zero_hint(statement), *[""] * (len(dual) - 1)]
+    notes = [note, *[""] * (len(dual) - 1)]
     text, names = describe(constraint), row_names(statement.expression)
     return [(text, *line) for line in zip(names, *slacks, dual, notes, strict=False)]

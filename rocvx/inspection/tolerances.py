@@ -52,16 +52,20 @@ class Tolerances:
         excess: np.ndarray,
         nominal: np.ndarray,
         worst: Callable[[], np.ndarray],
+        has_responses: bool = False,
     ) -> np.ndarray:
         """Which cells of `excess` (an observation to a line) a solver's error explains.
 
         `nominal` is each row's excess at the centre, and `worst()` its largest over the sets. That
-        may take a solver, so it is asked for only where it can change the verdict.
+        may take a solver, so it is asked for only where it can change the verdict. A row that
+        `has_responses` holds terms that a solver chose, and is forgiven that solver's error in them.
         """
         center, change = self._center, np.abs(excess - nominal)
         moves = observed.sizes(form, self._continuous, center)
         size = center.sizes(form, self._sizes)
         noise = _ROUNDING * size + self._noise(form, observed, size)
+        if has_responses:
+            noise = noise + _VARIABLE_ERROR * (size + observed.sizes(form, self._sizes))
         beyond = excess - (noise + _VARIABLE_ERROR * moves + _MOVE_ERROR * change)
         # The solver's error is credible if it is small beside the row's slack at the centre; or,
         # where the solution cancels the uncertainty and leaves no slack, beside the variables.

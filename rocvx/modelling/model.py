@@ -12,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality
 
+from rocvx._cvxpy.linked import holder_of
 from rocvx._cvxpy.trees import dense_value, find
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.expansion import Expansion
@@ -19,6 +20,7 @@ from rocvx.errors import UnsupportedError
 from rocvx.geometry.base import UncertaintySet
 from rocvx.modelling.overrides import with_sets
 from rocvx.modelling.reformulate import reformulate
+from rocvx.modelling.rules import policies_of
 from rocvx.modelling.statement import Statement, open_statement, statement_of
 from rocvx.parsing.parser import Parser
 from rocvx.parsing.symbols import Symbols
@@ -83,8 +85,12 @@ class Model:
         read: Callable[[Any], Statement | None] = statement_of,
         *,
         over: Any = None,
+        as_solved: bool = False,
     ) -> None:
-        """`read` finds the statement in a constraint or objective. `over` is as in `robust`."""
+        """`read` finds the statement in a constraint or objective. `over` is as in `robust`.
+
+        With `as_solved`, each rule keeps the form that its present values belong to.
+        """
         if not isinstance(problem, cp.Problem):
             raise UnsupportedError(f"problem must be a cp.Problem; got {type(problem).__name__}.")
         parser = Parser()
@@ -94,14 +100,17 @@ class Model:
         variables: dict[cp.Variable, None] = {}
         recent: deque[Group] = deque(maxlen=_OPEN_GROUPS)
         items = [problem.objective, *problem.constraints]
-        statements = _statements(items, read, over)
+        self._items, self._statements = items, (statements := _statements(items, read, over))
+        self.statements = [statement for statement in statements if statement]
+        self.policies = policies_of(self.statements, as_solved)
+        self.follows_sets = any(statement.follows_sets for statement in self.statements)
         for place, (item, statement) in enumerate(zip(items, statements, strict=True)):
             if statement is None:
                 self.certain[place] = item
                 variables |= dict.fromkeys(item.variables())
                 continue
             variables |= dict.fromkeys(find(statement.item, cp.Variable))
-            form = parser.parse(statement.expression).scale(statement.sign)
+            form = parser.parse(statement.resolved(self.policies)).scale(statement.sign)
             affine = not self.symbols.curved(form)
             shareable = affine and not statement.is_objective
             group = next((g for g in recent if shareable and g.accepts(statement)), None)
@@ -113,7 +122,11 @@ class Model:
             group.places.append(place)
             group.forms.append(form)
             group.sets |= statement.sets
-        self.variables = list(variables)
+        self.variables = list(dict.fromkeys(map(holder_of, variables)))
+        self._has_integers = any(_is_integer(variable) for variable in variables)
+        if self.policies:
+            parameters = [p for statement in self.statements for p in statement.item.parameters()]
+            self.policies.leaves = self.variables + parameters
         for group in self.groups:
             for statement in group.statements:
                 statement.require_separate(self.variables)
@@ -124,9 +137,9 @@ class Model:
         """Each `Uncertain`, with the first set that it is used over."""
         return _first_sets(self.groups)
 
-    @cached_property
+    @property
     def is_mixed_integer(self) -> bool:
-        return any(v.attributes["boolean"] or v.attributes["integer"] for v in self.variables)
+        return self._has_integers or any(rule.attributes for rule in self.policies)
 
     @cached_property
     def signs(self) -> dict[cp.Expression, int]:
@@ -145,16 +158,18 @@ class Model:
         return signs
 
     def expand(self, swap: Swap | None = None) -> Instance:
-        symbols, swapped = self.symbols.fork(), {}
-        expansions = []
-        for group in self.groups:
-            for pair in group.sets.items():
-                if pair not in swapped:
-                    swapped[pair] = swap(*pair) if swap else pair[1]
-            expansions.append(
-                group.expand(symbols, {pair[0]: swapped[pair] for pair in group.sets.items()})
-            )
-        return Instance(self, symbols, expansions)
+        pairs = dict.fromkeys(pair for group in self.groups for pair in group.sets.items())
+        swapped = {pair: swap(*pair) if swap else pair[1] for pair in pairs}
+
+        def sets_of(holder: Group | Statement) -> dict[cp.Expression, UncertaintySet]:
+            return {pair[0]: swapped[pair] for pair in holder.sets.items()}
+
+        if swap and self.follows_sets:
+            statements = iter([each and each.over(sets_of(each)) for each in self._statements])
+            problem = cp.Problem(self._items[0], self._items[1:])
+            return Model(problem, lambda _: next(statements)).expand()
+        symbols = self.symbols.fork()
+        return Instance(self, symbols, [g.expand(symbols, sets_of(g)) for g in self.groups])
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,6 +193,10 @@ class Instance:
             if group.is_objective:
                 return self.model.sense * expansion.worst(self.symbols.sources.values())[0][0]
         return None
+
+
+def _is_integer(variable: cp.Variable) -> bool:
+    return bool(variable.attributes["boolean"] or variable.attributes["integer"])
 
 
 def _statements(

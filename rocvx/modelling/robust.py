@@ -11,8 +11,10 @@ from rocvx._cvxpy import caption
 from rocvx._cvxpy.trees import shield_item
 from rocvx.algebra.program import Program
 from rocvx.errors import UnsupportedError
+from rocvx.expressions.rules.policies import Policies
 from rocvx.modelling.overrides import with_sets
 from rocvx.modelling.reformulate import reformulate
+from rocvx.modelling.rules import declared_policies, policies_of
 from rocvx.modelling.statement import (
     Objective,
     Statement,
@@ -69,15 +71,19 @@ def robust(item: Any, over: Any = None, *, norm: NormLike | None = None, radius:
     as_given = over is None and norm is None and radius is None
     read = statement_of if as_given else open_statement
     statements = {id(leaf): s for leaf in leaves if (s := read(leaf))}
+    is_whole = isinstance(item, cp.Problem)
     if as_given:
-        wanted = {id(leaf) for leaf in leaves if not is_wrapped(leaf)}
+        # In a whole problem, the parts that were wrapped before must give a rule the same form.
+        again = {key for key, statement in statements.items() if is_whole and statement.rules}
+        wanted = again | {id(leaf) for leaf in leaves if not is_wrapped(leaf)}
         statements = {key: s for key, s in statements.items() if key in wanted}
     elif statements:
         changed = with_sets(list(statements.values()), over, norm, radius)
         statements = dict(zip(statements, changed, strict=True))
     for statement in statements.values():
         statement.require_separate(v for leaf in leaves for v in leaf.variables())
-    return _rebuild(item, {key: _wrap(statement) for key, statement in statements.items()})
+    policies = (policies_of if is_whole else declared_policies)(list(statements.values()))
+    return _rebuild(item, {key: _wrap(each, policies) for key, each in statements.items()})
 
 
 def _leaves(item: Any) -> Iterator[Any]:
@@ -109,9 +115,9 @@ def _rebuild(item: Any, wrapped: dict[int, Any]) -> Any:
     return wrapped.get(id(item), item)
 
 
-def _wrap(statement: Statement) -> Any:
+def _wrap(statement: Statement, policies: Policies) -> Any:
     parser = Parser()
-    form = parser.parse(statement.expression).scale(statement.sign)
+    form = parser.parse(statement.resolved(policies)).scale(statement.sign)
     sources = parser.symbols.sources
     expansion = reformulate(parser.symbols, form, statement.sets, statement.is_equality)
     program = Program(sources)

@@ -16,6 +16,11 @@ from rocvx._cvxpy.trees import find
 from rocvx.algebra.sources import Sources
 from rocvx.counterpart.expansion import Expansion, Sets
 from rocvx.errors import RocvxError, UnsupportedError
+from rocvx.expressions.adjustable import waiting_rules
+from rocvx.expressions.deferred import Following, resolve
+from rocvx.expressions.nominal import Nominal
+from rocvx.expressions.rules.base import Rule
+from rocvx.expressions.rules.policies import Policies
 from rocvx.modelling.constraints import as_rows, is_cone
 from rocvx.modelling.names import as_written
 from rocvx.parsing.scan import find_uncertain
@@ -33,6 +38,30 @@ class Statement:
     @cached_property
     def expression(self) -> cp.Expression:
         return as_rows(self.item)
+
+    @cached_property
+    def _following(self) -> list[Following]:
+        return find(self.item, Following)
+
+    @cached_property
+    def rules(self) -> dict[Rule, bool]:
+        """See `waiting_rules`."""
+        return waiting_rules(self.item) if self._following else {}
+
+    @property
+    def nominals(self) -> list[Nominal]:
+        return [node for node in self._following if isinstance(node, Nominal)]
+
+    @property
+    def follows_sets(self) -> bool:
+        """Whether its rows, and not only their worst case, change with the sets."""
+        return bool(self.rules or self.nominals)
+
+    def resolved(self, policies: Policies) -> cp.Expression:
+        """`expression`, with its nominal values and rules as they are over its sets."""
+        return (
+            resolve(self.expression, self.sets, policies) if self.follows_sets else self.expression
+        )
 
     @property
     def is_cone(self) -> bool:

@@ -43,11 +43,14 @@ class Parser:
     in its leaves becomes a source, untouched; an uncertain one becomes a term.
     """
 
-    def __init__(self) -> None:
-        self.symbols = Symbols()
+    def __init__(self, symbols: Symbols | None = None) -> None:
+        """Given `symbols`, it adds to them, and knows the `Uncertain`s that they hold."""
+        self.symbols = symbols or Symbols()
         self._holds: dict[cp.Expression, _Holds] = {}
         self._forms: dict[cp.Expression, Rows] = {}
-        self._uncertain: dict[cp.Expression, Term] = {}
+        self._uncertain = {
+            t.expression: t for t in self.symbols.terms.items if t.kind is Kind.UNCERTAIN
+        }
 
     def parse(self, expression: cp.Expression) -> Rows:
         for node in postorder(expression, lambda n: [] if n in self._holds else children(n)):

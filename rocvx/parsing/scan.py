@@ -11,6 +11,7 @@ from rocvx._cvxpy import Atom, Guarded, MulExpression, rule_for
 from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import children, find, postorder, settings
 from rocvx.errors import DataError, UnsupportedError
+from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.labels import Labels, is_unnamed, listing
 from rocvx.parsing.curved import is_entrywise
@@ -39,7 +40,9 @@ def find_uncertain(item: Any) -> list[Uncertain]:
     if sum(bool(getattr(node, "_labels", ())) for node in nodes if not node.args) > 1:
         for side in [item.expr] if isinstance(item, Inequality | Equality) else item.args:
             carried_labels(side)
-    return [node for node in nodes if isinstance(node, Uncertain)]
+    found = [node for node in nodes if isinstance(node, Uncertain)]
+    centered = [u for n in nodes if isinstance(n, Nominal) for u in find_uncertain(n.written)]
+    return list(dict.fromkeys(found + centered)) if centered else found
 
 
 def _hidden(node: Any, uncertain: Uncertain) -> UnsupportedError:

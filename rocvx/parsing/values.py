@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.rows import Rows, compress
+from rocvx.expressions.rules.events import InSomeEvent
+from rocvx.expressions.rules.exact import Decision
 from rocvx.parsing.curved import is_entrywise
 from rocvx.parsing.symbols import (
     SOURCE,
@@ -49,11 +51,18 @@ class Evaluator:
         form = Rows(form.size, form.row, form.key, np.abs(form.weight))
         self._prepare(form)
         if about is None:
-            return self._combine(form, sources, lambda term: np.abs(self._known[term]))
+            return self._combine(form, sources, self._size)
         about._prepare(form)
         return self._combine(
             uncertain_part(form), sources, lambda t: np.abs(self._known[t] - about._known[t])
         )
+
+    def _size(self, term: Term) -> np.ndarray:
+        """A solver's error in one entry of a response is in proportion to the largest."""
+        sizes = np.abs(self._known[term])
+        if isinstance(term.expression, Decision | InSomeEvent):
+            return np.broadcast_to(sizes.max(axis=1, keepdims=True), sizes.shape)
+        return sizes
 
     def _combine(
         self, form: Rows, values: np.ndarray, of_term: Callable[[Term], np.ndarray]

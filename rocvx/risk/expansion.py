@@ -13,9 +13,10 @@ from rocvx.counterpart.expansion import expand
 from rocvx.counterpart.parts import Expansion, Part, Points, Sets
 from rocvx.counterpart.pieces import expand_once
 from rocvx.counterpart.refusals import PIECE_LIMIT
+from rocvx.counterpart.rules.restated import Nested
 from rocvx.parsing.symbols import Kind, Symbols, certain_part, uncertain_part
 from rocvx.risk import refusals
-from rocvx.risk.expectations.mixture import InEvent, worst_expectation
+from rocvx.risk.expectations.mixture import worst_expectation
 from rocvx.risk.losses import is_risk, risk_terms, split_losses
 from rocvx.risk.part import Risk
 
@@ -25,17 +26,15 @@ def has_risk(symbols: Symbols, form: Rows) -> bool:
     return bool(risk_terms(symbols, form))
 
 
-def expand_risk(
-    symbols: Symbols, form: Rows, sets: Sets, equality: bool, in_event: InEvent | None = None
-) -> RiskExpansion:
+def expand_risk(symbols: Symbols, form: Rows, sets: Sets, equality: bool) -> RiskExpansion:
     """The risk terms of a row share one worst distribution; the rest meets its worst value."""
-    expansion = _expand(symbols, form, sets, in_event)
+    expansion = _expand(symbols, form, sets)
     if equality:
-        return replace(expansion, equality=True, below=_expand(symbols, -form, sets, in_event))
+        return replace(expansion, equality=True, below=_expand(symbols, -form, sets))
     return expansion
 
 
-def _expand(symbols: Symbols, form: Rows, sets: Sets, in_event: InEvent | None) -> RiskExpansion:
+def _expand(symbols: Symbols, form: Rows, sets: Sets) -> RiskExpansion:
     outer = certain_part(form)
     symbols.sources.require_convex(outer)
     inner, owner = _without_outer_maxima(symbols, uncertain_part(form))
@@ -47,9 +46,9 @@ def _expand(symbols: Symbols, form: Rows, sets: Sets, in_event: InEvent | None) 
         own = sets[losses.leaf.expression]
         if not is_ambiguous(own):
             raise refusals.over_plain_set(losses.origin, losses.leaf.expression.name(), own)
-        parts.append(Risk(symbols, losses, own, worst_expectation(symbols, losses, own, in_event)))
+        parts.append(Risk(symbols, losses, own, worst_expectation(symbols, losses, own)))
     if len(rows := np.flatnonzero(outside.counts)):
-        parts.append(Outside(rows, expand(symbols, outside.take(rows), sets)))
+        parts.append(Nested(rows, expand(symbols, outside.take(rows), sets)))
     return RiskExpansion(
         sets, False, outer, owner, base, [], parts, symbols=symbols, outside=outside
     )
@@ -72,23 +71,6 @@ def _without_outer_maxima(symbols: Symbols, form: Rows) -> tuple[Rows, np.ndarra
         chosen = np.sort(np.concatenate([where for _, where in holders]))
         form, parent = expand_once(symbols, form, chosen[run_starts(form.row[chosen])])
         owner = owner[parent]
-
-
-@dataclass(frozen=True, eq=False)
-class Outside:
-    """The uncertainty outside the risk terms, which must be met over the whole support."""
-
-    pieces: np.ndarray
-    expansion: Expansion
-
-    def bound(self, program: Program) -> Rows:
-        return self.expansion.bound(program)
-
-    def worst(self, values: np.ndarray) -> np.ndarray:
-        return self.expansion.worst(values)[0]
-
-    def point(self, values: np.ndarray, place: int) -> Points:
-        return self.expansion.point(values, self.expansion.worst(values)[1][place])
 
 
 @dataclass(eq=False, kw_only=True)

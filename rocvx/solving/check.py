@@ -18,6 +18,7 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
 from rocvx._cvxpy import Snapshot
 from rocvx._cvxpy.trees import dense_value
 from rocvx.counterpart.expansion import Expansion
+from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.errors import RocvxError
 from rocvx.modelling.model import Group, Instance
 from rocvx.modelling.names import row_names
@@ -93,6 +94,8 @@ class _Check:
 
     def _misses(self) -> Iterator[Miss | None]:
         for group, expansion in self._instance.parts():
+            if isinstance(expansion, TwoStage):
+                continue  # its method has solved each scenario's second stage afresh
             try:
                 yield self._robust(group, expansion)
             except RocvxError as error:

@@ -17,6 +17,7 @@ from rocvx.solving.methods.cuts import solve_by_cuts
 from rocvx.solving.methods.table import METHODS, Method, choose
 from rocvx.solving.outcome import Outcome
 from rocvx.solving.settings import Settings
+from rocvx.solving.two_stage.response import attach
 
 Options = Mapping[str, Any] | Settings
 
@@ -81,14 +82,12 @@ class Prepared:
         if not outcome.has_point:  # that of a round of cuts, say, would look like a solution
             for variable in self.instance.model.variables:
                 variable.save_value(None)
+        attach(self.instance)
         return outcome
 
     def _by_method(self, settings: Settings) -> Outcome:
         assert self._method is not None
-        if outcome := self._method.solve(self.instance, settings):
-            # Without a counterpart, the expansions do not describe the rows either.
-            return replace(outcome, verified="all") if self._is_needed else outcome
-        return self._by_counterpart(settings)
+        return self._method.solve(self.instance, settings) or self._by_counterpart(settings)
 
     def _by_counterpart(self, settings: Settings) -> Outcome:
         try:

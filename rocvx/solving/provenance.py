@@ -63,7 +63,10 @@ def adopt(
     items, solution = [problem.objective, *problem.constraints], Snapshot(instance.model.variables)
     for group, expansion in instance.parts():
         for place, statement in zip(group.places, group.statements, strict=True):
-            items[place]._rocvx_tuned = solution, {u: expansion.sets[u] for u in statement.sets}
+            sets = {u: expansion.sets[u] for u in statement.sets}
+            items[place]._rocvx_tuned = solution, sets
+            for node in statement.nominals:
+                node.remember(solution, node.over(sets, instance.model.policies))
 
 
 def statement_in_force(item: Any) -> Statement | None:

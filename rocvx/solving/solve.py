@@ -10,6 +10,7 @@ import cvxpy as cp
 from rocvx._cvxpy import Snapshot
 from rocvx.errors import warn
 from rocvx.solving.outcome import Outcome, SolveError
+from rocvx.solving.pareto import best_at_center
 from rocvx.solving.progress import alive
 from rocvx.solving.provenance import adopt
 from rocvx.solving.session import Session
@@ -19,10 +20,53 @@ _QUICK_SECONDS = 0.1  # after a solve this short, a thread to show the next is n
 
 
 def solve(
-    problem: cp.Problem, method: str = "auto", *, over: Any = None, **cvxpy_options: Any
+    problem: cp.Problem,
+    method: str = "auto",
+    *,
+    over: Any = None,
+    pareto: bool = False,
+    **cvxpy_options: Any,
 ) -> Any:
-    """Solve the robust version of `problem`, whether or not its parts were wrapped in `robust`.
+    """Solve the robust version of `problem`, and check the answer against its sets.
 
+    The variables, the duals, `problem.value` and `problem.status` are set as CVXPY would set them.
+
+    Parameters
+    ----------
+    problem : cp.Problem
+        Its parts may be wrapped in `robust` or not.
+    method : {"auto", "counterpart", "cuts", "thresholds", "generation"}, default "auto"
+        All are exact, and differ in speed alone. A method that does not apply leaves the model to
+        its counterpart. An exact rule over a polyhedral set always takes "generation".
+    over : set or dict, optional
+        A set to use in place of the `Uncertain`'s own, or `{uncertain: set}`, as in `robust`.
+    pareto : bool, default False
+        Whether to take, among the solutions that are best in the worst case, the one that is best
+        at the centres of the sets. It costs a second solve.
+    **cvxpy_options
+        The keywords of `cp.Problem.solve`, such as `solver` and `verbose`. `time_limit`, in
+        seconds, covers the whole call with any solver, and leaves the best safe solution found.
+
+    Returns
+    -------
+    float or None
+        The objective's worst case at the solution. It is infinite if the model is infeasible or
+        unbounded, and None if a limit came before any safe solution.
+
+    Raises
+    ------
+    UnsupportedError
+        If a term has no exact counterpart. The message says what to write instead.
+    cp.SolverError
+        If no solver gave an answer that passed the check.
+
+    Warns
+    -----
+    UserWarning
+        If a limit stopped the solve, or the answer is inaccurate. The message names the row.
+
+    Examples
+    --------
     >>> import rocvx as rx
     >>> a, x = rx.Uncertain(rx.Box(1, 3)), cp.Variable(nonneg=True)
     >>> round(float(solve(cp.Problem(cp.Maximize(x), [a * x <= 6]))), 6)
@@ -36,6 +80,8 @@ def solve(
             outcome = session.prepared.solve(settings)
             if outcome.failed:
                 raise SolveError(outcome.reason)
+            if pareto:
+                outcome = best_at_center(session.instance, outcome, method, settings)
         except BaseException:
             before.restore()  # the point of an unfinished round of cuts would look like a solution
             raise

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy.linked import Linked
 from rocvx.expressions.rules.base import Rule
 from rocvx.geometry.base import UncertaintySet
-
-_SUITABLE = 64.0  # how many times a set's width a frame may be off, in its unit or in its origin
 
 
 class Frame(NamedTuple):
@@ -33,10 +30,6 @@ class Frame(NamedTuple):
         if widths is not None:
             unit = np.where((widths > 0) & np.isfinite(widths), widths, unit)
         return Frame(origin if center is None else center, unit)
-
-    def suits(self, other: Frame) -> bool:
-        ratio, shift = self.unit / other.unit, np.abs(self.origin - other.origin) / other.unit
-        return bool(np.max([ratio, 1 / ratio, shift]) <= _SUITABLE)
 
     def measure(self, uncertain: cp.Expression) -> cp.Expression:
         flat = cp.reshape(uncertain, (uncertain.size,), order="C")
@@ -64,18 +57,13 @@ def picker(places: np.ndarray, size: int) -> sp.csc_array:
 class Affine:
     """The rule base + slope·(ξ − origin)/unit. Its variables are the user's own to save or set."""
 
-    def __init__(self, rule: Rule, frames: Sequence[Frame], declared: Affine | None = None) -> None:
-        """With `declared`, this is that rule in other frames, and keeps its values there."""
-        self._rule, self._frames = rule, frames
-        sizes = {i: seen.nnz for i, seen in enumerate(rule.seen) if seen.nnz}
-        name = f"{rule.title}.slope"
-        if declared is None:
-            self.base = rule.holder
-            self.slopes = {i: cp.Variable(size, name=name) for i, size in sizes.items()}
-        else:
-            store = _Converter(declared, frames)
-            self.base = Linked(rule.shape, store, None, name=rule.holder.name())
-            self.slopes = {i: Linked(size, store, i, name=name) for i, size in sizes.items()}
+    def __init__(self, rule: Rule, frames: Sequence[Frame]) -> None:
+        self._rule, self._frames, self.base = rule, frames, rule.holder
+        self.slopes = {
+            i: cp.Variable(seen.nnz, name=f"{rule.title}.slope")
+            for i, seen in enumerate(rule.seen)
+            if seen.nnz
+        }
         self.expression = self.at(rule.inputs)
 
     def at(self, inputs: Sequence[cp.Expression]) -> cp.Expression:
@@ -84,13 +72,6 @@ class Affine:
             moves = linear(self._rule.seen[i], self._frames[i].measure(inputs[i]), slope)
             total = total + cp.reshape(moves, self._rule.shape, order="C")
         return total
-
-    def over(self, sets: Sequence[UncertaintySet]) -> Affine:
-        """The same rule in frames that suit these sets, if its own do not."""
-        frames = [Frame.of(own, old) for own, old in zip(sets, self._frames, strict=True)]
-        if all(self._frames[i].suits(frames[i]) for i in self.slopes):
-            return self
-        return Affine(self._rule, frames, self)
 
     def slope(self, i: int) -> sp.csr_array:
         """The solved slope in the units of input i."""
@@ -103,39 +84,3 @@ class Affine:
         for i, table in enumerate(points):
             total = total + (table - self._frames[i].origin) @ self.slope(i).T
         return total
-
-
-class _Converter:
-    """Keeps the values of a rule in other frames as those of the declared rule."""
-
-    def __init__(self, declared: Affine, frames: Sequence[Frame]) -> None:
-        self._declared, self._frames = declared, frames
-        self._base: np.ndarray | None = None
-
-    def _ratio(self, i: int) -> np.ndarray:
-        ratio = self._frames[i].unit / self._declared._frames[i].unit
-        return ratio[self._declared._rule.seen[i].indices]
-
-    def _shift(self) -> np.ndarray:
-        """How much the rule rises from the declared origin to ours, by the slopes so far."""
-        declared, total = self._declared, np.zeros(self._declared._rule.size)
-        for i, slope in declared.slopes.items():
-            if slope.value is not None:
-                total += declared.slope(i) @ (self._frames[i].origin - declared._frames[i].origin)
-        return total.reshape(declared._rule.shape)
-
-    def read(self, slot: int | None) -> Any:
-        value = (self._declared.base if slot is None else self._declared.slopes[slot]).value
-        if value is None:
-            return None
-        return value + self._shift() if slot is None else value * self._ratio(slot)
-
-    def write(self, slot: int | None, value: Any) -> None:
-        if slot is None:
-            self._base = value
-        else:
-            self._declared.slopes[slot].save_value(
-                None if value is None else value / self._ratio(slot)
-            )
-        # The values come in any order, and the declared base depends on them all.
-        self._declared.base.save_value(None if self._base is None else self._base - self._shift())

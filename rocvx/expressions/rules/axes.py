@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,8 @@ from rocvx.geometry.base import UncertaintySet
 from rocvx.geometry.norm_set import NormSet
 from rocvx.geometry.reordered import Reordered
 from rocvx.geometry.scaled import Scaled
+from rocvx.norms import as_norm
+from rocvx.norms.base import Norm
 from rocvx.sets.box import Box
 from rocvx.sets.intersection import Intersection
 
@@ -30,6 +32,14 @@ class Structure(NamedTuple):
     order: np.ndarray
     factor: float = 1.0
     others: tuple[UncertaintySet, ...] = ()
+
+    @property
+    def norm(self) -> Norm:
+        return as_norm("inf") if isinstance(self.main, Box) else self.main._norm
+
+    @property
+    def radius(self) -> Any:
+        return 1.0 if isinstance(self.main, Box) else self.main._radius
 
 
 def structure(own: UncertaintySet) -> Structure | None:

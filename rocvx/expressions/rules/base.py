@@ -68,6 +68,10 @@ class Rule:
         value.solved = solved
         self.holder.save_value(value)
 
+    def respond_by(self, response: Any) -> None:
+        """Add a second stage to the solution. To a `Snapshot`, it is still the same solution."""
+        self.holder.value.solved = self.require_solved()._replace(response=response)
+
     def variable(self, policy: Policy, slot: Any, size: int) -> cp.Variable:
         """The same variable for every constraint that uses an equal policy."""
         if (found := self._variables.get((policy.key, slot))) is None:
@@ -174,6 +178,10 @@ class _InHolder(NamedTuple):
 
     rule: Rule
     policy: Policy
+
+    @property
+    def holder(self) -> cp.Variable:
+        return self.rule.holder
 
     def _values(self) -> Values:
         solved = self.rule.solved

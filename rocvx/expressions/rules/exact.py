@@ -33,7 +33,8 @@ class Decision(Feature):
 
     def realize(self, inputs: list[np.ndarray]) -> np.ndarray:
         """Where no response is feasible, the one that breaks the constraints least."""
-        if response := self.policies.response(self.rule):
+        if response := self.rule.require_solved().response:
+            response.require_current(self.policies.leaves)
             return response.decide(inputs)[0]
         return self.policy.look_up(self.rule, inputs, lenient=True)
 

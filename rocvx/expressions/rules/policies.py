@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import cvxpy as cp
 
 from rocvx.expressions.rules.base import Policy, Rule
@@ -24,15 +21,12 @@ def choose(
     return Split.over(rule, sets) if rule.kind == "split" else Exact.over(rule, sets, centered)
 
 
-class Policies(dict[Rule, Any]):
-    """The policy of each rule, or for an affine rule the `Affine` in the frames that suit.
-
-    `respond` gives an exact rule's second stage, where that may differ from the solved one.
-    """
+class Policies(dict[Rule, Policy]):
+    """The policy of each rule of one model. `leaves` are that model's variables and Parameters."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.respond: Callable[[Rule], Any] | None = None
+        self.leaves: list[cp.Expression] = []
         self._expressions: dict[Rule, cp.Expression] = {}
 
     def expression(self, rule: Rule) -> cp.Expression:
@@ -41,7 +35,3 @@ class Policies(dict[Rule, Any]):
             flat = self[rule].expression(rule, self)
             self._expressions[rule] = cp.reshape(flat, rule.shape, order="C")
         return self._expressions[rule]
-
-    def response(self, rule: Rule) -> Any:
-        """The rule's second stage, or None."""
-        return self.respond(rule) if self.respond else rule.require_solved().response

@@ -9,7 +9,7 @@ from rocvx.ambiguity.sample import Sample
 from rocvx.expressions.rules.axes import distinct_rows
 from rocvx.geometry.base import UncertaintySet
 from rocvx.geometry.reordered import Reordered
-from rocvx.geometry.scaled import Scaled
+from rocvx.geometry.scaled import Point, Scaled
 from rocvx.sets.box import Box
 from rocvx.sets.scenarios import Scenarios
 
@@ -20,6 +20,8 @@ _SAME = 1e-13
 
 def finite_points(own: UncertaintySet) -> np.ndarray | None:
     """The scenarios of a set that lists them, one to a row."""
+    if isinstance(own, Point):
+        return own._center[None]
     if isinstance(own, Box):
         return own._center[None] if np.array_equal(own._lower, own._upper) else None
     if isinstance(own, Reordered):

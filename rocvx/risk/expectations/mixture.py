@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
-import cvxpy as cp
 import numpy as np
 
 from rocvx.algebra.coefficients import Coefficients, Pattern
@@ -17,6 +16,7 @@ from rocvx.ambiguity.mixture import Mixture
 from rocvx.ambiguity.moments import Moments
 from rocvx.ambiguity.sample import Sample
 from rocvx.ambiguity.wasserstein import Wasserstein
+from rocvx.counterpart.rules.events import in_event
 from rocvx.geometry.base import UncertaintySet
 from rocvx.parsing.symbols import Symbols
 from rocvx.risk.distribution import NEGLIGIBLE, Distribution, Trace, combine
@@ -29,15 +29,11 @@ from rocvx.risk.piecewise import Change, Piecewise
 from rocvx.risk.separation import piecewise
 from rocvx.sets.box import Box
 
-InEvent = Callable[[Rows, cp.Expression, int], Rows]
-"""A form as it is in event k of an `Uncertain`'s `Mixture`, where each event has its own rules."""
-
 
 def worst_expectation(
     symbols: Symbols,
     losses: Losses,
     given: UncertaintySet,
-    in_event: InEvent | None = None,
     order: np.ndarray | None = None,
 ) -> WorstExpectation:
     """The method that suits a set. Entry i of the `Uncertain` is entry `order[i]` of `given`."""
@@ -50,7 +46,7 @@ def worst_expectation(
     if isinstance(own, Moments):
         return OverMoments.of(symbols, losses, own, order)
     if isinstance(own, Mixture):
-        return OverEvents.of(symbols, losses, own, in_event, order)
+        return OverEvents.of(symbols, losses, own, order)
     return OverValues(own, order, piecewise(symbols, losses, own, order, separate=_is_box(own)))
 
 
@@ -62,16 +58,14 @@ class OverEvents(WorstExpectation):
     parts: dict[int, WorstExpectation]
 
     @staticmethod
-    def of(
-        symbols: Symbols, losses: Losses, own: Mixture, in_event: InEvent | None, order: np.ndarray
-    ) -> OverEvents:
+    def of(symbols: Symbols, losses: Losses, own: Mixture, order: np.ndarray) -> OverEvents:
         parts = {}
         for event, part in enumerate(own._parts):
             if own._possible is not None or own._weights[event] > 0:
-                there = losses
-                if in_event:
-                    there = losses.with_form(in_event(losses.form, losses.leaf.expression, event))
-                parts[event] = worst_expectation(symbols, there, part, None, order)
+                form = in_event(
+                    symbols, losses.form, losses.leaf.expression, event, len(own._parts)
+                )
+                parts[event] = worst_expectation(symbols, losses.with_form(form), part, order)
         return OverEvents(own, parts)
 
     def changed(self, change: Change) -> Self:

@@ -58,7 +58,7 @@ class Planner:
         self.unit = sum(own.unit for own in fits.values()) / len(fits) if fits else 1.0
         self._moving: dict[Use, Moving] = {}
         self._prepared: Prepared | None = None
-        self._may_compile = not getattr(model, "follows_sets", False)
+        self._may_compile = not model.follows_sets
 
     def decide(self, row: int, radius: float) -> Decision:
         """The solve at `radius`; failing that, at the nearest radius that has a solution."""

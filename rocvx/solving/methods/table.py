@@ -10,6 +10,7 @@ from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts, try_cuts
 from rocvx.solving.methods.thresholds import prefers_thresholds, solve_by_thresholds, try_thresholds
 from rocvx.solving.outcome import Outcome
 from rocvx.solving.settings import Settings
+from rocvx.solving.two_stage.generation import has_two_stages, solve_in_two_stages
 
 
 def _never(instance: Instance) -> bool:
@@ -40,6 +41,7 @@ class Method(NamedTuple):
 
 
 METHODS: dict[str, Method] = {
+    "generation": Method(solve_in_two_stages, needed=has_two_stages),
     "cuts": Method(solve_by_cuts, pays=prefers_cuts, trial=try_cuts),
     "thresholds": Method(solve_by_thresholds, pays=prefers_thresholds, trial=try_thresholds),
 }

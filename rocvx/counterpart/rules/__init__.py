@@ -1,0 +1,1 @@
+"""Rows that hold a split, an exact or a by-event rule, restated as rows that hold none."""

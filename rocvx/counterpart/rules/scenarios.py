@@ -1,0 +1,45 @@
+"""Rows with a rule over a finite set: a copy of each row for each scenario."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rocvx.algebra.rows import Rows
+from rocvx.ambiguity.base import is_ambiguous
+from rocvx.counterpart.corners import Copies
+from rocvx.counterpart.parts import Expansion, Points, Sets
+from rocvx.counterpart.rules.restated import Expand, Nested, Restated, terms_of
+from rocvx.expressions.rules.exact import Decision
+from rocvx.expressions.rules.split import Moves
+from rocvx.expressions.rules.tree import combinations, finite_points
+from rocvx.parsing.symbols import Symbols, uncertain_part
+
+
+def by_scenarios(
+    symbols: Symbols, form: Rows, sets: Sets, equality: bool, expand: Expand
+) -> Expansion | None:
+    lists = {}
+    for term in terms_of(symbols, form, Decision | Moves):
+        node = term.expression
+        for uncertain in node.args:
+            points = finite_points(sets[uncertain])
+            if isinstance(node, Decision) and points is None:
+                raise node.rule.refuse(
+                    "and has decisions for some scenarios only, but a row that holds it is over "
+                    f"{sets[uncertain]._title()}. Use one set throughout."
+                )
+            # Scenarios stands for its hull, where a split rule need not be worst at a corner.
+            if points is not None and (
+                isinstance(node, Decision) or len(points) == 1 or is_ambiguous(sets[uncertain])
+            ):
+                lists[uncertain] = np.unique(points, axis=0)
+    if not lists:
+        return None
+    joint = dict(zip(lists, combinations(list(lists.values())), strict=True))
+    copies = Copies(symbols, joint, convex=False).of(uncertain_part(form))
+
+    def restore(found: Points, place: int) -> Points:
+        return found | {u: points[place // form.size] for u, points in joint.items()}
+
+    inner = Nested(np.arange(copies.size), expand(symbols, copies, sets, equality), restore)
+    return Restated.of(symbols, form, sets, [inner])

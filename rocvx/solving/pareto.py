@@ -1,0 +1,62 @@
+"""Among the solutions that are best in the worst case, the one that is best at the centre."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx._cvxpy import Snapshot
+from rocvx.counterpart.rules.two_stage import TwoStage
+from rocvx.expressions.nominal import Nominal
+from rocvx.modelling.model import Instance, Model
+from rocvx.modelling.statement import Statement
+from rocvx.solving.outcome import Outcome
+from rocvx.solving.prepared import solve_instance
+from rocvx.solving.settings import Settings
+from rocvx.solving.two_stage.response import attach
+
+_ALLOWANCES = 1e-9, 1e-7  # of the optimum: with none, a solver may find the optimal face empty
+
+
+def best_at_center(instance: Instance, first: Outcome, method: str, settings: Settings) -> Outcome:
+    """Solve again with the worst case held at its optimum (Iancu and Trichakis 2014).
+
+    The duals stay those of the first solve, which hold at every optimal point.
+    """
+    model = instance.model
+    if not first.solved or 0 in model.certain:
+        return first
+    point, scenarios = Snapshot(model.variables), _scenarios(instance)
+    for allowance in _ALLOWANCES:
+        limit = first.value + model.sense * allowance * abs(first.value)
+        second = _capped(model, limit).expand()
+        outcome = solve_instance(second, method, settings)
+        if outcome.optimal:
+            more = _scenarios(second)
+            attach(instance, {u: np.vstack([more[u], own]) for u, own in scenarios.items()} or None)
+            return replace(first, value=limit)
+        if outcome.hit_limit or outcome.unbounded:
+            break
+    point.restore()
+    reason = (
+        "The solution is best in the worst case, but perhaps not at the centre: the second solve of "
+        f"pareto=True ended as {outcome.status}."
+    )
+    return replace(first, reason=f"{first.reason} {reason}".strip())
+
+
+def _capped(model: Model, limit: float) -> Model:
+    goal, *others = model.statements
+    objective = type(goal.item)(Nominal(goal.expression))
+    cap = model.sense * goal.expression <= model.sense * limit
+    statements = [Statement(objective, goal.sets), Statement(cap, goal.sets), *others]
+    by_item = {id(statement.item): statement for statement in statements}
+    constraints = [*(each.item for each in statements[1:]), *model.certain.values()]
+    return Model(cp.Problem(objective, constraints), lambda item: by_item.get(id(item)))
+
+
+def _scenarios(instance: Instance) -> dict[cp.Expression, np.ndarray]:
+    found = [each for each in instance.expansions if isinstance(each, TwoStage)]
+    return found[0].scenarios() if found else {}

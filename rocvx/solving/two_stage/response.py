@@ -1,0 +1,235 @@
+"""What an exact rule of two stages decides in any scenario, once the first stage is solved."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx._cvxpy import next_id, reserve_ids
+from rocvx._cvxpy.trees import dense_value, find, known_value, shield_item
+from rocvx.algebra.rows import Rows
+from rocvx.counterpart.rules.restated import terms_of
+from rocvx.errors import RocvxError, UnsupportedError
+from rocvx.expressions.deferred import resolve, rewrite
+from rocvx.expressions.nominal import Nominal
+from rocvx.expressions.risk import RiskTerm
+from rocvx.expressions.rules.base import Feature, Rule
+from rocvx.expressions.rules.exact import Decision, Exact
+from rocvx.expressions.uncertain import Uncertain
+from rocvx.modelling.model import Group, Instance
+from rocvx.parsing.parser import Parser
+from rocvx.parsing.symbols import Symbols, Term
+from rocvx.risk.losses import is_risk, risk_terms
+from rocvx.solving.backend.compiled import Compiled
+from rocvx.solving.outcome import SolveError
+from rocvx.solving.settings import Settings
+from rocvx.solving.two_stage.linear import LinearStage
+from rocvx.solving.two_stage.stage import Stage, require_sight
+
+_SAME = 1e-9  # of a value
+
+
+class _Solver(ABC):
+    """The second stage of all the rules together. It keeps its answer to the latest table."""
+
+    _latest: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+
+    @abstractmethod
+    def _solve(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The best response in one scenario, and whether it is feasible."""
+
+    def decide(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._latest is None or not np.array_equal(self._latest[0], points):
+            responses, feasible = zip(*map(self._solve, points), strict=True)
+            self._latest = points, np.array(responses), np.array(feasible)
+        return self._latest[1:]
+
+
+class _Linear(_Solver):
+    """Where no response is feasible, it gives one that breaks the rows least."""
+
+    def __init__(self, stage: LinearStage) -> None:
+        self._stage = stage
+
+    def _solve(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
+        score = self._stage.score(point)
+        return self._stage.response(), not score.violation
+
+
+class _Convex(_Solver):
+    """Any second stage that is DCP in the rules. Where no response is feasible, it gives NaN."""
+
+    def __init__(
+        self, rules: Sequence[Rule], cost: cp.Expression, rows: list[tuple[cp.Expression, bool]]
+    ) -> None:
+        self._inputs = [cp.Parameter(uncertain.shape) for uncertain in rules[0].inputs]
+        new = dict(zip(rules[0].inputs, self._inputs, strict=True))
+        nodes = {n.rule: n for each in (cost, *(r for r, _ in rows)) for n in find(each, Decision)}
+        self._responses = [cp.Variable(nodes[rule].size, **rule.attributes) for rule in rules]
+        new |= {nodes[rule]: own for rule, own in zip(rules, self._responses, strict=True)}
+
+        def replace(node: cp.Expression) -> cp.Expression | None:
+            if node not in new and isinstance(node, cp.Variable | cp.Parameter):
+                return cp.Constant(known_value(node))
+            return new.get(node)
+
+        made = [
+            rewrite(row, replace) == 0 if eq else rewrite(row, replace) <= 0 for row, eq in rows
+        ]
+        goal = shield_item(cp.Minimize(rewrite(cost, replace)))
+        self._problem = cp.Problem(goal, [shield_item(each) for each in made])
+
+    @cached_property
+    def _compiled(self) -> Compiled:
+        return Compiled(self._problem, again=True)
+
+    def _solve(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
+        ends = np.cumsum([parameter.size for parameter in self._inputs])
+        for parameter, value in zip(self._inputs, np.split(point, ends[:-1]), strict=True):
+            parameter.value = value.reshape(parameter.shape)
+        outcome = self._compiled.solve(Settings())
+        if not (outcome.solved or outcome.infeasible):
+            raise SolveError(f"The second stage has no optimum in one scenario. {outcome.reason}")
+        values = [v.value if outcome.solved else np.full(v.size, np.nan) for v in self._responses]
+        return np.concatenate(values), outcome.solved
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**{k: v for k, v in vars(self).items() if k != "_compiled"}, "_ids": next_id()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        reserve_ids(state.pop("_ids"))
+        vars(self).update(state)
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """One rule's share of a second stage. It holds no part of the model.
+
+    `order` gives the solver's inputs among the rule's. `given` holds, by their ids, the values of
+    the variables and Parameters that it was made for. Over polyhedral sets, `scenarios` has those
+    that the solve generated, as a table for each input.
+    """
+
+    title: str
+    solver: _Solver
+    order: list[int]
+    columns: slice
+    given: dict[int, np.ndarray]
+    scenarios: list[np.ndarray] | None
+
+    def decide(self, points: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The response in each observation, and whether it is feasible."""
+        responses, feasible = self.solver.decide(np.hstack([points[i] for i in self.order]))
+        return responses[:, self.columns], feasible
+
+    def require_current(self, leaves: Sequence[cp.Expression]) -> None:
+        for leaf in leaves:
+            then = self.given.get(leaf.id)
+            if then is not None and not np.allclose(known_value(leaf), then, rtol=_SAME, atol=0):
+                raise RocvxError(
+                    f"`{leaf.name()}` has changed since `{self.title}` was solved, and an exact "
+                    "rule responds to one first stage. Solve again; to try a first stage of your "
+                    "own, fix it by a constraint."
+                )
+
+
+def attach(instance: Instance, scenarios: Mapping[cp.Expression, np.ndarray] | None = None) -> None:
+    """Give the solved exact rules their second stage, if they have one and lack it so far."""
+    policies = instance.model.policies
+    exact = {r: p for r, p in policies.items() if isinstance(p, Exact) and len(p.later)}
+    if not exact or any(not rule.solved or not exact[rule].has_two_stages for rule in exact):
+        return
+    if scenarios is None and all(rule.require_solved().response for rule in exact):
+        return
+    if (found := _second_stage(instance)) is None:
+        return
+    solver, rules, start = *found, 0
+    holders = {rule.holder for rule in policies}
+    leaves = [each for each in policies.leaves if each not in holders]
+    given = {each.id: dense_value(each) for each in leaves if not isinstance(each, Uncertain)}
+    values = {key: value.copy() for key, value in given.items() if value is not None}
+    for rule in rules:
+        places = {uncertain: place for place, uncertain in enumerate(rule.inputs)}
+        order = [places[uncertain] for uncertain in rules[0].inputs]
+        columns = slice(start, start := start + len(exact[rule].later))
+        points = None if scenarios is None else [scenarios[u] for u in rule.inputs]
+        rule.respond_by(Response(rule.title, solver, order, columns, values, points))
+
+
+def _second_stage(instance: Instance) -> tuple[_Solver, list[Rule]] | None:
+    """None where the best response in one scenario depends on those in others."""
+    model, cost, rows = instance.model, cp.Constant(0.0), []
+    for group in model.groups:
+        statement = group.statements[0]
+        holds_rule = bool(terms_of(model.symbols, group.form, Decision))
+        if group.is_objective and statement.rules:
+            if not _has_one_loss(model.symbols, group):
+                return None
+            loss = _without_statistics(statement.expression)
+            cost = statement.sign * resolve(loss, statement.sets, model.policies)
+        elif holds_rule and not group.is_objective:
+            if risk_terms(model.symbols, group.form):
+                return None
+            rows.append((statement.sign * statement.resolved(model.policies), group.is_equality))
+
+    parser = Parser()
+    cost_form, forms = parser.parse(cost), [(parser.parse(row), equal) for row, equal in rows]
+    whole, symbols = Rows.stack([cost_form, *(form for form, _ in forms)]), parser.symbols
+    features = [term.expression for term in terms_of(symbols, whole, Feature)]
+    if not features or not all(isinstance(node, Decision) for node in features):
+        return None
+    rules = [node.rule for node in features]
+    try:
+        require_sight(rules, [term.expression for term in symbols.leaves(whole)])
+    except UnsupportedError:
+        return None
+    try:
+        return _Linear(Stage.of(symbols, cost_form, forms).numbers(instance.sets())), rules
+    except UnsupportedError:
+        return _Convex(rules, cost, rows), rules
+
+
+def _without_statistics(expression: cp.Expression) -> cp.Expression:
+    """What an objective takes the nominal value, the expectation or the CVaR of."""
+
+    def replace(node: cp.Expression) -> cp.Expression | None:
+        if isinstance(node, Nominal | RiskTerm):
+            return _without_statistics(node.written if isinstance(node, Nominal) else node.args[0])
+        return None
+
+    return rewrite(expression, replace)
+
+
+def _has_one_loss(symbols: Symbols, goal: Group) -> bool:
+    """Whether the objective's parts rise with one and the same cost of the rules."""
+
+    def decided(form: Rows) -> Rows:
+        kept = np.zeros(len(form.row), dtype=bool)
+        for term, where, _ in symbols.split(form):
+            kept[where] = not is_risk(term) and _holds_decision(symbols, term)
+        return form.terms(kept)
+
+    form, means, others = goal.form, [Rows.zeros(1)], [decided(goal.form)]
+    for term, where, entry in symbols.split(form):
+        if is_risk(term):
+            uses = decided(term.inputs[0].take(entry).scale(form.weight[where]))
+            each = [uses.take(np.array([i])) for i in range(uses.size)]
+            (others if term.expression.level else means).extend(each)
+        elif _holds_decision(symbols, term) and risk_terms(symbols, term.pieces):
+            return False
+    losses = [each for each in (Rows.total(means), *others) if len(each.row)]
+    return all(
+        np.array_equal(each.key, losses[0].key)
+        and np.allclose(each.weight / each.largest, losses[0].weight / losses[0].largest, atol=0)
+        for each in losses
+    )
+
+
+def _holds_decision(symbols: Symbols, term: Term) -> bool:
+    return any(isinstance(each.expression, Decision) for each in symbols.beneath([term]))
