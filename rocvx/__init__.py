@@ -1,6 +1,9 @@
 """Robust optimization for CVXPY. The public interface is the names in `__all__`."""
 
-from rocvx import examples
+from rocvx import (
+    examples,
+    plotting,  # noqa: F401 (it gives the sets their `plot`)
+)
 from rocvx.ambiguity.divergence import Divergence
 from rocvx.ambiguity.empirical import Empirical
 from rocvx.ambiguity.mixture import Mixture

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.constraints import PSD, Equality, Inequality
 
 from rocvx._cvxpy.nodes import rule_for
 from rocvx._cvxpy.trees import children, find, postorder
@@ -55,6 +56,18 @@ def quote(expression: cp.Expression) -> str:
         texts[id(node)] = _spell(node, [texts[id(arg)] for arg in _shown(node)])
     text, half = texts[id(expression)].text, _LENGTH // 2
     return text if len(text) <= _LENGTH else f"{text[:half]} ... {text[-half:]}"
+
+
+def as_written(item: Any) -> str:
+    """A plain constraint or objective on one line."""
+    args = [quote(arg) for arg in item.args]
+    if isinstance(item, cp.Minimize | cp.Maximize):
+        return f"{item.NAME} {args[0]}"
+    if isinstance(item, Inequality | Equality):
+        return f"{args[0]} {'<=' if isinstance(item, Inequality) else '=='} {args[1]}"
+    if isinstance(item, PSD):
+        return f"{args[0]} >> 0"
+    return f"{type(item).__name__}({', '.join(args)})"
 
 
 def _by_leaves(expression: cp.Expression) -> str:

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from rocvx._cvxpy import Atom, Guarded, MulExpression, Wrap, rule_for
 
 _PRODUCTS = dict.fromkeys(["mulexpression", "divexpression"], True)
+_HERMITIAN = dict.fromkeys(["von_neumann_entr", "quantum_rel_entr"], True)
 _ATTRIBUTES = {"perspective": ("f", "f_recession")}  # what `get_data` leaves out
 
 
@@ -55,8 +56,17 @@ def substitute(
     new = {id(leaf): value for leaf, value in replacements.items()}
     for node in postorder(root):
         if any(id(arg) in new for arg in children(node)):
-            new[id(node)] = node.copy([new.get(id(arg), arg) for arg in node.args])
+            new[id(node)] = rebuilt(node, [new.get(id(arg), arg) for arg in node.args])
     return new.get(id(root), root)
+
+
+def rebuilt(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
+    """`node.copy(args)`, also for the atoms whose own `copy` loses what they were built with."""
+    if rule_for(node, {"suppfuncatom": True}):
+        return type(node)(*args, node._parent)
+    if rule_for(node, _HERMITIAN):
+        args = [cp.hermitian_wrap(arg) for arg in args]
+    return node.copy(args)
 
 
 def shield(root: cp.Expression, depth: int = 1) -> cp.Expression:
@@ -72,11 +82,11 @@ def shield(root: cp.Expression, depth: int = 1) -> cp.Expression:
         args, is_product = children(node), bool(rule_for(node, _PRODUCTS))
         below = max((products[id(arg)] for arg in args), default=0)
         products[id(node)] = below + is_product
-        rebuilt = [new.get(id(arg), arg) for arg in args]
+        changed = [new.get(id(arg), arg) for arg in args]
         if args and below >= depth and not (is_product or node.is_atom_affine()):
-            rebuilt = [arg if arg.is_constant() or not arg.args else Wrap(arg) for arg in rebuilt]
-        if any(a is not b for a, b in zip(args, rebuilt, strict=True)):
-            new[id(node)] = node.copy(rebuilt)
+            changed = [arg if arg.is_constant() or not arg.args else Wrap(arg) for arg in changed]
+        if any(a is not b for a, b in zip(args, changed, strict=True)):
+            new[id(node)] = rebuilt(node, changed)
     return new.get(id(root), root)
 
 

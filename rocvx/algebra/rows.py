@@ -126,12 +126,14 @@ class Rows:
     @staticmethod
     def net(parts: Sequence[Rows]) -> Rows:
         """`total`, without the terms that cancel up to rounding. Constants are kept as they are."""
-        total = Rows.total(parts)
+        total, parts = Rows.total(parts), [part for part in parts if len(part.row)]
+        # A term that rounding left is far below the largest of some part.
+        if len(parts) < 2 or not total._has_below(ROUNDING * sum(p._largest for p in parts)):
+            return total
         span, sizes = max(int(part.key.max(initial=0)) for part in parts) + 1, 0.0
         for part in parts:
-            if len(part.row):
-                place, present = look_up(part.row * span + part.key, total.row * span + total.key)
-                sizes += np.where(present, np.abs(part.weight[place]), 0.0)
+            place, present = look_up(part.row * span + part.key, total.row * span + total.key)
+            sizes += np.where(present, np.abs(part.weight[place]), 0.0)
         return total.terms((np.abs(total.weight) > ROUNDING * sizes) | (total.key == 0))
 
     @cached_property
@@ -245,6 +247,13 @@ class Rows:
 
     def __sub__(self, other: Rows) -> Rows:
         return self + -other
+
+    @property
+    def _largest(self) -> float:
+        return max(self.weight.max(), -self.weight.min())
+
+    def _has_below(self, size: float) -> bool:
+        return bool(np.abs(self.weight).min(initial=np.inf) <= size)
 
     def _matrix(self) -> sp.csr_array:
         pointers = np.searchsorted(self.row, np.arange(self.size + 1))

@@ -43,9 +43,9 @@ def carry(
 
 def add_up(program: Program, parts: list[Rows]) -> Rows:
     """The sum of the parts of robust rows. Beside carried coefficients, it is carried too."""
+    total = Rows.net(parts)  # a rule's slopes cancel at the centre, and rounding would stay
     if not program.has_recurrences:
-        return Rows.total(parts)
-    total = Rows.net(parts)
+        return total
     given = (total.key < program.given_keys) & (total.key > 0)
     if program.sources.has_nonlinear:
         given &= program.sources.describe(total.key, lambda source: source.is_affine, 1) == 1

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy import rule_for
-from rocvx._cvxpy.trees import dense_value, known_value
+from rocvx._cvxpy.trees import dense_value, known_value, rebuilt
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.squares import signed_root
 from rocvx.counterpart import refusals
@@ -182,7 +182,7 @@ class Copies:
             args = [
                 self._argument(rows, arg, copy) for rows, arg in zip(inputs, node.args, strict=True)
             ]
-            each.append(cp.reshape(node.copy(args), (node.size,), order="C"))
+            each.append(cp.reshape(rebuilt(node, args), (node.size,), order="C"))
         return cp.hstack(each)
 
     def _argument(self, rows: Rows, arg: cp.Expression, copy: int) -> cp.Expression:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy.trees import find, substitute
+from rocvx._cvxpy.trees import find, rebuilt, substitute
 from rocvx.counterpart.parts import Points
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.parsing.curved import is_entrywise
@@ -98,7 +98,7 @@ def applied(term: Term, pieces: cp.Expression) -> cp.Expression:
         return cp.norm(pieces, 2, axis=1)
     if is_entrywise(node):
         return node.copy([pieces[:, i] for i in range(term.width)])
-    blocks = [node.copy(_arguments(term, pieces[i])) for i in range(pieces.shape[0])]
+    blocks = [rebuilt(node, _arguments(term, pieces[i])) for i in range(pieces.shape[0])]
     return cp.hstack([cp.reshape(block, (block.size,), order="C") for block in blocks])
 
 

@@ -144,7 +144,8 @@ def weight_changes_sign(term: Term, function: cp.Expression, side: int) -> Unsup
         term,
         f"is convex in the variables only if the weight of `{quote(function)}` is "
         f"{'nonnegative' if side > 0 else 'nonpositive'} all over the set, on the small side of "
-        f"<=, and that could not be proved. Cut the set to that sign, as with `& rx.Box({bounds})`.",
+        "<=, and that could not be proved. Cut the set to that sign, as with "
+        f"`& rx.Box({bounds})`.",
     )
 
 

@@ -84,9 +84,6 @@ class Adjustable(Following):
 
     _labels: Labels = ()
 
-    def __new__(cls, shape: Any = (), *args: Any, **kwargs: Any) -> Adjustable:
-        return super().__new__(_LabelledAdjustable if _is_labels(shape) else cls)
-
     def __init__(
         self,
         shape: Any,
@@ -106,6 +103,7 @@ class Adjustable(Following):
         attributes = {"boolean": True} if boolean else {"integer": True} if integer else {}
         _check(rule, by_event, attributes)
         if _is_labels(shape):
+            self.__class__ = _LabelledAdjustable if type(self) is Adjustable else type(self)
             self._labels = read_labels(shape)
             shape = tuple(map(len, self._labels))
         holder = cp.Variable(shape, name=f"{title}.nominal")

@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy import Placeholder, Transparent
-from rocvx._cvxpy.trees import children, postorder
+from rocvx._cvxpy.trees import children, postorder, rebuilt
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources
 from rocvx.geometry.base import UncertaintySet
@@ -67,7 +67,7 @@ def rewrite(
         if id(node) not in new:
             args = [new.get(id(arg), arg) for arg in children(node)]
             if any(a is not b for a, b in zip(args, children(node), strict=True)):
-                new[id(node)] = node.copy(args)
+                new[id(node)] = rebuilt(node, args)
     return new.get(id(root), root)
 
 

@@ -28,7 +28,7 @@ def numbers(value: Any, name: str, infinite: bool = False) -> np.ndarray:
     try:
         if isinstance(value, cp.Expression | str) or value is None or np.iscomplexobj(value):
             raise TypeError
-        if labels_of(value):
+        if hasattr(value, "astype") and labels_of(value):
             value = value.astype(float)
         array = np.array(value.toarray() if sp.issparse(value) else value, dtype=float, order="C")
     except (TypeError, ValueError):

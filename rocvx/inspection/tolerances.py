@@ -58,7 +58,7 @@ class Tolerances:
 
         `nominal` is each row's excess at the centre, and `worst()` its largest over the sets. That
         may take a solver, so it is asked for only where it can change the verdict. A row that
-        `has_responses` holds terms that a solver chose, and is forgiven that solver's error in them.
+        `has_responses` holds terms that a solver chose, and is forgiven the error in them.
         """
         center, change = self._center, np.abs(excess - nominal)
         moves = observed.sizes(form, self._continuous, center)

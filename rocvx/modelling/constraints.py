@@ -10,8 +10,8 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from rocvx._cvxpy import rule_for
+from rocvx._cvxpy.printing import as_written
 from rocvx.errors import UnsupportedError
-from rocvx.modelling.names import as_written
 
 _PLAIN = Inequality | NonPos | NonNeg | Equality | Zero | cp.Minimize | cp.Maximize
 _REMEDIES = {

@@ -1,4 +1,4 @@
-"""Naming a constraint and its rows as their author would."""
+"""Naming the rows of a constraint as its author would."""
 
 from __future__ import annotations
 
@@ -6,24 +6,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD, Equality, Inequality
 
-from rocvx._cvxpy.printing import quote
 from rocvx.errors import DataError
 from rocvx.labels import entry_names, listing
 from rocvx.parsing.scan import carried_labels
-
-
-def as_written(item: Any) -> str:
-    """A plain constraint or objective on one line."""
-    args = [quote(arg) for arg in item.args]
-    if isinstance(item, cp.Minimize | cp.Maximize):
-        return f"{item.NAME} {args[0]}"
-    if isinstance(item, Inequality | Equality):
-        return f"{args[0]} {'<=' if isinstance(item, Inequality) else '=='} {args[1]}"
-    if isinstance(item, PSD):
-        return f"{args[0]} >> 0"
-    return f"{type(item).__name__}({', '.join(args)})"
 
 
 def row_names(expression: cp.Expression) -> list[Any]:

@@ -11,7 +11,7 @@ import cvxpy as cp
 from cvxpy.constraints import Equality, NonNeg, Zero
 
 from rocvx._cvxpy import Guarded
-from rocvx._cvxpy.printing import quote
+from rocvx._cvxpy.printing import as_written, quote
 from rocvx._cvxpy.trees import find
 from rocvx.algebra.sources import Sources
 from rocvx.counterpart.expansion import Expansion, Sets
@@ -22,7 +22,6 @@ from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.policies import Policies
 from rocvx.modelling.constraints import as_rows, is_cone
-from rocvx.modelling.names import as_written
 from rocvx.parsing.scan import find_uncertain
 
 Objective = cp.Minimize | cp.Maximize

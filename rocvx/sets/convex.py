@@ -12,7 +12,7 @@ from cvxpy.constraints import Inequality
 
 from rocvx._cvxpy import rule_for
 from rocvx._cvxpy.cones import is_convex_class, nodes_within
-from rocvx._cvxpy.printing import quote
+from rocvx._cvxpy.printing import as_written
 from rocvx.algebra.squares import square_root
 from rocvx.errors import SetError, warn
 from rocvx.geometry.conic.form import ConicForm
@@ -61,7 +61,7 @@ class ConvexSet(ConicSet):
         given = constraints(z)
         given = list(given) if isinstance(given, list | tuple) else [given]
         variables = {variable: None for each in given for variable in _checked_variables(each)}
-        self._text = "; ".join(map(quote, given))
+        self._text = "; ".join(map(as_written, given))
         form = ConicForm.of(z, [_as_length(constraint) for constraint in given])
         self._hold(form, "no point satisfies all of its constraints")
         self._captured = tuple(variable for variable in variables if variable.id < z.id)
@@ -94,9 +94,9 @@ def _checked_variables(constraint: Any) -> list[cp.Variable]:
     nodes = list(nodes_within(constraint))
     for node in nodes:
         if fault := _fault(node):
-            raise SetError(f"constraints: `{quote(constraint)}` {fault}")
+            raise SetError(f"constraints: `{as_written(constraint)}` {fault}")
     if not constraint.is_dcp():
-        raise SetError(f"constraints: `{quote(constraint)}` is not convex by the DCP rules.")
+        raise SetError(f"constraints: `{as_written(constraint)}` is not convex by the DCP rules.")
     return [node for node in nodes if isinstance(node, cp.Variable)]
 
 

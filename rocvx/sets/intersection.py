@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -63,6 +64,12 @@ class Intersection(ConicSet):
             )
         else:
             self._normalized()  # raises if the parts do not meet
+
+    @property
+    def given(self) -> Callable[[Any], UncertaintySet]:
+        """Where the fitted part has `given`: its set for one row, within the other parts."""
+        given = self._parts[self._main or 0].given  # type: ignore[attr-defined]
+        return lambda row: self._refitted(given(row))
 
     @cached_property
     def _split(self) -> Parts:

@@ -41,8 +41,8 @@ def best_at_center(instance: Instance, first: Outcome, method: str, settings: Se
             break
     point.restore()
     reason = (
-        "The solution is best in the worst case, but perhaps not at the centre: the second solve of "
-        f"pareto=True ended as {outcome.status}."
+        "The solution is best in the worst case, but perhaps not at the centre: the second solve "
+        f"of pareto=True ended as {outcome.status}."
     )
     return replace(first, reason=f"{first.reason} {reason}".strip())
 

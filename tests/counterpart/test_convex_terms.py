@@ -62,7 +62,7 @@ def test_only_the_entries_in_a_row_count_as_corners():
 
 
 def test_too_many_pieces_are_refused_at_once():
-    xi = rx.Uncertain(rx.Budget(np.zeros(300), 1, gamma=2))
+    xi = rx.Uncertain(rx.Budget(np.zeros(300), 1, gamma=2.5))
     x = cp.Variable(300)
     assert rx.robust(cp.norm1(x[:8] - xi[:8]) <= 1).shape == ()
     with pytest.raises(rx.UnsupportedError, match="norm1.*4096.*Adjustable"):

@@ -170,7 +170,8 @@ def test_a_set_given_as_over_is_matched_by_label(solver):
 
 def test_a_set_may_not_depend_on_a_decision():
     x = cp.Variable()
-    xi = rx.Uncertain(rx.ConvexSet((), lambda z: [cp.abs(z) <= x, x <= 1]))
+    with pytest.warns(UserWarning, match="made outside its function"):
+        xi = rx.Uncertain(rx.ConvexSet((), lambda z: [cp.abs(z) <= x, x <= 1]))
     with pytest.raises(rx.UnsupportedError, match="cannot depend on decisions"):
         rx.robust(xi <= x)
 
@@ -183,22 +184,20 @@ x, v = cp.Variable(name="x"), cp.Variable(2, name="v")
     "make, quoted",
     [
         (lambda: cp.abs(x + z) >= 1, r"abs\(x \+ z\)"),
-        (lambda: w[0] * w[1] * x <= 1, r"w\[0\] . w\[1\]"),
-        (lambda: z * z * x <= 1, "z . z"),
+        (lambda: z * w[1] * x <= 1, r"z . w\[1\]"),
         (lambda: x / w[0] <= 1, r"x / w\[0\]"),
         (lambda: x * cp.abs(z) <= 1, r"abs\(z\)"),
         (lambda: cp.exp(w @ v) <= 1, r"exp\(w @ v\)"),
-        (lambda: w[0] * cp.square(x) <= 1, "new variable"),
-        (lambda: (x + z) * x <= 1, r"\(x \+ z\) . x.*decision variables"),
+        (lambda: z * cp.square(x) <= 1, "weight of"),
+        (lambda: (x + z) * x <= 1, r"\(x \+ z\) . x.*DCP"),
         (lambda: cp.abs(x - z) == 1, "equality"),
-        (lambda: cp.sqrt(z + 2) <= x, "not convex in the uncertainty"),
+        (lambda: cp.sqrt(z + x) <= 1, "not convex in the uncertainty"),
         (lambda: cp.inv_pos(z + 0.5) <= x, "undefined"),
         (lambda: cp.norm(w - v) + w[0] <= 1, "shares `w`"),
         (lambda: cp.norm(w + z) <= x, "one Uncertain"),
-        (lambda: cp.SOC(x, w), "cp.norm"),
         (lambda: cp.power(x, z) <= 1, "exponent"),
         (lambda: z * np.nan <= x, "NaN"),
-        (lambda: z * rx.Adjustable((), z, name="rule") <= 1, "z . rule.*recourse"),
+        (lambda: w[0] * rx.Adjustable((), z, name="rule") <= 1, "rule.*recourse"),
     ],
 )
 def test_what_has_no_exact_counterpart_is_refused_by_name(make, quoted):

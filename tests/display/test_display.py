@@ -87,5 +87,5 @@ def test_labels_stay_text(history):
 def test_a_robust_constraint_prints_as_it_was_written():
     a, x = rx.Uncertain(rx.Box(1, 3), "a"), cp.Variable(name="x")
     text = str(rx.robust(a + x <= 6))
-    assert text == "a + x <= 6.0  for all a in Box(lower=1, upper=3)"
+    assert text == "a + x <= 6  for all a in Box(lower=1, upper=3)"
     assert text in str(rx.robust(cp.Problem(cp.Minimize(x), [a + x <= 6])))

@@ -28,7 +28,7 @@ def test_a_released_name_keeps_its_arguments_and_defaults(name, arguments):
     before = inspect.signature(eval(f"lambda {arguments[1:-1]}: None")).parameters
     now = {k: v for k, v in inspect.signature(item).parameters.items() if k != "self"}
     for place, old in enumerate(before.values()):
-        assert now[old.name].default == old.default
+        assert old.default is old.empty or now[old.name].default == old.default
         if old.kind is old.POSITIONAL_OR_KEYWORD:
             assert (list(now)[place], now[old.name].kind) == (old.name, old.kind)
     added = [now[key] for key in now.keys() - before.keys()]

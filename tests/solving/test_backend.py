@@ -180,6 +180,7 @@ def test_infeasible_and_unbounded_are_told_apart_in_any_units(unit, whole):
         assert (problem.status, x.value) == (status, None)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # CVXPY's own, on flatten
 def test_a_finite_set_is_never_relaxed():
     z, x = rx.Uncertain(rx.Box(1, 3)), cp.Variable()
     problem = cp.Problem(cp.Maximize(x), [z * x <= 10.5, cp.FiniteSet(x, [1, 3, 4])])

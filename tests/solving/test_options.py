@@ -82,7 +82,7 @@ def test_geometric_and_quasiconvex_programs_are_passed_on():
     area = cp.Problem(cp.Maximize(x[0] * x[1]), [cp.sum(x) <= 4])
     assert rx.solve(area, gp=True) == pytest.approx(4)
     ratio = cp.Problem(cp.Minimize(x[0] / x[1]), [x[0] >= z, x[1] <= 4])
-    assert rx.solve(ratio, qcp=True) == pytest.approx(0.5, rel=1e-3)
+    assert rx.solve(ratio, qcp=True, solver="HIGHS") == pytest.approx(0.5, rel=1e-3)
 
 
 def test_solving_again_follows_the_parameters_and_compiles_once(monkeypatch, rng):

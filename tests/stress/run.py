@@ -45,7 +45,7 @@ def judge(family, seed):
         problem, wanted, unit = build(family, seed)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
-            value = rx.solve(problem, "cuts" if seed % 5 == 4 else "auto")
+            value = rx.solve(problem, "cuts" if seed % 5 == 4 else "auto", time_limit=60)
     except rx.RocvxError as error:
         return Verdict(DECLINED, f"{type(error).__name__}: {error}")
     except Exception as error:

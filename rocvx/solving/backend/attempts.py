@@ -19,6 +19,7 @@ from rocvx.solving.outcome import INFEASIBLE, SOLVED, UNBOUNDED
 from rocvx.solving.settings import GROSS_ERROR, Settings
 
 _NO_OPTIMUM = (*INFEASIBLE, *UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED)
+_WILD = 1e9
 _POLISH_MARGIN = 10  # branch and bound may use all of its tolerance on each row
 _POLISH_SECONDS = 0.25  # beyond a time limit, to make the best point found a safe one
 _REMEDY = (
@@ -66,6 +67,9 @@ class _Search:
         answer = run(scaled, solver, settings)
         if answer.status in _NO_OPTIMUM:
             self._claims.append(answer := scaling.restore(answer))
+            # Where the fit has left a constant this large, it may have gone wrong.
+            if scaling.columns is not None and np.abs(scaled.b).max(initial=0) > _WILD:
+                return None
             return self._confirmed(answer)
         if answer.x is None:
             return self._at_limit(scaling.restore(answer))

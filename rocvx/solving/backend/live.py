@@ -69,6 +69,13 @@ class Live:
     def form(self) -> Form:
         return with_rows(self._base, *self._rows)
 
+    def suits(self, A: sp.csr_array) -> bool:
+        """Whether rows hold only columns that were there to be measured when units were chosen."""
+        own, lengths = self._base.A, np.diff(A.indptr)
+        shared = (np.bincount(own.indices, minlength=own.shape[0]) > 1)[own.indices]
+        measured = np.bincount(self._base.column, shared, own.shape[1]) > 0
+        return bool(measured[A.indices[np.repeat(lengths > 1, lengths)]].all())
+
     def add_rows(self, A: sp.csr_array, b: np.ndarray) -> None:
         """Add A x <= b."""
         self._rows = sp.vstack([self._rows[0], A], format="csr"), np.append(self._rows[1], b)

@@ -38,6 +38,8 @@ def run_named(form: Form, solver: Any, settings: Settings) -> Answer:
     stats.extra_stats = None  # it may hold the solver's own objects, which cannot be copied
     if settings.expired and status != cp.OPTIMAL:
         status = cp.USER_LIMIT  # the interfaces give it every other name
+    if status == cp.OPTIMAL_INACCURATE and stats.num_iters == options.get("max_iters", -1):
+        status = cp.USER_LIMIT  # SCS's word for it
     z = None
     if x.value is not None and all(c.dual_value is not None for c, at in blocks if at is not None):
         z = _multipliers(form, blocks)

@@ -79,7 +79,7 @@ class Scaling:
 def choose_scaling(form: Form) -> Scaling:
     """Leaves a program alone if its numbers are near 1 already, and fits its units otherwise."""
     costs = form.c if form.P is None else np.append(form.c, form.P.data)
-    if _near_one(form.A.data) and _near_one(form.b) and _near_one(costs):
+    if _near_one(form.A.data) and _near_one(form.b) and _near_one(costs) and _is_felt(form):
         return Scaling(_lift(costs))
     return fit_scaling(form)
 
@@ -117,6 +117,14 @@ def _near_one(numbers: np.ndarray) -> bool:
         return True
     within = sizes.max() <= 2.0**_LARGEST and sizes.min() >= 2.0**_SMALLEST
     return within and np.count_nonzero(sizes < 2.0**_SMALL) <= _FEW * len(sizes)
+
+
+def _is_felt(form: Form) -> bool:
+    """Whether no column is tiny in all its rows, bounds aside: its values would then be huge."""
+    A, count = form.A, len(form.c)
+    shared = (np.bincount(A.indices, minlength=len(form.b)) > 1)[A.indices]
+    felt = np.bincount(form.column, shared & (np.abs(A.data) >= 2.0 ** (_SMALL - 2)), count)
+    return bool(felt[form.column[shared]].all())
 
 
 def _lift(costs: np.ndarray) -> float:
@@ -201,12 +209,14 @@ class _Entries:
 
     def fit(self, ignored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The logarithms of the factors of the rows and columns, as whole numbers."""
-        weight, rounded = np.ones(len(self.log)), self.log < np.log2(ROUNDING)
+        # However many they are, the ignored entries must not outvote a single true constant.
+        faint = _DOUBTED / max(1.0, ignored.sum() / _FAR)
+        weight, rounded = np.where(ignored, faint, 1.0), self.log < np.log2(ROUNDING)
         free, columns = self._solve(weight, None)
         for _ in range(_REFITS):
             below = np.maximum(-self._misfit(self._rows(free), columns) / _OUTLIER, 1.0)
-            doubted = ignored | (rounded & (below > 1))
-            weight, previous = np.where(doubted, _DOUBTED, below**-4.0), weight
+            trust = np.where(rounded & (below > 1), _DOUBTED, below**-4.0)
+            weight, previous = np.where(ignored, faint, trust), weight
             if np.allclose(weight, previous, rtol=0.5, atol=_DOUBTED):
                 break
             free, columns = self._solve(weight, (free, columns))

@@ -16,7 +16,8 @@ from rocvx._cvxpy.solver import SolverStats
 from rocvx.solving.backend.form import Answer, Form
 from rocvx.solving.settings import INTEGER_GAP, Settings
 
-_DEFAULTS = {"limits/gap": INTEGER_GAP, "numerics/feastol": 1e-7}
+# By default SCIP drops shallow cuts of a cone, and then branches on continuous variables for ever.
+_DEFAULTS = {"limits/gap": INTEGER_GAP, "numerics/feastol": 1e-7, "nlhdlr/soc/mincutefficacy": 1e-9}
 _TIGHT = {"numerics/feastol": 1e-8}
 _FROM_HIGHS = {"mip_rel_gap": "limits/gap"}  # a user who names no solver cannot know which it is
 _STATUSES = {

@@ -133,10 +133,11 @@ class CutSearch:
         for pool, violation in crowded if thins else []:
             pool.thin(violation, self._batch)
         added = [pool.extend(violation, self._batch) for pool, violation in pairs]
-        if thins:
+        A, b = self._master.inequalities(Rows.stack(added))
+        if thins or not self._live.suits(A):
             self._load(settings)
         else:
-            self._live.add_rows(*self._master.inequalities(Rows.stack(added)))
+            self._live.add_rows(A, b)
             owners = np.repeat(np.arange(len(added)), [rows.size for rows in added])
             self._pool_of = np.append(self._pool_of, owners)
         extra = sum(len(pool.piece) - pool.expansion.base.size for pool in self._pools)

@@ -128,8 +128,8 @@ class _Generation:
                 new = [p for p in np.hstack(combinations(few)) if p.tobytes() not in known]
             elif not self._affine(settings).unbounded:
                 raise SolveError(
-                    "The first stage is unbounded in the scenarios so far, and the set has too many "
-                    "vertices to try. Give the first-stage variables bounds."
+                    "The first stage is unbounded in the scenarios so far, and the set has too "
+                    "many vertices to try. Give the first-stage variables bounds."
                 )
         self._scenarios += new
         return bool(new)

@@ -117,7 +117,7 @@ class LinearStage:
         return highs.getModelStatus() == _STATUS.kOptimal
 
     def score(self, point: np.ndarray) -> Score:
-        """Solve one scenario. Where no response is feasible, take one that breaks the rows least."""
+        """Solve one scenario. If no response is feasible, take one that breaks the rows least."""
         u, strict = (point - self.center) / self.widths, self._strict
         self._solution, self._slopes = None, None
         if self._run(strict, u):

@@ -122,10 +122,10 @@ def test_features_may_serve_only_some_uncertains(shop):
 def test_a_set_that_misses_its_limits_is_enlarged(capacity, rng):
     forecast = np.r_[rng.uniform(50, 90, 60), 115.0, 70.0]
     load = np.minimum(forecast + rng.normal(0, 3, 62), 100)
-    past = rx.backtest(capacity(rx.fit(load) & rx.Box(0, 100)), load, start=60, forecast=forecast)
+    past = rx.backtest(capacity(rx.fit(load) & rx.Box(0, 101)), load, start=60, forecast=forecast)
     assert past.table.status.tolist() == ["enlarged_radius", "optimal"]
-    assert past.table.objective.iloc[0] == pytest.approx(100) and not past.table.failed.iloc[0]
-    assert past.set.given(99).support(1) == pytest.approx(100)
+    assert past.table.objective.iloc[0] == pytest.approx(101) and not past.table.failed.iloc[0]
+    assert past.set.given(99).support(1) == pytest.approx(101)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e9])
