@@ -16,6 +16,14 @@ _KEY_LIMIT = 2**63 - 1
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
+def snapped(center: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """A computed centre, with 0 where only rounding keeps it from that, as in standardized data.
+
+    What is left would reach the solver as coefficients, and mislead the choice of its units.
+    """
+    return np.where(np.abs(center) <= ROUNDING * spread, 0.0, center)
+
+
 def spans(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The ranges `start, ..., start + count - 1`, one after another."""
     ends = np.cumsum(counts)

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
+from rocvx.algebra.rows import snapped
 from rocvx.algebra.spectral import principal
 from rocvx.ambiguity.base import AmbiguitySet, is_whole_space, plain_set
 from rocvx.errors import EmptySetError, SetError
@@ -174,7 +175,7 @@ class Moments(AmbiguitySet):
                 "Moments whose mean is a set cannot be refitted to data, which does not say how "
                 "large that set is. Give a point for the mean."
             )
-        mean = table.values.mean(axis=0)
+        mean = snapped(table.values.mean(axis=0), np.ptp(table.values, axis=0))
         shifts = table.values - mean
 
         def laid_out(flat: np.ndarray) -> Any:

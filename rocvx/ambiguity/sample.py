@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from rocvx.algebra.rows import snapped
 from rocvx.ambiguity.base import AmbiguitySet
 from rocvx.errors import DataError, SetError, warn
 from rocvx.geometry.arguments import numbers, radius_of
@@ -42,7 +43,7 @@ class Sample(AmbiguitySet):
         self._shape, self._labels, self._index = table.shape, table.labels, table.index
         self._points, self._weights = np.array(table.values), weights / weights.sum()
         low, high = self._points.min(axis=0), self._points.max(axis=0)
-        self._center = np.clip(self._weights @ self._points, low, high)
+        self._center = np.clip(snapped(self._weights @ self._points, high - low), low, high)
         self._spread = np.sqrt(self._weights @ (self._points - self._center) ** 2)
         self._stand_for(self._find_support())
 

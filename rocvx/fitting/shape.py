@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rocvx.algebra.rows import snapped
 from rocvx.algebra.spectral import Principal, principal
 from rocvx.errors import DataError, SetError, warn
 from rocvx.fitting.spreads import SPREADS, ScaledSpread
@@ -105,7 +106,7 @@ class Recipe:
                 f"center is off the data: columns {listing(names[i] for i in off.nonzero()[0])} "
                 'are constant or tied exactly, and center is not. Move it, or use center="mean".'
             )
-        return center + move
+        return snapped(center + move, std)
 
     def _symmetric(
         self, table: Table, center: np.ndarray, std: np.ndarray, found: Principal | None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from rocvx._cvxpy import Snapshot
 from rocvx.errors import DataError
 from rocvx.fitting import guarantees
+from rocvx.fitting.shape import Recipe
 from rocvx.inspection.observations import Observations
 from rocvx.modelling.model import Model
 from rocvx.selection.radius_path import RadiusPath, Solving
@@ -133,6 +135,11 @@ def scarcity_note(study: Study, path: RadiusPath, found: Certificate, rows: Obse
     # The solution is chosen by now, so the held-out observations may be looked at.
     curve = RiskCurve(path, study.training, judged_on=rows)
     nominal, enough = curve.crossing(1.0).cost, curve.crossing(study.target).cost
+    if study.model.sense * found.outcome.value - enough < _MUCH * (enough - nominal):
+        # So few observations may have spoilt the shape too. A box has the least to get wrong.
+        box = FittedSets.fit(study.model, rows, Recipe(axes="identity", norm=np.inf), quiet=True)
+        box = replace(box, ambiguous=path.sets.ambiguous)
+        enough = min(enough, RiskCurve(study.path(box), rows).crossing(study.target).cost)
     if not np.isfinite([nominal, enough]).all() or enough <= nominal:
         return ""
     if study.model.sense * found.outcome.value - enough < _MUCH * (enough - nominal):

@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, snapped
 from rocvx.algebra.spectral import subspaces
 from rocvx.errors import DataError, SetError
 from rocvx.geometry.base import UncertaintySet
@@ -50,7 +50,8 @@ class Scenarios(UncertaintySet):
         self._shape, self._labels, self._index = table.shape, table.labels, table.index
         self._points = table.values.copy()
         low, high = self._points.min(axis=0), self._points.max(axis=0)
-        self._center, self._range = np.clip(self._points.mean(axis=0), low, high), high - low
+        self._range = high - low
+        self._center = np.clip(snapped(self._points.mean(axis=0), self._range), low, high)
         self._origin = np.clip(0.0, low, high)  # near the points, and keeps their zeros
 
     @property

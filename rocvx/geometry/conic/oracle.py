@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Pattern
-from rocvx.algebra.rows import ROUNDING
+from rocvx.algebra.rows import ROUNDING, snapped
 from rocvx.geometry.conic.form import ConicForm
 from rocvx.geometry.conic.knapsack import is_knapsack, maximize_knapsack
 from rocvx.geometry.conic.normalized import Normalized
@@ -129,5 +129,5 @@ def middle(own: Normalized) -> np.ndarray:
             with contextlib.suppress(Unsettled):
                 found += [point] if (point := solver.minimize(cost)) is not None else []
         if found:
-            return own.outward(np.mean(found, axis=0))
+            return snapped(own.outward(np.mean(found, axis=0)), own.unit[: form.size])
     return own.outward(np.asarray(solver_for(form).minimize(nothing)))

@@ -17,6 +17,7 @@ from rocvx.solving.settings import Settings
 
 # Against a row's largest entry. At HiGHS's usual 1e-7, a shallow cut would change nothing.
 _FEASIBILITY = {"primal_feasibility_tolerance": 1e-9}
+_SPREAD = 1e-7  # of a row's largest entry: a smaller one is lost in the solver's tolerances
 
 
 def with_rows(form: Form, A: sp.sparray, b: np.ndarray) -> Form:
@@ -70,11 +71,15 @@ class Live:
         return with_rows(self._base, *self._rows)
 
     def suits(self, A: sp.csr_array) -> bool:
-        """Whether rows hold only columns that were there to be measured when units were chosen."""
+        """Whether the units, which were chosen without these rows, serve for them too."""
         own, lengths = self._base.A, np.diff(A.indptr)
         shared = (np.bincount(own.indices, minlength=own.shape[0]) > 1)[own.indices]
         measured = np.bincount(self._base.column, shared, own.shape[1]) > 0
-        return bool(measured[A.indices[np.repeat(lengths > 1, lengths)]].all())
+        row = np.repeat(np.arange(len(lengths)), lengths)
+        sizes, largest = np.abs(A.data) * self._columns[A.indices], np.zeros(len(lengths))
+        np.maximum.at(largest, row, sizes)
+        fits = measured[A.indices] & (sizes >= _SPREAD * largest[row])
+        return bool(fits[lengths[row] > 1].all())
 
     def add_rows(self, A: sp.csr_array, b: np.ndarray) -> None:
         """Add A x <= b."""
