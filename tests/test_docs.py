@@ -35,7 +35,7 @@ def test_a_public_name_explains_each_argument_and_has_an_example(name):
     text = inspect.getdoc(item)
     explained = re.findall(r"\w+", " ".join(re.findall(r"^([\w*, ]+)(?: : .*)?\n    ", text, re.M)))
     assert set(inspect.signature(item).parameters) <= set(explained)
-    assert "Examples\n--------\n>>>" in text
+    assert ">>>" in text.partition("Examples\n--------\n")[2]
     assert inspect.isclass(item) or "Returns\n-------" in text
 
 

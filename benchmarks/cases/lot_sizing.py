@@ -23,7 +23,7 @@ def instance(n: int) -> Instance:
     return Instance(n=n, distance=distance, most=20.0, total=20 * np.sqrt(n))
 
 
-def _problem(d: Instance, demand: cp.Expression | np.ndarray, ship: cp.Expression) -> cp.Problem:
+def problem(d: Instance, demand: cp.Expression | np.ndarray, ship: cp.Expression) -> cp.Problem:
     stock = cp.Variable(d.n, bounds=[0, d.most])
     rows = [ship >= 0, stock + cp.sum(ship, axis=0) - cp.sum(ship, axis=1) >= demand]
     return cp.Problem(cp.Minimize(20 * cp.sum(stock) + cp.sum(cp.multiply(d.distance, ship))), rows)
@@ -32,11 +32,11 @@ def _problem(d: Instance, demand: cp.Expression | np.ndarray, ship: cp.Expressio
 def ours(d: Instance) -> cp.Problem:
     within = rx.Box(np.zeros(d.n), d.most) & rx.Polyhedron(np.ones((1, d.n)), [d.total])
     demand = rx.Uncertain(within)
-    return _problem(d, demand, rx.Adjustable((d.n, d.n), demand))
+    return problem(d, demand, rx.Adjustable((d.n, d.n), demand))
 
 
 def nominal(d: Instance) -> cp.Problem:
-    return _problem(d, np.full(d.n, d.total / d.n), cp.Variable((d.n, d.n)))
+    return problem(d, np.full(d.n, d.total / d.n), cp.Variable((d.n, d.n)))
 
 
 def by_hand(d: Instance) -> cp.Problem:

@@ -48,10 +48,25 @@ class AffineMap(AffAtom):
         return self._offset.shape
 
     def sign_from_args(self) -> tuple[bool, bool]:
-        return False, False
+        nonneg, nonpos = bool((self._offset >= 0).all()), bool((self._offset <= 0).all())
+        for i, arg in enumerate(self.args):
+            if not (nonneg or nonpos):
+                break
+            rises, falls, above, below = (
+                self.is_incr(i),
+                self.is_decr(i),
+                arg.is_nonneg(),
+                arg.is_nonpos(),
+            )
+            nonneg &= (rises and above) or (falls and below)
+            nonpos &= (rises and below) or (falls and above)
+        return nonneg, nonpos
 
     def is_incr(self, idx: int) -> bool:
-        return False
+        return bool((self._terms[idx].weight >= 0).all())
+
+    def is_decr(self, idx: int) -> bool:
+        return bool((self._terms[idx].weight <= 0).all())
 
     def is_complex(self) -> bool:
         return False

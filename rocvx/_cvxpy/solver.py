@@ -95,7 +95,7 @@ class Compilation:
     @cached_property
     def columns(self) -> dict[int, slice]:
         """By a variable's id, its entries of x: in column order, if it has as many as entries."""
-        renamed = getattr(self._chain, "compose_var_id_map", dict)()
+        renamed: dict[int, Any] = getattr(self._chain, "compose_var_id_map", dict)()
         starts, own, found = self._program.var_id_to_col, self._program.id_to_var, {}
         for variable in self._variables:
             key = renamed.get(variable.id, [variable.id])[0]
@@ -105,7 +105,8 @@ class Compilation:
 
     def store(self, x: np.ndarray | None, z: np.ndarray | None) -> None:
         """Put a point in the variables and multipliers in the constraints, or clear them."""
-        primal, dual = {}, {}
+        primal: dict[int, Any] = {}
+        dual: dict[int, Any] = {}
         if x is not None or z is not None:
             raw = SimpleNamespace(
                 status="PrimalInfeasible" if x is None else "Solved",

@@ -106,7 +106,7 @@ def dense_value(expression: cp.Expression) -> np.ndarray | None:
     # Most atoms mishandle sparse arguments in CVXPY's own `.value`, so only products get them.
     values: dict[int, Any] = {}
     for node in postorder(expression):
-        if args := [values[id(arg)] for arg in children(node)]:
+        if (args := [values[id(arg)] for arg in children(node)]) and hasattr(node, "numeric"):
             value = node.numeric(args if type(node) is MulExpression else [_dense(a) for a in args])
         else:
             value = node.value if getattr(node, "sparse_idx", None) is None else node.value_sparse

@@ -9,6 +9,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx.algebra.limits import require_room
+
 ROUNDING = 1e-13  # of a sum, against the sum of the sizes of what was added
 
 _MANY_TERMS = 5_000
@@ -27,6 +29,7 @@ def snapped(center: np.ndarray, spread: np.ndarray) -> np.ndarray:
 def spans(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The ranges `start, ..., start + count - 1`, one after another."""
     ends = np.cumsum(counts)
+    require_room(ends[-1] if len(ends) else 0)
     return np.repeat(starts - ends + counts, counts) + np.arange(ends[-1] if len(ends) else 0)
 
 
@@ -138,7 +141,7 @@ class Rows:
         # A term that rounding left is far below the largest of some part.
         if len(parts) < 2 or not total._has_below(ROUNDING * sum(p._largest for p in parts)):
             return total
-        span, sizes = max(int(part.key.max(initial=0)) for part in parts) + 1, 0.0
+        span, sizes = max(int(part.key.max()) for part in parts) + 1, np.zeros(len(total.row))
         for part in parts:
             place, present = look_up(part.row * span + part.key, total.row * span + total.key)
             sizes += np.where(present, np.abs(part.weight[place]), 0.0)
@@ -236,7 +239,9 @@ class Rows:
         keys, column = compress(self.key)
         pointers = np.append(self.starts, len(self.row))
         own = sp.csr_array((self.weight, column, pointers), shape=(self.size, len(keys)))
-        product = sp.csr_array(matrix) @ own
+        matrix = sp.csr_array(matrix)
+        require_room(min(self.counts[matrix.indices].sum(), matrix.shape[0] * len(keys)))
+        product = matrix @ own
         product.sort_indices()
         size = product.shape[0]
         row = np.repeat(np.arange(size), np.diff(product.indptr))

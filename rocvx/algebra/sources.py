@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx._cvxpy.affine import AffineMap, Terms
 from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import dense_value, shield
 from rocvx.algebra.blocks import Blocks
@@ -126,19 +128,31 @@ class Sources(Blocks[Source]):
                 )
 
     def expression(self, rows: Rows) -> cp.Expression:
-        """`rows` as a CVXPY vector: one sparse product for each source, or for each curvature."""
-        groups: dict[str, list[tuple[Source, np.ndarray, np.ndarray]]] = {}
-        for part in self.split(rows.key):
-            curvature = "AFFINE" if part[0].is_affine else part[0].expression.curvature
-            groups.setdefault(curvature, []).append(part)
-        terms = []
+        """`rows` as a CVXPY vector: one node for the affine sources, and products for others."""
+        constant = rows.terms(rows.key == 0).evaluate()
+        vectors, maps, groups = [], [], defaultdict(list)
+        for source, where, used in self.split(rows.key):
+            if source.is_affine and not source.has_parameters:
+                vectors.append(source.vector)
+                maps.append(Terms(rows.row[where], used, rows.weight[where]))
+            else:
+                groups[source.expression.curvature].append((source, where, used))
+        if len(vectors) > _FEW_SOURCES:
+            vectors, maps = [cp.hstack(vectors)], [_joined(maps, vectors)]
+        terms = [AffineMap(vectors, maps, constant)] if vectors else []
         for parts in groups.values():
             for batch in [[part] for part in parts] if len(parts) <= _FEW_SOURCES else [parts]:
                 terms.append(_product(rows, batch))
-        constant = rows.terms(rows.key == 0)
-        if len(constant.row) or not terms:
-            terms.append(cp.Constant(constant.evaluate()))
+        if not vectors and (constant.any() or not terms):
+            terms.append(cp.Constant(constant))
         return sum(terms[1:], terms[0])
+
+
+def _joined(maps: list[Terms], vectors: list[cp.Expression]) -> Terms:
+    """The same terms, of the vectors stacked."""
+    shifts = np.cumsum([0, *(vector.size for vector in vectors[:-1])])
+    moved = (each._replace(column=each.column + by) for each, by in zip(maps, shifts, strict=True))
+    return Terms(*map(np.concatenate, zip(*moved, strict=True)))
 
 
 def _product(rows: Rows, parts: list[tuple[Source, np.ndarray, np.ndarray]]) -> cp.Expression:

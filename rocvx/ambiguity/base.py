@@ -128,7 +128,8 @@ def unwrap(own: UncertaintySet) -> tuple[UncertaintySet, np.ndarray]:
     """The set as it was made, and for each entry of `own` its place there."""
     order = np.arange(own._size)
     while isinstance(own, Reordered):
-        own, order = own._inner, own._order[order]
+        order = own._order[order]
+        own = own._inner
     return own, order
 
 

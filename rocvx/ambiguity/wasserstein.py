@@ -42,7 +42,8 @@ class Wasserstein(Neighbourhood):
         In the units of the data, or of `shape`. At 0 risk terms are those of `Empirical(data)`.
     norm : float, DNorm or BudgetNorm
         Measures the length of a move. With `shape` it is by default that set's norm.
-    order : {1, 2, np.inf}
+    order : {1, 2, np.inf}, default 1
+        How the lengths of the moves are averaged.
     support : set, optional
         The values that are possible at all, such as `Box(0, np.inf)`. By default any. Outside a
         risk term, a constraint must hold over the whole support.
@@ -81,7 +82,9 @@ class Wasserstein(Neighbourhood):
         order = np.inf if isinstance(order, str) and order.lower() == "inf" else order
         if isinstance(order, bool) or not isinstance(order, Real) or order not in (1, 2, np.inf):
             raise SetError(f"order must be 1, 2 or np.inf; got {order!r}.")
-        self._order, self._radius, self._given_support = float(order), radius_of(radius), support
+        self._order: float = float(order)
+        self._given_support: UncertaintySet | None = support
+        self._radius = radius_of(radius)
         self._observe(data, weights)
         self._measure_by(shape, None if norm is _DEFAULT_NORM else norm)
 

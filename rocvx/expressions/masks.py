@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from rocvx.algebra.limits import require_room
 from rocvx.errors import UnsupportedError, warn
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.labels import Labels, align, positions
@@ -70,6 +71,7 @@ def _read(mask: Any, shape: Shape, uncertain: Uncertain, time_axis: TimeAxis) ->
         seen = _from_sparse(mask, shape, uncertain)
     else:
         seen = _from_array(mask, shape, uncertain)
+    require_room(seen.nnz * (size // seen.shape[0]), f"A rule that sees `{uncertain.name()}`")
     # Leading axes of the rule may share a mask.
     seen = seen[np.arange(size) % seen.shape[0]]
     seen.sort_indices()
@@ -121,6 +123,9 @@ def _in_time(mask: str, shape: Shape, uncertain: Uncertain, time_axis: TimeAxis)
     own, theirs = _time_axes(mask, shape, uncertain, time_axis)
     then = _periods(uncertain.shape, theirs)
     visible = then < np.arange(shape[own])[:, None] + (mask == "present")
+    require_room(
+        visible.sum() * math.prod(shape) // shape[own], f"A rule that sees `{uncertain.name()}`"
+    )
     return sp.csr_array(visible)[_periods(shape, own)]
 
 

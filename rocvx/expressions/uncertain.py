@@ -95,7 +95,7 @@ class Uncertain(LabelledArithmetic, cp.Parameter):
 
     def _repr_html_(self) -> str:
         title = f"Uncertain {self.name()} in {self._set._title()}"
-        return card(title, {"shape": self.shape, **self._set._details()})
+        return card(title, {"shape": self.shape, **self._set._arguments()})
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_next_id": next_id()}

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.errors import SetError
-from rocvx.labels import Labels, align, labels_of, positions, require_unique
+from rocvx.labels import Labels, align, as_labelled, labels_of, positions, require_unique
 
 NO_LIMIT = 1e20  # as solvers have it
 
@@ -28,7 +28,7 @@ def numbers(value: Any, name: str, infinite: bool = False) -> np.ndarray:
     try:
         if isinstance(value, cp.Expression | str) or value is None or np.iscomplexobj(value):
             raise TypeError
-        if hasattr(value, "astype") and labels_of(value):
+        if labels_of(value := as_labelled(value)):
             value = value.astype(float)
         array = np.array(value.toarray() if sp.issparse(value) else value, dtype=float, order="C")
     except (TypeError, ValueError):

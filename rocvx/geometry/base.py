@@ -17,6 +17,7 @@ from rocvx.errors import DataError, SetError
 from rocvx.geometry.arguments import numbers
 from rocvx.geometry.capabilities import Scale, Shapes, Shortcuts, Variants
 from rocvx.geometry.conic.shapes import Ball
+from rocvx.geometry.sparse import Nonzeros
 from rocvx.labels import align, attach, public
 from rocvx.tables import Table, read_table
 
@@ -45,6 +46,8 @@ class UncertaintySet(Scale, Shapes, Shortcuts, Variants):
     >>> isinstance(demand, rx.UncertaintySet), demand.shape
     (True, (2,))
     """
+
+    _nonzeros: Nonzeros | None = None  # see `rocvx.geometry.sparse`
 
     def _bound(self, program: Program, coefficients: Coefficients) -> Rows:
         """`_dualize`, where rows with numbers for coefficients become numbers."""
@@ -259,13 +262,16 @@ class UncertaintySet(Scale, Shapes, Shortcuts, Variants):
         return PROVIDERS["intersect"](self, other)
 
     def __repr__(self) -> str:
-        return call(type(self).__name__, self._details())
+        return call(type(self).__name__, self._arguments())
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text("\n".join([repr(self), *self._remarks().values()]))
 
     def _repr_html_(self) -> str:
-        return card(self._title(), {"shape": self._shape, **self._details(), **self._remarks()})
+        return card(self._title(), {"shape": self._shape, **self._arguments(), **self._remarks()})
+
+    def _arguments(self) -> dict[str, Any]:
+        return self._nonzeros.arguments if self._nonzeros else self._details()
 
     def _title(self) -> str:
         return type(self).__name__

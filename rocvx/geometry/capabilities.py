@@ -111,10 +111,6 @@ class Shortcuts(Required):
         """Whether a member stays one when any of its entries are set to those of `point`."""
         return False
 
-    def _nonzeros(self) -> np.ndarray | None:
-        """The only entries that can be other than zero, in rising order, if they are few."""
-        return None
-
     def _conic_form(self) -> ConicForm:
         """`_describe`, as matrices."""
         z = cp.Variable(self._size)

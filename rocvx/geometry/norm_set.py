@@ -18,6 +18,7 @@ from rocvx.geometry.arguments import radius_of
 from rocvx.geometry.base import Ball, UncertaintySet
 from rocvx.geometry.capabilities import Budgeted, Sides
 from rocvx.geometry.coordinates import Coordinates
+from rocvx.geometry.sparse import MaybeSparse
 from rocvx.labels import Labels, entry_names
 from rocvx.norms import NormLike, as_norm
 from rocvx.norms.exposure import Exposure, exposure_of
@@ -26,7 +27,7 @@ from rocvx.norms.scaling import row_units
 _FAR_BEYOND = 0.5  # of the range of the data
 
 
-class NormSet(UncertaintySet):
+class NormSet(MaybeSparse, UncertaintySet):
     """ξ = c + Bμ, where the norm of μ, in units of `up` and `down`, is at most the radius Δ.
 
     The largest ξᵀy is cᵀy + Δ‖t‖*, with t = max(up·Bᵀy, −down·Bᵀy).
@@ -98,7 +99,9 @@ class NormSet(UncertaintySet):
         return other
 
     def _copy(self) -> Self:
-        return copy.copy(self)
+        other = copy.copy(self)
+        other._coordinates, other._nonzeros = other._coordinates, None  # it is about to differ
+        return other
 
     def _under_any_norm(self) -> NormSet:
         """A fresh copy of a class whose norm is free."""

@@ -57,7 +57,7 @@ def report(problem: cp.Problem) -> pd.DataFrame:
             constraint  nominal_slack  dual
     0  demand <= stock            1.0   3.0
     """
-    instance = Model(problem, statement_in_force, as_solved=True).expand()
+    instance = Model(problem, statement_in_force, as_solved=True, compact=True).expand()
     values, items = instance.symbols.sources.values(), [problem.objective, *problem.constraints]
     has_duals = duals_are_current(problem)
     lines: dict[int, list[tuple]] = {}

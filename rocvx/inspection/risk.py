@@ -180,7 +180,8 @@ def risk_facts(risks: pd.DataFrame) -> dict[str, str]:
 
 def _terms_and_sides(symbols: Symbols, group: Group) -> Iterator[tuple[Term, np.ndarray]]:
     """Each risk term, with 1 for an entry of which more is worse, -1 if less is, 0 if unused."""
-    values, sides, forms = symbols.sources.values(), {}, [group.form]
+    values, forms = symbols.sources.values(), [group.form]
+    sides: dict[Term, np.ndarray] = {}
     while forms:
         form = forms.pop(0)
         for term, where, entry in symbols.split(form):

@@ -17,6 +17,7 @@ from rocvx._cvxpy.trees import dense_value, find
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.expansion import Expansion
 from rocvx.errors import UnsupportedError
+from rocvx.expressions.scattered import Scattered
 from rocvx.geometry.base import UncertaintySet
 from rocvx.modelling.overrides import with_sets
 from rocvx.modelling.reformulate import reformulate
@@ -86,10 +87,12 @@ class Model:
         *,
         over: Any = None,
         as_solved: bool = False,
+        compact: bool = False,
     ) -> None:
         """`read` finds the statement in a constraint or objective. `over` is as in `robust`.
 
-        With `as_solved`, each rule keeps the form that its present values belong to.
+        With `as_solved`, each rule keeps the form that its present values belong to. With
+        `compact`, the groups know a sparse set by its nonzeros alone, so it cannot be swapped.
         """
         if not isinstance(problem, cp.Problem):
             raise UnsupportedError(f"problem must be a cp.Problem; got {type(problem).__name__}.")
@@ -98,6 +101,7 @@ class Model:
         self.groups: list[Group] = []
         self.certain: dict[int, Any] = {}
         variables: dict[cp.Variable, None] = {}
+        scattered: dict[Any, Scattered] = {}
         recent: deque[Group] = deque(maxlen=_OPEN_GROUPS)
         items = [problem.objective, *problem.constraints]
         self._items, self._statements = items, (statements := _statements(items, read, over))
@@ -110,10 +114,11 @@ class Model:
                 variables |= dict.fromkeys(item.variables())
                 continue
             variables |= dict.fromkeys(find(statement.item, cp.Variable))
-            form = parser.parse(statement.resolved(self.policies)).scale(statement.sign)
+            parsed = statement.compact(scattered) if compact else statement
+            form = parser.parse(parsed.resolved(self.policies)).scale(statement.sign)
             affine = not self.symbols.curved(form)
             shareable = affine and not statement.is_objective
-            group = next((g for g in recent if shareable and g.accepts(statement)), None)
+            group = next((g for g in recent if shareable and g.accepts(parsed)), None)
             if group is None:
                 self.groups.append(group := Group(is_affine=affine))
                 if shareable:
@@ -121,7 +126,7 @@ class Model:
             group.statements.append(statement)
             group.places.append(place)
             group.forms.append(form)
-            group.sets |= statement.sets
+            group.sets |= parsed.sets
         self.variables = list(dict.fromkeys(map(holder_of, variables)))
         self._has_integers = any(_is_integer(variable) for variable in variables)
         if self.policies:

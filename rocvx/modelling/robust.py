@@ -116,10 +116,10 @@ def _rebuild(item: Any, wrapped: dict[int, Any]) -> Any:
 
 
 def _wrap(statement: Statement, policies: Policies) -> Any:
-    parser = Parser()
-    form = parser.parse(statement.resolved(policies)).scale(statement.sign)
+    parser, compact = Parser(), statement.compact({})
+    form = parser.parse(compact.resolved(policies)).scale(statement.sign)
     sources = parser.symbols.sources
-    expansion = reformulate(parser.symbols, form, statement.sets, statement.is_equality)
+    expansion = reformulate(parser.symbols, form, compact.sets, statement.is_equality)
     program = Program(sources)
     rows = expansion.bound(program).scale(statement.sign if statement.is_objective else 1)
     body = program.expression(rows, statement.expression.shape)

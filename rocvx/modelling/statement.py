@@ -12,7 +12,7 @@ from cvxpy.constraints import Equality, NonNeg, Zero
 
 from rocvx._cvxpy import Guarded
 from rocvx._cvxpy.printing import as_written, quote
-from rocvx._cvxpy.trees import find
+from rocvx._cvxpy.trees import find, substitute
 from rocvx.algebra.sources import Sources
 from rocvx.counterpart.expansion import Expansion, Sets
 from rocvx.errors import RocvxError, UnsupportedError
@@ -21,6 +21,8 @@ from rocvx.expressions.deferred import Following, resolve
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.policies import Policies
+from rocvx.expressions.scattered import Scattered
+from rocvx.expressions.uncertain import Uncertain
 from rocvx.modelling.constraints import as_rows, is_cone
 from rocvx.parsing.scan import find_uncertain
 
@@ -61,6 +63,21 @@ class Statement:
         return (
             resolve(self.expression, self.sets, policies) if self.follows_sets else self.expression
         )
+
+    def compact(self, known: dict[Any, Scattered]) -> Statement:
+        """The same rows over the nonzeros alone of any sparse sets. `known` is shared and grows."""
+        sparse = {u: own for u, own in self.sets.items() if own._nonzeros}
+        if not sparse or self._following:
+            return self
+        for uncertain, own in sparse.items():
+            if (uncertain, own) not in known and (found := own._nonzeros):
+                vector = Uncertain(found.values, uncertain.name())
+                known[uncertain, own] = Scattered(vector, found.places, uncertain.shape)
+        new = {u: known[u, own] for u, own in sparse.items()}
+        sets = {u: own for u, own in self.sets.items() if u not in sparse}
+        other = self.over(sets | {each.args[0]: each.args[0].set for each in new.values()})
+        vars(other)["expression"] = substitute(self.expression, new)
+        return other
 
     @property
     def is_cone(self) -> bool:

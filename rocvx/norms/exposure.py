@@ -53,6 +53,8 @@ class Exposure:
         tilt = y.scale(np.where(sign != 0, slope, shared * (up - down) / 2))
         t, rest = self.program.variables(len(own)), y.take(own)
         units = entry_units(rest.scale(np.maximum(up, down)[own]))
+        # A small weight beside a constant need not mean a small coefficient.
+        units = np.where(rest.any_term(rest.key == 0), np.maximum(units, 1.0), units)
         self.program.nonpositive(rest.scale(up[own] / units) - t)
         self.program.nonpositive(rest.scale(-down[own] / units) - t)
         return Rows.total([size, tilt, t.scale(units).collect(own, y.size)])

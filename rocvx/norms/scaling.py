@@ -24,6 +24,10 @@ def _weights(y: Rows) -> np.ndarray:
     return (y if y.key.all() else y.terms(y.key > 0)).largest
 
 
+def _constants(y: Rows) -> np.ndarray:
+    return y.terms(y.key == 0).largest
+
+
 def entry_units(y: Rows) -> np.ndarray:
     """What to divide each coefficient by, so that its largest weight of a decision is about 1."""
     return _rounded(_weights(y))
@@ -42,7 +46,11 @@ def row_units(coefficients: Coefficients, widths: np.ndarray) -> np.ndarray:
     most, least = np.zeros(size), np.full(size, np.inf)
     np.maximum.at(most, row, moves)
     np.minimum.at(least, row, np.where(moves > 0, moves, np.inf))
-    return _rounded(np.maximum(np.sqrt(most * np.minimum(least, most)), most / _MOST_SPREAD))
+    unit = np.maximum(np.sqrt(most * np.minimum(least, most)), most / _MOST_SPREAD)
+    # Decisions that offset a larger constant, as a rule's slopes do, are about that large.
+    offset = np.zeros(size)
+    np.maximum.at(offset, row, _constants(coefficients.y) * widths[coefficients.col])
+    return _rounded(np.where(offset > most, most, unit))
 
 
 def share_units(coefficients: Coefficients, widths: np.ndarray) -> np.ndarray:

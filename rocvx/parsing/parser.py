@@ -14,9 +14,11 @@ import scipy.sparse as sp
 from rocvx._cvxpy import rule_for
 from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import children, dense_value, postorder
+from rocvx.algebra.limits import require_room
 from rocvx.algebra.rows import Rows
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.deferred import Deferred
+from rocvx.expressions.scattered import Scattered
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.parsing.curved import curved, opaque
 from rocvx.parsing.linear import INDEXING, LINEAR
@@ -103,6 +105,8 @@ class Parser:
             if isinstance(node, Deferred):
                 term = Term(node, Kind.DEFERRED, Rows.stack(forms), 0, forms)
                 return entries(self.symbols.add(term))
+            if isinstance(node, Scattered):
+                return forms[0].collect(node.places, node.size)
             if linear := rule_for(node, LINEAR):
                 return linear(node, forms)
             if self._holds[node] is _Holds.UNCERTAINTY:
@@ -117,6 +121,7 @@ class Parser:
         if rule_for(node, INDEXING):
             return self._entries_of_leaf(node)
         if isinstance(node, Uncertain):
+            require_room(node.size, f"`{node.name()}`")
             return entries(self._term(node))
         return self.symbols.sources.rows(node)
 

@@ -30,8 +30,9 @@ def draw_backtest(
 ) -> tuple[Axes, Axes]:
     """`broken` marks the rows on which the drawn statement failed, and `failed` any failure."""
     if axes is None:
-        size = {"figsize": (9, 5.5), "height_ratios": (2, 1), "layout": "constrained"}
-        axes = plt.subplots(2, sharex=True, **size)[1]
+        _, axes = plt.subplots(
+            2, sharex=True, figsize=(9, 5.5), height_ratios=(2, 1), layout="constrained"
+        )
     if np.shape(axes) != (2,):
         raise DataError("ax must be a pair of axes, as plt.subplots(2, sharex=True)[1] gives.")
     upper, lower = axes
@@ -59,10 +60,10 @@ def _draw_plan(
     ax.plot(times, outcome, ".", color="#606060", markersize=4 * size, label="outcome")
     for rows, marker, label in (broken, "x", "failed"), (failed & ~broken, "+", "failed elsewhere"):
         if (rows := rows & ~np.isnan(outcome)).any():
-            look = {"color": COLORS[1], "markersize": 4 + 3 * size}
+            look: dict[str, Any] = {"color": COLORS[1], "markersize": 4 + 3 * size}
             ax.plot(times[rows], outcome[rows], marker, label=label, **look)
     if (undecided := np.isnan(plan)).any():
-        foot = {"transform": ax.get_xaxis_transform(), "color": COLORS[1]}
+        foot: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "color": COLORS[1]}
         ax.plot(times[undecided], np.full(undecided.sum(), 0.03), "^", label="no decision", **foot)
     ax.set_ymargin(0.15)
     ax.legend(fontsize="small", loc="upper left", ncols=5)

@@ -32,7 +32,11 @@ def draw_comparison(table: pd.DataFrame, x: str, ax: Axes | None, realized: bool
         name = f"{label}: promised" if realized else label
         ax.plot(solved[x], solved["objective"], label=name, markersize=5, **style)
         if realized:
-            hollow = style | {"gid": None, "markerfacecolor": "white", "linestyle": ":"}
+            hollow: dict[str, Any] = style | {
+                "gid": None,
+                "markerfacecolor": "white",
+                "linestyle": ":",
+            }
             ax.plot(solved[x], solved["realized"], label=f"{label}: realized", ms=6, **hollow)
         _mark_unsolved(ax, rows, x, 1.025 + 0.035 * number, style["color"])
     if x != "radius":

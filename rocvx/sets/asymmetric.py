@@ -10,6 +10,7 @@ from rocvx.algebra.spectral import invert
 from rocvx.geometry import arguments
 from rocvx.geometry.coordinates import Coordinates
 from rocvx.geometry.norm_set import NormSet
+from rocvx.geometry.sparse import keeps_sparse
 from rocvx.labels import attach
 from rocvx.norms import NormLike
 
@@ -17,14 +18,33 @@ from rocvx.norms import NormLike
 class Asymmetric(NormSet):
     """axesᵀ(ξ − center) = μ⁺ − μ⁻, with μ± ≥ 0 and ‖μ⁺/up + μ⁻/down‖ ≤ radius.
 
-    `axes` is the paper's Φ: any invertible matrix, by default the identity. `up` and `down` are
-    the deviations along each of its columns; the paper's P and Q are their reciprocals.
+    Parameters
+    ----------
+    center : float, array_like, Series, DataFrame or sparse matrix
+        The nominal value. It gives the set its shape and labels.
+    up, down : float or array_like
+        The deviations along each axis, as sizes. The paper's P and Q are their reciprocals.
+    axes : array_like or DataFrame, optional
+        The paper's Φ: any invertible matrix, with an axis in each column. By default each entry
+        moves on its own.
+    norm : float, "inf", DNorm or BudgetNorm, default 2
+        The norm: any p from 1, or one of the two budgeted norms.
+    radius : float or cp.Parameter, default 1
+        The size of the set. A Parameter must be a nonnegative scalar.
 
+    Raises
+    ------
+    SetError
+        If the arguments do not match in shape or labels, or one is out of range.
+
+    Examples
+    --------
     >>> demand = Asymmetric(100, up=30, down=10, radius=2)
     >>> demand.maximizer(1), demand.maximizer(-1)
     (160.0, 80.0)
     """
 
+    @keeps_sparse("center", "up", "down")
     def __init__(
         self,
         center: Any,

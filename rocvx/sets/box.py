@@ -16,13 +16,14 @@ from rocvx.geometry import arguments
 from rocvx.geometry.base import UncertaintySet
 from rocvx.geometry.conic.form import ConicForm
 from rocvx.geometry.intervals import nearest_sides, over_intervals
+from rocvx.geometry.sparse import MaybeSparse, keeps_sparse
 from rocvx.labels import Labels, attach, entry_names
 from rocvx.norms.exposure import Exposure
 
 _WIDE = 1e4  # times the bound that is nearer to zero, and at least this
 
 
-class Box(UncertaintySet):
+class Box(MaybeSparse, UncertaintySet):
     """An interval for each entry: lower ≤ ξ ≤ upper.
 
     The centre is the midpoint; for a half-line, its end; for a whole line, 0.
@@ -45,6 +46,7 @@ class Box(UncertaintySet):
     2.0
     """
 
+    @keeps_sparse("lower", "upper")
     def __init__(self, lower: Any, upper: Any) -> None:
         shapes = [
             arguments.numbers(v, n, True).shape for v, n in ((lower, "lower"), (upper, "upper"))

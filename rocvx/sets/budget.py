@@ -7,6 +7,7 @@ from typing import Any
 
 from rocvx.geometry import arguments
 from rocvx.geometry.norm_set import NormSet
+from rocvx.geometry.sparse import keeps_sparse
 from rocvx.norms.budgeted import BudgetNorm
 from rocvx.sets.asymmetric import Asymmetric
 
@@ -14,12 +15,29 @@ from rocvx.sets.asymmetric import Asymmetric
 class Budget(NormSet):
     """Each entry moves a fraction of its deviation, up or down; the fractions sum to at most Γ.
 
-    `gamma` is Γ, any number from 0. `down` defaults to `up`.
+    Parameters
+    ----------
+    center : float, array_like, Series, DataFrame or sparse matrix
+        The nominal value. It gives the set its shape and labels.
+    up : float or array_like
+        How far each entry can rise.
+    down : float or array_like, optional
+        How far each entry can fall, as a size; by default as far as it can rise.
+    gamma : float
+        Γ, any number from 0: about how many entries can be at their worst at once.
 
+    Raises
+    ------
+    SetError
+        If the arguments do not match in shape or labels, or one is out of range.
+
+    Examples
+    --------
     >>> Budget([10, 10, 10], [3, 2, 1], gamma=1.5).support([1, 1, 1])
     34.0
     """
 
+    @keeps_sparse("center", "up", "down")
     def __init__(self, center: Any, up: Any, down: Any = None, *, gamma: float) -> None:
         self._gamma = arguments.nonnegative(gamma, "gamma")
         self._general = general = Asymmetric(center, up, up if down is None else down)

@@ -56,7 +56,7 @@ class Ellipsoid(Symmetric):
         if coverage is not None:
             if isinstance(radius, cp.Parameter) or radius != 1:
                 raise SetError("Give radius or coverage, not both: coverage sets the radius.")
-            radius = _normal_radius(coverage, np.count_nonzero(principal(self._cov).spreads))
+            radius = _normal_radius(coverage, int(np.count_nonzero(principal(self._cov).spreads)))
         self._general = general
         NormSet.__init__(self, general.shape, general._labels, general._coordinates, 2, radius)
 

@@ -131,19 +131,19 @@ class Intersection(ConicSet):
         return self._split.sole._sides() if self._split.sole else super()._sides()
 
     def _budget(self) -> Budgeted | None:
-        return self._split.sole and self._split.sole._budget()
+        return self._split.sole._budget() if self._split.sole else None
 
     def _ball(self) -> Ball | None:
         return self._split.sole._ball() if self._split.sole else super()._ball()
 
     def _vertices(self) -> np.ndarray | None:
-        return self._split.sole and self._split.sole._vertices()
+        return self._split.sole._vertices() if self._split.sole else None
 
     def _corners(self, limit: int) -> np.ndarray | None:
         return self._split.sole._corners(limit) if self._split.sole else super()._corners(limit)
 
     def _directions(self) -> sp.csr_array | None:
-        return self._split.sole and self._split.sole._directions()
+        return self._split.sole._directions() if self._split.sole else None
 
     def _contains(self, points: np.ndarray, skip: UncertaintySet | None = None) -> np.ndarray:
         inside = np.ones(len(points), dtype=bool)

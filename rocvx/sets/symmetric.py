@@ -11,6 +11,7 @@ from rocvx.errors import SetError
 from rocvx.geometry import arguments
 from rocvx.geometry.coordinates import Coordinates
 from rocvx.geometry.norm_set import NormSet
+from rocvx.geometry.sparse import keeps_sparse
 from rocvx.labels import Labels, attach
 from rocvx.norms import NormLike
 
@@ -18,13 +19,30 @@ from rocvx.norms import NormLike
 class Symmetric(NormSet):
     """ξ = center + scale·z, with ‖z‖ ≤ radius.
 
-    `scale` is a deviation for each entry or, for a centre with p entries, a (p, k) matrix of any
-    rank. In the paper's terms, scale is M⁻¹ and radius is Δ.
+    Parameters
+    ----------
+    center : float, array_like, Series, DataFrame or sparse matrix
+        The nominal value. It gives the set its shape and labels.
+    scale : float or array_like
+        A deviation for each entry or, for a centre with p entries, a (p, k) matrix of any rank. It
+        is the paper's M⁻¹.
+    norm : float, "inf", DNorm or BudgetNorm, default 2
+        The norm: any p from 1, or one of the two budgeted norms.
+    radius : float or cp.Parameter, default 1
+        The size of the set. A Parameter must be a nonnegative scalar.
 
+    Raises
+    ------
+    SetError
+        If the arguments do not match in shape or labels, or one is out of range.
+
+    Examples
+    --------
     >>> Symmetric([10, 20], [3, 4]).support([1, 1])
     35.0
     """
 
+    @keeps_sparse("center", "scale")
     def __init__(self, center: Any, scale: Any, *, norm: NormLike = 2, radius: Any = 1) -> None:
         point = arguments.numbers(center, "center")
         shape = point.shape
@@ -46,14 +64,62 @@ class Symmetric(NormSet):
 
     @staticmethod
     def from_matrix(center: Any, M: Any, *, norm: NormLike = 2, radius: Any = 1) -> Symmetric:
-        """‖M(ξ − center)‖ ≤ radius, for an invertible M."""
+        """‖M(ξ − center)‖ ≤ radius, for an invertible M.
+
+        Parameters
+        ----------
+        center : array_like or Series
+            The nominal value.
+        M : array_like or DataFrame
+            The paper's M, with a column for each entry.
+        norm, radius
+            As for `Symmetric`.
+
+        Returns
+        -------
+        Symmetric
+
+        Raises
+        ------
+        SetError
+            If `M` is not such a matrix.
+
+        Examples
+        --------
+        >>> Symmetric.from_matrix([0, 0], [[5, 0], [0, 0.5]]).support([0, 1])
+        2.0
+        """
         point, labels = _center(center, M, "M", axis=1)
         square = arguments.square(M, "M", point.size, labels, by=(1,))
         return _with_basis(point, labels, invert(square, "M"), norm, radius, inverse=square)
 
     @staticmethod
     def from_covariance(center: Any, cov: Any, *, norm: NormLike = 2, radius: Any = 1) -> Symmetric:
-        """The set whose scale is the symmetric square root of `cov`, which may be singular."""
+        """The set whose scale is the symmetric square root of `cov`, which may be singular.
+
+        Parameters
+        ----------
+        center : array_like or Series
+            The nominal value.
+        cov : array_like or DataFrame
+            A positive semidefinite matrix.
+        norm, radius
+            As for `Symmetric`.
+
+        Returns
+        -------
+        Symmetric
+
+        Raises
+        ------
+        SetError
+            If `cov` is not such a matrix.
+
+        Examples
+        --------
+        >>> Symmetric.from_covariance([0, 0], [[4, 0], [0, 1]], radius=1.5).support([1, 0])
+        3.0
+        """
         point, labels = _center(center, cov, "cov", axis=0)
         root = principal(arguments.square(cov, "cov", point.size, labels, by=(0, 1))).root()
         return _with_basis(point, labels, root, norm, radius)

@@ -16,7 +16,7 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
 
 from rocvx._cvxpy import Snapshot
-from rocvx._cvxpy.trees import dense_value
+from rocvx._cvxpy.trees import known_value
 from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.errors import RocvxError
@@ -124,13 +124,13 @@ class _Check:
 
     def _certain(self, item: Any) -> Miss | None:
         def excess() -> np.ndarray:
-            return _EXCESS[type(item)](np.ravel(dense_value(item.expr)))
+            return _EXCESS[type(item)](np.ravel(known_value(item.expr)))
 
         # A point that is a hair outside the domain of log or sqrt has no value there.
         found = np.nan_to_num(excess(), nan=0.0, posinf=0.0)
         if not (found > 0).any():
             return None
-        side = np.abs(np.broadcast_to(dense_value(item.args[-1]), item.shape)).ravel()
+        side = np.abs(np.broadcast_to(known_value(item.args[-1]), item.shape)).ravel()
         if worst := self._worst(found, side, partial(self._sizes.probed, excess, item.variables)):
             error, row = worst
             return _broken(f"{_name(item, item.expr, row)} is broken", found[row], error)
@@ -141,7 +141,7 @@ class _Check:
             return None
 
         def value() -> np.ndarray:
-            return np.ravel(dense_value(item.expr))
+            return np.ravel(known_value(item.expr))
 
         if not np.isfinite(found := value()[0]):
             return None

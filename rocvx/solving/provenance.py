@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy import Snapshot, record_outcome
-from rocvx._cvxpy.trees import dense_value
+from rocvx._cvxpy.trees import known_value
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.modelling.model import Instance, Model
 from rocvx.modelling.statement import Statement, is_wrapped, open_statement, statement_of
@@ -25,10 +25,12 @@ class _Record:
     def __init__(self, problem: cp.Problem, parameters: list[cp.Parameter]) -> None:
         self.solution = problem.solution
         self.duals = Snapshot(d for c in problem.constraints for d in c.dual_variables)
-        self._parameters = [(p, np.array(dense_value(p))) for p in parameters]
+        self._parameters = [(p, np.array(known_value(p))) for p in parameters]
 
     def same_parameters(self) -> bool:
-        return all(np.array_equal(dense_value(p), value) for p, value in self._parameters)
+        return all(
+            np.array_equal(known_value(p), value, equal_nan=True) for p, value in self._parameters
+        )
 
 
 def parameters_of(problem: cp.Problem, instance: Instance) -> list[cp.Parameter]:
@@ -63,7 +65,7 @@ def adopt(
     items, solution = [problem.objective, *problem.constraints], Snapshot(instance.model.variables)
     for group, expansion in instance.parts():
         for place, statement in zip(group.places, group.statements, strict=True):
-            sets = {u: expansion.sets[u] for u in statement.sets}
+            sets = {u: expansion.sets.get(u, own) for u, own in statement.sets.items()}
             items[place]._rocvx_tuned = solution, sets
             for node in statement.nominals:
                 node.remember(solution, node.over(sets, instance.model.policies))
@@ -86,7 +88,7 @@ def value_is_current(problem: cp.Problem) -> bool:
         return False
     solved = problem.solution.primal_vars
     held = [v for v in problem.variables() if v.id in solved]
-    if not all(np.array_equal(solved[v.id], dense_value(v)) for v in held):
+    if not all(np.array_equal(solved[v.id], known_value(v)) for v in held):
         return False
     if record := _record(problem):
         return record.same_parameters()

@@ -33,7 +33,7 @@ class Session:
 
     def __init__(self, problem: cp.Problem, method: str, over: Any, settings: Settings) -> None:
         self._choices = _choices(method, over, settings)
-        self.instance = Model(problem, over=over).expand()
+        self.instance = Model(problem, over=over, compact=True).expand()
         self.parameters = parameters_of(problem, self.instance)
         again = 0 < sum(parameter.size for parameter in self.parameters) <= _FEW_PARAMETERS
         self.prepared = Prepared(self.instance, method, settings, again=again)

@@ -148,7 +148,8 @@ class Settings:
 def _entries(path: Any, others: dict[str, Any]) -> list[dict[str, Any]]:
     if others.pop("solver", None) is not None:
         raise UnsupportedError("Give solver or solver_path, but not both.")
-    entries = [(e, {}) if isinstance(e, str) else e for e in path] if type(path) is list else []
+    given = path if type(path) is list else []
+    entries: list[Any] = [(e, {}) if isinstance(e, str) else e for e in given]
     if not entries or not all(
         isinstance(e, tuple) and len(e) == 2 and isinstance(e[1], dict) for e in entries
     ):

@@ -53,7 +53,6 @@ ATOMS = {
     "dist_ratio": "dist_ratio(v, np.array([2.0, 2.0]), np.array([9.0, 9.0]))",
     "one_minus_pos": "one_minus_pos(v / 9)",
     "eye_minus_inv": "eye_minus_inv(M / 20)",
-    "gmatmul": "gmatmul(np.eye(2), exp(v))",
     "gen_lambda_max": "gen_lambda_max(M, np.eye(2))",
     "lambda_sum_largest": "lambda_sum_largest(M, 1)",
     "quantum_rel_entr": "quantum_rel_entr(wraps.hermitian_wrap(M), np.eye(2))",
@@ -94,7 +93,7 @@ HIDING = {
     "huber": "huber(x, scalar)",
     "Power": "power(x, scalar)",
 }
-NO_UNCERTAIN_ARGUMENT = "Constant Parameter CallbackParam Not And Or Xor"
+NO_UNCERTAIN_ARGUMENT = "Constant Parameter CallbackParam Not And Or Xor gmatmul"
 BASES = (
     "Elementwise LogicExpression _NaryLogicExpression "
     "SymbolicQuadForm SvecPSD"  # made only while CVXPY rewrites a problem

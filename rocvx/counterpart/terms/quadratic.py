@@ -32,7 +32,7 @@ def over_ellipsoid(context: Context, form: Rows) -> Expansion | None:
         ball = _ball(
             context.sets[leaf.expression], held.indices[slice(*held.indptr[row : row + 2])]
         )
-        part = ball and _of_row(symbols, inner.take(np.array([row])), row, leaf, ball)
+        part = ball and _of_row(symbols, inner.take(np.array([row])), int(row), leaf, ball)
         if part is None:
             return None
         parts.append(part)

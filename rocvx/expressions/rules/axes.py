@@ -56,8 +56,8 @@ def structure(own: UncertaintySet) -> Structure | None:
     if isinstance(own, Intersection):
         for part in sorted(own._parts, key=lambda p: (not p._is_fitted, isinstance(p, Box))):
             if inner := structure(part):
-                others = tuple(each for each in own._parts if each is not part)
-                return inner._replace(others=inner.others + others)
+                rest = tuple(each for each in own._parts if each is not part)
+                return inner._replace(others=inner.others + rest)
     return None
 
 

@@ -67,7 +67,7 @@ def _forward(train: Train, features: pd.DataFrame, values: np.ndarray) -> np.nda
 
 
 def _is_positive(values: np.ndarray) -> np.ndarray:
-    return (values > 0).all(axis=0)
+    return values.min(axis=0) > 0
 
 
 class Default:

@@ -68,7 +68,7 @@ def _extreme_rays(cone: np.ndarray, limit: int) -> np.ndarray | None:
         return None
     rays, tight = _unit_rows(np.linalg.inv(cone[order[:width]]).T), np.zeros((width, count), bool)
     tight[:, order[:width]] = ~np.eye(width, dtype=bool)
-    work = _PAIRS * (limit + 100)
+    work: float = _PAIRS * (limit + 100)
     for row in np.sort(order[width:]):
         values = rays @ cone[row]
         inside, outside = np.flatnonzero(values > _ZERO), np.flatnonzero(values < -_ZERO)

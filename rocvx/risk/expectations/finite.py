@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Self, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -226,7 +226,7 @@ def _is_zero(radius: cp.Parameter) -> float | None:
     return None if radius.value is None else float(radius.value == 0)
 
 
-_Radius = float | cp.Parameter
+_Radius: TypeAlias = float | cp.Parameter
 _DUALS: dict[str, Callable[[Program, Rows, _Layout, _Radius], Rows]] = {
     "kl": _kullback_leibler,
     "burg": _burg,

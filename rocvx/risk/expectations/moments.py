@@ -126,7 +126,7 @@ class OverMoments(OfPieces[Moments]):
         own = copy.copy(self.own)
         sides = ((own._center + way * _FAR * self.units).reshape(own.shape) for way in (-1, 1))
         own._stand_for(own._support & Box(*sides))
-        return replace(self, own=own)
+        return replace(self, own=own)  # type: ignore[arg-type]
 
     def distribution(self, trace: Trace) -> Distribution | None:
         own, loss, units = self.own, self.loss, self.units
@@ -185,7 +185,9 @@ def _second_moment(
         traces.append(matrix.take(np.diag(place)[:-1]).collect(np.full(side, block), len(sides)))
         for piece in np.flatnonzero(loss.block == block):
             border = v.take(np.flatnonzero(slopes.row == piece)).scale(0.5)
-            program.semidefinite(Rows.stack([matrix, border, gains.take(piece[None])]).take(place))
+            program.semidefinite(
+                Rows.stack([matrix, border, gains.take(np.array([piece]))]).take(place)
+            )
     return gains, Rows.total(traces).collect(loss.row[loss.branch], loss.size)
 
 

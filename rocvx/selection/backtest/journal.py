@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx._cvxpy.trees import dense_value, find
+from rocvx._cvxpy.trees import find, known_value
 from rocvx.expressions.adjustable import Adjustable
 from rocvx.inspection.failures import Points, outcomes
 from rocvx.inspection.risk import has_risk_terms, objective_terms, pooled_objective
@@ -82,7 +82,7 @@ class Journal:
         self._record_statements(instance, points, row)
         self._inside += all(own._contains(points[u])[0] for (u, _), own in decision.sets.items())
         for variable in self._variables:
-            self._values[variable][row] = np.ravel(dense_value(variable))
+            self._values[variable][row] = np.ravel(known_value(variable))
         for rule in self._rules:
             seen = {u: values.reshape(u.shape) for u, values in points.items()}
             self._values[rule][row] = np.ravel(rule.at(seen))
@@ -136,5 +136,5 @@ class Journal:
 def _columns(variable: Any) -> pd.Index:
     if not variable.shape:
         return pd.Index([variable.name()])
-    labels = getattr(variable, "_labels", ())
+    labels: Any = getattr(variable, "_labels", ())
     return labels[0] if len(labels) == 1 else pd.Index(entry_names(variable.shape, labels))

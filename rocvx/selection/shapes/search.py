@@ -87,7 +87,8 @@ def _relaxed(study: Study) -> Study | None:
     except RocvxError:
         return None
     # A method that the user named may be one for integers alone.
-    return model and study._replace(model=model, solving=study.solving._replace(method="auto"))
+    solving = study.solving._replace(method="auto")
+    return study._replace(model=model, solving=solving) if model else None
 
 
 def _search(choices: dict[str, Any], jobs: Jobs) -> list[Candidate]:
@@ -156,8 +157,8 @@ def _learned(study: Study, start: Candidate) -> Iterator[Candidate]:
     learned = found and learn_factors(found, study.target, start.recipe.kind == "symmetric")
     if found and learned and learned.saving > _WORTHWHILE:
         factors = tuple(
-            Factors(*both, shape.shape, shape._labels)
-            for both, shape in zip(learned.factors, sets.plain, strict=True)
+            Factors(up, down, shape.shape, shape._labels)
+            for (up, down), shape in zip(learned.factors, sets.plain, strict=True)
         )
-        recipe = replace(start.recipe, spread=ScaledSpread(start.recipe.spread, factors))
+        recipe = replace(start.recipe, spread=ScaledSpread(start.recipe._measure, factors))
         yield from _scored(study, Candidate(recipe, optimism=learned.optimism * found.costs.sum()))

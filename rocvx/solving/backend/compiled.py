@@ -72,7 +72,7 @@ class Compiled:
         if answer.x is not None:
             value = np.float64(self._sense * (form.objective(answer.x) + form.offset))
         elif answer.status in (*INFEASIBLE, *UNBOUNDED):
-            value = self._sense * (np.inf if answer.status in INFEASIBLE else -np.inf)
+            value = np.float64(self._sense * (np.inf if answer.status in INFEASIBLE else -np.inf))
         if answer.bound is not None and answer.status == cp.USER_LIMIT:
             bound = self._sense * (answer.bound + form.offset)
         units = None if answer.units is None else partial(self._units, answer.units)

@@ -139,6 +139,12 @@ class Answer:
     units: np.ndarray | None = None
     reason: str = ""
 
+    @property
+    def point(self) -> np.ndarray:
+        """`x`, of an answer that has one."""
+        assert self.x is not None
+        return self.x
+
 
 def columns_of(matrix: sp.csc_array) -> np.ndarray:
     """The column of each stored entry."""

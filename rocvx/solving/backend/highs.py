@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from types import SimpleNamespace
+from typing import Any
 
 import cvxpy as cp
 import highspy
@@ -74,7 +75,7 @@ class HighsModel:
             form.integer.astype(np.int32),
         )
 
-    def _set(self, options: dict[str, object]) -> None:
+    def _set(self, options: dict[str, Any]) -> None:
         for name, value in options.items():
             if self.highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise ValueError(f"HiGHS does not take the option {name}={value!r}.")

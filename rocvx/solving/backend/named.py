@@ -13,7 +13,7 @@ from rocvx._cvxpy.solver import solve_quietly
 from rocvx.solving.backend.form import Answer, Form
 from rocvx.solving.settings import INTEGER_GAP, Settings
 
-_EXACT_INTEGERS = {
+_EXACT_INTEGERS: dict[str, dict[str, Any]] = {
     "HIGHS": {"mip_rel_gap": INTEGER_GAP},
     "GUROBI": {"MIPGap": INTEGER_GAP},
     "COPT": {"RelGap": INTEGER_GAP},

@@ -116,7 +116,7 @@ def _near_one(numbers: np.ndarray) -> bool:
     if not len(sizes):
         return True
     within = sizes.max() <= 2.0**_LARGEST and sizes.min() >= 2.0**_SMALLEST
-    return within and np.count_nonzero(sizes < 2.0**_SMALL) <= _FEW * len(sizes)
+    return bool(within and np.count_nonzero(sizes < 2.0**_SMALL) <= _FEW * len(sizes))
 
 
 def _is_felt(form: Form) -> bool:

@@ -52,7 +52,9 @@ class Symmetries:
             parts.append(self._columns(np.append(bases, last), np.tile(each, 2), weights))
         self.freedom = sp.hstack([part for part in parts if part.shape[1]], format="csr")
 
-    def _columns(self, row: np.ndarray, column: np.ndarray, weight: object) -> sp.coo_array:
+    def _columns(
+        self, row: np.ndarray, column: np.ndarray, weight: np.ndarray | float
+    ) -> sp.coo_array:
         shape = self._size, int(column.max(initial=-1)) + 1
         return sp.coo_array((np.ones(len(row)) * weight, (row, column)), shape)
 

@@ -73,7 +73,7 @@ class CutSearch:
                 bound = bounds.pop(0)
                 continue
             if bound is None:
-                self._bound = self._master.form.objective(answer.x)
+                self._bound = self._master.form.objective(answer.point)
             violations = self._judge(answer)
             if not any(each.broken.any() for each in violations):
                 if bound is None and self._live.confirm(settings):
@@ -109,9 +109,9 @@ class CutSearch:
 
     def _judge(self, answer: Answer) -> list[Violation]:
         """Each pool's violation. The point is kept if it is safe and the best so far."""
-        values = self._master.values(answer.x)
+        values = self._master.values(answer.point)
         violations = [pool.violation(values, self._units) for pool in self._pools]
-        value, is_safe = self._master.form.objective(answer.x), True
+        value, is_safe = self._master.form.objective(answer.point), True
         for pool, each in zip(self._pools, violations, strict=True):
             if pool.group.is_objective:
                 value += each.excess.max()

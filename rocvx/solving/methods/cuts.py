@@ -92,7 +92,7 @@ def _is_sparse_lp(instance: Instance) -> bool:
             if (part.coefficients.y.counts[costly] > 1).any():  # a rule's slopes need many cuts
                 return False
             added += int(costly.sum())
-            rows += np.count_nonzero(part.coefficients.sum(costly))
+            rows += int(np.count_nonzero(part.coefficients.sum(costly)))
     if not _SPARSE_COUNTERPART <= added <= _SHORT_ROW * rows:
         return False
     certain = instance.model.certain.values()

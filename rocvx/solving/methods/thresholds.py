@@ -36,10 +36,10 @@ _FEW_FRACTIONS = 0.1  # of the integers that are not zero
 
 
 class Node(NamedTuple):
-    """A bound on the objective, as minimized, over `count` thresholds from `first`."""
+    """A bound on the objective, as minimized, over `width` thresholds from `first`."""
 
     bound: float
-    count: int
+    width: int
     first: int
 
 
@@ -86,7 +86,7 @@ def solve_by_thresholds(
             return master.store(Answer(cp.INFEASIBLE))
         fractions = tree.fractions(point)
         if not fractions and settings.solver in (None, cp.HIGHS):
-            x = np.where(master.form.integer, np.round(point.x) + 0.0, point.x)
+            x = np.where(master.form.integer, np.round(point.point) + 0.0, point.point)
             outcome = master.store(replace(point, x=x, z=None))
             return replace(outcome, value=_true_value(instance, outcome))
         price = (leaf.bound - tree.nominal_bound) / (abs(leaf.bound) or 1.0)
@@ -98,7 +98,7 @@ def solve_by_thresholds(
 
 
 def _price_needed(fractions: int, point: Answer, master: Master) -> float:
-    used = np.count_nonzero(np.abs(point.x[master.form.integer]) > _WHOLE)
+    used = np.count_nonzero(np.abs(point.point[master.form.integer]) > _WHOLE)
     return _LOW_PRICE if fractions <= max(2, _FEW_FRACTIONS * used) else _HIGH_PRICE
 
 
@@ -129,7 +129,7 @@ def _finish(row: BudgetRow, harms: Harms, tree: _Tree, leaf: Node, settings: Set
     cutoff = best - INTEGER_GAP * abs(best) if first.optimal else np.inf
     if not (waiting := tree.open_nodes(cutoff, settings)):
         return first
-    start, end = min(n.first for n in waiting), max(n.first + n.count for n in waiting)
+    start, end = min(n.first for n in waiting), max(n.first + n.width for n in waiting)
     second = _solve(row, harms, start, end, settings)
     if not (second.optimal or second.hit_limit or second.status == cp.INFEASIBLE):
         raise _Unsettled
@@ -173,7 +173,7 @@ class _Tree:
     def best_leaf(self, settings: Settings) -> tuple[Node, Answer | None]:
         """Take out the threshold with the least bound. Its LP has no point if none has."""
         settings = _for_bounds(settings)
-        while (node := heapq.heappop(self._heap)).count > 1 and node.bound < np.inf:
+        while (node := heapq.heappop(self._heap)).width > 1 and node.bound < np.inf:
             for child in self._children(node, settings):
                 heapq.heappush(self._heap, child)
         return node, self._points.get(node)
@@ -183,7 +183,7 @@ class _Tree:
         nodes = sorted((n for n in self._heap if n.bound < cutoff), key=lambda n: n.first)
         settings = _for_bounds(settings)
         for side in 0, -1:
-            while nodes and nodes[side].count > 1:
+            while nodes and nodes[side].width > 1:
                 try:
                     children = self._children(nodes[side], settings)
                 except _Unsettled:
@@ -195,12 +195,12 @@ class _Tree:
 
     def fractions(self, point: Answer) -> int:
         """How many integers are not whole."""
-        x = point.x[self._master.form.integer]
-        return np.count_nonzero(np.abs(x - np.round(x)) > _WHOLE)
+        x = point.point[self._master.form.integer]
+        return int(np.count_nonzero(np.abs(x - np.round(x)) > _WHOLE))
 
     def _children(self, node: Node, settings: Settings) -> list[Node]:
-        half = node.count // 2
-        ranges = (node.first, half), (node.first + half, node.count - half)
+        half = node.width // 2
+        ranges = (node.first, half), (node.first + half, node.width - half)
         return [self._node(first, count, node.bound, settings) for first, count in ranges]
 
     def _node(self, first: int, count: int, parent: float, settings: Settings) -> Node:

@@ -29,7 +29,7 @@ class Moves(NamedTuple):
 
     @property
     def ways(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.rise.any(axis=0), self.fall.any(axis=0)
+        return np.abs(self.rise).sum(axis=0) > 0, np.abs(self.fall).sum(axis=0) > 0
 
     @property
     def gamma(self) -> float | None:

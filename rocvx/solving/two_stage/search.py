@@ -47,7 +47,8 @@ class Search:
 
     def _worse(self, scored: Iterable[tuple[Score, np.ndarray]]) -> list[np.ndarray]:
         """The worst few of the new scenarios that break the promise."""
-        limit, found = Score(0.0, self.promise + _GAP * self.size), {}
+        limit = Score(0.0, self.promise + _GAP * self.size)
+        found: dict[bytes, np.ndarray] = {}
         for _, point in sorted((p for p in scored if p[0] > limit), key=lambda p: p[0])[::-1]:
             if point.tobytes() not in self._seen:
                 found.setdefault(point.tobytes(), point)
