@@ -162,8 +162,9 @@ class Program:
         for parts, equal in (self._nonpositive, False), (self._zero, True):
             rows = Rows.stack([Rows.zeros(0), *parts])
             if len(rows.row):
-                expression = self.expression(rows.take(np.flatnonzero(rows.counts)))
-                found.append(expression == 0 if equal else expression <= 0)
+                # The classes themselves spare CVXPY the forming of `expression - 0`.
+                expression = self.expression(-rows.take(np.flatnonzero(rows.counts)))
+                found.append(cp.Zero(expression) if equal else cp.NonNeg(expression))
         return found
 
     def placeholder(self) -> cp.Expression | None:

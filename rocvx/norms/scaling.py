@@ -11,7 +11,7 @@ from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.rows import Rows
 
 _NEAR_ONE = 32.0
-_MOST_SPREAD = 1e3
+_MOST_SPREAD = 32.0
 
 
 def _rounded(sizes: np.ndarray) -> np.ndarray:
