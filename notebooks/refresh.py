@@ -1,5 +1,6 @@
 """Run the notebooks in place, and redraw the pictures in docs/images."""
 
+import os
 import re
 from pathlib import Path
 
@@ -14,7 +15,8 @@ ROOT = Path(__file__).resolve().parent.parent
 
 def run(path: Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=600, record_timing=False).execute()
+    inline = os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+    NotebookClient(notebook, timeout=600, record_timing=False).execute(env=inline)
     notebook.metadata["language_info"] = {"name": "python"}
     for cell in notebook.cells:
         if cell.cell_type == "code":  # a progress bar is of no use on a saved page
@@ -37,11 +39,6 @@ def draw_readme() -> None:
     exec(
         re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[0], names
     )
-    history = names["history"]
-    _, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
-    for kind in "symmetric", "asymmetric":
-        rx.fit(history, kind, norm=rx.DNorm(1.5)).plot(history, ax=left, label=kind)
-    rx.compare(names["problem"], history).plot(ax=right)
     plt.savefig(ROOT / "docs/images/readme.png", dpi=90)
 
 

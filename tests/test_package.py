@@ -1,5 +1,6 @@
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -44,8 +45,10 @@ def test_every_error_can_come_back_from_a_worker_process():
 
 def test_the_demo_shows_cost_beside_risk(capsys):
     main()
-    lines = [line for line in capsys.readouterr().out.splitlines() if "optimal" in line]
-    assert len(lines) == 8 and all("%" in line for line in lines)
+    text = capsys.readouterr().out
+    lines = [line for line in text.splitlines() if "optimal" in line]
+    assert len(lines) == 10 and all("%" in line for line in lines)
+    assert int(re.findall(r"needs (\d+)% less", text)[0]) >= 20
 
 
 def test_the_wheel_runs_the_readme_in_a_clean_environment(tmp_path):

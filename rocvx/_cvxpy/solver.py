@@ -53,6 +53,8 @@ class Compilation:
         with _COMPILING, _fresh_leaves([*self._variables, *parameters]):
             if parameters and not options.get("enforce_dpp"):
                 options.setdefault("ignore_dpp", not (reuse and problem.is_dpp()))
+            if not problem._supports_cpp() or problem._max_ndim() > 2:
+                options.setdefault("canon_backend", "SCIPY")  # CVXPY would warn, and then do so
             self._data, self._chain, self._inverse = problem.get_problem_data(
                 _TARGET, solver_opts=quadratic, **options
             )

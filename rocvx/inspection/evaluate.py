@@ -20,6 +20,8 @@ from rocvx.modelling.statement import describe
 from rocvx.solving.outcome import SOLVED
 from rocvx.solving.provenance import statement_in_force, value_is_current
 
+_RATES = "violation", "violation_upper", "confidence", "constraints broken", "objective missed"
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Evaluation(Displayed):
@@ -49,7 +51,10 @@ class Evaluation(Displayed):
 
     def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame]:
         risk = percentages(violation=self.violation, violation_upper=self.violation_upper)
-        return "Evaluation", {**risk, **self._facts}, self.table
+        facts = {**risk, **self._facts}
+        if self.table["violation"].isna().all():  # no observation could have failed
+            facts = {name: value for name, value in facts.items() if name not in _RATES}
+        return "Evaluation", facts, self.table
 
 
 def evaluate(

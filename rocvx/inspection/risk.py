@@ -174,7 +174,7 @@ def risk_facts(risks: pd.DataFrame) -> dict[str, str]:
     more = f" `.risks` has all {len(risks)}." if len(risks) > len(facts) else ""
     return {
         **facts,
-        "risk terms": f"No one observation breaks them, so violation omits them.{more}",
+        "risk terms": f"No one observation breaks them, so they have no violation rate.{more}",
     }
 
 
