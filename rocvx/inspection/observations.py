@@ -68,10 +68,10 @@ def observe(
         raise UnsupportedError(
             "The problem holds no Uncertain, so there is nothing to match data to."
         )
-    if _names_uncertains(data, labels):
+    if names_uncertains(data, labels):
         given = by_uncertain(data, labels, what)
     else:
-        given = _share_out(data, labels, what)
+        given = share_out(data, labels, what)
     if lacking := [u.name() for u in labels if u not in given]:
         raise DataError(
             f"{what} has nothing for {listing(lacking)}. Pass {{uncertain: table}} for each, by "
@@ -93,7 +93,7 @@ def observe(
     return Observations(tables) if keep is None else Observations(tables).take(keep)
 
 
-def _names_uncertains(data: Any, labels: dict[cp.Expression, Labels]) -> bool:
+def names_uncertains(data: Any, labels: dict[cp.Expression, Labels]) -> bool:
     """Whether a dict gives a table for each `Uncertain`, and not the columns of one table."""
     if not isinstance(data, Mapping):
         return False
@@ -105,7 +105,7 @@ def _names_uncertains(data: Any, labels: dict[cp.Expression, Labels]) -> bool:
     )
 
 
-def _share_out(
+def share_out(
     data: Any, labels: dict[cp.Expression, Labels], what: str
 ) -> dict[cp.Expression, Any]:
     """One table for the only `Uncertain`, or split among several by their labels or names."""

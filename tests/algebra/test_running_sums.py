@@ -136,6 +136,7 @@ def test_stocks_that_share_shipments_are_each_carried(written_out):
 
 
 @pytest.mark.parametrize("kept", [(0, 1, 2), (0, 1, 3), (0, 1, 2, 3)])
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # the optima are compared
 def test_each_result_of_robust_stands_alone(kept, solver, written_out):
     problem, _ = inventory(18)
 

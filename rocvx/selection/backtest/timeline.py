@@ -19,7 +19,7 @@ from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.fitting.forecast.conditional import Conditional
 from rocvx.fitting.forecast.history import History, histories, read_beside
 from rocvx.geometry.base import UncertaintySet
-from rocvx.inspection.observations import _names_uncertains, _share_out, observe
+from rocvx.inspection.observations import names_uncertains, share_out, observe
 from rocvx.labels import listing
 from rocvx.modelling.model import Model
 from rocvx.selection.refitting import uses
@@ -112,9 +112,9 @@ def _forecasts(forecast: Any, tables: dict[cp.Expression, Table]) -> dict[cp.Exp
     if forecast is None:
         return {}
     labels = {u: table.labels for u, table in tables.items()}
-    if _names_uncertains(forecast, labels):
+    if names_uncertains(forecast, labels):
         return _of_model(forecast, tables, "forecast")
-    return _share_out(forecast, labels, "forecast")
+    return share_out(forecast, labels, "forecast")
 
 
 def _of_model(given: Mapping, tables: Mapping, what: str) -> dict[cp.Expression, Any]:
