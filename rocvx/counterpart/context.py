@@ -10,6 +10,8 @@ import numpy as np
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.causes import refusal
 from rocvx.counterpart.parts import Expansion, Part, Sets, affine
+from rocvx.counterpart.refusals import not_dcp
+from rocvx.errors import UnsupportedError
 from rocvx.parsing.symbols import Symbols, certain_part
 
 Method = Callable[["Context", Rows], Expansion | None]
@@ -30,7 +32,11 @@ class Context:
             return self._checked(affine(self.symbols, form, self.sets))
         for method in self.methods:
             if (found := method(self, form)) is not None:
-                return self._checked(found)
+                self.symbols.sources.require_convex(found.outer)
+                try:
+                    return self._checked(found)
+                except UnsupportedError:  # it would quote what the method made of the term
+                    raise not_dcp(self.symbols.curved(form)[0]) from None
         raise refusal(self.symbols, form)
 
     def _checked(self, expansion: Expansion) -> Expansion:

@@ -242,6 +242,19 @@ def waiting_rules(item: Any) -> dict[Rule, bool]:
     return found
 
 
+def require_apart(item: Any) -> None:
+    """An exact rule's best response would have to mind its nominal value, which is another one."""
+    nodes = find(item, Following)
+    inside = [r for n in nodes if isinstance(n, Nominal) for r in waiting_rules(n.written)]
+    outside = [node._rule for node in nodes if isinstance(node, Adjustable)]
+    exact = [[rule for rule in each if rule.kind == "exact"] for each in (inside, outside)]
+    if all(exact):
+        raise exact[0][0].refuse(
+            "so one constraint or objective cannot hold exact rules both inside and outside "
+            "rx.nominal. Use a cp.Variable m there, and add the constraint m == rx.nominal(...)."
+        )
+
+
 class _LabelledAdjustable(LabelledArithmetic, Adjustable):
     """A rule whose entries have labels."""
 

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from rocvx.algebra.limits import require_room
 from rocvx.errors import UnsupportedError, warn
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
-from rocvx.labels import Labels, align, positions
+from rocvx.labels import Labels, align, listing, positions
 
 Shape = tuple[int, ...]
 TimeAxis = int | tuple[int, int]
@@ -36,7 +36,7 @@ def read_masks(
     if len(labels) == 1:
         masks = [_in_order(own, labels[0]) for own in masks]
     pairs = zip(inputs, masks, strict=True)
-    return {uncertain: _read(own, shape, uncertain, time_axis) for uncertain, own in pairs}
+    return {uncertain: _read(own, shape, uncertain, time_axis, labels) for uncertain, own in pairs}
 
 
 def _in_order(mask: Any, labels: pd.Index) -> Any:
@@ -61,12 +61,14 @@ def _one_for_each(mask: Any, inputs: list[Uncertain], several: bool) -> list[Any
     raise UnsupportedError("mask must be a list or dict with a mask for each of depends_on.")
 
 
-def _read(mask: Any, shape: Shape, uncertain: Uncertain, time_axis: TimeAxis) -> sp.csr_array:
+def _read(
+    mask: Any, shape: Shape, uncertain: Uncertain, time_axis: TimeAxis, labels: Labels
+) -> sp.csr_array:
     size = math.prod(shape)
     if mask is None or isinstance(mask, bool):
         seen = sp.csr_array(np.full((1, uncertain.size), mask is not False))
     elif isinstance(mask, str):
-        return _in_time(mask, shape, uncertain, time_axis)
+        return _in_time(mask, shape, uncertain, time_axis, labels)
     elif sp.issparse(mask):
         seen = _from_sparse(mask, shape, uncertain)
     else:
@@ -117,10 +119,20 @@ def _misfit(given: Shape, shape: Shape, uncertain: Uncertain) -> UnsupportedErro
     )
 
 
-def _in_time(mask: str, shape: Shape, uncertain: Uncertain, time_axis: TimeAxis) -> sp.csr_array:
+def _in_time(
+    mask: str, shape: Shape, uncertain: Uncertain, time_axis: TimeAxis, labels: Labels
+) -> sp.csr_array:
     if mask not in ("past", "present"):
         raise UnsupportedError(f'mask must be "past", "present" or an array; got {mask!r}.')
     own, theirs = _time_axes(mask, shape, uncertain, time_axis)
+    if labels and uncertain._labels:
+        ours, others = labels[own], uncertain._labels[theirs]
+        if list(ours[ours.isin(others)]) != list(others[others.isin(ours)]):
+            raise UnsupportedError(
+                f"mask={mask!r} takes the order of the periods for time, but the rule has "
+                f"{listing(ours)} and `{uncertain.name()}` has {listing(others)}. "
+                "Put both in time order."
+            )
     then = _periods(uncertain.shape, theirs)
     visible = then < np.arange(shape[own])[:, None] + (mask == "present")
     require_room(

@@ -293,6 +293,12 @@ class UncertaintySet(Scale, Shapes, Shortcuts, Variants):
         return array.ravel()
 
 
+def widths_or_ones(own: UncertaintySet) -> np.ndarray:
+    """The rough extent of each entry, or 1 where the set does not tell."""
+    widths = own._widths()
+    return np.ones(own._size) if widths is None else np.where(np.isfinite(widths), widths, 1.0)
+
+
 def _without_rounding(coefficients: Coefficients, directions: sp.csr_array) -> Rows:
     """The coefficients along `directions`, less the terms that only rounding left over.
 

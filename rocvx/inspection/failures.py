@@ -11,6 +11,7 @@ import numpy as np
 
 from rocvx._cvxpy.trees import dense_value
 from rocvx.counterpart.expansion import Expansion
+from rocvx.geometry.base import widths_or_ones
 from rocvx.inspection import risk
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.tolerances import Tolerances
@@ -104,6 +105,9 @@ class _Judge:
             by_statement.append(np.maximum.reduceat(excess, group.starts, axis=1))
             failed = missed if group.is_objective else broken
             failed |= by_statement[-1].any(axis=1)
+        if model.actual_objective:
+            symbols, form = model.actual_objective
+            objectives = Evaluator(symbols, points, symbols.sources.values()).evaluate(form)[:, 0]
         if objectives is None:
             objectives = np.full(count, self._certain_objective)
         excess = np.hstack(by_statement)
@@ -150,4 +154,13 @@ class _Judge:
 
     @cached_property
     def _tolerances(self) -> Tolerances:
-        return Tolerances(self._instance.symbols.sources, self._values, self._center, self._optimal)
+        instance, sets = self._instance, self._instance.sets()
+        sizes = {u: np.abs(own._center) + widths_or_ones(own) for u, own in sets.items()}
+        typical = self._evaluator({u: size[None] for u, size in sizes.items()})
+        forms = [group.form for group in instance.model.groups if group.is_affine]
+
+        def row_sizes(of_keys: np.ndarray) -> np.ndarray:
+            return np.hstack([np.zeros(0), *(typical.sizes(form, of_keys)[0] for form in forms)])
+
+        sources = instance.symbols.sources
+        return Tolerances(sources, self._values, self._center, self._optimal, row_sizes)

@@ -29,15 +29,30 @@ class Tolerances:
     """How far each row may be broken, at one solution."""
 
     def __init__(
-        self, sources: Sources, values: np.ndarray, center: Evaluator, optimal: bool
+        self,
+        sources: Sources,
+        values: np.ndarray,
+        center: Evaluator,
+        optimal: bool,
+        row_sizes: Callable[[np.ndarray], np.ndarray],
     ) -> None:
-        """`optimal` says that a solver found the values to be robust over the rows' own sets."""
+        """`optimal` says that a solver found the values to be robust over the rows' own sets.
+
+        `row_sizes` gives the usual size of each of the model's rows, from the sizes of the keys.
+        """
         self._center, self._sizes = center, np.abs(values)
         continuous, integer, largest = _variables(sources, self._sizes)
         overall = largest[continuous].max(initial=0.0)
         unit = overall if _ALL_ZERO < overall < 1 else 1.0
         small = self._sizes <= np.minimum(_ZERO * largest, _LARGEST_ZERO)
         zero = continuous & (small | (largest <= _ALL_ZERO * unit))
+        for source in sources.items if optimal else ():
+            keys = np.arange(source.start, source.start + source.expression.size)
+            tiny = largest[keys[0]] <= min(_ZERO * overall, _LARGEST_ZERO)
+            if tiny and continuous[keys[0]] and not zero[keys].all():
+                # It may just be in small units, unless it is lost in some row that holds it.
+                own = row_sizes(self._sizes * np.isin(np.arange(len(values)), keys))
+                zero[keys] |= ((own > 0) & (own <= _ZERO * row_sizes(self._sizes))).any()
         self._continuous, self._zero = self._sizes * continuous, self._sizes * zero
         self._solver_errors = optimal * (
             _SOLVED_ERROR * max(overall, 1.0) * continuous

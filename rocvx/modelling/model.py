@@ -17,6 +17,8 @@ from rocvx._cvxpy.trees import dense_value, find
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.expansion import Expansion
 from rocvx.errors import UnsupportedError
+from rocvx.expressions.deferred import resolve, rewrite
+from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.scattered import Scattered
 from rocvx.geometry.base import UncertaintySet
 from rocvx.modelling.overrides import with_sets
@@ -24,7 +26,7 @@ from rocvx.modelling.reformulate import reformulate
 from rocvx.modelling.rules import policies_of
 from rocvx.modelling.statement import Statement, open_statement, statement_of
 from rocvx.parsing.parser import Parser
-from rocvx.parsing.symbols import Symbols
+from rocvx.parsing.symbols import Symbols, uncertain_part
 
 _OPEN_GROUPS = 8  # a statement looks for its group among the latest only, to keep loops linear
 
@@ -145,6 +147,16 @@ class Model:
     @property
     def is_mixed_integer(self) -> bool:
         return self._has_integers or any(rule.attributes for rule in self.policies)
+
+    @cached_property
+    def actual_objective(self) -> tuple[Symbols, Rows] | None:
+        """Where the objective is uncertain only through nominal values: what those are of."""
+        goal = self._statements[0]
+        if not goal or not goal.nominals or uncertain_part(self.groups[0].form).counts.any():
+            return None
+        actual = rewrite(goal.expression, lambda n: n.written if isinstance(n, Nominal) else None)
+        parser = Parser()
+        return parser.symbols, parser.parse(resolve(actual, goal.sets, self.policies))
 
     @cached_property
     def signs(self) -> dict[cp.Expression, int]:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from rocvx._cvxpy.printing import quote
+from rocvx._cvxpy.trees import find
 from rocvx.ambiguity.base import AmbiguitySet
 from rocvx.ambiguity.moments import Moments
 from rocvx.ambiguity.wasserstein import Wasserstein
 from rocvx.counterpart.refusals import PIECE_LIMIT, refuse
 from rocvx.errors import UnsupportedError
+from rocvx.expressions.rules.base import Feature
 from rocvx.geometry.base import UncertaintySet
 from rocvx.labels import listing
 from rocvx.parsing.symbols import Term
@@ -51,6 +53,10 @@ def several(term: Term, leaves: list[Term]) -> UnsupportedError:
 
 
 def not_piecewise_linear(term: Term, own: UncertaintySet) -> UnsupportedError:
+    if features := find(term.expression, Feature):
+        return features[0].rule.refuse(
+            f'so a risk term over {own._title()} cannot hold it. Use rule="affine", or {_FINITE}.'
+        )
     return refuse(
         term,
         f"is not piecewise linear in the uncertainty, so its worst expectation over "

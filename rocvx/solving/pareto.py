@@ -9,6 +9,7 @@ import numpy as np
 
 from rocvx._cvxpy import Snapshot
 from rocvx.counterpart.rules.two_stage import TwoStage
+from rocvx.errors import UnsupportedError
 from rocvx.expressions.nominal import Nominal
 from rocvx.modelling.model import Instance, Model
 from rocvx.modelling.statement import Statement
@@ -17,7 +18,18 @@ from rocvx.solving.prepared import solve_instance
 from rocvx.solving.settings import Settings
 from rocvx.solving.two_stage.response import attach
 
-_ALLOWANCES = 1e-9, 1e-7  # of the optimum: with none, a solver may find the optimal face empty
+_ALLOWANCES = 1e-9, 1e-7  # of the optimum less any constant: a solver needs a little room
+
+
+def require_center(model: Model) -> None:
+    """Refuse, before any solve, a model whose objective has no value at the centre."""
+    try:
+        if model.policies and 0 not in model.certain:
+            _capped(model, 0.0)
+    except UnsupportedError as error:
+        raise UnsupportedError(
+            f"pareto=True needs the objective's nominal value. {error}"
+        ) from None
 
 
 def best_at_center(instance: Instance, first: Outcome, method: str, settings: Settings) -> Outcome:
@@ -26,11 +38,19 @@ def best_at_center(instance: Instance, first: Outcome, method: str, settings: Se
     The duals stay those of the first solve, which hold at every optimal point.
     """
     model = instance.model
-    if not first.solved or 0 in model.certain:
+    if not first.solved:
         return first
+    if 0 in model.certain:
+        reason = (
+            "pareto=True changed nothing, since the objective holds no uncertainty. Minimize the "
+            "uncertain cost itself, and not a variable that bounds it."
+        )
+        return replace(first, reason=f"{first.reason} {reason}".strip())
+    cost = model.groups[0].form
+    size = abs(first.value - model.sense * cost.terms(cost.key == 0).evaluate()[0])
     point, scenarios = Snapshot(model.variables), _scenarios(instance)
     for allowance in _ALLOWANCES:
-        limit = first.value + model.sense * allowance * abs(first.value)
+        limit = first.value + model.sense * allowance * size
         second = _capped(model, limit).expand()
         outcome = solve_instance(second, method, settings)
         if outcome.optimal:

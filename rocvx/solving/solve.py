@@ -10,7 +10,7 @@ import cvxpy as cp
 from rocvx._cvxpy import Snapshot
 from rocvx.errors import warn
 from rocvx.solving.outcome import Outcome, SolveError
-from rocvx.solving.pareto import best_at_center
+from rocvx.solving.pareto import best_at_center, require_center
 from rocvx.solving.progress import alive
 from rocvx.solving.provenance import adopt
 from rocvx.solving.session import Session
@@ -74,6 +74,8 @@ def solve(
     """
     settings = Settings.read(cvxpy_options)
     session = Session.of(problem, method, over, settings)
+    if pareto:
+        require_center(session.instance.model)
     with session.lock, alive(not (session.is_quick or settings.verbose)):
         before, start = Snapshot(session.instance.model.variables), time.monotonic()
         try:
@@ -99,5 +101,5 @@ def _caveat(outcome: Outcome) -> str:
         found = f"The variables hold the best safe solution found, of value {outcome.value:.8g}."
     else:
         found = "No safe solution was found by then, which says nothing of whether there is one."
-    bound = "" if outcome.bound is None else f" None is better than {outcome.bound:.8g}."
+    bound = "" if outcome.bound is None else f" No solution can beat {outcome.bound:.8g}."
     return outcome.reason or f"A limit on time or iterations stopped the solve. {found}{bound}"

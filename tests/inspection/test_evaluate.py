@@ -105,3 +105,14 @@ def test_no_point_inside_the_set_fails_where_a_rule_cancels_the_uncertainty(unit
         rx.solve(problem)
     assert rx.evaluate(problem, data[demand.set.contains(data)]).violation == 0
     assert rx.evaluate(problem, 3 * data).violation > 0.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rule_that_is_zero_but_for_noise_does_not_fail_outside_the_set(seed):
+    past, future = np.random.default_rng(seed).lognormal(2, 0.3, (2, 300, 2))
+    demand, stock = rx.Uncertain(rx.fit(past, norm=1)), cp.Variable(2, nonneg=True)
+    rush = rx.Adjustable(2, demand)
+    goal = cp.Minimize(rx.nominal(cp.sum(stock + 3 * rush)))
+    problem = cp.Problem(goal, [rush >= 0, stock + rush >= demand])
+    rx.solve(problem, over=rx.fit(past, norm=1, radius=2))
+    assert rx.evaluate(problem, future).violation == (stock.value < future).any(axis=1).mean()

@@ -240,3 +240,76 @@ def test_what_a_rule_cannot_do_is_refused_with_advice_that_works():
     with pytest.raises(rx.UnsupportedError, match="whole model"):
         rx.robust(problem.constraints[0], over=corners)
     assert rx.robust(problem, over=corners).solve() == pytest.approx(rx.solve(problem), rel=1e-6)
+
+
+@pytest.mark.parametrize("own", [rx.Scenarios([0, 3, 10]), rx.Box(0, 10)], ids=["finite", "box"])
+def test_the_nominal_value_of_an_exact_rule_is_its_response_at_the_centre(own):
+    d, x, m = rx.Uncertain(own), cp.Variable(nonneg=True), cp.Variable()
+    y, c = rx.Adjustable((), d, rule="exact"), own.center
+    rows = [y >= 0, x + y >= d]
+
+    def least(cost, *more):
+        return rx.solve(cp.Problem(cp.Minimize(cost), [*rows, *more]))
+
+    assert least(rx.nominal(2 * x + cp.square(y))) == pytest.approx(2 * c - 1, rel=1e-6)
+    assert least(2 * x + y, rx.nominal(y) <= 1) == pytest.approx(9 + c)
+    assert least(2 * x + y, rx.nominal(y) >= 12) == pytest.approx(12)
+    assert y.at([c, 3]) == pytest.approx([12, 3], abs=1e-6)
+    with pytest.raises(rx.UnsupportedError, match="m == rx.nominal"):
+        least(y - rx.nominal(y))
+    assert least(y - m, m == rx.nominal(y)) == pytest.approx(0, abs=1e-7)
+
+    assert least(cp.abs(y - rx.nominal(d)), x == 10) == pytest.approx(0, abs=1e-7)
+    assert y.at([0, 10]) == pytest.approx([c, c])
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_nominal_objective_is_realized_at_each_observation(rule):
+    d = rx.Uncertain(rx.Box(0, 10))
+    y = rx.Adjustable((), d, rule=rule)
+    rx.solve(problem := cp.Problem(cp.Minimize(rx.nominal(2 * y)), [y == d]))
+    found = rx.evaluate(problem, [1, 2, 9])
+    assert (found.violation, found.realized) == pytest.approx((0, 8))
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_rule_of_two_uncertains(rule):
+    a, b = rx.Uncertain(rx.Box([-1, -1], 1)), rx.Uncertain(rx.Budget([0, 0, 0], 1, gamma=2))
+    y = rx.Adjustable((), [a, b], rule=rule)
+    assert rx.solve(cp.Problem(cp.Minimize(y - a[0]), [y >= a[0] + cp.sum(b)])) == pytest.approx(2)
+
+
+def test_an_exact_rule_in_a_risk_term_needs_a_finite_set():
+    shop = Shop(rx.Wasserstein([[1], [3]], 1, support=rx.Box(0, 9)), "exact", rx.expectation)
+    with pytest.raises(rx.UnsupportedError, match="rush.*rx.Empirical"):
+        rx.solve(shop.problem)
+    events = rx.Mixture([rx.Empirical([[1], [3]]), rx.Empirical([[9]])], [0.8, 0.2])
+    pooled = rx.Empirical([[1], [3], [9]], [0.4, 0.4, 0.2])
+    assert rx.solve(shop.problem, over=events) == pytest.approx(rx.solve(shop.problem, over=pooled))
+
+
+def test_a_day_without_a_response_fails_in_a_backtest(rng):
+    data = np.r_[rng.normal(10, 1, 60), 30.0][:, None]
+    shop = Shop(rx.fit(data[:60], norm=1), "exact")
+    problem = cp.Problem(shop.problem.objective, [*shop.rows, shop.rush <= 1])
+    past = rx.backtest(problem, data, 0.1, start=58)
+    assert past.table.failed.iloc[-1] and past.decisions[shop.rush].iloc[-1].isna().all()
+
+
+def test_a_time_mask_needs_one_order_of_the_periods():
+    demand = rx.Uncertain(rx.Box(0, pd.Series({"wed": 1, "tue": 1, "mon": 1})))
+    with pytest.raises(rx.UnsupportedError, match="time order"):
+        rx.Adjustable(["mon", "tue", "wed"], demand, "past")
+
+
+def test_pareto_minds_no_constant_and_says_where_it_cannot_help():
+    d, t = rx.Uncertain(rx.Box(0, 10)), cp.Variable()
+    y = rx.Adjustable((), d)
+    value = rx.solve(cp.Problem(cp.Minimize(y + 1e9), [y >= d]), pareto=True)
+    assert value - 1e9 == pytest.approx(10, abs=1e-4)
+    with pytest.warns(UserWarning, match="changed nothing"):
+        rx.solve(cp.Problem(cp.Minimize(t), [y >= d, y <= t]), pareto=True)
+    paths = rx.Uncertain(rx.Scenarios([[0, 0], [1, 1]]))
+    tree = rx.Adjustable(2, paths, "present", rule="exact")
+    with pytest.raises(rx.UnsupportedError, match="pareto=True needs"):
+        rx.solve(cp.Problem(cp.Minimize(cp.sum(tree)), [tree >= paths]), pareto=True)

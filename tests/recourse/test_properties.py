@@ -70,7 +70,7 @@ def test_a_time_limit_leaves_a_safe_first_stage_and_both_bounds(monkeypatch):
 
     monkeypatch.setattr(search.Search, "exactly", never)
     problem = lot_sizing("exact", 3, rx.Budget(np.full(6, 10), 10, gamma=2))
-    with pytest.warns(UserWarning, match="of value 360.*None is better than 3[0-2]"):
+    with pytest.warns(UserWarning, match="of value 360.*No solution can beat 3[0-2]"):
         assert rx.solve(problem, time_limit=60) == pytest.approx(360)
     corners = 10 + 10 * (np.eye(6) + np.eye(6)[::-1])
     assert problem.status == "user_limit" and rx.evaluate(problem, corners).violation == 0

@@ -21,7 +21,7 @@ def by_scenarios(
     lists = {}
     for term in terms_of(symbols, form, Decision | Moves):
         node = term.expression
-        for uncertain in node.args:
+        for place, uncertain in enumerate(node.args):
             points = finite_points(sets[uncertain])
             if isinstance(node, Decision) and points is None:
                 raise node.rule.refuse(
@@ -32,7 +32,11 @@ def by_scenarios(
             if points is not None and (
                 isinstance(node, Decision) or len(points) == 1 or is_ambiguous(sets[uncertain])
             ):
-                lists[uncertain] = np.unique(points, axis=0)
+                centered = isinstance(node, Decision) and node.policy.centered
+                more = [node.policy.centers[place]] if centered else []
+                lists[uncertain] = np.unique(
+                    np.vstack([lists.get(uncertain, points), *more]), axis=0
+                )
     if not lists:
         return None
     joint = dict(zip(lists, combinations(list(lists.values())), strict=True))

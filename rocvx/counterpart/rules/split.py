@@ -44,7 +44,8 @@ def by_lifting(
     for term, where, _ in symbols.split(inner):
         # Only a convex row is worst at a point of the hull that rises or falls, but not both.
         signs = symbols.signs(inner.terms(where))
-        if lifted in symbols.uncertains([term]) and not is_convex(symbols, term, signs, {}):
+        holds_it = any(each is lifted for each in symbols.uncertains([term]))
+        if holds_it and not is_convex(symbols, term, signs, {}):
             raise rule.refuse(
                 f"so a row that holds it must be convex in `{uncertain.name()}`, and "
                 f'`{quote(term.origin)}` is not. Use rule="affine".'

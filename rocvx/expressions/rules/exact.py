@@ -22,6 +22,14 @@ from rocvx.expressions.rules.tree import Tree, combinations, finite_points
 from rocvx.geometry.base import UncertaintySet
 
 _MOST_SCENARIOS = 1_000_000
+IN_RISK_TERM = (
+    "so a risk term can hold it only where all its rows are over a finite set, such as "
+    'rx.Empirical or rx.Divergence. Use such a set, or rule="affine".'
+)
+
+
+class NoResponse(DataError):
+    """An exact rule has no decision for an observation."""
 
 
 class Decision(Feature):
@@ -40,7 +48,8 @@ class Decision(Feature):
 
     def at_points(self, sources: Sources, points: Mapping[cp.Expression, np.ndarray]) -> Rows:
         policy, rule = self.policy, self.rule
-        assert policy.tree
+        if policy.tree is None:
+            raise rule.refuse(IN_RISK_TERM)
         if not all(u in points for u in rule.inputs):
             raise rule.refuse("and a risk term can hold it only if it sees a single Uncertain.")
         places = policy.tree.places(np.hstack([points[u] for u in rule.inputs]))
@@ -138,6 +147,13 @@ class Exact(Policy):
             )
         return self._with(rule, rule.variable(self, "later", self.tree.size)[places])
 
+    def nominal(self, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
+        """The joint centre, and the solved decision there, of a rule that has a nominal value."""
+        center = np.hstack(self.centers)
+        if self.tree is None:
+            return center, rule.require_solved().values["center"]
+        return center, self.look_up(rule, [center[None]])[0]
+
     def decide(self, rule: Rule, points: list[np.ndarray]) -> np.ndarray:
         solved = rule.require_solved()
         if not len(self.later):
@@ -209,7 +225,7 @@ def _require_polyhedral(rule: Rule, sets: list[list[UncertaintySet]], two_stages
 
 def _report_infeasible(rule: Rule, feasible: np.ndarray) -> None:
     if len(feasible) == 1 and not feasible[0]:
-        raise DataError(
+        raise NoResponse(
             f"No value of `{rule.title}` meets the constraints there, given the first stage."
         )
     if not feasible.all():

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx.ambiguity.mixture import Mixture
 from rocvx.ambiguity.sample import Sample
 from rocvx.expressions.rules.axes import distinct_rows
 from rocvx.geometry.base import UncertaintySet
@@ -29,6 +30,9 @@ def finite_points(own: UncertaintySet) -> np.ndarray | None:
         return None if points is None else points[:, own._order]
     if isinstance(own, Scaled):
         return None if finite_points(own._inner) is None else own._vertices()
+    if isinstance(own, Mixture):
+        each = [points for part in own._parts if (points := finite_points(part)) is not None]
+        return np.vstack(each) if len(each) == len(own._parts) else None
     if isinstance(own, Sample) and isinstance(own._support, Scenarios):
         own = own._support
     return own._vertices() if isinstance(own, Scenarios) else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -10,6 +11,7 @@ import pandas as pd
 
 from rocvx._cvxpy.trees import find, known_value
 from rocvx.expressions.adjustable import Adjustable
+from rocvx.expressions.rules.exact import NoResponse
 from rocvx.inspection.failures import Points, outcomes
 from rocvx.inspection.risk import has_risk_terms, objective_terms, pooled_objective
 from rocvx.labels import entry_names
@@ -85,7 +87,8 @@ class Journal:
             self._values[variable][row] = np.ravel(known_value(variable))
         for rule in self._rules:
             seen = {u: values.reshape(u.shape) for u, values in points.items()}
-            self._values[rule][row] = np.ravel(rule.at(seen))
+            with suppress(NoResponse):  # the row has failed, and its decision stays NaN
+                self._values[rule][row] = np.ravel(rule.at(seen))
         return failed
 
     def _record_statements(self, instance: Instance, points: Points, row: int) -> None:

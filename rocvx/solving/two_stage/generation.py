@@ -65,6 +65,7 @@ class _Generation:
         axes = np.random.default_rng(0).permutation(len(self._scenarios[0]))[: _MOST_STARTS // 2]
         ways = sp.eye_array(len(self._scenarios[0]), format="csr")[axes].toarray()
         self._starts = list(np.unique([farthest(sets, y) for y in (*ways, *-ways)], axis=0))
+        self._is_centered = any(any(each.rules.values()) for each in instance.model.statements)
         self._safe: tuple[Outcome, Snapshot] | None = None
         self._bound: float | None = None
 
@@ -97,11 +98,14 @@ class _Generation:
             self._show()
             numbers = self._stage.numbers(self._sets)
             search = Search(numbers, list(self._sets.values()), self._scenarios)
+            if self._goal and self._is_centered:  # the response at the centre may not be the best
+                search.promise = max(search.promise, self._sense * outcome.value)
             found = search.by_ascent(self._starts) or search.exactly(settings)
             if not found:
                 return self._confirmed(outcome, search, settings)
             if self._goal and search.worst and not search.worst.violation:
-                self._offer(replace(outcome, value=self._sense * search.worst.cost))
+                cost = max(search.worst.cost, search.promise)
+                self._offer(replace(outcome, value=self._sense * cost))
             self._scenarios += found
 
     def _confirmed(self, outcome: Outcome, search: Search, settings: Settings) -> Outcome:

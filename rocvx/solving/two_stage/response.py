@@ -16,6 +16,7 @@ from rocvx._cvxpy.trees import dense_value, find, known_value, shield_item
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.rules.restated import terms_of
 from rocvx.errors import RocvxError, UnsupportedError
+from rocvx.expressions.adjustable import waiting_rules
 from rocvx.expressions.deferred import resolve, rewrite
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.risk import RiskTerm
@@ -113,7 +114,8 @@ class Response:
 
     `order` gives the solver's inputs among the rule's. `given` holds, by their ids, the values of
     the variables and Parameters that it was made for. Over polyhedral sets, `scenarios` has those
-    that the solve generated, as a table for each input.
+    that the solve generated, as a table for each input. `nominal` is the centre with the solved
+    response there, where the model speaks of that.
     """
 
     title: str
@@ -122,11 +124,16 @@ class Response:
     columns: slice
     given: dict[int, np.ndarray]
     scenarios: list[np.ndarray] | None
+    nominal: tuple[np.ndarray, np.ndarray] | None
 
     def decide(self, points: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The response in each observation, and whether it is feasible."""
         responses, feasible = self.solver.decide(np.hstack([points[i] for i in self.order]))
-        return responses[:, self.columns], feasible
+        responses = responses[:, self.columns]
+        if self.nominal is not None:
+            at_center = (np.hstack(points) == self.nominal[0]).all(axis=1, keepdims=True)
+            responses = np.where(at_center, self.nominal[1], responses)
+        return responses, feasible
 
     def require_current(self, leaves: Sequence[cp.Expression]) -> None:
         for leaf in leaves:
@@ -159,7 +166,9 @@ def attach(instance: Instance, scenarios: Mapping[cp.Expression, np.ndarray] | N
         order = [places[uncertain] for uncertain in rules[0].inputs]
         columns = slice(start, start := start + len(exact[rule].later))
         points = None if scenarios is None else [scenarios[u] for u in rule.inputs]
-        rule.respond_by(Response(rule.title, solver, order, columns, values, points))
+        is_centered = any(each.rules.get(rule) for each in instance.model.statements)
+        nominal = exact[rule].nominal(rule) if is_centered else None
+        rule.respond_by(Response(rule.title, solver, order, columns, values, points, nominal))
 
 
 def _second_stage(instance: Instance) -> tuple[_Solver, list[Rule]] | None:
@@ -196,12 +205,13 @@ def _second_stage(instance: Instance) -> tuple[_Solver, list[Rule]] | None:
 
 
 def _without_statistics(expression: cp.Expression) -> cp.Expression:
-    """What an objective takes the nominal value, the expectation or the CVaR of."""
+    """The cost of the rules that an objective takes a nominal value or a risk term of."""
 
     def replace(node: cp.Expression) -> cp.Expression | None:
-        if isinstance(node, Nominal | RiskTerm):
-            return _without_statistics(node.written if isinstance(node, Nominal) else node.args[0])
-        return None
+        if isinstance(node, Nominal):
+            holds_rule = any(rule.kind == "exact" for rule in waiting_rules(node.written))
+            return _without_statistics(node.written) if holds_rule else node
+        return _without_statistics(node.args[0]) if isinstance(node, RiskTerm) else None
 
     return rewrite(expression, replace)
 

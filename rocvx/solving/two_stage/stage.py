@@ -16,6 +16,7 @@ from rocvx.counterpart.parts import Sets
 from rocvx.counterpart.rules.restated import terms_of
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.exact import Decision
+from rocvx.geometry.base import widths_or_ones
 from rocvx.parsing.products import substituted
 from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part, entries
 from rocvx.solving.two_stage.linear import LinearStage
@@ -133,7 +134,7 @@ class Stage:
             rows.terms(rows.key == 0).evaluate(),
             self.equal,
             np.concatenate([sets[u]._center for u in self.inputs]),
-            np.concatenate([_widths(sets[u]._widths(), u.size) for u in self.inputs]),
+            np.concatenate([widths_or_ones(sets[u]) for u in self.inputs]),
             np.repeat([bool(each) for each in attributes], sizes),
             np.repeat(["boolean" in each for each in attributes], sizes),
         )
@@ -147,7 +148,3 @@ def require_sight(rules: Sequence[Rule], uncertains: Sequence[cp.Expression]) ->
                 f"which over a polyhedral set has two stages, but it does not see `{unseen[0]}`, "
                 f"and the second stage holds that. Add it to depends_on. Otherwise: {_OTHERWISE}"
             )
-
-
-def _widths(widths: np.ndarray | None, size: int) -> np.ndarray:
-    return np.ones(size) if widths is None else np.where(np.isfinite(widths), widths, 1.0)
