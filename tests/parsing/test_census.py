@@ -30,7 +30,7 @@ ATOMS = {
     "cumsum": "cumsum(v)",
     "cumprod": "cumprod(v)",
     "cummax": "cummax(v)",
-    "diag_vec diag_mat Trace upper_tri": "trace(diag(v)) + diag(M)[1] - upper_tri(M)",
+    "diag_vec diag_mat Trace trace upper_tri": "trace(diag(v)) + diag(M)[1] - upper_tri(M)",
     "Wrap nonneg_wrap nonpos_wrap": "abs(wraps.nonneg_wrap(v)) + abs(wraps.nonpos_wrap(-v))",
     "psd_wrap nsd_wrap": "wraps.psd_wrap(M) - wraps.nsd_wrap(-M)",
     "symmetric_wrap hermitian_wrap": "wraps.symmetric_wrap(M) + wraps.hermitian_wrap(M)",
@@ -146,7 +146,7 @@ def namespace(own):
 def build(text, names):
     try:
         return eval(text, names)
-    except (NameError, AttributeError):
+    except (NameError, AttributeError, ValueError):
         if cp.__version__ >= "1.9":
             raise
         pytest.skip("this version of CVXPY lacks it")
@@ -187,6 +187,8 @@ def largest(expression, z, onto):
 @pytest.mark.parametrize("where", SETS)
 @pytest.mark.parametrize("text", ATOMS.values(), ids=[key.split()[0] for key in ATOMS])
 def test_an_atom_is_exact_or_refused(text, where):
+    if "quantum" in text and cp.__version__ < "1.8":
+        pytest.skip("CVXPY's own value of this atom, which is the reference, was wrong")
     own, onto = SETS[where]
     names = namespace(own)
     term, x, t = cp.sum(build(text, names)), names["x"], names["t"]

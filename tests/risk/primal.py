@@ -56,7 +56,7 @@ def worst(defined, points, mean, tails):
     problem = cp.Problem(cp.Maximize(total), limits)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*may be inaccurate")  # the far points cost digits
-        return problem.solve(solver=cp.SCIPY if problem.is_lp() else cp.CLARABEL)
+        return problem.solve(solver=cp.SCIPY if problem.is_qp() else cp.CLARABEL)
 
 
 def _within(support, p, points):

@@ -105,8 +105,8 @@ def test_parameters_may_stand_anywhere(rng):
     z, x = rx.Uncertain(rx.Symmetric([1, 1], 0.2)), cp.Variable(2)
     M, S = cp.Parameter((2, 2)), cp.Parameter((2, 2), symmetric=True)
     k, top = cp.Parameter(nonneg=True), cp.Parameter(2)
-    y = cp.Variable(2, bounds=[-1, top])
-    rows = [(M @ z) @ x <= 1, S @ x == y]
+    y = cp.Variable(2, bounds=[-1, top if cp.__version__ >= "1.9" else 9])
+    rows = [(M @ z) @ x <= 1, S @ x == y, y <= 1]
     for goal in k * cp.sum_squares(x) - cp.sum(y) + k, k * k * cp.sum_squares(x) - cp.sum(y):
         problem = cp.Problem(cp.Minimize(goal), rows)  # the second is not DPP
         for _ in range(3):
