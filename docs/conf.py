@@ -106,6 +106,11 @@ def extend(app, page: str, source: list[str]) -> None:
         source[0] += contents("Notebooks", [f"notebooks/{path.stem}" for path in notebooks])
 
 
+def allow_plurals(app, what, name, item, options, lines: list[str]) -> None:
+    """reStructuredText needs an escape between a name in backticks and its plural's s."""
+    lines[:] = [re.sub(r"(`\w+`)s\b", r"\1\\s", line) for line in lines]
+
+
 def add_index(app, error) -> None:
     if not error:
         shutil.copy(app.outdir / "README.html", app.outdir / "index.html")
@@ -113,4 +118,5 @@ def add_index(app, error) -> None:
 
 def setup(app) -> None:
     app.connect("source-read", extend)
+    app.connect("autodoc-process-docstring", allow_plurals)
     app.connect("build-finished", add_index)

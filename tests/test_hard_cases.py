@@ -116,14 +116,15 @@ def test_integer_models_over_curved_sets_need_only_a_linear_solver():
         )
 
 
-@pytest.mark.skipif("SCIP" in cp.installed_solvers(), reason="SCIP solves this model")
-def test_cuts_that_do_not_converge_on_integers_say_so_and_leave_no_values():
+def test_a_facility_model_over_a_ball_matches_its_best_choice_of_sites():
     d = rx.Uncertain(rx.Symmetric([40, 60, 50, 30], [12, 18, 15, 9]))
-    built, ship = cp.Variable(3, boolean=True), rx.Adjustable((3, 4), d)
-    cost = [100, 120, 90] @ built + cp.sum(
-        cp.multiply(np.array([[2, 5, 6, 4], [6, 2, 3, 7], [4, 6, 2, 3]]), ship)
-    )
-    rows = [ship >= 0, cp.sum(ship, axis=0) >= d, cp.sum(ship, axis=1) <= 110 * built]
-    with pytest.raises(rx.UnsupportedError, match="polyhedral norm"):
-        rx.solve(cp.Problem(cp.Minimize(cost), rows))
-    assert built.value is None
+    distance = np.array([[2, 5, 6, 4], [6, 2, 3, 7], [4, 6, 2, 3]])
+
+    def least_cost(built):
+        ship = rx.Adjustable((3, 4), d)
+        cost = [100, 120, 90] @ built + cp.sum(cp.multiply(distance, ship))
+        rows = [ship >= 0, cp.sum(ship, axis=0) >= d, cp.sum(ship, axis=1) <= 110 * built]
+        return rx.solve(cp.Problem(cp.Minimize(cost), rows))
+
+    best = min(least_cost(np.array(built)) for built in np.ndindex(2, 2, 2))
+    assert least_cost(cp.Variable(3, boolean=True)) == pytest.approx(best)

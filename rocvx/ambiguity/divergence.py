@@ -52,7 +52,7 @@ class Divergence(Neighbourhood):
     radius : float or cp.Parameter
         The largest divergence. At 0 the set is `Empirical(data)`.
     kind : {"kl", "burg", "chi2", "tv"}
-        Σ p log(p/p̂), Σ p̂ log(p̂/p), Σ (p − p̂)²/p̂, or ½ Σ |p − p̂|. Only "tv" keeps a linear
+        Σ p log(p/p̂), Σ p̂ log(p̂/p), Σ (p − p̂)²/p̂, or ½ ‖p − p̂‖₁. Only "tv" keeps a linear
         model linear.
     weights : array or Series, optional
         p̂: a nonnegative number for each observation, scaled to sum to 1. By default equal.

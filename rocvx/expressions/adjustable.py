@@ -32,7 +32,7 @@ class Adjustable(Following):
 
     Parameters
     ----------
-    shape : int, tuple of int, or labels
+    shape : int, tuple of int, or array-like
         As for `cp.Variable`. An Index, a list of names or a pair of them gives the entries labels,
         as for `rx.Variable`.
     depends_on : Uncertain or list of Uncertain

@@ -73,7 +73,7 @@ def compare(
     kinds : str or list
         "symmetric", "asymmetric" or both. For a Wasserstein set they are kinds of its `shape`; if
         it has none, it gets one only where you pass `kinds`.
-    norm : norm or list, optional
+    norm : float, "inf", DNorm, BudgetNorm or list, optional
         By default the model's own.
     radius : float or list, optional
         The radii to solve at.

@@ -18,7 +18,7 @@ from rocvx.parsing.symbols import Symbols, uncertain_part
 def by_scenarios(
     symbols: Symbols, form: Rows, sets: Sets, equality: bool, expand: Expand
 ) -> Expansion | None:
-    lists = {}
+    lists: Points = {}
     for term in terms_of(symbols, form, Decision | Moves):
         node = term.expression
         for place, uncertain in enumerate(node.args):

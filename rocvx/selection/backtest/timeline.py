@@ -19,7 +19,7 @@ from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.fitting.forecast.conditional import Conditional
 from rocvx.fitting.forecast.history import History, histories, read_beside
 from rocvx.geometry.base import UncertaintySet
-from rocvx.inspection.observations import names_uncertains, share_out, observe
+from rocvx.inspection.observations import names_uncertains, observe, share_out
 from rocvx.labels import listing
 from rocvx.modelling.model import Model
 from rocvx.selection.refitting import uses
