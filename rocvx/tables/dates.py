@@ -75,6 +75,8 @@ def _from_index(index: pd.Index) -> pd.DatetimeIndex | None:
         return index
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
+    if isinstance(index, pd.RangeIndex):
+        return _from_numbers(index, index.name)
     codes, labels = index.factorize()
     cells = labels.tolist()
     if not cells:

@@ -106,8 +106,15 @@ def _suspects(values: np.ndarray) -> list[int]:
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     sample = np.sort(values[:: max(1, len(values) // _SAMPLED_ROWS)], axis=0)  # NaN goes last
     last = np.maximum(np.count_nonzero(~np.isnan(sample), axis=0) - 1, 0)
-    lower, upper = (np.take_along_axis(sample, last[None] * k // 4, 0)[0] for k in (1, 3))
+    lower, middle, upper = (
+        np.take_along_axis(sample, last[None] * k // 4, 0)[0] for k in (1, 2, 3)
+    )
     far = ~(high - low <= _WILD_RATIO / 2 * (upper - lower))
+    if far.any() and len(values) > 10 * _SAMPLED_ROWS:
+        # In a heavy tail the farthest cell has company, which a wild one lacks.
+        near = np.maximum(high - middle, middle - low) / (_WILD_RATIO - 1)
+        company = (values > middle + near) | (values < middle - near)
+        far &= np.count_nonzero(company, axis=0) <= _WILD_CELLS
     return [i for i in range(len(low)) if far[i] or _is_code(low[i]) or _is_code(high[i])]
 
 

@@ -73,3 +73,10 @@ def test_dropping_many_rows_gets_a_warning_that_names_the_sparse_column(history)
     data = history.assign(east=history.east.mask(history.index < 300))
     warning(data, r"300 of the 600 rows.*Column 'east'", missing="drop")
     assert len(read_table(data.drop(columns="east"), "drop")) == 600
+
+
+def test_a_wild_cell_is_found_in_a_long_heavy_tailed_table(rng):
+    data = pd.DataFrame(rng.lognormal(size=(50_000, 3)), columns=list("abc"))
+    assert len(read_table(data)) == 50_000
+    data.loc[[17, 40_001], "b"] = 31_234
+    warning(data, r"Column 'b' of data holds 31234.0 in rows 17, 40001")
