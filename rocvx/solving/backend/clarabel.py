@@ -14,7 +14,9 @@ from rocvx._cvxpy.solver import SolverStats
 from rocvx.solving.backend.form import Answer, Cones, Form
 from rocvx.solving.settings import Settings
 
-_TIGHT = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], 1e-11)
+_TOLERANCES = "tol_feas", "tol_gap_abs", "tol_gap_rel"
+_USUAL, _TIGHT = 1e-8, 1e-11
+_MANY_ROWS = 10_000
 _STATUSES = {
     "Solved": cp.OPTIMAL,
     "AlmostSolved": cp.OPTIMAL_INACCURATE,
@@ -32,7 +34,7 @@ def run_clarabel(form: Form, settings: Settings) -> Answer:
     given, own = settings.options_for(cp.CLARABEL), clarabel.DefaultSettings()
     given.pop("accept_unknown", None)  # CVXPY's option; here every point is judged on its merits
     own.verbose = settings.verbose
-    for name, value in ((_TIGHT if settings.strict else {}) | given).items():
+    for name, value in (dict.fromkeys(_TOLERANCES, _tolerance(form, settings)) | given).items():
         if not hasattr(own, name):
             raise TypeError(f"Clarabel has no option {name!r}. Name the solver that it is for.")
         setattr(own, name, value)
@@ -46,6 +48,13 @@ def run_clarabel(form: Form, settings: Settings) -> Answer:
         proof = np.array(result.z) if "Primal" in str(result.status) else None
         return Answer(status, z=proof, stats=stats)
     return Answer(status, np.array(result.x), np.array(result.z), np.array(result.s), stats)
+
+
+def _tolerance(form: Form, settings: Settings) -> float:
+    """The errors of many rows add up, and one more iteration is cheaper than a second solve."""
+    if settings.strict:
+        return _TIGHT
+    return _USUAL / 20 if len(form.b) > _MANY_ROWS else _USUAL
 
 
 @lru_cache(maxsize=8)
