@@ -14,7 +14,7 @@ from benchmarks.instances import Instance, rsome_optimum
 
 _TITLE = "Wasserstein portfolio, 50 assets, {:,} observations"
 CASES = [
-    Case(_TITLE.format(200), (200,), slow=("rsome",)),
+    Case(_TITLE.format(200), (200,)),
     Case(_TITLE.format(1000), (1000,), slow=("rsome",)),
     Case(_TITLE.format(10_000), (10_000,), slow=("rsome",), large=True),
 ]

@@ -22,14 +22,22 @@ from rocvx.solving.settings import Settings
 _INTEGER_CUTS = 500  # each round is a whole branch-and-bound, so give up sooner
 _ARTIFICIAL_BOUNDS = 1e4, 1e7, 1e10  # on each column, in its own units
 _MARGIN_ROUNDS = 8
+_FEW_CUTS = 100
+_SETTLING = 1 / 3  # the second round's cuts against the first's, where worst cases settle soon
 
 
 class CutSearch:
     """The master problem with its cuts so far, and the best point that has met every row."""
 
-    def __init__(self, instance: Instance, chosen: list[bool], settings: Settings) -> None:
-        """`chosen` marks the groups that take cuts. The others keep their counterpart."""
-        self._instance, self._rounds = instance, 0
+    def __init__(
+        self, instance: Instance, chosen: list[bool], settings: Settings, on_trial: bool = False
+    ) -> None:
+        """`chosen` marks the groups that take cuts. The others keep their counterpart.
+
+        A search `on_trial` gives up where the rows' worst cases do not settle at once.
+        """
+        self._instance, self._rounds, self._on_trial = instance, 0, on_trial
+        self._counts: list[int] = []  # of the cuts of each round
         assembly, self._pools = Assembly(instance), []
         for (group, expansion), takes_cuts in zip(instance.parts(), chosen, strict=True):
             if not takes_cuts:
@@ -133,6 +141,9 @@ class CutSearch:
         for pool, violation in crowded if thins else []:
             pool.thin(violation, self._batch)
         added = [pool.extend(violation, self._batch) for pool, violation in pairs]
+        self._counts.append(sum(rows.size for rows in added))
+        if self._on_trial and self._is_unsettled():
+            return False
         A, b = self._master.inequalities(Rows.stack(added))
         if thins or not self._live.suits(A):
             self._load(settings)
@@ -142,6 +153,10 @@ class CutSearch:
             self._pool_of = np.append(self._pool_of, owners)
         extra = sum(len(pool.piece) - pool.expansion.base.size for pool in self._pools)
         return not (self._is_integer and extra > _INTEGER_CUTS)
+
+    def _is_unsettled(self) -> bool:
+        first, *later = self._counts
+        return len(later) == 1 and later[0] > max(_FEW_CUTS, _SETTLING * first)
 
     def _optimum(self, answer: Answer) -> Outcome:
         """A row's dual is the sum of those of its cuts."""

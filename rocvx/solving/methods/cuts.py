@@ -20,7 +20,8 @@ _BEFORE_SAFE_POINT = 0.25  # the share of a time limit after which a safe point 
 _LARGE_COUNTERPART = 4_000
 _PER_VARIABLE = 100
 _SPARSE_COUNTERPART = 1_000
-_SHORT_ROW = 50
+_SHORTEST_ROW = 4  # with shorter ones, the counterpart is hardly larger than the cuts
+_LONGEST_ROW = 50
 _TRIAL_ROUNDS = 30
 
 
@@ -32,7 +33,7 @@ def takes_cuts(expansion: Expansion, any_set: bool = False) -> bool:
 
 
 def solve_by_cuts(
-    instance: Instance, options: Settings, any_set: bool = False, rounds: int = _ROUNDS
+    instance: Instance, options: Settings, any_set: bool = False, on_trial: bool = False
 ) -> Outcome | None:
     """The outcome, or None where cuts cannot settle the model and the counterpart must.
 
@@ -43,7 +44,8 @@ def solve_by_cuts(
     chosen = [takes_cuts(expansion, any_set) for expansion in instance.expansions]
     if not (any(chosen) and settings.is_conic and instance.model.variables):
         return None
-    search = CutSearch(instance, chosen, settings)
+    search = CutSearch(instance, chosen, settings, on_trial)
+    rounds = _TRIAL_ROUNDS if on_trial else _ROUNDS
     if math.isinf(settings.deadline):
         return search.run(settings, rounds)
     outcome = search.run(settings.within(_BEFORE_SAFE_POINT * settings.remaining), rounds)
@@ -66,7 +68,7 @@ def try_cuts(instance: Instance, settings: Settings) -> Outcome | None:
     if _has_few_variables(instance):
         return solve_by_cuts(instance, settings)
     if settings.solver == cp.HIGHS or (settings.solver is None and not settings.options):
-        return solve_by_cuts(instance, settings, rounds=_TRIAL_ROUNDS)
+        return solve_by_cuts(instance, settings, on_trial=True)
     return None
 
 
@@ -93,7 +95,7 @@ def _is_sparse_lp(instance: Instance) -> bool:
                 return False
             added += int(costly.sum())
             rows += int(np.count_nonzero(part.coefficients.sum(costly)))
-    if not _SPARSE_COUNTERPART <= added <= _SHORT_ROW * rows:
+    if not max(_SPARSE_COUNTERPART, _SHORTEST_ROW * rows) <= added <= _LONGEST_ROW * rows:
         return False
     certain = instance.model.certain.values()
     return not instance.symbols.sources.has_nonlinear and all(map(_is_linear, certain))

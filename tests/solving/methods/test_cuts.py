@@ -150,6 +150,16 @@ def test_auto_takes_cuts_on_a_sparse_lp_only_where_it_can_restart(data_folder):
     assert try_cuts(instance, Settings(cp.CLARABEL)) is None
 
 
+def test_auto_drops_cuts_on_a_sparse_lp_whose_worst_cases_do_not_settle():
+    ring = sum(np.roll(np.eye(300), k, axis=1) for k in range(4))
+    x, matrix = cp.Variable(300, nonneg=True), rx.Uncertain(rx.Budget(ring, 0.1 * ring, gamma=1.5))
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [matrix @ x <= 1])
+    instance = Model(problem).expand()
+    assert prefers_cuts(instance)
+    assert try_cuts(instance, Settings()) is None
+    assert rx.solve(problem) == pytest.approx(300 / 4.15)
+
+
 @pytest.mark.parametrize(("name", "size"), [("dense", 80), ("portfolio", 5000), ("inventory", 24)])
 def test_auto_takes_no_cuts_where_the_counterpart_is_lean_or_needs_many(name, size):
     assert not prefers_cuts(Model(model(name, size)).expand())
