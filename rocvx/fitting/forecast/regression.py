@@ -43,7 +43,7 @@ class Ridge:
     def __init__(self, Z: np.ndarray, Y: np.ndarray, penalties: np.ndarray = _PENALTIES) -> None:
         from sklearn.linear_model import RidgeCV
 
-        found = RidgeCV(penalties, alpha_per_target=True).fit(Z, Y)
+        found = RidgeCV(penalties, gcv_mode="svd", alpha_per_target=True).fit(Z, Y)
         self._slopes, self._intercept = np.reshape(found.coef_, (Y.shape[1], -1)), found.intercept_
 
     def __call__(self, Z: np.ndarray) -> np.ndarray:
