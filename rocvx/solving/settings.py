@@ -91,9 +91,9 @@ class Settings:
         if (path := given.pop("solver_path", None)) is not None:
             first, *rest = (Settings.read(given | entry) for entry in _entries(path, given))
             return replace(first, fallbacks=tuple(rest))
-        for name in _SAME_AS_KEYWORDS:
-            given |= given.pop(name, None) or {}
         solver, verbose = given.pop("solver", None), given.pop("verbose", False)
+        for name in _SAME_AS_KEYWORDS:  # HiGHS has an option of its own that is called solver
+            given |= given.pop(name, None) or {}
         verbose = given.pop("solver_verbose", verbose)
         for name in "warm_start", "bibtex":  # a solve starts cold, so its order never matters
             given.pop(name, None)

@@ -77,6 +77,26 @@ def test_a_wrong_option_is_an_error(options, error):
         rx.solve(pricing()[0], **options)
 
 
+@pytest.mark.parametrize("method", ["counterpart", "cuts"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"solver": name} for name in ("CLARABEL", "HIGHS", "OSQP", "SCIP", "SCIPY", "SCS")),
+        {"solver": "HIGHS", "highs_options": {"solver": "ipm"}},
+        {"solver": "SCIP", "scip_params": {"limits/gap": 1e-4}},
+        {"solver": "SCIPY", "scipy_options": {"method": "highs-ds"}},
+    ],
+    ids=str,
+)
+def test_each_solver_with_its_own_options_gives_the_optimum_and_the_dual(options, method):
+    x = cp.Variable(2, bounds=[0, 1])
+    row = rx.Uncertain(rx.Budget([1, 2], [0.25, 1], gamma=1)) @ x <= 3
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [row])
+    assert rx.solve(problem, method, **options) == pytest.approx(5 / 3, rel=1e-3)
+    assert problem.status == cp.OPTIMAL
+    assert row.dual_value == pytest.approx(1 / 3, rel=1e-3)
+
+
 def test_geometric_and_quasiconvex_programs_are_passed_on():
     x, z = cp.Variable(2, pos=True), rx.Uncertain(rx.Box(1, 2))
     area = cp.Problem(cp.Maximize(x[0] * x[1]), [cp.sum(x) <= 4])

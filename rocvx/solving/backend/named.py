@@ -54,6 +54,8 @@ def _options(form: Form, solver: Any, settings: Settings) -> dict[str, Any]:
     for name, value in defaults.items():
         given = options.get(name, value)
         options[name] = value | given if isinstance(value, dict) else given
+    if "solver" in options:
+        options["highs_options"] = {"solver": options.pop("solver")}
     return options
 
 

@@ -1,4 +1,4 @@
-"""Integer programs with second-order cones or a quadratic objective, through SCIP.
+"""Programs with integers, second-order cones or a quadratic objective, through SCIP.
 
 CVXPY's interface takes time in proportion to cones times nonzeros, squares each cone, which squares
 its tolerance, and calls a search that was cut short optimal.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -53,8 +54,15 @@ def run(form: Form, solver: Any, settings: Settings) -> Answer:
         return run_clarabel(form, settings)
     if solver == cp.HIGHS and form.is_linear and "write_model_file" not in settings.options:
         return run_highs(form, settings)
-    if solver == cp.SCIP and form.is_mixed_integer and not form.cones.beyond_second_order:
-        return run_scip(form, settings)
+    if solver == cp.SCIP and not form.cones.beyond_second_order:
+        return _with_multipliers(form, run_scip(form, settings), settings)
     if solver == _OUTER:
         return run_outer(form, settings)
     return run_named(form, solver, settings)
+
+
+def _with_multipliers(form: Form, answer: Answer, settings: Settings) -> Answer:
+    """Those that SCIP gives for an LP are incomplete. Any optimum's will do, so HiGHS's serve."""
+    if answer.status != cp.OPTIMAL or form.is_mixed_integer or not form.is_linear:
+        return answer
+    return replace(answer, z=run_highs(form, replace(settings, options={}, verbose=False)).z)
