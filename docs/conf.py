@@ -27,6 +27,8 @@ napoleon_use_rtype = False
 
 html_theme = "furo"
 html_title = f"rocvx {release}"
+html_static_path = ["tables.css"]
+html_css_files = ["tables.css"]
 html_show_copyright = False
 html_copy_source = False
 

@@ -127,12 +127,12 @@ class Adjustable(Following):
         form = f", rule={rule.kind!r}" * (rule.kind != "affine") + ", by_event=True" * rule.by_event
         return f"Adjustable({self.shape}, depends_on=[{inputs}], name={rule.title!r}{form})"
 
-    def over(self, sets: Sets, policies: Policies) -> cp.Expression:
-        """The rule in the form that `policies` chose. For rocvx's own use."""
+    def _over(self, sets: Sets, policies: Policies) -> cp.Expression:
+        """The rule in the form that `policies` chose."""
         return self if self._affine else policies.expression(self._rule)
 
-    def at_center(self, sets: Sets, policies: Policies | None) -> cp.Expression:
-        """The rule at the centres of some sets. For rocvx's own use; see `rx.nominal`."""
+    def _at_center(self, sets: Sets, policies: Policies | None) -> cp.Expression:
+        """The rule at the centres of some sets."""
         rule = self._rule
         if self._affine:
             centers = [cp.Constant(sets.get(u, u.set)._center) for u in rule.inputs]

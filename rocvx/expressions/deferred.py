@@ -42,11 +42,11 @@ class Deferred(Placeholder):
 class Following(Transparent):
     """A node that is replaced before a model is parsed. Its argument suits the declared sets."""
 
-    def over(self, sets: Sets, policies: Any) -> cp.Expression:
+    def _over(self, sets: Sets, policies: Any) -> cp.Expression:
         """What it stands for over these sets. `policies` says which form each rule takes."""
         raise NotImplementedError
 
-    def at_center(self, sets: Sets, policies: Any) -> cp.Expression:
+    def _at_center(self, sets: Sets, policies: Any) -> cp.Expression:
         """Its value at the centres of these sets."""
         raise NotImplementedError
 
@@ -73,4 +73,4 @@ def rewrite(
 
 def resolve(root: cp.Expression, sets: Sets, policies: Any) -> cp.Expression:
     """`root`, with each nominal value and each rule as it is over these sets."""
-    return rewrite(root, lambda n: n.over(sets, policies) if isinstance(n, Following) else None)
+    return rewrite(root, lambda n: n._over(sets, policies) if isinstance(n, Following) else None)

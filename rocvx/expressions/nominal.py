@@ -29,10 +29,10 @@ class Nominal(Following):
     def name(self) -> str:
         return f"nominal({quote(self.written)})"
 
-    def over(self, sets: Sets, policies: Any) -> cp.Expression:
+    def _over(self, sets: Sets, policies: Any) -> cp.Expression:
         return at_center(self.written, sets, policies)
 
-    at_center = over
+    _at_center = _over
 
     def remember(self, solution: Snapshot, resolved: cp.Expression) -> None:
         """Give the value of `resolved` for as long as `solution` stands."""
@@ -56,7 +56,7 @@ def at_center(root: cp.Expression, sets: Sets, policies: Any) -> cp.Expression:
             return cp.Constant(sets.get(node, node.set)._center.reshape(node.shape))
         if isinstance(node, RiskTerm):
             return at_center(node.args[0], sets, policies)
-        return node.at_center(sets, policies) if isinstance(node, Following) else None
+        return node._at_center(sets, policies) if isinstance(node, Following) else None
 
     return rewrite(root, replace)
 

@@ -68,7 +68,7 @@ def adopt(
             sets = {u: expansion.sets.get(u, own) for u, own in statement.sets.items()}
             items[place]._rocvx_tuned = solution, sets
             for node in statement.nominals:
-                node.remember(solution, node.over(sets, instance.model.policies))
+                node.remember(solution, node._over(sets, instance.model.policies))
 
 
 def statement_in_force(item: Any) -> Statement | None:
