@@ -54,9 +54,10 @@ def worst(defined, points, mean, tails):
         total += loss @ q
         limits += [cp.sum(q) == 1, (1 - level) * q <= p]
     problem = cp.Problem(cp.Maximize(total), limits)
+    linear = problem.is_qp() and not any(isinstance(each, cp.PSD) for each in limits)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*may be inaccurate")  # the far points cost digits
-        return problem.solve(solver=cp.SCIPY if problem.is_qp() else cp.CLARABEL)
+        return problem.solve(solver=cp.SCIPY if linear else cp.CLARABEL)
 
 
 def _within(support, p, points):
