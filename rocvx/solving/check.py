@@ -57,7 +57,7 @@ def checked(instance: Instance, attempts: Sequence[Attempt], settings: Settings)
     failures: list[tuple[Miss, Outcome, Snapshot]] = []
     for number, attempt in enumerate([attempts[0], *attempts]):
         outcome = attempt(replace(settings, strict=True) if number else settings)
-        if not outcome.has_point or outcome.verified == "all":
+        if not outcome.has_point:
             if failures and not outcome.has_point:
                 break
             return outcome

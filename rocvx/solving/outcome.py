@@ -43,9 +43,8 @@ class Outcome:
         What the objective is proved not to beat, where a search stopped short of the optimum.
     units : callable or None
         See `Units`.
-    verified : str
-        What the check may take on trust: "" for nothing; "rows" for the affine certain
-        constraints, which the backend measured; "all" where a method has checked its own answer.
+    verified : bool
+        Whether the backend measured the affine certain constraints, which the check then trusts.
     """
 
     status: str
@@ -55,7 +54,7 @@ class Outcome:
     reason: str = ""
     bound: float | None = None
     units: Units | None = field(default=None, repr=False, compare=False)
-    verified: str = ""
+    verified: bool = False
 
     @property
     def optimal(self) -> bool:

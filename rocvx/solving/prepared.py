@@ -94,7 +94,7 @@ class Prepared:
             outcome = self._counterpart.solve(settings, self._again)
         except cp.SolverError as error:
             return self._without_integer_cones(settings, error)
-        return replace(outcome, verified="rows") if outcome.units else outcome
+        return replace(outcome, verified=True) if outcome.units else outcome
 
     @cached_property
     def _is_needed(self) -> bool:
