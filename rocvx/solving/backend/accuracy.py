@@ -41,8 +41,7 @@ def measure(form: Form, answer: Answer, wary: bool = True) -> Errors:
     `wary` allows that the scaling may be wrong: where a constant is far below the others, the
     solution may be that small too, and so nothing that large may pass for zero.
     """
-    x, A, cones = answer.x, form.A, form.cones
-    assert x is not None
+    x, A, cones = answer.point, form.A, form.cones
     if not np.isfinite(x).all():
         return Errors(np.inf, np.inf)
     magnitude, continuous, finest = np.abs(x), ~form.integer, _finest(form.b)

@@ -177,8 +177,7 @@ def _polished(form: Form, answer: Answer, settings: Settings) -> tuple[Answer, f
 
     An integer that is off by 1e-6 can switch on a big-M, so rounding alone is not enough.
     """
-    assert answer.x is not None
-    x = np.where(form.integer, np.round(answer.x) + 0.0, answer.x)
+    x = np.where(form.integer, np.round(answer.point) + 0.0, answer.point)
     rounded = replace(answer, x=x, z=None)
     exact = measure(form, rounded).rows <= settings.tolerance / _POLISH_MARGIN**2
     if not (form.integer.all() or (exact and form.is_linear)):
@@ -188,5 +187,5 @@ def _polished(form: Form, answer: Answer, settings: Settings) -> tuple[Answer, f
         if rest.status == cp.OPTIMAL:
             x[~form.integer] = rest.x
     size = np.abs(form.c) @ (np.abs(x) + units(form)) + abs(form.objective(x) - form.c @ x)
-    loss = max(form.objective(x) - form.objective(answer.x), 0.0)
+    loss = max(form.objective(x) - form.objective(answer.point), 0.0)
     return rounded, loss / (_POLISH_MARGIN * size) if size else 0.0

@@ -69,6 +69,11 @@ class Form:
         """The column of each entry of `A.data`; `A.indices` holds its row."""
         return columns_of(self.A)
 
+    @property
+    def shared(self) -> np.ndarray:
+        """Whether each entry of `A.data` shares its row with another, and so is no mere bound."""
+        return (np.bincount(self.A.indices) > 1)[self.A.indices]
+
     @cached_property
     def is_mixed_integer(self) -> bool:
         return bool(self.integer.any())

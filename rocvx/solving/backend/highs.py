@@ -36,6 +36,23 @@ def run_highs(form: Form, settings: Settings) -> Answer:
     return HighsModel(form).run(settings)
 
 
+def load(
+    highs: highspy.Highs,
+    c: np.ndarray,
+    bounds: tuple[np.ndarray, np.ndarray],
+    A: sp.csc_array,
+    limits: tuple[np.ndarray, np.ndarray],
+    integer: np.ndarray,
+) -> highspy.HighsStatus:
+    """Have `highs` minimize c·x, with x between its `bounds` and A x between its `limits`."""
+    return highs.passModel(
+        *(len(c), A.shape[0], A.nnz, int(highspy.MatrixFormat.kColwise), 1, 0.0),
+        *(c, *bounds, *limits),
+        *(A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data),
+        integer.astype(np.int32),
+    )
+
+
 class HighsModel:
     """A linear form inside HiGHS, where a row with one entry is a bound.
 
@@ -49,7 +66,7 @@ class HighsModel:
     """
 
     def __init__(self, form: Form) -> None:
-        self._form, (m, n), A = form, form.A.shape, form.A
+        self._form, m, A = form, len(form.b), form.A
         single = np.bincount(A.indices, A.data != 0, m) == 1
         single[: form.cones.zero] = False
         entries = np.flatnonzero(single[A.indices] & (A.data != 0))
@@ -68,11 +85,8 @@ class HighsModel:
         self.highs = highspy.Highs()
         self.highs.setOptionValue("output_flag", False)
         self._set(_DEFAULTS)
-        self._status = self.highs.passModel(
-            *(n, len(top), rest.nnz, int(highspy.MatrixFormat.kColwise), 1, 0.0),
-            *(form.c, self.lower, self.upper, bottom, top),
-            *(rest.indptr.astype(np.int32), rest.indices.astype(np.int32), rest.data),
-            form.integer.astype(np.int32),
+        self._status = load(
+            self.highs, form.c, (self.lower, self.upper), rest, (bottom, top), form.integer
         )
 
     def _set(self, options: dict[str, Any]) -> None:

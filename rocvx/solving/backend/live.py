@@ -72,22 +72,23 @@ class Live:
 
     def suits(self, A: sp.csr_array) -> bool:
         """Whether the units, which were chosen without these rows, serve for them too."""
-        own, lengths = self._base.A, np.diff(A.indptr)
-        shared = (np.bincount(own.indices, minlength=own.shape[0]) > 1)[own.indices]
-        measured = np.bincount(self._base.column, shared, own.shape[1]) > 0
-        row = np.repeat(np.arange(len(lengths)), lengths)
-        sizes, largest = np.abs(A.data) * self._columns[A.indices], np.zeros(len(lengths))
-        np.maximum.at(largest, row, sizes)
-        fits = measured[A.indices] & (sizes >= _SPREAD * largest[row])
-        return bool(fits[lengths[row] > 1].all())
+        measured = np.bincount(self._base.column, self._base.shared, len(self._base.c)) > 0
+        row, data, largest = self._in_units(A)
+        fits = measured[A.indices] & (np.abs(data) >= _SPREAD * largest[row])
+        return bool(fits[np.diff(A.indptr)[row] > 1].all())
+
+    def _in_units(self, A: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each entry's row, its value in the columns' units, and each row's largest size."""
+        row = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
+        data, largest = A.data * self._columns[A.indices], np.zeros(A.shape[0])
+        np.maximum.at(largest, row, np.abs(data))
+        return row, data, largest
 
     def add_rows(self, A: sp.csr_array, b: np.ndarray) -> None:
         """Add A x <= b."""
         self._rows = sp.vstack([self._rows[0], A], format="csr"), np.append(self._rows[1], b)
         if self._model:
-            row = np.repeat(np.arange(len(b)), np.diff(A.indptr))
-            data, largest = A.data * self._columns[A.indices], np.zeros(len(b))
-            np.maximum.at(largest, row, np.abs(data))
+            row, data, largest = self._in_units(A)
             factors = np.ldexp(1.0, -np.frexp(np.where(largest > 0, largest, b))[1])
             self._factors = np.append(self._factors, factors)
             pattern = A.indptr[:-1].astype(np.int32), A.indices.astype(np.int32)

@@ -121,8 +121,7 @@ def _near_one(numbers: np.ndarray) -> bool:
 
 def _is_felt(form: Form) -> bool:
     """Whether no column is tiny in all its rows, bounds aside: its values would then be huge."""
-    A, count = form.A, len(form.c)
-    shared = (np.bincount(A.indices, minlength=len(form.b)) > 1)[A.indices]
+    A, count, shared = form.A, len(form.c), form.shared
     felt = np.bincount(form.column, shared & (np.abs(A.data) >= 2.0 ** (_SMALL - 2)), count)
     return bool(felt[form.column[shared]].all())
 

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.solving.backend.form import Cones, Form
+from rocvx.solving.backend.highs import load
 from rocvx.solving.backend.scaling import fit_scaling
 from rocvx.solving.outcome import SolveError
 from rocvx.solving.settings import ROW_TOLERANCE
@@ -93,14 +94,11 @@ class LinearStage:
         highs = highspy.Highs()
         for name, value in _OPTIONS.items():
             highs.setOptionValue(name, value)
-        highs.passModel(
-            *(A.shape[1], count, A.nnz, int(highspy.MatrixFormat.kColwise), 1, 0.0, costs),
-            np.concatenate([self.lower, fixed, np.zeros(extra)]),
-            np.concatenate([self.upper, fixed, np.full(extra, np.inf if elastic else 0.0)]),
-            *(np.where(self.equal[1:], -self.h[1:], -np.inf), -self.h[1:]),
-            *(A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data),
-            np.append(self.integer, np.zeros(len(fixed) + extra)).astype(np.int32),
-        )
+        lower = np.concatenate([self.lower, fixed, np.zeros(extra)])
+        upper = np.concatenate([self.upper, fixed, np.full(extra, np.inf if elastic else 0.0)])
+        limits = np.where(self.equal[1:], -self.h[1:], -np.inf), -self.h[1:]
+        integer = np.append(self.integer, np.zeros(len(fixed) + extra))
+        load(highs, costs, (lower, upper), A, limits, integer)
         return highs
 
     @cached_property
