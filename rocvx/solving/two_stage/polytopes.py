@@ -37,14 +37,14 @@ class Moves(NamedTuple):
 
 
 class Polytope:
-    """One input's set, without the moves that can only help the second stage.
+    """One input's `fixed` set, without the moves that can only help the second stage.
 
     `effects` has a column for each entry of the input, and a row for each side of each row of the
     second stage. Along a direction that lowers them all, no scenario is worse than the centre.
     """
 
     def __init__(self, own: UncertaintySet, effects: sp.csr_array) -> None:
-        self._own = own = fixed(own)
+        self._own = own
         self._moves = _harmful_moves(own, effects)
 
     def vertices(self, limit: int) -> np.ndarray | None:
