@@ -75,17 +75,16 @@ def _from_index(index: pd.Index) -> pd.DatetimeIndex | None:
         return index
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
-    if isinstance(index, pd.RangeIndex):
-        return _from_numbers(index, index.name)
-    codes, labels = index.factorize()
-    cells = labels.tolist()
-    if not cells:
+    codes, cells = index.factorize()
+    if cells.empty:
         return None
     if all(isinstance(cell, _DATE_TYPES) for cell in cells):
         stamps = [cell.to_timestamp() if isinstance(cell, pd.Period) else cell for cell in cells]
         dates = pd.to_datetime(stamps, utc=getattr(stamps[0], "tzinfo", None) is not None)
-    elif np.asarray(cells[:1]).dtype.kind in "iuf":
-        dates = _from_numbers(pd.to_numeric(pd.Index(cells), errors="coerce"), index.name)
+    elif np.asarray(cells[:1].tolist()).dtype.kind in "iuf":
+        dates = _from_numbers(
+            pd.to_numeric(pd.Index(np.asarray(cells)), errors="coerce"), index.name
+        )
     else:
         dates = _from_text(pd.Index([str(cell).strip() for cell in cells]))
     return None if dates is None else dates.take(codes, allow_fill=True, fill_value=pd.NaT)
