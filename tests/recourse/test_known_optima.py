@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import rocvx as rx
+from benchmarks.cases import model
 from rocvx.solving.two_stage import search
 from tests.recourse.models import FACTORS, lot_sizing, newsvendor, zeng_zhao
 
@@ -71,14 +72,8 @@ def test_the_investment_tree_of_birge_and_louveaux(solver):
 
 
 def test_pareto_keeps_the_worst_case_of_the_inventory_and_lowers_its_nominal_cost():
-    season = 1 + np.sin(np.pi * np.arange(24) / 12) / 2
-    demand = rx.Uncertain(rx.Box(800 * season, 1200 * season))
-    made = rx.Adjustable((3, 24), demand, "past")
-    stock = 500 + cp.cumsum(cp.sum(made, axis=0) - demand)
-    cost = cp.sum(cp.multiply(np.outer([1, 1.5, 2], season), made))
-    limits = [made >= 0, made <= 567, cp.sum(made, axis=1) <= 13600, stock >= 500, stock <= 2000]
-    problem = cp.Problem(cp.Minimize(cost), limits)
-
+    problem = model("inventory", 24)
+    cost = problem.objective.expr
     assert rx.solve(problem, pareto=True) == pytest.approx(44272.8275, 1e-6)
     assert rx.nominal(cost).value == pytest.approx(35076.7, abs=0.1)
     assert rx.robust(problem.objective).value == pytest.approx(44272.8275, 1e-6)
