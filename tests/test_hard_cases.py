@@ -128,3 +128,20 @@ def test_a_facility_model_over_a_ball_matches_its_best_choice_of_sites():
 
     best = min(least_cost(np.array(built)) for built in np.ndindex(2, 2, 2))
     assert least_cost(cp.Variable(3, boolean=True)) == pytest.approx(best)
+
+
+def test_cuts_that_do_not_converge_are_refused_and_the_advice_works(monkeypatch):
+    monkeypatch.setattr("rocvx.solving.methods.cuts._ROUNDS", 1)
+    x = cp.Variable(3, integer=True, bounds=[0, 9])
+
+    def problem(norm):
+        z = rx.Uncertain(rx.Symmetric([1, 1, 1], 1, norm=norm))
+        return cp.Problem(cp.Maximize([3, 4, 5] @ x), [z @ x <= 12])
+
+    with pytest.raises(rx.UnsupportedError, match="cuts did not converge"):
+        rx.solve(problem(2), solver="HIGHS")
+    assert x.value is None
+    points = np.array(list(np.ndindex(10, 10, 10)))
+    for norm, dual, options in (2, 2, {}), (1, np.inf, {"solver": "HIGHS"}):
+        safe = points[points.sum(axis=1) + np.linalg.norm(points, dual, axis=1) <= 12]
+        assert rx.solve(problem(norm), **options) == pytest.approx(max(safe @ [3, 4, 5]))

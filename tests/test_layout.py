@@ -8,6 +8,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     "errors",
     "_cvxpy",
+    "_highs",
     "labels",
     "tables",
     "display",

@@ -9,6 +9,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx._highs import run_small
 from rocvx.errors import RocvxError
 from rocvx.geometry.conic.form import ConicForm
 
@@ -66,7 +67,7 @@ class Simplex:
         highs, known = self._highs, highspy.HighsModelStatus
         highs.changeColsCost(len(cost), self._columns, cost)
         for _ in range(2):
-            highs.run()
+            run_small(highs)
             status = highs.getModelStatus()
             if status == known.kOptimal:
                 return np.array(highs.getSolution().col_value)

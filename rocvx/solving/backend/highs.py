@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy.solver import SolverStats
+from rocvx._highs import thread_pool
 from rocvx.solving.backend.form import Answer, Form
 from rocvx.solving.settings import INTEGER_GAP, Settings
 
@@ -106,7 +107,14 @@ class HighsModel:
         self._set({"output_flag": settings.verbose} | options)
         if self._status == highspy.HighsStatus.kError:
             return Answer(cp.SOLVER_ERROR, stats=SolverStats(cp.HIGHS))
-        highs.run()
+        serial = not (mixed or settings.options or settings.prefer == "ipm")
+        with thread_pool(settings.options.get("threads", 0), serial=serial) as threads:
+            self._set({"threads": threads})
+            highs.run()
+            return self._answer()  # a proof of infeasibility may take another run
+
+    def _answer(self) -> Answer:
+        highs, mixed = self.highs, self._form.is_mixed_integer
         status, info = _STATUSES.get(highs.getModelStatus().name, cp.SOLVER_ERROR), highs.getInfo()
         steps = sum(max(getattr(info, f"{kind}_iteration_count"), 0) for kind in _COUNTS)
         # HiGHS's own record cannot be copied or pickled.

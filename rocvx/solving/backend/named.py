@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import cvxpy as cp
@@ -10,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy.solver import solve_quietly
+from rocvx._highs import thread_pool
 from rocvx.solving.backend.form import Answer, Form
 from rocvx.solving.settings import INTEGER_GAP, Settings
 
@@ -34,7 +36,8 @@ def run_named(form: Form, solver: Any, settings: Settings) -> Answer:
     blocks = list(_constraints(form, x))
     problem = cp.Problem(cp.Minimize(goal), [constraint for constraint, _ in blocks])
     options = _options(form, solver, settings)
-    status, stats = solve_quietly(problem, solver, settings.verbose, options)
+    with thread_pool(options.get("threads", 0)) if solver == cp.HIGHS else nullcontext():
+        status, stats = solve_quietly(problem, solver, settings.verbose, options)
     stats.extra_stats = None  # it may hold the solver's own objects, which cannot be copied
     if settings.expired and status != cp.OPTIMAL:
         status = cp.USER_LIMIT  # the interfaces give it every other name

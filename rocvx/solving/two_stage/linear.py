@@ -9,6 +9,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx._highs import run_small
 from rocvx.solving.backend.form import Cones, Form
 from rocvx.solving.backend.highs import load
 from rocvx.solving.backend.scaling import fit_scaling
@@ -111,7 +112,7 @@ class LinearStage:
 
     def _run(self, highs: highspy.Highs, u: np.ndarray) -> bool:
         highs.changeColsBounds(len(u), self._inputs, u, u)
-        highs.run()
+        run_small(highs)
         return highs.getModelStatus() == _STATUS.kOptimal
 
     def score(self, point: np.ndarray) -> Score:
