@@ -129,6 +129,13 @@ class Compilation:
                 for variable in constraint.dual_variables:
                     variable.save_value(None)
 
+    def store_fractions(self, x: np.ndarray) -> None:
+        """After `store`, undo CVXPY's rounding of integer variables, for a relaxation's point."""
+        for variable in self._variables:
+            where = self.columns.get(variable.id, slice(0))
+            if self.integer[where].any() and len(x[where]) == variable.size:
+                variable.save_value(x[where].reshape(variable.shape, order="F") + 0.0)
+
 
 class _MatrixMap:
     """From the Parameters' values to a matrix, and to one more column beside it.

@@ -59,4 +59,4 @@ class Session:
 def _choices(method: str, over: Any, settings: Settings) -> tuple[Any, list[Any]]:
     """What is compared by value, and what by identity. Sets never change, but a dict may."""
     objects = [*over, *over.values()] if isinstance(over, Mapping) else [over]
-    return (method, settings.cvxpy), objects
+    return (method, settings.cvxpy, settings.relaxes), objects

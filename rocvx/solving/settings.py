@@ -101,6 +101,8 @@ class Settings:
         cvxpy |= {name: True for name in _OTHER_GRAMMARS if given.pop(name, False)}
         seconds = _take_time_limit(given)
         solver = solver.upper() if isinstance(solver, str) else solver
+        if solver is None and given.get("solve_relaxation"):
+            solver = "HIGHS"  # its option, though the relaxed model would go to another solver
         return Settings(solver, given, cvxpy, bool(verbose), seconds=seconds).restarted()
 
     def restarted(self) -> Settings:
@@ -127,6 +129,11 @@ class Settings:
     def is_conic(self) -> bool:
         """Whether CVXPY compiles the problem to one cone program, as it does unless told to."""
         return not self.cvxpy.keys() & _OTHER_GRAMMARS
+
+    @property
+    def relaxes(self) -> bool:
+        """Whether the user asks HiGHS for the continuous relaxation of an integer model."""
+        return self.solver == "HIGHS" and self.options.get("solve_relaxation") is True
 
     @property
     def tolerance(self) -> float:

@@ -97,6 +97,38 @@ def test_each_solver_with_its_own_options_gives_the_optimum_and_the_dual(options
     assert row.dual_value == pytest.approx(1 / 3, rel=1e-3)
 
 
+@pytest.mark.parametrize("method", ["auto", "counterpart", "cuts", "thresholds"])
+@pytest.mark.parametrize("options", [{}, {"solver": "HIGHS"}], ids=str)
+def test_solve_relaxation_gives_the_model_without_its_integers(method, options, rng):
+    weights, gains, room = *rng.uniform(1, 9, (2, 10)), cp.Parameter(value=20.0)
+    z = rx.Uncertain(rx.Budget(weights, weights / 2, gamma=3))
+
+    def knapsack(**attributes):
+        x = cp.Variable(10, **attributes)
+        return cp.Problem(cp.Maximize(gains @ x), [z @ x <= room])
+
+    whole, relaxed = knapsack(boolean=True), knapsack(bounds=[0, 1])
+    best, bound = rx.solve(whole, method, **options), rx.solve(relaxed)
+    assert best < bound - 0.01
+    assert rx.solve(whole, method, solve_relaxation=True, **options) == pytest.approx(bound)
+    assert whole.variables()[0].value == pytest.approx(relaxed.variables()[0].value, abs=1e-5)
+    prices = [problem.constraints[0].dual_value for problem in (whole, relaxed)]
+    assert prices[0] == pytest.approx(prices[1], rel=1e-4)
+    assert rx.solve(whole, method, **options) == pytest.approx(best)
+
+
+def test_generated_recourse_refuses_solve_relaxation_and_the_advice_works():
+    demand = rx.Uncertain(rx.Budget([1, 1], 0.5, gamma=1))
+
+    def stocking(**attributes):
+        stock, sent = cp.Variable(**attributes), rx.Adjustable(2, demand, rule="exact")
+        return cp.Problem(cp.Minimize(stock), [sent >= demand, cp.sum(sent) <= stock])
+
+    with pytest.raises(rx.UnsupportedError, match="solve_relaxation.*continuous"):
+        rx.solve(stocking(integer=True), solve_relaxation=True)
+    assert rx.solve(stocking(), solver="HIGHS") == pytest.approx(2.5)
+
+
 def test_geometric_and_quasiconvex_programs_are_passed_on():
     x, z = cp.Variable(2, pos=True), rx.Uncertain(rx.Box(1, 2))
     area = cp.Problem(cp.Maximize(x[0] * x[1]), [cp.sum(x) <= 4])

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from rocvx._cvxpy.solver import Compilation
 from rocvx.solving.backend.attempts import solve_form
 from rocvx.solving.backend.form import Answer, Cones, Form
+from rocvx.solving.backend.live import without_integers
 from rocvx.solving.backend.scaling import KeptScaling, choose_scaling
 from rocvx.solving.outcome import INFEASIBLE, UNBOUNDED, Outcome
 from rocvx.solving.settings import Settings
@@ -53,6 +54,9 @@ class Compiled:
         if not finite or np.isnan(b).any() or np.isinf(b[self._cones.linear :]).any():
             raise ValueError("The model holds NaN or inf. Look at its constants and Parameters.")
         self._form = Form(c, A, b, self._cones, own.integer, own.boolean, P, offset).settled()
+        self._is_relaxed = settings.relaxes
+        if self._is_relaxed:
+            self._form = without_integers(self._form)
         return self._form
 
     @property
@@ -67,9 +71,12 @@ class Compiled:
     def store(self, answer: Answer) -> Outcome:
         """Put an answer to the latest `form`, in that form's units, into the problem."""
         assert self._compilation is not None
-        self._compilation.store(answer.x, answer.z)
         form, value, bound = self._form, None, None
+        added = slice(self._cones.linear, form.cones.linear)  # the bounds of relaxed booleans
+        self._compilation.store(answer.x, None if answer.z is None else np.delete(answer.z, added))
         if answer.x is not None:
+            if self._is_relaxed:
+                self._compilation.store_fractions(answer.x)
             value = np.float64(self._sense * (form.objective(answer.x) + form.offset))
         elif answer.status in (*INFEASIBLE, *UNBOUNDED):
             value = np.float64(self._sense * (np.inf if answer.status in INFEASIBLE else -np.inf))

@@ -72,7 +72,7 @@ def solve_by_thresholds(
     The longest such row is searched. Every other keeps its counterpart.
     """
     settings = Settings.read(options)
-    if not (settings.is_conic and (rows := budget_rows(instance))):
+    if settings.relaxes or not (settings.is_conic and (rows := budget_rows(instance))):
         return None
     row, harms = rows[0], rows[0].harms()
     assembly, nominal = _assembly(row, None)

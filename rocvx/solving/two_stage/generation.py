@@ -70,6 +70,10 @@ class _Generation:
         self._bound: float | None = None
 
     def run(self, settings: Settings) -> Outcome:
+        if settings.relaxes:
+            raise self._stage.rules[0].refuse(
+                "which takes no solve_relaxation. Declare the variables as continuous instead."
+            )
         if settings.solver is None and not settings.options:
             settings = replace(settings, prefer="simplex")  # a vertex has exact zeros
         if math.isfinite(settings.deadline):
