@@ -107,7 +107,8 @@ class HighsModel:
         self._set({"output_flag": settings.verbose} | options)
         if self._status == highspy.HighsStatus.kError:
             return Answer(cp.SOLVER_ERROR, stats=SolverStats(cp.HIGHS))
-        serial = not (mixed or settings.options or settings.prefer == "ipm")
+        by_simplex = not mixed and options.get("solver", "simplex") == "simplex"
+        serial = by_simplex and not options.keys() & {"parallel", "simplex_strategy"}
         with thread_pool(settings.options.get("threads", 0), serial=serial) as threads:
             self._set({"threads": threads})
             highs.run()
