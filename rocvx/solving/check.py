@@ -58,7 +58,7 @@ def checked(instance: Instance, attempts: Sequence[Attempt], settings: Settings)
     for number, attempt in enumerate([attempts[0], *attempts]):
         outcome = attempt(replace(settings, strict=True) if number else settings)
         if not outcome.has_point:
-            if failures and not outcome.has_point:
+            if failures:
                 break
             return outcome
         outcome, miss = _Check(instance, outcome, settings.tolerance).run()
