@@ -6,10 +6,13 @@ of threads fails, in plain CVXPY too.
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from highspy import Highs, HighsStatus
+
+_OWN = threading.local()  # an empty model, which takes longer to make than a small LP to solve
 
 
 @contextmanager
@@ -50,7 +53,8 @@ def _is_open(threads: int) -> bool:
 
 
 def _takes(threads: int) -> bool:
-    empty = Highs()
-    empty.setOptionValue("output_flag", False)
-    empty.setOptionValue("threads", threads)
-    return empty.run() != HighsStatus.kError
+    if not hasattr(_OWN, "empty"):
+        _OWN.empty = Highs()
+        _OWN.empty.setOptionValue("output_flag", False)
+    _OWN.empty.setOptionValue("threads", threads)
+    return _OWN.empty.run() != HighsStatus.kError
