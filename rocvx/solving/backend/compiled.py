@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from rocvx._cvxpy.solver import Compilation
 from rocvx.solving.backend.attempts import solve_form
 from rocvx.solving.backend.form import Answer, Cones, Form
-from rocvx.solving.backend.live import without_integers
 from rocvx.solving.backend.scaling import KeptScaling, choose_scaling
 from rocvx.solving.outcome import INFEASIBLE, UNBOUNDED, Outcome
 from rocvx.solving.settings import Settings
@@ -54,9 +53,8 @@ class Compiled:
         if not finite or np.isnan(b).any() or np.isinf(b[self._cones.linear :]).any():
             raise ValueError("The model holds NaN or inf. Look at its constants and Parameters.")
         self._form = Form(c, A, b, self._cones, own.integer, own.boolean, P, offset).settled()
-        self._is_relaxed = settings.relaxes
-        if self._is_relaxed:
-            self._form = without_integers(self._form)
+        if settings.relaxes:
+            self._form = self._form.without_integers()
         return self._form
 
     @property
@@ -75,7 +73,7 @@ class Compiled:
         added = slice(self._cones.linear, form.cones.linear)  # the bounds of relaxed booleans
         self._compilation.store(answer.x, None if answer.z is None else np.delete(answer.z, added))
         if answer.x is not None:
-            if self._is_relaxed:
+            if self._compilation.integer.any() and not form.is_mixed_integer:
                 self._compilation.store_fractions(answer.x)
             value = np.float64(self._sense * (form.objective(answer.x) + form.offset))
         elif answer.status in (*INFEASIBLE, *UNBOUNDED):

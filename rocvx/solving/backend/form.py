@@ -108,6 +108,24 @@ class Form:
         stacked = sp.csc_array(sp.vstack([A, self.A]))
         return replace(self, A=stacked, b=np.append(b, self.b), cones=cones)
 
+    def with_inequalities(self, A: sp.sparray, b: np.ndarray) -> Form:
+        """The same, with the rows Ax <= b after its own linear rows."""
+        if not len(b):
+            return self
+        at, own = self.cones.linear, sp.csr_array(self.A)
+        blocks = [own, A] if at == len(self.b) else [own[:at], A, own[at:]]
+        matrix = sp.csc_array(sp.vstack(blocks, format="csr"))
+        cones = replace(self.cones, nonneg=self.cones.nonneg + len(b))
+        return replace(self, A=matrix, b=np.insert(self.b, at, b), cones=cones).settled()
+
+    def without_integers(self) -> Form:
+        """The continuous relaxation."""
+        picked = sp.eye_array(len(self.c), format="csr")[np.flatnonzero(self.boolean)]
+        limits = np.repeat([1.0, 0.0], picked.shape[0])
+        none = np.zeros_like(self.integer)
+        relaxed = replace(self, integer=none, boolean=none)
+        return relaxed.with_inequalities(sp.vstack([picked, -picked], format="csr"), limits)
+
     def at_integers(self, x: np.ndarray) -> Form:
         """The program in the continuous entries, with the integers fixed as in `x`."""
         free, whole = np.flatnonzero(~self.integer), x * self.integer

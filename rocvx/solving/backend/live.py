@@ -20,26 +20,6 @@ _FEASIBILITY = {"primal_feasibility_tolerance": 1e-9}
 _SPREAD = 1e-7  # of a row's largest entry: a smaller one is lost in the solver's tolerances
 
 
-def with_rows(form: Form, A: sp.sparray, b: np.ndarray) -> Form:
-    """The form with A x <= b after its own linear rows."""
-    if not len(b):
-        return form
-    at, own = form.cones.linear, sp.csr_array(form.A)
-    blocks = [own, A] if at == len(form.b) else [own[:at], A, own[at:]]
-    matrix = sp.csc_array(sp.vstack(blocks, format="csr"))
-    cones = replace(form.cones, nonneg=form.cones.nonneg + len(b))
-    return replace(form, A=matrix, b=np.insert(form.b, at, b), cones=cones).settled()
-
-
-def without_integers(form: Form) -> Form:
-    """The continuous relaxation."""
-    picked = sp.eye_array(len(form.c), format="csr")[np.flatnonzero(form.boolean)]
-    limits = np.repeat([1.0, 0.0], picked.shape[0])
-    none = np.zeros_like(form.integer)
-    relaxed = replace(form, integer=none, boolean=none)
-    return with_rows(relaxed, sp.vstack([picked, -picked], format="csr"), limits)
-
-
 def stays_in_highs(form: Form, settings: Settings) -> bool:
     """Whether the form is an LP that HiGHS may solve. Options without a solver are Clarabel's."""
     allowed = settings.solver == cp.HIGHS or (settings.solver is None and not settings.options)
@@ -68,7 +48,7 @@ class Live:
 
     @property
     def form(self) -> Form:
-        return with_rows(self._base, *self._rows)
+        return self._base.with_inequalities(*self._rows)
 
     def suits(self, A: sp.csr_array) -> bool:
         """Whether the units, which were chosen without these rows, serve for them too."""

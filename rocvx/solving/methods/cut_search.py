@@ -13,7 +13,7 @@ from rocvx.modelling.model import Instance
 from rocvx.solving.assembly import Assembly, group_duals
 from rocvx.solving.backend.attempts import solve_form
 from rocvx.solving.backend.form import Answer
-from rocvx.solving.backend.live import Live, with_rows
+from rocvx.solving.backend.live import Live
 from rocvx.solving.methods.master import Master
 from rocvx.solving.methods.pool import Pool, Violation
 from rocvx.solving.outcome import Outcome
@@ -60,7 +60,8 @@ class CutSearch:
 
     def _load(self, settings: Settings) -> None:
         cuts = Rows.stack([pool.cuts for pool in self._pools])
-        self._live = Live(with_rows(self._master.form, *self._master.inequalities(cuts)), settings)
+        form = self._master.form.with_inequalities(*self._master.inequalities(cuts))
+        self._live = Live(form, settings)
         self._units = self._master.units(self._live.units)
         self._pool_of = np.repeat(np.arange(len(self._pools)), [p.cuts.size for p in self._pools])
 
@@ -98,7 +99,7 @@ class CutSearch:
             cuts = Rows.stack([pool.cuts for pool in self._pools])
             A, b = self._master.inequalities(cuts)
             b -= np.concatenate([m[p.piece] for p, m in zip(self._pools, margins, strict=True)])
-            form = with_rows(self._master.form, A, b)
+            form = self._master.form.with_inequalities(A, b)
             answer = solve_form(form, settings.within(settings.remaining / 3))
             if answer.x is None:
                 margins = [margin / 2 for margin in margins]
@@ -113,7 +114,7 @@ class CutSearch:
         units = np.where(self._live.units > 0, self._live.units, 1.0)
         each = sp.diags_array(1 / units, format="csr")
         box = sp.vstack([each, -each], format="csr"), np.full(2 * len(units), bound)
-        return solve_form(with_rows(self._live.form, *box), settings)
+        return solve_form(self._live.form.with_inequalities(*box), settings)
 
     def _judge(self, answer: Answer) -> list[Violation]:
         """Each pool's violation. The point is kept if it is safe and the best so far."""

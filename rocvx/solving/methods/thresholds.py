@@ -20,7 +20,7 @@ from rocvx.algebra.rows import Rows
 from rocvx.modelling.model import Instance
 from rocvx.solving.assembly import Assembly
 from rocvx.solving.backend.form import Answer
-from rocvx.solving.backend.live import Live, without_integers
+from rocvx.solving.backend.live import Live
 from rocvx.solving.methods.budget_row import BudgetRow, Harms, boolean_entries, budget_rows
 from rocvx.solving.methods.master import Master
 from rocvx.solving.outcome import Outcome
@@ -165,7 +165,7 @@ class _Tree:
     ) -> None:
         self._master, self._row, self._nominal, self._harms = master, row, nominal, harms
         settings = _for_bounds(settings)
-        self._live = Live(without_integers(master.form), settings)
+        self._live = Live(master.form.without_integers(), settings)
         self._points: dict[Node, Answer] = {}
         self.nominal_bound = self._bound(Rows.zeros(1), settings)[0]
         self._heap = [self._node(0, len(harms.thresholds), -np.inf, settings)]
