@@ -4,11 +4,7 @@ from rocvx import (
     examples,
     plotting,  # noqa: F401 (it gives the sets their `plot`)
 )
-from rocvx.ambiguity.divergence import Divergence
-from rocvx.ambiguity.empirical import Empirical
-from rocvx.ambiguity.mixture import Mixture
-from rocvx.ambiguity.moments import Moments
-from rocvx.ambiguity.wasserstein import Wasserstein
+from rocvx.counterpart.robust import robust
 from rocvx.errors import DataError, RocvxError, SetError, UnsupportedError
 from rocvx.expressions.adjustable import Adjustable
 from rocvx.expressions.nominal import nominal
@@ -16,21 +12,25 @@ from rocvx.expressions.risk import cvar, expectation
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.expressions.variable import Variable
 from rocvx.fitting.fit import fit
-from rocvx.geometry.base import UncertaintySet
 from rocvx.inspection.diagnose import diagnose
 from rocvx.inspection.evaluate import evaluate
 from rocvx.inspection.report import report
 from rocvx.inspection.worst_case import worst_case
-from rocvx.modelling.robust import robust
-from rocvx.norms.budgeted import BudgetNorm, DNorm
 from rocvx.selection.backtest import backtest
 from rocvx.selection.compare import compare
 from rocvx.selection.tune import tune
+from rocvx.sets.ambiguity.divergence import Divergence
+from rocvx.sets.ambiguity.empirical import Empirical
+from rocvx.sets.ambiguity.mixture import Mixture
+from rocvx.sets.ambiguity.moments import Moments
+from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.asymmetric import Asymmetric
+from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.budget import Budget
 from rocvx.sets.convex import ConvexSet
 from rocvx.sets.ellipsoid import Ellipsoid
+from rocvx.sets.norms.budgeted import BudgetNorm, DNorm
 from rocvx.sets.polyhedron import Polyhedron
 from rocvx.sets.scenarios import Scenarios
 from rocvx.sets.symmetric import Symmetric

@@ -5,9 +5,9 @@ from __future__ import annotations
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.curvature import concave_side, is_convex
+from rocvx.counterpart.parser.products import NONLINEAR_FACTOR
+from rocvx.counterpart.parser.symbols import Kind, Symbols, Term
 from rocvx.errors import UnsupportedError
-from rocvx.parsing.products import NONLINEAR_FACTOR
-from rocvx.parsing.symbols import Kind, Symbols, Term
 
 
 def refusal(symbols: Symbols, form: Rows) -> UnsupportedError:

@@ -9,10 +9,10 @@ import numpy as np
 
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.causes import refusal
+from rocvx.counterpart.parser.symbols import Symbols, certain_part
 from rocvx.counterpart.parts import Expansion, Part, Sets, affine
 from rocvx.counterpart.refusals import not_dcp
 from rocvx.errors import UnsupportedError
-from rocvx.parsing.symbols import Symbols, certain_part
 
 Method = Callable[["Context", Rows], Expansion | None]
 """The exact expansion of a form that has curved terms, or None if the method does not apply."""

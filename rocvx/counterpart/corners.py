@@ -16,12 +16,19 @@ from rocvx.algebra.squares import signed_root
 from rocvx.counterpart import refusals
 from rocvx.counterpart.curvature import is_convex
 from rocvx.counterpart.dependence import dependence
+from rocvx.counterpart.parser.curved import is_entrywise
+from rocvx.counterpart.parser.linear import broadcast, groups
+from rocvx.counterpart.parser.products import multiply_keys
+from rocvx.counterpart.parser.symbols import (
+    SOURCE,
+    Kind,
+    Symbols,
+    Term,
+    certain_part,
+    vector_and_matrix,
+)
 from rocvx.counterpart.parts import Points, row_units
-from rocvx.geometry.base import UncertaintySet
-from rocvx.parsing.curved import is_entrywise
-from rocvx.parsing.linear import broadcast, groups
-from rocvx.parsing.products import multiply_keys
-from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part, vector_and_matrix
+from rocvx.sets.base import UncertaintySet
 
 _BITS = int(math.log2(refusals.PIECE_LIMIT))
 _ROUNDING = 1e-9  # of the largest argument of an atom, by which one may leave its domain

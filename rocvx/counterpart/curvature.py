@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy.trees import find, rebuilt, substitute
+from rocvx.counterpart.parser.curved import is_entrywise
+from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term
 from rocvx.counterpart.parts import Points
 from rocvx.expressions.uncertain import Uncertain
-from rocvx.parsing.curved import is_entrywise
-from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term
 
 
 def is_convex(symbols: Symbols, term: Term, signs: np.ndarray, points: Points) -> bool:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from rocvx.algebra.rows import Rows, compress
-from rocvx.parsing.symbols import Kind, Symbols, Term
+from rocvx.counterpart.parser.symbols import Kind, Symbols, Term
 
 
 def dependence(symbols: Symbols, form: Rows, target: Term) -> sp.csr_array:

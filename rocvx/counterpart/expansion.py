@@ -5,6 +5,7 @@ from __future__ import annotations
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context, Method
+from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.parts import Expansion, Linear, Part, Points, Sets
 from rocvx.counterpart.rules.events import by_events
 from rocvx.counterpart.rules.scenarios import by_scenarios
@@ -18,7 +19,6 @@ from rocvx.counterpart.terms.piecewise import few_pieces, many_pieces
 from rocvx.counterpart.terms.quadratic import over_ellipsoid
 from rocvx.counterpart.terms.separable import separate
 from rocvx.counterpart.terms.weighted import weighted
-from rocvx.parsing.symbols import Symbols
 
 __all__ = ["Expansion", "Linear", "Part", "Points", "Sets", "expand"]
 

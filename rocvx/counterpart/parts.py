@@ -14,8 +14,8 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, run_starts
 from rocvx.algebra.running_sums import add_up, carry
-from rocvx.geometry.base import UncertaintySet
-from rocvx.parsing.symbols import Symbols, certain_part
+from rocvx.counterpart.parser.symbols import Symbols, certain_part
+from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 
 Sets = Mapping[cp.Expression, UncertaintySet]

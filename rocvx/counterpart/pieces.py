@@ -6,8 +6,8 @@ import numpy as np
 
 from rocvx.algebra.rows import Rows, run_starts, spans
 from rocvx.counterpart import refusals
-from rocvx.parsing.products import multiply_keys
-from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term
+from rocvx.counterpart.parser.products import multiply_keys
+from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term
 
 
 def doublings(symbols: Symbols, form: Rows) -> float:

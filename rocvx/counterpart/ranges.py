@@ -10,9 +10,9 @@ import numpy as np
 from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import Rows, compress
 from rocvx.counterpart.context import Context
+from rocvx.counterpart.parser.symbols import SOURCE, Kind
 from rocvx.errors import UnsupportedError
-from rocvx.geometry.base import UncertaintySet
-from rocvx.parsing.symbols import SOURCE, Kind
+from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 
 NUMBERS = np.ones(1)

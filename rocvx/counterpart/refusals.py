@@ -9,10 +9,10 @@ import cvxpy as cp
 
 from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import find
+from rocvx.counterpart.parser import products
+from rocvx.counterpart.parser.symbols import Kind, Term
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.adjustable import Adjustable
-from rocvx.parsing import products
-from rocvx.parsing.symbols import Kind, Term
 
 PIECE_LIMIT = 4096
 

@@ -13,11 +13,11 @@ import scipy.sparse as sp
 
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.context import Context
+from rocvx.counterpart.parser.symbols import SHIFT, SOURCE, certain_part
 from rocvx.counterpart.ranges import NUMBERS, entry_ranges, widths
-from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.conic.cones import triangle
-from rocvx.geometry.conic.shapes import flat
-from rocvx.parsing.symbols import SHIFT, SOURCE, certain_part
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.conic.cones import triangle
+from rocvx.sets.conic.shapes import flat
 
 _NEGATIVE = 1e-7  # of the size of the matrix's diagonal
 _FEW_CORNERS = 256

@@ -21,8 +21,8 @@ from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.policies import Policies, choose
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.expressions.variable import read_labels
-from rocvx.labels import Labels, align, as_labelled, attach, public
 from rocvx.tables import read_table
+from rocvx.tables.labels import Labels, align, as_labelled, attach, public
 
 _KINDS = "affine", "split", "exact"
 

@@ -16,7 +16,7 @@ from rocvx._cvxpy import Placeholder, Transparent
 from rocvx._cvxpy.trees import children, postorder, rebuilt
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources
-from rocvx.geometry.base import UncertaintySet
+from rocvx.sets.base import UncertaintySet
 
 Sets = Mapping[cp.Expression, UncertaintySet]
 

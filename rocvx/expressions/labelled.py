@@ -16,8 +16,8 @@ from rocvx._cvxpy.state import is_called_from
 from rocvx._cvxpy.trees import dense_value
 from rocvx.errors import DataError, RocvxError, UnsupportedError
 from rocvx.expressions.lookup import Mode, select
-from rocvx.geometry.arguments import numbers
-from rocvx.labels import UNNAMED, Labels, attach, is_unnamed, labels_of, positions
+from rocvx.sets.arguments import numbers
+from rocvx.tables.labels import UNNAMED, Labels, attach, is_unnamed, labels_of, positions
 
 _LOOSE = dict.fromkeys(["addexpression", "divexpression"], True)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rocvx.errors import DataError
-from rocvx.labels import Labels, listing, positions
+from rocvx.tables.labels import Labels, listing, positions
 
 Mode = Literal["either", "label", "position"]
 

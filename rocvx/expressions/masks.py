@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from rocvx.algebra.limits import require_room
 from rocvx.errors import UnsupportedError, warn
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
-from rocvx.labels import Labels, align, listing, positions
+from rocvx.tables.labels import Labels, align, listing, positions
 
 Shape = tuple[int, ...]
 TimeAxis = int | tuple[int, int]

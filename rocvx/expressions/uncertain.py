@@ -13,8 +13,8 @@ from rocvx._cvxpy.state import is_checking_values
 from rocvx.display import card
 from rocvx.errors import DataError, RocvxError, SetError
 from rocvx.expressions.labelled import LabelledArithmetic
-from rocvx.geometry.base import UncertaintySet
-from rocvx.labels import align, listing
+from rocvx.sets.base import UncertaintySet
+from rocvx.tables.labels import align, listing
 
 
 class NotRobustError(RocvxError, cp.error.ParameterError):

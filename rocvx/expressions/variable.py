@@ -11,7 +11,7 @@ import pandas as pd
 
 from rocvx.errors import DataError
 from rocvx.expressions.labelled import LabelledArithmetic
-from rocvx.labels import Labels, align, as_labelled, labels_of, public, require_unique
+from rocvx.tables.labels import Labels, align, as_labelled, labels_of, public, require_unique
 
 
 class Variable(LabelledArithmetic, cp.Variable):

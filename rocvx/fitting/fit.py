@@ -13,8 +13,8 @@ from rocvx.fitting.forecast.conditional import conditional, overall_recipe
 from rocvx.fitting.forecast.forecaster import FEWEST_ROWS, Forecaster
 from rocvx.fitting.forecast.history import History, check_sources, histories
 from rocvx.fitting.shape import Recipe
-from rocvx.geometry.norm_set import NormSet
-from rocvx.norms import NormLike
+from rocvx.sets.norm_set import NormSet
+from rocvx.sets.norms import NormLike
 from rocvx.tables import Table, read_table
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import betaincinv
 
 from rocvx.errors import DataError, RocvxError, warn
-from rocvx.labels import entry_names
 from rocvx.tables import Table
+from rocvx.tables.labels import entry_names
 
 _STRONG = 0.3
 _INSPECTED_ROWS = 20_000

@@ -12,14 +12,14 @@ from rocvx.algebra.rows import snapped
 from rocvx.algebra.spectral import Principal, principal
 from rocvx.errors import DataError, SetError, warn
 from rocvx.fitting.spreads import SPREADS, ScaledSpread
-from rocvx.geometry.arguments import entrywise
-from rocvx.geometry.coordinates import chunks
-from rocvx.geometry.norm_set import NormSet
-from rocvx.labels import attach, entry_names, listing
-from rocvx.norms import NormLike, as_norm
+from rocvx.sets.arguments import entrywise
 from rocvx.sets.asymmetric import Asymmetric
+from rocvx.sets.coordinates import chunks
+from rocvx.sets.norm_set import NormSet
+from rocvx.sets.norms import NormLike, as_norm
 from rocvx.sets.symmetric import Symmetric
 from rocvx.tables import Table
+from rocvx.tables.labels import attach, entry_names, listing
 
 _ASTRAY = 3.0  # standard deviations; a true median is within 1 of the mean
 

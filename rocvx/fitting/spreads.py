@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from rocvx.errors import DataError, SetError
-from rocvx.labels import Labels, attach
 from rocvx.tables import Table
+from rocvx.tables.labels import Labels, attach
 
 Sides = tuple[np.ndarray, np.ndarray]
 

@@ -10,18 +10,18 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx.ambiguity.base import shrunk
+from rocvx.cone.outcome import Outcome, SolveError
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model.names import row_names
+from rocvx.counterpart.model.statement import Statement, describe, open_statement
 from rocvx.display import Displayed
 from rocvx.errors import RocvxError
 from rocvx.inspection.equalities import forced_zero_hint
-from rocvx.labels import listing
-from rocvx.modelling.model import Model
-from rocvx.modelling.names import row_names
-from rocvx.modelling.statement import Statement, describe, open_statement
-from rocvx.solving.outcome import Outcome, SolveError
+from rocvx.sets.ambiguity.base import shrunk
 from rocvx.solving.prepared import solve_instance
 from rocvx.solving.provenance import values_kept
-from rocvx.solving.settings import Settings
+from rocvx.tables.labels import listing
 
 _BISECTIONS = 22
 _PRECISION = 1e-3  # of the sets' full size: so near the edge of feasibility a solver may give up

@@ -14,11 +14,11 @@ from scipy.linalg import null_space
 from rocvx._cvxpy.trees import children, postorder
 from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import Rows, compress
+from rocvx.counterpart.model.statement import Statement, describe
+from rocvx.counterpart.parser.parser import Parser
 from rocvx.expressions.adjustable import Adjustable
-from rocvx.geometry.base import UncertaintySet
-from rocvx.labels import entry_names, listing
-from rocvx.modelling.statement import Statement, describe
-from rocvx.parsing.parser import Parser
+from rocvx.sets.base import UncertaintySet
+from rocvx.tables.labels import entry_names, listing
 
 _DENSE_SIDE = 300  # beyond this many entries, only a coefficient of one term is looked at
 _FLAT = 1e-7  # of the largest singular value, once each column is of size 1

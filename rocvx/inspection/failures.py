@@ -11,12 +11,12 @@ import numpy as np
 
 from rocvx._cvxpy.trees import dense_value
 from rocvx.counterpart.expansion import Expansion
-from rocvx.geometry.base import widths_or_ones
+from rocvx.counterpart.model.model import Group, Instance
+from rocvx.counterpart.parser.values import Evaluator
 from rocvx.inspection import risk
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.tolerances import Tolerances
-from rocvx.modelling.model import Group, Instance
-from rocvx.parsing.values import Evaluator
+from rocvx.sets.base import widths_or_ones
 from rocvx.solving.two_stage.response import attach
 
 Points = Mapping[cp.Expression, np.ndarray]

@@ -11,12 +11,12 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from rocvx.counterpart.model.model import Model
 from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.expressions.uncertain import by_uncertain
 from rocvx.fitting.guarantees import split_rows, warn_if_dependent
-from rocvx.labels import Labels, listing, positions
-from rocvx.modelling.model import Model
 from rocvx.tables import Table, complete_rows, read_unchecked, to_pandas
+from rocvx.tables.labels import Labels, listing, positions
 
 
 @dataclass(frozen=True, eq=False)

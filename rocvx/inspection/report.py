@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from rocvx.counterpart.expansion import Expansion
+from rocvx.counterpart.model.model import Group, Instance, Model
+from rocvx.counterpart.model.names import row_names
+from rocvx.counterpart.model.statement import Statement, describe
+from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.inspection.equalities import forced_zero_hint
 from rocvx.inspection.risk import with_risk_lines
-from rocvx.modelling.model import Group, Instance, Model
-from rocvx.modelling.names import row_names
-from rocvx.modelling.statement import Statement, describe
-from rocvx.parsing.values import Evaluator
 from rocvx.solving.provenance import duals_are_current, statement_in_force
 
 _COLUMNS = ["constraint", "row", "nominal_slack", "worst_case_slack", "dual", "note"]

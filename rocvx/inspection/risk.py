@@ -16,20 +16,20 @@ import pandas as pd
 
 from rocvx._cvxpy.printing import quote
 from rocvx.algebra.rows import Rows, run_starts
-from rocvx.ambiguity.base import unwrap
-from rocvx.ambiguity.sample import Sample
 from rocvx.counterpart.expansion import Expansion
+from rocvx.counterpart.model.model import Group, Instance
+from rocvx.counterpart.model.names import row_names
+from rocvx.counterpart.model.reformulate import reformulate
+from rocvx.counterpart.model.statement import describe
+from rocvx.counterpart.parser.symbols import SOURCE, Symbols, Term, entries
+from rocvx.counterpart.parser.values import Evaluator
+from rocvx.counterpart.risk.expansion import RiskExpansion
+from rocvx.counterpart.risk.losses import is_risk
+from rocvx.counterpart.risk.part import Risk
 from rocvx.display import brief
 from rocvx.expressions.risk import tail_terms
-from rocvx.modelling.model import Group, Instance
-from rocvx.modelling.names import row_names
-from rocvx.modelling.reformulate import reformulate
-from rocvx.modelling.statement import describe
-from rocvx.parsing.symbols import SOURCE, Symbols, Term, entries
-from rocvx.parsing.values import Evaluator
-from rocvx.risk.expansion import RiskExpansion
-from rocvx.risk.losses import is_risk
-from rocvx.risk.part import Risk
+from rocvx.sets.ambiguity.base import unwrap
+from rocvx.sets.ambiguity.sample import Sample
 
 Points = Mapping[cp.Expression, np.ndarray]
 """For each `Uncertain`, a flattened observation to a row."""

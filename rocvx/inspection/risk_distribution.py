@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy.printing import quote
-from rocvx.ambiguity.base import unwrap
-from rocvx.ambiguity.sample import Sample, as_table
 from rocvx.counterpart.expansion import Expansion
+from rocvx.counterpart.risk.distribution import Distribution
+from rocvx.counterpart.risk.part import Risk
 from rocvx.errors import RocvxError
 from rocvx.inspection.risk import has_risk_terms, sample_terms
-from rocvx.risk.distribution import Distribution
-from rocvx.risk.part import Risk
+from rocvx.sets.ambiguity.base import unwrap
+from rocvx.sets.ambiguity.sample import Sample, as_table
 
 _SHORTFALL = 1e-5  # of the mean size of the loss under the distribution
 

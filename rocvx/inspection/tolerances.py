@@ -13,7 +13,7 @@ import numpy as np
 
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources
-from rocvx.parsing.values import Evaluator
+from rocvx.counterpart.parser.values import Evaluator
 
 _ROUNDING = 1e-14  # of the sum of the sizes of a row's terms
 _VARIABLE_ERROR = 1e-6  # of a continuous variable's value

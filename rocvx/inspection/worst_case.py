@@ -7,13 +7,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model.names import find_row
+from rocvx.counterpart.model.statement import Objective, describe
 from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.inspection.risk_distribution import worst_distributions
-from rocvx.labels import attach
-from rocvx.modelling.model import Model
-from rocvx.modelling.names import find_row
-from rocvx.modelling.statement import Objective, describe
 from rocvx.solving.provenance import statement_in_force
+from rocvx.tables.labels import attach
 
 
 def worst_case(constraint: Any, row: Any = None) -> dict[Any, Any]:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from rocvx.ambiguity.base import is_ambiguous
-from rocvx.geometry.base import PROVIDERS, UncertaintySet
+from rocvx.sets.ambiguity.base import is_ambiguous
+from rocvx.sets.base import PROVIDERS, UncertaintySet
 
 
 def _plot(own: UncertaintySet, *options: Any) -> Any:

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from rocvx.ambiguity.base import AmbiguitySet, is_whole_space, unwrap
-from rocvx.ambiguity.divergence import Divergence
-from rocvx.ambiguity.mixture import Mixture
-from rocvx.ambiguity.moments import Moments
-from rocvx.ambiguity.sample import Sample, as_table
-from rocvx.ambiguity.wasserstein import Moves, Wasserstein
-from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.reordered import Reordered
-from rocvx.labels import entry_names
 from rocvx.plotting.projection import choose_entries, plot_set
 from rocvx.plotting.sets import draw_data
 from rocvx.plotting.style import canvas
+from rocvx.sets.ambiguity.base import AmbiguitySet, is_whole_space, unwrap
+from rocvx.sets.ambiguity.divergence import Divergence
+from rocvx.sets.ambiguity.mixture import Mixture
+from rocvx.sets.ambiguity.moments import Moments
+from rocvx.sets.ambiguity.sample import Sample, as_table
+from rocvx.sets.ambiguity.wasserstein import Moves, Wasserstein
+from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.ellipsoid import Ellipsoid
+from rocvx.sets.reordered import Reordered
 from rocvx.sets.scenarios import Scenarios
+from rocvx.tables.labels import entry_names
 
 _Regions = dict[str, UncertaintySet]
 _DIRECTIONS = 96

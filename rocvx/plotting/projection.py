@@ -8,10 +8,10 @@ import numpy as np
 
 from rocvx.algebra.coefficients import Pattern
 from rocvx.errors import SetError
-from rocvx.geometry.base import UncertaintySet
-from rocvx.labels import entry_names, listing
 from rocvx.plotting.sets import draw_set
+from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
+from rocvx.tables.labels import entry_names, listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from rocvx._cvxpy import Snapshot
+from rocvx.cone.outcome import Outcome
+from rocvx.counterpart.model.model import Model
 from rocvx.errors import DataError
 from rocvx.fitting import guarantees
 from rocvx.fitting.shape import Recipe
 from rocvx.inspection.observations import Observations
-from rocvx.modelling.model import Model
 from rocvx.selection.radius_path import RadiusPath, Solving
 from rocvx.selection.refitting import FittedSets
 from rocvx.selection.risk_curve import RiskCurve
-from rocvx.solving.outcome import Outcome
 
 _CERTIFYING_SHARE = 0.6
 _STRICT_TEST = 0.4  # of the target: a test that allows a lower rate of failures lacks observations

@@ -9,17 +9,13 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx.ambiguity.base import unwrap
+from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model.statement import open_statement
+from rocvx.counterpart.risk.expansion import has_risk
 from rocvx.errors import DataError, SetError
 from rocvx.fitting import guarantees
 from rocvx.fitting.shape import Recipe
-from rocvx.geometry.arguments import nonnegative
 from rocvx.inspection.observations import Observations, observe
-from rocvx.labels import attach, listing
-from rocvx.modelling.model import Model
-from rocvx.modelling.statement import open_statement
-from rocvx.norms import as_norm
-from rocvx.risk.expansion import has_risk
 from rocvx.selection.backtest import backtest
 from rocvx.selection.comparison import COLUMNS, Comparison, Solution
 from rocvx.selection.options import sort_options
@@ -27,7 +23,11 @@ from rocvx.selection.parallel import Jobs
 from rocvx.selection.radius_path import Solving
 from rocvx.selection.refitting import plain_uncertains, require_transport, uses
 from rocvx.selection.sweep import Found, Sweep, at_radii, at_risks
+from rocvx.sets.ambiguity.base import unwrap
+from rocvx.sets.arguments import nonnegative
+from rocvx.sets.norms import as_norm
 from rocvx.solving.provenance import adopt, values_kept
+from rocvx.tables.labels import attach, listing
 
 _KINDS = ("symmetric", "asymmetric")
 _TEST_SHARE = 0.3

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rocvx.counterpart.model.model import Model
 from rocvx.errors import DataError
 from rocvx.fitting.guarantees import require_split
 from rocvx.fitting.shape import Recipe
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.risk import has_risk_terms, realized_rows
-from rocvx.modelling.model import Model
 from rocvx.selection.parallel import Jobs
 from rocvx.selection.radius_path import RadiusPath, Solved, Solving
 from rocvx.selection.refitting import FittedSets, Radius

@@ -7,7 +7,7 @@ from typing import Any
 
 from rocvx.errors import SetError
 from rocvx.fitting.shape import Recipe
-from rocvx.labels import listing
+from rocvx.tables.labels import listing
 
 _SHAPE = [field.name for field in fields(Recipe)]
 

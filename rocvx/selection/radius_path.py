@@ -12,15 +12,15 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy import Snapshot
+from rocvx.cone.outcome import Outcome
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.model.model import Instance, Model
+from rocvx.counterpart.risk.expansion import has_risk
 from rocvx.errors import EmptySetError
 from rocvx.inspection.failures import Outcomes, outcomes
 from rocvx.inspection.observations import Observations
-from rocvx.modelling.model import Instance, Model
-from rocvx.risk.expansion import has_risk
 from rocvx.selection.refitting import FittedSets, Radius, refit, uses
-from rocvx.solving.outcome import Outcome
 from rocvx.solving.prepared import Prepared, solve_instance
-from rocvx.solving.settings import Settings
 
 __all__ = ["RadiusPath", "Solved", "Solving", "portable", "refit"]
 

@@ -8,18 +8,18 @@ from typing import Any
 
 import cvxpy as cp
 
-from rocvx.ambiguity import refit as ambiguity
-from rocvx.ambiguity.base import is_ambiguous, unwrap
-from rocvx.ambiguity.wasserstein import Wasserstein
+from rocvx.counterpart.model.model import Instance, Model
 from rocvx.errors import SetError
 from rocvx.fitting.fit import covering_radii
 from rocvx.fitting.shape import Recipe
-from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.norm_set import NormSet
 from rocvx.inspection.observations import Observations
-from rocvx.labels import listing
-from rocvx.modelling.model import Instance, Model
+from rocvx.sets.ambiguity import refit as ambiguity
+from rocvx.sets.ambiguity.base import is_ambiguous, unwrap
+from rocvx.sets.ambiguity.wasserstein import Wasserstein
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.norm_set import NormSet
 from rocvx.tables import Table
+from rocvx.tables.labels import listing
 
 Radius = float | tuple[float, ...]
 """One radius for every set that is resized, or one for each."""

@@ -9,20 +9,20 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy.trees import dense_value
-from rocvx.ambiguity.base import unwrap
-from rocvx.ambiguity.wasserstein import Wasserstein
+from rocvx.cone.outcome import Outcome
+from rocvx.counterpart.model.model import Model
 from rocvx.errors import EmptySetError
 from rocvx.fitting import guarantees
 from rocvx.fitting.shape import Recipe
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.risk import breakable, has_risk_terms
-from rocvx.modelling.model import Model
-from rocvx.norms import as_norm
 from rocvx.selection.certify import Uncertified, certify, plan
 from rocvx.selection.radius_path import RadiusPath, Solved, Solving, portable
 from rocvx.selection.refitting import FittedSets, Radius, plain_uncertains, sets_of
 from rocvx.selection.risk_curve import RiskCurve
-from rocvx.solving.outcome import Outcome
+from rocvx.sets.ambiguity.base import unwrap
+from rocvx.sets.ambiguity.wasserstein import Wasserstein
+from rocvx.sets.norms import as_norm
 
 _RISKS = 0.27, 0.008  # most of the default radii lie between these risks on the fitting rows
 _BETWEEN = 10

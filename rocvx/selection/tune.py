@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from rocvx._cvxpy import Snapshot
-from rocvx.ambiguity.refit import has_radius
+from rocvx.cone.outcome import Outcome
+from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model.statement import open_statement
 from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.fitting import guarantees
 from rocvx.inspection.observations import Observations, observe
-from rocvx.modelling.model import Model
-from rocvx.modelling.statement import open_statement
-from rocvx.norms import as_norm
 from rocvx.selection.certify import Study, certify, plan, scarcity_note
 from rocvx.selection.cross_validation import FOLDS, Validation, best_radius, cross_validate
 from rocvx.selection.options import sort_options
@@ -23,7 +22,8 @@ from rocvx.selection.radius_path import RadiusPath, Solving
 from rocvx.selection.refitting import FittedSets, plain_uncertains, require_transport, sets_of, uses
 from rocvx.selection.shapes.search import choose_recipe
 from rocvx.selection.tuning import Tuning
-from rocvx.solving.outcome import Outcome
+from rocvx.sets.ambiguity.refit import has_radius
+from rocvx.sets.norms import as_norm
 from rocvx.solving.provenance import adopt, values_kept
 
 _VALIDATION_SHARE = 0.6  # of the time that is left under a limit

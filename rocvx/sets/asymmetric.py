@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from rocvx.algebra.spectral import invert
-from rocvx.geometry import arguments
-from rocvx.geometry.coordinates import Coordinates
-from rocvx.geometry.norm_set import NormSet
-from rocvx.geometry.sparse import keeps_sparse
-from rocvx.labels import attach
-from rocvx.norms import NormLike
+from rocvx.sets import arguments
+from rocvx.sets.coordinates import Coordinates
+from rocvx.sets.norm_set import NormSet
+from rocvx.sets.norms import NormLike
+from rocvx.sets.sparse import keeps_sparse
+from rocvx.tables.labels import attach
 
 
 class Asymmetric(NormSet):

@@ -1,5 +1,317 @@
-"""The base class of every set, under the import path that user-defined sets have used."""
+"""The base class of every uncertainty set."""
 
-from rocvx.geometry.base import UncertaintySet
+from __future__ import annotations
 
-__all__ = ["UncertaintySet"]
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from rocvx.algebra.coefficients import Coefficients, Pattern
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows
+from rocvx.display import call, card
+from rocvx.errors import DataError, SetError
+from rocvx.sets.arguments import numbers
+from rocvx.sets.capabilities import Scale, Shapes, Shortcuts, Variants
+from rocvx.sets.conic.shapes import Ball
+from rocvx.sets.sparse import Nonzeros
+from rocvx.tables import Table, read_table
+from rocvx.tables.labels import align, attach, public
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["PROVIDERS", "Ball", "UncertaintySet"]
+
+PROVIDERS: dict[str, Callable[..., Any]] = {}
+"""What "intersect" and "plot" do. The layers that hold them lie above, and fill this on import."""
+
+_CANCELLED = 1e-10  # of the sum of the sizes of a coefficient's terms
+
+
+class UncertaintySet(Scale, Shapes, Shortcuts, Variants):
+    """A nonempty closed convex set of scalars, vectors or matrices. Immutable.
+
+    This is the base class of every set. `a & b` is the intersection of two sets. To write a set of
+    your own, subclass this and give it what `rocvx.sets.capabilities.Required` lists; the other
+    classes in that module say what each further method unlocks.
+
+    Examples
+    --------
+    >>> import rocvx as rx
+    >>> demand = rx.Symmetric([10, 20], [3, 4]) & rx.Box(0, np.inf)
+    >>> isinstance(demand, rx.UncertaintySet), demand.shape
+    (True, (2,))
+    """
+
+    _nonzeros: Nonzeros | None = None  # see `rocvx.sets.sparse`
+
+    def _bound(self, program: Program, coefficients: Coefficients) -> Rows:
+        """`_dualize`, where rows with numbers for coefficients become numbers."""
+        fixed = coefficients.is_constant
+        if self._parameters or not fixed.any():
+            return self._dualize(program, coefficients)
+        known = coefficients.only(fixed)
+        values = self._maximize(known, known.y.evaluate())[0]
+        if np.isinf(values).any():
+            program.nonpositive(program.variables(1, nonneg=True) + Rows.constant(np.ones(1)))
+            values = np.where(np.isinf(values), 0.0, values)
+        bound = Rows.constant(values).collect(np.flatnonzero(fixed), len(fixed))
+        if fixed.all():
+            return bound
+        rest = self._dualize(program, coefficients.only(~fixed))
+        return bound + rest.collect(np.flatnonzero(~fixed), len(fixed))
+
+    def _pin(self, program: Program, coefficients: Coefficients) -> Rows:
+        """Require each ξᵀy(x) to be the same all over the set, and return that value."""
+        directions = self._directions()
+        if directions is None:
+            value = program.variables(coefficients.size)
+            program.nonpositive(self._bound(program, coefficients) - value)
+            program.nonpositive(self._bound(program, -coefficients) + value)
+            return value
+        drift = _without_rounding(coefficients, directions)
+        for parameter in self._parameters:
+            drift = program.times(parameter, drift)
+        program.zero(drift)
+        return coefficients.dot(self._center)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one member."""
+        return self._shape
+
+    @property
+    def labels(self) -> Any:
+        """An Index for a vector, (index, columns) for a matrix, or None."""
+        return public(self._labels)
+
+    @property
+    def center(self) -> Any:
+        """The nominal point. It lies in the set."""
+        return self._labelled(self._center)
+
+    def support(self, y: Any) -> float:
+        """The largest ξᵀy over the set.
+
+        Parameters
+        ----------
+        y : array_like, Series or DataFrame
+            A direction of the set's shape. Labels are matched to the set's.
+
+        Returns
+        -------
+        float
+            The largest value, or `inf` where the set is unbounded along `y`.
+
+        Raises
+        ------
+        SetError
+            If `y` does not fit the set's shape or labels.
+        RocvxError
+            If the set needs a solver, and that cannot settle the question.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> rx.Box([0, 0], [1, 2]).support([3, 1])
+        5.0
+        """
+        return float(self._maximize(Pattern.full(1, self._size), self._direction(y))[0][0])
+
+    def maximizer(self, y: Any) -> Any:
+        """A member of the set at which ξᵀy is largest.
+
+        Parameters
+        ----------
+        y : array_like, Series or DataFrame
+            A direction of the set's shape. Labels are matched to the set's.
+
+        Returns
+        -------
+        float, ndarray, Series or DataFrame
+            The member, with the set's shape and labels.
+
+        Raises
+        ------
+        SetError
+            If `y` does not fit the set, or the set is unbounded along it.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> rx.Box([0, 0], [1, 2]).maximizer([-1, 1])
+        array([0., 2.])
+        """
+        value, point = self._maximize(Pattern.full(1, self._size), self._direction(y))
+        if np.isinf(value[0]):
+            raise SetError("The set is unbounded along y, so it has no maximizer there.")
+        return self._labelled(point)
+
+    def contains(self, points: Any) -> Any:
+        """Whether a point is in the set, or which of many are. The boundary counts as inside.
+
+        Parameters
+        ----------
+        points : array_like, Series or DataFrame
+            One point of the set's shape, or a table with a point in each row.
+
+        Returns
+        -------
+        bool, ndarray or Series
+            One answer for each point, with the table's index if it has one.
+
+        Raises
+        ------
+        DataError
+            If the points do not fit the set's shape or labels, or hold missing values.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> rx.Box([0, 0], 1).contains([[0.5, 1], [0.5, 2]])
+        array([ True, False])
+        """
+        if np.ndim(points) == len(self._shape) and np.shape(points) == self._shape:
+            point = np.asarray(align(points, self._labels, "points"))
+            return bool(self._contains(self._read(point[None]).values)[0])
+        if np.ndim(points) <= len(self._shape) and not (np.ndim(points) == 1 == self._size):
+            align(points, self._labels, "points")
+            raise DataError(
+                f"points has shape {np.shape(points)}; the set has shape {self._shape}."
+            )
+        table = self._read(points)
+        inside = self._contains(table.values)
+        return inside if table.index is None else pd.Series(inside, table.index, name="inside")
+
+    def coverage(self, data: Any, *, missing: str = "raise") -> float:
+        """The share of the observations that lie in the set.
+
+        Parameters
+        ----------
+        data : array_like or DataFrame
+            An observation in each row.
+        missing : {"raise", "drop"}, default "raise"
+            What to do about an observation with a missing value.
+
+        Returns
+        -------
+        float
+            A number from 0 to 1.
+
+        Raises
+        ------
+        DataError
+            If the data does not fit the set's shape or labels, or has a missing value that is not
+            to be dropped.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> rx.Box(0, 10).coverage([3, 8, 12, 5])
+        0.75
+        """
+        return float(self._contains(self._read(data, missing).values).mean())
+
+    def plot(
+        self,
+        data: Any = None,
+        dims: Any = None,
+        ax: Axes | None = None,
+        *,
+        label: str | None = None,
+    ) -> Axes:
+        """Draw the set's outline, or its projection on two entries, over the data.
+
+        Parameters
+        ----------
+        data : array_like or DataFrame, optional
+            Observations to draw, shaded by density. The legend gives the share that is covered.
+        dims : label, position or a pair of them, optional
+            The one or two entries to draw; by default the first two.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure. Pass one call's result to the next to
+            compare sets.
+        label : str, optional
+            The set's name in the legend.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Raises
+        ------
+        SetError
+            If `dims` does not name one or two entries of the set.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> ax = rx.Budget([10, 20], [3, 4], gamma=1.5).plot(label="budget")
+        >>> ax.get_xlabel()
+        'entry 0'
+        """
+        return PROVIDERS["plot"](self, data, dims, ax, label)
+
+    def __and__(self, other: object) -> UncertaintySet:
+        if not isinstance(other, UncertaintySet):
+            return NotImplemented
+        return PROVIDERS["intersect"](self, other)
+
+    def __repr__(self) -> str:
+        return call(type(self).__name__, self._arguments())
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text("\n".join([repr(self), *self._remarks().values()]))
+
+    def _repr_html_(self) -> str:
+        return card(self._title(), {"shape": self._shape, **self._arguments(), **self._remarks()})
+
+    def _arguments(self) -> dict[str, Any]:
+        return self._nonzeros.arguments if self._nonzeros else self._details()
+
+    def _title(self) -> str:
+        return type(self).__name__
+
+    def _remarks(self) -> dict[str, str]:
+        """What a display should point out, beside the arguments."""
+        return {}
+
+    def _labelled(self, flat: np.ndarray) -> Any:
+        return attach(flat.reshape(self._shape), self._labels)
+
+    def _read(self, data: Any, missing: str = "raise") -> Table:
+        return read_table(data, missing).matched(self._shape, self._labels)
+
+    def _direction(self, y: Any) -> np.ndarray:
+        array = numbers(align(y, self._labels, "y", SetError), "y")
+        if array.shape != self._shape and not array.size == self._size == 1:
+            raise SetError(f"y has shape {array.shape}, but the set has shape {self._shape}.")
+        return array.ravel()
+
+
+def widths_or_ones(own: UncertaintySet) -> np.ndarray:
+    """The rough extent of each entry, or 1 where the set does not tell."""
+    widths = own._widths()
+    return np.ones(own._size) if widths is None else np.where(np.isfinite(widths), widths, 1.0)
+
+
+def _without_rounding(coefficients: Coefficients, directions: sp.csr_array) -> Rows:
+    """The coefficients along `directions`, less the terms that only rounding left over.
+
+    In an equality, such a term would force its variable to zero.
+    """
+    y, width = coefficients.y, directions.shape[1]
+    sizes = Rows(y.size, y.row, y.key, np.abs(y.weight))
+    whole = Coefficients(coefficients.size, coefficients.row, coefficients.col, sizes)
+    whole, net = whole.through(abs(directions)), coefficients.through(directions)
+    place = np.searchsorted(whole.row * width + whole.col, net.row * width + net.col)
+    span = int(y.key.max(initial=0)) + 1
+    at = np.searchsorted(whole.y.row * span + whole.y.key, place[net.y.row] * span + net.y.key)
+    drift = net.y.terms(np.abs(net.y.weight) > _CANCELLED * whole.y.weight[at])
+    largest = np.zeros(drift.size)
+    np.maximum.at(largest, drift.row, np.abs(drift.weight))
+    return drift.scale(1 / np.where(largest > 0, largest, 1.0))

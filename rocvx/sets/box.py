@@ -12,13 +12,13 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import EmptySetError, SetError
-from rocvx.geometry import arguments
-from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.conic.form import ConicForm
-from rocvx.geometry.intervals import nearest_sides, over_intervals
-from rocvx.geometry.sparse import MaybeSparse, keeps_sparse
-from rocvx.labels import Labels, attach, entry_names
-from rocvx.norms.exposure import Exposure
+from rocvx.sets import arguments
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.intervals import nearest_sides, over_intervals
+from rocvx.sets.norms.exposure import Exposure
+from rocvx.sets.sparse import MaybeSparse, keeps_sparse
+from rocvx.tables.labels import Labels, attach, entry_names
 
 _WIDE = 1e4  # times the bound that is nearer to zero, and at least this
 

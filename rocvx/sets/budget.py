@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from rocvx.geometry import arguments
-from rocvx.geometry.norm_set import NormSet
-from rocvx.geometry.sparse import keeps_sparse
-from rocvx.norms.budgeted import BudgetNorm
+from rocvx.sets import arguments
 from rocvx.sets.asymmetric import Asymmetric
+from rocvx.sets.norm_set import NormSet
+from rocvx.sets.norms.budgeted import BudgetNorm
+from rocvx.sets.sparse import keeps_sparse
 
 
 class Budget(NormSet):

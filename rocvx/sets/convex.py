@@ -15,9 +15,9 @@ from rocvx._cvxpy.cones import is_convex_class, nodes_within
 from rocvx._cvxpy.printing import as_written
 from rocvx.algebra.squares import square_root
 from rocvx.errors import SetError, warn
-from rocvx.geometry.conic.form import ConicForm
-from rocvx.geometry.conic_set import ConicSet
-from rocvx.labels import listing
+from rocvx.sets.conic.base import ConicSet
+from rocvx.sets.conic.form import ConicForm
+from rocvx.tables.labels import listing
 
 
 class ConvexSet(ConicSet):

@@ -11,10 +11,10 @@ from scipy.special import gammaincinv
 
 from rocvx.algebra.spectral import principal
 from rocvx.errors import SetError
-from rocvx.geometry import arguments
-from rocvx.geometry.norm_set import NormSet
-from rocvx.labels import attach
+from rocvx.sets import arguments
+from rocvx.sets.norm_set import NormSet
 from rocvx.sets.symmetric import Symmetric
+from rocvx.tables.labels import attach
 
 
 class Ellipsoid(Symmetric):

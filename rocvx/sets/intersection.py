@@ -13,16 +13,16 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError, UnsupportedError
-from rocvx.geometry.base import PROVIDERS, Ball, UncertaintySet
-from rocvx.geometry.capabilities import Budgeted, Sides
-from rocvx.geometry.conic.form import ConicForm
-from rocvx.geometry.conic.normalized import Normalized
-from rocvx.geometry.conic_set import ConicSet, nonempty
-from rocvx.geometry.norm_set import NormSet
-from rocvx.geometry.parts import APART, Parts
-from rocvx.geometry.reordered import conform
-from rocvx.labels import attach
+from rocvx.sets.base import PROVIDERS, Ball, UncertaintySet
 from rocvx.sets.box import Box
+from rocvx.sets.capabilities import Budgeted, Sides
+from rocvx.sets.conic.base import ConicSet, nonempty
+from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.conic.normalized import Normalized
+from rocvx.sets.norm_set import NormSet
+from rocvx.sets.parts import APART, Parts
+from rocvx.sets.reordered import conform
+from rocvx.tables.labels import attach
 
 _DENSE_CELLS = 10_000_000
 

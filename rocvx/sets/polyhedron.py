@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.errors import EmptySetError, SetError
-from rocvx.geometry import arguments
-from rocvx.geometry.conic.form import ConicForm
-from rocvx.geometry.conic_set import ConicSet
-from rocvx.labels import Labels
+from rocvx.sets import arguments
+from rocvx.sets.conic.base import ConicSet
+from rocvx.sets.conic.form import ConicForm
+from rocvx.tables.labels import Labels
 
 
 class Polyhedron(ConicSet):

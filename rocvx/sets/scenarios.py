@@ -15,10 +15,10 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, snapped
 from rocvx.algebra.spectral import subspaces
 from rocvx.errors import DataError, SetError
-from rocvx.geometry.base import UncertaintySet
-from rocvx.labels import attach
-from rocvx.norms.scaling import row_units
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.norms.scaling import row_units
 from rocvx.tables import read_table
+from rocvx.tables.labels import attach
 
 
 class Scenarios(UncertaintySet):

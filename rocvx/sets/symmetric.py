@@ -8,12 +8,12 @@ import numpy as np
 
 from rocvx.algebra.spectral import invert, principal
 from rocvx.errors import SetError
-from rocvx.geometry import arguments
-from rocvx.geometry.coordinates import Coordinates
-from rocvx.geometry.norm_set import NormSet
-from rocvx.geometry.sparse import keeps_sparse
-from rocvx.labels import Labels, attach
-from rocvx.norms import NormLike
+from rocvx.sets import arguments
+from rocvx.sets.coordinates import Coordinates
+from rocvx.sets.norm_set import NormSet
+from rocvx.sets.norms import NormLike
+from rocvx.sets.sparse import keeps_sparse
+from rocvx.tables.labels import Labels, attach
 
 
 class Symmetric(NormSet):

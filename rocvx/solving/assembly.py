@@ -11,10 +11,10 @@ import numpy as np
 from rocvx._cvxpy.trees import shield_item
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.modelling.model import Group, Instance
-from rocvx.solving.backend.compiled import Compiled
-from rocvx.solving.outcome import Outcome
-from rocvx.solving.settings import Settings
+from rocvx.cone.compiled import Compiled
+from rocvx.cone.outcome import Outcome
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.model.model import Group, Instance
 
 
 class Assembly:

@@ -17,14 +17,14 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
 
 from rocvx._cvxpy import Snapshot
 from rocvx._cvxpy.trees import known_value
+from rocvx.cone.outcome import Outcome
+from rocvx.cone.settings import GROSS_ERROR, Settings
 from rocvx.counterpart.expansion import Expansion
+from rocvx.counterpart.model.model import Group, Instance
+from rocvx.counterpart.model.names import row_names
+from rocvx.counterpart.model.statement import describe
 from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.errors import RocvxError
-from rocvx.modelling.model import Group, Instance
-from rocvx.modelling.names import row_names
-from rocvx.modelling.statement import describe
-from rocvx.solving.outcome import Outcome
-from rocvx.solving.settings import GROSS_ERROR, Settings
 from rocvx.solving.sizes import Sizes
 
 Attempt = Callable[[Settings], Outcome]

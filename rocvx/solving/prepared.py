@@ -9,14 +9,14 @@ from typing import Any
 
 import cvxpy as cp
 
+from rocvx.cone.outcome import Outcome
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.model.model import Instance
 from rocvx.errors import UnsupportedError
-from rocvx.modelling.model import Instance
 from rocvx.solving.assembly import Assembly, counterpart
 from rocvx.solving.check import checked
 from rocvx.solving.methods.cuts import solve_by_cuts
 from rocvx.solving.methods.table import METHODS, Method, choose
-from rocvx.solving.outcome import Outcome
-from rocvx.solving.settings import Settings
 from rocvx.solving.two_stage.response import attach
 
 Options = Mapping[str, Any] | Settings

@@ -9,10 +9,10 @@ from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 
-from rocvx.modelling.model import Model
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.model.model import Model
 from rocvx.solving.prepared import Prepared
 from rocvx.solving.provenance import parameters_of
-from rocvx.solving.settings import Settings
 
 _FEW_PARAMETERS = 1_000  # entries; with more, compiling for reuse waits for a second solve
 

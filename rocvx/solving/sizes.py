@@ -11,10 +11,10 @@ import numpy as np
 from rocvx._cvxpy import Snapshot
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources
+from rocvx.cone.accuracy import UNIT
+from rocvx.cone.outcome import Units
 from rocvx.counterpart.expansion import Expansion
-from rocvx.risk.part import Risk
-from rocvx.solving.backend.accuracy import UNIT
-from rocvx.solving.outcome import Units
+from rocvx.counterpart.risk.part import Risk
 
 _STEP = 1e-6  # of each variable: small enough to stay on one side of most kinks
 _PROBES = 4

@@ -8,13 +8,13 @@ from typing import Any
 import cvxpy as cp
 
 from rocvx._cvxpy import Snapshot
+from rocvx.cone.outcome import Outcome, SolveError
+from rocvx.cone.settings import Settings
 from rocvx.errors import warn
-from rocvx.solving.outcome import Outcome, SolveError
 from rocvx.solving.pareto import best_at_center, require_center
 from rocvx.solving.progress import alive
 from rocvx.solving.provenance import adopt
 from rocvx.solving.session import Session
-from rocvx.solving.settings import Settings
 
 _QUICK_SECONDS = 0.1  # after a solve this short, a thread to show the next is not worth its cost
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from rocvx.errors import DataError
-from rocvx.labels import listing
 from rocvx.tables.dates import dates_of, shown
+from rocvx.tables.labels import listing
 from rocvx.tables.table import Table
 
 

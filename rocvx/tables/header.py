@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rocvx.errors import DataError, warn
-from rocvx.labels import listing, require_unique
+from rocvx.tables.labels import listing, require_unique
 from rocvx.tables.table import Table
 
 _SEPARATORS = ";\t|,"

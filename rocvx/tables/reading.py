@@ -10,7 +10,10 @@ import numpy as np
 import pandas as pd
 
 from rocvx.errors import DataError, warn
-from rocvx.labels import (
+from rocvx.tables.cells import is_numeric, numbers_of
+from rocvx.tables.dates import holds_dates
+from rocvx.tables.header import check_header, check_numeric_header
+from rocvx.tables.labels import (
     align,
     as_labelled,
     entry_names,
@@ -19,9 +22,6 @@ from rocvx.labels import (
     labels_of,
     listing,
 )
-from rocvx.tables.cells import is_numeric, numbers_of
-from rocvx.tables.dates import holds_dates
-from rocvx.tables.header import check_header, check_numeric_header
 from rocvx.tables.layout import refuse_long, warn_of_repeats
 from rocvx.tables.screening import screen
 from rocvx.tables.table import Table

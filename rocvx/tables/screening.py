@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from rocvx.errors import DataError, warn
-from rocvx.labels import entry_names, listing
 from rocvx.tables.dates import shown
+from rocvx.tables.labels import entry_names, listing
 from rocvx.tables.table import Table
 
 _SUM_ROUNDING = 1e-3  # of the total: it may have been taken before its terms were rounded

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from rocvx.errors import DataError
-from rocvx.labels import Labels, flat_order
 from rocvx.tables.dates import dates_of
+from rocvx.tables.labels import Labels, flat_order
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import rocvx as rx
 from rocvx.algebra import running_sums
 from rocvx.algebra.recurrence import find_links, remainders
 from rocvx.algebra.rows import Rows
-from rocvx.modelling.model import Model
+from rocvx.counterpart.model.model import Model
 from rocvx.solving.assembly import counterpart
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too many subexpressions")

@@ -7,11 +7,11 @@ import pytest
 
 import rocvx as rx
 from rocvx.algebra.rows import Rows
+from rocvx.cone.compiled import Compiled
+from rocvx.cone.outcome import Outcome
 from rocvx.counterpart.expansion import Expansion
-from rocvx.modelling.model import Model
-from rocvx.solving.backend.compiled import Compiled
+from rocvx.counterpart.model.model import Model
 from rocvx.solving.methods.table import METHODS, Method
-from rocvx.solving.outcome import Outcome
 from rocvx.solving.prepared import solve_instance
 
 

@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx.algebra.rows import Rows
+from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.parts import Expansion, Sets
 from rocvx.counterpart.rules.restated import Expand, Nested, Restated, rewritten, terms_of
 from rocvx.expressions.rules.events import InSomeEvent, parts_of
-from rocvx.parsing.symbols import Symbols, uncertain_part
 
 
 def in_event(

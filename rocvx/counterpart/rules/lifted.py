@@ -12,8 +12,8 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, compress
 from rocvx.expressions.rules.axes import Axes, Structure
-from rocvx.geometry.base import UncertaintySet
 from rocvx.sets.asymmetric import Asymmetric
+from rocvx.sets.base import UncertaintySet
 from rocvx.sets.convex import ConvexSet
 
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
+from rocvx.counterpart.parser.parser import Parser
+from rocvx.counterpart.parser.products import substituted
+from rocvx.counterpart.parser.symbols import Symbols, Term, certain_part
 from rocvx.counterpart.parts import Expansion, Points, Sets
 from rocvx.expressions.deferred import rewrite
-from rocvx.parsing.parser import Parser
-from rocvx.parsing.products import substituted
-from rocvx.parsing.symbols import Symbols, Term, certain_part
 
 Expand = Callable[[Symbols, Rows, Sets, bool], Expansion]
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from rocvx.algebra.rows import Rows
-from rocvx.ambiguity.base import is_ambiguous
 from rocvx.counterpart.corners import Copies
+from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.parts import Expansion, Points, Sets
 from rocvx.counterpart.rules.restated import Expand, Nested, Restated, terms_of
 from rocvx.expressions.rules.exact import Decision
 from rocvx.expressions.rules.split import Moves
 from rocvx.expressions.rules.tree import combinations, finite_points
-from rocvx.parsing.symbols import Symbols, uncertain_part
+from rocvx.sets.ambiguity.base import is_ambiguous
 
 
 def by_scenarios(

@@ -9,13 +9,13 @@ import scipy.sparse as sp
 from rocvx._cvxpy.printing import quote
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.curvature import is_convex
+from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.parts import Expansion, Points, Sets
 from rocvx.counterpart.rules.lifted import along, lifted_set
 from rocvx.counterpart.rules.restated import Expand, Nested, Restated, rewritten, terms_of
 from rocvx.expressions.rules.axes import Axes, structure
 from rocvx.expressions.rules.split import Moves
 from rocvx.expressions.uncertain import Uncertain
-from rocvx.parsing.symbols import Symbols, uncertain_part
 
 
 def by_lifting(

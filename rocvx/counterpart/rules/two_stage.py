@@ -8,13 +8,13 @@ import numpy as np
 
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
+from rocvx.counterpart.parser.symbols import Symbols
+from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Expansion, Points, Sets
 from rocvx.counterpart.rules.restated import Expand, terms_of
 from rocvx.errors import RocvxError
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.exact import Decision
-from rocvx.parsing.symbols import Symbols
-from rocvx.parsing.values import Evaluator
 
 
 def in_two_stages(

@@ -17,9 +17,9 @@ from rocvx.algebra.rows import Rows, compress
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.corners import Copies
 from rocvx.counterpart.dependence import dependence, group_terms
+from rocvx.counterpart.parser.symbols import Kind, uncertain_part
 from rocvx.counterpart.parts import Expansion, Points, shared_units
 from rocvx.counterpart.terms.convex import is_all_convex
-from rocvx.parsing.symbols import Kind, uncertain_part
 
 
 @dataclass(frozen=True, eq=False)

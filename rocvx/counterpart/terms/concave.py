@@ -20,18 +20,18 @@ from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.curvature import applied, block_shape, concave_side
+from rocvx.counterpart.parser.parser import Parser
+from rocvx.counterpart.parser.products import multiply_keys
+from rocvx.counterpart.parser.symbols import SHIFT, SOURCE, Kind, Symbols, Term, uncertain_part
 from rocvx.counterpart.parts import Expansion, Points, Sets, affine
 from rocvx.counterpart.ranges import NUMBERS, stays_nonnegative
 from rocvx.counterpart.semidefinite import stays_semidefinite
 from rocvx.counterpart.terms.concave_search import Search
 from rocvx.counterpart.terms.hypographs import Hypograph, lift
-from rocvx.geometry.conic.duality import dualize
-from rocvx.geometry.conic.form import ConicForm
-from rocvx.geometry.conic.normalized import as_given
-from rocvx.geometry.conic.solvers import Unsettled
-from rocvx.parsing.parser import Parser
-from rocvx.parsing.products import multiply_keys
-from rocvx.parsing.symbols import SHIFT, SOURCE, Kind, Symbols, Term, uncertain_part
+from rocvx.sets.conic.duality import dualize
+from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.conic.normalized import as_given
+from rocvx.sets.conic.solvers import Unsettled
 
 
 @dataclass(frozen=True, eq=False)

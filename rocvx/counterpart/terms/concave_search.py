@@ -11,14 +11,14 @@ import scipy.sparse as sp
 from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import Rows, compress
 from rocvx.counterpart.curvature import block_shape
+from rocvx.counterpart.parser.symbols import SHIFT, SOURCE, Symbols
 from rocvx.counterpart.parts import Points, Sets, is_box
 from rocvx.counterpart.ranges import entry_ranges, widths
 from rocvx.counterpart.terms.hypographs import Lifted
-from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.conic import oracle
-from rocvx.geometry.conic.form import ConicForm
-from rocvx.geometry.conic.normalized import as_given
-from rocvx.parsing.symbols import SHIFT, SOURCE, Symbols
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.conic import oracle
+from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.conic.normalized import as_given
 
 
 class _Copy(NamedTuple):

@@ -8,8 +8,8 @@ from rocvx.algebra.rows import Rows
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.corners import Copies, list_corners
 from rocvx.counterpart.curvature import is_convex
+from rocvx.counterpart.parser.symbols import Symbols, certain_part, uncertain_part
 from rocvx.counterpart.parts import Expansion, Points
-from rocvx.parsing.symbols import Symbols, certain_part, uncertain_part
 
 
 def at_corners(context: Context, form: Rows) -> Expansion | None:

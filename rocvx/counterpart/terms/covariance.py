@@ -17,10 +17,10 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
+from rocvx.counterpart.parser.products import substituted
+from rocvx.counterpart.parser.symbols import Kind, Term, vector_and_matrix
 from rocvx.counterpart.parts import Expansion, SideConstraints
 from rocvx.counterpart.semidefinite import diagonal_sizes, stays_semidefinite
-from rocvx.parsing.products import substituted
-from rocvx.parsing.symbols import Kind, Term, vector_and_matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,11 +17,11 @@ from rocvx._cvxpy import rule_for
 from rocvx._cvxpy.trees import dense_value
 from rocvx.algebra.rows import Rows, compress, spans
 from rocvx.counterpart.curvature import applied, block_shape, concave_side
+from rocvx.counterpart.parser.products import substituted
+from rocvx.counterpart.parser.symbols import SHIFT, SOURCE, Kind, Symbols, Term, entries
+from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Sets
 from rocvx.counterpart.ranges import widths
-from rocvx.parsing.products import substituted
-from rocvx.parsing.symbols import SHIFT, SOURCE, Kind, Symbols, Term, entries
-from rocvx.parsing.values import Evaluator
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ import numpy as np
 from rocvx.algebra.rows import Rows, run_starts
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
+from rocvx.counterpart.parser.symbols import Kind, Symbols, uncertain_part
 from rocvx.counterpart.parts import Expansion
 from rocvx.counterpart.pieces import doublings, expand_once
-from rocvx.parsing.symbols import Kind, Symbols, uncertain_part
 
 _FEW_DOUBLINGS = 4  # up to 16 pieces a row, no other method is much smaller
 

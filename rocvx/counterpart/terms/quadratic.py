@@ -13,11 +13,19 @@ from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.curvature import has_variables
 from rocvx.counterpart.dependence import dependence
+from rocvx.counterpart.parser.products import PRODUCTS, TWO_UNCERTAIN, Factor, multiply_keys, paired
+from rocvx.counterpart.parser.symbols import (
+    SHIFT,
+    SOURCE,
+    Kind,
+    Symbols,
+    Term,
+    certain_part,
+    uncertain_part,
+)
 from rocvx.counterpart.parts import Expansion, is_box
 from rocvx.counterpart.terms.s_lemma import Quadratic
-from rocvx.geometry.base import Ball, UncertaintySet
-from rocvx.parsing.products import PRODUCTS, TWO_UNCERTAIN, Factor, multiply_keys, paired
-from rocvx.parsing.symbols import SHIFT, SOURCE, Kind, Symbols, Term, certain_part, uncertain_part
+from rocvx.sets.base import Ball, UncertaintySet
 
 
 def over_ellipsoid(context: Context, form: Rows) -> Expansion | None:

@@ -11,7 +11,7 @@ import numpy as np
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.geometry.base import Ball
+from rocvx.sets.base import Ball
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ from rocvx.algebra.rows import Rows, compress
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.curvature import concave_side
 from rocvx.counterpart.dependence import group_terms, joint_dependence
+from rocvx.counterpart.parser.symbols import SHIFT, Kind, Symbols, Term, uncertain_part
 from rocvx.counterpart.parts import Expansion, Points, Sets, is_box
-from rocvx.parsing.symbols import SHIFT, Kind, Symbols, Term, uncertain_part
 
 
 class Batch(NamedTuple):

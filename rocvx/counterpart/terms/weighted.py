@@ -16,10 +16,10 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, compress
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
+from rocvx.counterpart.parser import products
+from rocvx.counterpart.parser.symbols import SOURCE, Symbols, Term
 from rocvx.counterpart.parts import Expansion, SideConstraints
 from rocvx.counterpart.ranges import stays_nonnegative
-from rocvx.parsing import products
-from rocvx.parsing.symbols import SOURCE, Symbols, Term
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.expressions.rules.base import Rule
-from rocvx.geometry.base import UncertaintySet
+from rocvx.sets.base import UncertaintySet
 
 
 class Frame(NamedTuple):

@@ -10,14 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.expressions.rules.base import digest
-from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.norm_set import NormSet
-from rocvx.geometry.reordered import Reordered
-from rocvx.geometry.scaled import Scaled
-from rocvx.norms import as_norm
-from rocvx.norms.base import Norm
+from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.intersection import Intersection
+from rocvx.sets.norm_set import NormSet
+from rocvx.sets.norms import as_norm
+from rocvx.sets.norms.base import Norm
+from rocvx.sets.reordered import Reordered
+from rocvx.sets.scaled import Scaled
 
 _NEGLIGIBLE = 1e-10  # of an axis' largest dependence on an entry, over the entries' own widths
 

@@ -9,15 +9,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx.ambiguity.base import unwrap
-from rocvx.ambiguity.mixture import Mixture
 from rocvx.errors import DataError, warn
 from rocvx.expressions.deferred import Sets
 from rocvx.expressions.rules.affine import Frame, filled, linear
 from rocvx.expressions.rules.base import Feature, Policy, Rule, Values
-from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.reordered import Reordered
-from rocvx.labels import listing
+from rocvx.sets.ambiguity.base import unwrap
+from rocvx.sets.ambiguity.mixture import Mixture
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.reordered import Reordered
+from rocvx.tables.labels import listing
 
 
 def parts_of(own: UncertaintySet) -> list[UncertaintySet] | None:

@@ -19,7 +19,7 @@ from rocvx.expressions.deferred import Sets
 from rocvx.expressions.rules.affine import picker
 from rocvx.expressions.rules.base import Feature, Policy, Rule, Values
 from rocvx.expressions.rules.tree import Tree, combinations, finite_points
-from rocvx.geometry.base import UncertaintySet
+from rocvx.sets.base import UncertaintySet
 
 _MOST_SCENARIOS = 1_000_000
 IN_RISK_TERM = (

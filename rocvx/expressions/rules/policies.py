@@ -8,7 +8,7 @@ from rocvx.expressions.rules.base import Policy, Rule
 from rocvx.expressions.rules.events import ByEvent
 from rocvx.expressions.rules.exact import Exact
 from rocvx.expressions.rules.split import Split
-from rocvx.geometry.base import UncertaintySet
+from rocvx.sets.base import UncertaintySet
 
 
 def choose(

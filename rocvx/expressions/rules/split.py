@@ -16,7 +16,7 @@ from rocvx.expressions.deferred import Sets
 from rocvx.expressions.rules.affine import filled, linear
 from rocvx.expressions.rules.axes import Axes, structure
 from rocvx.expressions.rules.base import Feature, Policy, Rule, Values
-from rocvx.geometry.base import UncertaintySet
+from rocvx.sets.base import UncertaintySet
 
 
 class Moves(Feature):

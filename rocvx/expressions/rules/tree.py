@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.ambiguity.mixture import Mixture
-from rocvx.ambiguity.sample import Sample
 from rocvx.expressions.rules.axes import distinct_rows
-from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.reordered import Reordered
-from rocvx.geometry.scaled import Point, Scaled
+from rocvx.sets.ambiguity.mixture import Mixture
+from rocvx.sets.ambiguity.sample import Sample
+from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
+from rocvx.sets.reordered import Reordered
+from rocvx.sets.scaled import Point, Scaled
 from rocvx.sets.scenarios import Scenarios
 
 # Against an entry's size: values that differ by less are the same value, computed in two ways. To

@@ -9,8 +9,8 @@ import numpy as np
 
 from rocvx.fitting.forecast.forecaster import Forecaster
 from rocvx.fitting.shape import Recipe
-from rocvx.geometry.norm_set import NormSet
 from rocvx.sets.asymmetric import Asymmetric
+from rocvx.sets.norm_set import NormSet
 from rocvx.sets.symmetric import Symmetric
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from rocvx.errors import DataError
-from rocvx.labels import is_foreign, listing, require_unique
 from rocvx.tables import Table, rows_beside, to_pandas
 from rocvx.tables.cells import numbers_of
 from rocvx.tables.dates import holds_dates
+from rocvx.tables.labels import is_foreign, listing, require_unique
 
 _MANY_CATEGORIES = 20  # more than this, in a column that seldom repeats, are ids or numbers
 

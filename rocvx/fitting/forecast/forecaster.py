@@ -13,8 +13,8 @@ from rocvx.fitting.forecast.centers import learn_centers
 from rocvx.fitting.forecast.features import Encoding
 from rocvx.fitting.forecast.history import History
 from rocvx.fitting.forecast.widths import Widths
-from rocvx.labels import align, as_labelled, entry_names, listing
 from rocvx.tables import Table, to_pandas
+from rocvx.tables.labels import align, as_labelled, entry_names, listing
 
 FEWEST_ROWS = 30
 """Ten to train the first predictor, and twenty errors to shape a set."""

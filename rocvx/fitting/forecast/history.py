@@ -12,8 +12,8 @@ import pandas as pd
 from rocvx.errors import DataError, SetError
 from rocvx.fitting.forecast.centers import require_regressor
 from rocvx.fitting.forecast.features import gaps_of, read_features
-from rocvx.labels import Labels, is_foreign
 from rocvx.tables import Table, complete_rows, in_time_order, read_unchecked, rows_beside
+from rocvx.tables.labels import Labels, is_foreign
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy.trees import find, known_value
+from rocvx.counterpart.model.model import Instance, Model
+from rocvx.counterpart.model.statement import describe
+from rocvx.counterpart.parser.symbols import certain_part
+from rocvx.counterpart.parser.values import Evaluator
 from rocvx.expressions.adjustable import Adjustable
 from rocvx.expressions.rules.exact import NoResponse
 from rocvx.inspection.failures import Points, outcomes
 from rocvx.inspection.risk import has_risk_terms, objective_terms, pooled_objective
-from rocvx.labels import entry_names
-from rocvx.modelling.model import Instance, Model
-from rocvx.modelling.statement import describe
-from rocvx.parsing.symbols import certain_part
-from rocvx.parsing.values import Evaluator
 from rocvx.selection.backtest.planner import Decision
+from rocvx.tables.labels import entry_names
 
 
 class Line(NamedTuple):

@@ -11,10 +11,10 @@ import numpy as np
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
+from rocvx.counterpart.model.model import Instance
 from rocvx.fitting.forecast.conditional import placed
-from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.norm_set import NormSet
-from rocvx.modelling.model import Instance
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.norm_set import NormSet
 from rocvx.solving.methods.table import METHODS
 
 

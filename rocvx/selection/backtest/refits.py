@@ -12,10 +12,10 @@ from rocvx.fitting.forecast.conditional import conditional, overall_recipe
 from rocvx.fitting.forecast.forecaster import Forecaster
 from rocvx.fitting.forecast.history import History
 from rocvx.fitting.shape import Recipe
-from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.norm_set import NormSet
 from rocvx.selection.backtest.schedule import Block
+from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
+from rocvx.sets.norm_set import NormSet
 from rocvx.sets.symmetric import Symmetric
 
 

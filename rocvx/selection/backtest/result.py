@@ -14,9 +14,9 @@ from rocvx.display import Displayed, percentages
 from rocvx.errors import DataError
 from rocvx.expressions.uncertain import by_uncertain
 from rocvx.fitting.forecast.conditional import Conditional
-from rocvx.labels import listing, positions
 from rocvx.selection.backtest.journal import Trace
 from rocvx.tables import dates_of, to_pandas
+from rocvx.tables.labels import listing, positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

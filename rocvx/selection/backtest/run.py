@@ -7,13 +7,12 @@ from typing import Any
 import cvxpy as cp
 import pandas as pd
 
+from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model.statement import open_statement
 from rocvx.errors import warn
 from rocvx.fitting.forecast.forecaster import FEWEST_ROWS
 from rocvx.fitting.forecast.history import check_sources
 from rocvx.fitting.guarantees import probability
-from rocvx.labels import listing
-from rocvx.modelling.model import Model
-from rocvx.modelling.statement import open_statement
 from rocvx.selection.backtest.journal import Journal
 from rocvx.selection.backtest.planner import REDUCED
 from rocvx.selection.backtest.refits import Learning, fit_block, recipe_for
@@ -26,6 +25,7 @@ from rocvx.selection.parallel import Jobs
 from rocvx.selection.refitting import plain_uncertains, require_transport
 from rocvx.solving.provenance import values_kept
 from rocvx.tables.dates import shown
+from rocvx.tables.labels import listing
 
 _FEWEST_PLAIN_ROWS = 10
 

@@ -13,18 +13,18 @@ import pandas as pd
 
 from rocvx._cvxpy import Snapshot
 from rocvx._cvxpy.trees import find
-from rocvx.ambiguity.base import is_ambiguous
+from rocvx.counterpart.model.model import Model
 from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.fitting.forecast.conditional import Conditional
 from rocvx.fitting.forecast.history import History, histories, read_beside
-from rocvx.geometry.base import UncertaintySet
 from rocvx.inspection.observations import names_uncertains, observe, share_out
-from rocvx.labels import listing
-from rocvx.modelling.model import Model
 from rocvx.selection.refitting import uses
+from rocvx.sets.ambiguity.base import is_ambiguous
+from rocvx.sets.base import UncertaintySet
 from rocvx.tables import Table
 from rocvx.tables.dates import shown
+from rocvx.tables.labels import listing
 
 
 @dataclass(frozen=True, eq=False)

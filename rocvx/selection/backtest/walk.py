@@ -9,11 +9,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx.ambiguity.base import unwrap
+from rocvx.counterpart.model.model import Model
 from rocvx.fitting.shape import Recipe
-from rocvx.geometry.base import UncertaintySet
 from rocvx.inspection.observations import Observations
-from rocvx.modelling.model import Model
 from rocvx.selection.backtest.journal import Journal
 from rocvx.selection.backtest.planner import Decision, Planner
 from rocvx.selection.backtest.radius import Tracker, calibrated
@@ -21,6 +19,8 @@ from rocvx.selection.backtest.refits import Fitted
 from rocvx.selection.backtest.schedule import Block
 from rocvx.selection.backtest.timeline import Timeline, own_sets
 from rocvx.selection.refitting import FittedSets, Use, uses
+from rocvx.sets.ambiguity.base import unwrap
+from rocvx.sets.base import UncertaintySet
 
 Fits = dict[cp.Expression, Fitted]
 

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from rocvx.geometry.norm_set import NormSet
+from rocvx.counterpart.model.model import Group
+from rocvx.counterpart.parser.values import Evaluator
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.risk import has_risk_terms
-from rocvx.modelling.model import Group
-from rocvx.norms import Norm
-from rocvx.parsing.values import Evaluator
 from rocvx.selection.radius_path import Solved
+from rocvx.sets.norm_set import NormSet
+from rocvx.sets.norms import Norm
 
 _BINDING = 1e-4  # of the cost of all margins: a row with a smaller share does not bind
 _MOST_CELLS = 20_000_000  # of an array with a column for each row of the model

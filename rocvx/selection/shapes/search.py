@@ -13,8 +13,6 @@ import numpy as np
 from rocvx.errors import DataError, EmptySetError, RocvxError, UnsupportedError
 from rocvx.fitting.shape import CHOICES, Recipe
 from rocvx.fitting.spreads import Factors, ScaledSpread
-from rocvx.norms import as_norm
-from rocvx.norms.budgeted import BudgetNorm, DNorm
 from rocvx.selection.certify import Study
 from rocvx.selection.parallel import Jobs
 from rocvx.selection.refitting import FittedSets, plain_uncertains
@@ -22,6 +20,8 @@ from rocvx.selection.risk_curve import UNSCORED, Score
 from rocvx.selection.shapes.learning import learn_factors
 from rocvx.selection.shapes.margins import margins
 from rocvx.selection.shapes.relaxation import relaxation
+from rocvx.sets.norms import as_norm
+from rocvx.sets.norms.budgeted import BudgetNorm, DNorm
 
 _SEARCH_SHARE = 0.5  # of a time limit; the certificate has the rest
 _WORTHWHILE = 0.02  # of the cost of protection: a smaller saving may well be chance

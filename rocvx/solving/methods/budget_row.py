@@ -18,10 +18,10 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Source, Sources
 from rocvx.counterpart.expansion import Expansion, Linear
-from rocvx.geometry.norm_set import NormSet
-from rocvx.modelling.model import Instance
-from rocvx.norms.budgeted import BudgetNorm
-from rocvx.norms.exposure import exposure_of
+from rocvx.counterpart.model.model import Instance
+from rocvx.sets.norm_set import NormSet
+from rocvx.sets.norms.budgeted import BudgetNorm
+from rocvx.sets.norms.exposure import exposure_of
 
 
 @dataclass(frozen=True, eq=False)

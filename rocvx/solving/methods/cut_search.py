@@ -9,15 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.rows import Rows
-from rocvx.modelling.model import Instance
+from rocvx.cone.attempts import solve_form
+from rocvx.cone.form import Answer
+from rocvx.cone.live import Live
+from rocvx.cone.outcome import Outcome
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.model.model import Instance
 from rocvx.solving.assembly import Assembly, group_duals
-from rocvx.solving.backend.attempts import solve_form
-from rocvx.solving.backend.form import Answer
-from rocvx.solving.backend.live import Live
 from rocvx.solving.methods.master import Master
 from rocvx.solving.methods.pool import Pool, Violation
-from rocvx.solving.outcome import Outcome
-from rocvx.solving.settings import Settings
 
 _INTEGER_CUTS = 500  # each round is a whole branch-and-bound, so give up sooner
 _ARTIFICIAL_BOUNDS = 1e4, 1e7, 1e10  # on each column, in its own units

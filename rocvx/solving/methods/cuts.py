@@ -7,11 +7,11 @@ import math
 import cvxpy as cp
 import numpy as np
 
+from rocvx.cone.outcome import Outcome
+from rocvx.cone.settings import Settings
 from rocvx.counterpart.expansion import Expansion, Linear
-from rocvx.modelling.model import Instance
+from rocvx.counterpart.model.model import Instance
 from rocvx.solving.methods.cut_search import CutSearch
-from rocvx.solving.outcome import Outcome
-from rocvx.solving.settings import Settings
 
 _ROUNDS = 200
 _BEFORE_SAFE_POINT = 0.25  # the share of a time limit after which a safe point is sought

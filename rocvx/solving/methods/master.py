@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Source
+from rocvx.cone.form import Answer
+from rocvx.cone.outcome import Outcome
+from rocvx.cone.settings import Settings
 from rocvx.solving.assembly import Assembly
-from rocvx.solving.backend.form import Answer
-from rocvx.solving.outcome import Outcome
-from rocvx.solving.settings import Settings
 
 _PACKED = "symmetric", "PSD", "NSD", "diag", "sparsity", "hermitian"
 

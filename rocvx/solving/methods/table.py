@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from rocvx.modelling.model import Instance
+from rocvx.cone.outcome import Outcome
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.model.model import Instance
 from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts, try_cuts
 from rocvx.solving.methods.thresholds import prefers_thresholds, solve_by_thresholds, try_thresholds
-from rocvx.solving.outcome import Outcome
-from rocvx.solving.settings import Settings
 from rocvx.solving.two_stage.generation import has_two_stages, solve_in_two_stages
 
 

@@ -17,14 +17,14 @@ import numpy as np
 
 from rocvx._cvxpy import Snapshot
 from rocvx.algebra.rows import Rows
-from rocvx.modelling.model import Instance
+from rocvx.cone.form import Answer
+from rocvx.cone.live import Live
+from rocvx.cone.outcome import Outcome
+from rocvx.cone.settings import INTEGER_GAP, Settings
+from rocvx.counterpart.model.model import Instance
 from rocvx.solving.assembly import Assembly
-from rocvx.solving.backend.form import Answer
-from rocvx.solving.backend.live import Live
 from rocvx.solving.methods.budget_row import BudgetRow, Harms, boolean_entries, budget_rows
 from rocvx.solving.methods.master import Master
-from rocvx.solving.outcome import Outcome
-from rocvx.solving.settings import INTEGER_GAP, Settings
 
 _LEAST_ENTRIES = 40  # below this, the counterpart is solved in about the time of the LP bounds
 _WHOLE = 1e-9  # a value this near an integer is one

@@ -15,15 +15,15 @@ import scipy.sparse as sp
 
 from rocvx._cvxpy import Snapshot
 from rocvx.algebra.rows import Rows
+from rocvx.cone.outcome import Outcome, SolveError
+from rocvx.cone.settings import Settings
 from rocvx.counterpart.expansion import expand
+from rocvx.counterpart.model.model import Instance
+from rocvx.counterpart.parser.symbols import SHIFT, Symbols
 from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.expressions.rules.tree import combinations
-from rocvx.modelling.model import Instance
-from rocvx.parsing.symbols import SHIFT, Symbols
 from rocvx.solving.assembly import Assembly
-from rocvx.solving.outcome import Outcome, SolveError
 from rocvx.solving.progress import note
-from rocvx.solving.settings import Settings
 from rocvx.solving.two_stage.polytopes import fixed
 from rocvx.solving.two_stage.response import attach
 from rocvx.solving.two_stage.search import OutOfTime, Search, farthest

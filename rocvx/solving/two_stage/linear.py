@@ -9,12 +9,12 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._highs import run_small
-from rocvx.solving.backend.form import Cones, Form
-from rocvx.solving.backend.highs import load
-from rocvx.solving.backend.scaling import fit_scaling
-from rocvx.solving.outcome import SolveError
-from rocvx.solving.settings import ROW_TOLERANCE
+from rocvx.cone.form import Cones, Form
+from rocvx.cone.highs import load
+from rocvx.cone.outcome import SolveError
+from rocvx.cone.scaling import fit_scaling
+from rocvx.cone.settings import ROW_TOLERANCE
+from rocvx.cone.threads import run_small
 
 _OPTIONS = {
     "output_flag": False,

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from rocvx.ambiguity.base import is_ambiguous
+from rocvx.cone.outcome import SolveError
 from rocvx.expressions.rules.axes import Axes, structure
-from rocvx.geometry.base import UncertaintySet
-from rocvx.geometry.conic.shapes import LinearForm
-from rocvx.norms.base import Norm
-from rocvx.solving.outcome import SolveError
+from rocvx.sets.ambiguity.base import is_ambiguous
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.conic.shapes import LinearForm
+from rocvx.sets.norms.base import Norm
 
 _NO_ROOM = 1e-9  # in the set's own units: a row with less slack everywhere is an equality
 

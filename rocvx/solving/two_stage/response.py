@@ -14,6 +14,13 @@ import numpy as np
 from rocvx._cvxpy import next_id, reserve_ids
 from rocvx._cvxpy.trees import dense_value, find, known_value, shield_item
 from rocvx.algebra.rows import Rows
+from rocvx.cone.compiled import Compiled
+from rocvx.cone.outcome import SolveError
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.model.model import Group, Instance
+from rocvx.counterpart.parser.parser import Parser
+from rocvx.counterpart.parser.symbols import Symbols, Term
+from rocvx.counterpart.risk.losses import is_risk, risk_terms
 from rocvx.counterpart.rules.restated import terms_of
 from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.expressions.adjustable import waiting_rules
@@ -23,13 +30,6 @@ from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.base import Feature, Rule
 from rocvx.expressions.rules.exact import Decision, Exact
 from rocvx.expressions.uncertain import Uncertain
-from rocvx.modelling.model import Group, Instance
-from rocvx.parsing.parser import Parser
-from rocvx.parsing.symbols import Symbols, Term
-from rocvx.risk.losses import is_risk, risk_terms
-from rocvx.solving.backend.compiled import Compiled
-from rocvx.solving.outcome import SolveError
-from rocvx.solving.settings import Settings
 from rocvx.solving.two_stage.linear import LinearStage
 from rocvx.solving.two_stage.stage import Stage, require_sight
 

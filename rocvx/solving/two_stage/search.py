@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Pattern
+from rocvx.cone.compiled import Compiled
+from rocvx.cone.highs import run_highs
+from rocvx.cone.outcome import SolveError
+from rocvx.cone.settings import ROW_TOLERANCE, Settings
 from rocvx.expressions.rules.tree import combinations
-from rocvx.geometry.base import UncertaintySet
-from rocvx.solving.backend.compiled import Compiled
-from rocvx.solving.backend.highs import run_highs
-from rocvx.solving.outcome import SolveError
-from rocvx.solving.settings import ROW_TOLERANCE, Settings
+from rocvx.sets.base import UncertaintySet
 from rocvx.solving.two_stage.linear import LinearStage, Score
 from rocvx.solving.two_stage.polytopes import Polytope
 

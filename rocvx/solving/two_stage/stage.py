@@ -12,13 +12,13 @@ import scipy.sparse as sp
 from rocvx._cvxpy.printing import quote
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
+from rocvx.counterpart.parser.products import substituted
+from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term, certain_part, entries
 from rocvx.counterpart.parts import Sets
 from rocvx.counterpart.rules.restated import terms_of
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.exact import Decision
-from rocvx.geometry.base import widths_or_ones
-from rocvx.parsing.products import substituted
-from rocvx.parsing.symbols import SOURCE, Kind, Symbols, Term, certain_part, entries
+from rocvx.sets.base import widths_or_ones
 from rocvx.solving.two_stage.linear import LinearStage
 
 _OTHERWISE = 'Use rule="affine", or a finite set such as rx.Scenarios.'

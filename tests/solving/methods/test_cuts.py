@@ -6,11 +6,11 @@ import pytest
 
 import rocvx as rx
 from benchmarks.cases import model
-from rocvx.modelling.model import Model
-from rocvx.solving.backend import live
-from rocvx.solving.backend.form import Answer
+from rocvx.cone import live
+from rocvx.cone.form import Answer
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.model.model import Model
 from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts, try_cuts
-from rocvx.solving.settings import Settings
 
 
 def by_cuts(problem, **options):

@@ -9,7 +9,9 @@ import pytest
 
 import rocvx as rx
 from benchmarks.cases import family, model
-from rocvx.modelling.model import Model
+from rocvx.cone.outcome import Outcome
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.model.model import Model
 from rocvx.solving.methods import thresholds
 from rocvx.solving.methods.budget_row import budget_rows
 from rocvx.solving.methods.thresholds import (
@@ -17,8 +19,6 @@ from rocvx.solving.methods.thresholds import (
     solve_by_thresholds,
     try_thresholds,
 )
-from rocvx.solving.outcome import Outcome
-from rocvx.solving.settings import Settings
 
 N = 9
 ALL = np.array(list(itertools.product([0.0, 1.0], repeat=N)))

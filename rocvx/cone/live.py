@@ -1,0 +1,118 @@
+"""A program that changes a little between solves, and is kept inside HiGHS where it can be."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx.cone.accuracy import measure, units
+from rocvx.cone.attempts import solve_form
+from rocvx.cone.form import Answer, Form
+from rocvx.cone.highs import HighsModel
+from rocvx.cone.scaling import choose_scaling
+from rocvx.cone.settings import Settings
+
+# Against a row's largest entry. At HiGHS's usual 1e-7, a shallow cut would change nothing.
+_FEASIBILITY = {"primal_feasibility_tolerance": 1e-9}
+_SPREAD = 1e-7  # of a row's largest entry: a smaller one is lost in the solver's tolerances
+
+
+def stays_in_highs(form: Form, settings: Settings) -> bool:
+    """Whether the form is an LP that HiGHS may solve. Options without a solver are Clarabel's."""
+    allowed = settings.solver == cp.HIGHS or (settings.solver is None and not settings.options)
+    return allowed and form.is_linear and not form.is_mixed_integer and not settings.strict
+
+
+class Live:
+    """A form with further rows, which come and go, and perhaps other costs.
+
+    An LP restarts from its last basis. Any other form, or a restart that ends in anything but an
+    optimum, goes through `solve_form`. Answers are to `form` as it now stands, in its own units.
+    """
+
+    def __init__(self, form: Form, settings: Settings) -> None:
+        self._base, self._rows = form, (sp.csr_array((0, len(form.c))), np.zeros(0))
+        self._model: HighsModel | None = None
+        self._unconfirmed: Answer | None = None
+        self._scaling = scaling = choose_scaling(form)
+        self._columns = np.ones(len(form.c)) if scaling.columns is None else scaling.columns
+        self.units = units(form) * self._columns
+        self.steps: list[int] = []  # the simplex iterations of each solve from a basis
+        if stays_in_highs(form, settings):
+            self._model = HighsModel(scaling.apply(form))
+            self._first = self._model.highs.getNumRow()
+            self._factors = np.ones(len(form.b)) if scaling.rows is None else scaling.rows
+
+    @property
+    def form(self) -> Form:
+        return self._base.with_inequalities(*self._rows)
+
+    def suits(self, A: sp.csr_array) -> bool:
+        """Whether the units, which were chosen without these rows, serve for them too."""
+        measured = np.bincount(self._base.column, self._base.shared, len(self._base.c)) > 0
+        row, data, largest = self._in_units(A)
+        fits = measured[A.indices] & (np.abs(data) >= _SPREAD * largest[row])
+        return bool(fits[np.diff(A.indptr)[row] > 1].all())
+
+    def _in_units(self, A: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each entry's row, its value in the columns' units, and each row's largest size."""
+        row = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
+        data, largest = A.data * self._columns[A.indices], np.zeros(A.shape[0])
+        np.maximum.at(largest, row, np.abs(data))
+        return row, data, largest
+
+    def add_rows(self, A: sp.csr_array, b: np.ndarray) -> None:
+        """Add A x <= b."""
+        self._rows = sp.vstack([self._rows[0], A], format="csr"), np.append(self._rows[1], b)
+        if self._model:
+            row, data, largest = self._in_units(A)
+            factors = np.ldexp(1.0, -np.frexp(np.where(largest > 0, largest, b))[1])
+            self._factors = np.append(self._factors, factors)
+            pattern = A.indptr[:-1].astype(np.int32), A.indices.astype(np.int32)
+            limits = np.full(len(b), -np.inf), b * factors
+            self._model.highs.addRows(len(b), *limits, A.nnz, *pattern, data * factors[row])
+
+    def replace_rows(self, A: sp.csr_array, b: np.ndarray) -> None:
+        """Put A x <= b in the place of all rows that were added."""
+        count, self._rows = len(self._rows[1]), (A[:0], b[:0])
+        if not (self._model and count):
+            return self.add_rows(A, b)
+        highs, self._factors = self._model.highs, self._factors[:-count]
+        basis = highs.getBasis()
+        highs.deleteRows(count, np.arange(self._first, self._first + count, dtype=np.int32))
+        self.add_rows(A, b)
+        if basis.valid and count == len(b):
+            highs.setBasis(basis)
+
+    def replace_costs(self, c: np.ndarray, offset: float) -> None:
+        self._base = replace(self._base, c=c, offset=offset)
+        if self._model:
+            scaled, each = c * self._columns * self._scaling.cost, np.arange(len(c), dtype=np.int32)
+            self._model.highs.changeColsCost(len(c), each, scaled)
+
+    def solve(self, settings: Settings) -> Answer:
+        """An optimum is to be believed only once `confirm` has agreed."""
+        self._unconfirmed = None
+        if self._model and not settings.expired:
+            options = _FEASIBILITY | settings.options
+            answer = self._model.run(replace(settings, options=options, prefer=None))
+            self.steps.append(answer.stats.num_iters or 0)
+            if answer.status == cp.USER_LIMIT:
+                return Answer(answer.status, stats=answer.stats)
+            if answer.status == cp.OPTIMAL:
+                self._unconfirmed = answer
+                restored = replace(self._scaling, rows=self._factors).restore(answer)
+                return replace(restored, units=self.units)
+        return solve_form(self.form, settings)
+
+    def confirm(self, settings: Settings) -> bool:
+        """Whether the last answer is accurate. If not, later solves go through `solve_form`."""
+        if self._unconfirmed is None:
+            return True
+        scaled = replace(self._scaling, rows=self._factors).apply(self.form)
+        if measure(scaled, self._unconfirmed).largest > settings.tolerance:
+            self._model = None
+        return self._model is not None

@@ -1,0 +1,277 @@
+"""Choosing units for a program's rows, columns and objective, so that its numbers are near 1.
+
+The logarithms of the factors are fitted to those of the entries by least squares (Curtis and Reid
+1972), with the objective as one more row and the constants as one more column. That fit is the
+same in whatever units the model was written. Integers keep their units.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx._cvxpy.solver import with_entries
+from rocvx.cone.form import Answer, Form, columns_of
+from rocvx.cone.symmetries import Symmetries
+
+ROUNDING = 1e-13
+"""A number this small may be what rounding left of a zero."""
+
+# Sizes from here on are logarithms to base 2.
+_LARGEST, _SMALL, _SMALLEST = 14, -8, -22  # of the numbers in a program that needs no scaling
+_FEW = 0.2  # the share of its numbers that may be below `_SMALL`
+_COST = 4  # the least size of the largest cost: solvers' gaps are absolute below 1
+_HUGE = 19  # a constant or a coefficient of an integer this large may stand for "no limit"
+_APART = 13  # and it does if it is this far above all others, in scaled terms
+_FAR = 10  # a limit this far above its row's terms is not about to bind
+_OUTLIER = 6  # an entry this far below its fitted size counts for less
+_DOUBTED = 1e-3  # the weight of an entry that says nothing of units
+_SMALL_PROGRAM, _DRIFT = 2_000, 64  # in nonzeros, and as a factor
+_REFITS, _STEPS, _SETTLED = 3, 100, 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """x = columns * scaled x. The rows are multiplied by `rows`, and the objective by `cost`.
+
+    `rows` is a vector for a linear program, and may otherwise be matrices to apply in turn. None
+    stands for ones.
+    """
+
+    cost: float = 1.0
+    columns: np.ndarray | None = None
+    rows: np.ndarray | list[sp.csr_array] | None = None
+
+    def apply(self, form: Form) -> Form:
+        """The program in the new units."""
+        A, b, c, P = form.A, form.b, form.c * self.cost, form.P
+        if P is not None:
+            P = with_entries(P, P.data * self.cost)
+        if (units := self.columns) is not None:
+            A, c = with_entries(A, A.data * units[form.column]), c * units
+            if P is not None:
+                P = with_entries(P, P.data * units[P.indices] * units[columns_of(P)])
+        if isinstance(self.rows, np.ndarray):
+            A, b = with_entries(A, A.data * self.rows[A.indices]), b * self.rows
+        else:
+            for step in self.rows or ():
+                A, b = sp.csc_array(step @ A), step @ b
+        return Form(c, A, b, form.cones, form.integer, form.boolean, P, form.offset * self.cost)
+
+    def restore(self, answer: Answer) -> Answer:
+        """An answer to the scaled program, in the original units."""
+        x, z, units, bound = answer.x, answer.z, answer.units, answer.bound
+        if self.columns is not None:
+            x, units = (None if each is None else each * self.columns for each in (x, units))
+        if z is not None:
+            if isinstance(self.rows, np.ndarray):
+                z = z * self.rows
+            else:
+                for step in reversed(self.rows or ()):
+                    z = step.T @ z
+            z = z / self.cost
+        bound = None if bound is None else bound / self.cost
+        return Answer(answer.status, x, z, None, answer.stats, bound, units, answer.reason)
+
+
+def choose_scaling(form: Form) -> Scaling:
+    """Leaves a program alone if its numbers are near 1 already, and fits its units otherwise."""
+    costs = form.c if form.P is None else np.append(form.c, form.P.data)
+    if _near_one(form.A.data) and _near_one(form.b) and _near_one(costs) and _is_felt(form):
+        return Scaling(_lift(costs))
+    return fit_scaling(form)
+
+
+class KeptScaling:
+    """`choose_scaling` for a small program that is solved again and again.
+
+    Fitting would take longer than solving, so a fit is kept while no entry moves far. Integer
+    programs are left out: a new scaling could change which of two equal solutions is found.
+    """
+
+    def __init__(self) -> None:
+        self._sizes, self._scaling = np.zeros(0), Scaling()
+
+    def __call__(self, form: Form) -> Scaling:
+        if form.is_mixed_integer or len(form.A.data) > _SMALL_PROGRAM:
+            return choose_scaling(form)
+        curvature = [] if form.P is None else form.P.data
+        sizes, before = (
+            np.abs(np.concatenate([form.A.data, form.b, form.c, curvature])),
+            self._sizes,
+        )
+        if (
+            self._scaling.columns is None
+            or sizes.shape != before.shape
+            or ((sizes > _DRIFT * before) | (before > _DRIFT * sizes)).any()
+        ):
+            self._sizes, self._scaling = sizes, choose_scaling(form)
+        return self._scaling
+
+
+def _near_one(numbers: np.ndarray) -> bool:
+    sizes = np.abs(numbers[numbers != 0])
+    if not len(sizes):
+        return True
+    within = sizes.max() <= 2.0**_LARGEST and sizes.min() >= 2.0**_SMALLEST
+    return bool(within and np.count_nonzero(sizes < 2.0**_SMALL) <= _FEW * len(sizes))
+
+
+def _is_felt(form: Form) -> bool:
+    """Whether no column is tiny in all its rows, bounds aside: its values would then be huge."""
+    A, count, shared = form.A, len(form.c), form.shared
+    felt = np.bincount(form.column, shared & (np.abs(A.data) >= 2.0 ** (_SMALL - 2)), count)
+    return bool(felt[form.column[shared]].all())
+
+
+def _lift(costs: np.ndarray) -> float:
+    largest = np.abs(costs).max(initial=0.0)
+    return float(2.0 ** max(np.ceil(_COST - np.log2(largest)), 0)) if largest else 1.0
+
+
+def fit_scaling(form: Form, near: np.ndarray | None = None, limits_bind: bool = False) -> Scaling:
+    """Fit the units to the entries.
+
+    A huge limit, such as x ≤ 1e20 or a big-M, tells nothing of them, and is left out of the fit.
+    `near` is a point that shows which limits are far away and which costs are never paid.
+    `limits_bind` takes the huge limits at their word, and leaves out the other constants.
+    """
+    symmetries = Symmetries(form)
+    entries = _Entries(form, symmetries)
+    ignored = np.zeros(len(entries.log), dtype=bool) if near is None else entries.idle(near)
+    rows, columns = entries.fit(ignored)
+    if near is None and (huge := entries.huge(columns)).any():
+        ignored = entries.is_constant & ~huge if limits_bind else huge
+        rows, columns = entries.fit(ignored)
+    # An interior-point method measures its error against the largest constant.
+    far = ignored & entries.is_constant & entries.is_limit
+    at = entries.row[far]
+    rows[at] = np.minimum(rows[at], np.round(_FAR - entries.log[far]))
+    units, cost = np.exp2(columns[:-1]), float(np.exp2(rows[-1]))
+    scaling = Scaling(cost, units, symmetries.transform(rows[:-1]))
+    costs = (
+        cost * units * (form.c if form.P is None else np.abs(form.c) + units * form.P.diagonal())
+    )
+    cost *= _lift(costs)
+    if near is not None:  # the objective that is in fact paid must not be lost among the costs
+        paid = cost * (np.abs(form.c * near).sum() + abs(form.objective(near) - form.c @ near))
+        cost *= min(_lift(np.array([paid])), 2.0**_FAR)
+    return replace(scaling, cost=cost)
+
+
+class _Entries:
+    """The nonzeros of [A b; c 0] and of P's diagonal. Integers share the constants' column."""
+
+    def __init__(self, form: Form, symmetries: Symmetries) -> None:
+        (m, n), A, self._form = form.A.shape, symmetries.A, form
+        diagonal = np.zeros(0) if form.P is None else form.P.diagonal()
+        value = np.concatenate([A.data, -symmetries.b, form.c, diagonal])
+        row = np.concatenate([A.indices, np.arange(m), np.full(n + len(diagonal), m)])
+        own = [columns_of(A), np.full(m, n), np.arange(n), np.arange(len(diagonal))]
+        kept = np.flatnonzero(value)
+        self.row, self._own, value = row[kept], np.concatenate(own)[kept], value[kept]
+        self._power = 1.0 + (kept >= len(row) - len(diagonal))
+        self._column = np.where(np.append(form.integer, True)[self._own], n, self._own)
+        self.log, self.is_constant = np.log2(np.abs(value)), self._own == n
+        inequality = (self.row >= form.cones.zero) & (self.row < form.cones.linear)
+        self.is_limit = inequality & (self._column == n) & (value < 0)
+        self._freedom, self._shape = symmetries.freedom, (m + 1, n + 1)
+        if self._freedom is not None:
+            self._freedom = sp.block_diag([self._freedom, sp.eye_array(1)], format="csr")
+
+    def idle(self, x: np.ndarray) -> np.ndarray:
+        """The limits that are far from binding at `x`, and the costs that are not paid there."""
+        terms = np.exp2(self.log) * np.abs(np.append(x, 1.0))[self._own] ** self._power
+        whole = self._column == len(x)
+        others = np.bincount(self.row, terms * ~(self.is_limit & whole), self._shape[0])
+        far = self.is_limit & (np.exp2(self.log - _FAR) > others[self.row])
+        is_cost = self.row == self._shape[0] - 1
+        return far | (is_cost & (terms < 2.0 ** (-2 * _FAR) * others[-1]))
+
+    def huge(self, columns: np.ndarray) -> np.ndarray:
+        """The limits that are huge as written, and far above the rest beside their rows' terms."""
+        if not (self.is_limit & (self.log >= _HUGE)).any():
+            return np.zeros(len(self.log), dtype=bool)
+        whole, largest = self._column == self._shape[1] - 1, np.full(self._shape[0], -np.inf)
+        terms = ~self.is_constant & ~(self.is_limit & (self.log >= _HUGE))
+        np.maximum.at(largest, self.row[terms], (self.log + columns[self._column])[terms])
+        level = self.log - largest[self.row]
+        known = whole & np.isfinite(level) & (self.log > np.log2(ROUNDING))
+        known &= self.row < self._shape[0] - 1
+        suspect = known & self.is_limit & (self.log >= _HUGE)
+        floor = level[known & ~suspect].max(initial=level[known].min(initial=np.inf))
+        ladder = np.append(floor, np.sort(level[suspect & (level > floor)]))
+        gaps = np.flatnonzero(np.diff(ladder) > _APART)
+        return suspect & (level > (ladder[gaps[0]] if len(gaps) else np.inf))
+
+    def fit(self, ignored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The logarithms of the factors of the rows and columns, as whole numbers."""
+        # However many they are, the ignored entries must not outvote a single true constant.
+        faint = _DOUBTED / max(1.0, ignored.sum() / _FAR)
+        weight, rounded = np.where(ignored, faint, 1.0), self.log < np.log2(ROUNDING)
+        free, columns = self._solve(weight, None)
+        for _ in range(_REFITS):
+            below = np.maximum(-self._misfit(self._rows(free), columns) / _OUTLIER, 1.0)
+            trust = np.where(rounded & (below > 1), _DOUBTED, below**-4.0)
+            weight, previous = np.where(ignored, faint, trust), weight
+            if np.allclose(weight, previous, rtol=0.5, atol=_DOUBTED):
+                break
+            free, columns = self._solve(weight, (free, columns))
+        return self._whole(free, columns)
+
+    def _rows(self, free: np.ndarray) -> np.ndarray:
+        return free if self._freedom is None else self._freedom @ free
+
+    def _misfit(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        # A quadratic cost has one factor of the constants' column too few.
+        column = self._power * columns[self._column] - (self._power - 1) * columns[-1]
+        return self.log + rows[self.row] + column
+
+    def _whole(self, free: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same fit with a factor of 1 on the constants, in powers of two, which are exact."""
+        level, cones = columns[-1], self._form.cones
+        free = free.copy()
+        free[: cones.linear + len(cones.sizes)] += level
+        free[-1] += level
+        used = np.bincount(self._column, minlength=self._shape[1]) > 0
+        return self._rows(np.round(free)), np.round(columns - level) * used
+
+    def _solve(
+        self, weight: np.ndarray, start: tuple[np.ndarray, np.ndarray] | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Weighted least squares, by conjugate gradients on the normal equations."""
+        (m, n), G, count = self._shape, self._freedom, len(self.log)
+        size, squares = m if G is None else G.shape[1], np.flatnonzero(self._power > 1)
+        each = np.arange(count)
+        design = sp.csr_array(
+            (
+                np.concatenate([np.ones(count), self._power, -np.ones(len(squares))]),
+                (
+                    np.concatenate([each, each, squares]),
+                    np.concatenate([self.row, m + self._column, np.full(len(squares), m + n - 1)]),
+                ),
+            ),
+            (count, m + n),
+        )
+        if G is not None:
+            design = design @ sp.block_diag([G, sp.eye_array(n)], format="csr")
+        weighted = with_entries(design, design.data * np.repeat(weight, np.diff(design.indptr))).T
+        normal = weighted @ design
+        diagonal = normal.diagonal()
+        diagonal[diagonal == 0] = 1.0
+        found = np.zeros(size + n) if start is None else np.concatenate(start)
+        residual = -(weighted @ self.log) - normal @ found
+        direction = step = residual / diagonal
+        progress = residual @ step
+        for _ in range(_STEPS):
+            if np.abs(step).max() < _SETTLED:
+                break
+            change = normal @ direction
+            length = progress / (direction @ change)
+            found, residual = found + length * direction, residual - length * change
+            step, previous = residual / diagonal, progress
+            progress = residual @ step
+            direction = step + progress / previous * direction
+        return found[:size], found[size:]

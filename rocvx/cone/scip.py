@@ -1,0 +1,92 @@
+"""Programs with integers, second-order cones or a quadratic objective, through SCIP.
+
+CVXPY's interface takes time in proportion to cones times nonzeros, squares each cone, which squares
+its tolerance, and calls a search that was cut short optimal.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx._cvxpy.solver import SolverStats
+from rocvx.cone.form import Answer, Form
+from rocvx.cone.settings import INTEGER_GAP, Settings
+
+# By default SCIP drops shallow cuts of a cone, and then branches on continuous variables for ever.
+_DEFAULTS = {"limits/gap": INTEGER_GAP, "numerics/feastol": 1e-7, "nlhdlr/soc/mincutefficacy": 1e-9}
+_TIGHT = {"numerics/feastol": 1e-8}
+_FROM_HIGHS = {"mip_rel_gap": "limits/gap"}  # a user who names no solver cannot know which it is
+_STATUSES = {
+    "optimal": cp.OPTIMAL,
+    "gaplimit": cp.OPTIMAL,
+    "infeasible": cp.INFEASIBLE,
+    "unbounded": cp.UNBOUNDED,
+    "inforunbd": cp.settings.INFEASIBLE_OR_UNBOUNDED,
+}
+
+
+def run_scip(form: Form, settings: Settings) -> Answer:
+    """Solve a form whose curved cones are all second-order."""
+    import pyscipopt  # it is slow to load, and most models never need it
+
+    model = pyscipopt.Model()
+    if settings.verbose:
+        model.redirectOutput()
+    model.hideOutput(not settings.verbose)
+    x = _state(pyscipopt, model, form)
+    given = {_FROM_HIGHS.get(k, k): v for k, v in settings.options_for(cp.SCIP).items()}
+    for name, value in (_DEFAULTS | (_TIGHT if settings.strict else {}) | given).items():
+        try:
+            model.setParam(name, value)
+        except KeyError:
+            raise cp.SolverError(f"SCIP has no option {name!r}.") from None
+    try:
+        # Without the interpreter's lock, other threads go on; but a log is printed through Python.
+        model.optimize() if settings.verbose else model.optimizeNogil()
+    except Exception:  # PySCIPOpt raises nothing more specific for numerical trouble
+        return Answer(cp.SOLVER_ERROR, stats=SolverStats(cp.SCIP))
+    if (said := model.getStatus()) == "userinterrupt":
+        raise KeyboardInterrupt
+    status = _STATUSES.get(said, cp.USER_LIMIT if said.endswith("limit") else cp.SOLVER_ERROR)
+    extra = {"scip_status": said, "gap": model.getGap(), "nodes": model.getNNodes()}
+    stats = SolverStats(cp.SCIP, model.getSolvingTime(), None, model.getNLPIterations(), extra)
+    bound = None if model.isInfinity(abs(model.getDualbound())) else model.getDualbound()
+    if status not in (cp.OPTIMAL, cp.USER_LIMIT) or not model.getNSols():
+        return Answer(status, stats=stats, bound=bound)
+    best = model.getBestSol()
+    return Answer(status, np.array([best[entry] for entry in x]), stats=stats, bound=bound)
+
+
+def _state(scip: Any, model: Any, form: Form) -> list[Any]:
+    """Write the form into `model`, and give its variables."""
+    x = [
+        model.addVar(vtype="B", obj=cost)
+        if boolean
+        else model.addVar(vtype="I" if whole else "C", lb=None, obj=cost)
+        for cost, whole, boolean in zip(form.c, form.integer, form.boolean, strict=True)
+    ]
+    A, cones = sp.csr_array(form.A), form.cones
+    A.eliminate_zeros()
+    weights, terms = A.data.tolist(), [scip.scip.Term(entry) for entry in x]
+    keys = [terms[column] for column in A.indices]
+    rows = [
+        scip.Expr(dict(zip(keys[start:end], weights[start:end], strict=True)))
+        for start, end in zip(A.indptr[:-1], A.indptr[1:], strict=True)
+    ]
+    for i in range(cones.linear):
+        model.addCons(rows[i] == form.b[i] if i < cones.zero else rows[i] <= form.b[i])
+    for start, size in zip(cones.starts, cones.sizes, strict=True):
+        top, *rest = (model.addVar(lb=None if i else 0.0) for i in range(size))
+        for i, entry in enumerate([top, *rest], start):
+            model.addCons(rows[i] + entry == form.b[i])
+        if rest:
+            model.addCons(scip.sqrt(scip.quicksum(entry * entry for entry in rest)) <= top)
+    if form.P is not None:
+        P = sp.coo_array(form.P)
+        products = (w / 2 * x[i] * x[j] for i, j, w in zip(P.row, P.col, P.data, strict=True))
+        model.addCons(scip.quicksum(products) <= model.addVar(obj=1.0))
+    return x

@@ -1,0 +1,68 @@
+"""Which solver takes a program. Each solver's file has its options and reads its statuses."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx.cone.clarabel import run_clarabel
+from rocvx.cone.form import Answer, Form
+from rocvx.cone.highs import run_highs
+from rocvx.cone.named import run_named
+from rocvx.cone.outer import run_outer
+from rocvx.cone.scip import run_scip
+from rocvx.cone.settings import Settings
+
+_LARGE = 50
+_OUTER = "outer approximation"
+
+
+def candidates(form: Form, settings: Settings) -> list[Any]:
+    """The solver for a program, and after it any that can give a second opinion."""
+    if settings.solver is not None:
+        return [settings.solver]
+    if form.is_mixed_integer and form.cones.beyond_second_order:
+        found = [_OUTER]
+    elif form.is_mixed_integer:
+        found = [cp.HIGHS, cp.SCIP] if form.is_linear else [cp.SCIP, _OUTER]
+    elif not form.is_linear or settings.options:
+        found = [cp.CLARABEL]
+    elif settings.prefer in ("simplex", "ipm") or (settings.prefer is None and _is_dense(form)):
+        found = [cp.HIGHS, cp.CLARABEL]
+    else:
+        found = [cp.CLARABEL, cp.HIGHS]
+    return found[:1] if settings.options else found  # options are in one solver's words
+
+
+def _is_dense(form: Form) -> bool:
+    """On a dense LP, the simplex method is many times faster than an interior-point one."""
+    if (width := len(form.c)) < _LARGE:
+        return False
+    counts = np.bincount(form.A.indices)
+    counts = counts[counts > 2]  # without bounds and magnitudes
+    return len(counts) >= _LARGE and 4 * counts.sum() >= width * len(counts)
+
+
+def run(form: Form, solver: Any, settings: Settings) -> Answer:
+    """One call to a solver. It raises `cp.SolverError` if that is missing or takes no such form."""
+    if settings.expired:
+        return Answer(cp.USER_LIMIT)
+    if solver == cp.CLARABEL and not form.is_mixed_integer:
+        return run_clarabel(form, settings)
+    if solver == cp.HIGHS and form.is_linear and "write_model_file" not in settings.options:
+        return run_highs(form, settings)
+    if solver == cp.SCIP and not form.cones.beyond_second_order:
+        return _with_multipliers(form, run_scip(form, settings), settings)
+    if solver == _OUTER:
+        return run_outer(form, settings)
+    return run_named(form, solver, settings)
+
+
+def _with_multipliers(form: Form, answer: Answer, settings: Settings) -> Answer:
+    """Those that SCIP gives for an LP are incomplete. Any optimum's will do, so HiGHS's serve."""
+    if answer.status != cp.OPTIMAL or form.is_mixed_integer or not form.is_linear:
+        return answer
+    return replace(answer, z=run_highs(form, replace(settings, options={}, verbose=False)).z)

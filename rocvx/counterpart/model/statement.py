@@ -1,0 +1,180 @@
+"""A user's uncertain constraint or objective, together with the sets that it must hold over."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.constraints import Equality, NonNeg, Zero
+
+from rocvx._cvxpy import Guarded
+from rocvx._cvxpy.printing import as_written, quote
+from rocvx._cvxpy.trees import find, substitute
+from rocvx.algebra.sources import Sources
+from rocvx.counterpart.expansion import Expansion, Sets
+from rocvx.counterpart.model.constraints import as_rows, is_cone
+from rocvx.counterpart.parser.scan import find_uncertain
+from rocvx.errors import RocvxError, UnsupportedError
+from rocvx.expressions.adjustable import waiting_rules
+from rocvx.expressions.deferred import Following, resolve
+from rocvx.expressions.nominal import Nominal
+from rocvx.expressions.rules.base import Rule
+from rocvx.expressions.rules.policies import Policies
+from rocvx.expressions.scattered import Scattered
+from rocvx.expressions.uncertain import Uncertain
+
+Objective = cp.Minimize | cp.Maximize
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """`sign * expression` is to be at most zero, zero, or least, all over `sets`."""
+
+    item: Any
+    sets: Sets
+
+    @cached_property
+    def expression(self) -> cp.Expression:
+        return as_rows(self.item)
+
+    @cached_property
+    def _following(self) -> list[Following]:
+        return find(self.item, Following)
+
+    @cached_property
+    def rules(self) -> dict[Rule, bool]:
+        """See `waiting_rules`."""
+        return waiting_rules(self.item) if self._following else {}
+
+    @property
+    def nominals(self) -> list[Nominal]:
+        return [node for node in self._following if isinstance(node, Nominal)]
+
+    @property
+    def follows_sets(self) -> bool:
+        """Whether its rows, and not only their worst case, change with the sets."""
+        return bool(self.rules or self.nominals)
+
+    def resolved(self, policies: Policies) -> cp.Expression:
+        """`expression`, with its nominal values and rules as they are over its sets."""
+        return (
+            resolve(self.expression, self.sets, policies) if self.follows_sets else self.expression
+        )
+
+    def compact(self, known: dict[Any, Scattered]) -> Statement:
+        """The same rows over the nonzeros alone of any sparse sets. `known` is shared and grows."""
+        sparse = {u: own for u, own in self.sets.items() if own._nonzeros}
+        if not sparse or self._following:
+            return self
+        for uncertain, own in sparse.items():
+            if (uncertain, own) not in known and (found := own._nonzeros):
+                vector = Uncertain(found.values, uncertain.name())
+                known[uncertain, own] = Scattered(vector, found.places, uncertain.shape)
+        new = {u: known[u, own] for u, own in sparse.items()}
+        sets = {u: own for u, own in self.sets.items() if u not in sparse}
+        other = self.over(sets | {each.args[0]: each.args[0].set for each in new.values()})
+        vars(other)["expression"] = substitute(self.expression, new)
+        return other
+
+    @property
+    def is_cone(self) -> bool:
+        """Whether the item's own duals have another shape than the rows, and so get no value."""
+        return is_cone(self.item)
+
+    @property
+    def sign(self) -> int:
+        return -1 if isinstance(self.item, NonNeg | cp.Maximize) else 1
+
+    @property
+    def is_equality(self) -> bool:
+        return isinstance(self.item, Equality | Zero)
+
+    @property
+    def is_objective(self) -> bool:
+        return isinstance(self.item, Objective)
+
+    def over(self, sets: Sets) -> Statement:
+        return replace(self, sets=sets)
+
+    def scope(self) -> str:
+        return ", ".join(f"{u.name()} in {own!r}" for u, own in self.sets.items())
+
+    def text(self) -> str:
+        return f"{describe(self.item)}  for all {self.scope()}"
+
+    def require_separate(self, variables: Iterable[cp.Variable]) -> None:
+        """Refuse a set that was written in terms of the model's own variables."""
+        captured = {variable for own in self.sets.values() for variable in own._captured}
+        if captured and (shared := captured.intersection(variables)):
+            raise UnsupportedError(
+                f"The ConvexSet uses the decision variable `{shared.pop().name()}`. A set cannot "
+                "depend on decisions; give it helper variables of its own."
+            )
+
+
+class WorstCase(Guarded):
+    """The counterpart of a statement. It remembers the statement, and reports its true value."""
+
+    def __init__(
+        self,
+        statement: Statement,
+        expansion: Expansion,
+        sources: Sources,
+        body: cp.Expression,
+        side: list[cp.Constraint],
+    ) -> None:
+        self.statement, self._expansion, self._sources = statement, expansion, sources
+        self._sign = statement.sign if statement.is_objective else 1
+        super().__init__(body, side, 0 if statement.is_equality else self._sign)
+
+    def name(self) -> str:
+        return f"worst case of {quote(self.statement.expression)} over {self.statement.scope()}"
+
+    def current_value(self) -> Any:
+        try:
+            worst = self._expansion.excess(self._sources.values())
+        except RocvxError:
+            return self.args[0].value
+        return (self._sign * worst).reshape(self.shape)[()]
+
+
+def is_wrapped(item: Any) -> bool:
+    """Whether `item` is a result of `robust`."""
+    first, *rest = item.args
+    if not isinstance(first, WorstCase) or not all(
+        arg.is_constant() and arg.is_zero() for arg in rest
+    ):
+        return False
+    return first.statement.is_objective == isinstance(item, Objective)
+
+
+def statement_of(item: Any) -> Statement | None:
+    """What a constraint or objective says, wrapped or not; None if it holds no uncertainty."""
+    if is_wrapped(item):
+        return item.args[0].statement
+    uncertains = find_uncertain(item)
+    if not uncertains:
+        return None
+    return Statement(item, {uncertain: uncertain.set for uncertain in uncertains})
+
+
+def open_statement(item: Any) -> Statement | None:
+    """`statement_of`, for callers that change or inspect the sets, and so must see them all."""
+    if not is_wrapped(item) and find(item, WorstCase):
+        raise UnsupportedError(
+            f"`{describe(item)}` is built from the result of robust(), which hides its sets. "
+            "Combine the plain expressions first, and wrap the whole objective or constraint."
+        )
+    return statement_of(item)
+
+
+def describe(item: Any) -> str:
+    """A constraint or objective as the user wrote it, or by the label that they gave it."""
+    if label := getattr(item, "label", None):
+        return str(label)
+    if is_wrapped(item):
+        return describe(item.args[0].statement.item)
+    return as_written(item)

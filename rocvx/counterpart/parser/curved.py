@@ -1,0 +1,143 @@
+"""Rules for the atoms that are not affine in the uncertainty."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx._cvxpy import Elementwise, rule_for
+from rocvx.algebra.rows import Rows
+from rocvx.counterpart.parser.linear import broadcast, groups, sum_runs
+from rocvx.counterpart.parser.symbols import Kind, Symbols, Term, entries
+
+_ENTRYWISE_PRODUCTS = dict.fromkeys(["multiply", "divexpression"], True)
+
+
+def is_entrywise(node: cp.Expression) -> bool:
+    return isinstance(node, Elementwise) or bool(rule_for(node, _ENTRYWISE_PRODUCTS))
+
+
+def curved(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
+    """The form of a nonlinear atom of uncertain arguments: the entries of a new term."""
+    form = (rule_for(node, _CURVED) or opaque)(symbols, node, forms)
+    return opaque(symbols, node, forms) if form is None else form
+
+
+def opaque(symbols: Symbols, node: cp.Expression, forms: list[Rows], fault: str = "") -> Rows:
+    """A term of which only its dependence on the arguments is known."""
+    if is_entrywise(node):
+        pieces, width = _side_by_side(node, forms), len(forms)
+    elif len(forms) == 1 and hasattr(node, "axis") and node.size < node.args[0].size:
+        pieces, width = forms[0].take(groups(node)), forms[0].size // node.size
+    else:
+        pieces, width = Rows.stack(forms), 0
+    return entries(symbols.add(Term(node, Kind.OTHER, pieces, width, forms, fault=fault)))
+
+
+def _interleave(forms: list[Rows]) -> Rows:
+    return Rows.stack(forms).take(np.arange(len(forms) * forms[0].size).reshape(len(forms), -1).T)
+
+
+def _side_by_side(node: cp.Expression, forms: list[Rows]) -> Rows:
+    pairs = zip(forms, node.args, strict=True)
+    return _interleave([broadcast(form, arg.shape, node.shape) for form, arg in pairs])
+
+
+def _extreme(
+    symbols: Symbols, node: cp.Expression, forms: list[Rows], pieces: Rows, curvature: int
+) -> Rows:
+    if pieces.size == node.size:
+        return pieces
+    term = Term(
+        node,
+        Kind.EXTREME,
+        pieces.scale(curvature),
+        pieces.size // node.size,
+        forms,
+        curvature=curvature,
+    )
+    return entries(symbols.add(term))
+
+
+def _signed(arg: cp.Expression, form: Rows) -> list[Rows]:
+    """The candidates for |arg|."""
+    return [form] if arg.is_nonneg() else [-form] if arg.is_nonpos() else [form, -form]
+
+
+def _abs(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
+    return _extreme(symbols, node, forms, _interleave(_signed(node.args[0], forms[0])), 1)
+
+
+def _maximum(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
+    curvature = 1 if node.is_atom_convex() else -1
+    return _extreme(symbols, node, forms, _side_by_side(node, forms), curvature)
+
+
+def _max(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
+    curvature = 1 if node.is_atom_convex() else -1
+    return _extreme(symbols, node, forms, forms[0].take(groups(node)), curvature)
+
+
+def _norm_inf(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
+    pieces = _interleave(_signed(node.args[0], forms[0].take(groups(node))))
+    return _extreme(symbols, node, forms, pieces, 1)
+
+
+def _summed(
+    symbols: Symbols, node: cp.Expression, forms: list[Rows], entrywise: cp.Expression
+) -> Rows:
+    """An atom that is a sum of an entrywise one along its axes."""
+    known = len(symbols.terms.items)
+    each = curved(symbols, entrywise, forms[:1])
+    for term in symbols.terms.items[known:]:
+        term.origin = node
+    return sum_runs(each.take(groups(node)), node.size)
+
+
+def _norm1(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
+    return _summed(symbols, node, forms, cp.abs(node.args[0]))
+
+
+def _pnorm(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows | None:
+    width = forms[0].size // node.size
+    if width == 1 and node.p >= 1:
+        return _abs(symbols, node, forms)
+    if node.p != 2:
+        return None
+    return entries(symbols.add(Term(node, Kind.LENGTH, forms[0].take(groups(node)), width, forms)))
+
+
+def _power(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows | None:
+    exponent = None if node.p.parameters() else node.p.value
+    if exponent == 1:
+        return forms[0]
+    if exponent != 2:
+        return None
+    inner = symbols.curved(forms[0])
+    if len(inner) == 1 and inner[0].kind is Kind.LENGTH and inner[0].expression is node.args[0]:
+        return _summed(
+            symbols, inner[0].expression, inner[0].inputs, cp.square(node.args[0].args[0])
+        )
+    return entries(symbols.add(Term(node, Kind.SQUARE, forms[0], 1, forms)))
+
+
+def _quad_over_lin(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows | None:
+    if not forms[1].is_constant or (divisor := forms[1].evaluate()[0]) <= 0:
+        return None
+    return _summed(symbols, node, forms, cp.square(node.args[0])).scale(1 / divisor)
+
+
+_CURVED: dict[str, Callable[[Symbols, cp.Expression, list[Rows]], Rows | None]] = {
+    "abs": _abs,
+    "maximum": _maximum,
+    "minimum": _maximum,
+    "max": _max,
+    "min": _max,
+    "norm_inf": _norm_inf,
+    "norm1": _norm1,
+    "pnorm": _pnorm,
+    "power": _power,
+    "quad_over_lin": _quad_over_lin,
+}

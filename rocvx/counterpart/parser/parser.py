@@ -1,0 +1,196 @@
+"""One walk over an expression tree, into a form."""
+
+from __future__ import annotations
+
+import math
+from enum import IntEnum
+from functools import lru_cache
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx._cvxpy import rule_for
+from rocvx._cvxpy.printing import quote
+from rocvx._cvxpy.trees import children, dense_value, postorder
+from rocvx.algebra.limits import require_room
+from rocvx.algebra.rows import Rows
+from rocvx.counterpart.parser.curved import curved, opaque
+from rocvx.counterpart.parser.linear import INDEXING, LINEAR
+from rocvx.counterpart.parser.products import (
+    DIVISOR,
+    PRODUCTS,
+    Factor,
+    NotBiaffine,
+    is_repeated,
+    join,
+)
+from rocvx.counterpart.parser.quadratic_forms import quadratic_form
+from rocvx.counterpart.parser.scan import hidden_parameters
+from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term, entries
+from rocvx.errors import UnsupportedError
+from rocvx.expressions.deferred import Deferred
+from rocvx.expressions.scattered import Scattered
+from rocvx.expressions.uncertain import Uncertain
+
+_DIVISION = {"divexpression": True}
+_CUMSUM = {"cumsum": True}
+_LONG_CUMSUM = 500
+
+
+class _Holds(IntEnum):
+    NUMBERS = 0
+    SYMBOLS = 1
+    UNCERTAINTY = 2
+
+
+class Parser:
+    """Parses expressions into forms that share one table of symbols.
+
+    Affine atoms are multiplied out down to the leaves. A certain sub-expression that is not affine
+    in its leaves becomes a source, untouched; an uncertain one becomes a term.
+    """
+
+    def __init__(self, symbols: Symbols | None = None) -> None:
+        """Given `symbols`, it adds to them, and knows the `Uncertain`s that they hold."""
+        self.symbols = symbols or Symbols()
+        self._holds: dict[cp.Expression, _Holds] = {}
+        self._forms: dict[cp.Expression, Rows] = {}
+        self._uncertain = {
+            t.expression: t for t in self.symbols.terms.items if t.kind is Kind.UNCERTAIN
+        }
+
+    def parse(self, expression: cp.Expression) -> Rows:
+        for node in postorder(expression, lambda n: [] if n in self._holds else children(n)):
+            if node not in self._holds:
+                self._holds[node] = self._classify(node)
+        for node in postorder(expression, self._operands):
+            if node not in self._forms:
+                self._forms[node] = self._form(node)
+        form = self._forms[expression]
+        # An infinite limit, as in `... <= np.inf`, is CVXPY's to handle.
+        odd = ~np.isfinite(form.weight)
+        if np.isnan(form.weight[odd]).any() or form.key[odd].any():
+            raise UnsupportedError(f"`{quote(expression)}` has NaN or infinite coefficients.")
+        return form
+
+    def _classify(self, node: cp.Expression) -> _Holds:
+        args = children(node)
+        if not args and node.is_complex():
+            raise UnsupportedError(f"`{quote(node)}` is complex. Use its real and imaginary parts.")
+        if isinstance(node, Uncertain):
+            return _Holds.UNCERTAINTY
+        if not args:
+            return _Holds.NUMBERS if isinstance(node, cp.Constant) else _Holds.SYMBOLS
+        holds = max(self._holds[arg] for arg in args)
+        return holds or _Holds(bool(hidden_parameters(node)))
+
+    def _opens(self, node: cp.Expression) -> bool:
+        """Whether the node's form is built from those of its arguments."""
+        holds, args = self._holds[node], children(node)
+        indexes = rule_for(node, INDEXING)
+        if not args or (holds and indexes and not children(args[0])):
+            return False
+        if holds is _Holds.UNCERTAINTY:
+            return True
+        if rule_for(node, PRODUCTS):
+            factors = args[1:] if rule_for(node, _DIVISION) else args
+            return not all(self._holds[factor] for factor in factors)
+        if rule_for(node, _CUMSUM) and node.size > _LONG_CUMSUM:
+            return False  # CVXPY's own form of it is linear in size
+        return rule_for(node, LINEAR) is not None
+
+    def _operands(self, node: cp.Expression) -> list[cp.Expression]:
+        return node.args if node not in self._forms and self._opens(node) else []
+
+    def _form(self, node: cp.Expression) -> Rows:
+        if node.size == 0:
+            return Rows.zeros(0)
+        if self._opens(node):
+            forms = [self._forms[arg] for arg in node.args]
+            if isinstance(node, Deferred):
+                term = Term(node, Kind.DEFERRED, Rows.stack(forms), 0, forms)
+                return entries(self.symbols.add(term))
+            if isinstance(node, Scattered):
+                return forms[0].collect(node.places, node.size)
+            if linear := rule_for(node, LINEAR):
+                return linear(node, forms)
+            if self._holds[node] is _Holds.UNCERTAINTY:
+                form = quadratic_form(self.symbols, node, self._forms, self.parse)
+                if form is not None:
+                    return form
+            if rule_for(node, PRODUCTS):
+                return self._product(node, forms)
+            return curved(self.symbols, node, forms)
+        if not self._holds[node]:
+            return _constant(node)
+        if rule_for(node, INDEXING):
+            return self._entries_of_leaf(node)
+        if isinstance(node, Uncertain):
+            require_room(node.size, f"`{node.name()}`")
+            return entries(self._term(node))
+        return self.symbols.sources.rows(node)
+
+    def _term(self, uncertain: Uncertain) -> Term:
+        if uncertain not in self._uncertain:
+            self._uncertain[uncertain] = self.symbols.add(Term(uncertain, Kind.UNCERTAIN))
+        return self._uncertain[uncertain]
+
+    def _entries_of_leaf(self, node: cp.Expression) -> Rows:
+        """`leaf[key]` at the cost of the result, so that a loop over a big array stays linear."""
+        leaf = node.args[0]
+        uncertain = isinstance(leaf, Uncertain)
+        numbered = _numbered(leaf.shape, "C" if uncertain else "F")
+        picked = np.asarray(node.numeric([numbered])).astype(np.int64)
+        if uncertain:
+            return entries(self._term(leaf), picked)
+        return Rows.of_keys(self.symbols.sources.register(leaf).start + picked)
+
+    def _product(self, node: cp.Expression, forms: list[Rows]) -> Rows:
+        sources, pair = self.symbols.sources, rule_for(node, PRODUCTS)
+        assert pair
+        operands, whole = list(forms), list(node.args)
+        try:
+            if rule_for(node, _DIVISION):
+                operands[1], whole[1] = self._reciprocal(node, forms[1]), None
+            factors = pair(node, *operands)
+            for side in 0, 1:
+                if whole[side] is not None and self._is_better_whole(
+                    whole[side], factors[side], factors[1 - side]
+                ):
+                    operands[side] = sources.rows(whole[side])
+                    factors = pair(node, *operands)
+            return join(sources, *factors, node.size)
+        except NotBiaffine as fault:
+            return opaque(self.symbols, node, forms, str(fault))
+
+    def _is_better_whole(self, arg: cp.Expression, own: Factor, other: Factor) -> bool:
+        """In `Xi @ (M @ x)`, keeping `M @ x` whole saves a factor of its length."""
+        if self._holds[arg] is not _Holds.SYMBOLS or own.form.counts.max() <= 1:
+            return False
+        return not (other.form.key & SOURCE).any() and is_repeated(own, other)
+
+    def _reciprocal(self, node: cp.Expression, form: Rows) -> Rows:
+        divisor = node.args[1]
+        if form.is_constant:
+            if not form.is_simple:
+                raise UnsupportedError(f"`{quote(node)}` divides by zero.")
+            return Rows.constant(1 / form.weight)
+        if self._holds[divisor] is _Holds.UNCERTAINTY or divisor.variables():
+            raise NotBiaffine(DIVISOR)
+        return self.symbols.sources.rows(1 / divisor)
+
+
+@lru_cache(maxsize=8)
+def _numbered(shape: tuple[int, ...], order: str) -> np.ndarray:
+    return np.arange(math.prod(shape), dtype=float).reshape(shape, order=order)  # type: ignore[call-overload]
+
+
+def _constant(node: cp.Expression) -> Rows:
+    value: Any = dense_value(node) if children(node) else node.value
+    if not sp.issparse(value):
+        return Rows.constant(value)
+    cells = sp.coo_array(value)
+    row = np.ravel_multi_index(cells.coords, cells.shape).astype(np.int64)
+    return Rows.build(node.size, row, np.zeros_like(row), cells.data.astype(float))

@@ -1,0 +1,108 @@
+"""Rows with risk terms, reduced to parts that each meet their own worst case."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows, run_starts
+from rocvx.counterpart.expansion import expand
+from rocvx.counterpart.parser.symbols import Kind, Symbols, certain_part, uncertain_part
+from rocvx.counterpart.parts import Expansion, Part, Points, Sets
+from rocvx.counterpart.pieces import expand_once
+from rocvx.counterpart.refusals import PIECE_LIMIT
+from rocvx.counterpart.risk import refusals
+from rocvx.counterpart.risk.expectations.mixture import worst_expectation
+from rocvx.counterpart.risk.losses import is_risk, risk_terms, split_losses
+from rocvx.counterpart.risk.part import Risk
+from rocvx.counterpart.rules.restated import Nested
+from rocvx.sets.ambiguity.base import is_ambiguous
+
+
+def has_risk(symbols: Symbols, form: Rows) -> bool:
+    """Whether a form holds an expectation or a CVaR."""
+    return bool(risk_terms(symbols, form))
+
+
+def expand_risk(symbols: Symbols, form: Rows, sets: Sets, equality: bool) -> RiskExpansion:
+    """The risk terms of a row share one worst distribution; the rest meets its worst value."""
+    expansion = _expand(symbols, form, sets)
+    if equality:
+        return replace(expansion, equality=True, below=_expand(symbols, -form, sets))
+    return expansion
+
+
+def _expand(symbols: Symbols, form: Rows, sets: Sets) -> RiskExpansion:
+    outer = certain_part(form)
+    symbols.sources.require_convex(outer)
+    inner, owner = _without_outer_maxima(symbols, uncertain_part(form))
+    rest, all_losses = split_losses(symbols, inner)
+    base, outside = certain_part(rest), uncertain_part(rest)
+    symbols.sources.require_convex(base)
+    parts: list[Part] = []
+    for losses in all_losses:
+        own = sets[losses.leaf.expression]
+        if not is_ambiguous(own):
+            raise refusals.over_plain_set(losses.origin, losses.leaf.expression.name(), own)
+        parts.append(Risk(symbols, losses, own, worst_expectation(symbols, losses, own)))
+    if len(rows := np.flatnonzero(outside.counts)):
+        parts.append(Nested(rows, expand(symbols, outside.take(rows), sets)))
+    return RiskExpansion(
+        sets, False, outer, owner, base, [], parts, symbols=symbols, outside=outside
+    )
+
+
+def _without_outer_maxima(symbols: Symbols, form: Rows) -> tuple[Rows, np.ndarray]:
+    """The worst case of a maximum of risk terms is the largest of their worst cases."""
+    owner = np.arange(form.size)
+    while True:
+        holders = [
+            (term, where)
+            for term, where, _ in symbols.split(form)
+            if not is_risk(term) and risk_terms(symbols, term.pieces)
+        ]
+        if not holders:
+            return form, owner
+        for term, _ in holders:
+            if term.kind is not Kind.EXTREME or np.bincount(owner).max() > PIECE_LIMIT:
+                raise refusals.nested(term)
+        chosen = np.sort(np.concatenate([where for _, where in holders]))
+        form, parent = expand_once(symbols, form, chosen[run_starts(form.row[chosen])])
+        owner = owner[parent]
+
+
+@dataclass(eq=False, kw_only=True)
+class RiskExpansion(Expansion):
+    """Rows with risk terms. `outside` is the uncertainty that each piece holds outside them.
+
+    In equalities, the rows as they are, and `below` their negatives, must meet at one value.
+    """
+
+    symbols: Symbols
+    outside: Rows
+    below: RiskExpansion | None = None
+
+    @property
+    def risks(self) -> list[Risk]:
+        return [part for part in self.nonlinear if isinstance(part, Risk)]
+
+    @property
+    def sides(self) -> list[RiskExpansion]:
+        return [self] if self.below is None else [self, self.below]
+
+    def bound(self, program: Program) -> Rows:
+        above = super().bound(program)
+        if self.below is None:
+            return above
+        value = program.variables(self.outer.size)
+        program.nonpositive(above - value)
+        program.nonpositive(self.below.bound(program) + value)
+        return value
+
+    def worst(self, values: np.ndarray, sign: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        return super().worst(values) if sign > 0 else self.sides[1].worst(values)
+
+    def point(self, values: np.ndarray, piece: int, sign: int = 1) -> Points:
+        return super().point(values, piece) if sign > 0 else self.sides[1].point(values, piece)

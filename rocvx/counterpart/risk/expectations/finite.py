@@ -1,0 +1,239 @@
+"""Worst expectations over the observations themselves, reweighted or not."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows
+from rocvx.counterpart.corners import Copies
+from rocvx.counterpart.parser.symbols import Symbols
+from rocvx.counterpart.risk.distribution import Distribution, Trace
+from rocvx.counterpart.risk.expectations.base import (
+    WorstExpectation,
+    affine_bound,
+    product_at_least,
+)
+from rocvx.counterpart.risk.expectations.search import minimize
+from rocvx.counterpart.risk.losses import Losses
+from rocvx.counterpart.risk.piecewise import Change
+from rocvx.expressions.risk import tail_terms
+from rocvx.sets.ambiguity.divergence import Divergence
+from rocvx.sets.ambiguity.sample import Sample
+
+_MOST_SEARCHED = 2  # thresholds in a row; each multiplies the work of a search by about 15
+
+
+@dataclass(frozen=True, eq=False)
+class OverPoints(WorstExpectation):
+    """The losses at every observation: all of them at the first, then all at the next.
+
+    `tails[t]` belongs to row `owner[t]`, and has the threshold `threshold[t]`.
+    """
+
+    own: Sample
+    order: np.ndarray
+    means: Rows
+    tails: Rows
+    owner: np.ndarray
+    levels: np.ndarray
+    threshold: np.ndarray
+
+    @staticmethod
+    def of(symbols: Symbols, losses: Losses, own: Sample, order: np.ndarray) -> OverPoints:
+        points = {losses.leaf.expression: own._points[:, order]}
+        copies = Copies(symbols, points, convex=False)
+        means, tails = copies.of(losses.means), copies.of(losses.tails)
+        for form in means, tails:
+            symbols.sources.require_convex(form)
+        threshold = np.arange(losses.tails.size)
+        return OverPoints(own, order, means, tails, losses.owner, losses.levels, threshold)
+
+    @property
+    def _count(self) -> int:
+        return len(self.own._points)
+
+    @property
+    def _size(self) -> int:
+        return self.means.size // self._count
+
+    @property
+    def _divergence(self) -> Divergence | None:
+        own = self.own
+        return own if isinstance(own, Divergence) and not own._is_nominal else None
+
+    def _each(self, values: np.ndarray) -> np.ndarray:
+        return np.tile(values, self._count)
+
+    def changed(self, change: Change) -> Self:
+        means = change(self.means, self._each(np.arange(self._size)))
+        return replace(self, means=means, tails=change(self.tails, self._each(self.owner)))
+
+    def amounts(self) -> Iterator[tuple[Rows, np.ndarray]]:
+        yield self.means, self._each(np.arange(self._size))
+        yield self.tails, self._each(self.owner)
+
+    def only(self, row: int) -> Self:
+        own = self.owner == row
+        return replace(
+            self,
+            means=self.means.take(np.arange(row, self.means.size, self._size)),
+            tails=self.tails.take(np.flatnonzero(self._each(own))),
+            owner=0 * self.owner[own],
+            levels=self.levels[own],
+            threshold=self.threshold[own],
+        )
+
+    def bound(self, program: Program, thresholds: Rows, trace: Trace | None = None) -> Rows:
+        losses = self.means
+        if self.tails.size:
+            beyond = program.variables(self.tails.size, nonneg=True)
+            program.nonpositive(self.tails - thresholds.take(self._each(self.threshold)) - beyond)
+            target = (np.arange(self._count)[:, None] * self._size + self.owner).ravel()
+            losses += beyond.scale(self._each(1 / (1 - self.levels))).collect(target, losses.size)
+        if trace and self._divergence:
+            losses += trace.pin(self, program, np.zeros(losses.size))
+        sample = _Layout(self.own._weights, self._size)
+        if divergence := self._divergence:
+            return _DUALS[divergence.kind](program, losses, sample, divergence.radius)
+        return sample.mean(losses)
+
+    def search(self) -> np.ndarray | None:
+        if self._divergence:
+            if np.bincount(self.owner).max(initial=0) > _MOST_SEARCHED:
+                return None
+            return np.array([self._worst(row)[0] for row in range(self._size)])
+        weights, (means, tails) = self.own._weights, self._numbers()
+        total = weights @ means
+        np.add.at(total, self.owner, weights @ tail_terms(tails, self.levels, weights))
+        return total
+
+    def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        means, tails = self.means.evaluate(), self.tails.evaluate()
+        return means.reshape(self._count, -1), tails.reshape(self._count, len(self.owner))
+
+    def _worst(self, row: int) -> tuple[float, np.ndarray]:
+        """A row's value over a `Divergence`, and the probabilities that give it."""
+        divergence, own = self._divergence, self.owner == row
+        assert divergence
+        means, tails = (self if self._size == 1 else self.only(row))._numbers()
+        if not (np.isfinite(means).all() and np.isfinite(tails).all()):
+            return np.inf, divergence._weights
+        factors, middle = 1 / (1 - self.levels[own]), tails.mean(axis=0)
+        tails = tails - middle
+
+        def oracle(*thresholds: float) -> np.ndarray:
+            beyond = np.maximum(tails - thresholds, 0.0)
+            losses = means[:, 0] + beyond @ factors
+            worst = divergence._reweight(losses)
+            value = sum(thresholds) + worst @ losses
+            return np.concatenate([[value], 1 - factors * (worst @ (beyond > 0)), worst])
+
+        found = minimize(oracle, [(-2 * far, 2 * far) for far in np.abs(tails).max(axis=0)])
+        return found[0] + middle.sum(), found[1 + len(factors) :]
+
+    def worst_distribution(self) -> Distribution | None:
+        """That of a single row of numbers, where it needs no solver."""
+        if self._divergence and len(self.owner) > _MOST_SEARCHED:
+            return None
+        worst = self._worst(0)[1] if self._divergence else self.own._weights
+        return Distribution(self.own._points[:, self.order], worst.copy())
+
+    def distribution(self, trace: Trace) -> Distribution:
+        worst = np.maximum(trace.derivatives.get(self, self.own._weights), 0.0)
+        return Distribution(self.own._points[:, self.order], worst / worst.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """`size` rows at each of some weighted observations."""
+
+    weights: np.ndarray
+    size: int
+
+    @property
+    def row(self) -> np.ndarray:
+        return np.tile(np.arange(self.size), len(self.weights))
+
+    @property
+    def weight(self) -> np.ndarray:
+        return np.repeat(self.weights, self.size)
+
+    def mean(self, values: Rows) -> Rows:
+        return values.scale(self.weight).collect(self.row, self.size)
+
+
+def _kullback_leibler(program: Program, losses: Rows, sample: _Layout, radius: _Radius) -> Rows:
+    """The least λρ + λ log E exp(l / λ)."""
+    losses, aside = _unless_nominal(program, losses, sample, radius)
+    price, level = program.variables(sample.size, nonneg=True), program.variables(sample.size)
+    growth = program.variables(losses.size)
+    program.relative_entropy(price.take(sample.row), growth, level.take(sample.row) - losses)
+    program.nonpositive(sample.mean(growth) - price)
+    return aside + level + program.times(radius, price)
+
+
+def _burg(program: Program, losses: Rows, sample: _Layout, radius: _Radius) -> Rows:
+    """The least λρ + η − λ + E λ log(λ / (η − l))."""
+    losses, aside = _unless_nominal(program, losses, sample, radius)
+    price, level = program.variables(sample.size, nonneg=True), program.variables(sample.size)
+    room = level.take(sample.row) - affine_bound(program, losses)
+    weighted = np.flatnonzero(sample.weight > 0)
+    entropy = program.variables(len(weighted))
+    program.relative_entropy(price.take(sample.row[weighted]), room.take(weighted), entropy)
+    program.nonpositive(-room.take(np.flatnonzero(sample.weight == 0)))
+    total = sample.mean(entropy.collect(weighted, losses.size))
+    return aside + level - price + total + program.times(radius, price)
+
+
+def _chi_squared(program: Program, losses: Rows, sample: _Layout, radius: _Radius) -> Rows:
+    """The least λρ + E u + Var(u) / 4λ, over u ≥ l."""
+    losses, aside = _unless_nominal(program, losses, sample, radius)
+    price, level, variance = (program.variables(sample.size) for _ in range(3))
+    gaps = program.variables(losses.size)
+    program.nonpositive(losses - level.take(sample.row) - gaps)
+    by_row = np.argsort(sample.row, kind="stable")
+    product_at_least(program, price, variance, gaps.scale(np.sqrt(sample.weight)).take(by_row))
+    return Rows.total([aside, level, sample.mean(gaps), variance, program.times(radius, price)])
+
+
+def _total_variation(program: Program, losses: Rows, sample: _Layout, radius: _Radius) -> Rows:
+    """The least E max(l, η) + ρ(max l − η): the probability ρ moves from the best to the worst."""
+    level, span = program.variables(sample.size), program.variables(sample.size, nonneg=True)
+    above = program.variables(losses.size, nonneg=True)
+    program.nonpositive(losses - level.take(sample.row) - above)
+    program.nonpositive(above - span.take(sample.row))
+    return level + sample.mean(above) + program.times(radius, span)
+
+
+def _unless_nominal(
+    program: Program, losses: Rows, sample: _Layout, radius: _Radius
+) -> tuple[Rows, Rows]:
+    """Losses for the dual, and a mean beside it which takes them all while a Parameter is 0.
+
+    At radius 0 the least value of a dual is only approached, as λ grows, and solvers stop short.
+    """
+    if not isinstance(radius, cp.Parameter):
+        return losses, Rows.zeros(sample.size)
+    is_zero = cp.CallbackParam(partial(_is_zero, radius), nonneg=True, name=f"{radius.name()}==0")
+    aside = program.times(is_zero, program.variables(losses.size))
+    return losses - aside, sample.mean(aside)
+
+
+def _is_zero(radius: cp.Parameter) -> float | None:
+    return None if radius.value is None else float(radius.value == 0)
+
+
+_Radius: TypeAlias = float | cp.Parameter
+_DUALS: dict[str, Callable[[Program, Rows, _Layout, _Radius], Rows]] = {
+    "kl": _kullback_leibler,
+    "burg": _burg,
+    "chi2": _chi_squared,
+    "tv": _total_variation,
+}

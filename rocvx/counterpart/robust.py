@@ -1,0 +1,137 @@
+"""`robust`: the exact counterpart of a constraint, an objective, a list or a problem."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+
+from rocvx._cvxpy import caption
+from rocvx._cvxpy.trees import shield_item
+from rocvx.algebra.program import Program
+from rocvx.counterpart.model.overrides import with_sets
+from rocvx.counterpart.model.reformulate import reformulate
+from rocvx.counterpart.model.rules import declared_policies, policies_of
+from rocvx.counterpart.model.statement import (
+    Objective,
+    Statement,
+    WorstCase,
+    is_wrapped,
+    open_statement,
+    statement_of,
+)
+from rocvx.counterpart.parser.parser import Parser
+from rocvx.errors import UnsupportedError
+from rocvx.expressions.rules.policies import Policies
+from rocvx.sets.norms import NormLike
+
+
+def robust(item: Any, over: Any = None, *, norm: NormLike | None = None, radius: Any = None) -> Any:
+    """Make `item` hold for every value of its `Uncertain`s. Each row meets its own worst case.
+
+    The result is the exact counterpart, in plain CVXPY: any solver takes it, it has duals, and it
+    stays DPP in the model's Parameters. To have the model scaled and its answer checked as well,
+    pass the problem to `solve`.
+
+    Parameters
+    ----------
+    item : constraint, objective, cp.Problem, or a list of them
+        What holds no uncertainty comes back unchanged.
+    over : set or dict, optional
+        A set to use in place of the `Uncertain`'s own, or `{uncertain: set}`, where a name serves
+        as a key too. It applies to this call alone, as do `norm` and `radius`.
+    norm : float, "inf", DNorm or BudgetNorm, optional
+        Another norm for each set in `item` that has one.
+    radius : float or cp.Parameter, optional
+        Another radius for each set in `item` that has one.
+
+    Returns
+    -------
+    constraint, objective, cp.Problem or list
+        Of the same kind as `item`. An objective becomes its worst case.
+
+    Raises
+    ------
+    UnsupportedError
+        If a term has no exact counterpart. The message says what to write instead.
+    SetError
+        If `over`, `norm` or `radius` does not fit.
+
+    Examples
+    --------
+    >>> import rocvx as rx
+    >>> a, x = rx.Uncertain(rx.Box(1, 3)), cp.Variable()
+    >>> round(float(cp.Problem(cp.Minimize(x), [robust(a * x >= -6)]).solve()), 6)
+    -2.0
+    """
+    if isinstance(item, Iterator):
+        item = list(item)
+    leaves = list(_leaves(item))
+    as_given = over is None and norm is None and radius is None
+    read = statement_of if as_given else open_statement
+    statements = {id(leaf): s for leaf in leaves if (s := read(leaf))}
+    is_whole = isinstance(item, cp.Problem)
+    if as_given:
+        # In a whole problem, the parts that were wrapped before must give a rule the same form.
+        again = {key for key, statement in statements.items() if is_whole and statement.rules}
+        wanted = again | {id(leaf) for leaf in leaves if not is_wrapped(leaf)}
+        statements = {key: s for key, s in statements.items() if key in wanted}
+    elif statements:
+        changed = with_sets(list(statements.values()), over, norm, radius)
+        statements = dict(zip(statements, changed, strict=True))
+    for statement in statements.values():
+        statement.require_separate(v for leaf in leaves for v in leaf.variables())
+    policies = (policies_of if is_whole else declared_policies)(list(statements.values()))
+    return _rebuild(item, {key: _wrap(each, policies) for key, each in statements.items()})
+
+
+def _leaves(item: Any) -> Iterator[Any]:
+    if isinstance(item, cp.Problem):
+        yield from (item.objective, *item.constraints)
+    elif isinstance(item, list | tuple):
+        for each in item:
+            yield from _leaves(each)
+    elif isinstance(item, cp.Constraint | Objective):
+        yield item
+    elif not isinstance(item, bool):  # cp.Problem takes True and False among its constraints
+        hint = " Wrap the whole constraint, or cp.Minimize(...)." * isinstance(item, cp.Expression)
+        raise UnsupportedError(
+            "robust() takes a CVXPY constraint, objective or problem, or a list of them; got "
+            f"{type(item).__name__}.{hint}"
+        )
+
+
+def _rebuild(item: Any, wrapped: dict[int, Any]) -> Any:
+    if isinstance(item, list | tuple):
+        return [_rebuild(each, wrapped) for each in item]
+    if isinstance(item, cp.Problem) and wrapped:
+        parts = [item.objective, *item.constraints]
+        goal, *constraints = (
+            wrapped[id(part)] if id(part) in wrapped else shield_item(part, depth=2)
+            for part in parts
+        )
+        return cp.Problem(goal, constraints)
+    return wrapped.get(id(item), item)
+
+
+def _wrap(statement: Statement, policies: Policies) -> Any:
+    parser, compact = Parser(), statement.compact({})
+    form = parser.parse(compact.resolved(policies)).scale(statement.sign)
+    sources = parser.symbols.sources
+    expansion = reformulate(parser.symbols, form, compact.sets, statement.is_equality)
+    program = Program(sources)
+    rows = expansion.bound(program).scale(statement.sign if statement.is_objective else 1)
+    body = program.expression(rows, statement.expression.shape)
+    side = program.constraints()
+    if (placeholder := program.placeholder()) is not None:
+        body = body + placeholder
+    worst = WorstCase(statement, expansion, sources, body, side)
+    if statement.is_objective:
+        result = type(statement.item)(worst)
+    else:
+        result = worst == 0 if statement.is_equality else worst <= 0
+        caption(result, statement.text)
+    if label := getattr(statement.item, "label", None):
+        result.label = label
+    return result

@@ -1,1 +1,0 @@
-"""What sets are built from: the base classes, conic forms, and coordinates."""

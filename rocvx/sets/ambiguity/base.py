@@ -1,0 +1,163 @@
+"""What every ambiguity set shares: outside a risk term, it stands for its support."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx.algebra.coefficients import Coefficients, Pattern
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows
+from rocvx.errors import SetError, warn
+from rocvx.sets.base import Ball, UncertaintySet
+from rocvx.sets.box import Box
+from rocvx.sets.reordered import Reordered, conform
+from rocvx.sets.scaled import shrink
+from rocvx.tables import Table
+from rocvx.tables.labels import Labels
+
+
+class AmbiguitySet(UncertaintySet):
+    """A set of distributions, whose centre is their nominal mean. Immutable.
+
+    A risk term takes its worst case over the distributions. Every other question is about the
+    values that they may take, and `_values` answers it.
+    """
+
+    _support: UncertaintySet
+    _values: UncertaintySet  # the support, unless `shrunk` has made it smaller
+    _spread: np.ndarray  # how far each entry usually lies from the centre
+
+    def _stand_for(self, support: UncertaintySet) -> None:
+        self._support, self._values, self._parameters = support, support, support._parameters
+        self._has_closed_form, self._captured = support._has_closed_form, support._captured
+        self._is_polyhedral = support._is_polyhedral
+
+    def _shrunk(self, factor: float) -> AmbiguitySet:
+        """The set with `factor` of its ambiguity: at 0 only the nominal distribution is left."""
+        return self
+
+    def _with_observations(self, table: Table) -> AmbiguitySet:
+        """The same kind of set, estimated from other observations, which are laid out as it is."""
+        raise SetError(
+            f"A {type(self).__name__} cannot be refitted to data, whose rows do not say which part "
+            "they belong to. Use Wasserstein, Divergence, Empirical or Moments."
+        )
+
+    @property
+    def _units(self) -> np.ndarray:
+        """A positive size for each entry, to measure its moves in."""
+        fallback = np.where(self._center != 0, np.abs(self._center), self._spread.max() or 1.0)
+        return np.where(self._spread > 0, self._spread, fallback)
+
+    def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._values._maximize(pattern, y)
+
+    def _maximize_solved(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._values._maximize_solved(pattern, y)
+
+    def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
+        return self._values._dualize(program, coefficients)
+
+    def _bound(self, program: Program, coefficients: Coefficients) -> Rows:
+        self._warn_if_forced(program, coefficients)
+        return self._values._bound(program, coefficients)
+
+    def _pin(self, program: Program, coefficients: Coefficients) -> Rows:
+        return self._values._pin(program, coefficients)
+
+    @cached_property
+    def _endless(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which entries of the support have no upper limit, and which no lower."""
+        each = Pattern(self._size, np.arange(self._size), np.arange(self._size))
+        up, down = (self._maximize(each, np.full(self._size, way))[0] for way in (1.0, -1.0))
+        return np.isinf(up), np.isinf(down)
+
+    def _warn_if_forced(self, program: Program, coefficients: Coefficients) -> None:
+        """Where the only way to hold over an unbounded support is a coefficient of zero."""
+        if self._has_closed_form:
+            return
+        rises, falls = (side[coefficients.col] for side in self._endless)
+        sign = program.signs(coefficients.y)
+        if ((rises & falls) | (rises & (sign > 0)) | (falls & (sign < 0))).any():
+            warn(
+                f"Outside a risk term, an Uncertain must be met over the whole support of its set "
+                f"({self._title()}). That is unbounded, which forces its coefficient to zero or "
+                "makes the model infeasible. Put it in rx.expectation or rx.cvar, or give the set "
+                "a bounded support."
+            )
+
+    def _contains(self, points: np.ndarray) -> np.ndarray:
+        return self._values._contains(points)
+
+    def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
+        return self._values._describe(z)
+
+    def _directions(self) -> sp.csr_array | None:
+        return self._values._directions()
+
+    def _sides(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return self._values._sides()
+
+    def _vertices(self) -> np.ndarray | None:
+        return self._values._vertices()
+
+    def _ball(self) -> Ball | None:
+        return self._values._ball()
+
+    def _resets_to(self, point: np.ndarray) -> bool:
+        return self._values._resets_to(point)
+
+    def _widths(self) -> np.ndarray:
+        bounded = self._values._widths() if self._has_closed_form else None
+        return self._units if bounded is None else bounded
+
+    def __and__(self, other: object) -> UncertaintySet:
+        raise SetError(
+            f"{type(self).__name__} is a set of distributions, and cannot be intersected. To limit "
+            "the values, give Wasserstein or Moments a support=, or drop rows from the data."
+        )
+
+
+def unwrap(own: UncertaintySet) -> tuple[UncertaintySet, np.ndarray]:
+    """The set as it was made, and for each entry of `own` its place there."""
+    order = np.arange(own._size)
+    while isinstance(own, Reordered):
+        order = own._order[order]
+        own = own._inner
+    return own, order
+
+
+def is_ambiguous(own: UncertaintySet) -> bool:
+    return isinstance(unwrap(own)[0], AmbiguitySet)
+
+
+def shrunk(own: UncertaintySet, factor: float) -> UncertaintySet:
+    """Any set with `factor` of its size.
+
+    Risk terms then meet that share of an ambiguity set's radius or spreads. What stands outside
+    them meets its support, shrunk towards the mean.
+    """
+    inner, order = unwrap(own)
+    if not isinstance(inner, AmbiguitySet) or factor == 1:
+        return shrink(own, factor)
+    smaller = copy.copy(inner._shrunk(factor))
+    smaller._values = shrink(inner, factor)
+    return smaller if inner is own else Reordered(smaller, order, own._labels)
+
+
+def plain_set(given: Any, shape: tuple[int, ...], labels: Labels, name: str) -> UncertaintySet:
+    """The argument `name` as a set of values of this shape. None is the whole space."""
+    own = conform(Box(-np.inf, np.inf) if given is None else given, shape, labels, name)
+    if is_ambiguous(own):
+        raise SetError(f"{name} must be a set of values, such as rx.Box, not of distributions.")
+    return own
+
+
+def is_whole_space(own: UncertaintySet) -> bool:
+    return isinstance(own, Box) and bool(np.isinf([own._lower, own._upper]).all())

@@ -1,0 +1,244 @@
+"""The distributions with given moments."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality
+
+from rocvx.algebra.rows import snapped
+from rocvx.algebra.spectral import principal
+from rocvx.errors import EmptySetError, SetError
+from rocvx.sets import arguments
+from rocvx.sets.ambiguity.base import AmbiguitySet, is_whole_space, plain_set
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.box import Box
+from rocvx.sets.convex import ConvexSet
+from rocvx.sets.ellipsoid import Ellipsoid
+from rocvx.sets.intersection import intersect
+from rocvx.sets.scaled import shrink
+from rocvx.tables import Table
+from rocvx.tables.labels import Labels, attach
+
+
+class Moments(AmbiguitySet):
+    """Every distribution on the support with this mean, and with at most these spreads.
+
+    Parameters
+    ----------
+    mean : number, array, Series or set
+        The mean, or a set that holds it.
+    cov : number or matrix, optional
+        The second moment about the centre of `mean` is at most `cov`, as a matrix: no combination
+        of the entries varies more than `cov` says. For a scalar it is the variance.
+    mad : number, array or Series, optional
+        The largest mean absolute deviation of each entry from the centre of `mean`.
+    support : set, optional
+        The values that are possible at all. By default any. Outside a risk term, a constraint must
+        hold over the whole support.
+    on_average : function, optional
+        From a CVXPY variable z to a list of DCP constraints, written with <=, >= or ==. Each holds
+        in expectation: `lambda z: [cp.norm(z, 1) <= 3]` says that the mean ℓ1 length is at most 3.
+
+    Raises
+    ------
+    SetError
+        If an argument is out of range, or no distribution has these moments.
+
+    Examples
+    --------
+    Scarf's newsvendor knows only a mean of 100 and a standard deviation of 30.
+
+    >>> import rocvx as rx
+    >>> demand, order = rx.Uncertain(Moments(100, 30**2)), cp.Variable()
+    >>> cost = cp.maximum(order - demand, 4 * (demand - order))
+    >>> round(float(rx.solve(cp.Problem(cp.Minimize(rx.expectation(cost))))), 3)
+    60.0
+    """
+
+    def __init__(
+        self,
+        mean: Any,
+        cov: Any = None,
+        *,
+        mad: Any = None,
+        support: UncertaintySet | None = None,
+        on_average: Callable[[cp.Expression], Any] | None = None,
+    ) -> None:
+        self._shape = shape = (
+            mean.shape
+            if isinstance(mean, UncertaintySet)
+            else arguments.numbers(mean, "mean").shape
+        )
+        self._labels = labels = _labels(shape, mean, cov, mad, support)
+        self._means: UncertaintySet | None = None  # where the mean is not one point
+        if isinstance(mean, UncertaintySet):
+            self._means = plain_set(mean, shape, labels, "mean")
+            self._origin = self._means._center
+        else:
+            self._origin = arguments.entrywise(mean, "mean", shape, labels)
+        self._cov = (
+            None if cov is None else arguments.square(cov, "cov", self._size, labels, (0, 1))
+        )
+        self._mad = None if mad is None else arguments.deviations(mad, "mad", shape, labels)
+        self._root = None if self._cov is None else _root(self._cov)
+        self._stand_for(plain_set(support, shape, labels, "support"))
+        self._parameters += self._means._parameters if self._means else ()
+        self._on_average = on_average
+        self._averaged = None if on_average is None else self._lift(on_average)
+        self._center, self._spread = self._possible_mean(on_average), self._find_spread()
+
+    def _lift(self, on_average: Any) -> ConvexSet | None:
+        """The set of (ξ, u) in which u bounds each constraint's excess. The mean of u is 0."""
+        stated = _stated(on_average, cp.Variable(self._shape, name="z"))
+        self._text = "; ".join(map(str, stated))
+        if not stated:
+            return None
+
+        def lifted(both: cp.Variable) -> list[cp.Constraint]:
+            z = cp.Variable(self._shape)
+            constraints, at = [cp.reshape(z, (self._size,), order="C") == both[: self._size]], 0
+            for each in _stated(on_average, z):
+                bound = both[self._size + at : self._size + at + each.size]
+                constraints.append(
+                    type(each)(cp.reshape(each.expr, (each.size,), order="C"), bound)
+                )
+                at += each.size
+            return constraints
+
+        try:
+            averaged = ConvexSet(self._size + sum(c.size for c in stated), lifted)
+        except SetError as error:
+            raise SetError(f"on_average: {error}") from None
+        self._captured += averaged._captured
+        return averaged
+
+    def _possible_mean(self, on_average: Any) -> np.ndarray:
+        """A mean that meets every condition. By Jensen's inequality, any member's mean does."""
+        origin = self._origin.reshape(self._shape)
+        conditions: dict[str, UncertaintySet] = {"support": self._support}
+        if self._averaged is not None:
+            try:
+                conditions["on_average"] = ConvexSet(self._shape, on_average)
+            except EmptySetError:
+                raise EmptySetError("No distribution satisfies on_average.") from None
+        failed = [n for n, own in conditions.items() if not own._contains(self._origin[None])[0]]
+        if not failed:
+            return self._origin
+        if self._means is not None:
+            if self._mad is not None:
+                mad = self._mad.reshape(self._shape)
+                conditions["mad"] = Box(origin - mad, origin + mad)
+            if self._cov is not None:
+                conditions["cov"] = Ellipsoid(origin, self._cov)
+            try:
+                return intersect(self._means, *conditions.values())._center
+            except EmptySetError:
+                failed = [n for n, own in conditions.items() if not is_whole_space(own)]
+        if failed == ["support"]:
+            raise EmptySetError("mean lies outside support. Move the one, or widen the other.")
+        raise EmptySetError(
+            f"The moments are impossible: no distribution with this mean meets "
+            f"{' and '.join(failed)}. Loosen one of them."
+        )
+
+    def _find_spread(self) -> np.ndarray:
+        """The tightest of the sizes that the arguments give each entry, or 0 if there is none."""
+        sizes = [np.zeros(self._size)]
+        sizes += [] if self._cov is None else [np.sqrt(np.diag(self._cov))]
+        sizes += [] if self._mad is None else [self._mad]
+        if self._support._has_closed_form and (widths := self._support._widths()) is not None:
+            sizes.append(widths)
+        least = np.where(np.array(sizes) > 0, sizes, np.inf).min(axis=0)
+        return np.where(np.isfinite(least), least, 0.0)
+
+    @property
+    def cov(self) -> Any:
+        """The bound on the second moment, or None."""
+        if self._cov is None or not self._shape:
+            return None if self._cov is None else float(self._cov[0, 0])
+        return attach(self._cov, self._labels * 2 if len(self._labels) == 1 else ())
+
+    @property
+    def mad(self) -> Any:
+        """The bound on each entry's mean absolute deviation, or None."""
+        return None if self._mad is None else self._labelled(self._mad)
+
+    def _with_observations(self, table: Table) -> Moments:
+        """With the sample's mean, and those of its spreads that this set limits."""
+        if self._means is not None:
+            raise SetError(
+                "Moments whose mean is a set cannot be refitted to data, which does not say how "
+                "large that set is. Give a point for the mean."
+            )
+        mean = snapped(table.values.mean(axis=0), np.ptp(table.values, axis=0))
+        shifts = table.values - mean
+
+        def laid_out(flat: np.ndarray) -> Any:
+            return attach(flat.reshape(table.shape), table.labels)
+
+        return Moments(
+            laid_out(mean),
+            None if self._cov is None else shifts.T @ shifts / len(table),
+            mad=None if self._mad is None else laid_out(np.abs(shifts).mean(axis=0)),
+            support=self._support,
+            on_average=self._on_average,
+        )
+
+    def _shrunk(self, factor: float) -> AmbiguitySet:
+        """Shrinks the spreads, and the set of means. The support and `on_average` are facts."""
+        other = copy.copy(self)
+        if not np.array_equal(self._center, self._origin):
+            return other  # nearer to the centre of `mean`, no distribution may be possible
+        if self._cov is not None and self._root is not None:
+            other._cov, other._root = factor**2 * self._cov, factor * self._root
+        other._mad = None if self._mad is None else factor * self._mad
+        other._means = None if self._means is None or not factor else shrink(self._means, factor)
+        return other
+
+    def _details(self) -> dict[str, Any]:
+        details = {
+            "mean": self.center if self._means is None else repr(self._means),
+            "cov": self.cov,
+            "mad": self.mad,
+            "support": None if is_whole_space(self._support) else repr(self._support),
+            "on_average": self._text if self._averaged else None,
+        }
+        return {name: value for name, value in details.items() if value is not None}
+
+
+def _labels(shape: tuple[int, ...], mean: Any, cov: Any, mad: Any, support: Any) -> Labels:
+    of_sets = (own._labels for own in (mean, support) if isinstance(own, UncertaintySet))
+    return (
+        (mean._labels if isinstance(mean, UncertaintySet) else ())
+        or arguments.first_labels(len(shape), mean=mean, mad=mad)
+        or (arguments.axis_labels(cov, "cov", 0) if len(shape) == 1 else ())
+        or next((own for own in of_sets if tuple(map(len, own)) == shape), ())
+    )
+
+
+def _root(cov: np.ndarray) -> np.ndarray:
+    """L with L Lᵀ = cov. It is diagonal where `cov` is, so that sums over the entries separate."""
+    axes, spreads = principal(cov)
+    if np.count_nonzero(cov) == np.count_nonzero(np.diag(cov)):
+        return np.diag(np.sqrt(np.diag(cov)))
+    return axes * spreads
+
+
+def _stated(on_average: Any, z: cp.Variable) -> list[cp.Constraint]:
+    if not callable(on_average):
+        raise SetError("on_average must be a function, such as lambda z: [cp.norm(z, 1) <= 3].")
+    given = on_average(z)
+    stated = list(given) if isinstance(given, list | tuple) else [given]
+    for each in stated:
+        if not isinstance(each, Inequality | Equality):
+            raise SetError(
+                f"on_average(z) must return constraints written with <=, >= or ==; got {each!r}."
+            )
+        if not each.is_dcp():
+            raise SetError(f"on_average: `{each}` is not convex by the DCP rules.")
+    return stated

@@ -1,0 +1,160 @@
+"""The base of the ambiguity sets that are built on observations."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from rocvx.algebra.rows import snapped
+from rocvx.errors import DataError, SetError, warn
+from rocvx.sets.ambiguity.base import AmbiguitySet
+from rocvx.sets.arguments import numbers, radius_of
+from rocvx.sets.base import UncertaintySet
+from rocvx.tables import Table, complete_rows, read_unchecked
+from rocvx.tables.labels import Labels, attach, positions
+
+
+class Sample(AmbiguitySet):
+    """Observations `_points`, flattened and one to a row, with probabilities `_weights`."""
+
+    _keeps_unweighted = False  # whether an observation of weight 0 can still gain probability
+
+    def _observe(self, data: Any, weights: Any) -> None:
+        try:
+            table = read_unchecked(data)
+            complete = complete_rows([table], "raise")
+        except DataError as error:
+            raise DataSetError(
+                str(error).replace('pass missing="drop"', "drop those rows")
+            ) from None
+        shares = _weights(weights, table)
+        kept = np.arange(len(table)) if complete is None else complete
+        if not shares[kept].any():
+            raise SetError("weights are all zero. Give some observation a positive weight.")
+        if not self._keeps_unweighted:
+            kept = kept[shares[kept] > 0]
+        self._hold(table.take(kept), shares[kept])
+
+    def _hold(self, table: Table, weights: np.ndarray) -> None:
+        self._shape, self._labels, self._index = table.shape, table.labels, table.index
+        self._points, self._weights = np.array(table.values), weights / weights.sum()
+        low, high = self._points.min(axis=0), self._points.max(axis=0)
+        self._center = np.clip(snapped(self._weights @ self._points, high - low), low, high)
+        self._spread = np.sqrt(self._weights @ (self._points - self._center) ** 2)
+        self._stand_for(self._find_support())
+
+    def _find_support(self) -> UncertaintySet:
+        """The support, once the observations are in place."""
+        raise NotImplementedError
+
+    def _with_observations(self, table: Table) -> Self:
+        if self._is_weighted:
+            warn(
+                f"The weights of {self._title()} belong to its own observations. Refitted to "
+                "data, it weighs all observations the same."
+            )
+        other = copy.copy(self)
+        other._hold(table, np.ones(len(table)))
+        return other
+
+    @property
+    def _is_weighted(self) -> bool:
+        return bool(np.ptp(self._weights) > 0)
+
+    @property
+    def points(self) -> Any:
+        """The observations, one to a row."""
+        return as_table(self._points, self._shape, self._labels, self._index)
+
+    @property
+    def weights(self) -> Any:
+        """The probability of each observation."""
+        return attach(self._weights, () if self._index is None else (self._index,))
+
+    def _details(self) -> dict[str, Any]:
+        return {"data": self.points, **({"weights": self.weights} if self._is_weighted else {})}
+
+    def _title(self) -> str:
+        return f"{type(self).__name__}, {len(self._points)} observations"
+
+
+class Neighbourhood(Sample):
+    """The distributions within `radius` of the observations, by some measure of distance."""
+
+    _radius: float | cp.Parameter
+
+    @property
+    def radius(self) -> Any:
+        """The radius: a number, or a `cp.Parameter`."""
+        return self._radius
+
+    @property
+    def _radius_now(self) -> float:
+        value = self._radius.value if isinstance(self._radius, cp.Parameter) else self._radius
+        if value is None:
+            raise SetError("radius is a cp.Parameter with no value. Give it one first.")
+        return float(value)
+
+    @property
+    def _is_nominal(self) -> bool:
+        """Whether the observations' own distribution is the only one in the set."""
+        return not isinstance(self._radius, cp.Parameter) and self._radius == 0
+
+    def _stand_for(self, support: UncertaintySet) -> None:
+        super()._stand_for(support)
+        if isinstance(self._radius, cp.Parameter):
+            self._parameters += (self._radius,)
+
+    def _useful_radii(self) -> tuple[float, float]:
+        """A radius that hardly changes a decision, and one that leaves little of the data."""
+        raise NotImplementedError
+
+    def _resized(self, radius: Any) -> Self:
+        other = copy.copy(self)
+        other._radius = self._radius if radius is None else radius_of(radius)
+        other._stand_for(self._support)
+        return other
+
+    def _shrunk(self, factor: float) -> AmbiguitySet:
+        return self._resized(factor * self._radius_now)
+
+    def _title(self) -> str:
+        radius = self._radius
+        shown = radius.name() if isinstance(radius, cp.Parameter) else f"{radius:.3g}"
+        return f"{super()._title()}, radius {shown}"
+
+
+class DataSetError(SetError, DataError):
+    """The table that a set is to be built on cannot be read."""
+
+
+def as_table(
+    points: np.ndarray, shape: tuple[int, ...], labels: Labels, index: pd.Index | None
+) -> Any:
+    """Flattened points as a table that rocvx reads back: a bare array where nothing is labelled."""
+    if labels:
+        columns = labels[0] if len(labels) == 1 else pd.MultiIndex.from_product(labels)
+        return pd.DataFrame(points.copy(), index, columns)
+    if index is not None and not shape:
+        return pd.Series(points[:, 0].copy(), index)
+    return points.reshape(-1, *shape).copy()
+
+
+def _weights(weights: Any, table: Table) -> np.ndarray:
+    if weights is None:
+        return np.ones(len(table))
+    if isinstance(weights, pd.Series) and table.index is not None:
+        weights = weights.iloc[positions(weights.index, table.index, "weights", SetError)]
+    array = numbers(weights, "weights")
+    if array.shape != (len(table),):
+        raise SetError(
+            f"weights has shape {array.shape}, but data has {len(table)} rows. Give one weight "
+            "for each observation."
+        )
+    if (array < 0).any():
+        raise SetError(f"weights must not be negative; the least is {array.min():g}.")
+    return array

@@ -1,0 +1,212 @@
+"""The distributions that the observations can be moved to."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from rocvx.errors import SetError
+from rocvx.sets.ambiguity.base import is_whole_space, plain_set, unwrap
+from rocvx.sets.ambiguity.sample import Neighbourhood
+from rocvx.sets.arguments import radius_of
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.box import Box
+from rocvx.sets.coordinates import Coordinates
+from rocvx.sets.norm_set import NormSet
+from rocvx.sets.norms import NormLike
+from rocvx.sets.reordered import conform
+from rocvx.tables.labels import listing
+
+
+class _Default(int):
+    """The default `norm`, which yields to the norm of a `shape`."""
+
+
+_DEFAULT_NORM = _Default(1)
+
+
+class Wasserstein(Neighbourhood):
+    """The distributions within a transport distance `radius` of the observations.
+
+    Probability may move from each observation to any point of the support. Of order 1, the mean
+    length of the moves is at most `radius`; of order 2, their root mean square; of order ∞, each.
+
+    Parameters
+    ----------
+    data : DataFrame, Series or array
+        One observation to a row.
+    radius : float or cp.Parameter
+        In the units of the data, or of `shape`. At 0 risk terms are those of `Empirical(data)`.
+    norm : float, DNorm or BudgetNorm
+        Measures the length of a move. With `shape` it is by default that set's norm.
+    order : {1, 2, np.inf}, default 1
+        How the lengths of the moves are averaged.
+    support : set, optional
+        The values that are possible at all, such as `Box(0, np.inf)`. By default any. Outside a
+        risk term, a constraint must hold over the whole support.
+    shape : norm set, optional
+        A move costs the radius of this set which it takes to get there from the centre, so the
+        set's long directions are cheap. Its own centre and radius play no part.
+    weights : array or Series, optional
+        A nonnegative number for each observation, scaled to sum to 1. By default equal.
+
+    Raises
+    ------
+    SetError
+        If an argument is out of range, or an observation lies outside `support`.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, rocvx as rx
+    >>> demand = rx.Uncertain(Wasserstein([2, 4, 5, 7, 11], radius=2, support=rx.Box(0, 12)))
+    >>> order = cp.Variable()
+    >>> cost = cp.maximum(order - demand, 3 * (demand - order))
+    >>> round(float(rx.solve(cp.Problem(cp.Minimize(rx.expectation(cost))))), 4)
+    7.3
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        radius: Any,
+        *,
+        norm: NormLike = _DEFAULT_NORM,
+        order: float = 1,
+        support: UncertaintySet | None = None,
+        shape: UncertaintySet | None = None,
+        weights: Any = None,
+    ) -> None:
+        order = np.inf if isinstance(order, str) and order.lower() == "inf" else order
+        if isinstance(order, bool) or not isinstance(order, Real) or order not in (1, 2, np.inf):
+            raise SetError(f"order must be 1, 2 or np.inf; got {order!r}.")
+        self._order: float = float(order)
+        self._given_support: UncertaintySet | None = support
+        self._radius = radius_of(radius)
+        self._observe(data, weights)
+        self._measure_by(shape, None if norm is _DEFAULT_NORM else norm)
+
+    def _find_support(self) -> UncertaintySet:
+        support = plain_set(self._given_support, self._shape, self._labels, "support")
+        self._labels = self._labels or support._labels
+        if (outside := ~support._contains(self._points)).any():
+            names = np.flatnonzero(outside) if self._index is None else self._index[outside]
+            raise SetError(
+                f"{outside.sum()} of the {len(outside)} rows of data lie outside support: "
+                f"{listing(names)}. Widen support, or drop those rows."
+            )
+        return support
+
+    def _measure_by(self, shape: UncertaintySet | None, norm: NormLike | None) -> None:
+        self._given_shape, ones = shape, np.ones(self._size)
+        if shape is None:
+            coordinates, own_norm = Coordinates(0 * ones, ones, ones), 1
+        else:
+            coordinates, own_norm = self._coordinates_of(shape)
+        self._moves = Moves(self._shape, (), coordinates, own_norm if norm is None else norm, 1)
+
+    def _coordinates_of(self, shape: Any) -> tuple[Coordinates, Any]:
+        """The axes and deviations of `shape`, about 0 and in the data's order, and its norm."""
+        if not isinstance(shape, NormSet):
+            raise SetError(
+                "shape must be a norm set, such as rx.fit(data), rx.Asymmetric or rx.Ellipsoid; "
+                f"got {type(shape).__name__}. Limits on the values go in support=."
+            )
+        own, zeros = shape._coordinates, np.zeros(self._size)
+        if not shape.shape:
+            length = 1.0 if own.basis is None else float(own.basis[0, 0])
+            up, down = (own.up, own.down) if length > 0 else (own.down, own.up)
+            return Coordinates(
+                zeros, zeros + abs(length) * up, zeros + abs(length) * down
+            ), shape.norm
+        order = unwrap(conform(shape, self._shape, self._labels, "shape"))[1]
+        if own.basis is None:
+            return Coordinates(zeros, own.up[order], own.down[order]), shape.norm
+        inverse = None if own.inverse is None else own.inverse[:, order]
+        return replace(own, center=zeros, basis=own.basis[order], inverse=inverse), shape.norm
+
+    @property
+    def norm(self) -> Any:
+        """The norm of a move: a number p, a `DNorm` or a `BudgetNorm`."""
+        return self._moves.norm
+
+    @property
+    def order(self) -> float:
+        """1, 2 or `np.inf`."""
+        return self._order if np.isinf(self._order) else int(self._order)
+
+    def replace(
+        self,
+        *,
+        norm: NormLike | None = None,
+        radius: Any = None,
+        shape: UncertaintySet | None = None,
+    ) -> Wasserstein:
+        """The same observations and support under another norm, radius or shape.
+
+        Parameters
+        ----------
+        norm, radius, shape : optional
+            As for the constructor. What is not given stays, but a new shape brings its own norm.
+
+        Returns
+        -------
+        Wasserstein
+
+        Examples
+        --------
+        >>> Wasserstein([[1, 2], [3, 5]], radius=1).replace(norm=2).norm
+        2
+        """
+        other = self._resized(radius)
+        if shape is not None or norm is not None:
+            other._measure_by(self._given_shape if shape is None else shape, norm)
+        return other
+
+    def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet:
+        return self.replace(norm=norm, radius=radius)
+
+    def _useful_radii(self) -> tuple[float, float]:
+        """The larger is about the distance from the observations to their mean."""
+        lengths = self._moves._coordinates.gauge(self._points - self._center, self._moves._norm)
+        lengths = lengths[np.isfinite(lengths)]
+        far = float(lengths.mean()) if lengths.any() else self._length
+        return far / (1000 if self.order == 1 else 200), far
+
+    @property
+    def _is_upright(self) -> bool:
+        """Whether a move in one entry never makes a move in another cheaper or more possible."""
+        return self._moves._coordinates.basis is None and isinstance(self._support, Box)
+
+    @property
+    def _separates(self) -> bool:
+        """Whether the cost of a move is a sum over the entries, each with limits of its own."""
+        return self._is_upright and (self.norm == self._order or self._size == 1)
+
+    @property
+    def _length(self) -> float:
+        """The size of a usual move, in the units of the radius."""
+        widths = self._moves._coordinates.widths
+        return float(np.median(self._units[widths > 0] / widths[widths > 0])) if widths.any() else 1
+
+    def _kept_bounds(self) -> list[np.ndarray]:
+        box = self._support
+        return [box._lower, box._upper] if isinstance(box, Box) else []
+
+    def _details(self) -> dict[str, Any]:
+        details = {**super()._details(), "radius": self.radius, "norm": self.norm}
+        details["order"] = self.order
+        if not is_whole_space(self._support):
+            details["support"] = repr(self._given_support)
+        if self._given_shape is not None:
+            details["shape"] = repr(self._given_shape)
+        return details
+
+
+class Moves(NormSet):
+    """The moves that cost at most the radius."""
+
+    def _details(self) -> dict[str, Any]:
+        return {"norm": self.norm}

@@ -1,0 +1,193 @@
+"""What the rest of the package asks of a set, grouped by what each answer makes possible.
+
+A new set must have `Required`. Each other group has defaults that are safe, and overriding one
+unlocks what its docstring says. All methods work on flattened points and on many rows at once.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx.algebra.coefficients import Coefficients, Pattern
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows
+from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.conic.normalized import Normalized
+from rocvx.sets.conic.shapes import Ball, LinearForm, linear_form
+from rocvx.sets.conic.solvers import Unsettled
+from rocvx.sets.conic.units import normalize
+from rocvx.sets.conic.vertices import box_vertices, vertices
+from rocvx.tables.labels import Labels
+
+Sides = tuple[np.ndarray, np.ndarray]
+Set: TypeAlias = Any  # an UncertaintySet, which is built from the classes here
+
+
+class Budgeted(NamedTuple):
+    """The hull of the points with at most `gamma` entries at a side, and the rest at the centre."""
+
+    center: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    gamma: int
+
+
+class Required(ABC):
+    """Enough for every row that is linear in the uncertainty, and for checks, plots and `&`."""
+
+    _shape: tuple[int, ...]
+    _labels: Labels
+    _center: np.ndarray
+    _has_closed_form = True  # whether `_maximize` needs no solver, and is always finite
+    _is_polyhedral = True
+    _parameters: tuple[cp.Parameter, ...] = ()
+    _captured: tuple[cp.Variable, ...] = ()  # variables that the description borrowed from outside
+
+    @abstractmethod
+    def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's largest ξᵀy (inf if unbounded), and the ξ that gives it, entry by entry."""
+
+    @abstractmethod
+    def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
+        """An upper bound on each row's largest ξᵀy(x) that the solver can make tight."""
+
+    @abstractmethod
+    def _contains(self, points: np.ndarray) -> np.ndarray:
+        """Which rows of `points` lie in the set."""
+
+    @abstractmethod
+    def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
+        """Constraints that put the CVXPY vector `z` in the set, with new helper variables."""
+
+    @abstractmethod
+    def _details(self) -> dict[str, Any]:
+        """The arguments to display."""
+
+    @property
+    def _size(self) -> int:
+        return math.prod(self._shape)
+
+    def _extent(self) -> Sides:
+        """The least and the largest value of each entry."""
+        each = Pattern(self._size, np.arange(self._size), np.arange(self._size))
+        low, high = (self._maximize(each, np.full(self._size, way))[0] for way in (-1.0, 1.0))
+        return -low, high
+
+
+class Scale(Required):
+    """Makes the units of the data harmless to decision rules, and to intersections."""
+
+    def _widths(self) -> np.ndarray | None:
+        """The rough extent of each entry; 0 for one that is fixed. None counts as 1."""
+        return None
+
+    def _known_center(self) -> np.ndarray | None:
+        """The centre, or where that takes a solver, the point about which the dual is written."""
+        return vars(self).get("_center")
+
+
+class Shortcuts(Required):
+    """Makes counterparts smaller and searches faster. The answers stay the same."""
+
+    def _maximize_solved(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`_maximize` for a y from a solver, whose error must not read as unboundedness."""
+        return self._maximize(pattern, y)
+
+    def _maximize_within(self, pattern: Pattern, y: np.ndarray, sides: Sides) -> np.ndarray | None:
+        """The maximizers over the part of the set inside a box that holds the centre."""
+        return None
+
+    def _directions(self) -> sp.csr_array | None:
+        """Columns that span the set's moves from its centre, for robust equalities."""
+        return None
+
+    def _resets_to(self, point: np.ndarray) -> bool:
+        """Whether a member stays one when any of its entries are set to those of `point`."""
+        return False
+
+    def _conic_form(self) -> ConicForm:
+        """`_describe`, as matrices."""
+        z = cp.Variable(self._size)
+        return ConicForm.of(z, self._describe(z))
+
+    def _normalized(self) -> Normalized:
+        """`_conic_form`, in coordinates of the set's own size."""
+        if (found := normalize(self._conic_form())) is None:
+            raise Unsettled
+        return found
+
+
+class Shapes(Shortcuts):
+    """Unlocks terms that are not linear in the uncertainty, and exact recourse."""
+
+    def _sides(self) -> Sides | None:
+        """The lower and upper corner, if the set is a bounded box. For sums that separate."""
+        if self._size > 1 or self._parameters:
+            return None
+        return sides if np.isfinite(sides := self._extent()).all() else None
+
+    def _budget(self) -> Budgeted | None:
+        """The set as a budget set with a whole Γ, if it is one. Also for sums that separate."""
+        return None
+
+    def _ball(self) -> Ball | None:
+        """The set as an ellipsoid, if it is one. For quadratics and lengths."""
+        return None
+
+    def _vertices(self) -> np.ndarray | None:
+        """Points whose convex hull is the set, if the user listed them. For scenario trees."""
+        return None
+
+    def _corners(self, limit: int) -> np.ndarray | None:
+        """At most `limit` members whose convex hull is the set. For any convex term."""
+        if (listed := self._vertices()) is not None:
+            return listed if len(listed) <= limit else None
+        if (sides := self._sides()) is not None:
+            return box_vertices(*sides, limit)
+        return vertices(self._normalized(), limit) if self._is_fixed_polyhedron else None
+
+    def _linear_form(self) -> LinearForm | None:
+        """The set as linear constraints, if it is polyhedral. For searches by integer programs."""
+        return linear_form(self._normalized()) if self._is_fixed_polyhedron else None
+
+    @property
+    def _is_fixed_polyhedron(self) -> bool:
+        return self._is_polyhedral and not self._parameters
+
+
+class Variants(Required):
+    """Unlocks `norm=` and `radius=`, and refitting by `tune`, `compare` and `backtest`."""
+
+    _is_fitted = False
+    _recipe: Any = None  # how a fitted set was fitted
+    _data_range: Sides | None = None  # the least and largest observation of each entry
+
+    def _adjusted(self, norm: Any, radius: Any) -> Set | None:
+        """The set under another norm or radius, if it has them."""
+        return None
+
+    def _broadcast(self, shape: tuple[int, ...], labels: Labels) -> Set:
+        """The set stretched to a larger shape, if that has a meaning."""
+        return self
+
+    def _reordered(self, order: np.ndarray, labels: Labels) -> Set | None:
+        """A set of the same class whose entry i is entry `order[i]`, if that is worth having."""
+        return None
+
+    def _refittable(self) -> Set:
+        """The part that new data replaces."""
+        return self
+
+    def _refitted(self, fitted: Set) -> Set:
+        """The set with `fitted` in place of its refittable part."""
+        return fitted
+
+    def _kept_bounds(self) -> list[np.ndarray]:
+        """The sides of the boxes that refitting keeps."""
+        return []

@@ -1,0 +1,82 @@
+"""The base of the sets that are given by constraints."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from rocvx.algebra.coefficients import Coefficients, Pattern
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows
+from rocvx.errors import EmptySetError
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.capabilities import Sides
+from rocvx.sets.conic import duality, oracle
+from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.conic.normalized import Normalized
+from rocvx.sets.conic.shapes import Ball, as_ball, as_box
+from rocvx.sets.conic.units import normalize
+
+
+class ConicSet(UncertaintySet):
+    """Answers every question from its conic form, in coordinates of its own size."""
+
+    _has_closed_form = False
+
+    def _hold(self, form: ConicForm, why_empty: str) -> None:
+        self._own = nonempty(form, why_empty)
+        self._is_polyhedral = self._own.form.is_polyhedral
+
+    def _normalized(self) -> Normalized:
+        return self._own
+
+    def _conic_form(self) -> ConicForm:
+        return self._normalized().form
+
+    @cached_property
+    def _center(self) -> np.ndarray:  # type: ignore[override]
+        if (sides := self._sides()) is not None:
+            return (sides[0] + sides[1]) / 2
+        return ball.center if (ball := self._ball()) else oracle.middle(self._normalized())
+
+    def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return oracle.maximize(self._normalized(), pattern, y)
+
+    def _maximize_solved(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return oracle.maximize(self._normalized(), pattern, y, lenient=True)
+
+    def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
+        return duality.dualize(self._normalized(), program, coefficients)
+
+    def _contains(self, points: np.ndarray) -> np.ndarray:
+        return oracle.contains(self._normalized(), points)
+
+    def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
+        own, v = self._normalized(), cp.Variable(self._size)
+        point = own.origin[: self._size] + cp.multiply(own.unit[: self._size], v)
+        return [z == point, *own.scaled.constraints(v)]
+
+    def _widths(self) -> np.ndarray:
+        return self._normalized().unit[: self._size]
+
+    def _known_center(self) -> np.ndarray:
+        return duality.reference(self._normalized())[: self._size]
+
+    def _sides(self) -> Sides | None:
+        return None if self._parameters else as_box(self._normalized()) or super()._sides()
+
+    def _ball(self) -> Ball | None:
+        return self._as_ball
+
+    @cached_property
+    def _as_ball(self) -> Ball | None:
+        return None if self._parameters or self._is_polyhedral else as_ball(self._normalized())
+
+
+def nonempty(form: ConicForm, why_empty: str) -> Normalized:
+    """The normalized form, or an `EmptySetError` that gives the reason."""
+    if (found := normalize(form)) is None:
+        raise EmptySetError(f"The set is empty: {why_empty}.")
+    return found

@@ -1,0 +1,171 @@
+"""A set as bounds, linear rows and cones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx._cvxpy.cones import cone_data
+from rocvx.algebra.rows import ROUNDING
+from rocvx.errors import SetError
+from rocvx.sets.conic.cones import Cones, triangle
+
+
+@dataclass(frozen=True, eq=False)
+class ConicForm:
+    """The first `size` entries of the points w that meet all of the following.
+
+    lower <= w <= upper; A w <= b, with equality in the rows marked `equal`; and d − C w lies in
+    `cones`. The other entries of w are called helpers.
+    """
+
+    size: int
+    lower: np.ndarray
+    upper: np.ndarray
+    A: sp.csr_array
+    b: np.ndarray
+    equal: np.ndarray
+    C: sp.csr_array
+    d: np.ndarray
+    cones: Cones
+
+    @staticmethod
+    def box(lower: np.ndarray, upper: np.ndarray) -> ConicForm:
+        empty, none = sp.csr_array((0, len(lower))), np.zeros(0)
+        return ConicForm(len(lower), lower, upper, empty, none, none > 0, empty, none, Cones())
+
+    @staticmethod
+    def linear(A: sp.sparray, b: np.ndarray, equal: np.ndarray) -> ConicForm:
+        endless = np.full(A.shape[1], np.inf)
+        return replace(ConicForm.box(-endless, endless), A=sp.csr_array(A), b=b, equal=equal)
+
+    @staticmethod
+    def of(z: cp.Variable, constraints: list[cp.Constraint]) -> ConicForm:
+        """The values of `z` that CVXPY constraints allow."""
+        A, b, zero, nonneg, sizes = cone_data(z, constraints)
+        unlimited = np.isposinf(b) & (np.arange(len(b)) >= zero)
+        unlimited[zero + nonneg :] = False
+        if not ((np.isfinite(b) | unlimited).all() and np.isfinite(A.data).all()):
+            raise SetError("constraints hold NaN or infinite numbers.")
+        rows = np.flatnonzero(~unlimited[: zero + nonneg])
+        linear = ConicForm.linear(A[rows], b[rows], rows < zero)
+        curved = {"C": A[zero + nonneg :], "d": b[zero + nonneg :], "cones": Cones(*sizes)}
+        return replace(linear, size=z.size, **curved)
+
+    @staticmethod
+    def meet(forms: Sequence[ConicForm]) -> ConicForm:
+        """The intersection. Each form keeps helpers of its own."""
+        size = forms[0].size
+        ends = np.cumsum([size, *(form.width - size for form in forms)])
+        picks = [
+            sp.eye_array(ends[-1], format="csr")[np.r_[:size, start:end]]
+            for start, end in pairwise(ends)
+        ]
+        A, C = (
+            sp.csr_array(
+                sp.vstack([getattr(f, name) @ p for f, p in zip(forms, picks, strict=True)])
+            )
+            for name in "AC"
+        )
+        b, equal, d = (np.concatenate([getattr(f, n) for f in forms]) for n in ("b", "equal", "d"))
+        lower = [np.max([f.lower[:size] for f in forms], axis=0), *(f.lower[size:] for f in forms)]
+        upper = [np.min([f.upper[:size] for f in forms], axis=0), *(f.upper[size:] for f in forms)]
+        order = np.argsort(np.concatenate([form.cones.kinds for form in forms]), kind="stable")
+        cones = sum((form.cones for form in forms), Cones())
+        bounds = np.concatenate(lower), np.concatenate(upper)
+        return ConicForm(size, *bounds, A, b, equal, C[order], d[order], cones)
+
+    @property
+    def width(self) -> int:
+        return len(self.lower)
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return not len(self.d)
+
+    @cached_property
+    def matrix(self) -> sp.csr_array:
+        """A above C."""
+        if self.is_polyhedral:
+            return self.A
+        return sp.csr_array(sp.vstack([self.A, self.C], format="csr"))
+
+    @property
+    def limits(self) -> np.ndarray:
+        """b above d."""
+        return np.append(self.b, self.d)
+
+    def slack(self, point: np.ndarray) -> np.ndarray:
+        """`limits − matrix @ point`, with 0 where only rounding is left."""
+        slack, terms = self.limits - self.matrix @ point, abs(self.matrix) @ np.abs(point)
+        return np.where(np.abs(slack) > ROUNDING * terms, slack, 0.0)
+
+    def with_matrix(self, matrix: sp.sparray, limits: np.ndarray) -> ConicForm:
+        rows, count = sp.csr_array(matrix), len(self.b)
+        if self.is_polyhedral:
+            return replace(self, A=rows, b=limits, C=sp.csr_array((0, rows.shape[1])))
+        return replace(self, A=rows[:count], b=limits[:count], C=rows[count:], d=limits[count:])
+
+    def rows(self, keep: np.ndarray) -> ConicForm:
+        """With only the marked linear rows."""
+        if keep.all():
+            return self
+        return replace(self, A=self.A[keep], b=self.b[keep], equal=self.equal[keep])
+
+    def columns(self, order: np.ndarray) -> ConicForm:
+        """With only these columns, in this order. The others are held at zero."""
+        bounded = replace(self, lower=self.lower[order], upper=self.upper[order])
+        return bounded.with_matrix(self.matrix[:, order], self.limits)
+
+    def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
+        """CVXPY constraints that put the vector `z` in the set, with new helper variables."""
+        w = cp.hstack([z, cp.Variable(self.width - self.size)]) if self.width > self.size else z
+        found = []
+        for sign, side in (-1, self.lower), (1, self.upper):
+            if len(finite := np.flatnonzero(np.isfinite(side))):
+                found.append(sign * (w[finite] - side[finite]) <= 0)
+        if self.equal.any():
+            found.append(cp.Constant(self.A[self.equal]) @ w == self.b[self.equal])
+        if not self.equal.all():
+            found.append(cp.Constant(self.A[~self.equal]) @ w <= self.b[~self.equal])
+        if self.is_polyhedral:
+            return found
+        return found + _in_cones(self.d - cp.Constant(self.C) @ w, self.cones)
+
+
+def _in_cones(s: cp.Expression, cones: Cones) -> list[cp.Constraint]:
+    found: list[cp.Constraint] = []
+    for head, size in zip(cones.heads, cones.second_order, strict=True):
+        found.append(cp.SOC(s[head], s[head + 1 : head + size]) if size > 1 else s[head] >= 0)
+    for rows in cones.matrices():
+        entries = cp.multiply(triangle(len(rows))[1], s[rows.ravel()])
+        found.append(cp.reshape(entries, rows.shape, order="C") >> 0)
+    if cones.exponential:
+        found.append(cp.ExpCone(*(s[rows] for rows in cones.triples(2))))
+    if cones.power:
+        x, y, z = (s[rows] for rows in cones.triples(3))
+        found.append(cp.PowCone3D(x, y, z, np.array(cones.power)))
+    return found
+
+
+def row_of_entries(matrix: sp.csr_array) -> np.ndarray:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def largest(groups: np.ndarray, values: np.ndarray, count: int, empty: float = 0.0) -> np.ndarray:
+    """The largest of the values in each group, and at least `empty`."""
+    found = np.full(count, empty)
+    np.maximum.at(found, groups, values)
+    return found
+
+
+def smallest(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The smallest of the values in each group; inf where there are none."""
+    return -largest(groups, -values, count, -np.inf)

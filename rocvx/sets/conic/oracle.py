@@ -1,0 +1,133 @@
+"""Searching a set that is given by constraints."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx.algebra.coefficients import Pattern
+from rocvx.algebra.rows import ROUNDING, snapped
+from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.conic.knapsack import is_knapsack, maximize_knapsack
+from rocvx.sets.conic.normalized import Normalized
+from rocvx.sets.conic.solvers import InteriorPoint, Unsettled, solver_for, within
+
+_NEAR = {True: 1e-8, False: 1e-7}  # of a unit, by whether the form is linear and has no helpers
+_FAR = 1e3  # units
+_CHUNK_CELLS = 500_000
+_MOST_AXES = 20
+
+
+def maximize(
+    own: Normalized, pattern: Pattern, y: np.ndarray, lenient: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `UncertaintySet._maximize`. `lenient` overlooks growth as slow as a solver's error."""
+    size, points = own.form.size, np.zeros(len(y))
+    scaled = pattern.matrix(y * own.unit[pattern.col], own.form.width)
+    search, step = _Search(own, lenient), max(1, _CHUNK_CELLS // own.form.width)
+    for start in range(0, pattern.size, step):
+        found = own.outward(search.best(scaled[start : start + step].toarray())[:, :size])
+        here = slice(*np.searchsorted(pattern.row, [start, start + step]))
+        points[here] = found[pattern.row[here] - start, pattern.col[here]]
+    values = pattern.sum(points * y)
+    return np.where(np.isnan(values), np.inf, values), points
+
+
+class _Search:
+    """The best v along each of many directions. Directions that are alike share one solve."""
+
+    def __init__(self, own: Normalized, lenient: bool) -> None:
+        self._own, self._lenient = own, lenient
+        self._solver = None if is_knapsack(own) else solver_for(own.scaled)
+
+    def best(self, directions: np.ndarray) -> np.ndarray:
+        """A row of NaN stands for an unbounded direction."""
+        if self._solver is None:
+            return maximize_knapsack(self._own, directions)
+        sizes = np.abs(directions).max(axis=1, keepdims=True)
+        costs, solved = -directions / np.where(sizes > 0, sizes, 1.0), {}
+        for cost in costs:
+            if (key := cost.tobytes()) not in solved:
+                found = self._solver.minimize(cost)
+                solved[key] = self._without_bound(cost) if found is None else found
+        return np.array([solved[cost.tobytes()] for cost in costs])
+
+    def _without_bound(self, cost: np.ndarray) -> np.ndarray:
+        if not cost.any() or np.isfinite([self._own.low, self._own.high])[:, cost != 0].all():
+            raise Unsettled  # the set has members, and ends in this direction
+        if self._lenient:
+            form = self._own.scaled
+            distance = _FAR * (1 + np.abs(form.limits).clip(max=_FAR).max(initial=0))
+            near, far = (solver_for(within(form, k * distance)).minimize(cost) for k in (1, 2))
+            if near is not None and far is not None and cost @ (near - far) <= 1e-6 * distance:
+                return near
+        return np.full(len(cost), np.nan)
+
+
+def contains(own: Normalized, points: np.ndarray) -> np.ndarray:
+    """Which points are within a hair of the set, measured in its own units."""
+    form, size = own.scaled, own.form.size
+    is_direct = form.width == size and not form.cones.kinds.any()
+    near, rounding = _NEAR[is_direct and form.is_polyhedral], ROUNDING * np.abs(points)
+    slack = near * own.unit[:size] + rounding
+    inside = ((points >= own.low[:size] - slack) & (points <= own.high[:size] + slack)).all(axis=1)
+    v = own.inward(points[inside])
+    errors = near + own.inward(own.origin[:size] + rounding[inside]) + ROUNDING * np.abs(v)
+    if is_direct:
+        inside[inside] = _meets(form, v, errors)
+    elif len(v):
+        inside[inside] = _distances(form, v) <= errors.max(axis=1) + 1e-9 * np.abs(v).max(axis=1)
+    return inside
+
+
+def _meets(form: ConicForm, v: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    excess = form.A @ v.T - form.b[:, None]
+    excess[form.equal] = np.abs(excess[form.equal])
+    inside = (excess <= abs(form.A) @ errors.T).all(axis=0)
+    if len(heads := form.cones.heads):
+        rows = form.d[:, None] - form.C @ v.T
+        allowed = rows[heads] + np.sqrt(np.add.reduceat((abs(form.C) @ errors.T) ** 2, heads))
+        rows[heads] = 0.0
+        inside &= (np.sqrt(np.add.reduceat(rows**2, heads)) <= allowed).all(axis=0)
+    return inside
+
+
+def _distances(form: ConicForm, v: np.ndarray) -> np.ndarray:
+    """The largest entry of the shortest move from each point into the set."""
+    size, identity = form.size, sp.eye_array(form.size)
+    gaps = sp.block_array(
+        [[way * identity, -way * identity, sp.csr_array(-np.ones((size, 1)))] for way in (1, -1)]
+    )
+    ties = ConicForm.linear(gaps, np.zeros(2 * size), np.zeros(2 * size, dtype=bool))
+    is_target = np.arange(ties.width) // size == 1
+    is_target[-1] = False
+    lower, upper = (np.where(is_target, 0.0, side) for side in (ties.lower, ties.upper))
+    both = ConicForm.meet([form, replace(ties, size=size, lower=lower, upper=upper)])
+    solver, cost = solver_for(both), (np.arange(both.width) == both.width - 1).astype(float)
+    distances = []
+    for point in v:
+        solver.fix(form.width + np.arange(size), point)
+        if (found := solver.minimize(cost)) is None:
+            raise Unsettled
+        distances.append(found[-1])
+    return np.array(distances)
+
+
+def middle(own: Normalized) -> np.ndarray:
+    """The mean of the points that are extreme along each axis.
+
+    That takes two solves an entry, so a larger set gets the interior point of a single solve.
+    """
+    form, found = own.scaled, []
+    solver, nothing = InteriorPoint(form), np.zeros(form.width)
+    axes = np.eye(form.size, form.width) if form.size <= _MOST_AXES else np.zeros((0, form.width))
+    for costs in np.vstack([axes, -axes]), [nothing]:
+        for cost in costs:
+            with contextlib.suppress(Unsettled):
+                found += [point] if (point := solver.minimize(cost)) is not None else []
+        if found:
+            return snapped(own.outward(np.mean(found, axis=0)), own.unit[: form.size])
+    return own.outward(np.asarray(solver_for(form).minimize(nothing)))

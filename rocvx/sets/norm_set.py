@@ -1,0 +1,255 @@
+"""What the symmetric and asymmetric sets share."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx.algebra.coefficients import Coefficients, Pattern
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows
+from rocvx.errors import SetError
+from rocvx.sets.arguments import radius_of
+from rocvx.sets.base import Ball, UncertaintySet
+from rocvx.sets.capabilities import Budgeted, Sides
+from rocvx.sets.coordinates import Coordinates
+from rocvx.sets.norms import NormLike, as_norm
+from rocvx.sets.norms.exposure import Exposure, exposure_of
+from rocvx.sets.norms.scaling import row_units
+from rocvx.sets.sparse import MaybeSparse
+from rocvx.tables.labels import Labels, entry_names
+
+_FAR_BEYOND = 0.5  # of the range of the data
+
+
+class NormSet(MaybeSparse, UncertaintySet):
+    """ξ = c + Bμ, where the norm of μ, in units of `up` and `down`, is at most the radius Δ.
+
+    The largest ξᵀy is cᵀy + Δ‖t‖*, with t = max(up·Bᵀy, −down·Bᵀy).
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        labels: Labels,
+        coordinates: Coordinates,
+        norm: NormLike,
+        radius: Any,
+    ) -> None:
+        self._shape, self._labels, self._coordinates, self._center = (
+            shape,
+            labels,
+            coordinates,
+            coordinates.center,
+        )
+        self._resize(norm, radius)
+
+    def _resize(self, norm: NormLike, radius: Any) -> None:
+        self._norm, self._radius = as_norm(norm), radius_of(radius)
+        self._norm._check(len(self._coordinates.up))
+        self._parameters = (self._radius,) if isinstance(self._radius, cp.Parameter) else ()
+        self._is_polyhedral = self._norm._is_polyhedral or len(self._coordinates.up) == 1
+
+    @property
+    def norm(self) -> Any:
+        """The norm: a number p, a `DNorm` or a `BudgetNorm`."""
+        return self._norm._argument
+
+    @property
+    def radius(self) -> Any:
+        """The radius: a number, or a `cp.Parameter`."""
+        return self._radius
+
+    def replace(self, *, norm: NormLike | None = None, radius: Any = None) -> NormSet:
+        """The same centre, axes and deviations under another norm or radius.
+
+        Parameters
+        ----------
+        norm : float, "inf", DNorm or BudgetNorm, optional
+            The new norm; by default the present one.
+        radius : float or cvxpy.Parameter, optional
+            The new radius; by default the present one.
+
+        Returns
+        -------
+        UncertaintySet
+            A new set. Under another norm, an `Ellipsoid` becomes a `Symmetric` set, and a `Budget`
+            an `Asymmetric` one.
+
+        Raises
+        ------
+        SetError
+            If the norm or the radius is not valid.
+
+        Examples
+        --------
+        >>> import rocvx as rx
+        >>> rx.Symmetric([0, 0], 1).replace(norm="inf", radius=2).support([1, 1])
+        4.0
+        """
+        other = self._copy() if norm is None else self._under_any_norm()
+        other._resize(
+            self._norm if norm is None else norm, self._radius if radius is None else radius
+        )
+        return other
+
+    def _copy(self) -> Self:
+        other = copy.copy(self)
+        other._coordinates, other._nonzeros = other._coordinates, None  # it is about to differ
+        return other
+
+    def _under_any_norm(self) -> NormSet:
+        """A fresh copy of a class whose norm is free."""
+        return self._copy()
+
+    def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet:
+        return self.replace(norm=norm, radius=radius)
+
+    @property
+    def _radius_now(self) -> float:
+        value = self._radius.value if isinstance(self._radius, cp.Parameter) else self._radius
+        if value is None:
+            raise SetError("radius is a cp.Parameter with no value. Give it one first.")
+        return float(value)
+
+    def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        coordinates = self._coordinates
+        if coordinates.basis is None:
+            up, down = coordinates.up[pattern.col], coordinates.down[pattern.col]
+            z = self._norm._align_entries(pattern, exposure_of(y, up, down))
+            move = z * np.where(y > 0, up, -down) * (y != 0)
+        else:
+            along = pattern.matrix(y, self._size) @ coordinates.basis
+            z = self._norm._align(exposure_of(along, coordinates.up, coordinates.down))
+            mu = z * np.where(along > 0, coordinates.up, -coordinates.down) * (along != 0)
+            move = (mu @ coordinates.basis.T)[pattern.row, pattern.col]
+        points = coordinates.center[pattern.col] + self._radius_now * move
+        return pattern.sum(points * y), points
+
+    def _maximize_within(self, pattern: Pattern, y: np.ndarray, sides: Sides) -> np.ndarray | None:
+        coordinates, col = self._coordinates, pattern.col
+        if coordinates.basis is not None:
+            return None
+        move = self._radius_now * np.where(y > 0, coordinates.up[col], -coordinates.down[col])
+        room = np.where(y > 0, sides[1][col], sides[0][col]) - coordinates.center[col]
+        caps = np.divide(room, move, np.zeros(len(y)), where=move * y != 0).clip(0.0, 1.0)
+        z = self._norm._align_entries_below(pattern, move * y, caps)
+        return None if z is None else coordinates.center[col] + z * move
+
+    def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
+        coordinates, nominal = self._coordinates, coefficients.dot(self._center)
+        if not self._parameters and self._radius == 0:
+            return nominal
+        if coordinates.basis is None:
+            along = coefficients.entries(coordinates.moves[coefficients.col])
+        else:
+            along = coefficients.through(coordinates.sparse_basis)
+        unit = row_units(along, np.maximum(coordinates.up, coordinates.down))
+        if (unit != 1).any():
+            along = dataclasses.replace(along, y=along.y.scale(1 / unit[along.row]))
+        dual = self._norm._bound(Exposure(program, along, coordinates.up, coordinates.down))
+        if (
+            self._parameters
+            and program.sources.describe(dual.key, lambda s: s.has_parameters, 0).any()
+        ):
+            # DPP forbids a product of parameters.
+            bound = program.variables(dual.size)
+            program.nonpositive(dual - bound)
+            dual = bound
+        return nominal + program.times(self._radius, dual.scale(unit))
+
+    def _contains(self, points: np.ndarray) -> np.ndarray:
+        limit = self._radius_now * (1 + 1e-9) + self._coordinates.rounding() * max(
+            1, self._radius_now
+        )
+        return self._coordinates.gauge(points, self._norm) <= limit
+
+    def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
+        coordinates, radius = self._coordinates, self._radius_now
+        (up, down), shift = (radius * coordinates.up, radius * coordinates.down), z - self._center
+        if self._is_polyhedral or not np.array_equal(up, down):
+            rise, fall = (cp.Variable(len(up), nonneg=True) for _ in range(2))
+            move, sizes = cp.multiply(up, rise) - cp.multiply(down, fall), rise + fall
+        elif coordinates.basis is None and up.all():
+            return self._norm._unit_ball(cp.multiply(1 / up, shift))
+        else:
+            sizes = cp.Variable(len(up))
+            move = cp.multiply(up, sizes)
+        return [shift == coordinates.sparse_basis @ move, *self._norm._unit_ball(sizes)]
+
+    def _directions(self) -> sp.csr_array:
+        if not self._parameters and self._radius == 0:
+            return sp.csr_array((self._size, 1))
+        spaces = self._coordinates.spaces
+        return sp.csr_array(spaces.span) if spaces else self._coordinates.sparse_basis
+
+    def _sides(self) -> Sides | None:
+        moves = self._coordinates.moves
+        if self._parameters or not self._is_upright:
+            return super()._sides()
+        gamma = self._norm._budget(int(moves.sum()))
+        return self._extent() if moves.sum() <= (gamma or 1) or not self._radius else None
+
+    def _budget(self) -> Budgeted | None:
+        gamma = self._norm._budget(int(self._coordinates.moves.sum()))
+        if self._parameters or gamma is None or gamma % 1 or not self._is_upright:
+            return None
+        return Budgeted(self._center, *self._extent(), int(gamma))
+
+    @property
+    def _is_upright(self) -> bool:
+        """Whether each axis moves one entry, and no two the same."""
+        basis = self._coordinates.basis
+        if basis is None:
+            return True
+        used = (basis != 0) & self._coordinates.moves
+        return bool(used.sum(axis=0).max() <= 1 and used.sum(axis=1).max() <= 1)
+
+    def _corners(self, limit: int) -> np.ndarray | None:
+        coordinates = self._coordinates
+        if self._sides() is not None or not self._is_fixed_polyhedron:
+            return super()._corners(limit)
+        z = self._norm._corners(coordinates.up > 0, coordinates.down > 0, limit)
+        if z is None:
+            return None
+        mu = self._radius_now * z * np.where(z > 0, coordinates.up, coordinates.down)
+        return self._center + (mu if coordinates.basis is None else mu @ coordinates.basis.T)
+
+    def _ball(self) -> Ball | None:
+        coordinates = self._coordinates
+        if (self.norm != 2 and len(coordinates.up) > 1) or not np.array_equal(
+            coordinates.up, coordinates.down
+        ):
+            return None
+        basis = sp.csr_array(coordinates.sparse_basis @ sp.diags_array(coordinates.up))
+        return Ball(coordinates.center, basis, self._radius)
+
+    def _resets_to(self, point: np.ndarray) -> bool:
+        return self._coordinates.basis is None and np.array_equal(point, self._center)
+
+    def _widths(self) -> np.ndarray:
+        return self._coordinates.widths * (1.0 if self._parameters else self._radius)
+
+    def _title(self) -> str:
+        radius = self._radius.name() if self._parameters else f"{self._radius:.3g}"  # type: ignore[union-attr]
+        return f"{type(self).__name__}, norm {self._norm!r}, radius {radius}"
+
+    def _remarks(self) -> dict[str, str]:
+        if self._data_range is None or self._parameters:
+            return {}
+        (low, high), (first, last) = self._extent(), self._data_range
+        excess = np.maximum(first - low, high - last)
+        shares = np.divide(excess, last - first, np.zeros(self._size), where=last > first)
+        if shares[(i := int(shares.argmax()))] <= _FAR_BEYOND:
+            return {}
+        entry = f"entry {entry_names(self._shape, self._labels)[i]!r}" if self._shape else "it"
+        return {
+            "note": f"The set extends far beyond the data: {entry} runs from {low[i]:.3g} to "
+            f"{high[i]:.3g}, and was seen from {first[i]:.3g} to {last[i]:.3g}. A plan over it may "
+            "cost more than it needs to. rx.tune sizes a set by the risk of the decision instead."
+        }

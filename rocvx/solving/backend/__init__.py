@@ -1,1 +1,0 @@
-"""One call to a solver: which one, at what scale, and whether to believe it."""
