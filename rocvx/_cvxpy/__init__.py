@@ -5,10 +5,9 @@
 
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.wraps import Wrap
-from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
-from rocvx._cvxpy.nodes import Guarded, Placeholder, Transparent, caption, rule_for
+from rocvx._cvxpy.nodes import Atom, Guarded, Placeholder, Transparent, caption, rule_for
 from rocvx._cvxpy.state import Snapshot, next_id, record_outcome, reserve_ids
 
 __all__ = [

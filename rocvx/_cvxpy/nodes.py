@@ -4,15 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.atom import Atom as _Atom
 from cvxpy.transforms import indicator
 
 Rule = TypeVar("Rule")
+
+if TYPE_CHECKING:
+
+    class Atom(_Atom):
+        """A node that has arguments, with the settings that some of CVXPY's classes add to it.
+
+        Atoms are told apart by `rule_for`, which a type checker cannot follow.
+        """
+
+        axis: Any
+        axes: Any
+        order: Any
+        key: Any
+        p: Any
+        k: Any
+        f: cp.Expression
+
+else:
+    Atom = _Atom
 
 
 def rule_for(node: cp.Expression, table: Mapping[str, Rule]) -> Rule | None:

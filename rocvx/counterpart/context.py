@@ -1,4 +1,4 @@
-"""What a method for one kind of term is given, and how it hands the rest of a form on."""
+"""What a method for one kind of term is given, and who is to blame where none applies."""
 
 from __future__ import annotations
 
@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rocvx.algebra.rows import Rows
-from rocvx.counterpart.causes import refusal
-from rocvx.counterpart.parser.symbols import Symbols, certain_part
+from rocvx.counterpart import refusals
+from rocvx.counterpart.curvature import concave_side, is_convex
+from rocvx.counterpart.parser.products import NONLINEAR_FACTOR
+from rocvx.counterpart.parser.symbols import Kind, Symbols, Term, certain_part
 from rocvx.counterpart.parts import Expansion, Part, Sets, affine
 from rocvx.counterpart.refusals import not_dcp
 from rocvx.errors import UnsupportedError
@@ -54,3 +56,27 @@ class Context:
         inner = self.expand(pieces)
         base = inner.outer.take(inner.owner) + inner.base
         return replace(inner, outer=certain_part(form), owner=owner[inner.owner], base=base)
+
+
+def refusal(symbols: Symbols, form: Rows) -> UnsupportedError:
+    """The error for a form whose rows each hold one group of terms."""
+    convex: list[Term] = []
+    concave: list[Term] = []
+    for term in symbols.beneath(symbols.curved(form)):
+        if term.kind is Kind.DEFERRED or (term.fault and term.fault != NONLINEAR_FACTOR):
+            return refusals.unsupported(term)
+    for term, where, _ in symbols.split(form):
+        if term.kind is Kind.UNCERTAIN:
+            continue
+        signs = symbols.signs(form.terms(where))
+        if is_convex(symbols, term, signs, {}):
+            convex.append(term)
+        elif not signs.all():
+            return refusals.unknown_sign(term)
+        elif (signs == concave_side(symbols, term)).all():
+            concave.append(term)
+        else:
+            return refusals.wrong_side(term)
+    if convex and concave:
+        return refusals.convex_and_concave(convex[0], concave[0])
+    return refusals.unsupported((convex or concave)[0])

@@ -13,12 +13,11 @@ from rocvx.counterpart.rules.split import by_lifting
 from rocvx.counterpart.rules.two_stage import in_two_stages
 from rocvx.counterpart.terms.budgeted import over_budget
 from rocvx.counterpart.terms.concave import concave
-from rocvx.counterpart.terms.convex import at_corners
-from rocvx.counterpart.terms.covariance import covariance
+from rocvx.counterpart.terms.corners import at_corners
 from rocvx.counterpart.terms.piecewise import few_pieces, many_pieces
 from rocvx.counterpart.terms.quadratic import over_ellipsoid
 from rocvx.counterpart.terms.separable import separate
-from rocvx.counterpart.terms.weighted import weighted
+from rocvx.counterpart.terms.stand_ins import covariance, weighted
 
 __all__ = ["Expansion", "Linear", "Part", "Points", "Sets", "expand"]
 

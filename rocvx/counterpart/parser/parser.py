@@ -16,7 +16,7 @@ from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import children, dense_value, postorder
 from rocvx.algebra.limits import require_room
 from rocvx.algebra.rows import Rows
-from rocvx.counterpart.parser.curved import curved, opaque
+from rocvx.counterpart.parser.curved import curved, opaque, quadratic_form
 from rocvx.counterpart.parser.linear import INDEXING, LINEAR
 from rocvx.counterpart.parser.products import (
     DIVISOR,
@@ -26,7 +26,6 @@ from rocvx.counterpart.parser.products import (
     is_repeated,
     join,
 )
-from rocvx.counterpart.parser.quadratic_forms import quadratic_form
 from rocvx.counterpart.parser.scan import hidden_parameters
 from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term, entries
 from rocvx.errors import UnsupportedError

@@ -15,6 +15,7 @@ from enum import Enum, auto
 import cvxpy as cp
 import numpy as np
 
+from rocvx._cvxpy import Atom
 from rocvx.algebra.blocks import Blocks
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.rows import Rows, compress, run_starts
@@ -51,6 +52,12 @@ class Term:
     curvature: int = 1
     fault: str = ""
     start: int = 0
+
+    @property
+    def atom(self) -> Atom:
+        """The expression of a term that is not an `Uncertain` itself."""
+        assert isinstance(self.expression, Atom)
+        return self.expression
 
 
 class Symbols:

@@ -11,13 +11,13 @@ from rocvx.algebra.rows import Rows, run_starts
 from rocvx.counterpart.expansion import expand
 from rocvx.counterpart.parser.symbols import Kind, Symbols, certain_part, uncertain_part
 from rocvx.counterpart.parts import Expansion, Part, Points, Sets
-from rocvx.counterpart.pieces import expand_once
 from rocvx.counterpart.refusals import PIECE_LIMIT
 from rocvx.counterpart.risk import refusals
 from rocvx.counterpart.risk.expectations.mixture import worst_expectation
 from rocvx.counterpart.risk.losses import is_risk, risk_terms, split_losses
 from rocvx.counterpart.risk.part import Risk
 from rocvx.counterpart.rules.restated import Nested
+from rocvx.counterpart.terms.piecewise import expand_once
 from rocvx.sets.ambiguity.base import is_ambiguous
 
 

@@ -24,11 +24,11 @@ from rocvx.counterpart.parser.symbols import (
     entries,
     uncertain_part,
 )
-from rocvx.counterpart.pieces import doublings, expand_once, expand_pieces
 from rocvx.counterpart.refusals import PIECE_LIMIT, unsupported
 from rocvx.counterpart.risk import refusals
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.piecewise import Piecewise, assemble
+from rocvx.counterpart.terms.piecewise import doublings, expand_once, expand_pieces
 from rocvx.expressions.adjustable import Adjustable
 from rocvx.sets.base import UncertaintySet
 

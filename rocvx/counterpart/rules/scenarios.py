@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from rocvx.algebra.rows import Rows
-from rocvx.counterpart.corners import Copies
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.parts import Expansion, Points, Sets
 from rocvx.counterpart.rules.restated import Expand, Nested, Restated, terms_of
+from rocvx.counterpart.terms.corners import Copies
 from rocvx.expressions.rules.exact import Decision
 from rocvx.expressions.rules.split import Moves
 from rocvx.expressions.rules.tree import combinations, finite_points

@@ -15,11 +15,10 @@ import numpy as np
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, compress
 from rocvx.counterpart.context import Context
-from rocvx.counterpart.corners import Copies
 from rocvx.counterpart.dependence import dependence, group_terms
 from rocvx.counterpart.parser.symbols import Kind, uncertain_part
 from rocvx.counterpart.parts import Expansion, Points, shared_units
-from rocvx.counterpart.terms.convex import is_all_convex
+from rocvx.counterpart.terms.corners import Copies, is_all_convex
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,6 @@ import numpy as np
 
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.counterpart.corners import Copies
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.risk.distribution import Distribution, Trace
 from rocvx.counterpart.risk.expectations.base import (
@@ -23,6 +22,7 @@ from rocvx.counterpart.risk.expectations.base import (
 from rocvx.counterpart.risk.expectations.search import minimize
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.piecewise import Change
+from rocvx.counterpart.terms.corners import Copies
 from rocvx.expressions.risk import tail_terms
 from rocvx.sets.ambiguity.divergence import Divergence
 from rocvx.sets.ambiguity.sample import Sample

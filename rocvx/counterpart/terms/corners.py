@@ -1,4 +1,4 @@
-"""The corners of sets, and the rows of a form at each of them."""
+"""Terms that are convex in the uncertainty, over a polytope: some corner is a worst case."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from rocvx._cvxpy.trees import dense_value, known_value, rebuilt
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.squares import signed_root
 from rocvx.counterpart import refusals
+from rocvx.counterpart.context import Context
 from rocvx.counterpart.curvature import is_convex
 from rocvx.counterpart.dependence import dependence
 from rocvx.counterpart.parser.curved import is_entrywise
@@ -25,10 +26,32 @@ from rocvx.counterpart.parser.symbols import (
     Symbols,
     Term,
     certain_part,
+    uncertain_part,
     vector_and_matrix,
 )
-from rocvx.counterpart.parts import Points, row_units
+from rocvx.counterpart.parts import Expansion, Points, row_units
 from rocvx.sets.base import UncertaintySet
+
+
+def at_corners(context: Context, form: Rows) -> Expansion | None:
+    """A piece for each row at each corner."""
+    symbols, inner = context.symbols, uncertain_part(form)
+    points = list_corners(symbols, inner, symbols.curved(inner), context.sets)
+    if points is None or not is_all_convex(symbols, inner, points):
+        return None
+    copies = Copies(symbols, points, convex=False)
+    owner = np.tile(np.arange(form.size), copies.count)
+    corner = np.repeat(np.arange(copies.count), form.size)
+    base = copies.of(inner)
+    return Expansion(context.sets, False, certain_part(form), owner, base, [], [], points, corner)
+
+
+def is_all_convex(symbols: Symbols, form: Rows, points: Points) -> bool:
+    return all(
+        is_convex(symbols, term, symbols.signs(form.terms(where)), points)
+        for term, where, _ in symbols.split(form)
+    )
+
 
 _BITS = int(math.log2(refusals.PIECE_LIMIT))
 _ROUNDING = 1e-9  # of the largest argument of an atom, by which one may leave its domain
