@@ -10,18 +10,17 @@ import cvxpy as cp
 from rocvx._cvxpy import caption
 from rocvx._cvxpy.trees import shield_item
 from rocvx.algebra.program import Program
-from rocvx.counterpart.model.overrides import with_sets
-from rocvx.counterpart.model.reformulate import reformulate
-from rocvx.counterpart.model.rules import declared_policies, policies_of
-from rocvx.counterpart.model.statement import (
+from rocvx.counterpart.model import declared_policies, policies_of, reformulate
+from rocvx.counterpart.parser.parser import Parser
+from rocvx.counterpart.statement import (
     Objective,
     Statement,
     WorstCase,
     is_wrapped,
     open_statement,
     statement_of,
+    with_sets,
 )
-from rocvx.counterpart.parser.parser import Parser
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.rules.policies import Policies
 from rocvx.sets.norms import NormLike

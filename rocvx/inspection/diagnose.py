@@ -12,15 +12,14 @@ import pandas as pd
 
 from rocvx.cone.outcome import Outcome, SolveError
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model.model import Model
-from rocvx.counterpart.model.names import row_names
-from rocvx.counterpart.model.statement import Statement, describe, open_statement
+from rocvx.counterpart.model import Model
+from rocvx.counterpart.statement import Statement, describe, open_statement, row_names
 from rocvx.display import Displayed
 from rocvx.errors import RocvxError
 from rocvx.inspection.equalities import forced_zero_hint
 from rocvx.sets.ambiguity.base import shrunk
-from rocvx.solving.prepared import solve_instance
-from rocvx.solving.provenance import values_kept
+from rocvx.solving.record import values_kept
+from rocvx.solving.solver import solve_instance
 from rocvx.tables.labels import listing
 
 _BISECTIONS = 22

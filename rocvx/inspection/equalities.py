@@ -14,8 +14,8 @@ from scipy.linalg import null_space
 from rocvx._cvxpy.trees import children, postorder
 from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import Rows, compress
-from rocvx.counterpart.model.statement import Statement, describe
 from rocvx.counterpart.parser.parser import Parser
+from rocvx.counterpart.statement import Statement, describe
 from rocvx.expressions.adjustable import Adjustable
 from rocvx.sets.base import UncertaintySet
 from rocvx.tables.labels import entry_names, listing

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from rocvx.cone.outcome import SOLVED
-from rocvx.counterpart.model.model import Instance, Model
-from rocvx.counterpart.model.statement import describe
+from rocvx.counterpart.model import Instance, Model
+from rocvx.counterpart.statement import describe
 from rocvx.display import Displayed, percentages
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.fitting.guarantees import dependence_note, probability, upper_bound
 from rocvx.inspection.failures import outcomes
 from rocvx.inspection.observations import observe
 from rocvx.inspection.risk import risk_facts, risk_table, with_realized_excess
-from rocvx.solving.provenance import statement_in_force, value_is_current
+from rocvx.solving.record import statement_in_force, value_is_current
 
 _RATES = "violation", "violation_upper", "confidence", "constraints broken", "objective missed"
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from rocvx._cvxpy.trees import dense_value
 from rocvx.counterpart.expansion import Expansion
-from rocvx.counterpart.model.model import Group, Instance
+from rocvx.counterpart.model import Group, Instance
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.inspection import risk
 from rocvx.inspection.observations import Observations

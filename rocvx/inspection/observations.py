@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model import Model
 from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.expressions.uncertain import by_uncertain
 from rocvx.fitting.guarantees import split_rows, warn_if_dependent

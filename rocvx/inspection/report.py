@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from rocvx.counterpart.expansion import Expansion
-from rocvx.counterpart.model.model import Group, Instance, Model
-from rocvx.counterpart.model.names import row_names
-from rocvx.counterpart.model.statement import Statement, describe
+from rocvx.counterpart.model import Group, Instance, Model
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.rules.two_stage import TwoStage
+from rocvx.counterpart.statement import Statement, describe, row_names
 from rocvx.inspection.equalities import forced_zero_hint
 from rocvx.inspection.risk import with_risk_lines
-from rocvx.solving.provenance import duals_are_current, statement_in_force
+from rocvx.solving.record import duals_are_current, statement_in_force
 
 _COLUMNS = ["constraint", "row", "nominal_slack", "worst_case_slack", "dual", "note"]
 _TWO_STAGES = "slack of the best response, in the scenarios that the solve generated"

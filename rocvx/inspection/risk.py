@@ -17,15 +17,13 @@ import pandas as pd
 from rocvx._cvxpy.printing import quote
 from rocvx.algebra.rows import Rows, run_starts
 from rocvx.counterpart.expansion import Expansion
-from rocvx.counterpart.model.model import Group, Instance
-from rocvx.counterpart.model.names import row_names
-from rocvx.counterpart.model.reformulate import reformulate
-from rocvx.counterpart.model.statement import describe
+from rocvx.counterpart.model import Group, Instance, reformulate
 from rocvx.counterpart.parser.symbols import SOURCE, Symbols, Term, entries
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.risk.expansion import RiskExpansion
 from rocvx.counterpart.risk.losses import is_risk
 from rocvx.counterpart.risk.part import Risk
+from rocvx.counterpart.statement import describe, row_names
 from rocvx.display import brief
 from rocvx.expressions.risk import tail_terms
 from rocvx.sets.ambiguity.base import unwrap

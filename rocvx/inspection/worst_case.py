@@ -7,12 +7,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx.counterpart.model.model import Model
-from rocvx.counterpart.model.names import find_row
-from rocvx.counterpart.model.statement import Objective, describe
+from rocvx.counterpart.model import Model
+from rocvx.counterpart.statement import Objective, describe, find_row
 from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.inspection.risk_distribution import worst_distributions
-from rocvx.solving.provenance import statement_in_force
+from rocvx.solving.record import statement_in_force
 from rocvx.tables.labels import attach
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from rocvx._cvxpy import Snapshot
 from rocvx.cone.outcome import Outcome
-from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model import Model
 from rocvx.errors import DataError
 from rocvx.fitting import guarantees
 from rocvx.fitting.shape import Recipe

@@ -9,9 +9,9 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx.counterpart.model.model import Model
-from rocvx.counterpart.model.statement import open_statement
+from rocvx.counterpart.model import Model
 from rocvx.counterpart.risk.expansion import has_risk
+from rocvx.counterpart.statement import open_statement
 from rocvx.errors import DataError, SetError
 from rocvx.fitting import guarantees
 from rocvx.fitting.shape import Recipe
@@ -26,7 +26,7 @@ from rocvx.selection.sweep import Found, Sweep, at_radii, at_risks
 from rocvx.sets.ambiguity.base import unwrap
 from rocvx.sets.arguments import nonnegative
 from rocvx.sets.norms import as_norm
-from rocvx.solving.provenance import adopt, values_kept
+from rocvx.solving.record import adopt, values_kept
 from rocvx.tables.labels import attach, listing
 
 _KINDS = ("symmetric", "asymmetric")

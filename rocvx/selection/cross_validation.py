@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model import Model
 from rocvx.errors import DataError
 from rocvx.fitting.guarantees import require_split
 from rocvx.fitting.shape import Recipe

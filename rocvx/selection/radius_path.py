@@ -14,13 +14,13 @@ import numpy as np
 from rocvx._cvxpy import Snapshot
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model.model import Instance, Model
+from rocvx.counterpart.model import Instance, Model
 from rocvx.counterpart.risk.expansion import has_risk
 from rocvx.errors import EmptySetError
 from rocvx.inspection.failures import Outcomes, outcomes
 from rocvx.inspection.observations import Observations
 from rocvx.selection.refitting import FittedSets, Radius, refit, uses
-from rocvx.solving.prepared import Prepared, solve_instance
+from rocvx.solving.solver import Prepared, solve_instance
 
 __all__ = ["RadiusPath", "Solved", "Solving", "portable", "refit"]
 

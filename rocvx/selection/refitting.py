@@ -8,7 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from rocvx.counterpart.model.model import Instance, Model
+from rocvx.counterpart.model import Instance, Model
 from rocvx.errors import SetError
 from rocvx.fitting.fit import covering_radii
 from rocvx.fitting.shape import Recipe

@@ -10,7 +10,7 @@ import numpy as np
 
 from rocvx._cvxpy.trees import dense_value
 from rocvx.cone.outcome import Outcome
-from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model import Model
 from rocvx.errors import EmptySetError
 from rocvx.fitting import guarantees
 from rocvx.fitting.shape import Recipe

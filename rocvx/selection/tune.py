@@ -10,8 +10,8 @@ import cvxpy as cp
 
 from rocvx._cvxpy import Snapshot
 from rocvx.cone.outcome import Outcome
-from rocvx.counterpart.model.model import Model
-from rocvx.counterpart.model.statement import open_statement
+from rocvx.counterpart.model import Model
+from rocvx.counterpart.statement import open_statement
 from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.fitting import guarantees
 from rocvx.inspection.observations import Observations, observe
@@ -24,7 +24,7 @@ from rocvx.selection.shapes.search import choose_recipe
 from rocvx.selection.tuning import Tuning
 from rocvx.sets.ambiguity.refit import has_radius
 from rocvx.sets.norms import as_norm
-from rocvx.solving.provenance import adopt, values_kept
+from rocvx.solving.record import adopt, values_kept
 
 _VALIDATION_SHARE = 0.6  # of the time that is left under a limit
 _NO_CERTIFICATE = "chosen by cross-validation, which is an estimate and not a certificate"

@@ -20,10 +20,9 @@ from rocvx._cvxpy.trees import known_value
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import GROSS_ERROR, Settings
 from rocvx.counterpart.expansion import Expansion
-from rocvx.counterpart.model.model import Group, Instance
-from rocvx.counterpart.model.names import row_names
-from rocvx.counterpart.model.statement import describe
+from rocvx.counterpart.model import Group, Instance
 from rocvx.counterpart.rules.two_stage import TwoStage
+from rocvx.counterpart.statement import describe, row_names
 from rocvx.errors import RocvxError
 from rocvx.solving.sizes import Sizes
 

@@ -10,12 +10,12 @@ import numpy as np
 from rocvx._cvxpy import Snapshot
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model.model import Instance, Model
-from rocvx.counterpart.model.statement import Statement
+from rocvx.counterpart.model import Instance, Model
 from rocvx.counterpart.rules.two_stage import TwoStage
+from rocvx.counterpart.statement import Statement
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.nominal import Nominal
-from rocvx.solving.prepared import solve_instance
+from rocvx.solving.solver import solve_instance
 from rocvx.solving.two_stage.response import attach
 
 _ALLOWANCES = 1e-9, 1e-7  # of the optimum less any constant: a solver needs a little room

@@ -10,9 +10,9 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model.model import Model
-from rocvx.solving.prepared import Prepared
-from rocvx.solving.provenance import parameters_of
+from rocvx.counterpart.model import Model
+from rocvx.solving.record import parameters_of
+from rocvx.solving.solver import Prepared
 
 _FEW_PARAMETERS = 1_000  # entries; with more, compiling for reuse waits for a second solve
 

@@ -13,7 +13,7 @@ from rocvx.cone.settings import Settings
 from rocvx.errors import warn
 from rocvx.solving.pareto import best_at_center, require_center
 from rocvx.solving.progress import alive
-from rocvx.solving.provenance import adopt
+from rocvx.solving.record import adopt
 from rocvx.solving.session import Session
 
 _QUICK_SECONDS = 0.1  # after a solve this short, a thread to show the next is not worth its cost

@@ -9,8 +9,8 @@ import rocvx as rx
 from rocvx.algebra import running_sums
 from rocvx.algebra.recurrence import find_links, remainders
 from rocvx.algebra.rows import Rows
-from rocvx.counterpart.model.model import Model
-from rocvx.solving.assembly import counterpart
+from rocvx.counterpart.model import Model
+from rocvx.solving.master import counterpart
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too many subexpressions")
 

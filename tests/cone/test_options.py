@@ -15,7 +15,7 @@ import pytest
 import rocvx as rx
 from rocvx._cvxpy.solver import Compilation
 from rocvx.solving import progress
-from rocvx.solving.prepared import Prepared
+from rocvx.solving.solver import Prepared
 
 
 def hard_knapsack(norm):

@@ -10,9 +10,9 @@ from rocvx.algebra.rows import Rows
 from rocvx.cone.compiled import Compiled
 from rocvx.cone.outcome import Outcome
 from rocvx.counterpart.expansion import Expansion
-from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model import Model
 from rocvx.solving.methods.table import METHODS, Method
-from rocvx.solving.prepared import solve_instance
+from rocvx.solving.solver import solve_instance
 
 
 def loosen(monkeypatch, by):

@@ -10,7 +10,7 @@ import pytest
 
 import rocvx as rx
 from benchmarks.cases import model
-from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model import Model
 from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts
 from tests.definitions import CASES, SIZE, solvers
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy.trees import find, known_value
-from rocvx.counterpart.model.model import Instance, Model
-from rocvx.counterpart.model.statement import describe
+from rocvx.counterpart.model import Instance, Model
 from rocvx.counterpart.parser.symbols import certain_part
 from rocvx.counterpart.parser.values import Evaluator
+from rocvx.counterpart.statement import describe
 from rocvx.expressions.adjustable import Adjustable
 from rocvx.expressions.rules.exact import NoResponse
 from rocvx.inspection.failures import Points, outcomes

@@ -11,7 +11,7 @@ import numpy as np
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.counterpart.model.model import Instance
+from rocvx.counterpart.model import Instance
 from rocvx.fitting.forecast.conditional import placed
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.norm_set import NormSet

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from rocvx.cone.outcome import Outcome
-from rocvx.counterpart.model.model import Instance, Model
+from rocvx.counterpart.model import Instance, Model
 from rocvx.errors import EmptySetError
 from rocvx.fitting.forecast.conditional import placed
 from rocvx.selection.backtest.moving import Moving, can_move
 from rocvx.selection.backtest.refits import Fitted
 from rocvx.selection.refitting import Use, uses
 from rocvx.sets.base import UncertaintySet
-from rocvx.solving.prepared import Prepared, solve_instance
+from rocvx.solving.solver import Prepared, solve_instance
 
 EMPTY, REDUCED, ENLARGED = "empty_set", "reduced_radius", "enlarged_radius"
 

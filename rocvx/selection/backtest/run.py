@@ -7,8 +7,8 @@ from typing import Any
 import cvxpy as cp
 import pandas as pd
 
-from rocvx.counterpart.model.model import Model
-from rocvx.counterpart.model.statement import open_statement
+from rocvx.counterpart.model import Model
+from rocvx.counterpart.statement import open_statement
 from rocvx.errors import warn
 from rocvx.fitting.forecast.forecaster import FEWEST_ROWS
 from rocvx.fitting.forecast.history import check_sources
@@ -23,7 +23,7 @@ from rocvx.selection.backtest.walk import Walk
 from rocvx.selection.options import sort_options
 from rocvx.selection.parallel import Jobs
 from rocvx.selection.refitting import plain_uncertains, require_transport
-from rocvx.solving.provenance import values_kept
+from rocvx.solving.record import values_kept
 from rocvx.tables.dates import shown
 from rocvx.tables.labels import listing
 

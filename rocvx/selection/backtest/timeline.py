@@ -13,7 +13,7 @@ import pandas as pd
 
 from rocvx._cvxpy import Snapshot
 from rocvx._cvxpy.trees import find
-from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model import Model
 from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.fitting.forecast.conditional import Conditional

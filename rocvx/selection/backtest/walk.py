@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model import Model
 from rocvx.fitting.shape import Recipe
 from rocvx.inspection.observations import Observations
 from rocvx.selection.backtest.journal import Journal

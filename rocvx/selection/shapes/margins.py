@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from rocvx.counterpart.model.model import Group
+from rocvx.counterpart.model import Group
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.risk import has_risk_terms

@@ -8,8 +8,8 @@ from typing import Any
 import cvxpy as cp
 
 from rocvx._cvxpy.trees import substitute
-from rocvx.counterpart.model.model import Model
-from rocvx.counterpart.model.statement import Statement
+from rocvx.counterpart.model import Model
+from rocvx.counterpart.statement import Statement
 
 
 def relaxation(model: Model) -> Model | None:

@@ -14,9 +14,8 @@ from rocvx.cone.form import Answer
 from rocvx.cone.live import Live
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model.model import Instance
-from rocvx.solving.assembly import Assembly, group_duals
-from rocvx.solving.methods.master import Master
+from rocvx.counterpart.model import Instance
+from rocvx.solving.master import Assembly, Master, group_duals
 from rocvx.solving.methods.pool import Pool, Violation
 
 _INTEGER_CUTS = 500  # each round is a whole branch-and-bound, so give up sooner

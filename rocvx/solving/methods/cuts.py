@@ -10,7 +10,7 @@ import numpy as np
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.expansion import Expansion, Linear
-from rocvx.counterpart.model.model import Instance
+from rocvx.counterpart.model import Instance
 from rocvx.solving.methods.cut_search import CutSearch
 
 _ROUNDS = 200

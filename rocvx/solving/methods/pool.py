@@ -9,7 +9,7 @@ import numpy as np
 from rocvx.algebra.rows import Rows
 from rocvx.cone.settings import ROW_TOLERANCE
 from rocvx.counterpart.expansion import Expansion
-from rocvx.counterpart.model.model import Group
+from rocvx.counterpart.model import Group
 
 _TOLERANCE = 2e-8  # of a row's worst case, against the sum of the sizes of its terms
 _BINDING = 1e-4  # a slack below this, measured likewise, counts as none

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model.model import Instance
+from rocvx.counterpart.model import Instance
 from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts, try_cuts
 from rocvx.solving.methods.thresholds import prefers_thresholds, solve_by_thresholds, try_thresholds
 from rocvx.solving.two_stage.generation import has_two_stages, solve_in_two_stages

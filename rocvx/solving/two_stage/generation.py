@@ -18,11 +18,11 @@ from rocvx.algebra.rows import Rows
 from rocvx.cone.outcome import Outcome, SolveError
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.expansion import expand
-from rocvx.counterpart.model.model import Instance
+from rocvx.counterpart.model import Instance
 from rocvx.counterpart.parser.symbols import SHIFT, Symbols
 from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.expressions.rules.tree import combinations
-from rocvx.solving.assembly import Assembly
+from rocvx.solving.master import Assembly
 from rocvx.solving.progress import note
 from rocvx.solving.two_stage.polytopes import fixed
 from rocvx.solving.two_stage.response import attach

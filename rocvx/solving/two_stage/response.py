@@ -17,7 +17,7 @@ from rocvx.algebra.rows import Rows
 from rocvx.cone.compiled import Compiled
 from rocvx.cone.outcome import SolveError
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model.model import Group, Instance
+from rocvx.counterpart.model import Group, Instance
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.symbols import Symbols, Term
 from rocvx.counterpart.risk.losses import is_risk, risk_terms

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import rocvx as rx
-from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model import Model
 from rocvx.inspection import failures, risk
 
 PAST = pd.Series([2.0, 4, 5, 7, 11], index=list("abcde"))

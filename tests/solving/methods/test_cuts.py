@@ -9,7 +9,7 @@ from benchmarks.cases import model
 from rocvx.cone import live
 from rocvx.cone.form import Answer
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model import Model
 from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts, try_cuts
 
 

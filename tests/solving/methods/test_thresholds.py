@@ -11,10 +11,10 @@ import rocvx as rx
 from benchmarks.cases import family, model
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model.model import Model
+from rocvx.counterpart.model import Model
 from rocvx.solving.methods import thresholds
-from rocvx.solving.methods.budget_row import budget_rows
 from rocvx.solving.methods.thresholds import (
+    budget_rows,
     prefers_thresholds,
     solve_by_thresholds,
     try_thresholds,

@@ -11,10 +11,10 @@ import cvxpy as cp
 
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model.model import Instance
+from rocvx.counterpart.model import Instance
 from rocvx.errors import UnsupportedError
-from rocvx.solving.assembly import Assembly, counterpart
 from rocvx.solving.check import checked
+from rocvx.solving.master import Assembly, counterpart
 from rocvx.solving.methods.cuts import solve_by_cuts
 from rocvx.solving.methods.table import METHODS, Method, choose
 from rocvx.solving.two_stage.response import attach

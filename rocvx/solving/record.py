@@ -12,8 +12,8 @@ import numpy as np
 from rocvx._cvxpy import Snapshot, record_outcome
 from rocvx._cvxpy.trees import known_value
 from rocvx.cone.outcome import Outcome
-from rocvx.counterpart.model.model import Instance, Model
-from rocvx.counterpart.model.statement import Statement, is_wrapped, open_statement, statement_of
+from rocvx.counterpart.model import Instance, Model
+from rocvx.counterpart.statement import Statement, is_wrapped, open_statement, statement_of
 from rocvx.expressions.uncertain import Uncertain
 
 _SAME_VALUE = 1e-6  # against the value that CVXPY computed from the same expression

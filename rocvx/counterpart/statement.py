@@ -2,29 +2,80 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.constraints import Equality, NonNeg, Zero
+import numpy as np
+from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
-from rocvx._cvxpy import Guarded
+from rocvx._cvxpy import Guarded, rule_for
 from rocvx._cvxpy.printing import as_written, quote
 from rocvx._cvxpy.trees import find, substitute
 from rocvx.algebra.sources import Sources
 from rocvx.counterpart.expansion import Expansion, Sets
-from rocvx.counterpart.model.constraints import as_rows, is_cone
-from rocvx.counterpart.parser.scan import find_uncertain
-from rocvx.errors import RocvxError, UnsupportedError
+from rocvx.counterpart.parser.scan import carried_labels, find_uncertain
+from rocvx.errors import DataError, RocvxError, SetError, UnsupportedError
 from rocvx.expressions.adjustable import waiting_rules
 from rocvx.expressions.deferred import Following, resolve
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.policies import Policies
 from rocvx.expressions.scattered import Scattered
-from rocvx.expressions.uncertain import Uncertain
+from rocvx.expressions.uncertain import Uncertain, by_uncertain
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.reordered import conform
+from rocvx.tables.labels import entry_names, listing
+
+_PLAIN = Inequality | NonPos | NonNeg | Equality | Zero | cp.Minimize | cp.Maximize
+_REMEDIES = {
+    "expcone": "Write ExpCone(x, y, z) as x + cp.rel_entr(y, z) <= 0.",
+    "powcone3d": (
+        "Write PowCone3D(x, y, z, a) as cp.abs(z) <= cp.geo_mean(cp.hstack([x, y]), [a, 1 - a])."
+    ),
+    "finiteset": "A value cannot stay in a finite set while it varies. Put a variable in it.",
+}
+
+
+def _largest_eigenvalues(constraint: cp.Constraint) -> cp.Expression:
+    """CVXPY's `M >> 0` speaks of the symmetric part of M, or of each matrix in a stack."""
+    matrix = constraint.expr
+    each = [matrix[place] if place else matrix for place in np.ndindex(matrix.shape[:-2])]
+    largest = [cp.lambda_max((one + one.T) / -2) for one in each]
+    return cp.hstack(largest) if matrix.ndim > 2 else largest[0]
+
+
+def _lengths(constraint: cp.Constraint) -> cp.Expression:
+    limit, vectors = constraint.args
+    if vectors.ndim < 2:
+        return cp.norm(cp.vec(vectors, order="F"), 2) - cp.reshape(limit, (), order="F")
+    return cp.norm(vectors, 2, axis=constraint.axis) - limit
+
+
+_CONES: dict[str, Callable[[cp.Constraint], cp.Expression]] = {
+    "psd": _largest_eigenvalues,
+    "soc": _lengths,
+}
+
+
+def is_cone(item: Any) -> bool:
+    return rule_for(item, _CONES) is not None
+
+
+def as_rows(item: Any) -> cp.Expression:
+    """The expression that an objective optimizes, or that a constraint compares with zero."""
+    if isinstance(item, _PLAIN):
+        return item.expr
+    if rows := rule_for(item, _CONES):
+        return rows(item)
+    remedy = rule_for(item, _REMEDIES) or "Write it with <= and CVXPY's atoms."
+    raise UnsupportedError(
+        f"`{as_written(item)}` has uncertainty in it, and robust() takes only <=, >=, ==, >>, << "
+        f"and cp.SOC. {remedy}"
+    )
+
 
 Objective = cp.Minimize | cp.Maximize
 
@@ -178,3 +229,48 @@ def describe(item: Any) -> str:
     if is_wrapped(item):
         return describe(item.args[0].statement.item)
     return as_written(item)
+
+
+def with_sets(statements: list[Statement], over: Any, norm: Any, radius: Any) -> list[Statement]:
+    """The statements over `over`, under another norm or radius. None leaves each as it is."""
+    present = {uncertain: None for statement in statements for uncertain in statement.sets}
+    if over is not None and not isinstance(over, Mapping):
+        if len(present) > 1:
+            names = ", ".join(uncertain.name() for uncertain in present)
+            raise SetError(
+                f"over is one set, for several Uncertains ({names}). Pass {{uncertain: set}}."
+            )
+        over = dict.fromkeys(present, over)
+    given = {}
+    for uncertain, own in by_uncertain(over or {}, present, "over", SetError).items():
+        if not isinstance(uncertain, Uncertain):
+            raise SetError(f"The keys of over must be Uncertains; got {uncertain!r}.")
+        given[uncertain] = conform(own, uncertain.shape, uncertain._labels, "over")
+    if given and not present.keys() & given.keys():
+        raise SetError("over names no Uncertain that the item holds.")
+    chosen = [{u: given.get(u, own) for u, own in s.sets.items()} for s in statements]
+    if norm is not None or radius is not None:
+        distinct: set[UncertaintySet] = {own for sets in chosen for own in sets.values()}
+        adjusted = {own: own._adjusted(norm, radius) for own in distinct}
+        if not any(adjusted.values()):
+            name = "norm" if norm is not None else "radius"
+            raise SetError(f"{distinct.pop()._title()} has no {name}. Pass another set as over=.")
+        chosen = [{u: adjusted[own] or own for u, own in sets.items()} for sets in chosen]
+    return [statement.over(sets) for statement, sets in zip(statements, chosen, strict=True)]
+
+
+def row_names(expression: cp.Expression) -> list[Any]:
+    """Labels, if a labelled operand reaches the rows entry by entry; else positions."""
+    own = getattr(expression, "_labels", ())
+    return entry_names(expression.shape, own or carried_labels(expression))
+
+
+def find_row(expression: cp.Expression, row: Any) -> int:
+    """The flat position of a row given by label, by position or by a tuple of positions."""
+    names = row_names(expression)
+    if isinstance(row, int | np.integer) and -len(names) <= row < len(names) and row not in names:
+        return int(row) % len(names)
+    for known in names, list(np.ndindex(expression.shape)):
+        if row in known:
+            return known.index(row)
+    raise DataError(f"row must be one of {listing(names)}; got {row!r}.")

@@ -15,16 +15,16 @@ from cvxpy.constraints import Inequality
 from rocvx._cvxpy.linked import holder_of
 from rocvx._cvxpy.trees import dense_value, find
 from rocvx.algebra.rows import Rows
-from rocvx.counterpart.expansion import Expansion
-from rocvx.counterpart.model.overrides import with_sets
-from rocvx.counterpart.model.reformulate import reformulate
-from rocvx.counterpart.model.rules import policies_of
-from rocvx.counterpart.model.statement import Statement, open_statement, statement_of
+from rocvx.counterpart.expansion import Expansion, Sets, expand
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
+from rocvx.counterpart.risk.expansion import expand_risk, has_risk
+from rocvx.counterpart.statement import Statement, open_statement, statement_of, with_sets
 from rocvx.errors import UnsupportedError
+from rocvx.expressions.adjustable import require_apart
 from rocvx.expressions.deferred import resolve, rewrite
 from rocvx.expressions.nominal import Nominal
+from rocvx.expressions.rules.policies import Policies, choose
 from rocvx.expressions.scattered import Scattered
 from rocvx.sets.base import UncertaintySet
 
@@ -231,3 +231,39 @@ def _first_sets(holders: Sequence[Group | Expansion]) -> dict[cp.Expression, Unc
     for holder in holders:
         found |= {u: own for u, own in holder.sets.items() if u not in found}
     return found
+
+
+def policies_of(statements: Sequence[Statement], as_solved: bool = False) -> Policies:
+    """The form that suits the statements' sets; with `as_solved`, the one that a rule now holds."""
+    policies = Policies()
+    for statement in statements:
+        if statement.rules:
+            require_apart(statement.item)
+    for rule in dict.fromkeys(rule for statement in statements for rule in statement.rules):
+        holders = [statement for statement in statements if rule in statement.rules]
+        sets = [list(dict.fromkeys(each.sets[u] for each in holders)) for u in rule.inputs]
+        if as_solved and rule.solved:
+            policies[rule] = rule.solved.policy
+        else:
+            policies[rule] = choose(rule, sets, any(each.rules[rule] for each in holders))
+    return policies
+
+
+def declared_policies(statements: Sequence[Statement]) -> Policies:
+    """For a part of a model. The other parts are out of sight, and must use the same forms."""
+    policies = policies_of(statements)
+    for rule, policy in policies.items():
+        if policy.key != choose(rule).key:
+            raise rule.refuse(
+                "whose form follows the sets and any nominal value, so robust() must see the whole "
+                "model here. Pass it the cp.Problem, or use rx.solve; both take over=. For an "
+                'average over other sets than those of the constraints, use rule="affine".'
+            )
+    return policies
+
+
+def reformulate(symbols: Symbols, form: Rows, sets: Sets, equality: bool) -> Expansion:
+    """The one way from a form to its expansion, for `robust` and for a whole model alike."""
+    if has_risk(symbols, form):
+        return expand_risk(symbols, form, sets, equality)
+    return expand(symbols, form, sets, equality)

@@ -1,1 +1,0 @@
-"""A user's constraints and problems, read together with their sets."""
