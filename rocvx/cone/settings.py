@@ -61,8 +61,9 @@ class Settings:
         The solver's own options, without any time limit.
     cvxpy : dict
         The options for CVXPY's compiler.
-    fallbacks : tuple
-        The further entries of a `solver_path`.
+    path : tuple
+        The entries of a `solver_path`, each with its own time limit. The other attributes are the
+        first entry's, but for the time limit, which is that of the whole call.
     seconds, deadline : float
         The time limit, and when it runs out on `time.monotonic`'s clock.
     strict : bool
@@ -76,7 +77,7 @@ class Settings:
     options: dict[str, Any] = field(default_factory=dict)
     cvxpy: dict[str, Any] = field(default_factory=dict)
     verbose: bool = False
-    fallbacks: tuple[Settings, ...] = ()
+    path: tuple[Settings, ...] = ()
     seconds: float = math.inf
     deadline: float = math.inf
     strict: bool = False
@@ -89,8 +90,9 @@ class Settings:
             return options
         given = dict(options)
         if (path := given.pop("solver_path", None)) is not None:
-            first, *rest = (Settings.read(given | entry) for entry in _entries(path, given))
-            return replace(first, fallbacks=tuple(rest))
+            seconds = _take_time_limit(given)
+            entries = tuple(Settings.read(given | entry) for entry in _entries(path, given))
+            return replace(entries[0], path=entries, seconds=seconds, deadline=math.inf).restarted()
         solver, verbose = given.pop("solver", None), given.pop("verbose", False)
         for name in _SAME_AS_KEYWORDS:  # HiGHS has an option of its own that is called solver
             given |= given.pop(name, None) or {}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -26,6 +27,7 @@ from rocvx.expressions.deferred import resolve, rewrite
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.rules.policies import Policies, choose
 from rocvx.expressions.scattered import Scattered
+from rocvx.expressions.uncertain import Uncertain
 from rocvx.sets.base import UncertaintySet
 
 _OPEN_GROUPS = 8  # a statement looks for its group among the latest only, to keep loops linear
@@ -43,6 +45,7 @@ class Group:
     forms: list[Rows] = field(default_factory=list)
     sets: dict[cp.Expression, UncertaintySet] = field(default_factory=dict)
     is_affine: bool = True
+    has_risk: bool = False
     _expansion: Expansion | None = None
 
     @property
@@ -70,6 +73,17 @@ class Group:
         """Values along the last axis, for each statement."""
         return np.split(values, self.starts[1:], axis=-1)
 
+    def duals(self, values: np.ndarray, owner: np.ndarray | None = None) -> dict[int, list[Any]]:
+        """Each statement's dual by its place, from those of the rows that stood for the group."""
+        if owner is not None:
+            values = np.bincount(owner, values, minlength=self.form.size)
+        parts = zip(self.places, self.statements, self.split(values), strict=True)
+        return {
+            place: [flat.reshape(statement.expression.shape)[()]]
+            for place, statement, flat in parts
+            if not statement.is_cone
+        }
+
     def expand(self, symbols: Symbols, sets: dict[cp.Expression, UncertaintySet]) -> Expansion:
         if self._expansion is not None:
             return replace(self._expansion, sets=sets)
@@ -80,7 +94,19 @@ class Group:
 
 
 class Model:
-    """The uncertain statements of a problem as forms, and its certain parts as they are."""
+    """A problem over one choice of sets.
+
+    Attributes
+    ----------
+    groups : list of Group
+        The uncertain statements, parsed. `parts` pairs each group with its expansion over the sets.
+    certain : dict
+        The other constraints, and at place 0 the objective if it is certain, as they were written.
+    variables : list of cp.Variable
+        Those that hold a solution. A rule counts as one.
+    sense : int
+        1 to minimize, -1 to maximize.
+    """
 
     def __init__(
         self,
@@ -99,7 +125,8 @@ class Model:
         if not isinstance(problem, cp.Problem):
             raise UnsupportedError(f"problem must be a cp.Problem; got {type(problem).__name__}.")
         parser = Parser()
-        self.symbols = parser.symbols
+        self._parsed = parser.symbols
+        self._expanded: tuple[Symbols, list[Expansion]] | None = None
         self.groups: list[Group] = []
         self.certain: dict[int, Any] = {}
         variables: dict[cp.Variable, None] = {}
@@ -118,17 +145,19 @@ class Model:
             variables |= dict.fromkeys(find(statement.item, cp.Variable))
             parsed = statement.compact(scattered) if compact else statement
             form = parser.parse(parsed.resolved(self.policies)).scale(statement.sign)
-            affine = not self.symbols.curved(form)
+            affine = not parser.symbols.curved(form)
             shareable = affine and not statement.is_objective
             group = next((g for g in recent if shareable and g.accepts(parsed)), None)
             if group is None:
-                self.groups.append(group := Group(is_affine=affine))
+                risky = not affine and has_risk(parser.symbols, form)
+                self.groups.append(group := Group(is_affine=affine, has_risk=risky))
                 if shareable:
                     recent.appendleft(group)
             group.statements.append(statement)
             group.places.append(place)
             group.forms.append(form)
             group.sets |= parsed.sets
+        self._sets = [group.sets for group in self.groups]
         self.variables = list(dict.fromkeys(map(holder_of, variables)))
         self._has_integers = any(_is_integer(variable) for variable in variables)
         if self.policies:
@@ -139,10 +168,13 @@ class Model:
                 statement.require_separate(self.variables)
         self.sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
 
-    @cached_property
+    @property
     def sets(self) -> dict[cp.Expression, UncertaintySet]:
         """Each `Uncertain`, with the first set that it is used over."""
-        return _first_sets(self.groups)
+        found: dict[cp.Expression, UncertaintySet] = {}
+        for sets in self._sets:
+            found |= {uncertain: own for uncertain, own in sets.items() if uncertain not in found}
+        return found
 
     @property
     def is_mixed_integer(self) -> bool:
@@ -174,41 +206,53 @@ class Model:
                         signs[variable] = sign
         return signs
 
-    def expand(self, swap: Swap | None = None) -> Instance:
-        pairs = dict.fromkeys(pair for group in self.groups for pair in group.sets.items())
-        swapped = {pair: swap(*pair) if swap else pair[1] for pair in pairs}
+    def over(self, swap: Swap) -> Model:
+        """The same model over other sets. It is parsed again only if its rows follow the sets."""
+        pairs = dict.fromkeys(pair for sets in self._sets for pair in sets.items())
+        swapped = {pair: swap(*pair) for pair in pairs}
 
-        def sets_of(holder: Group | Statement) -> dict[cp.Expression, UncertaintySet]:
-            return {pair[0]: swapped[pair] for pair in holder.sets.items()}
+        def changed(sets: Sets) -> dict[cp.Expression, UncertaintySet]:
+            return {uncertain: swapped[uncertain, own] for uncertain, own in sets.items()}
 
-        if swap and self.follows_sets:
-            statements = iter([each and each.over(sets_of(each)) for each in self._statements])
-            problem = cp.Problem(self._items[0], self._items[1:])
-            return Model(problem, lambda _: next(statements)).expand()
-        symbols = self.symbols.fork()
-        return Instance(self, symbols, [g.expand(symbols, sets_of(g)) for g in self.groups])
+        if self.follows_sets:
+            statements = iter([each and each.over(changed(each.sets)) for each in self._statements])
+            return Model(cp.Problem(self._items[0], self._items[1:]), lambda _: next(statements))
+        other = copy(self)
+        other._sets, other._expanded = [changed(sets) for sets in self._sets], None
+        return other
 
+    def _expand(self) -> tuple[Symbols, list[Expansion]]:
+        """On demand: a model that is to get other sets need have no counterpart over its own."""
+        if self._expanded is None:
+            symbols, pairs = self._parsed.fork(), zip(self.groups, self._sets, strict=True)
+            self._expanded = symbols, [group.expand(symbols, sets) for group, sets in pairs]
+        return self._expanded
 
-@dataclass(frozen=True, eq=False)
-class Instance:
-    """A model over one choice of sets."""
+    @property
+    def symbols(self) -> Symbols:
+        """What the keys of the forms and of the expansions stand for."""
+        return self._expand()[0]
 
-    model: Model
-    symbols: Symbols
-    expansions: list[Expansion]
+    @property
+    def expansions(self) -> list[Expansion]:
+        """One for each group."""
+        return self._expand()[1]
 
     def parts(self) -> list[tuple[Group, Expansion]]:
-        return list(zip(self.model.groups, self.expansions, strict=True))
+        return list(zip(self.groups, self.expansions, strict=True))
 
-    def sets(self) -> dict[cp.Expression, UncertaintySet]:
-        """Each `Uncertain`, with the first set that it is used over."""
-        return _first_sets(self.expansions)
+    def parameters(self) -> list[cp.Parameter]:
+        """Those that the optimum depends on: the model's own, and those of its sets."""
+        holders = [*self.certain.values(), *(s.expression for s in self._parsed.sources.items)]
+        found = [p for holder in holders for p in holder.parameters()]
+        found += [p for e in self.expansions for own in e.sets.values() for p in own._parameters]
+        return [p for p in dict.fromkeys(found) if not isinstance(p, Uncertain)]
 
     def worst_objective(self) -> float | None:
         """The objective's worst case at the current solution, if it is uncertain."""
         for group, expansion in self.parts():
             if group.is_objective:
-                return self.model.sense * expansion.worst(self.symbols.sources.values())[0][0]
+                return self.sense * expansion.worst(self.symbols.sources.values())[0][0]
         return None
 
 
@@ -224,13 +268,6 @@ def _statements(
     found = [open_statement(item) for item in items]
     changed = iter(with_sets([each for each in found if each], over, None, None))
     return [each and next(changed) for each in found]
-
-
-def _first_sets(holders: Sequence[Group | Expansion]) -> dict[cp.Expression, UncertaintySet]:
-    found: dict[cp.Expression, UncertaintySet] = {}
-    for holder in holders:
-        found |= {u: own for u, own in holder.sets.items() if u not in found}
-    return found
 
 
 def policies_of(statements: Sequence[Statement], as_solved: bool = False) -> Policies:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar, overload
 
 import cvxpy as cp
 
@@ -14,6 +14,7 @@ from rocvx.counterpart.model import declared_policies, policies_of, reformulate
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.statement import (
     Objective,
+    Over,
     Statement,
     WorstCase,
     is_wrapped,
@@ -25,8 +26,41 @@ from rocvx.errors import UnsupportedError
 from rocvx.expressions.rules.policies import Policies
 from rocvx.sets.norms import NormLike
 
+Radius = float | cp.Parameter
+_Kind = TypeVar("_Kind", cp.Problem, cp.Constraint, cp.Minimize, cp.Maximize)
 
-def robust(item: Any, over: Any = None, *, norm: NormLike | None = None, radius: Any = None) -> Any:
+
+@overload
+def robust(
+    item: _Kind,
+    over: Over | None = ...,
+    *,
+    norm: NormLike | None = ...,
+    radius: Radius | None = ...,
+) -> _Kind: ...
+@overload
+def robust(
+    item: Iterable[cp.Constraint],
+    over: Over | None = ...,
+    *,
+    norm: NormLike | None = ...,
+    radius: Radius | None = ...,
+) -> list[cp.Constraint]: ...
+@overload
+def robust(
+    item: Iterable[Any],
+    over: Over | None = ...,
+    *,
+    norm: NormLike | None = ...,
+    radius: Radius | None = ...,
+) -> list[Any]: ...
+def robust(
+    item: Any,
+    over: Over | None = None,
+    *,
+    norm: NormLike | None = None,
+    radius: Radius | None = None,
+) -> Any:
     """Make `item` hold for every value of its `Uncertain`s. Each row meets its own worst case.
 
     The result is the exact counterpart, in plain CVXPY: any solver takes it, it has duals, and it

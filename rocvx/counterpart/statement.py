@@ -79,6 +79,9 @@ def as_rows(item: Any) -> cp.Expression:
 
 Objective = cp.Minimize | cp.Maximize
 
+Over = UncertaintySet | Mapping[Any, UncertaintySet]
+"""One set, or a set for each of some `Uncertain`s, which may be given by name."""
+
 
 @dataclass(frozen=True, eq=False)
 class Statement:

@@ -19,7 +19,7 @@ from rocvx.errors import RocvxError
 from rocvx.inspection.equalities import forced_zero_hint
 from rocvx.sets.ambiguity.base import shrunk
 from rocvx.solving.record import values_kept
-from rocvx.solving.solver import solve_instance
+from rocvx.solving.solver import solve_once
 from rocvx.tables.labels import listing
 
 _BISECTIONS = 22
@@ -73,8 +73,7 @@ class _Trials:
         return Model(problem, lambda test: self._statements.get(id(test)))
 
     def solve(self, model: Model, scale: float) -> Outcome:
-        instance = model.expand(lambda _, own: shrunk(own, scale))
-        outcome = solve_instance(instance, "auto", self._settings)
+        outcome = solve_once(model.over(lambda _, own: shrunk(own, scale)), "auto", self._settings)
         if outcome.hit_limit:
             raise RocvxError(
                 "The solver reached its limit on time or iterations, which says nothing of whether "

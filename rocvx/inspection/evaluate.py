@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rocvx.cone.outcome import SOLVED
-from rocvx.counterpart.model import Instance, Model
+from rocvx.counterpart.model import Model
 from rocvx.counterpart.statement import describe
 from rocvx.display import Displayed, percentages
 from rocvx.expressions.uncertain import Uncertain
@@ -107,10 +107,9 @@ def evaluate(
     confidence = probability(confidence, "confidence")
     model = Model(problem, statement_in_force, as_solved=True)
     rows = observe(model, data, missing)
-    instance = model.expand()
     is_solution = value_is_current(problem)
-    promise = _promise(problem, instance, is_solution)
-    found = outcomes(instance, rows, promise, optimal=is_solution and problem.status == cp.OPTIMAL)
+    promise = _promise(problem, model, is_solution)
+    found = outcomes(model, rows, promise, optimal=is_solution and problem.status == cp.OPTIMAL)
     total, counts, excess = found.total, found.counts, found.largest
     statements = {p: s for g in model.groups for p, s in zip(g.places, g.statements, strict=True)}
     order = np.argsort(list(statements))
@@ -128,27 +127,27 @@ def evaluate(
         facts |= percentages(**{name: marks.mean() for name, marks in shares.items()})
         facts |= {"promised objective": promise, "realized objective": found.realized}
     points = {uncertain: own.values for uncertain, own in rows.tables.items()}
-    risks = risk_table(instance, points)
+    risks = risk_table(model, points)
     facts |= risk_facts(risks)
     if note := dependence_note(list(rows.tables.values())):
         facts["note"] = note
     return Evaluation(
         total / len(rows),
         float(upper_bound(total, len(rows), confidence)),
-        with_realized_excess(table, instance, points, promise),
+        with_realized_excess(table, model, points, promise),
         found.realized,
         risks,
         facts,
     )
 
 
-def _promise(problem: cp.Problem, instance: Instance, is_solution: bool) -> float | None:
+def _promise(problem: cp.Problem, model: Model, is_solution: bool) -> float | None:
     """The value of the solve that gave the variables, even for one scenario; or the worst case."""
-    if 0 in instance.model.certain:
+    if 0 in model.certain:
         return None
     if not is_solution and problem.status in SOLVED:
-        solved, variables = problem.solution.primal_vars, instance.model.variables
+        solved, variables = problem.solution.primal_vars, model.variables
         is_solution = all(np.array_equal(solved.get(v.id, ()), v.value) for v in variables)
         # An ordinary Parameter may have changed since, and CVXPY keeps no note of that.
         is_solution &= all(isinstance(p, Uncertain) for p in problem.objective.parameters())
-    return float(problem.value) if is_solution else instance.worst_objective()
+    return float(problem.value) if is_solution else model.worst_objective()

@@ -11,7 +11,7 @@ import numpy as np
 
 from rocvx._cvxpy.trees import dense_value
 from rocvx.counterpart.expansion import Expansion
-from rocvx.counterpart.model import Group, Instance
+from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.inspection import risk
 from rocvx.inspection.observations import Observations
@@ -55,21 +55,21 @@ class Outcomes(NamedTuple):
 
 
 def outcomes(
-    instance: Instance, rows: Observations | Points, promise: float | None, optimal: bool = True
+    model: Model, rows: Observations | Points, promise: float | None, optimal: bool = True
 ) -> Outcomes:
     """Judge the values now in the variables on each observation.
 
     `promise` is the objective's value as the solver gave it, which an uncertain objective must not
-    be worse than. `optimal` says that the values are a solution over the instance's own sets.
+    be worse than. `optimal` says that the values are a solution over the model's own sets.
     """
     points = (
         {u: t.values for u, t in rows.tables.items()} if isinstance(rows, Observations) else rows
     )
-    count, groups = len(next(iter(points.values()))), instance.model.groups
-    attach(instance)  # CVXPY itself may have solved the counterpart
-    judge = _Judge(instance, promise, optimal)
+    count, groups = len(next(iter(points.values()))), model.groups
+    attach(model)  # CVXPY itself may have solved the counterpart
+    judge = _Judge(model, promise, optimal)
     width = sum(group.form.size for group in groups)
-    width += sum(max(t.pieces.size, t.expression.size) for t in instance.symbols.terms.items)
+    width += sum(max(t.pieces.size, t.expression.size) for t in model.symbols.terms.items)
     step = max(1, _CHUNK_CELLS // width)
     chunks = [
         judge.outcomes({u: values[start : start + step] for u, values in points.items()})
@@ -78,23 +78,23 @@ def outcomes(
     broken, missed, objectives, counts, largest = zip(*chunks, strict=True)
     joined = map(np.concatenate, (broken, missed, objectives))
     found = Outcomes(*joined, np.sum(counts, axis=0), np.max(largest, axis=0))  # type: ignore[call-arg]
-    if any(group.is_objective and risk.has_risk_terms(each) for group, each in instance.parts()):
-        terms = risk.pooled_terms(instance, risk.objective_terms(instance, points))
+    if any(group.is_objective and risk.has_risk_terms(each) for group, each in model.parts()):
+        terms = risk.pooled_terms(model, risk.objective_terms(model, points))
         return found._replace(objectives=terms)
     return found
 
 
 class _Judge:
-    def __init__(self, instance: Instance, promise: float | None, optimal: bool) -> None:
-        self._instance, self._promise, self._optimal = instance, promise, optimal
-        self._values = instance.symbols.sources.values()
+    def __init__(self, model: Model, promise: float | None, optimal: bool) -> None:
+        self._model, self._promise, self._optimal = model, promise, optimal
+        self._values = model.symbols.sources.values()
 
     def outcomes(self, points: Points) -> Outcomes:
-        evaluator, model = self._evaluator(points), self._instance.model
+        evaluator, model = self._evaluator(points), self._model
         count = len(next(iter(points.values())))
         broken, missed = np.zeros((2, count), dtype=bool)
         objectives, by_statement = None, []
-        for group, expansion in self._instance.parts():
+        for group, expansion in self._model.parts():
             if risk.has_risk_terms(expansion):
                 values = risk.judged_rows(expansion, points, self._values, self._limit(group))
             else:
@@ -117,14 +117,14 @@ class _Judge:
     def _certain_objective(self) -> float:
         if self._promise is not None:
             return self._promise
-        value = dense_value(self._instance.model.certain[0].expr)
+        value = dense_value(self._model.certain[0].expr)
         return np.nan if value is None else value.item()
 
     def _evaluator(self, points: Points) -> Evaluator:
-        return Evaluator(self._instance.symbols, points, self._values)
+        return Evaluator(self._model.symbols, points, self._values)
 
     def _limit(self, group: Group) -> float:
-        return self._instance.model.sense * (self._promise or 0.0) if group.is_objective else 0.0
+        return self._model.sense * (self._promise or 0.0) if group.is_objective else 0.0
 
     def _excess(self, group: Group, values: np.ndarray) -> np.ndarray:
         excess = values - self._limit(group)
@@ -150,17 +150,17 @@ class _Judge:
 
     @cached_property
     def _center(self) -> Evaluator:
-        return self._evaluator({u: own._center[None] for u, own in self._instance.sets().items()})
+        return self._evaluator({u: own._center[None] for u, own in self._model.sets.items()})
 
     @cached_property
     def _tolerances(self) -> Tolerances:
-        instance, sets = self._instance, self._instance.sets()
+        model, sets = self._model, self._model.sets
         sizes = {u: np.abs(own._center) + widths_or_ones(own) for u, own in sets.items()}
         typical = self._evaluator({u: size[None] for u, size in sizes.items()})
-        forms = [group.form for group in instance.model.groups if group.is_affine]
+        forms = [group.form for group in model.groups if group.is_affine]
 
         def row_sizes(of_keys: np.ndarray) -> np.ndarray:
             return np.hstack([np.zeros(0), *(typical.sizes(form, of_keys)[0] for form in forms)])
 
-        sources = instance.symbols.sources
+        sources = model.symbols.sources
         return Tolerances(sources, self._values, self._center, self._optimal, row_sizes)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rocvx.counterpart.expansion import Expansion
-from rocvx.counterpart.model import Group, Instance, Model
+from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.counterpart.statement import Statement, describe, row_names
@@ -56,14 +56,14 @@ def report(problem: cp.Problem) -> pd.DataFrame:
             constraint  nominal_slack  dual
     0  demand <= stock            1.0   3.0
     """
-    instance = Model(problem, statement_in_force, as_solved=True, compact=True).expand()
-    values, items = instance.symbols.sources.values(), [problem.objective, *problem.constraints]
+    model = Model(problem, statement_in_force, as_solved=True, compact=True)
+    values, items = model.symbols.sources.values(), [problem.objective, *problem.constraints]
     has_duals = duals_are_current(problem)
     lines: dict[int, list[tuple]] = {}
-    for group, expansion in instance.parts():
-        excess = _excess(instance, group, expansion, values)
+    for group, expansion in model.parts():
+        excess = _excess(model, group, expansion, values)
         if group.is_objective:
-            lines[len(items)] = [_objective_line(problem, instance.model.sense, *excess[:, 0])]
+            lines[len(items)] = [_objective_line(problem, model.sense, *excess[:, 0])]
             continue
         for place, statement, own in zip(
             group.places, group.statements, group.split(0.0 - excess), strict=True
@@ -71,15 +71,13 @@ def report(problem: cp.Problem) -> pd.DataFrame:
             note = _TWO_STAGES if isinstance(expansion, TwoStage) else forced_zero_hint(statement)
             lines[place] = _constraint_lines(items[place], statement, own, has_duals, note)
     ordered = [line for place in sorted(lines) for line in lines[place]]
-    return with_risk_lines(pd.DataFrame(ordered, columns=_COLUMNS), instance)
+    return with_risk_lines(pd.DataFrame(ordered, columns=_COLUMNS), model)
 
 
-def _excess(
-    instance: Instance, group: Group, expansion: Expansion, values: np.ndarray
-) -> np.ndarray:
+def _excess(model: Model, group: Group, expansion: Expansion, values: np.ndarray) -> np.ndarray:
     """Each row at the centres of its sets, above each in its worst case."""
     centers = {u: own._center[None] for u, own in expansion.sets.items()}
-    nominal = Evaluator(instance.symbols, centers, values).evaluate(group.form)[0]
+    nominal = Evaluator(model.symbols, centers, values).evaluate(group.form)[0]
     return np.array([np.abs(nominal) if group.is_equality else nominal, expansion.excess(values)])
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 from rocvx._cvxpy.printing import quote
 from rocvx.algebra.rows import Rows, run_starts
 from rocvx.counterpart.expansion import Expansion
-from rocvx.counterpart.model import Group, Instance, reformulate
+from rocvx.counterpart.model import Group, Model, reformulate
 from rocvx.counterpart.parser.symbols import SOURCE, Symbols, Term, entries
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.risk.expansion import RiskExpansion
@@ -70,19 +70,19 @@ def realized_rows(expansion: RiskExpansion, points: Points, values: np.ndarray) 
 
 
 def with_realized_excess(
-    table: pd.DataFrame, instance: Instance, points: Points, promise: float | None
+    table: pd.DataFrame, model: Model, points: Points, promise: float | None
 ) -> pd.DataFrame:
     """`evaluate`'s table, in which the excess of a line with risk terms is the realized one.
 
     Where no observation can break that line, it has no violation rate.
     """
-    table, values = table.copy(), instance.symbols.sources.values()
-    places = sorted(place for group in instance.model.groups for place in group.places)
-    for group, expansion in instance.parts():
+    table, values = table.copy(), model.symbols.sources.values()
+    places = sorted(place for group in model.groups for place in group.places)
+    for group, expansion in model.parts():
         if has_risk_terms(expansion):
             rows, line = realized_rows(expansion, points, values), places.index(group.places[0])
             if group.is_objective:
-                rows -= instance.model.sense * (promise or 0.0)
+                rows -= model.sense * (promise or 0.0)
             excess = np.abs(rows) if group.is_equality else np.maximum(rows, 0.0)
             table.loc[line, "largest_excess"] = excess.max()
             if not breakable(expansion).any():
@@ -90,12 +90,12 @@ def with_realized_excess(
     return table
 
 
-def objective_terms(instance: Instance, points: Points) -> np.ndarray:
+def objective_terms(model: Model, points: Points) -> np.ndarray:
     """For an objective with risk terms, a line of losses for each observation.
 
     Lines that come from different decisions can be stacked, and given to `pooled_objective`.
     """
-    expansion, values = _objective(instance), instance.symbols.sources.values()
+    expansion, values = _objective(model), model.symbols.sources.values()
     pieces, tails = _outside(expansion, points, values) + expansion.outer.evaluate(values), []
     for risk in expansion.risks:
         means, own = _losses(risk, points[risk.uncertain], values)
@@ -104,19 +104,19 @@ def objective_terms(instance: Instance, points: Points) -> np.ndarray:
     return np.hstack([pieces, *tails])
 
 
-def pooled_terms(instance: Instance, lines: np.ndarray) -> np.ndarray:
+def pooled_terms(model: Model, lines: np.ndarray) -> np.ndarray:
     """What each line of `objective_terms` adds to the objective's sample value, their mean."""
-    expansion = _objective(instance)
+    expansion = _objective(model)
     pieces, tails = np.split(np.array(lines), [expansion.base.size], axis=1)
     owner = np.concatenate([risk.pieces[risk.losses.owner] for risk in expansion.risks])
     levels = np.concatenate([risk.losses.levels for risk in expansion.risks])
     np.add.at(pieces.T, owner, tail_terms(tails, levels).T)
-    return instance.model.sense * pieces[:, pieces.mean(axis=0).argmax()]
+    return model.sense * pieces[:, pieces.mean(axis=0).argmax()]
 
 
-def pooled_objective(instance: Instance, lines: np.ndarray) -> float:
+def pooled_objective(model: Model, lines: np.ndarray) -> float:
     """The objective's sample value over some lines of `objective_terms`."""
-    return float(pooled_terms(instance, lines).mean())
+    return float(pooled_terms(model, lines).mean())
 
 
 def sample_terms(
@@ -128,18 +128,18 @@ def sample_terms(
     return terms
 
 
-def risk_table(instance: Instance, points: Points | None = None) -> pd.DataFrame:
+def risk_table(model: Model, points: Points | None = None) -> pd.DataFrame:
     """A line for each entry of each risk term, in the order of the problem.
 
     Each term is promised its own worst case. Without `points` it is realized on the observations
     that its set was built on, if there are any.
     """
     lines = []
-    for group, expansion in sorted(instance.parts(), key=lambda part: part[0].places[0]):
+    for group, expansion in sorted(model.parts(), key=lambda part: part[0].places[0]):
         if has_risk_terms(expansion):
             text = describe(group.statements[0].item)
-            for term, signs in _terms_and_sides(instance.symbols, group):
-                found = _promised_and_realized(instance.symbols, term, signs, expansion, points)
+            for term, signs in _terms_and_sides(model.symbols, group):
+                found = _promised_and_realized(model.symbols, term, signs, expansion, points)
                 names = row_names(term.expression.args[0])
                 lines += [
                     (text, quote(term.origin), names[entry], *pair)
@@ -148,9 +148,9 @@ def risk_table(instance: Instance, points: Points | None = None) -> pd.DataFrame
     return pd.DataFrame(lines, columns=_COLUMNS)
 
 
-def with_risk_lines(report: pd.DataFrame, instance: Instance) -> pd.DataFrame:
+def with_risk_lines(report: pd.DataFrame, model: Model) -> pd.DataFrame:
     """`report`'s table, followed by the lines of `risk_table` if there are any."""
-    risks = risk_table(instance)
+    risks = risk_table(model)
     if risks.empty:
         return report
     risks["note"] = np.where(risks["realized"].isna(), "", "realized on the set's observations")
@@ -215,8 +215,8 @@ def _on_own_observations(risk: Risk, values: np.ndarray) -> np.ndarray | float:
     return own._weights @ sample_terms(risk, own._points[:, order], values, own._weights)
 
 
-def _objective(instance: Instance) -> RiskExpansion:
-    [expansion] = [each for group, each in instance.parts() if group.is_objective]
+def _objective(model: Model) -> RiskExpansion:
+    [expansion] = [each for group, each in model.parts() if group.is_objective]
     assert has_risk_terms(expansion)
     return expansion
 

@@ -52,12 +52,12 @@ def worst_case(constraint: Any, row: Any = None) -> dict[Any, Any]:
         kind = type(constraint).__name__
         raise UnsupportedError(f"worst_case() takes one constraint or objective; got {kind}.")
     parts = [constraint] if isinstance(constraint, Objective) else [cp.Minimize(0), [constraint]]
-    instance = Model(cp.Problem(*parts), statement_in_force, as_solved=True).expand()
-    if not instance.expansions:
+    model = Model(cp.Problem(*parts), statement_in_force, as_solved=True)
+    if not model.expansions:
         raise UnsupportedError(
             f"`{describe(constraint)}` holds no Uncertain, so it has no worst case."
         )
-    [(group, expansion)], values = instance.parts(), instance.symbols.sources.values()
+    [(group, expansion)], values = model.parts(), model.symbols.sources.values()
     place = (
         expansion.excess(values).argmax()
         if row is None

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from rocvx.counterpart.model import Model
-from rocvx.counterpart.risk.expansion import has_risk
 from rocvx.counterpart.statement import open_statement
 from rocvx.errors import DataError, SetError
 from rocvx.fitting import guarantees
@@ -256,14 +255,14 @@ def _facts(sweep: Sweep, rows: Observations) -> dict[str, Any]:
 
 
 def _has_risk_objective(model: Model) -> bool:
-    return any(g.is_objective and has_risk(model.symbols, g.form) for g in model.groups)
+    return any(g.is_objective and g.has_risk for g in model.groups)
 
 
 def _solution(problem: cp.Problem, model: Model, found: Found) -> Solution:
     def load() -> None:
         for variable, value in zip(model.variables, found.values, strict=True):
             variable.save_value(value)
-        adopt(problem, found.sets.instance(model), found.outcome)
+        adopt(problem, found.sets.applied_to(model), found.outcome)
 
     solution = Solution()
     for variable, value in zip(model.variables, found.values, strict=True):

@@ -113,10 +113,10 @@ def _on_fold(
 
 def _excess(solved: Solved, rows: Observations) -> np.ndarray:
     """By how much each constraint row with a risk term fails at that term's sample value."""
-    values = solved.instance.symbols.sources.values()
+    values = solved.model.symbols.sources.values()
     points = {u: table.values for u, table in rows.tables.items()}
     excess = [np.zeros(1)]
-    for group, expansion in solved.instance.parts():
+    for group, expansion in solved.model.parts():
         if has_risk_terms(expansion) and not (group.is_objective or group.is_equality):
             realized = realized_rows(expansion, points, values)
             # Uncertainty outside the risk terms is the certificate's matter, so it is averaged.

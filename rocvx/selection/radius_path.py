@@ -14,13 +14,12 @@ import numpy as np
 from rocvx._cvxpy import Snapshot
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model import Instance, Model
-from rocvx.counterpart.risk.expansion import has_risk
+from rocvx.counterpart.model import Model
 from rocvx.errors import EmptySetError
 from rocvx.inspection.failures import Outcomes, outcomes
 from rocvx.inspection.observations import Observations
 from rocvx.selection.refitting import FittedSets, Radius, refit, uses
-from rocvx.solving.solver import Prepared, solve_instance
+from rocvx.solving.solver import Solver, solve_once
 
 __all__ = ["RadiusPath", "Solved", "Solving", "portable", "refit"]
 
@@ -49,11 +48,11 @@ class Solved(NamedTuple):
     """The result at one radius. It can be judged until the next solve changes the variables."""
 
     outcome: Outcome
-    instance: Instance
+    model: Model
 
     def on(self, rows: Observations) -> Outcomes:
         """How the solution fares on `rows`, as `evaluate` would say after this solve."""
-        return outcomes(self.instance, rows, self.outcome.value, self.outcome.optimal)
+        return outcomes(self.model, rows, self.outcome.value, self.outcome.optimal)
 
 
 class RadiusPath:
@@ -71,12 +70,12 @@ class RadiusPath:
         """Leaves the solution in the variables. Raises `EmptySetError` if a set has no points."""
         if self.model.is_mixed_integer:
             return self._solve_integer(radius)
-        if self._prepared is None:
+        if self._solver is None:
             return self._solve_once(radius, self.solving)
         values = np.broadcast_to(radius, len(self._parameters))
         for parameter, value in zip(self._parameters, values, strict=True):
             parameter.value = value
-        return Solved(self._prepared.solve(), self._prepared.instance)
+        return Solved(self._solver.solve(), self._solver.model)
 
     def descend(self, radii: Sequence[float]) -> Iterator[tuple[float, Solved]]:
         """Solve at falling radii, until the sets are empty.
@@ -107,8 +106,8 @@ class RadiusPath:
         )
 
     def _solve_once(self, radius: Radius, solving: Solving) -> Solved:
-        instance = self.sets.at(radius).instance(self.model)
-        return Solved(solve_instance(instance, *solving), instance)
+        model = self.sets.at(radius).applied_to(self.model)
+        return Solved(solve_once(model, *solving), model)
 
     def _solve_integer(self, radius: Radius) -> Solved:
         if radius not in self._integer_solutions:
@@ -119,14 +118,14 @@ class RadiusPath:
         return solved
 
     @cached_property
-    def _prepared(self) -> Prepared | None:
+    def _solver(self) -> Solver | None:
         """None where the radius must be a number: in an intersection, or under a curved term."""
         model = self.model
         whole = all(own._refittable() is own for _, own in uses(model, ambiguous=False))
-        linear = all(g.is_affine for g in model.groups if not has_risk(model.symbols, g.form))
+        linear = all(g.is_affine for g in model.groups if not g.has_risk)
         if not (whole and linear):
             return None
-        return Prepared(self.sets.at(self._parameters).instance(model), *self.solving)
+        return Solver(self.sets.at(self._parameters).applied_to(model), *self.solving)
 
 
 def portable(outcome: Outcome) -> Outcome:

@@ -8,7 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from rocvx.counterpart.model import Instance, Model
+from rocvx.counterpart.model import Model
 from rocvx.errors import SetError
 from rocvx.fitting.fit import covering_radii
 from rocvx.fitting.shape import Recipe
@@ -42,7 +42,7 @@ def plain_uncertains(model: Model) -> list[cp.Expression]:
 
 def refit(
     model: Model, fitted: Sequence[UncertaintySet], ambiguous: Sequence[UncertaintySet] = ()
-) -> Instance:
+) -> Model:
     """The model over new sets.
 
     `fitted` has a set for each of `plain_uncertains(model)`. `ambiguous` has one for each of
@@ -50,15 +50,15 @@ def refit(
     """
     shapes = dict(zip(plain_uncertains(model), fitted, strict=True))
     others = dict(zip(uses(model, ambiguous=True), ambiguous, strict=bool(ambiguous)))
-    return model.expand(
+    return model.over(
         lambda u, own: others.get((u, own), own) if is_ambiguous(own) else own._refitted(shapes[u])
     )
 
 
-def sets_of(instance: Instance) -> dict[cp.Expression, UncertaintySet]:
+def sets_of(model: Model) -> dict[cp.Expression, UncertaintySet]:
     """Each `Uncertain` with its set of values, or else with its ambiguity set."""
-    found = instance.sets()
-    for expansion in reversed(instance.expansions):
+    found = model.sets
+    for expansion in reversed(model.expansions):
         found |= {u: own for u, own in expansion.sets.items() if not is_ambiguous(own)}
     return found
 
@@ -125,7 +125,7 @@ class FittedSets:
             ambiguous=[new.get(own, own) for own in self.ambiguous],
         )
 
-    def instance(self, model: Model) -> Instance:
+    def applied_to(self, model: Model) -> Model:
         return refit(model, self.plain, self.ambiguous)
 
     def covering(self, model: Model, rows: Observations, shares: list[float]) -> list[Radius]:

@@ -91,7 +91,7 @@ def at_risks(sweep: Sweep, task: Task) -> Iterator[Line]:
         except Uncertified as refusal:
             yield _names(sets) | {"radius": np.nan, "status": refusal.status}, None
         else:
-            solved = Solved(found.outcome, sets.at(found.radius).instance(sweep.model))
+            solved = Solved(found.outcome, sets.at(found.radius).applied_to(sweep.model))
             line, solution = _measured(sweep, sets, found.radius, solved)
             yield line | ({} if found.finished else {"status": "user_limit"}), solution
 
@@ -120,17 +120,17 @@ def _names(sets: FittedSets) -> dict[str, Any]:
 
 
 def _measured(sweep: Sweep, sets: FittedSets, radius: Radius, solved: Solved) -> Line:
-    outcome, instance, test = *solved, sweep.test
+    outcome, model, test = *solved, sweep.test
     line = _names(sets) | {"radius": radius, "status": outcome.status}
     if sets.plain:
-        own = sets_of(instance)
+        own = sets_of(model)
         inside = [own[u]._contains(test.tables[u].values) for u in plain_uncertains(sweep.model)]
         line["coverage"] = np.all(inside, axis=0).mean()
     if not outcome.has_point:
         return line, None
     found = solved.on(test)
     line |= {"objective": float(outcome.value), "realized": found.realized}
-    if any(not has_risk_terms(each) or breakable(each).any() for each in instance.expansions):
+    if any(not has_risk_terms(each) or breakable(each).any() for each in model.expansions):
         line["violation"] = found.total / len(test)
         line["violation_upper"] = guarantees.upper_bound(found.total, len(test), sweep.confidence)
     values = [_value(variable) for variable in sweep.model.variables]

@@ -141,11 +141,11 @@ def tune(
         else:
             chosen = _validated(Validation(model, rows, solving, fixed), call)
     chosen.solution.restore()
-    instance = chosen.sets.instance(model)
-    adopt(problem, instance, chosen.outcome)
+    tuned = chosen.sets.applied_to(model)
+    adopt(problem, tuned, chosen.outcome)
     for message in filter(None, [chosen.outcome.reason, *chosen.warnings]):
         warn(message)
-    sets = sets_of(instance)
+    sets = sets_of(tuned)
     return replace(chosen.result, set=sets if len(sets) > 1 else sets.popitem()[1])
 
 

@@ -1,4 +1,4 @@
-"""Checking an answer against the model as it was written, and trying again if it fails.
+"""Checking an answer against the model as it was written.
 
 The backend confirms that a point solves the program that it was given. This asks whether that was
 the right program: each robust row is recomputed from its sets, with no dual and no cut.
@@ -6,7 +6,7 @@ the right program: each robust row is recomputed from its sets, with no dual and
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,18 +15,15 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
 
-from rocvx._cvxpy import Snapshot
 from rocvx._cvxpy.trees import known_value
 from rocvx.cone.outcome import Outcome
-from rocvx.cone.settings import GROSS_ERROR, Settings
+from rocvx.cone.settings import GROSS_ERROR
 from rocvx.counterpart.expansion import Expansion
-from rocvx.counterpart.model import Group, Instance
+from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.counterpart.statement import describe, row_names
 from rocvx.errors import RocvxError
 from rocvx.solving.sizes import Sizes
-
-Attempt = Callable[[Settings], Outcome]
 
 _EXCESS: dict[type, Callable[[np.ndarray], np.ndarray]] = {
     Inequality: np.positive,
@@ -34,10 +31,6 @@ _EXCESS: dict[type, Callable[[np.ndarray], np.ndarray]] = {
     Equality: np.abs,
     Zero: np.abs,
 }
-_REMEDY = (
-    "Solving again, rescaled and more tightly, did not mend it. Look for numbers of very unlike "
-    "size within one row, such as a big-M, or name another solver."
-)
 
 
 class Miss(NamedTuple):
@@ -47,52 +40,26 @@ class Miss(NamedTuple):
     text: str
 
 
-def checked(instance: Instance, attempts: Sequence[Attempt], settings: Settings) -> Outcome:
-    """The first attempt's outcome if it passes the check, or else that of a stricter one.
-
-    If none passes, the best is marked inaccurate, or as a failure if it is far off. A point left
-    by a limit is kept only if it is safe.
-    """
-    failures: list[tuple[Miss, Outcome, Snapshot]] = []
-    for number, attempt in enumerate([attempts[0], *attempts]):
-        outcome = attempt(replace(settings, strict=True) if number else settings)
-        if not outcome.has_point:
-            if failures:
-                break
-            return outcome
-        outcome, miss = _Check(instance, outcome, settings.tolerance).run()
-        if miss is None:
-            return outcome
-        if outcome.hit_limit:
-            break
-        failures.append((miss, outcome, Snapshot(instance.model.variables)))
-        if outcome.verified and not outcome.optimal:
-            break  # the backend has already tried all that it can
-    if outcome.hit_limit:
-        return Outcome(cp.USER_LIMIT, stats=outcome.stats, bound=outcome.bound)
-    miss, outcome, point = min(failures, key=lambda failure: failure[0].error)
-    point.restore()
-    if miss.error > GROSS_ERROR:
-        return Outcome(cp.SOLVER_ERROR, stats=outcome.stats, reason=f"{miss.text} {_REMEDY}")
-    return replace(outcome, status=cp.OPTIMAL_INACCURATE, reason=f"{miss.text} {_REMEDY}")
+def check(model: Model, outcome: Outcome, tolerance: float) -> tuple[Outcome, Miss | None]:
+    """The outcome with the objective's true value at the variables' point, and the worst miss."""
+    return _Check(model, outcome, tolerance).run()
 
 
 class _Check:
-    """One point, which the variables hold, against one instance."""
+    """One point, which the variables hold, against one model."""
 
-    def __init__(self, instance: Instance, outcome: Outcome, tolerance: float) -> None:
-        self._instance, self._outcome, self._tolerance = instance, outcome, tolerance
-        self._sizes = Sizes(instance.symbols.sources, outcome.units)
+    def __init__(self, model: Model, outcome: Outcome, tolerance: float) -> None:
+        self._model, self._outcome, self._tolerance = model, outcome, tolerance
+        self._sizes = Sizes(model.symbols.sources, outcome.units)
         self._value = outcome.value
 
     @np.errstate(all="ignore")
     def run(self) -> tuple[Outcome, Miss | None]:
-        """The outcome with the objective's true value at the point, and the worst miss."""
         worst = max(filter(None, self._misses()), default=None)
         return replace(self._outcome, value=self._value), worst
 
     def _misses(self) -> Iterator[Miss | None]:
-        for group, expansion in self._instance.parts():
+        for group, expansion in self._model.parts():
             if isinstance(expansion, TwoStage):
                 continue  # its method has solved each scenario's second stage afresh
             try:
@@ -101,18 +68,18 @@ class _Check:
                 name = describe(group.statements[0].item)
                 yield Miss(self._tolerance, f"`{name}` could not be checked. {error}")
         trusted = self._outcome.verified and self._outcome.optimal
-        for place, item in self._instance.model.certain.items():
+        for place, item in self._model.certain.items():
             if not place:
                 yield self._certain_objective(item)
             elif type(item) in _EXCESS and not (trusted and item.expr.is_affine()):
                 yield None if item.expr.is_complex() else self._certain(item)
 
     def _robust(self, group: Group, expansion: Expansion) -> Miss | None:
-        sizes, sources = self._sizes, self._instance.symbols.sources
+        sizes, sources = self._sizes, self._model.symbols.sources
         excess, known = expansion.excess(sizes.values), sizes.of_rows(expansion)
         probe = partial(sizes.probed, lambda: expansion.excess(sources.values()), sizes.variables)
         if group.is_objective:
-            return self._objective(self._instance.model.sense * excess[0], known, probe)
+            return self._objective(self._model.sense * excess[0], known, probe)
         if found := self._worst(excess, known, probe):
             error, row = found
             which = int(np.searchsorted(group.starts, row, side="right")) - 1
@@ -147,7 +114,7 @@ class _Check:
         return self._objective(found, 0.0, partial(self._sizes.probed, value, item.variables))
 
     def _objective(self, value: float, size: Any, probe: Callable[[], np.ndarray]) -> Miss | None:
-        claimed, model = self._outcome.value, self._instance.model
+        claimed, model = self._outcome.value, self._model
         if np.isfinite(value):
             self._value = np.float64(value)
             if self._outcome.hit_limit:

@@ -1,9 +1,10 @@
-"""Putting a model's rows together into one CVXPY problem."""
+"""The master problem: a model's certain parts, and rows that stand in for its uncertain ones."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -15,23 +16,51 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Source
 from rocvx.cone.compiled import Compiled
-from rocvx.cone.form import Answer
+from rocvx.cone.form import Answer, Form
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model import Group, Instance
+from rocvx.counterpart.model import Group, Model
+from rocvx.counterpart.parser.symbols import Symbols
+
+_PACKED = "symmetric", "PSD", "NSD", "diag", "sparsity", "hermitian"
 
 
-class Assembly:
-    """A problem with the model's certain parts, and rows that stand in for the uncertain ones."""
+class Master:
+    """What a solver is given. With the bound of every expansion, it is the model's counterpart.
 
-    def __init__(self, instance: Instance) -> None:
-        self._model = model = instance.model
-        self.program = Program(instance.symbols.sources, model.signs)
+    `add` the rows for each group of the model, and `solve`. A method that changes rows between
+    solves calls `compile` instead, and states them in the solver's own columns.
+
+    Parameters
+    ----------
+    model : Model
+    symbols : Symbols, optional
+        A fork of the model's symbols, where the rows hold keys that the model does not know.
+    again : bool
+        Whether it will be solved for other values of its Parameters, and so is compiled for reuse.
+
+    Attributes
+    ----------
+    program : Program
+        Takes the auxiliary variables and side constraints that the rows need.
+    """
+
+    def __init__(self, model: Model, symbols: Symbols | None = None, again: bool = False) -> None:
+        self._model, self._again = model, again
+        self.program = Program((symbols or model.symbols).sources, model.signs)
         self._rows: dict[bool, list[tuple[Group, Rows, np.ndarray | None]]] = {False: [], True: []}
         self._certain = {place: shield_item(item) for place, item in model.certain.items()}
         self._objective: Rows | None = None
         self._stacked: dict[bool, cp.Constraint] = {}
-        self._compiled: Compiled | None = None
+        self._links: list[cp.Constraint] = []
+
+    @staticmethod
+    def whole(model: Model, again: bool = False) -> Master:
+        """The exact counterpart of the model."""
+        master = Master(model, again=again)
+        for group, expansion in model.parts():
+            master.add(group, expansion.bound(master.program))
+        return master
 
     def add(self, group: Group, rows: Rows, owner: np.ndarray | None = None) -> None:
         """`rows` stand for the group's own: one to one, or else as `owner` says."""
@@ -40,7 +69,9 @@ class Assembly:
         elif rows.size:
             self._rows[group.is_equality].append((group, rows, owner))
 
-    def finish(self, extra: list[cp.Constraint] | None = None) -> None:
+    @cached_property
+    def problem(self) -> cp.Problem:
+        """The master as plain CVXPY. No rows can be added once this has been read."""
         program, sense = self.program, self._model.sense
         for equal, parts in self._rows.items():
             if parts:
@@ -51,26 +82,20 @@ class Assembly:
         else:
             goal = program.expression(self._objective.scale(sense), ())
         constraints = [item for place, item in self._certain.items() if place]
-        constraints += [*self._stacked.values(), *program.constraints(), *(extra or [])]
+        constraints += [*self._stacked.values(), *program.constraints(), *self._links]
         if (placeholder := program.placeholder()) is not None:
             goal = goal + placeholder
-        self.problem = cp.Problem((cp.Minimize if sense > 0 else cp.Maximize)(goal), constraints)
+        return cp.Problem((cp.Minimize if sense > 0 else cp.Maximize)(goal), constraints)
 
-    def solve(self, options: dict[str, Any] | Settings, again: bool = False) -> Outcome:
-        """`again` says that this assembly will be solved for other values of its Parameters."""
-        settings = Settings.read(options)
+    @cached_property
+    def _compiled(self) -> Compiled:
+        return Compiled(self.problem, self._again)
+
+    def solve(self, settings: Settings) -> Outcome:
+        """Leave the point in the variables. The outcome has the duals of the model's own rows."""
         if self.program.has_recurrences and not settings.prefer:
             settings = replace(settings, prefer="ipm")  # the fastest on chains of equalities
-        return self.with_duals(self.compiled(again).solve(settings))
-
-    def compiled(self, again: bool = False) -> Compiled:
-        """The finished problem, for a method that works on its cone program."""
-        if self._compiled is None:
-            self._compiled = Compiled(self.problem, again)
-        return self._compiled
-
-    def with_duals(self, outcome: Outcome) -> Outcome:
-        """An outcome of `compiled`, with the duals of the model's own constraints."""
+        outcome = self._compiled.solve(settings)
         return replace(outcome, duals=self._duals())
 
     def _duals(self) -> dict[int, list[Any]]:
@@ -81,55 +106,25 @@ class Assembly:
             if constraint.dual_value is None:
                 continue
             parts = self._rows[equal]
-            cuts = np.cumsum([rows.size for _, rows, _ in parts[:-1]], dtype=int)
+            ends = np.cumsum([rows.size for _, rows, _ in parts[:-1]], dtype=int)
             for (group, _, owner), own in zip(
-                parts, np.split(np.ravel(constraint.dual_value), cuts), strict=True
+                parts, np.split(np.ravel(constraint.dual_value), ends), strict=True
             ):
-                duals |= group_duals(group, own, owner)
+                duals |= group.duals(own, owner)
         return duals
 
+    def compile(self, later: Sequence[Rows], settings: Settings) -> Form:
+        """The cone program at the Parameters' values, with a column for each key of `later`.
 
-def group_duals(group: Group, values: np.ndarray, owner: np.ndarray | None) -> dict[int, list[Any]]:
-    """By each statement's place, its dual, from those of the rows that stood for the group's."""
-    if owner is not None:
-        values = np.bincount(owner, values, minlength=group.form.size)
-    parts = zip(group.places, group.statements, group.split(values), strict=True)
-    return {
-        place: [flat.reshape(statement.expression.shape)[()]]
-        for place, statement, flat in parts
-        if not statement.is_cone
-    }
-
-
-def counterpart(instance: Instance) -> Assembly:
-    """The exact counterpart of the whole model."""
-    assembly = Assembly(instance)
-    for group, expansion in instance.parts():
-        assembly.add(group, expansion.bound(assembly.program))
-    assembly.finish()
-    return assembly
-
-
-_PACKED = "symmetric", "PSD", "NSD", "diag", "sparsity", "hermitian"
-
-
-class Master:
-    """Finishes and compiles an assembly, with a column for each key of `later`.
-
-    Attributes
-    ----------
-    form : Form
-        The assembly's cone program, at the Parameters' present values.
-    """
-
-    def __init__(self, assembly: Assembly, later: Sequence[Rows], settings: Settings) -> None:
-        sources, self._assembly = assembly.program.sources, assembly
+        It is kept as `form`, and the methods below speak of it.
+        """
+        sources = self.program.sources
         used = np.zeros(sources.end, dtype=bool)
         for rows in later:
             used[rows.key] = True
         self._column, self._constant = np.full(sources.end, -1), np.zeros(sources.end)
         self._constant[0] = 1.0
-        variables, links = {}, []
+        variables: dict[Source, Any] = {}
         for source, _, _ in sources.split(np.flatnonzero(used)):
             if not source.has_variables:
                 self._constant[_keys(source)] = source.value()
@@ -137,12 +132,12 @@ class Master:
                 variables[source] = source.expression
             else:
                 variables[source] = cp.Variable(source.expression.size)
-                links.append(_link(variables[source], source))
-        assembly.finish(links)
-        self.form = assembly.compiled().form(settings)
+                self._links.append(_link(variables[source], source))
+        self.form = self._compiled.form(settings)
         for source, variable in variables.items():
-            where = assembly.compiled().columns[variable.id]
+            where = self._compiled.columns[variable.id]
             self._column[_keys(source)] = np.arange(where.start, where.stop)
+        return self.form
 
     def inequalities(self, rows: Rows) -> tuple[sp.csr_array, np.ndarray]:
         """A and b, for which `rows` is A x − b."""
@@ -163,7 +158,8 @@ class Master:
 
     def store(self, answer: Answer) -> Outcome:
         """Leave an answer to `form` in the variables."""
-        return self._assembly.with_duals(self._assembly.compiled().store(answer))
+        outcome = self._compiled.store(answer)
+        return replace(outcome, duals=self._duals())
 
 
 def _keys(source: Source) -> slice:

@@ -10,12 +10,12 @@ import numpy as np
 from rocvx._cvxpy import Snapshot
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model import Instance, Model
+from rocvx.counterpart.model import Model
 from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.counterpart.statement import Statement
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.nominal import Nominal
-from rocvx.solving.solver import solve_instance
+from rocvx.solving.solver import solve_once
 from rocvx.solving.two_stage.response import attach
 
 _ALLOWANCES = 1e-9, 1e-7  # of the optimum less any constant: a solver needs a little room
@@ -32,12 +32,11 @@ def require_center(model: Model) -> None:
         ) from None
 
 
-def best_at_center(instance: Instance, first: Outcome, method: str, settings: Settings) -> Outcome:
+def best_at_center(model: Model, first: Outcome, method: str, settings: Settings) -> Outcome:
     """Solve again with the worst case held at its optimum (Iancu and Trichakis 2014).
 
     The duals stay those of the first solve, which hold at every optimal point.
     """
-    model = instance.model
     if not first.solved:
         return first
     if 0 in model.certain:
@@ -48,14 +47,14 @@ def best_at_center(instance: Instance, first: Outcome, method: str, settings: Se
         return replace(first, reason=f"{first.reason} {reason}".strip())
     cost = model.groups[0].form
     size = abs(first.value - model.sense * cost.terms(cost.key == 0).evaluate()[0])
-    point, scenarios = Snapshot(model.variables), _scenarios(instance)
+    point, scenarios = Snapshot(model.variables), _scenarios(model)
     for allowance in _ALLOWANCES:
         limit = first.value + model.sense * allowance * size
-        second = _capped(model, limit).expand()
-        outcome = solve_instance(second, method, settings)
+        second = _capped(model, limit)
+        outcome = solve_once(second, method, settings)
         if outcome.optimal:
             more = _scenarios(second)
-            attach(instance, {u: np.vstack([more[u], own]) for u, own in scenarios.items()} or None)
+            attach(model, {u: np.vstack([more[u], own]) for u, own in scenarios.items()} or None)
             return replace(first, value=limit)
         if outcome.hit_limit or outcome.unbounded:
             break
@@ -77,6 +76,6 @@ def _capped(model: Model, limit: float) -> Model:
     return Model(cp.Problem(objective, constraints), lambda item: by_item.get(id(item)))
 
 
-def _scenarios(instance: Instance) -> dict[cp.Expression, np.ndarray]:
-    found = [each for each in instance.expansions if isinstance(each, TwoStage)]
+def _scenarios(model: Model) -> dict[cp.Expression, np.ndarray]:
+    found = [each for each in model.expansions if isinstance(each, TwoStage)]
     return found[0].scenarios() if found else {}

@@ -1,4 +1,8 @@
-"""Remembering what a solution was solved for: which variables, Parameters and sets."""
+"""The record of a solve: what the solution in a problem's variables was solved for.
+
+It is the only thing that a solve leaves on the user's problem, beside what CVXPY itself would. The
+problem and its uncertain constraints all point to the one record, so it travels with a copy.
+"""
 
 from __future__ import annotations
 
@@ -12,20 +16,40 @@ import numpy as np
 from rocvx._cvxpy import Snapshot, record_outcome
 from rocvx._cvxpy.trees import known_value
 from rocvx.cone.outcome import Outcome
-from rocvx.counterpart.model import Instance, Model
+from rocvx.counterpart.expansion import Sets
+from rocvx.counterpart.model import Model
 from rocvx.counterpart.statement import Statement, is_wrapped, open_statement, statement_of
-from rocvx.expressions.uncertain import Uncertain
 
+_ATTRIBUTE = "_rocvx_record"
 _SAME_VALUE = 1e-6  # against the value that CVXPY computed from the same expression
 
 
-class _Record:
-    """What a problem's value and duals were computed from."""
+class Record:
+    """What a problem's value and duals were computed from.
 
-    def __init__(self, problem: cp.Problem, parameters: list[cp.Parameter]) -> None:
-        self.solution = problem.solution
+    Attributes
+    ----------
+    solution : cvxpy Solution
+        The problem's own. If CVXPY solves the problem it gets another, and the record is void.
+    point, duals : Snapshot
+        The values of the variables and of the dual variables.
+    sets : dict
+        For each uncertain constraint and objective, the sets that it was solved over. Those of
+        `over=` or `tune` stay in force for as long as the variables hold `point`.
+    """
+
+    def __init__(self, problem: cp.Problem, model: Model, parameters: list[cp.Parameter]) -> None:
+        self.solution, self.point = problem.solution, Snapshot(model.variables)
         self.duals = Snapshot(d for c in problem.constraints for d in c.dual_variables)
         self._parameters = [(p, np.array(known_value(p))) for p in parameters]
+        items = [problem.objective, *problem.constraints]
+        self.sets: dict[Any, Sets] = {}
+        for group, expansion in model.parts():
+            for place, statement in zip(group.places, group.statements, strict=True):
+                sets = {u: expansion.sets.get(u, own) for u, own in statement.sets.items()}
+                self.sets[items[place]] = sets
+                for node in statement.nominals:
+                    node.remember(self.point, node._over(sets, model.policies))
 
     def same_parameters(self) -> bool:
         return all(
@@ -33,49 +57,29 @@ class _Record:
         )
 
 
-def parameters_of(problem: cp.Problem, instance: Instance) -> list[cp.Parameter]:
-    """The Parameters that the optimum depends on: the model's, and those of its sets."""
-    model = instance.model
-    holders = [*model.certain.values(), *(s.expression for s in model.symbols.sources.items)]
-    found = [p for holder in holders for p in holder.parameters()]
-    found += [p for e in instance.expansions for own in e.sets.values() for p in own._parameters]
-    return [p for p in dict.fromkeys(found) if not isinstance(p, Uncertain)]
-
-
-def publish(
-    problem: cp.Problem, model: Model, outcome: Outcome, parameters: list[cp.Parameter]
+def adopt(
+    problem: cp.Problem,
+    model: Model,
+    outcome: Outcome,
+    parameters: list[cp.Parameter] | None = None,
 ) -> None:
-    """Leave the status, value and duals where CVXPY would have."""
+    """Make the solution now in the variables the problem's own: its status, value and duals."""
     record_outcome(problem, outcome.status, outcome.value, outcome.stats, model.variables)
     for place, constraint in enumerate(problem.constraints, 1):
         duals = outcome.duals.get(place) or [None] * len(constraint.dual_variables)
         for variable, value in zip(constraint.dual_variables, duals, strict=True):
             variable.save_value(value)
-    problem._rocvx_record = _Record(problem, parameters)
-
-
-def adopt(
-    problem: cp.Problem,
-    instance: Instance,
-    outcome: Outcome,
-    parameters: list[cp.Parameter] | None = None,
-) -> None:
-    """Make the solution now in the variables the problem's own, with the sets that gave it."""
-    publish(problem, instance.model, outcome, parameters or parameters_of(problem, instance))
-    items, solution = [problem.objective, *problem.constraints], Snapshot(instance.model.variables)
-    for group, expansion in instance.parts():
-        for place, statement in zip(group.places, group.statements, strict=True):
-            sets = {u: expansion.sets.get(u, own) for u, own in statement.sets.items()}
-            items[place]._rocvx_tuned = solution, sets
-            for node in statement.nominals:
-                node.remember(solution, node._over(sets, instance.model.policies))
+    record = Record(problem, model, model.parameters() if parameters is None else parameters)
+    for holder in problem, *record.sets:
+        setattr(holder, _ATTRIBUTE, record)
 
 
 def statement_in_force(item: Any) -> Statement | None:
     """`open_statement`, over the sets that `tune` or `over=` chose while their solution stands."""
-    statement = open_statement(item)
-    solution, sets = getattr(item, "_rocvx_tuned", (None, {}))
-    return statement.over(sets) if statement and solution and solution.is_current() else statement
+    statement, record = open_statement(item), getattr(item, _ATTRIBUTE, None)
+    if statement and record and item in record.sets and record.point.is_current():
+        return statement.over(record.sets[item])
+    return statement
 
 
 def value_is_current(problem: cp.Problem) -> bool:
@@ -106,8 +110,8 @@ def duals_are_current(problem: cp.Problem) -> bool:
     return value_is_current(problem) and (record is None or record.duals.is_current())
 
 
-def _record(problem: cp.Problem) -> _Record | None:
-    record = getattr(problem, "_rocvx_record", None)
+def _record(problem: cp.Problem) -> Record | None:
+    record = getattr(problem, _ATTRIBUTE, None)
     return record if record and record.solution is problem.solution else None
 
 

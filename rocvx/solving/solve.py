@@ -2,31 +2,55 @@
 
 from __future__ import annotations
 
+import threading
 import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 
 from rocvx._cvxpy import Snapshot
 from rocvx.cone.outcome import Outcome, SolveError
 from rocvx.cone.settings import Settings
+from rocvx.counterpart.model import Model
+from rocvx.counterpart.statement import Over
 from rocvx.errors import warn
+from rocvx.solving.methods.table import MethodName
 from rocvx.solving.pareto import best_at_center, require_center
 from rocvx.solving.progress import alive
 from rocvx.solving.record import adopt
-from rocvx.solving.session import Session
+from rocvx.solving.solver import Solver
 
 _QUICK_SECONDS = 0.1  # after a solve this short, a thread to show the next is not worth its cost
+_FEW_PARAMETERS = 1_000  # entries; with more, compiling for reuse waits for a second solve
+
+
+@dataclass(eq=False)
+class _Kept:
+    """The solver of a problem with Parameters, which makes its next solve cheap."""
+
+    solver: Solver
+    parameters: list[cp.Parameter]
+    choices: tuple[Any, ...]  # what it was made for
+    sets: list[Any]  # `choices` holds their ids, which must not be reused
+    is_quick: bool = False
+    lock: Any = field(default_factory=threading.RLock)  # threads that share a problem take turns
+
+
+# Beside the problem and not in it, so that a copy or a pickle of the problem carries none of it.
+_KEPT: WeakKeyDictionary[cp.Problem, _Kept] = WeakKeyDictionary()
 
 
 def solve(
     problem: cp.Problem,
-    method: str = "auto",
+    method: MethodName = "auto",
     *,
-    over: Any = None,
+    over: Over | None = None,
     pareto: bool = False,
     **cvxpy_options: Any,
-) -> Any:
+) -> float | None:
     """Solve the robust version of `problem`, and check the answer against its sets.
 
     The variables, the duals, `problem.value` and `problem.status` are set as CVXPY would set them.
@@ -73,25 +97,41 @@ def solve(
     2.0
     """
     settings = Settings.read(cvxpy_options)
-    session = Session.of(problem, method, over, settings)
+    kept = _kept_for(problem, method, over, settings)
+    model = kept.solver.model
     if pareto:
-        require_center(session.instance.model)
-    with session.lock, alive(not (session.is_quick or settings.verbose)):
-        before, start = Snapshot(session.instance.model.variables), time.monotonic()
+        require_center(model)
+    with kept.lock, alive(not (kept.is_quick or settings.verbose)):
+        before, start = Snapshot(model.variables), time.monotonic()
         try:
-            outcome = session.prepared.solve(settings)
+            outcome = kept.solver.solve(settings)
             if outcome.failed:
                 raise SolveError(outcome.reason)
             if pareto:
-                outcome = best_at_center(session.instance, outcome, method, settings)
+                outcome = best_at_center(model, outcome, method, settings)
         except BaseException:
             before.restore()  # the point of an unfinished round of cuts would look like a solution
             raise
-        adopt(problem, session.instance, outcome, session.parameters)
-        session.is_quick = time.monotonic() - start < _QUICK_SECONDS
+        adopt(problem, model, outcome, kept.parameters)
+        kept.is_quick = time.monotonic() - start < _QUICK_SECONDS
     if text := _caveat(outcome):
         warn(text)
     return outcome.value
+
+
+def _kept_for(problem: cp.Problem, method: str, over: Over | None, settings: Settings) -> _Kept:
+    """What the latest solve kept if it was asked the same, or else a new solver."""
+    sets = [*over, *over.values()] if isinstance(over, Mapping) else [over]  # a dict may change
+    choices = method, settings.cvxpy, settings.relaxes, [*map(id, sets)]
+    kept = _KEPT.get(problem) if isinstance(problem, cp.Problem) else None
+    if kept is None or kept.choices != choices:
+        model = Model(problem, over=over, compact=True)
+        parameters = model.parameters()
+        again = 0 < sum(parameter.size for parameter in parameters) <= _FEW_PARAMETERS
+        kept = _Kept(Solver(model, method, settings, again=again), parameters, choices, sets)
+        if parameters:
+            _KEPT[problem] = kept
+    return kept
 
 
 def _caveat(outcome: Outcome) -> str:

@@ -1,20 +1,21 @@
-"""The one entry through which every solve of a model runs."""
+"""The solver of a model: it picks a method, checks the answer, and tries again if that fails."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 
+from rocvx._cvxpy import Snapshot
 from rocvx.cone.outcome import Outcome
-from rocvx.cone.settings import Settings
-from rocvx.counterpart.model import Instance
+from rocvx.cone.settings import GROSS_ERROR, Settings
+from rocvx.counterpart.model import Model
 from rocvx.errors import UnsupportedError
-from rocvx.solving.check import checked
-from rocvx.solving.master import Assembly, counterpart
+from rocvx.solving.check import Miss, check
+from rocvx.solving.master import Master
 from rocvx.solving.methods.cuts import solve_by_cuts
 from rocvx.solving.methods.table import METHODS, Method, choose
 from rocvx.solving.two_stage.response import attach
@@ -22,32 +23,47 @@ from rocvx.solving.two_stage.response import attach
 Options = Mapping[str, Any] | Settings
 
 
-class Prepared:
-    """An instance that is ready to be solved again and again, as its Parameters change.
+class _Try(NamedTuple):
+    by_method: bool  # or else by the counterpart
+    strict: bool  # scaled afresh, and to tighter tolerances
+
+
+# Each follows an answer that failed the check.
+_WITHOUT_METHOD = _Try(by_method=False, strict=False), _Try(by_method=False, strict=True)
+_ONLY_METHOD = _Try(by_method=True, strict=False), _Try(by_method=True, strict=True)
+_WITH_METHOD = *_ONLY_METHOD, _Try(by_method=False, strict=True)
+
+_REMEDY = (
+    "Solving again, rescaled and more tightly, did not mend it. Look for numbers of very unlike "
+    "size within one row, such as a big-M, or name another solver."
+)
+
+
+class Solver:
+    """Every solve of a model runs through here. It can be repeated as the Parameters change.
 
     The counterpart is compiled once where CVXPY's DPP rules allow, and for each solve otherwise.
     No solve starts from an earlier one's point.
 
     Parameters
     ----------
-    instance : Instance
-        The model over its sets, which may hold Parameters of their own.
+    model : Model
+        Its sets may hold Parameters of their own.
     method : str
         "auto", "counterpart" or a key of `METHODS`.
     options : dict or Settings
         The keywords of `cp.Problem.solve`. A time limit in a dict covers each solve on its own;
         `Settings.read(options)` gives one deadline that several calls can share.
     again : bool
-        False says that there will be one solve, so that compiling for reuse would be wasted.
+        Whether more solves are expected. If not, compiling for reuse waits for a second one.
     """
 
-    def __init__(
-        self, instance: Instance, method: str, options: Options, *, again: bool = True
-    ) -> None:
+    def __init__(self, model: Model, method: str, options: Options, *, again: bool = True) -> None:
         if method not in (names := ("auto", "counterpart", *METHODS)):
             raise UnsupportedError(f"method must be one of {names}; got {method!r}.")
-        self.instance, self._name, self._again = instance, method, again
+        self.model, self._name, self._again = model, method, again
         self._settings, self._shares_deadline = Settings.read(options), type(options) is Settings
+        self._counterpart: Master | None = None
 
     def solve(self, settings: Settings | None = None) -> Outcome:
         """Solve at the Parameters' present values, and check the answer against the sets.
@@ -57,64 +73,96 @@ class Prepared:
         """
         if settings is None:
             settings = self._settings if self._shares_deadline else self._settings.restarted()
-        for entry, following in zip(
-            (settings, *settings.fallbacks), (*settings.fallbacks, None), strict=True
-        ):
-            deadline = min(settings.deadline, entry.restarted().deadline)
+        outcome = self._along_path(settings) if settings.path else self._checked(settings)
+        if not outcome.has_point:  # that of a round of cuts, say, would look like a solution
+            for variable in self.model.variables:
+                variable.save_value(None)
+        attach(self.model)
+        if not self._again:
+            self._again, self._counterpart = True, None
+        return outcome
+
+    def _along_path(self, settings: Settings) -> Outcome:
+        """Each entry of a `solver_path` until one settles the model; or else the best point."""
+        unsettled: list[tuple[Outcome, Snapshot]] = []
+        for entry in settings.path:
             try:
-                outcome = self._checked(
-                    replace(entry, deadline=deadline) if settings.fallbacks else entry
-                )
+                own = replace(entry, deadline=settings.deadline).within(entry.seconds)
+                outcome = self._checked(own)
             except cp.SolverError:
-                if following is None:
+                if entry is settings.path[-1] and not any(o.has_point for o, _ in unsettled):
                     raise
                 continue
-            if outcome.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) or settings.expired:
+            if outcome.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+                return outcome
+            unsettled.append((outcome, Snapshot(self.model.variables)))
+            if settings.expired:
                 break
+        found = [each for each in unsettled if each[0].has_point] or unsettled[-1:]
+        outcome, point = min(found, key=lambda each: self._rank(each[0]))
+        point.restore()
         return outcome
+
+    def _rank(self, outcome: Outcome) -> tuple[bool, float]:
+        return not outcome.solved, self.model.sense * outcome.value if outcome.has_point else 0.0
 
     def _checked(self, settings: Settings) -> Outcome:
-        if self._method is None:
-            attempts = [self._by_counterpart]
-        else:
-            attempts = [self._by_method] + [self._by_counterpart] * (not self._is_needed)
-        outcome = checked(self.instance, attempts, settings)
-        if not outcome.has_point:  # that of a round of cuts, say, would look like a solution
-            for variable in self.instance.model.variables:
-                variable.save_value(None)
-        attach(self.instance)
-        return outcome
+        """The first answer that passes the check.
 
-    def _by_method(self, settings: Settings) -> Outcome:
-        assert self._method is not None
-        return self._method.solve(self.instance, settings) or self._by_counterpart(settings)
+        If none does, the best is marked inaccurate, or as a failure if it is far off. A point left
+        by a limit is kept only if it is safe.
+        """
+        failures: list[tuple[Miss, Outcome, Snapshot]] = []
+        for by_method, strict in self._tries:
+            own = replace(settings, strict=True) if strict else settings
+            found = self._method.solve(self.model, own) if by_method and self._method else None
+            outcome = found or self._by_counterpart(own)
+            if not outcome.has_point:
+                if failures:
+                    break
+                return outcome
+            outcome, miss = check(self.model, outcome, settings.tolerance)
+            if miss is None:
+                return outcome
+            if outcome.hit_limit:
+                break
+            failures.append((miss, outcome, Snapshot(self.model.variables)))
+            if outcome.verified and not outcome.optimal:
+                break  # the cone program has already been tried in every way
+        if outcome.hit_limit:
+            return Outcome(cp.USER_LIMIT, stats=outcome.stats, bound=outcome.bound)
+        miss, outcome, point = min(failures, key=lambda failure: failure[0].error)
+        point.restore()
+        if miss.error > GROSS_ERROR:
+            return Outcome(cp.SOLVER_ERROR, stats=outcome.stats, reason=f"{miss.text} {_REMEDY}")
+        return replace(outcome, status=cp.OPTIMAL_INACCURATE, reason=f"{miss.text} {_REMEDY}")
+
+    @cached_property
+    def _method(self) -> Method | None:
+        return choose(self.model, self._name)
+
+    @cached_property
+    def _tries(self) -> tuple[_Try, ...]:
+        if self._method is None:
+            return _WITHOUT_METHOD
+        return _ONLY_METHOD if self._method.needed(self.model) else _WITH_METHOD
 
     def _by_counterpart(self, settings: Settings) -> Outcome:
+        if self._counterpart is None:
+            self._counterpart = Master.whole(self.model, self._again)
         try:
-            outcome = self._counterpart.solve(settings, self._again)
+            outcome = self._counterpart.solve(settings)
         except cp.SolverError as error:
             return self._without_integer_cones(settings, error)
         return replace(outcome, verified=True) if outcome.units else outcome
 
-    @cached_property
-    def _is_needed(self) -> bool:
-        return self._method is not None and self._method.needed(self.instance)
-
-    @cached_property
-    def _method(self) -> Method | None:
-        return choose(self.instance, self._name)
-
-    @cached_property
-    def _counterpart(self) -> Assembly:
-        return counterpart(self.instance)
-
     def _without_integer_cones(self, settings: Settings, error: cp.SolverError) -> Outcome:
         """Cuts keep an integer model linear, whatever its sets."""
-        sets = [own for each in self.instance.expansions for own in each.sets.values()]
+        sets = [own for each in self.model.expansions for own in each.sets.values()]
         curved = not all(own._is_polyhedral for own in sets)
-        if self._name == "counterpart" or not (curved and self.instance.model.is_mixed_integer):
+        if self._name == "counterpart" or not (curved and self.model.is_mixed_integer):
             raise error
-        if outcome := solve_by_cuts(self.instance, settings, any_set=True):
+        if outcome := solve_by_cuts(self.model, settings, any_set=True):
             return outcome
         raise UnsupportedError(
             "This integer model has a curved set whose cones the solver does not take, and cuts "
@@ -123,6 +171,6 @@ class Prepared:
         ) from error
 
 
-def solve_instance(instance: Instance, method: str, options: Options) -> Outcome:
-    """Solve once. See `Prepared`."""
-    return Prepared(instance, method, options, again=False).solve()
+def solve_once(model: Model, method: str, options: Options) -> Outcome:
+    """See `Solver`."""
+    return Solver(model, method, options, again=False).solve()

@@ -10,7 +10,7 @@ from rocvx.algebra import running_sums
 from rocvx.algebra.recurrence import find_links, remainders
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.model import Model
-from rocvx.solving.master import counterpart
+from rocvx.solving.master import Master
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too many subexpressions")
 
@@ -55,7 +55,7 @@ def control(periods, seed, states=3, growth=0.95, outputs=None):
 
 
 def nonzeros(problem):
-    plain = counterpart(Model(problem).expand()).problem
+    plain = Master.whole(Model(problem)).problem
     return plain.get_problem_data(cp.CLARABEL)[0]["A"].nnz
 
 

@@ -15,7 +15,7 @@ import pytest
 import rocvx as rx
 from rocvx._cvxpy.solver import Compilation
 from rocvx.solving import progress
-from rocvx.solving.solver import Prepared
+from rocvx.solving.solver import Solver
 
 
 def hard_knapsack(norm):
@@ -224,14 +224,14 @@ def test_threads_get_their_own_answers_and_leave_the_warning_filters_alone():
 
 @pytest.mark.parametrize("watched", [True, False])
 def test_a_long_solve_shows_that_it_is_alive_to_a_person_only(watched, monkeypatch, capsys):
-    quick = Prepared.solve
+    quick = Solver.solve
 
     def slow(self, settings):
         progress.note("half way")
         time.sleep(0.3)
         return quick(self, settings)
 
-    monkeypatch.setattr(Prepared, "solve", slow)
+    monkeypatch.setattr(Solver, "solve", slow)
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.01)
     monkeypatch.setattr(progress, "is_watched", lambda: watched)
     rx.solve(pricing()[0])

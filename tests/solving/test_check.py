@@ -12,7 +12,7 @@ from rocvx.cone.outcome import Outcome
 from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Model
 from rocvx.solving.methods.table import METHODS, Method
-from rocvx.solving.solver import solve_instance
+from rocvx.solving.solver import solve_once
 
 
 def loosen(monkeypatch, by):
@@ -48,7 +48,7 @@ def test_a_gross_miss_is_an_error_that_names_the_row(unit, monkeypatch):
     with pytest.raises(rx.RocvxError, match="'south'"):
         rx.solve(problem)
     assert problem.variables()[0].value is None
-    assert solve_instance(Model(problem).expand(), "auto", {}).failed
+    assert solve_once(Model(problem), "auto", {}).failed
 
 
 def test_a_miss_within_the_tolerance_passes(monkeypatch):
@@ -86,7 +86,7 @@ def test_the_value_is_that_of_the_point_and_not_the_solvers(monkeypatch):
 def test_a_method_that_breaks_a_certain_row_gives_way_to_the_counterpart(monkeypatch):
     a, x = rx.Uncertain(rx.Box(1, 3)), cp.Variable()
 
-    def careless(instance, settings):
+    def careless(model, settings):
         x.value = 2.0
         return Outcome("optimal", 2.0)
 

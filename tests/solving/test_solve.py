@@ -38,13 +38,13 @@ def test_cuts_and_counterpart_agree(name, rng):
         for constraint, dual in zip(problem.constraints, duals, strict=True):
             assert constraint.dual_value == pytest.approx(dual, abs=2e-3)
         if case.set._has_closed_form:  # and it really was the cuts that answered
-            assert solve_by_cuts(Model(problem).expand(), {"solver": solver})
+            assert solve_by_cuts(Model(problem), {"solver": solver})
 
 
 def test_cuts_cope_with_an_unbounded_first_relaxation(solver):
     xi, x = rx.Uncertain(rx.Box([-1, -2], [1, 2])), cp.Variable(2)
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [xi @ x <= 4])
-    assert solve_by_cuts(Model(problem).expand(), {"solver": solver}).value == pytest.approx(4)
+    assert solve_by_cuts(Model(problem), {"solver": solver}).value == pytest.approx(4)
 
 
 @pytest.mark.parametrize("method", ["counterpart", "cuts", "auto"])
@@ -60,17 +60,17 @@ def test_statuses_mean_the_same_under_each_method(method, solver):
 def test_cuts_never_accept_a_broken_row_from_a_sloppy_solver(rng):
     problem, _ = random_model(CASES["box"](rng), rng)
     options = {"solver": "SCS", "eps": 1e-2}
-    assert solve_by_cuts(Model(problem).expand(), options) is None
+    assert solve_by_cuts(Model(problem), options) is None
 
 
 def test_auto_picks_cuts_only_where_few_variables_face_many_coefficients():
     def picks(name, size):
-        return prefers_cuts(Model(model(name, size)).expand())
+        return prefers_cuts(Model(model(name, size)))
 
     assert picks("factors", 1000)
     assert not (picks("dense", 200) or picks("portfolio", 5000) or picks("inventory", 24))
     rows = rx.Uncertain(rx.Symmetric(np.ones((110, 110)), 1)) @ cp.Variable(110) <= 1
-    assert not prefers_cuts(Model(cp.Problem(cp.Minimize(0), [rows])).expand())
+    assert not prefers_cuts(Model(cp.Problem(cp.Minimize(0), [rows])))
     with pytest.raises(rx.UnsupportedError, match="method"):
         rx.solve(cp.Problem(cp.Minimize(0)), "fast")
 
@@ -143,7 +143,7 @@ def test_a_model_unpickled_in_a_fresh_process_keeps_its_variables_apart(tmp_path
     value = subprocess.run(
         [sys.executable, "-c", load], input=packed, capture_output=True, check=True
     )
-    assert float(value.stdout) == pytest.approx(30 * 4)
+    assert float(value.stdout.split()[-1]) == pytest.approx(30 * 4)
     wrapped = pickle.loads(pickle.dumps(rx.robust(pickle.loads(packed))))
     assert wrapped.solve() == pytest.approx(30 * 4)
 
@@ -157,5 +157,5 @@ def test_the_default_solver_suits_the_model():
 
 def test_cuts_that_were_set_aside_come_back(solver):
     problem = model("factors", 400, n=6, k=5)
-    value = solve_by_cuts(Model(problem).expand(), {"solver": solver}).value
+    value = solve_by_cuts(Model(problem), {"solver": solver}).value
     assert value == pytest.approx(rx.solve(problem, "counterpart"), rel=1e-6)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy.trees import find, known_value
-from rocvx.counterpart.model import Instance, Model
+from rocvx.counterpart.model import Model
 from rocvx.counterpart.parser.symbols import certain_part
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.statement import describe
@@ -64,24 +64,24 @@ class Journal:
         self._plans, self._outcomes = np.full((2, *size), np.nan)
         self._broken, self._inside = np.zeros(size, dtype=bool), 0
         self._losses: list[np.ndarray] = []
-        self._latest: Instance | None = None
+        self._latest: Model | None = None
         self.lines: list[Line] = []
 
     def record(self, decision: Decision, points: Points) -> bool:
         """Whether the decision, which the variables hold, fails. Having none is a failure."""
-        instance, row = decision.instance, len(self.lines)
-        if instance is None or not decision.outcome.has_point:
+        model, row = decision.model, len(self.lines)
+        if model is None or not decision.outcome.has_point:
             self.lines.append(Line(decision.radius, decision.status, np.nan, np.nan, True))
             return True
         promise = float(decision.outcome.value)
-        found = outcomes(instance, points, promise)
+        found = outcomes(model, points, promise)
         failed, realized = bool(found.failed[0]), float(found.objectives[0])
         self.lines.append(Line(decision.radius, decision.status, promise, realized, failed))
-        places = [place for group in instance.model.groups for place in group.places]
+        places = [place for group in model.groups for place in group.places]
         self._broken[row, places] = found.counts > 0
         if 0 in self._statements:
             self._plans[row, 0], self._outcomes[row, 0] = promise, realized
-        self._record_statements(instance, points, row)
+        self._record_statements(model, points, row)
         self._inside += all(own._contains(points[u])[0] for (u, _), own in decision.sets.items())
         for variable in self._variables:
             self._values[variable][row] = np.ravel(known_value(variable))
@@ -91,15 +91,15 @@ class Journal:
                 self._values[rule][row] = np.ravel(rule.at(seen))
         return failed
 
-    def _record_statements(self, instance: Instance, points: Points, row: int) -> None:
+    def _record_statements(self, model: Model, points: Points, row: int) -> None:
         """What each constraint's certain terms allow, and what its uncertain terms came to."""
-        values = instance.symbols.sources.values()
-        evaluator = Evaluator(instance.symbols, points, values)
-        for group, expansion in instance.parts():
+        values = model.symbols.sources.values()
+        evaluator = Evaluator(model.symbols, points, values)
+        for group, expansion in model.parts():
             if has_risk_terms(expansion):
                 if group.is_objective:
-                    self._losses.append(objective_terms(instance, points))
-                    self._latest = instance
+                    self._losses.append(objective_terms(model, points))
+                    self._latest = model
             elif not group.is_objective:
                 plan = -certain_part(group.form).evaluate(values)
                 both = np.array([plan, evaluator.evaluate(group.form)[0] + plan])

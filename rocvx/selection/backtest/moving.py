@@ -11,7 +11,7 @@ import numpy as np
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.counterpart.model import Instance
+from rocvx.counterpart.model import Model
 from rocvx.fitting.forecast.conditional import placed
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.norm_set import NormSet
@@ -85,14 +85,13 @@ class Moving(UncertaintySet):
         return self.current._details()
 
 
-def can_move(instance: Instance, method: str) -> bool:
-    """Whether the counterpart of this instance is the same over `Moving` sets.
+def can_move(model: Model, method: str) -> bool:
+    """Whether the counterpart of this model is the same over `Moving` sets.
 
     The way that a curved term, an equality or a nonlinear rule is restated depends on the set.
     """
     if method not in ("auto", "counterpart") or any(
-        own.needed(instance) or (method == "auto" and own.pays(instance))
-        for own in METHODS.values()
+        own.needed(model) or (method == "auto" and own.pays(model)) for own in METHODS.values()
     ):
         return False
     return all(
@@ -104,5 +103,5 @@ def can_move(instance: Instance, method: str) -> bool:
             or part.coefficients.is_constant.all()
             for part in expansion.linear
         )
-        for group, expansion in instance.parts()
+        for group, expansion in model.parts()
     )

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from rocvx.cone.outcome import Outcome
-from rocvx.counterpart.model import Instance, Model
+from rocvx.counterpart.model import Model
 from rocvx.errors import EmptySetError
 from rocvx.fitting.forecast.conditional import placed
 from rocvx.selection.backtest.moving import Moving, can_move
 from rocvx.selection.backtest.refits import Fitted
 from rocvx.selection.refitting import Use, uses
 from rocvx.sets.base import UncertaintySet
-from rocvx.solving.solver import Prepared, solve_instance
+from rocvx.solving.solver import Solver, solve_once
 
 EMPTY, REDUCED, ENLARGED = "empty_set", "reduced_radius", "enlarged_radius"
 
@@ -30,7 +30,7 @@ class Decision(NamedTuple):
     radius: float
     status: str
     outcome: Outcome
-    instance: Instance | None
+    model: Model | None
     sets: dict[Use, UncertaintySet]
 
     @property
@@ -57,7 +57,7 @@ class Planner:
         self._uses = uses(model, ambiguous=False)
         self.unit = sum(own.unit for own in fits.values()) / len(fits) if fits else 1.0
         self._moving: dict[Use, Moving] = {}
-        self._prepared: Prepared | None = None
+        self._solver: Solver | None = None
         self._may_compile = not model.follows_sets
 
     def decide(self, row: int, radius: float) -> Decision:
@@ -77,26 +77,24 @@ class Planner:
         except EmptySetError:
             return Decision(radius, EMPTY, Outcome(EMPTY), None, {})
         scales = {u: radius * fitted.at(row)[1] for u, fitted in self.fits.items()}
-        if self._prepared is None:
-            instance = self._expand(sets)
-            self._may_compile = self._may_compile and (not sets or can_move(instance, self._method))
+        if self._solver is None:
+            model = self._expand(sets)
+            self._may_compile = self._may_compile and (not sets or can_move(model, self._method))
             if not self._may_compile:
-                outcome = solve_instance(instance, self._method, self._options)
-                return Decision(radius, outcome.status, outcome, instance, sets or self._given)
+                outcome = solve_once(model, self._method, self._options)
+                return Decision(radius, outcome.status, outcome, model, sets or self._given)
             for (u, own), current in sets.items():
                 self._moving[u, own] = Moving(self.fits[u].shape, current, scales[u])
             method = "counterpart" if sets else self._method
-            self._prepared = Prepared(self._expand(self._moving), method, self._options)
+            self._solver = Solver(self._expand(self._moving), method, self._options)
         for pair, moving in self._moving.items():
             moving.move(sets[pair], scales[pair[0]])
-        outcome = self._prepared.solve()
-        return Decision(
-            radius, outcome.status, outcome, self._prepared.instance, sets or self._given
-        )
+        outcome = self._solver.solve()
+        return Decision(radius, outcome.status, outcome, self._solver.model, sets or self._given)
 
-    def _expand(self, sets: Mapping[Use, UncertaintySet]) -> Instance:
+    def _expand(self, sets: Mapping[Use, UncertaintySet]) -> Model:
         chosen = {**self._given, **sets}
-        return self.model.expand(lambda uncertain, own: chosen[uncertain, own])
+        return self.model.over(lambda uncertain, own: chosen[uncertain, own])
 
     def _enlarged(self, row: int, wanted: Decision) -> Decision:
         """The set misses those that it is intersected with, or leaves the model unbounded."""

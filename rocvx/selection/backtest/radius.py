@@ -98,6 +98,6 @@ def _rate(
 ) -> float:
     timeline.set_inputs(row)
     found = planner.solve(row, radius)
-    if found.instance is None or not found.outcome.has_point:
+    if found.model is None or not found.outcome.has_point:
         return float(found.is_too_small)  # a larger radius would not mend anything else
-    return float(outcomes(found.instance, points, found.outcome.value).failed.mean())
+    return float(outcomes(found.model, points, found.outcome.value).failed.mean())

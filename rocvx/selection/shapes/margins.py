@@ -63,12 +63,12 @@ def margins(
     solved: Solved, shapes: dict[cp.Expression, NormSet], rows: Observations
 ) -> Margins | None:
     """For the solution in the variables. None unless at least two priced rows share the risk."""
-    groups = [g for g, e in solved.instance.parts() if not (g.is_equality or has_risk_terms(e))]
+    groups = [g for g, e in solved.model.parts() if not (g.is_equality or has_risk_terms(e))]
     width = sum(group.form.size for group in groups)
     entries = sum(table.values.shape[1] for table in rows.tables.values())
     if width < 2 or 2 * entries * max(width, entries) > _MOST_CELLS:
         return None
-    center = {u: own._center[None] for u, own in solved.instance.sets().items()}
+    center = {u: own._center[None] for u, own in solved.model.sets.items()}
     center |= {u: shape._center[None] for u, shape in shapes.items()}
     nominal = _values(solved, groups, center)[0]
     count = min(_MOST_OBSERVATIONS, _MOST_CELLS // width)
@@ -96,7 +96,7 @@ def _values(
     solved: Solved, groups: list[Group], points: dict[cp.Expression, np.ndarray]
 ) -> np.ndarray:
     """By how much each row fails at each point; an objective, against its promise."""
-    symbols, promise = solved.instance.symbols, solved.instance.model.sense * solved.outcome.value
+    symbols, promise = solved.model.symbols, solved.model.sense * solved.outcome.value
     evaluator = Evaluator(symbols, points, symbols.sources.values())
     return np.hstack([evaluator.evaluate(g.form) - g.is_objective * promise for g in groups])
 

@@ -14,8 +14,8 @@ from rocvx.cone.form import Answer
 from rocvx.cone.live import Live
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model import Instance
-from rocvx.solving.master import Assembly, Master, group_duals
+from rocvx.counterpart.model import Model
+from rocvx.solving.master import Master
 from rocvx.solving.methods.pool import Pool, Violation
 
 _INTEGER_CUTS = 500  # each round is a whole branch-and-bound, so give up sooner
@@ -29,28 +29,29 @@ class CutSearch:
     """The master problem with its cuts so far, and the best point that has met every row."""
 
     def __init__(
-        self, instance: Instance, chosen: list[bool], settings: Settings, on_trial: bool = False
+        self, model: Model, chosen: list[bool], settings: Settings, on_trial: bool = False
     ) -> None:
         """`chosen` marks the groups that take cuts. The others keep their counterpart.
 
         A search `on_trial` gives up where the rows' worst cases do not settle at once.
         """
-        self._instance, self._rounds, self._on_trial = instance, 0, on_trial
+        self._model, self._rounds, self._on_trial = model, 0, on_trial
         self._counts: list[int] = []  # of the cuts of each round
-        assembly, self._pools = Assembly(instance), []
-        for (group, expansion), takes_cuts in zip(instance.parts(), chosen, strict=True):
+        self._master = master = Master(model)
+        self._pools: list[Pool] = []
+        for (group, expansion), takes_cuts in zip(model.parts(), chosen, strict=True):
             if not takes_cuts:
-                assembly.add(group, expansion.bound(assembly.program))
+                master.add(group, expansion.bound(master.program))
             elif group.is_objective:
-                level = assembly.program.variables(1)
-                assembly.add(group, expansion.outer + level)
+                level = master.program.variables(1)
+                master.add(group, expansion.outer + level)
                 self._pools.append(Pool(group, expansion, -level))
             else:
                 self._pools.append(Pool(group, expansion, expansion.outer))
-        self._master = Master(assembly, [t for pool in self._pools for t in pool.terms], settings)
+        master.compile([t for pool in self._pools for t in pool.terms], settings)
         self._is_integer = self._master.form.is_mixed_integer
         # With integers a slack row can still decide the optimum, and each round is dear: keep all.
-        variables = sum(variable.size for variable in instance.model.variables)
+        variables = sum(variable.size for variable in model.variables)
         self._batch = 2**62 if self._is_integer else 50 + 3 * variables
         self._is_thinned = False
         self._best: tuple[float, Answer] | None = None
@@ -169,7 +170,7 @@ class CutSearch:
         for number, pool in enumerate(self._pools):
             if not pool.group.is_objective:
                 own, owner = answer.z[cuts][self._pool_of == number], pool.expansion.owner
-                duals |= group_duals(pool.group, own, owner[pool.piece])
+                duals |= pool.group.duals(own, owner[pool.piece])
         return replace(outcome, duals=duals)
 
     def _at_limit(self, answer: Answer, is_relaxation: bool) -> Outcome:
@@ -183,5 +184,5 @@ class CutSearch:
     def _store(self, answer: Answer) -> Outcome:
         outcome = self._master.store(answer)
         if outcome.has_point and any(pool.group.is_objective for pool in self._pools):
-            return replace(outcome, value=self._instance.worst_objective())
+            return replace(outcome, value=self._model.worst_objective())
         return outcome

@@ -10,7 +10,7 @@ import numpy as np
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.expansion import Expansion, Linear
-from rocvx.counterpart.model import Instance
+from rocvx.counterpart.model import Model
 from rocvx.solving.methods.cut_search import CutSearch
 
 _ROUNDS = 200
@@ -33,7 +33,7 @@ def takes_cuts(expansion: Expansion, any_set: bool = False) -> bool:
 
 
 def solve_by_cuts(
-    instance: Instance, options: Settings, any_set: bool = False, on_trial: bool = False
+    model: Model, options: Settings, any_set: bool = False, on_trial: bool = False
 ) -> Outcome | None:
     """The outcome, or None where cuts cannot settle the model and the counterpart must.
 
@@ -41,10 +41,10 @@ def solve_by_cuts(
     meets every row in its worst case.
     """
     settings = Settings.read(options)
-    chosen = [takes_cuts(expansion, any_set) for expansion in instance.expansions]
-    if not (any(chosen) and settings.is_conic and instance.model.variables):
+    chosen = [takes_cuts(expansion, any_set) for expansion in model.expansions]
+    if not (any(chosen) and settings.is_conic and model.variables):
         return None
-    search = CutSearch(instance, chosen, settings, on_trial)
+    search = CutSearch(model, chosen, settings, on_trial)
     rounds = _TRIAL_ROUNDS if on_trial else _ROUNDS
     if math.isinf(settings.deadline):
         return search.run(settings, rounds)
@@ -56,37 +56,37 @@ def solve_by_cuts(
     return search.run(settings, rounds)
 
 
-def prefers_cuts(instance: Instance) -> bool:
+def prefers_cuts(model: Model) -> bool:
     """Whether few cuts are likely to stand in for a large counterpart."""
-    if instance.model.is_mixed_integer:
+    if model.is_mixed_integer:
         return False
-    return _has_few_variables(instance) or _is_sparse_lp(instance)
+    return _has_few_variables(model) or _is_sparse_lp(model)
 
 
-def try_cuts(instance: Instance, settings: Settings) -> Outcome | None:
+def try_cuts(model: Model, settings: Settings) -> Outcome | None:
     """With many variables, cuts pay only if the rounds are few and restart from a basis."""
-    if _has_few_variables(instance):
-        return solve_by_cuts(instance, settings)
+    if _has_few_variables(model):
+        return solve_by_cuts(model, settings)
     if settings.solver == cp.HIGHS or (settings.solver is None and not settings.options):
-        return solve_by_cuts(instance, settings, on_trial=True)
+        return solve_by_cuts(model, settings, on_trial=True)
     return None
 
 
-def _has_few_variables(instance: Instance) -> bool:
+def _has_few_variables(model: Model) -> bool:
     """Few cuts can bind where few variables face many uncertain coefficients."""
     added = sum(
         int(_costly(expansion, part).sum())
-        for expansion in filter(takes_cuts, instance.expansions)
+        for expansion in filter(takes_cuts, model.expansions)
         for part in expansion.linear
     )
-    variables = sum(variable.size for variable in instance.model.variables)
+    variables = sum(variable.size for variable in model.variables)
     return added >= max(_LARGE_COUNTERPART, _PER_VARIABLE * variables)
 
 
-def _is_sparse_lp(instance: Instance) -> bool:
+def _is_sparse_lp(model: Model) -> bool:
     """Short rows with uncertain entries of the matrix: the worst case of each soon settles."""
     added = rows = 0
-    for expansion in instance.expansions:
+    for expansion in model.expansions:
         if not (expansion.is_linear and all(s._is_polyhedral for s in expansion.sets.values())):
             return False
         for part in expansion.linear if takes_cuts(expansion) else []:
@@ -97,8 +97,8 @@ def _is_sparse_lp(instance: Instance) -> bool:
             rows += int(np.count_nonzero(part.coefficients.sum(costly)))
     if not max(_SPARSE_COUNTERPART, _SHORTEST_ROW * rows) <= added <= _LONGEST_ROW * rows:
         return False
-    certain = instance.model.certain.values()
-    return not instance.symbols.sources.has_nonlinear and all(map(_is_linear, certain))
+    certain = model.certain.values()
+    return not model.symbols.sources.has_nonlinear and all(map(_is_linear, certain))
 
 
 def _is_linear(item: cp.Constraint | cp.Minimize | cp.Maximize) -> bool:

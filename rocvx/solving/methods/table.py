@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model import Instance
+from rocvx.counterpart.model import Model
 from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts, try_cuts
 from rocvx.solving.methods.thresholds import prefers_thresholds, solve_by_thresholds, try_thresholds
 from rocvx.solving.two_stage.generation import has_two_stages, solve_in_two_stages
 
+MethodName = Literal["auto", "counterpart", "cuts", "thresholds", "generation"]
 
-def _never(instance: Instance) -> bool:
+
+def _never(model: Model) -> bool:
     return False
 
 
@@ -25,7 +27,7 @@ class Method(NamedTuple):
     solve : callable
         Leaves its point in the variables and gives the outcome, which is then checked. It gives
         None where it cannot settle the model and the counterpart must. It passes its settings to
-        each `Assembly.solve` or `Compiled.solve`, and stops when an outcome has `hit_limit`.
+        each `Master.solve` or `Compiled.solve`, and stops when an outcome has `hit_limit`.
     pays : callable
         Whether "auto" should choose it.
     needed : callable
@@ -34,10 +36,10 @@ class Method(NamedTuple):
         What "auto" runs in place of `solve`. It gives None as soon as the counterpart looks faster.
     """
 
-    solve: Callable[[Instance, Settings], Outcome | None]
-    pays: Callable[[Instance], bool] = _never
-    needed: Callable[[Instance], bool] = _never
-    trial: Callable[[Instance, Settings], Outcome | None] | None = None
+    solve: Callable[[Model, Settings], Outcome | None]
+    pays: Callable[[Model], bool] = _never
+    needed: Callable[[Model], bool] = _never
+    trial: Callable[[Model, Settings], Outcome | None] | None = None
 
 
 METHODS: dict[str, Method] = {
@@ -48,11 +50,11 @@ METHODS: dict[str, Method] = {
 """In the order in which "auto" considers them."""
 
 
-def choose(instance: Instance, name: str) -> Method | None:
+def choose(model: Model, name: str) -> Method | None:
     """The method that the model needs, or else the one asked for. None is the counterpart."""
-    if needed := next((m for m in METHODS.values() if m.needed(instance)), None):
+    if needed := next((m for m in METHODS.values() if m.needed(model)), None):
         return needed
     if name != "auto":
         return METHODS.get(name)
-    found = next((m for m in METHODS.values() if m.pays(instance)), None)
+    found = next((m for m in METHODS.values() if m.pays(model)), None)
     return found._replace(solve=found.trial) if found and found.trial else found

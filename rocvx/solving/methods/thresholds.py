@@ -25,16 +25,16 @@ from rocvx.cone.live import Live
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import INTEGER_GAP, Settings
 from rocvx.counterpart.expansion import Expansion, Linear
-from rocvx.counterpart.model import Instance
+from rocvx.counterpart.model import Model
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.norms.budgeted import BudgetNorm
 from rocvx.sets.norms.exposure import exposure_of
-from rocvx.solving.master import Assembly, Master
+from rocvx.solving.master import Master
 
 
 @dataclass(frozen=True, eq=False)
 class BudgetRow:
-    """One linear part of one row of an instance.
+    """One linear part of one row of a model.
 
     Attributes
     ----------
@@ -45,7 +45,7 @@ class BudgetRow:
         How many of its uncertain entries have a boolean in their coefficient.
     """
 
-    instance: Instance
+    model: Model
     group: int
     part: int
     place: int
@@ -53,7 +53,7 @@ class BudgetRow:
 
     @property
     def _expansion(self) -> Expansion:
-        return self.instance.expansions[self.group]
+        return self.model.expansions[self.group]
 
     @property
     def _linear(self) -> Linear:
@@ -61,7 +61,7 @@ class BudgetRow:
 
     @property
     def is_objective(self) -> bool:
-        return self.instance.model.groups[self.group].is_objective
+        return self.model.groups[self.group].is_objective
 
     @property
     def row(self) -> int:
@@ -145,17 +145,17 @@ class Harms:
         return total + Rows.constant(np.array([constant]))
 
 
-def budget_rows(instance: Instance) -> list[BudgetRow]:
+def budget_rows(model: Model) -> list[BudgetRow]:
     """The longest row of each linear part that thresholds apply to, the longest of all first."""
     found = []
-    for group, expansion in enumerate(instance.expansions):
+    for group, expansion in enumerate(model.expansions):
         if expansion.equality or expansion.base.size != expansion.outer.size:
             continue
         for number, part in enumerate(expansion.linear):
-            entries = boolean_entries(expansion, part, instance.symbols.sources)
+            entries = boolean_entries(expansion, part, model.symbols.sources)
             if entries.any():
                 place = int(entries.argmax())
-                found.append(BudgetRow(instance, group, number, place, int(entries[place])))
+                found.append(BudgetRow(model, group, number, place, int(entries[place])))
     return sorted(found, key=lambda row: -row.entries)
 
 
@@ -203,36 +203,34 @@ class _Unsettled(Exception):
     """An LP gave neither a bound nor a proof of infeasibility."""
 
 
-def prefers_thresholds(instance: Instance) -> bool:
+def prefers_thresholds(model: Model) -> bool:
     """Whether one long row holds most of the booleans that are under a budget."""
-    if not instance.model.is_mixed_integer or not (rows := budget_rows(instance)):
+    if not model.is_mixed_integer or not (rows := budget_rows(model)):
         return False
     total = sum(
-        boolean_entries(expansion, part, instance.symbols.sources).sum()
-        for expansion in instance.expansions
+        boolean_entries(expansion, part, model.symbols.sources).sum()
+        for expansion in model.expansions
         for part in expansion.linear
     )
     return rows[0].entries >= max(_LEAST_ENTRIES, 0.75 * total)
 
 
-def try_thresholds(instance: Instance, settings: Settings) -> Outcome | None:
+def try_thresholds(model: Model, settings: Settings) -> Outcome | None:
     """`solve_by_thresholds`, unless the LP bounds show that the counterpart will do as well."""
-    return solve_by_thresholds(instance, settings, insist=False)
+    return solve_by_thresholds(model, settings, insist=False)
 
 
-def solve_by_thresholds(
-    instance: Instance, options: Settings, insist: bool = True
-) -> Outcome | None:
+def solve_by_thresholds(model: Model, options: Settings, insist: bool = True) -> Outcome | None:
     """The outcome, or None where the model is no MILP with such a row, or may be unbounded.
 
     The longest such row is searched. Every other keeps its counterpart.
     """
     settings = Settings.read(options)
-    if settings.relaxes or not (settings.is_conic and (rows := budget_rows(instance))):
+    if settings.relaxes or not (settings.is_conic and (rows := budget_rows(model))):
         return None
     row, harms = rows[0], rows[0].harms()
-    assembly, nominal = _assembly(row, None)
-    master = Master(assembly, [nominal, harms.cases], settings)
+    master, nominal = _master(row, None)
+    master.compile([nominal, harms.cases], settings)
     if not master.form.is_linear or np.isinf(nominal.weight).any():
         return None
     try:
@@ -244,7 +242,7 @@ def solve_by_thresholds(
         if not fractions and settings.solver in (None, cp.HIGHS):
             x = np.where(master.form.integer, np.round(point.point) + 0.0, point.point)
             outcome = master.store(replace(point, x=x, z=None))
-            return replace(outcome, value=_true_value(instance, outcome))
+            return replace(outcome, value=_true_value(model, outcome))
         price = (leaf.bound - tree.nominal_bound) / (abs(leaf.bound) or 1.0)
         if insist or not fractions or price >= _price_needed(fractions, point, master):
             return _finish(row, harms, tree, leaf, settings)
@@ -258,30 +256,30 @@ def _price_needed(fractions: int, point: Answer, master: Master) -> float:
     return _LOW_PRICE if fractions <= max(2, _FEW_FRACTIONS * used) else _HIGH_PRICE
 
 
-def _assembly(row: BudgetRow, between: tuple[Harms, int, int] | None) -> tuple[Assembly, Rows]:
+def _master(row: BudgetRow, between: tuple[Harms, int, int] | None) -> tuple[Master, Rows]:
     """The model with the row over some thresholds, or else at the centre; and that row."""
-    assembly = Assembly(row.instance)
-    for number, (group, expansion) in enumerate(row.instance.parts()):
+    master = Master(row.model)
+    for number, (group, expansion) in enumerate(row.model.parts()):
         is_own = number == row.group
-        rows = (row.at_center() if is_own else expansion).bound(assembly.program)
+        rows = (row.at_center() if is_own else expansion).bound(master.program)
         if is_own and between:
-            added = between[0].between(assembly.program, *between[1:])
+            added = between[0].between(master.program, *between[1:])
             rows += added.collect(np.array([row.row]), rows.size)
         if is_own:
             own = rows.take(np.array([row.row]))
-        assembly.add(group, rows)
-    return assembly, own
+        master.add(group, rows)
+    return master, own
 
 
 def _finish(row: BudgetRow, harms: Harms, tree: _Tree, leaf: Node, settings: Settings) -> Outcome:
     """The model at the best leaf, and then over all thresholds that might still beat it."""
-    instance, sense = row.instance, row.instance.model.sense
+    model, sense = row.model, row.model.sense
     first = _solve(row, harms, leaf.first, leaf.first + 1, settings)
     if first.hit_limit:
         return replace(first, bound=sense * leaf.bound)
     if not (first.optimal or first.status == cp.INFEASIBLE):
         raise _Unsettled
-    best, point = sense * first.value, Snapshot(instance.model.variables)
+    best, point = sense * first.value, Snapshot(model.variables)
     cutoff = best - INTEGER_GAP * abs(best) if first.optimal else np.inf
     if not (waiting := tree.open_nodes(cutoff, settings)):
         return first
@@ -301,15 +299,13 @@ def _finish(row: BudgetRow, harms: Harms, tree: _Tree, leaf: Node, settings: Set
 
 
 def _solve(row: BudgetRow, harms: Harms, first: int, end: int, settings: Settings) -> Outcome:
-    assembly = _assembly(row, (harms, first, end))[0]
-    assembly.finish()
-    outcome = assembly.solve(settings)
-    return replace(outcome, value=_true_value(row.instance, outcome))
+    outcome = _master(row, (harms, first, end))[0].solve(settings)
+    return replace(outcome, value=_true_value(row.model, outcome))
 
 
-def _true_value(instance: Instance, outcome: Outcome) -> float | None:
+def _true_value(model: Model, outcome: Outcome) -> float | None:
     """Another threshold may suit the solution better than the one that it was found at."""
-    worst = instance.worst_objective() if outcome.has_point else None
+    worst = model.worst_objective() if outcome.has_point else None
     return outcome.value if worst is None else worst
 
 

@@ -18,11 +18,11 @@ from rocvx.algebra.rows import Rows
 from rocvx.cone.outcome import Outcome, SolveError
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.expansion import expand
-from rocvx.counterpart.model import Instance
+from rocvx.counterpart.model import Model
 from rocvx.counterpart.parser.symbols import SHIFT, Symbols
 from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.expressions.rules.tree import combinations
-from rocvx.solving.master import Assembly
+from rocvx.solving.master import Master
 from rocvx.solving.progress import note
 from rocvx.solving.two_stage.polytopes import fixed
 from rocvx.solving.two_stage.response import attach
@@ -34,24 +34,24 @@ _FEW_VERTICES = 2_000  # so few that a master problem can hold them all
 _SAFE_POINT_SHARE = 0.5  # of a time limit, at most, for the affine rule that stands in reserve
 
 
-def has_two_stages(instance: Instance) -> bool:
-    return any(isinstance(expansion, TwoStage) for expansion in instance.expansions)
+def has_two_stages(model: Model) -> bool:
+    return any(isinstance(expansion, TwoStage) for expansion in model.expansions)
 
 
-def solve_in_two_stages(instance: Instance, settings: Settings) -> Outcome | None:
+def solve_in_two_stages(model: Model, settings: Settings) -> Outcome | None:
     """At a time limit, the best first stage that is proved safe, and a bound on the optimum."""
-    return _Generation(instance).run(settings) if has_two_stages(instance) else None
+    return _Generation(model).run(settings) if has_two_stages(model) else None
 
 
 class _Generation:
-    def __init__(self, instance: Instance) -> None:
-        self._instance, self._sense = instance, instance.model.sense
-        parts = [part for part in instance.parts() if isinstance(part[1], TwoStage)]
+    def __init__(self, model: Model) -> None:
+        self._model, self._sense = model, model.sense
+        parts = [part for part in model.parts() if isinstance(part[1], TwoStage)]
         self._goal = next((group for group, _ in parts if group.is_objective), None)
         self._groups = [group for group, _ in parts if not group.is_objective]
         cost = self._goal.form if self._goal else Rows.zeros(1)
         constraints = [(group.form, group.is_equality) for group in self._groups]
-        self._stage = stage = Stage.of(instance.symbols, cost, constraints)
+        self._stage = stage = Stage.of(model.symbols, cost, constraints)
         given = {u: own for _, expansion in parts for u, own in expansion.sets.items()}
         self._sets = {u: fixed(given[u]) for u in stage.inputs}
         for uncertain, own in self._sets.items():
@@ -65,7 +65,7 @@ class _Generation:
         axes = np.random.default_rng(0).permutation(len(self._scenarios[0]))[: _MOST_STARTS // 2]
         ways = sp.eye_array(len(self._scenarios[0]), format="csr")[axes].toarray()
         self._starts = list(np.unique([farthest(sets, y) for y in (*ways, *-ways)], axis=0))
-        self._is_centered = any(any(each.rules.values()) for each in instance.model.statements)
+        self._is_centered = any(any(each.rules.values()) for each in model.statements)
         self._safe: tuple[Outcome, Snapshot] | None = None
         self._bound: float | None = None
 
@@ -86,7 +86,7 @@ class _Generation:
             self._safe[1].restore()
             outcome = replace(self._safe[0], status=cp.USER_LIMIT, bound=self._bound, duals={})
         if outcome.has_point:
-            attach(self._instance, self._stage.split(np.array(self._scenarios)))
+            attach(self._model, self._stage.split(np.array(self._scenarios)))
         return outcome
 
     def _generate(self, settings: Settings) -> Outcome:
@@ -147,7 +147,7 @@ class _Generation:
         if outcome.has_point and (
             self._safe is None or self._sense * (outcome.value - self._safe[0].value) < 0
         ):
-            self._safe = outcome, Snapshot(self._instance.model.variables)
+            self._safe = outcome, Snapshot(self._model.variables)
 
     def _show(self) -> None:
         safe = f", best safe {self._safe[0].value:.6g}" if self._safe else ""
@@ -160,15 +160,15 @@ class _Generation:
         return self._stage.at(symbols, self._scenarios[0], center)
 
     def _master(self, settings: Settings) -> Outcome:
-        symbols = self._instance.symbols.fork()
+        symbols = self._model.symbols.fork()
         copies = [self._centered(symbols)]
         copies += [self._stage.at(symbols, point, {}) for point in self._scenarios[1:]]
-        assembly = Assembly(replace(self._instance, symbols=symbols))
-        return self._solve(assembly, copies, settings)
+        master = Master(self._model, symbols)
+        return self._solve(master, copies, settings)
 
     def _affine(self, settings: Settings) -> Outcome:
         """The model with affine responses. Its first stage is safe, whatever else is found."""
-        symbols, stage = self._instance.symbols.fork(), self._stage
+        symbols, stage = self._model.symbols.fork(), self._stage
         keys = [(t.start + np.arange(t.expression.size)) << SHIFT for t in stage.leaves]
         features, rules = np.concatenate([[0], *keys]), {}
         for term in stage.columns:
@@ -177,20 +177,20 @@ class _Generation:
             row = np.repeat(np.arange(size), len(features))
             rules[term] = Rows.build(size, row, slopes | np.tile(features, size), np.ones(len(row)))
         rows, centered = stage.responding(symbols, rules), self._centered(symbols)
-        assembly = Assembly(replace(self._instance, symbols=symbols))
+        master = Master(self._model, symbols)
         worst = Rows.zeros(rows.size)
         for equal in False, True:
             if len(places := np.flatnonzero(stage.equal == equal)):
                 expansion = expand(symbols, rows.take(places), self._sets, equal)
-                worst += expansion.bound(assembly.program).collect(places, rows.size)
-        return self._solve(assembly, [centered, worst], settings)
+                worst += expansion.bound(master.program).collect(places, rows.size)
+        return self._solve(master, [centered, worst], settings)
 
-    def _solve(self, assembly: Assembly, copies: list[Rows], settings: Settings) -> Outcome:
+    def _solve(self, master: Master, copies: list[Rows], settings: Settings) -> Outcome:
         """With the model's other rows, and these copies of the second stage's."""
-        program, stacked, size = assembly.program, Rows.stack(copies), self._stage.rows.size
-        for group, expansion in self._instance.parts():
+        program, stacked, size = master.program, Rows.stack(copies), self._stage.rows.size
+        for group, expansion in self._model.parts():
             if not isinstance(expansion, TwoStage):
-                assembly.add(group, expansion.bound(program))
+                master.add(group, expansion.bound(program))
 
         def of_all(start: int, count: int) -> Rows:
             return stacked.take(size * np.arange(len(copies))[:, None] + start + np.arange(count))
@@ -198,12 +198,11 @@ class _Generation:
         if self._goal:
             cost = program.variables(1)
             program.nonpositive(of_all(0, 1) - cost.take(np.zeros(len(copies), dtype=np.int64)))
-            assembly.add(self._goal, cost)
+            master.add(self._goal, cost)
         start = 1
         for group in self._groups:
             count = group.form.size
-            assembly.add(group, of_all(start, count), np.tile(np.arange(count), len(copies)))
+            master.add(group, of_all(start, count), np.tile(np.arange(count), len(copies)))
             start += count
         program.nonpositive(of_all(start, size - start))
-        assembly.finish()
-        return assembly.solve(settings)
+        return master.solve(settings)

@@ -17,7 +17,7 @@ from rocvx.algebra.rows import Rows
 from rocvx.cone.compiled import Compiled
 from rocvx.cone.outcome import SolveError
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.model import Group, Instance
+from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.symbols import Symbols, Term
 from rocvx.counterpart.risk.losses import is_risk, risk_terms
@@ -146,15 +146,15 @@ class Response:
                 )
 
 
-def attach(instance: Instance, scenarios: Mapping[cp.Expression, np.ndarray] | None = None) -> None:
+def attach(model: Model, scenarios: Mapping[cp.Expression, np.ndarray] | None = None) -> None:
     """Give the solved exact rules their second stage, if they have one and lack it so far."""
-    policies = instance.model.policies
+    policies = model.policies
     exact = {r: p for r, p in policies.items() if isinstance(p, Exact) and len(p.later)}
     if not exact or any(not rule.solved or not exact[rule].has_two_stages for rule in exact):
         return
     if scenarios is None and all(rule.require_solved().response for rule in exact):
         return
-    if (found := _second_stage(instance)) is None:
+    if (found := _second_stage(model)) is None:
         return
     solver, rules, start = *found, 0
     holders = {rule.holder for rule in policies}
@@ -166,14 +166,14 @@ def attach(instance: Instance, scenarios: Mapping[cp.Expression, np.ndarray] | N
         order = [places[uncertain] for uncertain in rules[0].inputs]
         columns = slice(start, start := start + len(exact[rule].later))
         points = None if scenarios is None else [scenarios[u] for u in rule.inputs]
-        is_centered = any(each.rules.get(rule) for each in instance.model.statements)
+        is_centered = any(each.rules.get(rule) for each in model.statements)
         nominal = exact[rule].nominal(rule) if is_centered else None
         rule.respond_by(Response(rule.title, solver, order, columns, values, points, nominal))
 
 
-def _second_stage(instance: Instance) -> tuple[_Solver, list[Rule]] | None:
+def _second_stage(model: Model) -> tuple[_Solver, list[Rule]] | None:
     """None where the best response in one scenario depends on those in others."""
-    model, cost, rows = instance.model, cp.Constant(0.0), []
+    cost, rows = cp.Constant(0.0), []
     for group in model.groups:
         statement = group.statements[0]
         holds_rule = bool(terms_of(model.symbols, group.form, Decision))
@@ -199,7 +199,7 @@ def _second_stage(instance: Instance) -> tuple[_Solver, list[Rule]] | None:
     except UnsupportedError:
         return None
     try:
-        return _Linear(Stage.of(symbols, cost_form, forms).numbers(instance.sets())), rules
+        return _Linear(Stage.of(symbols, cost_form, forms).numbers(model.sets)), rules
     except UnsupportedError:
         return _Convex(rules, cost, rows), rules
 

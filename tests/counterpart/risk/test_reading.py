@@ -77,10 +77,10 @@ def test_a_maximized_objective_is_realized_in_its_own_sign():
 
 def test_losses_of_different_decisions_are_pooled():
     demand, order, cost = newsvendor(rx.Empirical(PAST))
-    instance, lines = Model(cp.Problem(cp.Minimize(order + rx.cvar(cost, 0.5)))).expand(), []
+    model, lines = Model(cp.Problem(cp.Minimize(order + rx.cvar(cost, 0.5)))), []
     for order.value, seen in [(1, 2.0), (5, 4.0), (3, 6.0), (7, 7.0)]:
-        lines.append(risk.objective_terms(instance, {demand: np.array([[seen]])}))
-    assert risk.pooled_objective(instance, np.vstack(lines)) == pytest.approx(4 + (9 + 3) / 2)
+        lines.append(risk.objective_terms(model, {demand: np.array([[seen]])}))
+    assert risk.pooled_objective(model, np.vstack(lines)) == pytest.approx(4 + (9 + 3) / 2)
 
 
 def test_report_ends_with_each_risk_term():

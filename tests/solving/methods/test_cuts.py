@@ -14,7 +14,7 @@ from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts, try_cuts
 
 
 def by_cuts(problem, **options):
-    return solve_by_cuts(Model(problem).expand(), options)
+    return solve_by_cuts(Model(problem), options)
 
 
 def random_lp(seed, rows=1.0, columns=1.0, cost=1.0, **attributes):
@@ -80,10 +80,10 @@ def test_rows_may_hold_parameters_convex_terms_and_packed_variables(rng, solver)
     rows = [xi @ cp.multiply(share, x) + cp.abs(S[0, 1] - 1) <= limit + cp.minimum(x[0], 1)]
     rows += [xi[0] * S[1, 0] + xi[1] * S[0, 0] + xi[2] * limit <= 11, cp.abs(S) <= 5]
     problem = cp.Problem(cp.Maximize(rng.uniform(1, 2, 3) @ x + cp.sum(S)), rows)
-    instance = Model(problem).expand()
+    model = Model(problem)
     for limit.value in 6.0, 3.0:
         expected = rx.solve(problem, "counterpart")
-        assert solve_by_cuts(instance, {"solver": solver}).value == pytest.approx(expected)
+        assert solve_by_cuts(model, {"solver": solver}).value == pytest.approx(expected)
 
 
 def test_cones_and_risk_terms_keep_their_counterpart_beside_the_cuts(rng):
@@ -144,22 +144,22 @@ def test_cuts_that_were_set_aside_come_back(solver):
 
 
 def test_auto_takes_cuts_on_a_sparse_lp_only_where_it_can_restart(data_folder):
-    instance = Model(model("netlib", "israel")).expand()
-    assert prefers_cuts(instance)
-    assert try_cuts(instance, Settings()).value == pytest.approx(-895674.2478, rel=1e-8)
-    assert try_cuts(instance, Settings(cp.CLARABEL)) is None
+    israel = Model(model("netlib", "israel"))
+    assert prefers_cuts(israel)
+    assert try_cuts(israel, Settings()).value == pytest.approx(-895674.2478, rel=1e-8)
+    assert try_cuts(israel, Settings(cp.CLARABEL)) is None
 
 
 def test_auto_drops_cuts_on_a_sparse_lp_whose_worst_cases_do_not_settle():
     ring = sum(np.roll(np.eye(300), k, axis=1) for k in range(4))
     x, matrix = cp.Variable(300, nonneg=True), rx.Uncertain(rx.Budget(ring, 0.1 * ring, gamma=1.5))
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [matrix @ x <= 1])
-    instance = Model(problem).expand()
-    assert prefers_cuts(instance)
-    assert try_cuts(instance, Settings()) is None
+    model = Model(problem)
+    assert prefers_cuts(model)
+    assert try_cuts(model, Settings()) is None
     assert rx.solve(problem) == pytest.approx(300 / 4.15)
 
 
 @pytest.mark.parametrize(("name", "size"), [("dense", 80), ("portfolio", 5000), ("inventory", 24)])
 def test_auto_takes_no_cuts_where_the_counterpart_is_lean_or_needs_many(name, size):
-    assert not prefers_cuts(Model(model(name, size)).expand())
+    assert not prefers_cuts(Model(model(name, size)))

@@ -25,7 +25,7 @@ ALL = np.array(list(itertools.product([0.0, 1.0], repeat=N)))
 
 
 def by_thresholds(problem, **options):
-    return solve_by_thresholds(Model(problem).expand(), options)
+    return solve_by_thresholds(Model(problem), options)
 
 
 def worst_case(y, center, up, down, gamma):
@@ -114,10 +114,10 @@ def test_the_radius_and_other_parameters_are_read_at_each_solve(rng):
     x, radius, room = cp.Variable(12, boolean=True), cp.Parameter(nonneg=True), cp.Parameter()
     own = rx.Asymmetric(*rng.uniform(1, 2, (3, 12)), norm=rx.BudgetNorm(2.5), radius=radius)
     problem = cp.Problem(cp.Maximize(rng.uniform(1, 2, 12) @ x), [rx.Uncertain(own) @ x <= room])
-    instance = Model(problem).expand()
+    model = Model(problem)
     for radius.value, room.value in (1.0, 12.0), (2.5, 14.0), (0.0, 6.0):
         expected = rx.solve(problem, "counterpart")
-        assert solve_by_thresholds(instance, {}).value == pytest.approx(expected)
+        assert solve_by_thresholds(model, {}).value == pytest.approx(expected)
 
 
 def test_what_thresholds_cannot_solve_exactly_is_left_to_the_counterpart():
@@ -132,7 +132,7 @@ def test_what_thresholds_cannot_solve_exactly_is_left_to_the_counterpart():
     rows += [cp.abs(xi @ x) <= 9, xi @ x == 0]
     for row in rows:
         problem = cp.Problem(cp.Maximize(cp.sum(x + share + count)), [row])
-        assert not budget_rows(Model(problem).expand())
+        assert not budget_rows(Model(problem))
         assert rx.solve(problem, "thresholds") == rx.solve(problem, "counterpart")
     curved = cp.Problem(cp.Maximize(cp.sum(x + share)), [xi @ x <= 9, cp.norm(share) <= 1])
     endless = cp.Problem(cp.Maximize(cp.Variable()), [xi @ x <= 9])
@@ -141,14 +141,14 @@ def test_what_thresholds_cannot_solve_exactly_is_left_to_the_counterpart():
 
 
 def test_auto_leaves_small_and_easy_models_to_the_counterpart():
-    assert prefers_thresholds(Model(model("knapsack", 60, 5)).expand())
-    assert not prefers_thresholds(Model(model("knapsack", 20, 5)).expand())
+    assert prefers_thresholds(Model(model("knapsack", 60, 5)))
+    assert not prefers_thresholds(Model(model("knapsack", 20, 5)))
     rng, x = np.random.default_rng(0), cp.Variable(60, boolean=True)
     many = rx.Uncertain(rx.Budget(np.ones((4, 60)), 0.5, gamma=3)) @ x <= 20
-    assert not prefers_thresholds(Model(cp.Problem(cp.Maximize(cp.sum(x)), [many])).expand())
+    assert not prefers_thresholds(Model(cp.Problem(cp.Maximize(cp.sum(x)), [many])))
     slack = rx.Uncertain(rx.Budget(np.ones(60), rng.random(60), gamma=3)) @ x <= 100
     problem = cp.Problem(cp.Maximize(rng.random(60) @ x), [slack, rng.random(60) @ x <= 5])
-    assert try_thresholds(Model(problem).expand(), Settings()) is None
+    assert try_thresholds(Model(problem), Settings()) is None
 
 
 @pytest.mark.parametrize("keeps_point", [True, False])
