@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rocvx.cone.form import Answer, Form
+from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.scaling import ROUNDING
 
 UNIT = 0.05
@@ -35,52 +35,54 @@ class Errors(NamedTuple):
         return max(self.rows, self.objective)
 
 
-def measure(form: Form, answer: Answer, wary: bool = True) -> Errors:
+def measure(program: ConeProgram, answer: Answer, wary: bool = True) -> Errors:
     """The errors of an answer that has a point.
 
     `wary` allows that the scaling may be wrong: where a constant is far below the others, the
     solution may be that small too, and so nothing that large may pass for zero.
     """
-    x, A, cones = answer.point, form.A, form.cones
+    x, A, cones = answer.point, program.A, program.cones
     if not np.isfinite(x).all():
         return Errors(np.inf, np.inf)
-    magnitude, continuous, finest = np.abs(x), ~form.integer, _finest(form.b)
-    weights, largest, m = np.abs(A.data), (magnitude * continuous).max(), len(form.b)
-    slack = form.b - np.bincount(A.indices, A.data * x[form.column], m)
-    floor = UNIT * np.bincount(A.indices, weights * continuous[form.column], m)
+    magnitude, continuous, finest = np.abs(x), ~program.integer, _finest(program.b)
+    weights, largest, m = np.abs(A.data), (magnitude * continuous).max(), len(program.b)
+    slack = program.b - np.bincount(A.indices, A.data * x[program.column], m)
+    floor = UNIT * np.bincount(A.indices, weights * continuous[program.column], m)
     if wary and finest < 1:
-        floor *= np.where(form.b == 0, min(max(largest, finest), 1.0), finest)
-    sizes = np.abs(form.b) + np.bincount(A.indices, weights * magnitude[form.column], m) + floor
+        floor *= np.where(program.b == 0, min(max(largest, finest), 1.0), finest)
+    sizes = (
+        np.abs(program.b) + np.bincount(A.indices, weights * magnitude[program.column], m) + floor
+    )
     broken = np.maximum(-slack, 0.0)
     broken[: cones.zero] = np.abs(slack[: cones.zero])
     if len(cones.sizes):
-        _measure_cones(form, slack, answer.slack, broken, sizes)
+        _measure_cones(program, slack, answer.slack, broken, sizes)
     rows = float((broken / (sizes + _TINY)).max(initial=0.0))
-    curvature = 0.0 if form.P is None else form.P @ x
-    costs = np.abs(form.c) + np.abs(curvature)
+    curvature = 0.0 if program.P is None else program.P @ x
+    costs = np.abs(program.c) + np.abs(curvature)
     paid = float(magnitude @ costs)
-    if form.is_mixed_integer:
+    if program.is_mixed_integer:
         return Errors(rows, _CUTOFF / paid if wary and paid > _CUTOFF**2 else 0.0)
     if answer.z is None or not costs.any():
         return Errors(rows)
     z = answer.z.copy()
     z[cones.zero : cones.linear] = np.maximum(z[cones.zero : cones.linear], 0.0)
     at, prices = z[A.indices], np.abs(z)
-    residual = np.abs(form.c + curvature + np.bincount(form.column, A.data * at, len(x)))
+    residual = np.abs(program.c + curvature + np.bincount(program.column, A.data * at, len(x)))
     gap = abs(z @ slack) + residual @ magnitude + prices @ broken
-    size = max(paid, np.abs(form.b) @ prices)
+    size = max(paid, np.abs(program.b) @ prices)
     if size <= _NOISE * gap:  # an optimum of zero, unless the scaling has lost it
-        size += finest * _finest(form.c)
+        size += finest * _finest(program.c)
     # A multiplier near zero counts as one that would move the objective by a part of its size.
-    price = UNIT * min(max(size / max(largest, 1.0), _finest(form.c)), 1.0)
-    terms = costs + price + np.bincount(form.column, weights * (np.abs(at) + price), len(x))
+    price = UNIT * min(max(size / max(largest, 1.0), _finest(program.c)), 1.0)
+    terms = costs + price + np.bincount(program.column, weights * (np.abs(at) + price), len(x))
     dual = (residual / terms).max() / _DUAL_MARGIN
     return Errors(rows, float(max(dual, gap / (size + _TINY))))
 
 
-def units(form: Form) -> np.ndarray:
+def units(program: ConeProgram) -> np.ndarray:
     """For each entry, the size that its error is measured against where it is near zero."""
-    return UNIT * ~form.integer
+    return UNIT * ~program.integer
 
 
 def _finest(numbers: np.ndarray) -> float:
@@ -93,10 +95,14 @@ def _finest(numbers: np.ndarray) -> float:
 
 
 def _measure_cones(
-    form: Form, slack: np.ndarray, claimed: np.ndarray | None, broken: np.ndarray, sizes: np.ndarray
+    program: ConeProgram,
+    slack: np.ndarray,
+    claimed: np.ndarray | None,
+    broken: np.ndarray,
+    sizes: np.ndarray,
 ) -> None:
     """Fill in the curved rows. `claimed` lies in the cones, so it bounds the distance to them."""
-    cones, curved = form.cones, slice(form.cones.linear, None)
+    cones, curved = program.cones, slice(program.cones.linear, None)
     starts, second = cones.starts, cones.starts[: len(cones.second_order)]
     sizes[curved] = np.repeat(np.maximum.reduceat(sizes, starts), cones.sizes)
     broken[curved] = 0.0 if claimed is None else np.abs(slack - claimed)[curved]

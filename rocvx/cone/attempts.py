@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.cone.accuracy import Errors, measure, units
-from rocvx.cone.form import Answer, Form
 from rocvx.cone.outcome import INFEASIBLE, SOLVED, UNBOUNDED
+from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.scaling import Scaling, choose_scaling, fit_scaling
 from rocvx.cone.settings import GROSS_ERROR, Settings
 from rocvx.cone.solvers import candidates, run
@@ -28,28 +28,32 @@ _REMEDY = (
 )
 
 
-def solve_form(
-    form: Form, settings: Settings, choose: Callable[[Form], Scaling] = choose_scaling
+def solve_program(
+    program: ConeProgram,
+    settings: Settings,
+    choose: Callable[[ConeProgram], Scaling] = choose_scaling,
 ) -> Answer:
-    """The answer in the form's own units. It is optimal, infeasible or unbounded only if confirmed.
+    """The answer in the program's own units. A status other than a limit is confirmed.
 
     `choose` gives the first scaling to try.
     """
-    return _Search(form, settings).solve(fit_scaling(form) if settings.strict else choose(form))
+    return _Search(program, settings).solve(
+        fit_scaling(program) if settings.strict else choose(program)
+    )
 
 
 class _Search:
-    """The attempts at one form. With `confirms`, a claim that there is no optimum is tested."""
+    """The attempts at one program. With `confirms`, a claim that there is no optimum is tested."""
 
-    def __init__(self, form: Form, settings: Settings, confirms: bool = True) -> None:
-        self._form, self._settings, self._confirms = form, settings, confirms
+    def __init__(self, program: ConeProgram, settings: Settings, confirms: bool = True) -> None:
+        self._program, self._settings, self._confirms = program, settings, confirms
         self._doubted: list[tuple[Errors, Answer]] = []
         self._claims: list[Answer] = []
         self._near: np.ndarray | None = None
 
     def solve(self, scaling: Scaling) -> Answer:
-        form, settings = self._form, self._settings
-        first, *others = candidates(form, settings)
+        program, settings = self._program, self._settings
+        first, *others = candidates(program, settings)
         answer = self._attempt(scaling, first, settings)
         for number, solver in enumerate([first, *(others or [first]), first]):
             if answer is not None:
@@ -57,13 +61,13 @@ class _Search:
             if number == 2 and not self._doubted:
                 scaling = Scaling()  # the model as it was written is the last resort
             else:
-                scaling = fit_scaling(form, self._near, limits_bind=bool(number))
+                scaling = fit_scaling(program, self._near, limits_bind=bool(number))
             answer = self._attempt(scaling, solver, replace(settings, strict=number < 2))
         return answer or self._best_effort()
 
     def _attempt(self, scaling: Scaling, solver: Any, settings: Settings) -> Answer | None:
         """An answer that ends the search, or None."""
-        scaled, tolerance = scaling.apply(self._form), settings.tolerance
+        scaled, tolerance = scaling.apply(self._program), settings.tolerance
         answer = run(scaled, solver, settings)
         if answer.status in _NO_OPTIMUM:
             self._claims.append(answer := scaling.restore(answer))
@@ -111,10 +115,10 @@ class _Search:
     @cached_property
     def _point(self) -> Answer:
         """The search for any feasible point."""
-        form = replace(self._form, c=np.zeros_like(self._form.c), P=None)
-        search = _Search(form, self._settings, confirms=False)
+        program = replace(self._program, c=np.zeros_like(self._program.c), P=None)
+        search = _Search(program, self._settings, confirms=False)
         search._claims += [claim for claim in self._claims if claim.status == cp.INFEASIBLE]
-        return search.solve(fit_scaling(form))
+        return search.solve(fit_scaling(program))
 
     @cached_property
     def _verdict(self) -> str | None:
@@ -123,9 +127,9 @@ class _Search:
             return (
                 self._point.status if self._point.status in (cp.INFEASIBLE, cp.USER_LIMIT) else None
             )
-        directions = _directions(self._form)
+        directions = _directions(self._program)
         settings = replace(self._settings, strict=True)
-        if self._form.is_mixed_integer:
+        if self._program.is_mixed_integer:
             settings = _any_solver(settings)
         ray = _Search(directions, settings, confirms=False).solve(fit_scaling(directions))
         if ray.status == cp.USER_LIMIT:
@@ -151,7 +155,7 @@ class _Search:
                 status, reason = cp.INFEASIBLE_INACCURATE, reason.format("infeasible")
                 return Answer(status, stats=said.stats, reason=reason)
             # Along a curve, such as log x, an objective can grow without any one direction.
-            if said.status in UNBOUNDED and feasible and not self._form.is_linear:
+            if said.status in UNBOUNDED and feasible and not self._program.is_linear:
                 status, reason = cp.UNBOUNDED_INACCURATE, reason.format("unbounded")
                 return Answer(status, stats=said.stats, reason=reason)
         reason = f"No solver gave an answer that could be confirmed, at any scale. {_REMEDY}"
@@ -163,29 +167,36 @@ def _any_solver(settings: Settings) -> Settings:
     return replace(settings, solver=None, options={}, verbose=False, prefer="simplex")
 
 
-def _directions(form: Form) -> Form:
+def _directions(program: ConeProgram) -> ConeProgram:
     """The directions that keep a point feasible for ever, and lower the objective by 1."""
-    held = [sp.csr_array(form.c[None]), sp.eye_array(len(form.c), format="csr")[form.boolean]]
-    held += [] if form.P is None else [form.P]
-    A, none = sp.vstack(held), np.zeros_like(form.integer)
-    cone = Form(np.zeros_like(form.c), form.A, np.zeros_like(form.b), form.cones, none, none)
+    held = [
+        sp.csr_array(program.c[None]),
+        sp.eye_array(len(program.c), format="csr")[program.boolean],
+    ]
+    held += [] if program.P is None else [program.P]
+    A, none = sp.vstack(held), np.zeros_like(program.integer)
+    cone = ConeProgram(
+        np.zeros_like(program.c), program.A, np.zeros_like(program.b), program.cones, none, none
+    )
     return cone.with_equalities(A, -1.0 * (np.arange(A.shape[0]) == 0)).settled()
 
 
-def _polished(form: Form, answer: Answer, settings: Settings) -> tuple[Answer, float]:
+def _polished(program: ConeProgram, answer: Answer, settings: Settings) -> tuple[Answer, float]:
     """The answer with whole integers and the best values beside them, and what that cost.
 
     An integer that is off by 1e-6 can switch on a big-M, so rounding alone is not enough.
     """
-    x = np.where(form.integer, np.round(answer.point) + 0.0, answer.point)
+    x = np.where(program.integer, np.round(answer.point) + 0.0, answer.point)
     rounded = replace(answer, x=x, z=None)
-    exact = measure(form, rounded).rows <= settings.tolerance / _POLISH_MARGIN**2
-    if not (form.integer.all() or (exact and form.is_linear)):
+    exact = measure(program, rounded).rows <= settings.tolerance / _POLISH_MARGIN**2
+    if not (program.integer.all() or (exact and program.is_linear)):
         deadline = settings.deadline + _POLISH_SECONDS
-        fixed, free = form.at_integers(x), replace(_any_solver(settings), deadline=deadline)
+        fixed, free = program.at_integers(x), replace(_any_solver(settings), deadline=deadline)
         rest = _Search(fixed, free, confirms=False).solve(Scaling())
         if rest.status == cp.OPTIMAL:
-            x[~form.integer] = rest.x
-    size = np.abs(form.c) @ (np.abs(x) + units(form)) + abs(form.objective(x) - form.c @ x)
-    loss = max(form.objective(x) - form.objective(answer.point), 0.0)
+            x[~program.integer] = rest.x
+    size = np.abs(program.c) @ (np.abs(x) + units(program)) + abs(
+        program.objective(x) - program.c @ x
+    )
+    loss = max(program.objective(x) - program.objective(answer.point), 0.0)
     return rounded, loss / (_POLISH_MARGIN * size) if size else 0.0

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy.solver import SolverStats
-from rocvx.cone.form import Answer, Cones, Form
+from rocvx.cone.program import Answer, ConeProgram, Cones
 from rocvx.cone.settings import Settings
 
 _TOLERANCES = "tol_feas", "tol_gap_abs", "tol_gap_rel"
@@ -29,17 +29,19 @@ _STATUSES = {
 }
 
 
-def run_clarabel(form: Form, settings: Settings) -> Answer:
-    """Solve a form as if it had no integers."""
+def run_clarabel(program: ConeProgram, settings: Settings) -> Answer:
+    """Solve a program as if it had no integers."""
     given, own = settings.options_for(cp.CLARABEL), clarabel.DefaultSettings()
     given.pop("accept_unknown", None)  # CVXPY's option; here every point is judged on its merits
     own.verbose = settings.verbose
-    for name, value in (dict.fromkeys(_TOLERANCES, _tolerance(form, settings)) | given).items():
+    for name, value in (dict.fromkeys(_TOLERANCES, _tolerance(program, settings)) | given).items():
         if not hasattr(own, name):
             raise TypeError(f"Clarabel has no option {name!r}. Name the solver that it is for.")
         setattr(own, name, value)
-    P = _no_curvature(len(form.c)) if form.P is None else sp.triu(form.P, format="csc")
-    result = clarabel.DefaultSolver(P, form.c, form.A, form.b, _cones(form.cones), own).solve()
+    P = _no_curvature(len(program.c)) if program.P is None else sp.triu(program.P, format="csc")
+    result = clarabel.DefaultSolver(
+        P, program.c, program.A, program.b, _cones(program.cones), own
+    ).solve()
     status = _STATUSES.get(str(result.status), cp.SOLVER_ERROR)
     if str(result.status) == "MaxIterations" and "max_iter" not in given:
         status = cp.SOLVER_ERROR  # the limit is not the user's
@@ -50,11 +52,11 @@ def run_clarabel(form: Form, settings: Settings) -> Answer:
     return Answer(status, np.array(result.x), np.array(result.z), np.array(result.s), stats)
 
 
-def _tolerance(form: Form, settings: Settings) -> float:
+def _tolerance(program: ConeProgram, settings: Settings) -> float:
     """The errors of many rows add up, and one more iteration is cheaper than a second solve."""
     if settings.strict:
         return _TIGHT
-    return _USUAL / 20 if len(form.b) > _MANY_ROWS else _USUAL
+    return _USUAL / 20 if len(program.b) > _MANY_ROWS else _USUAL
 
 
 @lru_cache(maxsize=8)

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy.solver import Compilation
-from rocvx.cone.attempts import solve_form
-from rocvx.cone.form import Answer, Cones, Form
+from rocvx.cone.attempts import solve_program
 from rocvx.cone.outcome import INFEASIBLE, UNBOUNDED, Outcome
+from rocvx.cone.program import Answer, ConeProgram, Cones
 from rocvx.cone.scaling import KeptScaling, choose_scaling
 from rocvx.cone.settings import Settings
 
@@ -19,7 +19,7 @@ from rocvx.cone.settings import Settings
 class Compiled:
     """Solves a problem that holds no uncertainty. `again` compiles it for reuse.
 
-    `solve` is `form`, `solve_form` and `store` in turn; a method may put its own step between.
+    `solve` is `program`, `solve_program` and `store` in turn. A method may replace the second.
     """
 
     def __init__(self, problem: cp.Problem, again: bool = False) -> None:
@@ -34,9 +34,9 @@ class Compiled:
             return Outcome(cp.USER_LIMIT)
         if not settings.is_conic or not self.problem.variables():
             return self._by_cvxpy(settings)
-        return self.store(solve_form(self.form(settings), settings, self._scaling))
+        return self.store(solve_program(self.program(settings), settings, self._scaling))
 
-    def form(self, settings: Settings) -> Form:
+    def program(self, settings: Settings) -> ConeProgram:
         """The cone program at the Parameters' present values. It minimizes."""
         own = self._compilation
         if own is None or not own.follows_parameters:
@@ -52,14 +52,16 @@ class Compiled:
         finite = np.isfinite(c.sum() + A.data.sum() + (0.0 if P is None else P.data.sum()))
         if not finite or np.isnan(b).any() or np.isinf(b[self._cones.linear :]).any():
             raise ValueError("The model holds NaN or inf. Look at its constants and Parameters.")
-        self._form = Form(c, A, b, self._cones, own.integer, own.boolean, P, offset).settled()
+        self._program = ConeProgram(
+            c, A, b, self._cones, own.integer, own.boolean, P, offset
+        ).settled()
         if settings.relaxes:
-            self._form = self._form.without_integers()
-        return self._form
+            self._program = self._program.without_integers()
+        return self._program
 
     @property
     def columns(self) -> dict[int, slice]:
-        """By a variable's id, its entries of the form's x, in CVXPY's column order.
+        """By a variable's id, its entries of the program's x, in CVXPY's column order.
 
         A symmetric, diagonal or sparse variable has fewer of them than entries.
         """
@@ -67,19 +69,19 @@ class Compiled:
         return self._compilation.columns
 
     def store(self, answer: Answer) -> Outcome:
-        """Put an answer to the latest `form`, in that form's units, into the problem."""
+        """Put an answer to the latest `program`, in that program's units, into the problem."""
         assert self._compilation is not None
-        form, value, bound = self._form, None, None
-        added = slice(self._cones.linear, form.cones.linear)  # the bounds of relaxed booleans
+        program, value, bound = self._program, None, None
+        added = slice(self._cones.linear, program.cones.linear)  # the bounds of relaxed booleans
         self._compilation.store(answer.x, None if answer.z is None else np.delete(answer.z, added))
         if answer.x is not None:
-            if self._compilation.integer.any() and not form.is_mixed_integer:
+            if self._compilation.integer.any() and not program.is_mixed_integer:
                 self._compilation.store_fractions(answer.x)
-            value = np.float64(self._sense * (form.objective(answer.x) + form.offset))
+            value = np.float64(self._sense * (program.objective(answer.x) + program.offset))
         elif answer.status in (*INFEASIBLE, *UNBOUNDED):
             value = np.float64(self._sense * (np.inf if answer.status in INFEASIBLE else -np.inf))
         if answer.bound is not None and answer.status == cp.USER_LIMIT:
-            bound = self._sense * (answer.bound + form.offset)
+            bound = self._sense * (answer.bound + program.offset)
         units = None if answer.units is None else partial(self._units, answer.units)
         return Outcome(answer.status, value, {}, answer.stats, answer.reason, bound, units)
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy.solver import SolverStats
-from rocvx.cone.form import Answer, Form
+from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.settings import INTEGER_GAP, Settings
 from rocvx.cone.threads import thread_pool
 
@@ -32,9 +32,9 @@ _STATUSES = {
 _COUNTS = ("simplex", "ipm", "crossover")
 
 
-def run_highs(form: Form, settings: Settings) -> Answer:
-    """Solve a linear form once."""
-    return HighsModel(form).run(settings)
+def run_highs(program: ConeProgram, settings: Settings) -> Answer:
+    """Solve a linear program once."""
+    return HighsModel(program).run(settings)
 
 
 def load(
@@ -55,39 +55,39 @@ def load(
 
 
 class HighsModel:
-    """A linear form inside HiGHS, where a row with one entry is a bound.
+    """A linear program inside HiGHS, where a row with one entry is a bound.
 
     Attributes
     ----------
     highs : highspy.Highs
-        The live model. Rows and columns that are added to it come after the form's own, in the
+        The live model. Rows and columns that are added to it come after the program's own, in the
         answer's `z` and `x` too.
     lower, upper : ndarray
-        The bounds of the form's columns.
+        The bounds of the program's columns.
     """
 
-    def __init__(self, form: Form) -> None:
-        self._form, m, A = form, len(form.b), form.A
+    def __init__(self, program: ConeProgram) -> None:
+        self._program, m, A = program, len(program.b), program.A
         single = np.bincount(A.indices, A.data != 0, m) == 1
-        single[: form.cones.zero] = False
+        single[: program.cones.zero] = False
         entries = np.flatnonzero(single[A.indices] & (A.data != 0))
         self._bounds = row, column, weight = (
             A.indices[entries],
-            form.column[entries],
+            program.column[entries],
             A.data[entries],
         )
-        self.lower, self.upper = np.where(form.boolean, [[0.0], [1.0]], [[-np.inf], [np.inf]])
-        limit = form.b[row] / weight
+        self.lower, self.upper = np.where(program.boolean, [[0.0], [1.0]], [[-np.inf], [np.inf]])
+        limit = program.b[row] / weight
         np.maximum.at(self.lower, column[weight < 0], limit[weight < 0])
         np.minimum.at(self.upper, column[weight > 0], limit[weight > 0])
         self._rows = np.flatnonzero(~single)
-        rest, top = sp.csc_array(A[self._rows]), form.b[self._rows]
-        bottom = np.where(self._rows < form.cones.zero, top, -np.inf)
+        rest, top = sp.csc_array(A[self._rows]), program.b[self._rows]
+        bottom = np.where(self._rows < program.cones.zero, top, -np.inf)
         self.highs = highspy.Highs()
         self.highs.setOptionValue("output_flag", False)
         self._set(_DEFAULTS)
         self._status = load(
-            self.highs, form.c, (self.lower, self.upper), rest, (bottom, top), form.integer
+            self.highs, program.c, (self.lower, self.upper), rest, (bottom, top), program.integer
         )
 
     def _set(self, options: dict[str, Any]) -> None:
@@ -97,7 +97,7 @@ class HighsModel:
 
     def run(self, settings: Settings) -> Answer:
         """Solve the model as it now stands, from the last basis if there is one."""
-        highs, mixed = self.highs, self._form.is_mixed_integer
+        highs, mixed = self.highs, self._program.is_mixed_integer
         options = (_TIGHT if settings.strict else {}) | settings.options_for(cp.HIGHS)
         if "time_limit" in options and not mixed:  # for an LP, its clock runs on between solves
             options["time_limit"] += highs.getRunTime()
@@ -115,7 +115,7 @@ class HighsModel:
             return self._answer()  # a proof of infeasibility may take another run
 
     def _answer(self) -> Answer:
-        highs, mixed = self.highs, self._form.is_mixed_integer
+        highs, mixed = self.highs, self._program.is_mixed_integer
         status, info = _STATUSES.get(highs.getModelStatus().name, cp.SOLVER_ERROR), highs.getInfo()
         steps = sum(max(getattr(info, f"{kind}_iteration_count"), 0) for kind in _COUNTS)
         # HiGHS's own record cannot be copied or pickled.
@@ -138,15 +138,15 @@ class HighsModel:
         _, found, ray = self.highs.getDualRay()
         if not found or len(ray) != len(self._rows):
             return None
-        return self._multipliers(ray, -(ray @ self._form.A[self._rows]))
+        return self._multipliers(ray, -(ray @ self._program.A[self._rows]))
 
     def _multipliers(self, of_rows: np.ndarray, of_columns: np.ndarray) -> np.ndarray:
         """Each reduced cost goes to one of the rows that gave its column the binding bound."""
-        (row, column, weight), z = self._bounds, np.zeros(len(self._form.b))
+        (row, column, weight), z = self._bounds, np.zeros(len(self._program.b))
         z[self._rows] = -of_rows[: len(self._rows)]
         price = -of_columns[column] / weight
         bound = np.where(weight > 0, self.upper[column], self.lower[column])
-        binding = np.flatnonzero((price > 0) & (self._form.b[row] / weight == bound))
+        binding = np.flatnonzero((price > 0) & (self._program.b[row] / weight == bound))
         binding = binding[np.unique(column[binding], return_index=True)[1]]
         z[row[binding]] = price[binding]
         return np.append(z, -of_rows[len(self._rows) :])

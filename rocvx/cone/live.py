@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.cone.accuracy import measure, units
-from rocvx.cone.attempts import solve_form
-from rocvx.cone.form import Answer, Form
+from rocvx.cone.attempts import solve_program
 from rocvx.cone.highs import HighsModel
+from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.scaling import choose_scaling
 from rocvx.cone.settings import Settings
 
@@ -20,34 +20,34 @@ _FEASIBILITY = {"primal_feasibility_tolerance": 1e-9}
 _SPREAD = 1e-7  # of a row's largest entry: a smaller one is lost in the solver's tolerances
 
 
-def stays_in_highs(form: Form, settings: Settings) -> bool:
-    """Whether the form is an LP that HiGHS may solve. Options without a solver are Clarabel's."""
+def stays_in_highs(program: ConeProgram, settings: Settings) -> bool:
+    """Whether it is an LP that HiGHS may solve. Options without a solver are Clarabel's."""
     allowed = settings.solver == cp.HIGHS or (settings.solver is None and not settings.options)
-    return allowed and form.is_linear and not form.is_mixed_integer and not settings.strict
+    return allowed and program.is_linear and not program.is_mixed_integer and not settings.strict
 
 
 class Live:
-    """A form with further rows, which come and go, and perhaps other costs.
+    """A program with further rows, which come and go, and perhaps other costs.
 
-    An LP restarts from its last basis. Any other form, or a restart that ends in anything but an
-    optimum, goes through `solve_form`. Answers are to `form` as it now stands, in its own units.
+    An LP restarts from its last basis. Any other program, or a restart that ends in anything but an
+    optimum, goes through `solve_program`. Answers are to `program` as it stands, in its units.
     """
 
-    def __init__(self, form: Form, settings: Settings) -> None:
-        self._base, self._rows = form, (sp.csr_array((0, len(form.c))), np.zeros(0))
+    def __init__(self, program: ConeProgram, settings: Settings) -> None:
+        self._base, self._rows = program, (sp.csr_array((0, len(program.c))), np.zeros(0))
         self._model: HighsModel | None = None
         self._unconfirmed: Answer | None = None
-        self._scaling = scaling = choose_scaling(form)
-        self._columns = np.ones(len(form.c)) if scaling.columns is None else scaling.columns
-        self.units = units(form) * self._columns
+        self._scaling = scaling = choose_scaling(program)
+        self._columns = np.ones(len(program.c)) if scaling.columns is None else scaling.columns
+        self.units = units(program) * self._columns
         self.steps: list[int] = []  # the simplex iterations of each solve from a basis
-        if stays_in_highs(form, settings):
-            self._model = HighsModel(scaling.apply(form))
+        if stays_in_highs(program, settings):
+            self._model = HighsModel(scaling.apply(program))
             self._first = self._model.highs.getNumRow()
-            self._factors = np.ones(len(form.b)) if scaling.rows is None else scaling.rows
+            self._factors = np.ones(len(program.b)) if scaling.rows is None else scaling.rows
 
     @property
-    def form(self) -> Form:
+    def program(self) -> ConeProgram:
         return self._base.with_inequalities(*self._rows)
 
     def suits(self, A: sp.csr_array) -> bool:
@@ -106,13 +106,13 @@ class Live:
                 self._unconfirmed = answer
                 restored = replace(self._scaling, rows=self._factors).restore(answer)
                 return replace(restored, units=self.units)
-        return solve_form(self.form, settings)
+        return solve_program(self.program, settings)
 
     def confirm(self, settings: Settings) -> bool:
-        """Whether the last answer is accurate. If not, later solves go through `solve_form`."""
+        """Whether the last answer is accurate. If not, later solves go through `solve_program`."""
         if self._unconfirmed is None:
             return True
-        scaled = replace(self._scaling, rows=self._factors).apply(self.form)
+        scaled = replace(self._scaling, rows=self._factors).apply(self.program)
         if measure(scaled, self._unconfirmed).largest > settings.tolerance:
             self._model = None
         return self._model is not None

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy.solver import solve_quietly
-from rocvx.cone.form import Answer, Form
+from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.settings import INTEGER_GAP, Settings
 from rocvx.cone.threads import thread_pool
 
@@ -26,16 +26,16 @@ _EXACT_INTEGERS: dict[str, dict[str, Any]] = {
 _TIGHT = dict.fromkeys(["SCS", "OSQP"], {"eps_abs": 1e-8, "eps_rel": 1e-8})
 
 
-def run_named(form: Form, solver: Any, settings: Settings) -> Answer:
-    """Solve a form through CVXPY's interface to `solver`."""
-    whole = {"boolean": form.boolean, "integer": form.integer & ~form.boolean}
-    x = cp.Variable(len(form.c), **{k: [np.flatnonzero(v)] for k, v in whole.items() if v.any()})
-    goal = form.c @ x
-    if form.P is not None:
-        goal += cp.quad_form(x, form.P / 2, assume_PSD=True)
-    blocks = list(_constraints(form, x))
+def run_named(program: ConeProgram, solver: Any, settings: Settings) -> Answer:
+    """Solve a program through CVXPY's interface to `solver`."""
+    whole = {"boolean": program.boolean, "integer": program.integer & ~program.boolean}
+    x = cp.Variable(len(program.c), **{k: [np.flatnonzero(v)] for k, v in whole.items() if v.any()})
+    goal = program.c @ x
+    if program.P is not None:
+        goal += cp.quad_form(x, program.P / 2, assume_PSD=True)
+    blocks = list(_constraints(program, x))
     problem = cp.Problem(cp.Minimize(goal), [constraint for constraint, _ in blocks])
-    options = _options(form, solver, settings)
+    options = _options(program, solver, settings)
     with thread_pool(options.get("threads", 0)) if solver == cp.HIGHS else nullcontext():
         status, stats = solve_quietly(problem, solver, settings.verbose, options)
     stats.extra_stats = None  # it may hold the solver's own objects, which cannot be copied
@@ -45,13 +45,13 @@ def run_named(form: Form, solver: Any, settings: Settings) -> Answer:
         status = cp.USER_LIMIT  # SCS's word for it
     z = None
     if x.value is not None and all(c.dual_value is not None for c, at in blocks if at is not None):
-        z = _multipliers(form, blocks)
+        z = _multipliers(program, blocks)
     return Answer(status, x.value, z, stats=stats)
 
 
-def _options(form: Form, solver: Any, settings: Settings) -> dict[str, Any]:
+def _options(program: ConeProgram, solver: Any, settings: Settings) -> dict[str, Any]:
     options = settings.options_for(solver)
-    defaults: dict[str, Any] = _EXACT_INTEGERS.get(solver, {}) if form.is_mixed_integer else {}
+    defaults: dict[str, Any] = _EXACT_INTEGERS.get(solver, {}) if program.is_mixed_integer else {}
     if settings.strict and not settings.options:
         defaults = defaults | _TIGHT.get(solver, {})
     for name, value in defaults.items():
@@ -62,18 +62,20 @@ def _options(form: Form, solver: Any, settings: Settings) -> dict[str, Any]:
     return options
 
 
-def _constraints(form: Form, x: cp.Variable) -> Iterator[tuple[cp.Constraint, np.ndarray | None]]:
+def _constraints(
+    program: ConeProgram, x: cp.Variable
+) -> Iterator[tuple[cp.Constraint, np.ndarray | None]]:
     """Each with its rows if they are linear. The multipliers of curved rows come from a slack."""
-    cones, A = form.cones, sp.csr_array(form.A)
-    equal, below, curved = np.split(np.arange(len(form.b)), [cones.zero, cones.linear])
+    cones, A = program.cones, sp.csr_array(program.A)
+    equal, below, curved = np.split(np.arange(len(program.b)), [cones.zero, cones.linear])
     if len(equal):
-        yield A[equal] @ x == form.b[equal], equal
+        yield A[equal] @ x == program.b[equal], equal
     if len(below):
-        yield A[below] @ x <= form.b[below], below
+        yield A[below] @ x <= program.b[below], below
     if not len(curved):
         return
     slack = cp.Variable(len(curved))
-    yield A[curved] @ x + slack == form.b[curved], curved
+    yield A[curved] @ x + slack == program.b[curved], curved
     kinds = np.cumsum([len(cones.second_order), len(cones.semidefinite), cones.exponential])
     second, semidefinite, exponential, power = np.split(cones.starts - cones.linear, kinds)
     for size in set(cones.second_order):
@@ -97,8 +99,10 @@ def _constraints(form: Form, x: cp.Variable) -> Iterator[tuple[cp.Constraint, np
             yield cp.PowConeND(bases, slack[start + count], np.array(exponents)), None
 
 
-def _multipliers(form: Form, blocks: list[tuple[cp.Constraint, np.ndarray | None]]) -> np.ndarray:
-    z = np.zeros(len(form.b))
+def _multipliers(
+    program: ConeProgram, blocks: list[tuple[cp.Constraint, np.ndarray | None]]
+) -> np.ndarray:
+    z = np.zeros(len(program.b))
     for constraint, rows in blocks:
         if rows is not None:
             z[rows] = np.ravel(constraint.dual_value)

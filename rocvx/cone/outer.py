@@ -15,69 +15,69 @@ import scipy.sparse as sp
 
 from rocvx._cvxpy.solver import SolverStats
 from rocvx.cone.clarabel import run_clarabel
-from rocvx.cone.form import Answer, Cones, Form
 from rocvx.cone.highs import run_highs
 from rocvx.cone.outcome import INFEASIBLE, SOLVED, UNBOUNDED
+from rocvx.cone.program import Answer, ConeProgram, Cones
 from rocvx.cone.settings import ROW_TOLERANCE, Settings
 
 _GAP = 1e-7  # between the bounds, against the sizes of the objective's terms
 
 
-def run_outer(form: Form, settings: Settings) -> Answer:
-    """Solve any form with integers. The solver's options are HiGHS's."""
+def run_outer(program: ConeProgram, settings: Settings) -> Answer:
+    """Solve any program with integers. The solver's options are HiGHS's."""
     conic, stats = replace(settings, options={}, verbose=False), SolverStats("HIGHS and CLARABEL")
-    root = run_clarabel(_relaxed(form), conic)
+    root = run_clarabel(_relaxed(program), conic)
     if root.status not in SOLVED:
         status = cp.settings.INFEASIBLE_OR_UNBOUNDED if root.status in UNBOUNDED else root.status
         return Answer(status, stats=stats)
-    master, tried = _Master(form), set()
+    master, tried = _Master(program), set()
     master.cut(root)
     best, value, size, bound = None, np.inf, 0.0, None
     while True:
-        choice = run_highs(master.form(), settings)
+        choice = run_highs(master.program(), settings)
         if choice.status != cp.OPTIMAL or choice.x is None:
             # With a point in hand, "infeasible" can only be the master's rounding.
             settled = choice.status == cp.USER_LIMIT or (choice.status in INFEASIBLE and not size)
             return Answer(
                 choice.status if settled else cp.SOLVER_ERROR, best, None, None, stats, bound
             )
-        bound, whole = master.value(choice.x), np.round(choice.x[:-1][form.integer]) + 0.0
+        bound, whole = master.value(choice.x), np.round(choice.x[:-1][program.integer]) + 0.0
         if value - bound <= (ROW_TOLERANCE if whole.tobytes() in tried else _GAP) * size:
             return Answer(cp.OPTIMAL, best, stats=stats, bound=bound)
         if whole.tobytes() in tried:  # its cuts were too inexact to rule it out
             status = cp.SOLVER_ERROR if best is None else cp.OPTIMAL_INACCURATE
             return Answer(status, best, stats=stats, bound=bound)
         tried.add(whole.tobytes())
-        fixed = sp.eye_array(len(form.c), format="csr")[form.integer]
-        rest = run_clarabel(form.with_equalities(fixed, whole), conic)
+        fixed = sp.eye_array(len(program.c), format="csr")[program.integer]
+        rest = run_clarabel(program.with_equalities(fixed, whole), conic)
         if rest.status == cp.USER_LIMIT:
             return Answer(cp.USER_LIMIT, best, stats=stats, bound=bound)
         master.cut(rest)
-        if rest.status in SOLVED and rest.x is not None and form.objective(rest.x) < value:
-            best, value = rest.x, form.objective(rest.x)
-            size = 1 + np.abs(form.c) @ np.abs(best) + abs(value - form.c @ best)
+        if rest.status in SOLVED and rest.x is not None and program.objective(rest.x) < value:
+            best, value = rest.x, program.objective(rest.x)
+            size = 1 + np.abs(program.c) @ np.abs(best) + abs(value - program.c @ best)
 
 
-def _relaxed(form: Form) -> Form:
+def _relaxed(program: ConeProgram) -> ConeProgram:
     """With 0 ≤ x ≤ 1 written out for the booleans."""
-    chosen, at = sp.eye_array(len(form.c), format="csr")[form.boolean], form.cones.linear
-    A, count = sp.csr_array(form.A), chosen.shape[0]
+    chosen, at = sp.eye_array(len(program.c), format="csr")[program.boolean], program.cones.linear
+    A, count = sp.csr_array(program.A), chosen.shape[0]
     return replace(
-        form,
+        program,
         A=sp.csc_array(sp.vstack([A[:at], chosen, -chosen, A[at:]])),
-        b=np.insert(form.b, at, np.repeat([1.0, 0.0], count)),
-        cones=replace(form.cones, nonneg=form.cones.nonneg + 2 * count),
+        b=np.insert(program.b, at, np.repeat([1.0, 0.0], count)),
+        cones=replace(program.cones, nonneg=program.cones.nonneg + 2 * count),
     )
 
 
 class _Master:
     """The linear rows and the cuts so far, with one more variable for the quadratic cost."""
 
-    def __init__(self, form: Form) -> None:
-        self._form, linear = form, form.cones.linear
-        A = sp.hstack([form.A, sp.csc_array((len(form.b), 1))], format="csr")
-        self._curved, self._rows, self._limits = A[linear:], [A[:linear]], [form.b[:linear]]
-        self._add(sp.csr_array(np.append(0 * form.c, -1.0)[None]), np.zeros(1))
+    def __init__(self, program: ConeProgram) -> None:
+        self._program, linear = program, program.cones.linear
+        A = sp.hstack([program.A, sp.csc_array((len(program.b), 1))], format="csr")
+        self._curved, self._rows, self._limits = A[linear:], [A[:linear]], [program.b[:linear]]
+        self._add(sp.csr_array(np.append(0 * program.c, -1.0)[None]), np.zeros(1))
 
     def _add(self, rows: sp.csr_array, limits: np.ndarray) -> None:
         self._rows.append(rows)
@@ -85,23 +85,23 @@ class _Master:
 
     def cut(self, answer: Answer) -> None:
         """A multiplier z lies in the dual cone, so zᵀ(b − Ax) ≥ 0 holds for each cone alone."""
-        form, count = self._form, self._curved.shape[0]
+        program, count = self._program, self._curved.shape[0]
         if count and answer.z is not None and np.isfinite(answer.z).all():
-            z, sizes, starts = answer.z[-count:], form.cones.sizes, form.cones.starts
+            z, sizes, starts = answer.z[-count:], program.cones.sizes, program.cones.starts
             largest = np.repeat(np.maximum.reduceat(np.abs(z), starts - starts[0]), sizes)
             cone = np.repeat(np.arange(len(sizes)), sizes)
             weights = sp.csr_array((z / np.where(largest, largest, 1.0), (cone, np.arange(count))))
-            self._add(weights @ self._curved, weights @ form.b[-count:])
-        if form.P is not None and answer.x is not None:
-            slope = form.P @ answer.x
+            self._add(weights @ self._curved, weights @ program.b[-count:])
+        if program.P is not None and answer.x is not None:
+            slope = program.P @ answer.x
             self._add(sp.csr_array(np.append(slope, -1.0)[None]), np.array([slope @ answer.x / 2]))
 
-    def form(self) -> Form:
-        own, b = self._form, np.concatenate(self._limits)
+    def program(self) -> ConeProgram:
+        own, b = self._program, np.concatenate(self._limits)
         cones = Cones(own.cones.zero, len(b) - own.cones.zero)
         integer, boolean = np.append(own.integer, False), np.append(own.boolean, False)
         A = sp.csc_array(sp.vstack(self._rows))
-        return Form(np.append(own.c, 1.0), A, b, cones, integer, boolean)
+        return ConeProgram(np.append(own.c, 1.0), A, b, cones, integer, boolean)
 
     def value(self, x: np.ndarray) -> float:
-        return float(self._form.c @ x[:-1] + x[-1])
+        return float(self._program.c @ x[:-1] + x[-1])

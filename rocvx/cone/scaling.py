@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy.solver import with_entries
-from rocvx.cone.form import Answer, Form, columns_of
+from rocvx.cone.program import Answer, ConeProgram, columns_of
 from rocvx.cone.symmetries import Symmetries
 
 ROUNDING = 1e-13
@@ -44,13 +44,13 @@ class Scaling:
     columns: np.ndarray | None = None
     rows: np.ndarray | list[sp.csr_array] | None = None
 
-    def apply(self, form: Form) -> Form:
+    def apply(self, program: ConeProgram) -> ConeProgram:
         """The program in the new units."""
-        A, b, c, P = form.A, form.b, form.c * self.cost, form.P
+        A, b, c, P = program.A, program.b, program.c * self.cost, program.P
         if P is not None:
             P = with_entries(P, P.data * self.cost)
         if (units := self.columns) is not None:
-            A, c = with_entries(A, A.data * units[form.column]), c * units
+            A, c = with_entries(A, A.data * units[program.column]), c * units
             if P is not None:
                 P = with_entries(P, P.data * units[P.indices] * units[columns_of(P)])
         if isinstance(self.rows, np.ndarray):
@@ -58,7 +58,9 @@ class Scaling:
         else:
             for step in self.rows or ():
                 A, b = sp.csc_array(step @ A), step @ b
-        return Form(c, A, b, form.cones, form.integer, form.boolean, P, form.offset * self.cost)
+        return ConeProgram(
+            c, A, b, program.cones, program.integer, program.boolean, P, program.offset * self.cost
+        )
 
     def restore(self, answer: Answer) -> Answer:
         """An answer to the scaled program, in the original units."""
@@ -76,12 +78,17 @@ class Scaling:
         return Answer(answer.status, x, z, None, answer.stats, bound, units, answer.reason)
 
 
-def choose_scaling(form: Form) -> Scaling:
+def choose_scaling(program: ConeProgram) -> Scaling:
     """Leaves a program alone if its numbers are near 1 already, and fits its units otherwise."""
-    costs = form.c if form.P is None else np.append(form.c, form.P.data)
-    if _near_one(form.A.data) and _near_one(form.b) and _near_one(costs) and _is_felt(form):
+    costs = program.c if program.P is None else np.append(program.c, program.P.data)
+    if (
+        _near_one(program.A.data)
+        and _near_one(program.b)
+        and _near_one(costs)
+        and _is_felt(program)
+    ):
         return Scaling(_lift(costs))
-    return fit_scaling(form)
+    return fit_scaling(program)
 
 
 class KeptScaling:
@@ -94,12 +101,12 @@ class KeptScaling:
     def __init__(self) -> None:
         self._sizes, self._scaling = np.zeros(0), Scaling()
 
-    def __call__(self, form: Form) -> Scaling:
-        if form.is_mixed_integer or len(form.A.data) > _SMALL_PROGRAM:
-            return choose_scaling(form)
-        curvature = [] if form.P is None else form.P.data
+    def __call__(self, program: ConeProgram) -> Scaling:
+        if program.is_mixed_integer or len(program.A.data) > _SMALL_PROGRAM:
+            return choose_scaling(program)
+        curvature = [] if program.P is None else program.P.data
         sizes, before = (
-            np.abs(np.concatenate([form.A.data, form.b, form.c, curvature])),
+            np.abs(np.concatenate([program.A.data, program.b, program.c, curvature])),
             self._sizes,
         )
         if (
@@ -107,7 +114,7 @@ class KeptScaling:
             or sizes.shape != before.shape
             or ((sizes > _DRIFT * before) | (before > _DRIFT * sizes)).any()
         ):
-            self._sizes, self._scaling = sizes, choose_scaling(form)
+            self._sizes, self._scaling = sizes, choose_scaling(program)
         return self._scaling
 
 
@@ -119,11 +126,11 @@ def _near_one(numbers: np.ndarray) -> bool:
     return bool(within and np.count_nonzero(sizes < 2.0**_SMALL) <= _FEW * len(sizes))
 
 
-def _is_felt(form: Form) -> bool:
+def _is_felt(program: ConeProgram) -> bool:
     """Whether no column is tiny in all its rows, bounds aside: its values would then be huge."""
-    A, count, shared = form.A, len(form.c), form.shared
-    felt = np.bincount(form.column, shared & (np.abs(A.data) >= 2.0 ** (_SMALL - 2)), count)
-    return bool(felt[form.column[shared]].all())
+    A, count, shared = program.A, len(program.c), program.shared
+    felt = np.bincount(program.column, shared & (np.abs(A.data) >= 2.0 ** (_SMALL - 2)), count)
+    return bool(felt[program.column[shared]].all())
 
 
 def _lift(costs: np.ndarray) -> float:
@@ -131,15 +138,17 @@ def _lift(costs: np.ndarray) -> float:
     return float(2.0 ** max(np.ceil(_COST - np.log2(largest)), 0)) if largest else 1.0
 
 
-def fit_scaling(form: Form, near: np.ndarray | None = None, limits_bind: bool = False) -> Scaling:
+def fit_scaling(
+    program: ConeProgram, near: np.ndarray | None = None, limits_bind: bool = False
+) -> Scaling:
     """Fit the units to the entries.
 
     A huge limit, such as x ≤ 1e20 or a big-M, tells nothing of them, and is left out of the fit.
     `near` is a point that shows which limits are far away and which costs are never paid.
     `limits_bind` takes the huge limits at their word, and leaves out the other constants.
     """
-    symmetries = Symmetries(form)
-    entries = _Entries(form, symmetries)
+    symmetries = Symmetries(program)
+    entries = _Entries(program, symmetries)
     ignored = np.zeros(len(entries.log), dtype=bool) if near is None else entries.idle(near)
     rows, columns = entries.fit(ignored)
     if near is None and (huge := entries.huge(columns)).any():
@@ -152,11 +161,15 @@ def fit_scaling(form: Form, near: np.ndarray | None = None, limits_bind: bool = 
     units, cost = np.exp2(columns[:-1]), float(np.exp2(rows[-1]))
     scaling = Scaling(cost, units, symmetries.transform(rows[:-1]))
     costs = (
-        cost * units * (form.c if form.P is None else np.abs(form.c) + units * form.P.diagonal())
+        cost
+        * units
+        * (program.c if program.P is None else np.abs(program.c) + units * program.P.diagonal())
     )
     cost *= _lift(costs)
     if near is not None:  # the objective that is in fact paid must not be lost among the costs
-        paid = cost * (np.abs(form.c * near).sum() + abs(form.objective(near) - form.c @ near))
+        paid = cost * (
+            np.abs(program.c * near).sum() + abs(program.objective(near) - program.c @ near)
+        )
         cost *= min(_lift(np.array([paid])), 2.0**_FAR)
     return replace(scaling, cost=cost)
 
@@ -164,18 +177,18 @@ def fit_scaling(form: Form, near: np.ndarray | None = None, limits_bind: bool = 
 class _Entries:
     """The nonzeros of [A b; c 0] and of P's diagonal. Integers share the constants' column."""
 
-    def __init__(self, form: Form, symmetries: Symmetries) -> None:
-        (m, n), A, self._form = form.A.shape, symmetries.A, form
-        diagonal = np.zeros(0) if form.P is None else form.P.diagonal()
-        value = np.concatenate([A.data, -symmetries.b, form.c, diagonal])
+    def __init__(self, program: ConeProgram, symmetries: Symmetries) -> None:
+        (m, n), A, self._program = program.A.shape, symmetries.A, program
+        diagonal = np.zeros(0) if program.P is None else program.P.diagonal()
+        value = np.concatenate([A.data, -symmetries.b, program.c, diagonal])
         row = np.concatenate([A.indices, np.arange(m), np.full(n + len(diagonal), m)])
         own = [columns_of(A), np.full(m, n), np.arange(n), np.arange(len(diagonal))]
         kept = np.flatnonzero(value)
         self.row, self._own, value = row[kept], np.concatenate(own)[kept], value[kept]
         self._power = 1.0 + (kept >= len(row) - len(diagonal))
-        self._column = np.where(np.append(form.integer, True)[self._own], n, self._own)
+        self._column = np.where(np.append(program.integer, True)[self._own], n, self._own)
         self.log, self.is_constant = np.log2(np.abs(value)), self._own == n
-        inequality = (self.row >= form.cones.zero) & (self.row < form.cones.linear)
+        inequality = (self.row >= program.cones.zero) & (self.row < program.cones.linear)
         self.is_limit = inequality & (self._column == n) & (value < 0)
         self._freedom, self._shape = symmetries.freedom, (m + 1, n + 1)
         if self._freedom is not None:
@@ -231,7 +244,7 @@ class _Entries:
 
     def _whole(self, free: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same fit with a factor of 1 on the constants, in powers of two, which are exact."""
-        level, cones = columns[-1], self._form.cones
+        level, cones = columns[-1], self._program.cones
         free = free.copy()
         free[: cones.linear + len(cones.sizes)] += level
         free[-1] += level

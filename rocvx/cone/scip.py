@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy.solver import SolverStats
-from rocvx.cone.form import Answer, Form
+from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.settings import INTEGER_GAP, Settings
 
 # By default SCIP drops shallow cuts of a cone, and then branches on continuous variables for ever.
@@ -29,15 +29,15 @@ _STATUSES = {
 }
 
 
-def run_scip(form: Form, settings: Settings) -> Answer:
-    """Solve a form whose curved cones are all second-order."""
+def run_scip(program: ConeProgram, settings: Settings) -> Answer:
+    """Solve a program whose curved cones are all second-order."""
     import pyscipopt  # it is slow to load, and most models never need it
 
     model = pyscipopt.Model()
     if settings.verbose:
         model.redirectOutput()
     model.hideOutput(not settings.verbose)
-    x = _state(pyscipopt, model, form)
+    x = _state(pyscipopt, model, program)
     given = {_FROM_HIGHS.get(k, k): v for k, v in settings.options_for(cp.SCIP).items()}
     for name, value in (_DEFAULTS | (_TIGHT if settings.strict else {}) | given).items():
         try:
@@ -61,15 +61,15 @@ def run_scip(form: Form, settings: Settings) -> Answer:
     return Answer(status, np.array([best[entry] for entry in x]), stats=stats, bound=bound)
 
 
-def _state(scip: Any, model: Any, form: Form) -> list[Any]:
-    """Write the form into `model`, and give its variables."""
+def _state(scip: Any, model: Any, program: ConeProgram) -> list[Any]:
+    """Write the program into `model`, and give its variables."""
     x = [
         model.addVar(vtype="B", obj=cost)
         if boolean
         else model.addVar(vtype="I" if whole else "C", lb=None, obj=cost)
-        for cost, whole, boolean in zip(form.c, form.integer, form.boolean, strict=True)
+        for cost, whole, boolean in zip(program.c, program.integer, program.boolean, strict=True)
     ]
-    A, cones = sp.csr_array(form.A), form.cones
+    A, cones = sp.csr_array(program.A), program.cones
     A.eliminate_zeros()
     weights, terms = A.data.tolist(), [scip.scip.Term(entry) for entry in x]
     keys = [terms[column] for column in A.indices]
@@ -78,15 +78,15 @@ def _state(scip: Any, model: Any, form: Form) -> list[Any]:
         for start, end in zip(A.indptr[:-1], A.indptr[1:], strict=True)
     ]
     for i in range(cones.linear):
-        model.addCons(rows[i] == form.b[i] if i < cones.zero else rows[i] <= form.b[i])
+        model.addCons(rows[i] == program.b[i] if i < cones.zero else rows[i] <= program.b[i])
     for start, size in zip(cones.starts, cones.sizes, strict=True):
         top, *rest = (model.addVar(lb=None if i else 0.0) for i in range(size))
         for i, entry in enumerate([top, *rest], start):
-            model.addCons(rows[i] + entry == form.b[i])
+            model.addCons(rows[i] + entry == program.b[i])
         if rest:
             model.addCons(scip.sqrt(scip.quicksum(entry * entry for entry in rest)) <= top)
-    if form.P is not None:
-        P = sp.coo_array(form.P)
+    if program.P is not None:
+        P = sp.coo_array(program.P)
         products = (w / 2 * x[i] * x[j] for i, j, w in zip(P.row, P.col, P.data, strict=True))
         model.addCons(scip.quicksum(products) <= model.addVar(obj=1.0))
     return x

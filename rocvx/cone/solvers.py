@@ -9,10 +9,10 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx.cone.clarabel import run_clarabel
-from rocvx.cone.form import Answer, Form
 from rocvx.cone.highs import run_highs
 from rocvx.cone.named import run_named
 from rocvx.cone.outer import run_outer
+from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.scip import run_scip
 from rocvx.cone.settings import Settings
 
@@ -20,49 +20,49 @@ _LARGE = 50
 _OUTER = "outer approximation"
 
 
-def candidates(form: Form, settings: Settings) -> list[Any]:
+def candidates(program: ConeProgram, settings: Settings) -> list[Any]:
     """The solver for a program, and after it any that can give a second opinion."""
     if settings.solver is not None:
         return [settings.solver]
-    if form.is_mixed_integer and form.cones.beyond_second_order:
+    if program.is_mixed_integer and program.cones.beyond_second_order:
         found = [_OUTER]
-    elif form.is_mixed_integer:
-        found = [cp.HIGHS, cp.SCIP] if form.is_linear else [cp.SCIP, _OUTER]
-    elif not form.is_linear or settings.options:
+    elif program.is_mixed_integer:
+        found = [cp.HIGHS, cp.SCIP] if program.is_linear else [cp.SCIP, _OUTER]
+    elif not program.is_linear or settings.options:
         found = [cp.CLARABEL]
-    elif settings.prefer in ("simplex", "ipm") or (settings.prefer is None and _is_dense(form)):
+    elif settings.prefer in ("simplex", "ipm") or (settings.prefer is None and _is_dense(program)):
         found = [cp.HIGHS, cp.CLARABEL]
     else:
         found = [cp.CLARABEL, cp.HIGHS]
     return found[:1] if settings.options else found  # options are in one solver's words
 
 
-def _is_dense(form: Form) -> bool:
+def _is_dense(program: ConeProgram) -> bool:
     """On a dense LP, the simplex method is many times faster than an interior-point one."""
-    if (width := len(form.c)) < _LARGE:
+    if (width := len(program.c)) < _LARGE:
         return False
-    counts = np.bincount(form.A.indices)
+    counts = np.bincount(program.A.indices)
     counts = counts[counts > 2]  # without bounds and magnitudes
     return len(counts) >= _LARGE and 4 * counts.sum() >= width * len(counts)
 
 
-def run(form: Form, solver: Any, settings: Settings) -> Answer:
-    """One call to a solver. It raises `cp.SolverError` if that is missing or takes no such form."""
+def run(program: ConeProgram, solver: Any, settings: Settings) -> Answer:
+    """One call to a solver. It raises `cp.SolverError` if that is missing or cannot take it."""
     if settings.expired:
         return Answer(cp.USER_LIMIT)
-    if solver == cp.CLARABEL and not form.is_mixed_integer:
-        return run_clarabel(form, settings)
-    if solver == cp.HIGHS and form.is_linear and "write_model_file" not in settings.options:
-        return run_highs(form, settings)
-    if solver == cp.SCIP and not form.cones.beyond_second_order:
-        return _with_multipliers(form, run_scip(form, settings), settings)
+    if solver == cp.CLARABEL and not program.is_mixed_integer:
+        return run_clarabel(program, settings)
+    if solver == cp.HIGHS and program.is_linear and "write_model_file" not in settings.options:
+        return run_highs(program, settings)
+    if solver == cp.SCIP and not program.cones.beyond_second_order:
+        return _with_multipliers(program, run_scip(program, settings), settings)
     if solver == _OUTER:
-        return run_outer(form, settings)
-    return run_named(form, solver, settings)
+        return run_outer(program, settings)
+    return run_named(program, solver, settings)
 
 
-def _with_multipliers(form: Form, answer: Answer, settings: Settings) -> Answer:
+def _with_multipliers(program: ConeProgram, answer: Answer, settings: Settings) -> Answer:
     """Those that SCIP gives for an LP are incomplete. Any optimum's will do, so HiGHS's serve."""
-    if answer.status != cp.OPTIMAL or form.is_mixed_integer or not form.is_linear:
+    if answer.status != cp.OPTIMAL or program.is_mixed_integer or not program.is_linear:
         return answer
-    return replace(answer, z=run_highs(form, replace(settings, options={}, verbose=False)).z)
+    return replace(answer, z=run_highs(program, replace(settings, options={}, verbose=False)).z)

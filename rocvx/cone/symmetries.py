@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.cone.form import Form
+from rocvx.cone.program import ConeProgram
 
 
 class Symmetries:
@@ -24,17 +24,17 @@ class Symmetries:
         None where every row is linear, and so has a factor of its own.
     """
 
-    def __init__(self, form: Form) -> None:
-        self.A, self.b, self.freedom, self._size = form.A, form.b, None, len(form.b)
-        cones, self._sides = form.cones, None
+    def __init__(self, program: ConeProgram) -> None:
+        self.A, self.b, self.freedom, self._size = program.A, program.b, None, len(program.b)
+        cones, self._sides = program.cones, None
         if not len(cones.sizes):
             return
         kinds = np.cumsum([len(cones.second_order), len(cones.semidefinite), cones.exponential])
         second, semidefinite, self._exponential, power = np.split(cones.starts, kinds)
-        rotated = _rotated(form, second[np.array(cones.second_order, int) > 2])
+        rotated = _rotated(program, second[np.array(cones.second_order, int) > 2])
         if len(rotated):
             self._sides = _sum_and_difference(rotated, self._size)
-            self.A, self.b = sp.csc_array(self._sides @ form.A), self._sides @ form.b
+            self.A, self.b = sp.csc_array(self._sides @ program.A), self._sides @ program.b
         cone = np.repeat(cones.linear + np.arange(len(cones.sizes)), cones.sizes)
         parts = [
             self._columns(np.arange(self._size), np.append(np.arange(cones.linear), cone), 1.0),
@@ -65,7 +65,7 @@ class Symmetries:
         )
 
     def transform(self, logs: np.ndarray) -> np.ndarray | list[sp.csr_array]:
-        """The factors 2 ** `logs` as a map of the form's own rows: a vector, if it is diagonal.
+        """The factors 2 ** `logs` as a map of the program's own rows: a vector, if it is diagonal.
 
         Otherwise it is some matrices to apply in turn. Their product would round small factors off.
         """
@@ -82,14 +82,14 @@ class Symmetries:
         return [sides, matrix, sp.diags_array(1 / (sides @ sides).diagonal()) @ sides]
 
 
-def _rotated(form: Form, starts: np.ndarray) -> np.ndarray:
+def _rotated(program: ConeProgram, starts: np.ndarray) -> np.ndarray:
     """The second-order cones whose first two rows are a sum and a difference."""
     if not len(starts):
         return starts
-    rows = sp.csr_array(form.A)
+    rows = sp.csr_array(program.A)
     first, second = rows[starts], rows[starts + 1]
     differ = abs(abs(first) - abs(second)).sum(axis=1)
-    return starts[(differ == 0) & (np.abs(form.b[starts]) == np.abs(form.b[starts + 1]))]
+    return starts[(differ == 0) & (np.abs(program.b[starts]) == np.abs(program.b[starts + 1]))]
 
 
 def _sum_and_difference(starts: np.ndarray, size: int) -> sp.csr_array:

@@ -16,8 +16,8 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Source
 from rocvx.cone.compiled import Compiled
-from rocvx.cone.form import Answer, Form
 from rocvx.cone.outcome import Outcome
+from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parser.symbols import Symbols
@@ -113,10 +113,10 @@ class Master:
                 duals |= group.duals(own, owner)
         return duals
 
-    def compile(self, later: Sequence[Rows], settings: Settings) -> Form:
+    def compile(self, later: Sequence[Rows], settings: Settings) -> ConeProgram:
         """The cone program at the Parameters' values, with a column for each key of `later`.
 
-        It is kept as `form`, and the methods below speak of it.
+        It is kept as `cone_program`, and the methods below speak of it.
         """
         sources = self.program.sources
         used = np.zeros(sources.end, dtype=bool)
@@ -133,18 +133,18 @@ class Master:
             else:
                 variables[source] = cp.Variable(source.expression.size)
                 self._links.append(_link(variables[source], source))
-        self.form = self._compiled.form(settings)
+        self.cone_program = self._compiled.program(settings)
         for source, variable in variables.items():
             where = self._compiled.columns[variable.id]
             self._column[_keys(source)] = np.arange(where.start, where.stop)
-        return self.form
+        return self.cone_program
 
     def inequalities(self, rows: Rows) -> tuple[sp.csr_array, np.ndarray]:
         """A and b, for which `rows` is A x − b."""
         column = self._column[rows.key]
         varying = column >= 0
         pointers = np.append(0, np.cumsum(np.bincount(rows.row[varying], minlength=rows.size)))
-        shape = rows.size, len(self.form.c)
+        shape = rows.size, len(self.cone_program.c)
         A = sp.csr_array((rows.weight[varying], column[varying], pointers), shape)
         return A, -rows.terms(~varying).evaluate(self._constant)
 
@@ -157,7 +157,7 @@ class Master:
         return np.where(self._column >= 0, of_columns[self._column], 0.0)
 
     def store(self, answer: Answer) -> Outcome:
-        """Leave an answer to `form` in the variables."""
+        """Leave an answer to `cone_program` in the variables."""
         outcome = self._compiled.store(answer)
         return replace(outcome, duals=self._duals())
 

@@ -8,7 +8,7 @@ import pytest
 
 import rocvx as rx
 from rocvx.cone import attempts
-from rocvx.cone.form import Answer
+from rocvx.cone.program import Answer
 
 POINT = np.array([1.0, -2.0, 0.5])
 CURVES = {
@@ -200,21 +200,23 @@ def test_variables_keep_their_attributes():
 
 
 def lying(monkeypatch, lie):
-    """The first call to a solver gives `lie(form)`."""
+    """The first call to a solver gives `lie(program)`."""
     honest, calls = attempts.run, itertools.count()
     monkeypatch.setattr(
-        attempts, "run", lambda form, *rest: honest(form, *rest) if next(calls) else lie(form)
+        attempts,
+        "run",
+        lambda program, *rest: honest(program, *rest) if next(calls) else lie(program),
     )
 
 
 @pytest.mark.parametrize(
     "lie",
     [
-        lambda form: Answer("infeasible"),
-        lambda form: Answer("unbounded"),
-        lambda form: Answer("solver_error"),
-        lambda form: Answer("optimal", np.full(len(form.c), 50.0), np.zeros(len(form.b))),
-        lambda form: Answer("optimal", np.zeros(len(form.c)), np.zeros(len(form.b))),
+        lambda program: Answer("infeasible"),
+        lambda program: Answer("unbounded"),
+        lambda program: Answer("solver_error"),
+        lambda program: Answer("optimal", np.full(len(program.c), 50.0), np.zeros(len(program.b))),
+        lambda program: Answer("optimal", np.zeros(len(program.c)), np.zeros(len(program.b))),
     ],
     ids=["infeasible", "unbounded", "failure", "broken point", "feasible point"],
 )

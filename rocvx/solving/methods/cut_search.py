@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.rows import Rows
-from rocvx.cone.attempts import solve_form
-from rocvx.cone.form import Answer
+from rocvx.cone.attempts import solve_program
 from rocvx.cone.live import Live
 from rocvx.cone.outcome import Outcome
+from rocvx.cone.program import Answer
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
 from rocvx.solving.master import Master
@@ -49,7 +49,7 @@ class CutSearch:
             else:
                 self._pools.append(Pool(group, expansion, expansion.outer))
         master.compile([t for pool in self._pools for t in pool.terms], settings)
-        self._is_integer = self._master.form.is_mixed_integer
+        self._is_integer = self._master.cone_program.is_mixed_integer
         # With integers a slack row can still decide the optimum, and each round is dear: keep all.
         variables = sum(variable.size for variable in model.variables)
         self._batch = 2**62 if self._is_integer else 50 + 3 * variables
@@ -60,8 +60,8 @@ class CutSearch:
 
     def _load(self, settings: Settings) -> None:
         cuts = Rows.stack([pool.cuts for pool in self._pools])
-        form = self._master.form.with_inequalities(*self._master.inequalities(cuts))
-        self._live = Live(form, settings)
+        program = self._master.cone_program.with_inequalities(*self._master.inequalities(cuts))
+        self._live = Live(program, settings)
         self._units = self._master.units(self._live.units)
         self._pool_of = np.repeat(np.arange(len(self._pools)), [p.cuts.size for p in self._pools])
 
@@ -82,7 +82,7 @@ class CutSearch:
                 bound = bounds.pop(0)
                 continue
             if bound is None:
-                self._bound = self._master.form.objective(answer.point)
+                self._bound = self._master.cone_program.objective(answer.point)
             violations = self._judge(answer)
             if not any(each.broken.any() for each in violations):
                 if bound is None and self._live.confirm(settings):
@@ -99,8 +99,8 @@ class CutSearch:
             cuts = Rows.stack([pool.cuts for pool in self._pools])
             A, b = self._master.inequalities(cuts)
             b -= np.concatenate([m[p.piece] for p, m in zip(self._pools, margins, strict=True)])
-            form = self._master.form.with_inequalities(A, b)
-            answer = solve_form(form, settings.within(settings.remaining / 3))
+            program = self._master.cone_program.with_inequalities(A, b)
+            answer = solve_program(program, settings.within(settings.remaining / 3))
             if answer.x is None:
                 margins = [margin / 2 for margin in margins]
                 continue
@@ -114,13 +114,13 @@ class CutSearch:
         units = np.where(self._live.units > 0, self._live.units, 1.0)
         each = sp.diags_array(1 / units, format="csr")
         box = sp.vstack([each, -each], format="csr"), np.full(2 * len(units), bound)
-        return solve_form(self._live.form.with_inequalities(*box), settings)
+        return solve_program(self._live.program.with_inequalities(*box), settings)
 
     def _judge(self, answer: Answer) -> list[Violation]:
         """Each pool's violation. The point is kept if it is safe and the best so far."""
         values = self._master.values(answer.point)
         violations = [pool.violation(values, self._units) for pool in self._pools]
-        value, is_safe = self._master.form.objective(answer.point), True
+        value, is_safe = self._master.cone_program.objective(answer.point), True
         for pool, each in zip(self._pools, violations, strict=True):
             if pool.group.is_objective:
                 value += each.excess.max()
@@ -163,7 +163,7 @@ class CutSearch:
         """A row's dual is the sum of those of its cuts."""
         if answer.z is None:
             return self._store(answer)
-        at = self._master.form.cones.linear
+        at = self._master.cone_program.cones.linear
         cuts = slice(at, at + len(self._pool_of))
         outcome = self._store(replace(answer, z=np.delete(answer.z, cuts)))
         duals = dict(outcome.duals)

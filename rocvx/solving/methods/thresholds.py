@@ -20,9 +20,9 @@ from rocvx._cvxpy import Snapshot
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Source, Sources
-from rocvx.cone.form import Answer
 from rocvx.cone.live import Live
 from rocvx.cone.outcome import Outcome
+from rocvx.cone.program import Answer
 from rocvx.cone.settings import INTEGER_GAP, Settings
 from rocvx.counterpart.expansion import Expansion, Linear
 from rocvx.counterpart.model import Model
@@ -231,7 +231,7 @@ def solve_by_thresholds(model: Model, options: Settings, insist: bool = True) ->
     row, harms = rows[0], rows[0].harms()
     master, nominal = _master(row, None)
     master.compile([nominal, harms.cases], settings)
-    if not master.form.is_linear or np.isinf(nominal.weight).any():
+    if not master.cone_program.is_linear or np.isinf(nominal.weight).any():
         return None
     try:
         tree = _Tree(master, row, nominal, harms, settings)
@@ -240,7 +240,7 @@ def solve_by_thresholds(model: Model, options: Settings, insist: bool = True) ->
             return master.store(Answer(cp.INFEASIBLE))
         fractions = tree.fractions(point)
         if not fractions and settings.solver in (None, cp.HIGHS):
-            x = np.where(master.form.integer, np.round(point.point) + 0.0, point.point)
+            x = np.where(master.cone_program.integer, np.round(point.point) + 0.0, point.point)
             outcome = master.store(replace(point, x=x, z=None))
             return replace(outcome, value=_true_value(model, outcome))
         price = (leaf.bound - tree.nominal_bound) / (abs(leaf.bound) or 1.0)
@@ -252,7 +252,7 @@ def solve_by_thresholds(model: Model, options: Settings, insist: bool = True) ->
 
 
 def _price_needed(fractions: int, point: Answer, master: Master) -> float:
-    used = np.count_nonzero(np.abs(point.point[master.form.integer]) > _WHOLE)
+    used = np.count_nonzero(np.abs(point.point[master.cone_program.integer]) > _WHOLE)
     return _LOW_PRICE if fractions <= max(2, _FEW_FRACTIONS * used) else _HIGH_PRICE
 
 
@@ -317,7 +317,7 @@ class _Tree:
     ) -> None:
         self._master, self._row, self._nominal, self._harms = master, row, nominal, harms
         settings = _for_bounds(settings)
-        self._live = Live(master.form.without_integers(), settings)
+        self._live = Live(master.cone_program.without_integers(), settings)
         self._points: dict[Node, Answer] = {}
         self.nominal_bound = self._bound(Rows.zeros(1), settings)[0]
         self._heap = [self._node(0, len(harms.thresholds), -np.inf, settings)]
@@ -347,7 +347,7 @@ class _Tree:
 
     def fractions(self, point: Answer) -> int:
         """How many integers are not whole."""
-        x = point.point[self._master.form.integer]
+        x = point.point[self._master.cone_program.integer]
         return int(np.count_nonzero(np.abs(x - np.round(x)) > _WHOLE))
 
     def _children(self, node: Node, settings: Settings) -> list[Node]:
@@ -366,8 +366,8 @@ class _Tree:
         return node
 
     def _bound(self, harm: Rows, settings: Settings) -> tuple[float, Answer]:
-        live, form = self._live, self._master.form
-        c, offset = form.c, form.offset
+        live, program = self._live, self._master.cone_program
+        c, offset = program.c, program.offset
         if self._row.is_objective:
             A, b = self._master.inequalities(harm)
             live.replace_costs(c := c + A.toarray()[0], offset := offset - b[0])

@@ -9,9 +9,9 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.cone.form import Cones, Form
 from rocvx.cone.highs import load
 from rocvx.cone.outcome import SolveError
+from rocvx.cone.program import ConeProgram, Cones
 from rocvx.cone.scaling import fit_scaling
 from rocvx.cone.settings import ROW_TOLERANCE
 from rocvx.cone.threads import run_small
@@ -60,7 +60,9 @@ class LinearStage:
         W.eliminate_zeros()
         sizes = np.abs(constants) + abs(H) @ (np.abs(center) + self.widths)
         cones = Cones(nonneg=len(h) - 1)
-        form = Form(W[[0]].toarray()[0], sp.csc_array(W[1:]), sizes[1:], cones, integer, boolean)
+        form = ConeProgram(
+            W[[0]].toarray()[0], sp.csc_array(W[1:]), sizes[1:], cones, integer, boolean
+        )
         scaling = fit_scaling(form)
         assert scaling.columns is not None and isinstance(scaling.rows, np.ndarray)
         self.units, self.cost_unit = scaling.columns, 1 / scaling.cost

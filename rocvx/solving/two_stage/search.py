@@ -122,7 +122,7 @@ class Search:
         compiled = Compiled(cp.Problem(cp.Maximize(value), [*constraints, balance == 0]))
         options = {"mip_abs_gap": _GAP, "mip_rel_gap": 0.5}
         own_settings = Settings(options=options, deadline=settings.deadline, strict=True)
-        outcome = compiled.store(run_highs(compiled.form(own_settings), own_settings))
+        outcome = compiled.store(run_highs(compiled.program(own_settings), own_settings))
         if outcome.hit_limit:
             raise OutOfTime
         if outcome.optimal:

@@ -7,7 +7,7 @@ import pytest
 import rocvx as rx
 from benchmarks.cases import model
 from rocvx.cone import live
-from rocvx.cone.form import Answer
+from rocvx.cone.program import Answer
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
 from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts, try_cuts
@@ -58,7 +58,7 @@ def test_integers_have_the_counterparts_optimum(seed):
 def test_an_lp_is_passed_to_highs_once_and_never_solved_cold(monkeypatch):
     made, original = [], live.HighsModel
     monkeypatch.setattr(live, "HighsModel", lambda form: made.append(form) or original(form))
-    monkeypatch.setattr(live, "solve_form", None)
+    monkeypatch.setattr(live, "solve_program", None)
     assert by_cuts(random_lp(0)).optimal and len(made) == 1
 
 

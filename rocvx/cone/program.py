@@ -48,7 +48,7 @@ class Cones:
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
+class ConeProgram:
     """Minimize ½xᵀPx + cᵀx + offset, with b − Ax in `cones`.
 
     `integer` marks the whole entries of x, and `boolean` those of them that are 0 or 1. Every
@@ -86,7 +86,7 @@ class Form:
         """Without the offset."""
         return float(self.c @ x + (0.0 if self.P is None else x @ (self.P @ x) / 2))
 
-    def settled(self) -> Form:
+    def settled(self) -> ConeProgram:
         """The same, with each row that no x can change written as 0 ≤ 1, 0 = 0 or 0 ≤ −1.
 
         A solver could not tell rounding in such a row from a small unit.
@@ -102,13 +102,13 @@ class Form:
         b = np.where(fixed, np.where(holds, 1.0 - equal, -1.0), self.b)
         return replace(self, A=with_entries(A, A.data * ~fixed[A.indices]), b=b)
 
-    def with_equalities(self, A: sp.sparray, b: np.ndarray) -> Form:
+    def with_equalities(self, A: sp.sparray, b: np.ndarray) -> ConeProgram:
         """The same, with the rows Ax = b put first."""
         cones = replace(self.cones, zero=self.cones.zero + len(b))
         stacked = sp.csc_array(sp.vstack([A, self.A]))
         return replace(self, A=stacked, b=np.append(b, self.b), cones=cones)
 
-    def with_inequalities(self, A: sp.sparray, b: np.ndarray) -> Form:
+    def with_inequalities(self, A: sp.sparray, b: np.ndarray) -> ConeProgram:
         """The same, with the rows Ax <= b after its own linear rows."""
         if not len(b):
             return self
@@ -118,7 +118,7 @@ class Form:
         cones = replace(self.cones, nonneg=self.cones.nonneg + len(b))
         return replace(self, A=matrix, b=np.insert(self.b, at, b), cones=cones).settled()
 
-    def without_integers(self) -> Form:
+    def without_integers(self) -> ConeProgram:
         """The continuous relaxation."""
         picked = sp.eye_array(len(self.c), format="csr")[np.flatnonzero(self.boolean)]
         limits = np.repeat([1.0, 0.0], picked.shape[0])
@@ -126,7 +126,7 @@ class Form:
         relaxed = replace(self, integer=none, boolean=none)
         return relaxed.with_inequalities(sp.vstack([picked, -picked], format="csr"), limits)
 
-    def at_integers(self, x: np.ndarray) -> Form:
+    def at_integers(self, x: np.ndarray) -> ConeProgram:
         """The program in the continuous entries, with the integers fixed as in `x`."""
         free, whole = np.flatnonzero(~self.integer), x * self.integer
         b = self.b - self.A @ whole
@@ -134,12 +134,12 @@ class Form:
         c, P, none = self.c, self.P, np.zeros(len(free), dtype=bool)
         if P is not None:
             c, P = c + P @ whole, sp.csc_array(P[:, free][free])
-        return Form(c[free], self.A[:, free], b, self.cones, none, none, P).settled()
+        return ConeProgram(c[free], self.A[:, free], b, self.cones, none, none, P).settled()
 
 
 @dataclass(frozen=True)
 class Answer:
-    """What a solver said of a `Form`.
+    """What a solver said of a `ConeProgram`.
 
     Attributes
     ----------
