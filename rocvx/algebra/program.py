@@ -118,6 +118,13 @@ class Program:
             self.nonpositive(-rows - bound)
         return bound
 
+    def named(self, rows: Rows) -> Rows:
+        """New variables that equal `rows`, to stand for them wherever they are used."""
+        z, is_new = self._shared(b"named", rows, rows.size)
+        if is_new:
+            self.zero(z - rows)
+        return z
+
     def recurrence(self, links: sp.csr_array, steps: Rows) -> Rows:
         """New variables z = links @ z + steps. The links must form no circle."""
         self.has_recurrences = True
