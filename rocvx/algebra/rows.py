@@ -55,12 +55,21 @@ def look_up(codes: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return place, codes[place] == wanted
 
 
+def _cancelled(key: np.ndarray, sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Sums of weights, with 0 where only rounding keeps one from that. Constants stay as they are.
+
+    A rule's slope cancels wherever its input is at the centre. If rounding were left of it, a
+    solver would scale that up, and use it as a free decision.
+    """
+    return np.where((np.abs(sums) < ROUNDING * sizes) & (key != 0), 0.0, sums)
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """Entry `row[e]` of the vector holds `weight[e]` times whatever `key[e]` names.
 
     Key 0 is the number 1. Terms are sorted by row and key, with no repeats and no zero weights.
-    Memory is in proportion to the terms, whatever the size.
+    Terms that cancel up to rounding are dropped. Memory is in proportion to the terms.
     """
 
     size: int
@@ -82,7 +91,8 @@ class Rows:
             first = run_starts(row, key)
             if not first.all():
                 starts = np.flatnonzero(first)
-                row, key, weight = row[starts], key[starts], np.add.reduceat(weight, starts)
+                row, key, sizes = row[starts], key[starts], np.add.reduceat(np.abs(weight), starts)
+                weight = _cancelled(key, np.add.reduceat(weight, starts), sizes)
         return Rows(size, row, key, weight)._pruned()
 
     @staticmethod
@@ -121,12 +131,17 @@ class Rows:
             return first
         if all(np.array_equal(p.key, first.key) and np.array_equal(p.row, first.row) for p in rest):
             weight = sum((p.weight for p in rest), first.weight)
+            sizes = sum((np.abs(p.weight) for p in rest), np.abs(first.weight))
+            weight = _cancelled(first.key, weight, sizes)
             return Rows(first.size, first.row, first.key, weight)._pruned()
         if len(rest) <= 2 and sum(len(p.row) for p in parts) > max(_MANY_TERMS, first.size):
             # SciPy merges sorted rows in one pass, where sorting them anew takes several.
             merged = sum((part._matrix() for part in rest), first._matrix())
-            row = np.repeat(np.arange(first.size), np.diff(merged.indptr))
-            return Rows(first.size, row, merged.indices.astype(np.int64, copy=False), merged.data)
+            rounding = ROUNDING * sum(part._largest for part in (first, *rest))
+            if merged.nnz == sum(len(p.row) for p in parts) or (abs(merged.data) > rounding).all():
+                row = np.repeat(np.arange(first.size), np.diff(merged.indptr))
+                key = merged.indices.astype(np.int64, copy=False)
+                return Rows(first.size, row, key, merged.data)
         return Rows.build(
             first.size,
             np.concatenate([p.row for p in parts]),
@@ -134,18 +149,7 @@ class Rows:
             np.concatenate([p.weight for p in parts]),
         )
 
-    @staticmethod
-    def net(parts: Sequence[Rows]) -> Rows:
-        """`total`, without the terms that cancel up to rounding. Constants are kept as they are."""
-        total, parts = Rows.total(parts), [part for part in parts if len(part.row)]
-        # A term that rounding left is far below the largest of some part.
-        if len(parts) < 2 or not total._has_below(ROUNDING * sum(p._largest for p in parts)):
-            return total
-        span, sizes = max(int(part.key.max()) for part in parts) + 1, np.zeros(len(total.row))
-        for part in parts:
-            place, present = look_up(part.row * span + part.key, total.row * span + total.key)
-            sizes += np.where(present, np.abs(part.weight[place]), 0.0)
-        return total.terms((np.abs(total.weight) > ROUNDING * sizes) | (total.key == 0))
+    net = total
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -264,9 +268,6 @@ class Rows:
     @property
     def _largest(self) -> float:
         return max(self.weight.max(), -self.weight.min())
-
-    def _has_below(self, size: float) -> bool:
-        return bool(np.abs(self.weight).min(initial=np.inf) <= size)
 
     def _matrix(self) -> sp.csr_array:
         pointers = np.searchsorted(self.row, np.arange(self.size + 1))

@@ -43,7 +43,7 @@ def carry(
 
 def add_up(program: Program, parts: list[Rows]) -> Rows:
     """The sum of the parts of robust rows. Beside carried coefficients, it is carried too."""
-    total = Rows.net(parts)  # a rule's slopes cancel at the centre, and rounding would stay
+    total = Rows.total(parts)
     if not program.has_recurrences:
         return total
     given = (total.key < program.given_keys) & (total.key > 0)
