@@ -48,7 +48,9 @@ def along_axes(program: Program, coefficients: Coefficients, basis: sp.csr_array
         sp.csr_array((mixing.data[picked], (target[: len(entry)], entry)), (len(cells), short.size))
     )
     total = product + rest.y.collect(target[len(entry) :], len(cells))
-    return Coefficients(coefficients.size, *np.divmod(cells, width), total).entries(total.counts > 0)
+    return Coefficients(coefficients.size, *np.divmod(cells, width), total).entries(
+        total.counts > 0
+    )
 
 
 def _factors(coefficients: Coefficients) -> tuple[sp.csc_array, Coefficients, np.ndarray]:
