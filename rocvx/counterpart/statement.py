@@ -26,7 +26,7 @@ from rocvx.expressions.rules.policies import Policies
 from rocvx.expressions.scattered import Scattered
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.sets.base import UncertaintySet
-from rocvx.sets.reordered import conform
+from rocvx.sets.view import conform
 from rocvx.tables.labels import entry_names, listing
 
 _PLAIN = Inequality | NonPos | NonNeg | Equality | Zero | cp.Minimize | cp.Maximize

@@ -18,7 +18,7 @@ from rocvx.fitting.guarantees import dependence_note, probability, upper_bound
 from rocvx.inspection.failures import outcomes
 from rocvx.inspection.observations import observe
 from rocvx.inspection.risk import risk_facts, risk_table, with_realized_excess
-from rocvx.solving.record import statement_in_force, value_is_current
+from rocvx.solving.record import holds_solution, statement_in_force, value_is_current
 
 _RATES = "violation", "violation_upper", "confidence", "constraints broken", "objective missed"
 
@@ -146,8 +146,7 @@ def _promise(problem: cp.Problem, model: Model, is_solution: bool) -> float | No
     if 0 in model.certain:
         return None
     if not is_solution and problem.status in SOLVED:
-        solved, variables = problem.solution.primal_vars, model.variables
-        is_solution = all(np.array_equal(solved.get(v.id, ()), v.value) for v in variables)
+        is_solution = holds_solution(problem, model.variables)
         # An ordinary Parameter may have changed since, and CVXPY keeps no note of that.
         is_solution &= all(isinstance(p, Uncertain) for p in problem.objective.parameters())
     return float(problem.value) if is_solution else model.worst_objective()

@@ -17,12 +17,13 @@ from rocvx.sets.ambiguity.divergence import Divergence
 from rocvx.sets.ambiguity.mixture import Mixture
 from rocvx.sets.ambiguity.moments import Moments
 from rocvx.sets.ambiguity.sample import Sample, as_table
-from rocvx.sets.ambiguity.wasserstein import Moves, Wasserstein
+from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.ellipsoid import Ellipsoid
-from rocvx.sets.reordered import Reordered
+from rocvx.sets.norm_set import Moves
 from rocvx.sets.scenarios import Scenarios
+from rocvx.sets.view import reordered
 from rocvx.tables.labels import entry_names
 
 _Regions = dict[str, UncertaintySet]
@@ -49,7 +50,7 @@ def plot_ambiguity(
         if name == "support" and points is not None:
             shown = as_table(points, own.shape, labels, None)
         text = name if label is None else f"{label}: {name}"
-        plot_set(Reordered(region, order, labels), shown, dims, ax, text)
+        plot_set(reordered(region, order, labels), shown, dims, ax, text)
     if label is None:
         ax.set_title(inner._title(), parse_math=False)
     return ax
@@ -106,7 +107,7 @@ def _of_mixture(own: Mixture, chosen: np.ndarray) -> _Regions:
         event = f"event {name}, {weight:.0%}"
         if isinstance(inner, AmbiguitySet):
             for each, region in _regions(inner, order[chosen]).items():
-                regions[f"{event}: {each}"] = Reordered(region, order, ())
+                regions[f"{event}: {each}"] = reordered(region, order, ())
         else:
             regions[event] = part
     return regions

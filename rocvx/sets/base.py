@@ -7,16 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
-from rocvx.algebra.coefficients import Coefficients, Pattern
-from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.coefficients import Pattern
 from rocvx.display import call, card
 from rocvx.errors import DataError, SetError
 from rocvx.sets.arguments import numbers
-from rocvx.sets.capabilities import Scale, Shapes, Shortcuts, Variants
-from rocvx.sets.conic.shapes import Ball
+from rocvx.sets.capabilities import Points, Variants
 from rocvx.sets.sparse import Nonzeros
 from rocvx.tables import Table, read_table
 from rocvx.tables.labels import align, attach, public
@@ -24,15 +20,12 @@ from rocvx.tables.labels import align, attach, public
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["PROVIDERS", "Ball", "UncertaintySet"]
 
 PROVIDERS: dict[str, Callable[..., Any]] = {}
 """What "intersect" and "plot" do. The layers that hold them lie above, and fill this on import."""
 
-_CANCELLED = 1e-10  # of the sum of the sizes of a coefficient's terms
 
-
-class UncertaintySet(Scale, Shapes, Shortcuts, Variants):
+class UncertaintySet(Points, Variants):
     """A nonempty closed convex set of scalars, vectors or matrices. Immutable.
 
     This is the base class of every set. `a & b` is the intersection of two sets. To write a set of
@@ -48,36 +41,6 @@ class UncertaintySet(Scale, Shapes, Shortcuts, Variants):
     """
 
     _nonzeros: Nonzeros | None = None  # see `rocvx.sets.sparse`
-
-    def _bound(self, program: Program, coefficients: Coefficients) -> Rows:
-        """`_dualize`, where rows with numbers for coefficients become numbers."""
-        fixed = coefficients.is_constant
-        if self._parameters or not fixed.any():
-            return self._dualize(program, coefficients)
-        known = coefficients.only(fixed)
-        values = self._maximize(known, known.y.evaluate())[0]
-        if np.isinf(values).any():
-            program.nonpositive(program.variables(1, nonneg=True) + Rows.constant(np.ones(1)))
-            values = np.where(np.isinf(values), 0.0, values)
-        bound = Rows.constant(values).collect(np.flatnonzero(fixed), len(fixed))
-        if fixed.all():
-            return bound
-        rest = self._dualize(program, coefficients.only(~fixed))
-        return bound + rest.collect(np.flatnonzero(~fixed), len(fixed))
-
-    def _pin(self, program: Program, coefficients: Coefficients) -> Rows:
-        """Require each ξᵀy(x) to be the same all over the set, and return that value."""
-        directions = self._directions()
-        if directions is None:
-            value = program.variables(coefficients.size)
-            program.nonpositive(self._bound(program, coefficients) - value)
-            program.nonpositive(self._bound(program, -coefficients) + value)
-            return value
-        drift = _without_rounding(coefficients, directions)
-        for parameter in self._parameters:
-            drift = program.times(parameter, drift)
-        program.zero(drift)
-        return coefficients.dot(self._center)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -297,21 +260,3 @@ def widths_or_ones(own: UncertaintySet) -> np.ndarray:
     """The rough extent of each entry, or 1 where the set does not tell."""
     widths = own._widths()
     return np.ones(own._size) if widths is None else np.where(np.isfinite(widths), widths, 1.0)
-
-
-def _without_rounding(coefficients: Coefficients, directions: sp.csr_array) -> Rows:
-    """The coefficients along `directions`, less the terms that only rounding left over.
-
-    In an equality, such a term would force its variable to zero.
-    """
-    y, width = coefficients.y, directions.shape[1]
-    sizes = Rows(y.size, y.row, y.key, np.abs(y.weight))
-    whole = Coefficients(coefficients.size, coefficients.row, coefficients.col, sizes)
-    whole, net = whole.through(abs(directions)), coefficients.through(directions)
-    place = np.searchsorted(whole.row * width + whole.col, net.row * width + net.col)
-    span = int(y.key.max(initial=0)) + 1
-    at = np.searchsorted(whole.y.row * span + whole.y.key, place[net.y.row] * span + net.y.key)
-    drift = net.y.terms(np.abs(net.y.weight) > _CANCELLED * whole.y.weight[at])
-    largest = np.zeros(drift.size)
-    np.maximum.at(largest, drift.row, np.abs(drift.weight))
-    return drift.scale(1 / np.where(largest > 0, largest, 1.0))

@@ -15,10 +15,11 @@ from rocvx.errors import EmptySetError, SetError
 from rocvx.sets import arguments
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.geometry import Intervals
 from rocvx.sets.intervals import nearest_sides, over_intervals
 from rocvx.sets.norms.exposure import Exposure
 from rocvx.sets.sparse import MaybeSparse, keeps_sparse
-from rocvx.tables.labels import Labels, attach, entry_names
+from rocvx.tables.labels import entry_names
 
 _WIDE = 1e4  # times the bound that is nearer to zero, and at least this
 
@@ -121,8 +122,8 @@ class Box(MaybeSparse, UncertaintySet):
     def _directions(self) -> sp.csr_array:
         return sp.csr_array(sp.diags_array((self._upper > self._lower).astype(float)))
 
-    def _sides(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return (self._lower, self._upper) if self._has_closed_form else None
+    def _geometry(self) -> Intervals:
+        return Intervals(self._lower, self._upper)
 
     def _resets_to(self, point: np.ndarray) -> bool:
         return bool(self._contains(point[None])[0])
@@ -130,17 +131,6 @@ class Box(MaybeSparse, UncertaintySet):
     def _widths(self) -> np.ndarray:
         endless = np.isinf(self._upper - self._lower)
         return np.where(endless, np.where(self._center == 0, 1.0, np.abs(self._center)), self._half)
-
-    def _reordered(self, order: np.ndarray, labels: Labels) -> Box:
-        sides = (side[order].reshape(self._shape) for side in (self._lower, self._upper))
-        return Box(*(attach(side, labels) for side in sides))
-
-    def _broadcast(self, shape: tuple[int, ...], labels: Labels) -> UncertaintySet:
-        if self._shape:
-            return self
-        return Box(
-            *(attach(np.full(shape, side[0]), labels) for side in (self._lower, self._upper))
-        )
 
     def _details(self) -> dict[str, Any]:
         return {"lower": self.lower, "upper": self.upper}

@@ -1,6 +1,6 @@
 """What the rest of the package asks of a set, grouped by what each answer makes possible.
 
-A new set must have `Required`. Each other group has defaults that are safe, and overriding one
+A new set must have `Required`. The other methods have defaults that are safe, and overriding one
 unlocks what its docstring says. All methods work on flattened points and on many rows at once.
 """
 
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias, final
 
 import cvxpy as cp
 import numpy as np
@@ -19,23 +19,17 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized
-from rocvx.sets.conic.shapes import Ball, LinearForm, linear_form
+from rocvx.sets.conic.shapes import LinearForm, linear_form
 from rocvx.sets.conic.solvers import Unsettled
 from rocvx.sets.conic.units import normalize
 from rocvx.sets.conic.vertices import box_vertices, vertices
+from rocvx.sets.geometry import Ball, Budgeted, Geometry, Intervals, Listed, Sides
 from rocvx.tables.labels import Labels
 
-Sides = tuple[np.ndarray, np.ndarray]
 Set: TypeAlias = Any  # an UncertaintySet, which is built from the classes here
 
 
-class Budgeted(NamedTuple):
-    """The hull of the points with at most `gamma` entries at a side, and the rest at the centre."""
-
-    center: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    gamma: int
+_CANCELLED = 1e-10  # of the sum of the sizes of a coefficient's terms
 
 
 class Required(ABC):
@@ -80,27 +74,40 @@ class Required(ABC):
         return -low, high
 
 
-class Scale(Required):
-    """Makes the units of the data harmless to decision rules, and to intersections."""
+class Points(Required):
+    """What else can be asked about a set's points. A wrapper passes on each method not `final`."""
+
+    def _geometry(self) -> Geometry | None:
+        """The set as a box, a budget set, a ball or a list of points, in that order of preference.
+
+        Unlocks terms that are not linear in the uncertainty, and scenario trees.
+        """
+        return None
+
+    def _corners(self, limit: int) -> np.ndarray | None:
+        """At most `limit` members whose convex hull is the set. For any convex term."""
+        if (listed := self._vertices()) is not None:
+            return listed if len(listed) <= limit else None
+        if (sides := self._sides()) is not None:
+            return box_vertices(*sides, limit)
+        return vertices(self._normalized(), limit) if self._is_fixed_polyhedron else None
 
     def _widths(self) -> np.ndarray | None:
-        """The rough extent of each entry; 0 for one that is fixed. None counts as 1."""
+        """The rough extent of each entry, which makes units harmless. None counts as 1."""
         return None
 
     def _known_center(self) -> np.ndarray | None:
         """The centre, or where that takes a solver, the point about which the dual is written."""
         return vars(self).get("_center")
 
-
-class Shortcuts(Required):
-    """Makes counterparts smaller and searches faster. The answers stay the same."""
+    # The next methods make counterparts smaller and searches faster. The answers stay the same.
 
     def _maximize_solved(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`_maximize` for a y from a solver, whose error must not read as unboundedness."""
         return self._maximize(pattern, y)
 
     def _maximize_within(self, pattern: Pattern, y: np.ndarray, sides: Sides) -> np.ndarray | None:
-        """The maximizers over the part of the set inside a box that holds the centre."""
+        """The maximizers over the part of the set inside a box, if they have a closed form."""
         return None
 
     def _directions(self) -> sp.csr_array | None:
@@ -116,42 +123,80 @@ class Shortcuts(Required):
         z = cp.Variable(self._size)
         return ConicForm.of(z, self._describe(z))
 
+    def _bound(self, program: Program, coefficients: Coefficients) -> Rows:
+        """`_dualize`, where rows with numbers for coefficients become numbers."""
+        fixed = coefficients.is_constant
+        if self._parameters or not fixed.any():
+            return self._dualize(program, coefficients)
+        known = coefficients.only(fixed)
+        values = self._maximize(known, known.y.evaluate())[0]
+        if np.isinf(values).any():
+            program.nonpositive(program.variables(1, nonneg=True) + Rows.constant(np.ones(1)))
+            values = np.where(np.isinf(values), 0.0, values)
+        bound = Rows.constant(values).collect(np.flatnonzero(fixed), len(fixed))
+        if fixed.all():
+            return bound
+        rest = self._dualize(program, coefficients.only(~fixed))
+        return bound + rest.collect(np.flatnonzero(~fixed), len(fixed))
+
+    def _pin(self, program: Program, coefficients: Coefficients) -> Rows:
+        """Require each ξᵀy(x) to be the same all over the set, and return that value."""
+        directions = self._directions()
+        if directions is None:
+            value = program.variables(coefficients.size)
+            program.nonpositive(self._bound(program, coefficients) - value)
+            program.nonpositive(self._bound(program, -coefficients) + value)
+            return value
+        drift = _without_rounding(coefficients, directions)
+        for parameter in self._parameters:
+            drift = program.times(parameter, drift)
+        program.zero(drift)
+        return coefficients.dot(self._center)
+
+    # The rest follows from the methods above.
+
     def _normalized(self) -> Normalized:
-        """`_conic_form`, in coordinates of the set's own size."""
+        """`_conic_form`, in coordinates of the set's own size. A set may keep it."""
         if (found := normalize(self._conic_form())) is None:
             raise Unsettled
         return found
 
-
-class Shapes(Shortcuts):
-    """Unlocks terms that are not linear in the uncertainty, and exact recourse."""
-
+    @final
     def _sides(self) -> Sides | None:
         """The lower and upper corner, if the set is a bounded box. For sums that separate."""
-        if self._size > 1 or self._parameters:
-            return None
-        return sides if np.isfinite(sides := self._extent()).all() else None
+        found = self._geometry()
+        if not isinstance(found, Intervals):
+            if self._size > 1 or self._parameters:
+                return None
+            found = Intervals(*self._extent())
+        return found if all(np.isfinite(side).all() for side in found) else None
 
+    @final
     def _budget(self) -> Budgeted | None:
         """The set as a budget set with a whole Γ, if it is one. Also for sums that separate."""
-        return None
+        found = self._geometry()
+        if isinstance(found, Intervals) and np.isfinite(found).all():
+            return Budgeted(self._center, *found, max(1, int((found.upper > found.lower).sum())))
+        return found if isinstance(found, Budgeted) else None
 
+    @final
     def _ball(self) -> Ball | None:
-        """The set as an ellipsoid, if it is one. For quadratics and lengths."""
-        return None
+        """The set as an ellipsoid, if it is one, as an interval is. For quadratics and lengths."""
+        found = self._geometry()
+        if isinstance(found, Intervals) and np.isfinite(found).all():
+            half = (found.upper - found.lower) / 2
+            is_interval = np.count_nonzero(half) <= 1
+            return (
+                Ball(found.lower + half, sp.csr_array(half[:, None]), 1.0) if is_interval else None
+            )
+        return found if isinstance(found, Ball) else None
 
+    @final
     def _vertices(self) -> np.ndarray | None:
         """Points whose convex hull is the set, if the user listed them. For scenario trees."""
-        return None
+        return found.points if isinstance(found := self._geometry(), Listed) else None
 
-    def _corners(self, limit: int) -> np.ndarray | None:
-        """At most `limit` members whose convex hull is the set. For any convex term."""
-        if (listed := self._vertices()) is not None:
-            return listed if len(listed) <= limit else None
-        if (sides := self._sides()) is not None:
-            return box_vertices(*sides, limit)
-        return vertices(self._normalized(), limit) if self._is_fixed_polyhedron else None
-
+    @final
     def _linear_form(self) -> LinearForm | None:
         """The set as linear constraints, if it is polyhedral. For searches by integer programs."""
         return linear_form(self._normalized()) if self._is_fixed_polyhedron else None
@@ -172,14 +217,6 @@ class Variants(Required):
         """The set under another norm or radius, if it has them."""
         return None
 
-    def _broadcast(self, shape: tuple[int, ...], labels: Labels) -> Set:
-        """The set stretched to a larger shape, if that has a meaning."""
-        return self
-
-    def _reordered(self, order: np.ndarray, labels: Labels) -> Set | None:
-        """A set of the same class whose entry i is entry `order[i]`, if that is worth having."""
-        return None
-
     def _refittable(self) -> Set:
         """The part that new data replaces."""
         return self
@@ -191,3 +228,21 @@ class Variants(Required):
     def _kept_bounds(self) -> list[np.ndarray]:
         """The sides of the boxes that refitting keeps."""
         return []
+
+
+def _without_rounding(coefficients: Coefficients, directions: sp.csr_array) -> Rows:
+    """The coefficients along `directions`, less the terms that only rounding left over.
+
+    In an equality, such a term would force its variable to zero.
+    """
+    y, width = coefficients.y, directions.shape[1]
+    sizes = Rows(y.size, y.row, y.key, np.abs(y.weight))
+    whole = Coefficients(coefficients.size, coefficients.row, coefficients.col, sizes)
+    whole, net = whole.through(abs(directions)), coefficients.through(directions)
+    place = np.searchsorted(whole.row * width + whole.col, net.row * width + net.col)
+    span = int(y.key.max(initial=0)) + 1
+    at = np.searchsorted(whole.y.row * span + whole.y.key, place[net.y.row] * span + net.y.key)
+    drift = net.y.terms(np.abs(net.y.weight) > _CANCELLED * whole.y.weight[at])
+    largest = np.zeros(drift.size)
+    np.maximum.at(largest, drift.row, np.abs(drift.weight))
+    return drift.scale(1 / np.where(largest > 0, largest, 1.0))

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from rocvx.algebra.spectral import Subspaces, subspaces
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.solvers import Unsettled, solver_for
+from rocvx.sets.geometry import EntryMap
 from rocvx.sets.norms.base import Norm
 
 _CHUNK_CELLS = 200_000
@@ -59,6 +60,17 @@ class Coordinates:
     def spaces(self) -> Subspaces | None:
         """What stands in for an inverse, where the basis has none."""
         return subspaces(self.basis) if self.basis is not None and self.inverse is None else None
+
+    def mapped(self, by: EntryMap) -> Coordinates:
+        center, factor = by.image(self.center), by.factor
+        if self.basis is None:
+            return Coordinates(center, by.lengths(self.up), by.lengths(self.down))
+        inverse = None
+        if self.inverse is not None and factor.all():
+            inverse = self.inverse[:, by.order] / factor
+        return Coordinates(
+            center, self.up, self.down, factor[:, None] * self.basis[by.order], inverse
+        )
 
     def rounding(self) -> float:
         """How much rounding of a point near the centre can add to its gauge."""

@@ -7,22 +7,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError, UnsupportedError
-from rocvx.sets.base import PROVIDERS, Ball, UncertaintySet
+from rocvx.sets.base import PROVIDERS, UncertaintySet
 from rocvx.sets.box import Box
-from rocvx.sets.capabilities import Budgeted, Sides
 from rocvx.sets.conic.base import ConicSet, nonempty
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized
+from rocvx.sets.geometry import Intervals
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.parts import APART, Parts
-from rocvx.sets.reordered import conform
-from rocvx.tables.labels import attach
+from rocvx.sets.view import StandIn, box_of, conform
 
 _DENSE_CELLS = 10_000_000
 
@@ -38,32 +36,40 @@ def intersect(*sets: UncertaintySet) -> UncertaintySet:
     if len(sides) < len(parts):
         return Intersection(parts)
     lower, upper = np.max([s[0] for s in sides], axis=0), np.min([s[1] for s in sides], axis=0)
-    return Box(attach(lower.reshape(shape), labels), attach(upper.reshape(shape), labels))
+    return box_of(lower, upper, shape, labels)
 
 
 PROVIDERS["intersect"] = intersect
 
 
-class Intersection(ConicSet):
-    """The points that lie in every part. `Parts` says how the parts share the work."""
+class Intersection(StandIn):
+    """The points that lie in every part. Where one part lies within the others, it is that part."""
+
+    _has_closed_form = False
 
     def __init__(self, parts: list[UncertaintySet]) -> None:
         self._parts, self._shape = parts, parts[0].shape
-        self._compiled: tuple[list[Any], Normalized] | None = None
         self._labels = next((part._labels for part in parts if part._labels), ())
         self._is_polyhedral = all(part._is_polyhedral for part in parts)
         self._parameters = tuple(p for part in parts for p in part._parameters)
         self._captured = tuple(v for part in parts for v in part._captured)
         self._shared_center = _shared_center(parts)
-        if self._shared_center is not None:
-            self._center = self._shared_center
-        elif self._parameters:
+        if self._shared_center is None and self._parameters:
             raise SetError(
                 "The intersection is empty at radius 0, so its radius cannot be a cp.Parameter. "
                 "Give a number, or move the centre into the other sets."
             )
-        else:
+        if self._shared_center is None:
             self._normalized()  # raises if the parts do not meet
+
+    @cached_property
+    def _values(self) -> UncertaintySet:  # type: ignore[override]
+        split = Parts.of(self._parts)
+        return split.sole or _Cut(self, split)
+
+    @property
+    def _center(self) -> np.ndarray:  # type: ignore[override]
+        return self._values._center if self._shared_center is None else self._shared_center
 
     @property
     def given(self) -> Callable[[Any], UncertaintySet]:
@@ -71,89 +77,8 @@ class Intersection(ConicSet):
         given = self._parts[self._main or 0].given  # type: ignore[attr-defined]
         return lambda row: self._refitted(given(row))
 
-    @cached_property
-    def _split(self) -> Parts:
-        return Parts.of(self._parts)
-
-    def _conic_form(self) -> ConicForm:
-        return self._split.conic_form()
-
-    def _normalized(self) -> Normalized:
-        radii, compiled = [parameter.value for parameter in self._parameters], self._compiled
-        if compiled is None or compiled[0] != radii:
-            self._compiled = compiled = radii, nonempty(self._conic_form(), APART)
-        return compiled[1]
-
-    def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        split = self._split
-        if split.sole:
-            return split.sole._maximize(pattern, y)
-        if not split.closed:
-            return super()._maximize(pattern, y)
-        if (points := split.maximize_within_bounds(pattern, y)) is not None:
-            return pattern.sum(points * y), points
-        values, points = np.full(pattern.size, np.nan), np.zeros(len(y))
-        if pattern.size * self._size <= _DENSE_CELLS:
-            # One part's maximizer needs no solver if the other parts hold it too.
-            full = Pattern.full(pattern.size, self._size)
-            dense = pattern.matrix(y, self._size).toarray().ravel()
-            for part in (part for part in split.closed if part._has_closed_form):
-                value, point = part._maximize(full, dense)
-                point = point.reshape(pattern.size, -1)
-                rows = np.isnan(values)
-                rows[rows] = self._contains(point[rows], skip=part)
-                values[rows], own = value[rows], rows[pattern.row]
-                points[own] = point[pattern.row[own], pattern.col[own]]
-        if (rows := np.isnan(values)).any():
-            own = rows[pattern.row]
-            rest = Pattern(
-                int(rows.sum()), (np.cumsum(rows) - 1)[pattern.row[own]], pattern.col[own]
-            )
-            values[rows], points[own] = super()._maximize(rest, y[own])
-        return values, points
-
-    def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
-        if not self._split.closed:
-            return super()._dualize(program, coefficients)
-        # Where the other entries can be reset to the centre, a row needs only those that it holds.
-        sparse = self._shared_center is not None and self._resets_to(self._shared_center)
-        return self._split.dualize(program, coefficients, self._known_center(), sparse)
-
-    def _widths(self) -> np.ndarray:
-        return self._split.widths if self._split.closed else super()._widths()
-
-    def _known_center(self) -> np.ndarray:
-        if self._split.closed and self._shared_center is not None:
-            return self._shared_center
-        return super()._known_center()
-
-    def _sides(self) -> Sides | None:
-        return self._split.sole._sides() if self._split.sole else super()._sides()
-
-    def _budget(self) -> Budgeted | None:
-        return self._split.sole._budget() if self._split.sole else None
-
-    def _ball(self) -> Ball | None:
-        return self._split.sole._ball() if self._split.sole else super()._ball()
-
-    def _vertices(self) -> np.ndarray | None:
-        return self._split.sole._vertices() if self._split.sole else None
-
-    def _corners(self, limit: int) -> np.ndarray | None:
-        return self._split.sole._corners(limit) if self._split.sole else super()._corners(limit)
-
-    def _directions(self) -> sp.csr_array | None:
-        return self._split.sole._directions() if self._split.sole else None
-
-    def _contains(self, points: np.ndarray, skip: UncertaintySet | None = None) -> np.ndarray:
-        inside = np.ones(len(points), dtype=bool)
-        for part in self._parts:
-            if part is not skip and inside.any():
-                inside[inside] = part._contains(points[inside])
-        return inside
-
-    def _resets_to(self, point: np.ndarray) -> bool:
-        return all(part._resets_to(point) for part in self._parts)
+    def _contains(self, points: np.ndarray) -> np.ndarray:
+        return _in_all(self._parts, points)
 
     @cached_property
     def _main(self) -> int | None:
@@ -187,20 +112,102 @@ class Intersection(ConicSet):
         return self._with_main(conform(main, self._shape, self._labels, "the fitted set"))
 
     def _kept_bounds(self) -> list[np.ndarray]:
-        boxes = [part for part in self._parts if isinstance(part, Box)]
-        return [side for box in boxes for side in (box._lower, box._upper)]
+        bounds: list[np.ndarray] = []
+        for place, part in enumerate(self._parts):
+            found = part._geometry() if isinstance(part, Box) or place != self._main else None
+            bounds += found if isinstance(found, Intervals) else part._kept_bounds()
+        return bounds
 
     def _details(self) -> dict[str, Any]:
         return {f"set {i}": repr(part) for i, part in enumerate(self._parts, 1)}
 
     def _remarks(self) -> dict[str, str]:
-        return self._split.sole._remarks() if self._split.sole else {}
+        return self._values._remarks()
 
     def _title(self) -> str:
         return " & ".join(part._title() for part in self._parts)
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self._parts))
+
+
+class _Cut(ConicSet):
+    """The points of an intersection whose parts do cut each other."""
+
+    def __init__(self, whole: Intersection, split: Parts) -> None:
+        self._parts, self._split, self._shared_center = whole._parts, split, whole._shared_center
+        self._shape, self._labels = whole._shape, whole._labels
+        self._is_polyhedral, self._parameters = whole._is_polyhedral, whole._parameters
+        self._compiled: tuple[list[Any], Normalized] | None = None
+        if self._shared_center is not None:
+            self._center = self._shared_center
+
+    def _conic_form(self) -> ConicForm:
+        return self._split.conic_form()
+
+    def _normalized(self) -> Normalized:
+        radii, compiled = [parameter.value for parameter in self._parameters], self._compiled
+        if compiled is None or compiled[0] != radii:
+            self._compiled = compiled = radii, nonempty(self._conic_form(), APART)
+        return compiled[1]
+
+    def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        split = self._split
+        if not split.closed:
+            return super()._maximize(pattern, y)
+        if (points := split.maximize_within_bounds(pattern, y)) is not None:
+            return pattern.sum(points * y), points
+        values, points = np.full(pattern.size, np.nan), np.zeros(len(y))
+        if pattern.size * self._size <= _DENSE_CELLS:
+            # One part's maximizer needs no solver if the other parts hold it too.
+            full = Pattern.full(pattern.size, self._size)
+            dense = pattern.matrix(y, self._size).toarray().ravel()
+            for part in (part for part in split.closed if part._has_closed_form):
+                value, point = part._maximize(full, dense)
+                point = point.reshape(pattern.size, -1)
+                rows = np.isnan(values)
+                rows[rows] = _in_all([p for p in self._parts if p is not part], point[rows])
+                values[rows], own = value[rows], rows[pattern.row]
+                points[own] = point[pattern.row[own], pattern.col[own]]
+        if (rows := np.isnan(values)).any():
+            own = rows[pattern.row]
+            rest = Pattern(
+                int(rows.sum()), (np.cumsum(rows) - 1)[pattern.row[own]], pattern.col[own]
+            )
+            values[rows], points[own] = super()._maximize(rest, y[own])
+        return values, points
+
+    def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
+        if not self._split.closed:
+            return super()._dualize(program, coefficients)
+        # Where the other entries can be reset to the centre, a row needs only those that it holds.
+        sparse = self._shared_center is not None and self._resets_to(self._shared_center)
+        return self._split.dualize(program, coefficients, self._known_center(), sparse)
+
+    def _widths(self) -> np.ndarray:
+        return self._split.widths if self._split.closed else super()._widths()
+
+    def _known_center(self) -> np.ndarray:
+        if self._split.closed and self._shared_center is not None:
+            return self._shared_center
+        return super()._known_center()
+
+    def _contains(self, points: np.ndarray) -> np.ndarray:
+        return _in_all(self._parts, points)
+
+    def _resets_to(self, point: np.ndarray) -> bool:
+        return all(part._resets_to(point) for part in self._parts)
+
+    def _details(self) -> dict[str, Any]:
+        return {f"set {i}": repr(part) for i, part in enumerate(self._parts, 1)}
+
+
+def _in_all(parts: list[UncertaintySet], points: np.ndarray) -> np.ndarray:
+    inside = np.ones(len(points), dtype=bool)
+    for part in parts:
+        if inside.any():
+            inside[inside] = part._contains(points[inside])
+    return inside
 
 
 def _shared_center(parts: list[UncertaintySet]) -> np.ndarray | None:

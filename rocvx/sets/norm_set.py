@@ -15,9 +15,9 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError
 from rocvx.sets.arguments import radius_of
-from rocvx.sets.base import Ball, UncertaintySet
-from rocvx.sets.capabilities import Budgeted, Sides
+from rocvx.sets.base import UncertaintySet
 from rocvx.sets.coordinates import Coordinates
+from rocvx.sets.geometry import Ball, Budgeted, EntryMap, Geometry, Intervals, Sides
 from rocvx.sets.norms import NormLike, as_norm
 from rocvx.sets.norms.exposure import Exposure, exposure_of
 from rocvx.sets.norms.scaling import row_units
@@ -107,6 +107,10 @@ class NormSet(MaybeSparse, UncertaintySet):
         """A fresh copy of a class whose norm is free."""
         return self._copy()
 
+    def _mapped(self, by: EntryMap) -> NormSet:
+        """The image of the set, as a norm set without labels."""
+        return Moves(self._shape, (), self._coordinates.mapped(by), self._norm, self._radius)
+
     def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet:
         return self.replace(norm=norm, radius=radius)
 
@@ -133,7 +137,8 @@ class NormSet(MaybeSparse, UncertaintySet):
 
     def _maximize_within(self, pattern: Pattern, y: np.ndarray, sides: Sides) -> np.ndarray | None:
         coordinates, col = self._coordinates, pattern.col
-        if coordinates.basis is not None:
+        holds_center = ((sides[0] <= self._center) & (self._center <= sides[1])).all()
+        if coordinates.basis is not None or not holds_center:
             return None
         move = self._radius_now * np.where(y > 0, coordinates.up[col], -coordinates.down[col])
         room = np.where(y > 0, sides[1][col], sides[0][col]) - coordinates.center[col]
@@ -188,18 +193,28 @@ class NormSet(MaybeSparse, UncertaintySet):
         spaces = self._coordinates.spaces
         return sp.csr_array(spaces.span) if spaces else self._coordinates.sparse_basis
 
-    def _sides(self) -> Sides | None:
-        moves = self._coordinates.moves
-        if self._parameters or not self._is_upright:
-            return super()._sides()
-        gamma = self._norm._budget(int(moves.sum()))
-        return self._extent() if moves.sum() <= (gamma or 1) or not self._radius else None
-
-    def _budget(self) -> Budgeted | None:
-        gamma = self._norm._budget(int(self._coordinates.moves.sum()))
-        if self._parameters or gamma is None or gamma % 1 or not self._is_upright:
+    def _geometry(self) -> Geometry | None:
+        coordinates, count = self._coordinates, int(self._coordinates.moves.sum())
+        if not self._parameters and not self._radius:
+            return Intervals(self._center, self._center)
+        gamma = self._norm._budget(count) if count > 1 else 1
+        is_budget = gamma is not None and (gamma >= count or not gamma % 1)
+        if not self._parameters and (self._size == 1 or (is_budget and self._is_upright)):
+            if gamma is None or gamma >= count or self._size == 1:
+                return Intervals(*self._extent())
+            return Budgeted(self._center, *self._extent(), int(gamma))
+        if (self.norm != 2 and count > 1) or not np.array_equal(coordinates.up, coordinates.down):
             return None
-        return Budgeted(self._center, *self._extent(), int(gamma))
+        basis = coordinates.sparse_basis
+        if (coordinates.up != 1).any():
+            basis = sp.csr_array(basis @ sp.diags_array(coordinates.up))
+        return Ball(self._center, basis, self._radius)
+
+    def _extent(self) -> Sides:
+        coordinates, radius = self._coordinates, self._radius_now
+        if coordinates.basis is not None:
+            return super()._extent()
+        return self._center - radius * coordinates.down, self._center + radius * coordinates.up
 
     @property
     def _is_upright(self) -> bool:
@@ -219,15 +234,6 @@ class NormSet(MaybeSparse, UncertaintySet):
             return None
         mu = self._radius_now * z * np.where(z > 0, coordinates.up, coordinates.down)
         return self._center + (mu if coordinates.basis is None else mu @ coordinates.basis.T)
-
-    def _ball(self) -> Ball | None:
-        coordinates = self._coordinates
-        if (self.norm != 2 and len(coordinates.up) > 1) or not np.array_equal(
-            coordinates.up, coordinates.down
-        ):
-            return None
-        basis = sp.csr_array(coordinates.sparse_basis @ sp.diags_array(coordinates.up))
-        return Ball(coordinates.center, basis, self._radius)
 
     def _resets_to(self, point: np.ndarray) -> bool:
         return self._coordinates.basis is None and np.array_equal(point, self._center)
@@ -253,3 +259,10 @@ class NormSet(MaybeSparse, UncertaintySet):
             f"{high[i]:.3g}, and was seen from {first[i]:.3g} to {last[i]:.3g}. A plan over it may "
             "cost more than it needs to. rx.tune sizes a set by the risk of the decision instead."
         }
+
+
+class Moves(NormSet):
+    """A norm set that rocvx makes for its own use, straight from its coordinates."""
+
+    def _details(self) -> dict[str, Any]:
+        return {"norm": self.norm}

@@ -74,13 +74,9 @@ class Parts:
         return ConicForm.meet([self.merged, *(part._conic_form() for part in self.closed)])
 
     def maximize_within_bounds(self, pattern: Pattern, y: np.ndarray) -> np.ndarray | None:
-        """The maximizers in closed form, where bounds cut one part and leave it its centre."""
+        """The maximizers in closed form, where only bounds cut one part."""
         part, *others = self.closed
-        if (
-            others
-            or self.rows
-            or not ((self.lower <= part._center) & (part._center <= self.upper)).all()
-        ):
+        if others or self.rows:
             return None
         points = part._maximize_within(pattern, y, (self.lower, self.upper))
         return (
@@ -97,8 +93,6 @@ class Parts:
         `center` is a point near the set. With `sparse`, only a row's own entries are split.
         """
         size, (first, *others), terms = len(self.lower), self.closed, []
-        if self.sole:
-            return first._dualize(program, coefficients)
         if self.rows:
             priced, rest = price_rows(self.rows, program, coefficients)
             terms += [priced, over_bounds(self.rows, program, rest.entries(rest.col >= size))]

@@ -16,6 +16,7 @@ from rocvx.algebra.rows import Rows, snapped
 from rocvx.algebra.spectral import subspaces
 from rocvx.errors import DataError, SetError
 from rocvx.sets.base import UncertaintySet
+from rocvx.sets.geometry import Listed
 from rocvx.sets.norms.scaling import row_units
 from rocvx.tables import read_table
 from rocvx.tables.labels import attach
@@ -90,8 +91,8 @@ class Scenarios(UncertaintySet):
         moves = np.asarray(np.linalg.qr(self._points - self._points[0], mode="r")).T
         return sp.csr_array(subspaces(moves).span)
 
-    def _vertices(self) -> np.ndarray:
-        return self._points
+    def _geometry(self) -> Listed:
+        return Listed(self._points)
 
     def _widths(self) -> np.ndarray:
         return self._range

@@ -12,6 +12,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from rocvx._cvxpy import Snapshot, record_outcome
 from rocvx._cvxpy.trees import known_value
@@ -91,8 +92,7 @@ def value_is_current(problem: cp.Problem) -> bool:
     if problem.status not in cp.settings.SOLUTION_PRESENT or problem.value is None:
         return False
     solved = problem.solution.primal_vars
-    held = [v for v in problem.variables() if v.id in solved]
-    if not all(np.array_equal(solved[v.id], known_value(v)) for v in held):
+    if not holds_solution(problem, [v for v in problem.variables() if v.id in solved]):
         return False
     if record := _record(problem):
         return record.same_parameters()
@@ -102,6 +102,17 @@ def value_is_current(problem: cp.Problem) -> bool:
         return False
     now = problem.objective.value
     return now is not None and bool(np.isclose(now, problem.value, rtol=_SAME_VALUE, atol=0))
+
+
+def holds_solution(problem: cp.Problem, variables: list[cp.Variable]) -> bool:
+    """Whether the variables have the values that the problem's last solve gave them."""
+    if (record := _record(problem)) and record.point.is_current():
+        return True
+    solved = [problem.solution.primal_vars.get(v.id, ()) for v in variables]
+    return all(
+        np.array_equal(value.toarray() if sp.issparse(value) else value, known_value(v))
+        for v, value in zip(variables, solved, strict=True)
+    )
 
 
 def duals_are_current(problem: cp.Problem) -> bool:

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import rocvx as rx
+from rocvx.solving.record import value_is_current
 
 
 def test_violation_counts_the_rows_that_fail(depot, history):
@@ -116,3 +117,23 @@ def test_a_rule_that_is_zero_but_for_noise_does_not_fail_outside_the_set(seed):
     problem = cp.Problem(goal, [rush >= 0, stock + rush >= demand])
     rx.solve(problem, over=rx.fit(past, norm=1, radius=2))
     assert rx.evaluate(problem, future).violation == (stock.value < future).any(axis=1).mean()
+
+
+@pytest.mark.filterwarnings("ignore:Reading from a sparse CVXPY expression")
+@pytest.mark.parametrize("by_cvxpy", [False, True])
+@pytest.mark.parametrize(
+    "attribute",
+    [{"diag": True}, {"symmetric": True}, {"PSD": True}, {"sparsity": ([0, 1], [0, 1])}],
+)
+def test_a_solution_is_read_whatever_the_attributes_of_its_variables(attribute, by_cvxpy):
+    z, X = rx.Uncertain(rx.Box([1, 1], 2)), cp.Variable((2, 2), **attribute)
+    problem = cp.Problem(cp.Minimize(z @ cp.diag(X)), [cp.diag(X) >= 1])
+    if by_cvxpy:
+        (problem := rx.robust(problem)).solve(solver="CLARABEL")
+    else:
+        rx.solve(problem)
+    assert value_is_current(problem)
+    found = rx.evaluate(problem, [[1.5, 1.5], [2, 2.5]])
+    assert (found.violation, found.realized) == pytest.approx((0.5, 3.75))
+    assert rx.worst_case(problem.objective)[z] == pytest.approx([2, 2])
+    assert len(rx.report(problem)) == 1

@@ -50,7 +50,7 @@ def along(found: Structure, axes: Axes) -> sp.csr_array:
     """The matrix that turns (z⁺, z⁻) into the moves along the axes."""
     size = len(axes.up)
     cells = np.tile(np.arange(size), 2), np.append(axes.moving, axes.count + axes.moving)
-    weights = found.factor * np.append(axes.up, -axes.down)
+    weights = np.append(axes.up, -axes.down)
     return sp.csr_array((weights, cells), (size, 2 * axes.count))
 
 

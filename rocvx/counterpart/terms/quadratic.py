@@ -28,7 +28,8 @@ from rocvx.counterpart.parser.symbols import (
     uncertain_part,
 )
 from rocvx.counterpart.parts import Expansion, is_box
-from rocvx.sets.base import Ball, UncertaintySet
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.geometry import Ball
 
 
 def over_ellipsoid(context: Context, form: Rows) -> Expansion | None:

@@ -12,25 +12,24 @@ import scipy.sparse as sp
 from rocvx.expressions.rules.base import digest
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
+from rocvx.sets.conic.base import ConicSet
 from rocvx.sets.intersection import Intersection
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.norms import as_norm
 from rocvx.sets.norms.base import Norm
-from rocvx.sets.reordered import Reordered
-from rocvx.sets.scaled import Scaled
+from rocvx.sets.view import View, box_of, reordered
 
 _NEGLIGIBLE = 1e-10  # of an axis' largest dependence on an entry, over the entries' own widths
 
 
 class Structure(NamedTuple):
-    """A set as `main`, scaled by `factor` about its centre, and intersected with `others`.
+    """A set as `main`, intersected with `others`.
 
     Entry i of the set is entry `order[i]` of `main`. `others` are in the set's own order.
     """
 
     main: NormSet | Box
     order: np.ndarray
-    factor: float = 1.0
     others: tuple[UncertaintySet, ...] = ()
 
     @property
@@ -44,20 +43,27 @@ class Structure(NamedTuple):
 
 def structure(own: UncertaintySet) -> Structure | None:
     """None unless the set is a norm set, a bounded box, or an intersection with one of those."""
+    entries = np.arange(own._size)
     if isinstance(own, NormSet) or (isinstance(own, Box) and own._sides() is not None):
-        return Structure(own, np.arange(own._size))
-    if isinstance(own, Reordered) and (inner := structure(own._inner)):
-        others = tuple(Reordered(each, own._order, own._labels) for each in inner.others)
-        return inner._replace(order=inner.order[own._order], others=others)
-    if isinstance(own, Scaled) and (inner := structure(own._inner)):
-        if not np.array_equal(own._center, inner.main._center[inner.order]):
-            return inner._replace(others=(own,))
-        return inner._replace(factor=inner.factor * own._factor, others=inner.others and (own,))
+        return Structure(own, entries)
+    if isinstance(own, View) and (inner := structure(own._inner)):
+        by = own._map._replace(order=inner.order[own._map.order])
+        if not by.scales:
+            others = tuple(reordered(each, own._map.order, own._labels) for each in inner.others)
+            return Structure(inner.main, by.order, others)
+        main = inner.main
+        if isinstance(main, Box):
+            main = box_of(*main._geometry().mapped(by), own.shape, ())
+        else:
+            main = main._mapped(by)
+        return Structure(main, entries, (own,) if inner.others else ())
     if isinstance(own, Intersection):
         for part in sorted(own._parts, key=lambda p: (not p._is_fitted, isinstance(p, Box))):
             if inner := structure(part):
                 rest = tuple(each for each in own._parts if each is not part)
                 return inner._replace(others=inner.others + rest)
+    if isinstance(own, ConicSet) and (sides := own._sides()):
+        return Structure(box_of(*sides, own.shape, ()), entries)
     return None
 
 

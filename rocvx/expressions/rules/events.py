@@ -16,7 +16,7 @@ from rocvx.expressions.rules.base import Feature, Policy, Rule, Values
 from rocvx.sets.ambiguity.base import unwrap
 from rocvx.sets.ambiguity.mixture import Mixture
 from rocvx.sets.base import UncertaintySet
-from rocvx.sets.reordered import Reordered
+from rocvx.sets.view import reordered
 from rocvx.tables.labels import listing
 
 
@@ -25,7 +25,7 @@ def parts_of(own: UncertaintySet) -> list[UncertaintySet] | None:
     mixture, order = unwrap(own)
     if not isinstance(mixture, Mixture):
         return None
-    return [p if mixture is own else Reordered(p, order, own._labels) for p in mixture._parts]
+    return [p if mixture is own else reordered(p, order, own._labels) for p in mixture._parts]
 
 
 class InSomeEvent(Feature):

@@ -6,23 +6,21 @@ import copy
 from functools import cached_property
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from rocvx.algebra.coefficients import Coefficients, Pattern
+from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError, warn
-from rocvx.sets.base import Ball, UncertaintySet
+from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
-from rocvx.sets.reordered import Reordered, conform
-from rocvx.sets.scaled import shrink
+from rocvx.sets.geometry import Intervals
+from rocvx.sets.view import StandIn, box_of, conform, reordered, scaled, unwrap
 from rocvx.tables import Table
 from rocvx.tables.labels import Labels
 
 
-class AmbiguitySet(UncertaintySet):
+class AmbiguitySet(StandIn):
     """A set of distributions, whose centre is their nominal mean. Immutable.
 
     A risk term takes its worst case over the distributions. Every other question is about the
@@ -55,28 +53,15 @@ class AmbiguitySet(UncertaintySet):
         fallback = np.where(self._center != 0, np.abs(self._center), self._spread.max() or 1.0)
         return np.where(self._spread > 0, self._spread, fallback)
 
-    def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._values._maximize(pattern, y)
-
-    def _maximize_solved(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._values._maximize_solved(pattern, y)
-
-    def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
-        return self._values._dualize(program, coefficients)
-
     def _bound(self, program: Program, coefficients: Coefficients) -> Rows:
         self._warn_if_forced(program, coefficients)
         return self._values._bound(program, coefficients)
 
-    def _pin(self, program: Program, coefficients: Coefficients) -> Rows:
-        return self._values._pin(program, coefficients)
-
     @cached_property
     def _endless(self) -> tuple[np.ndarray, np.ndarray]:
         """Which entries of the support have no upper limit, and which no lower."""
-        each = Pattern(self._size, np.arange(self._size), np.arange(self._size))
-        up, down = (self._maximize(each, np.full(self._size, way))[0] for way in (1.0, -1.0))
-        return np.isinf(up), np.isinf(down)
+        lower, upper = self._extent()
+        return np.isinf(upper), np.isinf(lower)
 
     def _warn_if_forced(self, program: Program, coefficients: Coefficients) -> None:
         """Where the only way to hold over an unbounded support is a coefficient of zero."""
@@ -92,26 +77,8 @@ class AmbiguitySet(UncertaintySet):
                 "a bounded support."
             )
 
-    def _contains(self, points: np.ndarray) -> np.ndarray:
-        return self._values._contains(points)
-
-    def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
-        return self._values._describe(z)
-
-    def _directions(self) -> sp.csr_array | None:
-        return self._values._directions()
-
-    def _sides(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return self._values._sides()
-
-    def _vertices(self) -> np.ndarray | None:
-        return self._values._vertices()
-
-    def _ball(self) -> Ball | None:
-        return self._values._ball()
-
-    def _resets_to(self, point: np.ndarray) -> bool:
-        return self._values._resets_to(point)
+    def _known_center(self) -> np.ndarray:
+        return self._center
 
     def _widths(self) -> np.ndarray:
         bounded = self._values._widths() if self._has_closed_form else None
@@ -122,15 +89,6 @@ class AmbiguitySet(UncertaintySet):
             f"{type(self).__name__} is a set of distributions, and cannot be intersected. To limit "
             "the values, give Wasserstein or Moments a support=, or drop rows from the data."
         )
-
-
-def unwrap(own: UncertaintySet) -> tuple[UncertaintySet, np.ndarray]:
-    """The set as it was made, and for each entry of `own` its place there."""
-    order = np.arange(own._size)
-    while isinstance(own, Reordered):
-        order = own._order[order]
-        own = own._inner
-    return own, order
 
 
 def is_ambiguous(own: UncertaintySet) -> bool:
@@ -145,10 +103,10 @@ def shrunk(own: UncertaintySet, factor: float) -> UncertaintySet:
     """
     inner, order = unwrap(own)
     if not isinstance(inner, AmbiguitySet) or factor == 1:
-        return shrink(own, factor)
+        return scaled(own, factor)
     smaller = copy.copy(inner._shrunk(factor))
-    smaller._values = shrink(inner, factor)
-    return smaller if inner is own else Reordered(smaller, order, own._labels)
+    smaller._values = scaled(inner, factor)
+    return smaller if inner is own else reordered(smaller, order, own._labels)
 
 
 def plain_set(given: Any, shape: tuple[int, ...], labels: Labels, name: str) -> UncertaintySet:
@@ -157,6 +115,14 @@ def plain_set(given: Any, shape: tuple[int, ...], labels: Labels, name: str) -> 
     if is_ambiguous(own):
         raise SetError(f"{name} must be a set of values, such as rx.Box, not of distributions.")
     return own
+
+
+def support_set(given: Any, shape: tuple[int, ...], labels: Labels) -> UncertaintySet:
+    """The argument `support`. A box becomes a `Box`, since its centre plays no part."""
+    support = plain_set(given, shape, labels, "support")
+    if not isinstance(support, Box) and isinstance(box := support._geometry(), Intervals):
+        return box_of(*box, shape, support._labels)
+    return support
 
 
 def is_whole_space(own: UncertaintySet) -> bool:

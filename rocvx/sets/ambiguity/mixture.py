@@ -17,10 +17,10 @@ from rocvx.errors import EmptySetError, SetError, UnsupportedError
 from rocvx.sets import arguments
 from rocvx.sets.ambiguity.base import AmbiguitySet, plain_set, shrunk
 from rocvx.sets.base import UncertaintySet
+from rocvx.sets.geometry import Listed
 from rocvx.sets.intersection import intersect
 from rocvx.sets.polyhedron import Polyhedron
-from rocvx.sets.reordered import conform
-from rocvx.sets.scaled import shrink
+from rocvx.sets.view import conform, scaled
 from rocvx.tables.labels import attach
 
 _SUM_TOLERANCE = 1e-6  # against the total probability of 1
@@ -132,7 +132,7 @@ class Mixture(AmbiguitySet):
 
     def _shrunk(self, factor: float) -> AmbiguitySet:
         other = self._with_parts([shrunk(part, factor) for part in self._parts])
-        other._possible = shrink(self._possible, factor) if self._possible and factor else None
+        other._possible = scaled(self._possible, factor) if self._possible and factor else None
         return other
 
     def _details(self) -> dict[str, Any]:
@@ -175,9 +175,9 @@ class _Union(UncertaintySet):
             "uncertainty can hold over it. State the constraint over each part, with over=."
         )
 
-    def _vertices(self) -> np.ndarray | None:
+    def _geometry(self) -> Listed | None:
         lists = [points for part in self._parts if (points := part._vertices()) is not None]
-        return np.vstack(lists) if len(lists) == len(self._parts) else None
+        return Listed(np.vstack(lists)) if len(lists) == len(self._parts) else None
 
     def _widths(self) -> np.ndarray:
         centers = np.array([part._center for part in self._parts])

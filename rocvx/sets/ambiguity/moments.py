@@ -14,13 +14,13 @@ from rocvx.algebra.rows import snapped
 from rocvx.algebra.spectral import principal
 from rocvx.errors import EmptySetError, SetError
 from rocvx.sets import arguments
-from rocvx.sets.ambiguity.base import AmbiguitySet, is_whole_space, plain_set
+from rocvx.sets.ambiguity.base import AmbiguitySet, is_whole_space, plain_set, support_set
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.convex import ConvexSet
 from rocvx.sets.ellipsoid import Ellipsoid
 from rocvx.sets.intersection import intersect
-from rocvx.sets.scaled import shrink
+from rocvx.sets.view import scaled
 from rocvx.tables import Table
 from rocvx.tables.labels import Labels, attach
 
@@ -86,7 +86,7 @@ class Moments(AmbiguitySet):
         )
         self._mad = None if mad is None else arguments.deviations(mad, "mad", shape, labels)
         self._root = None if self._cov is None else _root(self._cov)
-        self._stand_for(plain_set(support, shape, labels, "support"))
+        self._stand_for(support_set(support, shape, labels))
         self._parameters += self._means._parameters if self._means else ()
         self._on_average = on_average
         self._averaged = None if on_average is None else self._lift(on_average)
@@ -197,7 +197,7 @@ class Moments(AmbiguitySet):
         if self._cov is not None and self._root is not None:
             other._cov, other._root = factor**2 * self._cov, factor * self._root
         other._mad = None if self._mad is None else factor * self._mad
-        other._means = None if self._means is None or not factor else shrink(self._means, factor)
+        other._means = None if self._means is None or not factor else scaled(self._means, factor)
         return other
 
     def _details(self) -> dict[str, Any]:

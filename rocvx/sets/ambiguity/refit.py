@@ -12,7 +12,7 @@ from rocvx.sets.ambiguity.sample import Neighbourhood
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.norms import NormLike
-from rocvx.sets.reordered import conform
+from rocvx.sets.view import conform
 from rocvx.tables import Table
 
 

@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from rocvx.errors import SetError
-from rocvx.sets.ambiguity.base import is_whole_space, plain_set, unwrap
+from rocvx.sets.ambiguity.base import is_whole_space, support_set, unwrap
 from rocvx.sets.ambiguity.sample import Neighbourhood
 from rocvx.sets.arguments import radius_of
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.coordinates import Coordinates
-from rocvx.sets.norm_set import NormSet
+from rocvx.sets.geometry import EntryMap
+from rocvx.sets.norm_set import Moves, NormSet
 from rocvx.sets.norms import NormLike
-from rocvx.sets.reordered import conform
+from rocvx.sets.view import conform
 from rocvx.tables.labels import listing
 
 
@@ -89,7 +90,7 @@ class Wasserstein(Neighbourhood):
         self._measure_by(shape, None if norm is _DEFAULT_NORM else norm)
 
     def _find_support(self) -> UncertaintySet:
-        support = plain_set(self._given_support, self._shape, self._labels, "support")
+        support = support_set(self._given_support, self._shape, self._labels)
         self._labels = self._labels or support._labels
         if (outside := ~support._contains(self._points)).any():
             names = np.flatnonzero(outside) if self._index is None else self._index[outside]
@@ -122,10 +123,7 @@ class Wasserstein(Neighbourhood):
                 zeros, zeros + abs(length) * up, zeros + abs(length) * down
             ), shape.norm
         order = unwrap(conform(shape, self._shape, self._labels, "shape"))[1]
-        if own.basis is None:
-            return Coordinates(zeros, own.up[order], own.down[order]), shape.norm
-        inverse = None if own.inverse is None else own.inverse[:, order]
-        return replace(own, center=zeros, basis=own.basis[order], inverse=inverse), shape.norm
+        return replace(own, center=zeros).mapped(EntryMap.reordering(order)), shape.norm
 
     @property
     def norm(self) -> Any:
@@ -203,10 +201,3 @@ class Wasserstein(Neighbourhood):
         if self._given_shape is not None:
             details["shape"] = repr(self._given_shape)
         return details
-
-
-class Moves(NormSet):
-    """The moves that cost at most the radius."""
-
-    def _details(self) -> dict[str, Any]:
-        return {"norm": self.norm}

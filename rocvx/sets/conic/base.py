@@ -12,12 +12,12 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import EmptySetError
 from rocvx.sets.base import UncertaintySet
-from rocvx.sets.capabilities import Sides
 from rocvx.sets.conic import duality, oracle
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized
-from rocvx.sets.conic.shapes import Ball, as_ball, as_box
+from rocvx.sets.conic.shapes import as_ball, as_box, separates
 from rocvx.sets.conic.units import normalize
+from rocvx.sets.geometry import Geometry, Intervals
 
 
 class ConicSet(UncertaintySet):
@@ -64,15 +64,24 @@ class ConicSet(UncertaintySet):
     def _known_center(self) -> np.ndarray:
         return duality.reference(self._normalized())[: self._size]
 
-    def _sides(self) -> Sides | None:
-        return None if self._parameters else as_box(self._normalized()) or super()._sides()
-
-    def _ball(self) -> Ball | None:
-        return self._as_ball
+    def _geometry(self) -> Geometry | None:
+        return None if self._parameters else self._recognized
 
     @cached_property
-    def _as_ball(self) -> Ball | None:
-        return None if self._parameters or self._is_polyhedral else as_ball(self._normalized())
+    def _recognized(self) -> Geometry | None:
+        own = self._normalized()
+        if box := as_box(own):
+            return box
+        ball = None if self._is_polyhedral else as_ball(own)
+        if self._size == 1 and ball:
+            half = np.linalg.norm(ball.basis.toarray(), axis=1)
+            return Intervals(ball.center - half, ball.center + half)
+        if ball is None and separates(own.scaled):
+            ways = np.repeat([-1.0, 1.0], self._size)
+            values, ends = oracle.maximize(own, Pattern.full(2, self._size), ways)
+            if np.isfinite(values).all():
+                return Intervals(*np.sort(ends.reshape(2, -1), axis=0))
+        return ball
 
 
 def nonempty(form: ConicForm, why_empty: str) -> Normalized:

@@ -4,25 +4,18 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import null_space
+from scipy.sparse.csgraph import connected_components
 
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized
 from rocvx.sets.conic.presolve import row_ranges
+from rocvx.sets.geometry import Ball, Intervals
 
 _TOUCH = 1e-11  # of a unit: a constraint that cuts off less than this counts as touching the set
 _RANK = 1e-10  # of the largest singular value
-
-
-class Ball(NamedTuple):
-    """center + radius * basis @ z, over the Euclidean unit ball."""
-
-    center: np.ndarray
-    basis: sp.csr_array
-    radius: float | cp.Parameter
 
 
 class LinearForm(NamedTuple):
@@ -45,14 +38,34 @@ def linear_form(own: Normalized) -> LinearForm:
     return LinearForm(own.origin[:size], basis, *rows, form.lower, form.upper)  # type: ignore[call-arg]
 
 
-def as_box(own: Normalized) -> tuple[np.ndarray, np.ndarray] | None:
-    """The bounds, if they are finite and no row cuts their box."""
-    form = own.scaled
-    if form.width > form.size or len(form.d) or np.isinf([form.lower, form.upper]).any():
+def as_box(own: Normalized) -> Intervals | None:
+    """The bounds, if there is no row, or they are finite and no row cuts their box."""
+    form, bounds = own.scaled, Intervals(own.form.lower, own.form.upper)
+    if form.width > form.size or len(form.d):
         return None
+    if np.isinf(bounds).any():
+        return None if len(form.b) else bounds
     least, most = row_ranges(form.A, form.lower, form.upper)
     cuts = (most > form.b + _TOUCH) | (form.equal & (least < form.b - _TOUCH))
-    return None if cuts.any() else (own.form.lower, own.form.upper)
+    return None if cuts.any() else bounds
+
+
+def separates(form: ConicForm) -> bool:
+    """Whether no chain of rows, cones and helpers ties one entry to another, as in a box."""
+    linear, cones = len(form.b), form.cones
+    first = np.arange(len(form.d))  # for each row of a cone, the cone's first row
+    first[: sum(cones.second_order)] = np.repeat(cones.heads, cones.second_order)
+    for rows in cones.matrices():
+        first[rows] = rows.min()
+    for kind in 2, 3:
+        first[cones.triples(kind)] = cones.triples(kind)[0]
+    cells = form.matrix.tocoo()
+    tie = form.width + np.append(np.arange(linear), linear + first)[cells.row]
+    links = sp.coo_array(
+        (np.ones(len(tie)), (cells.col, tie)), (form.width + len(form.limits),) * 2
+    )
+    groups = connected_components(links, directed=False)[1][: form.size]
+    return len(np.unique(groups)) == form.size
 
 
 def flat(form: ConicForm) -> tuple[np.ndarray, np.ndarray]:

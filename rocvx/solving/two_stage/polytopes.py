@@ -105,7 +105,7 @@ def _harmful_moves(own: UncertaintySet, effects: sp.csr_array) -> Moves | None:
     found = structure(own)
     if found is None or found.others or (axes := Axes.of(found)) is None:
         return None
-    basis = found.factor * found.radius * axes.basis.toarray()
+    basis = found.radius * axes.basis.toarray()
     along = effects @ basis
     hurts_up, hurts_down = (along > 0).any(axis=0), (along < 0).any(axis=0)
     rise, fall = basis * (axes.up * hurts_up), basis * (-axes.down * hurts_down)
