@@ -8,6 +8,7 @@ from rocvx.counterpart.robust import robust
 from rocvx.errors import DataError, RocvxError, SetError, UnsupportedError
 from rocvx.expressions.adjustable import Adjustable
 from rocvx.expressions.nominal import nominal
+from rocvx.expressions.probability import probability
 from rocvx.expressions.risk import cvar, expectation
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.expressions.variable import Variable
@@ -71,6 +72,7 @@ __all__ = [
     "expectation",
     "fit",
     "nominal",
+    "probability",
     "report",
     "robust",
     "solve",

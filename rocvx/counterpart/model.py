@@ -16,6 +16,7 @@ from cvxpy.constraints import Inequality
 from rocvx._cvxpy.linked import holder_of
 from rocvx._cvxpy.trees import dense_value, find
 from rocvx.algebra.rows import Rows
+from rocvx.counterpart.chance.expansion import expand_chance, has_chance
 from rocvx.counterpart.expansion import Expansion, Sets, expand
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
@@ -301,6 +302,8 @@ def declared_policies(statements: Sequence[Statement]) -> Policies:
 
 def reformulate(symbols: Symbols, form: Rows, sets: Sets, equality: bool) -> Expansion:
     """The one way from a form to its expansion, for `robust` and for a whole model alike."""
+    if has_chance(symbols, form):
+        return expand_chance(symbols, form, sets)
     if has_risk(symbols, form):
         return expand_risk(symbols, form, sets, equality)
     return expand(symbols, form, sets, equality)

@@ -21,6 +21,7 @@ from rocvx.errors import DataError, RocvxError, SetError, UnsupportedError
 from rocvx.expressions.adjustable import waiting_rules
 from rocvx.expressions.deferred import Following, resolve
 from rocvx.expressions.nominal import Nominal
+from rocvx.expressions.probability import Chance, Probability, chance_of, misplaced
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.policies import Policies
 from rocvx.expressions.scattered import Scattered
@@ -92,11 +93,22 @@ class Statement:
 
     @cached_property
     def expression(self) -> cp.Expression:
+        if self.chance is None and len(self._special) > len(self._following):
+            raise misplaced(self.item)
         return as_rows(self.item)
 
     @cached_property
+    def chance(self) -> Chance | None:
+        """The item taken apart, if it is `probability >= level`."""
+        return chance_of(self.item)
+
+    @cached_property
+    def _special(self) -> list[cp.Expression]:
+        return find(self.item, Following | Probability)
+
+    @cached_property
     def _following(self) -> list[Following]:
-        return find(self.item, Following)
+        return [node for node in self._special if isinstance(node, Following)]
 
     @cached_property
     def rules(self) -> dict[Rule, bool]:

@@ -14,6 +14,7 @@ from rocvx._cvxpy.trees import find
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.deferred import Following, Sets, rewrite
 from rocvx.expressions.labelled import Labelled
+from rocvx.expressions.probability import Probability, chance_of, misplaced
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.uncertain import Uncertain
 
@@ -65,7 +66,8 @@ def nominal(item: Any) -> Any:
     """`item` with every `Uncertain` at its centre, and every rule at its value there.
 
     The centre of an ambiguity set is its nominal mean, and a risk term becomes its argument at
-    that mean. When `over=`, `tune` or `compare` replaces a set, the centre is that of the new set.
+    that mean. A chance constraint becomes the rows inside it. When `over=`, `tune` or `compare`
+    replaces a set, the centre is that of the new set.
 
     Parameters
     ----------
@@ -126,6 +128,15 @@ def _of_expression(expression: cp.Expression) -> cp.Expression:
 
 
 def _of_statement(item: Any) -> Any:
+    if chance := chance_of(item):
+        rows = chance.rows
+        stacked = rows[0] if len(rows) == 1 else cp.hstack([cp.vec(each, "C") for each in rows])
+        plain = _of_expression(stacked) <= 0
+        if label := getattr(item, "label", None):
+            plain.label = label
+        return plain
+    if find(item, Probability):
+        raise misplaced(item)
     args = [_of_expression(arg) for arg in item.args]
     if all(new is old for new, old in zip(args, item.args, strict=True)):
         return item

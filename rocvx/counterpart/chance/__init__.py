@@ -1,0 +1,1 @@
+"""Chance constraints over ambiguity sets."""
