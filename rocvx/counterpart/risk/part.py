@@ -16,10 +16,10 @@ from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.parts import Points
+from rocvx.counterpart.risk.base import WorstExpectation
 from rocvx.counterpart.risk.distribution import Distribution, Trace
-from rocvx.counterpart.risk.expectations.base import WorstExpectation
-from rocvx.counterpart.risk.expectations.finite import OverPoints
 from rocvx.counterpart.risk.losses import Losses
+from rocvx.counterpart.risk.samples import OverPoints
 from rocvx.errors import RocvxError
 from rocvx.sets.base import UncertaintySet
 

@@ -12,19 +12,19 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.parser.symbols import Symbols
-from rocvx.counterpart.risk.distribution import NEGLIGIBLE, Distribution, Trace, combine
-from rocvx.counterpart.risk.expectations.base import (
+from rocvx.counterpart.risk.base import (
     OfPieces,
     WorstExpectation,
     affine_bound,
     bound_over,
 )
-from rocvx.counterpart.risk.expectations.finite import OverPoints
-from rocvx.counterpart.risk.expectations.moments import OverMoments
-from rocvx.counterpart.risk.expectations.wasserstein import OverBall
+from rocvx.counterpart.risk.distribution import NEGLIGIBLE, Distribution, Trace, combine
 from rocvx.counterpart.risk.losses import Losses
+from rocvx.counterpart.risk.moments import OverMoments
 from rocvx.counterpart.risk.piecewise import Change, Piecewise
+from rocvx.counterpart.risk.samples import OverPoints
 from rocvx.counterpart.risk.separation import piecewise
+from rocvx.counterpart.risk.wasserstein import OverBall
 from rocvx.counterpart.rules.events import in_event
 from rocvx.sets.ambiguity.base import unwrap
 from rocvx.sets.ambiguity.mixture import Mixture

@@ -18,8 +18,7 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.risk import refusals
-from rocvx.counterpart.risk.distribution import Distribution, Trace, combine, kept_pieces
-from rocvx.counterpart.risk.expectations.base import (
+from rocvx.counterpart.risk.base import (
     OfPieces,
     affine_bound,
     as_variables,
@@ -28,9 +27,10 @@ from rocvx.counterpart.risk.expectations.base import (
     slope_variables,
     split_off_support,
 )
-from rocvx.counterpart.risk.expectations.wasserstein_search import search_in_box
+from rocvx.counterpart.risk.distribution import Distribution, Trace, combine, kept_pieces
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.piecewise import Piecewise, largest
+from rocvx.counterpart.risk.search import search_in_box
 from rocvx.counterpart.risk.separation import piecewise
 from rocvx.sets.ambiguity.base import is_whole_space
 from rocvx.sets.ambiguity.wasserstein import Wasserstein

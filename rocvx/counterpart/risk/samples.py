@@ -13,15 +13,15 @@ import numpy as np
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.parser.symbols import Symbols
-from rocvx.counterpart.risk.distribution import Distribution, Trace
-from rocvx.counterpart.risk.expectations.base import (
+from rocvx.counterpart.risk.base import (
     WorstExpectation,
     affine_bound,
     product_at_least,
 )
-from rocvx.counterpart.risk.expectations.search import minimize
+from rocvx.counterpart.risk.distribution import Distribution, Trace
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.piecewise import Change
+from rocvx.counterpart.risk.search import minimize
 from rocvx.counterpart.terms.corners import Copies
 from rocvx.expressions.risk import tail_terms
 from rocvx.sets.ambiguity.divergence import Divergence

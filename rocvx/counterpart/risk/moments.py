@@ -17,6 +17,14 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, compress, run_starts
 from rocvx.counterpart.parser.symbols import Symbols
+from rocvx.counterpart.risk.base import (
+    OfPieces,
+    affine_bound,
+    bound_over,
+    product_at_least,
+    slope_variables,
+    split_off_support,
+)
 from rocvx.counterpart.risk.distribution import (
     NEGLIGIBLE,
     Distribution,
@@ -24,14 +32,6 @@ from rocvx.counterpart.risk.distribution import (
     combine,
     joint_choices,
     kept_pieces,
-)
-from rocvx.counterpart.risk.expectations.base import (
-    OfPieces,
-    affine_bound,
-    bound_over,
-    product_at_least,
-    slope_variables,
-    split_off_support,
 )
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.piecewise import Piecewise

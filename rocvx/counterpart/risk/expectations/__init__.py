@@ -1,1 +1,0 @@
-"""The worst expectation of a loss over each kind of ambiguity set."""
