@@ -15,14 +15,13 @@ import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy.printing import quote
-from rocvx.algebra.rows import Rows, run_starts
+from rocvx.algebra.rows import run_starts
 from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Group, Model, reformulate
 from rocvx.counterpart.parser.symbols import SOURCE, Symbols, Term, entries
-from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.risk.expansion import RiskExpansion
 from rocvx.counterpart.risk.losses import is_risk
-from rocvx.counterpart.risk.part import Risk
+from rocvx.counterpart.risk.part import Risk, evaluate_in_runs
 from rocvx.counterpart.statement import describe, row_names
 from rocvx.display import brief
 from rocvx.expressions.risk import tail_terms
@@ -32,7 +31,6 @@ from rocvx.sets.ambiguity.sample import Sample
 Points = Mapping[cp.Expression, np.ndarray]
 """For each `Uncertain`, a flattened observation to a row."""
 
-_CHUNK_CELLS = 2_000_000
 _SHOWN = 6
 _COLUMNS = ["constraint", "term", "row", "promised", "realized"]
 
@@ -65,7 +63,7 @@ def realized_rows(expansion: RiskExpansion, points: Points, values: np.ndarray) 
     """Each row at each observation, with its risk terms at their sample value."""
     pieces = _outside(expansion, points, values)
     for risk in expansion.risks:
-        pieces[:, risk.pieces] += sample_terms(risk, points[risk.uncertain], values).mean(axis=0)
+        pieces[:, risk.pieces] += risk.terms_at(points[risk.uncertain], values).mean(axis=0)
     return _rows(expansion, pieces, values)
 
 
@@ -98,7 +96,7 @@ def objective_terms(model: Model, points: Points) -> np.ndarray:
     expansion, values = _objective(model), model.symbols.sources.values()
     pieces, tails = _outside(expansion, points, values) + expansion.outer.evaluate(values), []
     for risk in expansion.risks:
-        means, own = _losses(risk, points[risk.uncertain], values)
+        means, own = risk.losses_at(points[risk.uncertain], values)
         pieces[:, risk.pieces] += means
         tails.append(own)
     return np.hstack([pieces, *tails])
@@ -117,15 +115,6 @@ def pooled_terms(model: Model, lines: np.ndarray) -> np.ndarray:
 def pooled_objective(model: Model, lines: np.ndarray) -> float:
     """The objective's sample value over some lines of `objective_terms`."""
     return float(pooled_terms(model, lines).mean())
-
-
-def sample_terms(
-    risk: Risk, points: np.ndarray, values: np.ndarray, probabilities: np.ndarray | None = None
-) -> np.ndarray:
-    """A column for each piece, whose mean over the points is the value of its risk terms."""
-    terms, tails = _losses(risk, points, values)
-    np.add.at(terms.T, risk.losses.owner, tail_terms(tails, risk.losses.levels, probabilities).T)
-    return terms
 
 
 def risk_table(model: Model, points: Points | None = None) -> pd.DataFrame:
@@ -204,7 +193,7 @@ def _promised_and_realized(
         if points is None:
             realized[risk.pieces] += _on_own_observations(risk, values)
         else:
-            realized[risk.pieces] += sample_terms(risk, points[risk.uncertain], values).mean(axis=0)
+            realized[risk.pieces] += risk.terms_at(points[risk.uncertain], values).mean(axis=0)
     return signs[used] * np.array([alone.excess(values), realized])
 
 
@@ -212,7 +201,7 @@ def _on_own_observations(risk: Risk, values: np.ndarray) -> np.ndarray | float:
     own, order = unwrap(risk.own)
     if not isinstance(own, Sample):
         return np.nan
-    return own._weights @ sample_terms(risk, own._points[:, order], values, own._weights)
+    return own._weights @ risk.terms_at(own._points[:, order], values, own._weights)
 
 
 def _objective(model: Model) -> RiskExpansion:
@@ -221,26 +210,11 @@ def _objective(model: Model) -> RiskExpansion:
     return expansion
 
 
-def _losses(risk: Risk, points: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-    """At each point: the loss under each piece's expectation, and the loss of each CVaR."""
-    both = _evaluate(risk.symbols, risk.losses.form, {risk.uncertain: points}, values)
-    return np.split(both, [risk.losses.means.size], axis=1)
-
-
 def _outside(expansion: RiskExpansion, points: Points, values: np.ndarray) -> np.ndarray:
     """Each piece at each observation, without its risk terms."""
-    return _evaluate(expansion.symbols, expansion.base + expansion.outside, points, values)
+    return evaluate_in_runs(expansion.symbols, expansion.base + expansion.outside, points, values)
 
 
 def _rows(expansion: Expansion, pieces: np.ndarray, values: np.ndarray) -> np.ndarray:
     starts = np.flatnonzero(run_starts(expansion.owner))
     return expansion.outer.evaluate(values) + np.maximum.reduceat(pieces, starts, axis=1)
-
-
-def _evaluate(symbols: Symbols, form: Rows, points: Points, values: np.ndarray) -> np.ndarray:
-    """A form at each observation, in runs short enough for its inner terms to fit in memory."""
-    terms = symbols.beneath([term for term, _, _ in symbols.split(form)])
-    width = 1 + sum(max(term.pieces.size, term.expression.size) for term in terms)
-    step, count = max(1, _CHUNK_CELLS // width), len(next(iter(points.values())))
-    runs = ({u: p[at : at + step] for u, p in points.items()} for at in range(0, count, step))
-    return np.vstack([Evaluator(symbols, run, values).evaluate(form) for run in runs])

@@ -6,11 +6,18 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
+from rocvx._cvxpy.printing import quote
+from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Model
+from rocvx.counterpart.risk.distribution import Distribution
+from rocvx.counterpart.risk.part import Risk
 from rocvx.counterpart.statement import Objective, describe, find_row
 from rocvx.errors import RocvxError, UnsupportedError
-from rocvx.inspection.risk_distribution import worst_distributions
+from rocvx.inspection.risk import has_risk_terms
+from rocvx.sets.ambiguity.sample import Sample, as_table
+from rocvx.sets.view import unwrap
 from rocvx.solving.record import statement_in_force
 from rocvx.tables.labels import attach
 
@@ -71,4 +78,41 @@ def worst_case(constraint: Any, row: Any = None) -> dict[Any, Any]:
     return {
         u: attach(point.reshape(u.shape), u._labels or group.sets[u]._labels)
         for u, point in found.items()
-    } | worst_distributions(expansion, values, int(place))
+    } | _worst_distributions(expansion, values, int(place))
+
+
+def _worst_distributions(
+    expansion: Expansion, values: np.ndarray, row: int
+) -> dict[cp.Expression, tuple[Any, Any]]:
+    """`(points, probabilities)` for each `Uncertain` in the risk terms of one row."""
+    if not has_risk_terms(expansion):
+        return {}
+    return {
+        risk.uncertain: _labelled(risk, _attained(risk, values, place))
+        for risk, place in expansion.binding(values, row)
+    }
+
+
+def _attained(risk: Risk, values: np.ndarray, place: int) -> Distribution:
+    worst, name = risk.worst(values)[place], quote(risk.losses.origin.origin)
+    if np.isinf(worst):
+        raise RocvxError(f"`{name}` has no worst case: it grows without limit over its set.")
+    if found := risk.distribution(values, place):
+        return found
+    raise RocvxError(
+        f"The worst case of `{name}` is only approached: ever less probability moves ever further "
+        f"out, and no distribution in {risk.own._title()} attains it. The solution is still exact. "
+        "Give the set a bounded support= to see a worst distribution."
+    )
+
+
+def _labelled(risk: Risk, found: Distribution) -> tuple[Any, Any]:
+    """Where the points are the observations themselves, they keep their index."""
+    own, order = unwrap(risk.own)
+    observed = isinstance(own, Sample) and np.array_equal(found.points, own._points[:, order])
+    index = own._index if isinstance(own, Sample) and observed else None
+    labels = risk.uncertain._labels or risk.own._labels
+    points = as_table(found.points, risk.uncertain.shape, labels, index)
+    if isinstance(points, np.ndarray):
+        return points, found.probabilities
+    return points, pd.Series(found.probabilities, points.index, name="probability")

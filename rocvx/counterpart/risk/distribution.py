@@ -25,6 +25,10 @@ NEGLIGIBLE = 1e-6  # a probability against that of its observation; a move again
 _MOST_POINTS = 100_000
 
 
+class TooManyPoints(RocvxError):
+    """A worst distribution exists, but cannot be listed."""
+
+
 class Distribution(NamedTuple):
     """Flattened points, one to a row, and their probabilities."""
 
@@ -149,7 +153,7 @@ def independent_choices(
     """`joint_choices` for a single branch, with each block chosen on its own."""
     counts = np.bincount(block)
     if (count := math.prod(counts.tolist())) > _MOST_POINTS:
-        raise RocvxError(
+        raise TooManyPoints(
             f"The worst distribution has independent entries, and so {float(count):.1e} points: "
             "too many to list. Ask for the worst case of each term of the sum on its own."
         )

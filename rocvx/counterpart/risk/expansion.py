@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import cvxpy as cp
 import numpy as np
 
 from rocvx.algebra.program import Program
@@ -13,6 +14,7 @@ from rocvx.counterpart.parser.symbols import Kind, Symbols, certain_part, uncert
 from rocvx.counterpart.parts import Expansion, Part, Points, Sets
 from rocvx.counterpart.refusals import PIECE_LIMIT
 from rocvx.counterpart.risk import refusals
+from rocvx.counterpart.risk.distribution import Distribution, TooManyPoints
 from rocvx.counterpart.risk.losses import is_risk, risk_terms, split_losses
 from rocvx.counterpart.risk.mixture import worst_expectation
 from rocvx.counterpart.risk.part import Risk
@@ -103,6 +105,26 @@ class RiskExpansion(Expansion):
 
     def worst(self, values: np.ndarray, sign: int = 1) -> tuple[np.ndarray, np.ndarray]:
         return super().worst(values) if sign > 0 else self.sides[1].worst(values)
+
+    def binding(self, values: np.ndarray, row: int) -> list[tuple[Risk, int]]:
+        """The risk parts of a row's worst piece, each with the place of that piece in it."""
+        side = max(self.sides, key=lambda each: each.worst(values)[0][row])
+        piece = side.worst(values)[1][row]
+        return [
+            (risk, int(at)) for risk in side.risks for at in np.flatnonzero(risk.pieces == piece)
+        ]
+
+    def distributions(
+        self, values: np.ndarray, row: int
+    ) -> dict[cp.Expression, Distribution | None]:
+        """The worst for each `Uncertain` in a row's risk terms; None if none can be listed."""
+        found: dict[cp.Expression, Distribution | None] = {}
+        for risk, place in self.binding(values, row):
+            try:
+                found[risk.uncertain] = risk.distribution(values, place)
+            except TooManyPoints:
+                found[risk.uncertain] = None
+        return found
 
     def point(self, values: np.ndarray, piece: int, sign: int = 1) -> Points:
         return super().point(values, piece) if sign > 0 else self.sides[1].point(values, piece)

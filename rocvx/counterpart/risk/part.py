@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,17 +15,21 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources
 from rocvx.counterpart.parser.symbols import Symbols
+from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Points
 from rocvx.counterpart.risk.base import WorstExpectation
 from rocvx.counterpart.risk.distribution import Distribution, Trace
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.samples import OverPoints
 from rocvx.errors import RocvxError
+from rocvx.expressions.risk import tail_terms
 from rocvx.sets.base import UncertaintySet
 
 _WELL_SCALED = 1e-3, 1e3  # for the largest coefficient of a variable in a row
 _TOLERANCES = 1e-10, 1e-8  # of the largest amount in a row; the solver may not reach the first
 _SOLVER_NOISE = 1e-7  # of the sizes of a coefficient's terms
+_SHORTFALL = 1e-5  # of the mean size of the loss under a distribution that counts as worst
+_CHUNK_CELLS = 2_000_000
 _INFEASIBLE = cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE
 
 
@@ -76,7 +80,31 @@ class Risk:
         """A risk term has a worst distribution, and no worst point."""
         return {}
 
-    def distributions(self, values: np.ndarray, place: int) -> Iterator[Distribution]:
+    def losses_at(self, points: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        """At each point: the loss under each piece's expectation, and the loss of each CVaR."""
+        both = evaluate_in_runs(self.symbols, self.losses.form, {self.uncertain: points}, values)
+        return np.split(both, [self.losses.means.size], axis=1)
+
+    def terms_at(
+        self, points: np.ndarray, values: np.ndarray, probabilities: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A column for each piece, whose mean over the points is the value of its risk terms."""
+        terms, tails = self.losses_at(points, values)
+        losses = self.losses
+        np.add.at(terms.T, losses.owner, tail_terms(tails, losses.levels, probabilities).T)
+        return terms
+
+    def distribution(self, values: np.ndarray, place: int) -> Distribution | None:
+        """The worst distribution of one piece, unless its worst case is only approached."""
+        worst = self.worst(values)[place]
+        for found in self._candidates(values, place) if np.isfinite(worst) else ():
+            terms = self.terms_at(found.points, values, found.probabilities)[:, place]
+            size = max(found.probabilities @ np.abs(terms), self.sizes(np.abs(values))[place])
+            if found.probabilities @ terms >= worst - _SHORTFALL * size:
+                return found
+        return None
+
+    def _candidates(self, values: np.ndarray, place: int) -> Iterator[Distribution]:
         """Candidates for the worst distribution of one piece. They fall short if none is worst."""
         numbers, own = self._numbers(values).only(place), self.losses.owner == place
         if isinstance(numbers, OverPoints) and (found := numbers.worst_distribution()):
@@ -144,6 +172,17 @@ class Risk:
             }
             trace.thresholds = program.expression(thresholds).value if len(owner) else np.zeros(0)
         return np.array(bound.value)
+
+
+def evaluate_in_runs(
+    symbols: Symbols, form: Rows, points: Mapping[cp.Expression, np.ndarray], values: np.ndarray
+) -> np.ndarray:
+    """A form at each observation, in runs short enough for its inner terms to fit in memory."""
+    terms = symbols.beneath([term for term, _, _ in symbols.split(form)])
+    width = 1 + sum(max(term.pieces.size, term.expression.size) for term in terms)
+    step, count = max(1, _CHUNK_CELLS // width), len(next(iter(points.values())))
+    runs = ({u: p[at : at + step] for u, p in points.items()} for at in range(0, count, step))
+    return np.vstack([Evaluator(symbols, run, values).evaluate(form) for run in runs])
 
 
 def _solve_tightly(problem: cp.Problem) -> str | None:

@@ -7,6 +7,7 @@ import pytest
 
 import rocvx as rx
 from rocvx.counterpart.model import Model
+from rocvx.counterpart.risk import part
 from rocvx.inspection import failures, risk
 
 PAST = pd.Series([2.0, 4, 5, 7, 11], index=list("abcde"))
@@ -24,7 +25,7 @@ def costs(order, demand):
 
 @pytest.mark.parametrize("cells", [2_000_000, 10])
 def test_realized_is_the_sample_value_over_all_observations(monkeypatch, cells):
-    for module in failures, risk:
+    for module in failures, part:
         monkeypatch.setattr(module, "_CHUNK_CELLS", cells)
     _, order, cost = newsvendor(rx.Wasserstein(PAST, 1))
     problem = cp.Problem(cp.Minimize(order + rx.expectation(cost) + 2 * rx.cvar(cost, 0.75)))
