@@ -103,17 +103,22 @@ def shield_item(item: Any, depth: int = 1) -> Any:
 
 def dense_value(expression: cp.Expression) -> np.ndarray | None:
     """The current value as a float array of the expression's shape, or None."""
-    # Most atoms mishandle sparse arguments in CVXPY's own `.value`, so only products get them.
     values: dict[int, Any] = {}
     for node in postorder(expression):
-        if (args := [values[id(arg)] for arg in children(node)]) and hasattr(node, "numeric"):
-            value = node.numeric(args if type(node) is MulExpression else [_dense(a) for a in args])
-        else:
-            value = node.value if getattr(node, "sparse_idx", None) is None else node.value_sparse
-        if value is None:
+        if (value := value_from(node, [values[id(arg)] for arg in children(node)])) is None:
             return None
-        values[id(node)] = value if sp.issparse(value) else np.reshape(value, node.shape)
-    return _dense(values[id(expression)]).astype(float, copy=False)
+        values[id(node)] = value
+    return dense(values[id(expression)]).astype(float, copy=False)
+
+
+def value_from(node: Any, args: list[Any]) -> Any:
+    """A node's value from those of its `children`. It may be sparse, or None."""
+    # Most atoms mishandle sparse arguments in CVXPY's own `.value`, so only products get them.
+    if args and hasattr(node, "numeric"):
+        value = node.numeric(args if type(node) is MulExpression else [dense(a) for a in args])
+    else:
+        value = node.value if getattr(node, "sparse_idx", None) is None else node.value_sparse
+    return value if value is None or sp.issparse(value) else np.reshape(value, node.shape)
 
 
 def known_value(expression: cp.Expression) -> np.ndarray:
@@ -122,5 +127,5 @@ def known_value(expression: cp.Expression) -> np.ndarray:
     return np.full(expression.shape, np.nan) if value is None else value
 
 
-def _dense(value: Any) -> np.ndarray:
+def dense(value: Any) -> np.ndarray:
     return value.toarray() if sp.issparse(value) else np.asarray(value)

@@ -70,6 +70,10 @@ class Group:
         """The first row of each statement."""
         return np.cumsum([0, *(form.size for form in self.forms[:-1])])
 
+    def statement_at(self, row: int) -> int:
+        """The place in `statements` of the one that a row belongs to."""
+        return int(np.searchsorted(self.starts, row, side="right")) - 1
+
     def split(self, values: np.ndarray) -> list[np.ndarray]:
         """Values along the last axis, for each statement."""
         return np.split(values, self.starts[1:], axis=-1)
