@@ -9,9 +9,8 @@ import numpy as np
 
 from rocvx.errors import DataError, SetError, warn
 from rocvx.fitting import guarantees
-from rocvx.fitting.forecast.conditional import conditional, overall_recipe
-from rocvx.fitting.forecast.forecaster import FEWEST_ROWS, Forecaster
-from rocvx.fitting.forecast.history import History, check_sources, histories
+from rocvx.fitting.conditional import FEWEST_ROWS, Forecaster, conditional, overall_recipe
+from rocvx.fitting.history import History, check_sources, histories
 from rocvx.fitting.shape import Recipe
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.norms import NormLike

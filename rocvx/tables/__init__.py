@@ -1,9 +1,8 @@
 """Turning a table as people bring it into clean numbers, or saying what is wrong with it."""
 
-from rocvx.tables.alignment import in_time_order, rows_beside
 from rocvx.tables.dates import dates_of
 from rocvx.tables.reading import complete_rows, read_table, read_unchecked, to_pandas
-from rocvx.tables.table import Table
+from rocvx.tables.table import Table, in_time_order, rows_beside
 
 __all__ = [
     "Table",

@@ -12,7 +12,6 @@ import pandas as pd
 from rocvx.errors import DataError, warn
 from rocvx.tables.cells import is_numeric, numbers_of
 from rocvx.tables.dates import holds_dates
-from rocvx.tables.header import check_header, check_numeric_header
 from rocvx.tables.labels import (
     align,
     as_labelled,
@@ -22,7 +21,7 @@ from rocvx.tables.labels import (
     labels_of,
     listing,
 )
-from rocvx.tables.layout import refuse_long, warn_of_repeats
+from rocvx.tables.layout import check_header, check_numeric_header, refuse_long, warn_of_repeats
 from rocvx.tables.screening import screen
 from rocvx.tables.table import Table
 

@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import rocvx as rx
-from rocvx.fitting.forecast.forecaster import Forecaster
-from rocvx.fitting.forecast.history import History
+from rocvx.fitting.conditional import Forecaster
+from rocvx.fitting.history import History
 
 ROW = {"sky": "sun", "storm": False, "heat": 25.0}
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from rocvx.errors import DataError, SetError
-from rocvx.fitting.forecast.centers import require_regressor
-from rocvx.fitting.forecast.features import gaps_of, read_features
+from rocvx.fitting.features import gaps_of, read_features
+from rocvx.fitting.predictors import require_regressor
 from rocvx.tables import Table, complete_rows, in_time_order, read_unchecked, rows_beside
 from rocvx.tables.labels import Labels, is_foreign
 

@@ -1,4 +1,4 @@
-"""Predicting the centre of the set, and testing each prediction on later observations."""
+"""Predicting the centre of a set and the size of its errors, from what is known ahead."""
 
 from __future__ import annotations
 
@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rocvx.errors import DataError, SetError
-from rocvx.fitting.forecast.features import Encoding
-from rocvx.fitting.forecast.regression import Basis, Ridge
+from rocvx.fitting.features import Encoding
 
 Predict = Callable[[pd.DataFrame], np.ndarray]
 Train = Callable[[pd.DataFrame, np.ndarray], Predict]
@@ -20,6 +19,15 @@ _FOLDS = 6
 _FIRST_SHARE = 0.25  # of the observations: these only train, and give no errors
 _FIRST_ROWS = 10
 _CURVED_FROM = 100  # observations
+_LEVEL_FLOOR = 0.02  # of a column's mean prediction, so that a prediction of 0 keeps some width
+_POOLING = 6.0  # the variance of |error| / width, over that of the powers of different columns
+_STEPS = 3
+_LARGEST_RATIO = 6.0  # of an error to its width, as far as one step of the regression listens
+_PENALTIES = np.geomspace(10, 1e6, 11)  # never so small that a few observations set a width
+_PENALTIES = np.geomspace(1e-4, 1e5, 13)
+_LANDMARKS = 100  # observations at which the radial basis functions are centred
+_CURVED_WEIGHT = 5.0  # of a radial function, against a feature of unit variance
+_FLAT = 1e-12  # of a feature's size: a smaller deviation is rounding
 
 
 def learn_centers(
@@ -128,3 +136,93 @@ def _encodes(step: Any) -> bool:
     from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder, TargetEncoder
 
     return isinstance(step, ColumnTransformer | OneHotEncoder | OrdinalEncoder | TargetEncoder)
+
+
+class Widths:
+    """The mean absolute error of each column: |prediction| ** power * exp(linear in the features).
+
+    Both parts are gamma regressions with a log link, whose steps are least squares on
+    error / width - 1. No width lies beyond those that the features gave in the past.
+    """
+
+    def __init__(self, centers: np.ndarray, X: np.ndarray | None, errors: np.ndarray) -> None:
+        sizes = np.abs(errors)
+        exact = ~sizes.any(axis=0)
+        sizes[:, exact] = 1.0
+        typical = np.abs(centers).mean(axis=0)
+        self._typical = np.where(typical > 0, typical, 1.0)
+        levels = self._levels(centers)
+        self._power = _powers(levels, sizes) * ~exact
+        sizes = sizes / np.exp(self._power * levels)
+        self._mean, self._basis = sizes.mean(axis=0), None
+        if X is None:
+            return
+        self._basis = Basis(X)
+        Z, logs = self._basis(X), np.zeros(sizes.shape)
+        for _ in range(_STEPS):
+            ratios = np.minimum(sizes / (self._mean * np.exp(logs)), _LARGEST_RATIO)
+            self._ridge = Ridge(Z, logs + ratios - 1, _PENALTIES)
+            logs = self._ridge(Z)
+        self._limits = logs.min(axis=0), logs.max(axis=0)
+
+    def _levels(self, centers: np.ndarray) -> np.ndarray:
+        return np.log(np.abs(centers) / self._typical + _LEVEL_FLOOR)
+
+    def __call__(self, centers: np.ndarray, X: np.ndarray | None) -> np.ndarray:
+        logs = self._power * self._levels(centers)
+        if self._basis is not None and X is not None:
+            logs += np.clip(self._ridge(self._basis(X)), *self._limits)
+        return self._mean * np.exp(logs)
+
+
+def _powers(levels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """From 0, for errors of one size, to 1, for errors in proportion to the prediction."""
+    levels = levels - levels.mean(axis=0)
+    information, power = (levels**2).sum(axis=0), np.zeros(levels.shape[1])
+    for _ in range(2 * _STEPS):
+        ratios = sizes / np.exp(power * levels)
+        ratios = np.minimum(ratios / ratios.mean(axis=0), _LARGEST_RATIO)
+        evidence = power * information + (levels * ratios).sum(axis=0)
+        pooled = evidence.sum() / (information.sum() + _POOLING)
+        power = np.clip((evidence + _POOLING * pooled) / (information + _POOLING), 0.0, 1.0)
+    return power
+
+
+class Basis:
+    """Standardised features and, if `curved`, smooth functions of them all together.
+
+    Those functions fade away from the data, where the regression is therefore linear.
+    """
+
+    def __init__(self, X: np.ndarray, curved: bool = False) -> None:
+        self._mean, spread = X.mean(axis=0), X.std(axis=0)
+        # A rare category would be a huge number once standardised, so 0 and 1 stay 1 apart.
+        spread = np.where(((X == 0) | (X == 1)).all(axis=0), 0.5 * (spread > 0), spread)
+        moves = spread > _FLAT * np.abs(self._mean)
+        self._per_unit = np.divide(1, spread, np.zeros(len(spread)), where=moves)
+        self._kernel = None
+        if curved and moves.any():
+            from sklearn.kernel_approximation import Nystroem
+
+            Z = self(X)
+            size, gamma = min(_LANDMARKS, len(X)), 0.5 / Z.var(axis=0).sum()
+            self._kernel = Nystroem(gamma=gamma, n_components=size, random_state=0).fit(Z)
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        Z = (X - self._mean) * self._per_unit
+        if self._kernel is None:
+            return Z
+        return np.hstack([Z, _CURVED_WEIGHT * self._kernel.transform(Z)])
+
+
+class Ridge:
+    """A regression of each column of Y, with the penalty that leave-one-out errors favour."""
+
+    def __init__(self, Z: np.ndarray, Y: np.ndarray, penalties: np.ndarray = _PENALTIES) -> None:
+        from sklearn.linear_model import RidgeCV
+
+        found = RidgeCV(penalties, gcv_mode="svd", alpha_per_target=True).fit(Z, Y)
+        self._slopes, self._intercept = np.reshape(found.coef_, (Y.shape[1], -1)), found.intercept_
+
+    def __call__(self, Z: np.ndarray) -> np.ndarray:
+        return Z @ self._slopes.T + self._intercept
