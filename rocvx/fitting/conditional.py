@@ -2,32 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rocvx.errors import DataError
+from rocvx.errors import DataError, SetError
 from rocvx.fitting.features import Encoding
-from rocvx.fitting.history import History
-from rocvx.fitting.predictors import Widths, learn_centers
+from rocvx.fitting.history import History, quantiles_of, require_rising
+from rocvx.fitting.predictors import Widths, learn_centers, picks_columns
 from rocvx.fitting.shape import Recipe
 from rocvx.sets.asymmetric import Asymmetric
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.symmetric import Symmetric
-from rocvx.tables import Table, to_pandas
-from rocvx.tables.labels import align, as_labelled, entry_names, listing
+from rocvx.tables import Table, dates_of, to_pandas
+from rocvx.tables.labels import align, as_labelled, attach, entry_names, listing
 
 FEWEST_ROWS = 30
 """Ten to train the first predictor, and twenty errors to shape a set."""
+
+OUT_OF_REACH = 1e15
+"""The error, in widths, of an outcome on a side that has no width. No radius is this large."""
 
 _ROUNDING = 1e-11  # of the observation: a smaller error is none
 _LEAK = 0.02  # of the error of guessing the mean, or the last observation if that is better
 
 
 class Forecaster:
-    """Predicts a centre and a width for each entry.
+    """Predicts a centre for each entry, and its widths upward and downward.
+
+    The two widths differ only for a forecast of quantiles, unless that is for a `symmetric` set.
 
     Attributes
     ----------
@@ -35,35 +41,51 @@ class Forecaster:
         (observation - centre) / width for the latest observations, where no centre comes from a
         predictor that had seen the observation.
     centers, widths : ndarray
-        Those centres and widths.
+        Those centres and widths. The widths run over observations, the two sides and entries.
     leak : str or None
         A warning, if the predictions are too good to be true.
+    quantiles : tuple of float or None
+        The quantiles that each forecast gives.
     """
 
-    def __init__(self, history: History, predictor: Any = None) -> None:
+    def __init__(self, history: History, predictor: Any = None, symmetric: bool = False) -> None:
         table, features = history.table, history.features
         if len(table) < FEWEST_ROWS:
             raise DataError(
                 f"Too short a history: a set that follows a forecast needs at least {FEWEST_ROWS} "
                 f"rows to learn from, and there are {len(table)}. Get more data."
             )
+        self.quantiles, self._symmetric = history.quantiles, symmetric
+        self._is_windowed = history.is_windowed
         self._encoding, X = None, None
         if features is not None:
             self._predict, self.centers = learn_centers(features, table.values, predictor)
-            self._encoding = Encoding(features)
+            self._encoding = Encoding(features, picks_columns(predictor))
             X = self._encoding.matrix(features.iloc[-len(self.centers) :])
+        elif self.quantiles:
+            self.centers, self.widths = self.predict(history)
         else:
             self.centers = np.asarray(history.forecast)
         tested = table.take(np.arange(len(table) - len(self.centers), len(table)))
         errors = _errors(tested.values, self.centers)
-        self._width = Widths(self.centers, X, errors)
-        self.widths = self._width(self.centers, X)
-        self.errors = replace(tested, values=errors / self.widths)
+        if not self.quantiles:
+            self._width = Widths(self.centers, X, errors)
+            self.widths = _both_ways(self._width(self.centers, X))
+        self.errors = replace(tested, values=_in_widths(errors, self.widths))
         self.leak = _leak(tested, errors, "forecast" if features is None else "features")
 
     @property
     def has_features(self) -> bool:
         return self._encoding is not None
+
+    def shape(self, recipe: Recipe) -> NormSet:
+        """The set of the errors, of radius 1. Quantiles leave nothing of it to be fitted."""
+        if not self.quantiles:
+            return recipe.shape(self.errors)
+        zero = attach(np.zeros(self.errors.shape), self.errors.labels)
+        if self._symmetric:
+            return Symmetric(zero, 1, norm=recipe.norm)
+        return Asymmetric(zero, 1, 1, norm=recipe.norm)
 
     def predict(self, later: History) -> tuple[np.ndarray, np.ndarray]:
         """The centres and widths of other rows. Their observations play no part."""
@@ -72,21 +94,65 @@ class Forecaster:
     def standardized(self, later: History) -> Table:
         """The errors on other rows, in units of their widths."""
         centers, widths = self.predict(later)
-        return replace(later.table, values=_errors(later.table.values, centers) / widths)
+        return replace(later.table, values=_in_widths(_errors(later.table.values, centers), widths))
 
     def at(self, row: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The centre and width for one row of features, or one forecast, from the user."""
-        known = (
-            _one_forecast(row, self.errors) if self._encoding is None else self._encoding.row(row)
-        )
-        centers, widths = self._from(known)
+        """The centre and widths for one row of features, or one forecast, from the user."""
+        centers, widths = self._from(self._encoding.row(row) if self._encoding else self._read(row))
         return centers[0], widths[0]
 
+    def _read(self, row: Any) -> np.ndarray:
+        given = quantiles_of(row, self.errors.labels)
+        if (given and tuple(given)) != self.quantiles:
+            wanted, got = (
+                f"the quantiles {listing(keys)}" if keys else "one forecast"
+                for keys in (self.quantiles, given)
+            )
+            raise DataError(f"The set was fitted to {wanted} for each row, and given() got {got}.")
+        if not given:
+            return self._one_forecast(row)
+        stacked = np.stack([self._one_forecast(each) for each in given.values()], axis=1)
+        require_rising(stacked, tuple(given), self.errors)
+        return stacked
+
+    def _one_forecast(self, row: Any) -> np.ndarray:
+        row, like = as_labelled(to_pandas(row, "The forecast")), self.errors
+        labels = like.labels
+        if self._is_windowed and isinstance(row, pd.Series | pd.DataFrame):
+            if (dates := dates_of(row.index)) is not None:
+                row = row.iloc[dates.argsort()]
+            labels = labels and (row.index, *labels[1:])  # periods go by their order
+            if len(row) == like.shape[0] == row.size == like.values.shape[1]:
+                row = row.to_numpy().reshape(like.shape)
+        if isinstance(row, pd.DataFrame) and len(like.shape) < 2:
+            if len(row) != 1:
+                raise DataError(
+                    f"given() takes one forecast, and got {len(row)}. Call it for each row."
+                )
+            row, labels = row.iloc[0], () if self._is_windowed else labels
+        try:
+            values = np.array(align(row, labels, "the forecast"), dtype=float)
+        except DataError:
+            raise
+        except (TypeError, ValueError):
+            raise DataError(f"The forecast must be numbers; got {row!r}.") from None
+        if values.shape != like.shape and not values.size == 1 == like.values.shape[1]:
+            raise DataError(
+                f"The forecast has shape {values.shape}; the set has shape {like.shape}."
+            )
+        if not np.isfinite(values).all():
+            raise DataError("The forecast holds NaN or infinite values. Give every entry a number.")
+        return values.reshape(1, -1)
+
     def _from(self, known: Any) -> tuple[np.ndarray, np.ndarray]:
+        if self.quantiles:
+            median = known[:, self.quantiles.index(0.5)]
+            widths = np.stack([known[:, -1] - median, median - known[:, 0]], axis=1)
+            return median, _both_ways(widths.mean(axis=1)) if self._symmetric else widths
         if self._encoding is None:
-            return known, self._width(known, None)
+            return known, _both_ways(self._width(known, None))
         centers = self._predict(known)
-        return centers, self._width(centers, self._encoding.matrix(known))
+        return centers, _both_ways(self._width(centers, self._encoding.matrix(known)))
 
 
 def _errors(values: np.ndarray, centers: np.ndarray) -> np.ndarray:
@@ -94,25 +160,13 @@ def _errors(values: np.ndarray, centers: np.ndarray) -> np.ndarray:
     return np.where(np.abs(errors) <= _ROUNDING * np.abs(values), 0.0, errors)
 
 
-def _one_forecast(row: Any, like: Table) -> np.ndarray:
-    row = as_labelled(to_pandas(row, "The forecast"))
-    if isinstance(row, pd.DataFrame) and len(like.shape) < 2:
-        if len(row) != 1:
-            raise DataError(
-                f"given() takes one forecast, and got {len(row)}. Call it for each row."
-            )
-        row = row.iloc[0]
-    try:
-        values = np.array(align(row, like.labels, "the forecast"), dtype=float)
-    except DataError:
-        raise
-    except (TypeError, ValueError):
-        raise DataError(f"The forecast must be numbers; got {row!r}.") from None
-    if values.shape != like.shape and not values.size == 1 == like.values.shape[1]:
-        raise DataError(f"The forecast has shape {values.shape}; the set has shape {like.shape}.")
-    if not np.isfinite(values).all():
-        raise DataError("The forecast holds NaN or infinite values. Give every entry a number.")
-    return values.reshape(1, -1)
+def _both_ways(widths: np.ndarray) -> np.ndarray:
+    return np.stack([widths, widths], axis=1)
+
+
+def _in_widths(errors: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    width = np.where(errors > 0, widths[:, 0], widths[:, 1])
+    return np.divide(errors, width, OUT_OF_REACH * np.sign(errors), where=width > 0)
 
 
 def _leak(tested: Table, errors: np.ndarray, source: str) -> str | None:
@@ -151,7 +205,8 @@ class Conditional(NormSet):
         Parameters
         ----------
         row : Series, dict, DataFrame of one row, or sequence
-            The row's features or, if the set was fitted to forecasts, its forecast.
+            The row's features or, if the set was fitted to forecasts, its forecast. For quantiles,
+            a dict with the same keys as in `fit`.
 
         Returns
         -------
@@ -186,9 +241,22 @@ class ConditionalAsymmetric(Conditional, Asymmetric):
     """An `Asymmetric` set with `given`."""
 
 
-def overall_recipe(recipe: Recipe) -> Recipe:
+def overall_recipe(recipe: Recipe, forecaster: Forecaster) -> Recipe:
     """The recipe for the data itself. A given centre is one of the errors, and does not apply."""
+    if forecaster.quantiles:
+        return Recipe(recipe.kind, recipe.norm, axes="identity")
     return recipe if isinstance(recipe.center, str) else replace(recipe, center="mean")
+
+
+def require_open_shape(options: Mapping[str, Any]) -> None:
+    """Refuse the options of `fit` that a forecast of quantiles has already decided."""
+    usual = {"center": ("mean", "median"), "axes": ("pca", "identity"), "spread": ("std",)}
+    given = {name: options.get(name, values[0]) for name, values in usual.items()}
+    if moot := [k for k, v in given.items() if not (isinstance(v, str) and v in usual[k])]:
+        raise SetError(
+            f"With a forecast of quantiles, leave out {listing(moot)}: the median is the centre, "
+            "and the outer quantiles give each entry its deviations."
+        )
 
 
 def conditional(overall: NormSet, errors: NormSet, forecaster: Forecaster) -> Conditional:
@@ -204,10 +272,14 @@ def conditional(overall: NormSet, errors: NormSet, forecaster: Forecaster) -> Co
 
 
 def placed(errors: NormSet, center: np.ndarray, width: np.ndarray, radius: Any = None) -> NormSet:
-    """The set of center + width * e, entry by entry, for e in `errors`. Widths are positive."""
-    own = errors._coordinates
+    """The set of center + width * e, entry by entry, for e in `errors`.
+
+    `width` may have a row for each side. Those differ, or hold zeros, only for a set along the
+    entries and about 0.
+    """
+    own, (width, downward) = errors._coordinates, np.broadcast_to(width, (2, errors._size))
     if own.basis is None:
-        changes = {"up": width * own.up, "down": width * own.down}
+        changes = {"up": width * own.up, "down": downward * own.down}
     else:
         changes = {"basis": width[:, None] * own.basis}
         if own.inverse is not None:

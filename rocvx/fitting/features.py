@@ -17,33 +17,41 @@ from rocvx.tables.labels import is_foreign, listing, require_unique
 _MANY_CATEGORIES = 20  # more than this, in a column that seldom repeats, are ids or numbers
 
 
-def read_features(features: Any, table: Table) -> pd.DataFrame:
-    """The features of each row of `table`, as floats and categories. Gaps are still in."""
+def read_features(features: Any, table: Table, lenient: bool = False) -> pd.DataFrame:
+    """The features of each row of `table`, in the user's own types. Gaps are still in.
+
+    With `lenient`, columns of dates and of free text pass too, for a pipeline that reads them.
+    """
     frame, indexed = _as_frame(features, "features")
     frame = frame.iloc[rows_beside(table, frame.index if indexed else None, len(frame), "features")]
-    return pd.DataFrame({label: _typed(column) for label, column in frame.items()})
+    return pd.DataFrame({label: _checked(column, lenient) for label, column in frame.items()})
 
 
 def gaps_of(frame: pd.DataFrame) -> Table:
     """A table with the gaps and infinities of `frame`, for `complete_rows`."""
     columns = [
-        np.where(column.isna(), np.nan, 0.0) if _is_category(column) else column.to_numpy(float)
+        column.to_numpy(float, na_value=np.nan)
+        if _is_number(column)
+        else np.where(column.isna(), np.nan, 0.0)
         for _, column in frame.items()
     ]
     return Table(np.column_stack(columns), (frame.shape[1],), (frame.columns,), None)
 
 
 class Encoding:
-    """Numbers for a predictor: a column for each numeric feature, and one for each category."""
+    """Numbers for a predictor: a column for each numeric feature, and one for each category.
 
-    def __init__(self, frame: pd.DataFrame) -> None:
+    With `lenient`, columns of dates and of free text get none.
+    """
+
+    def __init__(self, frame: pd.DataFrame, lenient: bool = False) -> None:
         self._columns, self._types = frame.columns, frame.dtypes
-        self._shares = {
-            label: (shares := column.value_counts(normalize=True, sort=False))[shares > 0]
-            for label, column in frame.items()
-            if _is_category(column)
-        }
-        self._numeric = [label for label in frame.columns if label not in self._shares]
+        self._numeric = [label for label, column in frame.items() if _is_number(column)]
+        self._shares = {}
+        for label, column in frame.items():
+            if not (_is_number(column) or (lenient and (_is_time(column) or _is_varied(column)))):
+                shares = column.astype("category").value_counts(normalize=True, sort=False)
+                self._shares[label] = shares[shares > 0]
 
     @property
     def names(self) -> list[str]:
@@ -70,8 +78,8 @@ class Encoding:
                 f"The row {' and '.join(faults)}. Give exactly the features "
                 f"{listing(self._columns)}."
             )
-        cells = {label: [self._cell(label, frame[label])] for label in self._columns}
-        return pd.DataFrame(cells).astype(self._types)
+        cells = {label: self._cell(label, frame[label]) for label in self._columns}
+        return pd.DataFrame({label: _of_type(c, self._types[label]) for label, c in cells.items()})
 
     def _one_row(self, row: Any) -> pd.DataFrame:
         if isinstance(row, Mapping) and not any(map(np.ndim, row.values())):
@@ -99,12 +107,12 @@ class Encoding:
         cell = column.iloc[0]
         if column.isna().any():
             raise DataError(f"The row has no value for the feature {label!r}. Fill it.")
-        if label in self._shares:
-            if cell not in (seen := self._shares[label].index.tolist()):
-                raise DataError(
-                    f"The feature {label!r} is {listing([cell])}, a category that the fit has not "
-                    f"seen. Give one of {listing(seen)}."
-                )
+        if label in self._shares and cell not in (seen := self._shares[label].index.tolist()):
+            raise DataError(
+                f"The feature {label!r} is {listing([cell])}, a category that the fit has not "
+                f"seen. Give one of {listing(seen)}."
+            )
+        if label not in self._numeric:
             return cell
         number = pd.to_numeric(pd.Series([cell], dtype=object), errors="coerce").iloc[0]
         if not np.isfinite(number):
@@ -132,22 +140,35 @@ def _as_frame(features: Any, what: str) -> tuple[pd.DataFrame, bool]:
     return frame, indexed and not (is_foreign(features) and isinstance(frame.index, pd.RangeIndex))
 
 
-def _is_category(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.CategoricalDtype)
+def _is_number(column: pd.Series) -> bool:
+    return column.dtype.kind in "fiub"
 
 
-def _typed(column: pd.Series) -> Any:
-    if _is_category(column):
+def _is_time(column: pd.Series) -> bool:
+    return column.dtype.kind in "mM" or holds_dates(column)
+
+
+def _is_varied(column: pd.Series) -> bool:
+    return column.nunique() > max(_MANY_CATEGORIES, len(column) / 4)
+
+
+def _checked(column: pd.Series, lenient: bool) -> Any:
+    """The column as it is, but for numbers that are held as text or as objects."""
+    if _is_number(column) or isinstance(column.dtype, pd.CategoricalDtype):
         return column.array
-    column = column.infer_objects()
-    if column.dtype.kind in "mM" or holds_dates(column):
-        raise DataError(
-            f"The feature {column.name!r} holds dates or times. Make it the index, and give what "
-            "matters about it, such as the weekday as a category, in columns of their own."
-        )
-    if not any(isinstance(cell, str) for cell in column.dropna().iloc[:100]):
-        return numbers_of(column.to_frame(), name="features")[:, 0]
-    count = column.nunique()
-    if count > max(_MANY_CATEGORIES, len(column) / 4):
+    is_text = any(isinstance(cell, str) for cell in column.dropna().iloc[:100])
+    if _is_time(column.infer_objects()):
+        if not lenient:
+            raise DataError(
+                f"The feature {column.name!r} holds dates or times. Make it the index, and give "
+                "what matters about it, such as the weekday as a category, in columns of their own."
+            )
+    elif not is_text or (_is_varied(column) and not lenient):
         return numbers_of(column.to_frame(), name="features")[:, 0]  # refuses what is no number
-    return pd.Categorical(column)
+    return column.reset_index(drop=True)
+
+
+def _of_type(cell: Any, kind: Any) -> pd.Series:
+    """A column of one cell. A fraction stays one, though the feature was whole in the past."""
+    fraction = kind.kind in "iub" and (cell % 1 or (kind.kind == "b" and cell not in (0, 1)))
+    return pd.Series([cell]) if fraction else pd.Series([cell]).astype(kind)

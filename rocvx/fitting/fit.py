@@ -3,38 +3,61 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
+import cvxpy as cp
 import numpy as np
 
 from rocvx.errors import DataError, SetError, warn
 from rocvx.fitting import guarantees
-from rocvx.fitting.conditional import FEWEST_ROWS, Forecaster, conditional, overall_recipe
-from rocvx.fitting.history import History, check_sources, histories
-from rocvx.fitting.shape import Recipe
+from rocvx.fitting.conditional import (
+    FEWEST_ROWS,
+    OUT_OF_REACH,
+    ConditionalAsymmetric,
+    ConditionalSymmetric,
+    Forecaster,
+    conditional,
+    overall_recipe,
+    require_open_shape,
+)
+from rocvx.fitting.guarantees import Split
+from rocvx.fitting.history import History, Known, Periods, check_horizon, histories
+from rocvx.fitting.shape import AxesName, Center, Recipe, SetKind, SpreadName
+from rocvx.fitting.spreads import ScaledSpread
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.norms import NormLike
-from rocvx.tables import Table, read_table
+from rocvx.tables import Data, Missing, Table, read_table, read_unchecked
+
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
+
+    class FittedSet(ConditionalAsymmetric, ConditionalSymmetric):
+        """For editors: all that the result of `fit` may have, whichever its options select."""
+
+else:
+    FittedSet = NormSet
 
 
 def fit(
-    data: Any,
-    kind: str = "asymmetric",
+    data: Data,
+    kind: SetKind = "asymmetric",
     *,
     norm: NormLike = 2,
-    radius: Any = None,
+    radius: float | cp.Parameter | None = None,
     coverage: float | None = None,
     confidence: float | None = None,
-    center: Any = "mean",
-    axes: str = "pca",
-    spread: Any = "std",
-    missing: str = "raise",
+    center: Center = "mean",
+    axes: AxesName = "pca",
+    spread: SpreadName | ScaledSpread = "std",
+    missing: Missing = "raise",
     seed: int | None = 0,
-    split: str = "random",
-    features: Any = None,
-    forecast: Any = None,
-    predictor: Any = None,
-) -> Any:
+    split: Split = "random",
+    features: Data | None = None,
+    forecast: Data | None = None,
+    predictor: BaseEstimator | None = None,
+    horizon: int | None = None,
+    step: int = 1,
+) -> FittedSet:
     """Fit a `Symmetric` or `Asymmetric` set to the rows of `data`.
 
     With `features` or `forecast`, the set follows a prediction: its `given(row)` is the set whose
@@ -72,11 +95,19 @@ def fit(
     features : table, optional
         What is known before each row of `data` is, aligned with it by index. Columns of text,
         booleans and categories are fine.
-    forecast : table, optional
-        In place of `features`: your own past forecasts, with the index and columns of `data`.
+    forecast : table or dict, optional
+        In place of `features`: your own past forecasts, with the index and columns of `data`. For
+        quantiles, `{0.1: table, 0.5: table, 0.9: table}`: the median is the centre, the distances
+        to the outer two are each entry's deviations, and only the radius is fitted.
     predictor : scikit-learn regressor, optional
         Predicts the centre from `features`; it is cloned. The default is a ridge regression that
         decides by its errors on later rows whether to take logarithms and add smooth terms.
+    horizon : int, optional
+        `data` has a row for each period, and the set covers this many in a row: its shape is
+        `(horizon,)` or `(horizon, columns)`. Features belong to the first of them.
+    step : int
+        With `horizon`, the periods between the starts of the windows that are fitted, counted from
+        the first row: 24 for hourly data and a plan that is made once a day.
 
     Returns
     -------
@@ -107,6 +138,16 @@ def fit(
     >>> load = 100 - 30 * days.weekend + np.random.default_rng(0).normal(0, 2, 700)
     >>> round(fit(load, features=days).given({"weekend": True}).center)
     70
+
+    A set for three days in a row, and one from a forecaster's quantiles:
+
+    >>> fit(load, horizon=3).shape
+    (3,)
+    >>> usual = 100 - 30 * days.weekend
+    >>> band = fit(load, forecast={0.1: usual - 1, 0.5: usual, 0.9: usual + 2}, coverage=0.8)
+    >>> tomorrow = band.given({0.1: 68, 0.5: 70, 0.9: 75})
+    >>> tomorrow.center, tomorrow.up, tomorrow.down, round(tomorrow.radius, 1)
+    (70.0, 5.0, 2.0, 1.8)
     """
     recipe = Recipe(kind, norm, center, axes, spread)
     if radius is not None and (coverage is not None or confidence is not None):
@@ -117,16 +158,21 @@ def fit(
     if confidence is not None:
         confidence = guarantees.probability(confidence, "confidence", SetError)
     guarantees.require_split(split)
-    check_sources(features, forecast, predictor)
-    size = _Size(radius, share, confidence, split, seed)
-    table = read_table(data, missing)
-    if features is not None or forecast is not None:
-        [history], _ = histories([table], [features], [forecast], missing)
-        return _fit_conditional(history, recipe, size, predictor)
+    check_horizon(horizon, step)
+    known, size = (
+        Known(features, forecast, predictor),
+        _Size(radius, share, confidence, split, seed),
+    )
+    table = read_table(data, missing) if horizon is None else read_unchecked(data)
+    if not (features is None and forecast is None and horizon is None):
+        [history], _ = histories(Periods.of([table], horizon, step), [table], [known], missing)
+        if history.is_conditional:
+            return cast(FittedSet, _fit_conditional(history, recipe, size, predictor))
+        table = history.table
     shaping, sizing = size.parts(table, recipe)
     if confidence is not None:
         guarantees.warn_if_dependent([table], split)
-    return size.apply(recipe.shape(_part(table, shaping)), _part(table, sizing))
+    return cast(FittedSet, size.apply(recipe.shape(_part(table, shaping)), _part(table, sizing)))
 
 
 class _Size(NamedTuple):
@@ -168,19 +214,23 @@ def _fit_conditional(history: History, recipe: Recipe, size: _Size, predictor: A
             f"{len(shaping)} to learn from, and that takes {FEWEST_ROWS}. Get more data, or leave "
             "out confidence."
         )
-    forecaster = Forecaster(_part(history, shaping), predictor)
+    if history.quantiles:
+        require_open_shape(vars(recipe))
+    forecaster = Forecaster(_part(history, shaping), predictor, recipe.kind == "symmetric")
     if forecaster.leak:
         warn(forecaster.leak)
     errors = forecaster.errors
     if sizing is not None:
         errors = forecaster.standardized(history.take(sizing))
         guarantees.warn_if_dependent([forecaster.standardized(history)], size.split)
-    overall = overall_recipe(recipe).shape(_part(history.table, shaping), quiet=True)
-    return conditional(
-        size.apply(overall, _part(history.table, sizing)),
-        size.apply(recipe.shape(forecaster.errors), errors),
-        forecaster,
-    )
+    sized = size.apply(forecaster.shape(recipe), errors)
+    if size.radius is None and sized.radius >= OUT_OF_REACH / errors.values.size:
+        raise DataError(
+            "No radius reaches that coverage: too many outcomes lie on a side where the outer "
+            "quantile equals the median. Widen those quantiles, or ask for less."
+        )
+    overall = overall_recipe(recipe, forecaster).shape(_part(history.table, shaping), quiet=True)
+    return conditional(size.apply(overall, _part(history.table, sizing)), sized, forecaster)
 
 
 def covering_radii(shape: NormSet, table: Table, shares: list[float]) -> list[float]:

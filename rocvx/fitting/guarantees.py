@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.special import betaincinv
@@ -14,9 +14,14 @@ from rocvx.errors import DataError, RocvxError, warn
 from rocvx.tables import Table
 from rocvx.tables.labels import entry_names
 
-_STRONG = 0.3
+Split = Literal["random", "time"]
+
+_STRONG = 0.3  # a lag-1 correlation
 _INSPECTED_ROWS = 20_000
 _ROWS_FOR_SHAPE = 10
+_LONGEST_LAG = 32  # rows, at which one column is looked for in another
+_PROBED_COLUMNS = 20  # of a wider table, only about this many are looked for
+_PROBES = 8  # changes of a column that are looked for
 
 
 def probability(
@@ -64,32 +69,70 @@ def require_split(split: str) -> None:
         raise DataError(f'split must be "random" or "time"; got {split!r}.')
 
 
+def rows_to_certify(risk: float, confidence: float) -> int:
+    """The fewest trials that can show a probability to be at most `risk`."""
+    needed = math.ceil(math.log1p(-confidence) / math.log1p(-risk) - 1e-12)
+    return needed + (allowed_failures(needed, risk, confidence) < 0)
+
+
 def certifying_rows(
-    count: int, share: float, risk: float, confidence: float, width: int = 0
+    count: int, share: float, risk: float, confidence: float, width: int = 0, claim: str = ""
 ) -> int:
     """How many of `count` rows to hold out so that `risk` can be shown at all.
 
-    The other rows must outnumber the `width` columns whose correlations they are to show.
+    The other rows must outnumber the `width` columns whose correlations they are to show. `claim`
+    is what an error calls the request.
     """
-    needed = math.ceil(math.log1p(-confidence) / math.log1p(-risk) - 1e-12)
-    needed += allowed_failures(needed, risk, confidence) < 0
-    shaping = max(_ROWS_FOR_SHAPE, width + 1)
+    needed, shaping = rows_to_certify(risk, confidence), max(_ROWS_FOR_SHAPE, width + 1)
     if count < needed + shaping:
+        claim = claim or f"a risk of {risk:.4g} at confidence {confidence:.4g}"
         raise DataError(
-            f"Too few rows: a risk of {risk:.4g} at confidence {confidence:.4g} needs at least "
-            f"{needed + shaping} rows ({needed} to certify and {shaping} to shape the set), and "
-            f"there are {count}. Get more data, or ask for less."
+            f"Too few rows: {claim} needs at least {needed + shaping} rows ({needed} to certify "
+            f"and {shaping} to shape the set), and there are {count}. Get more data, or ask for "
+            "less."
         )
     return min(max(needed, round(share * count)), count - shaping)
 
 
+def _in_time(table: Table) -> np.ndarray:
+    order = np.arange(len(table))
+    with suppress(DataError):  # unclear dates need not stop a call that does not use them
+        order = table.time_order()
+    return table.values[order[:_INSPECTED_ROWS]]
+
+
+def overlap_note(tables: list[Table]) -> str | None:
+    """A sentence if a column repeats another some rows later, as windows of one series do."""
+    values = np.hstack([_in_time(table) for table in tables])
+    names = [name for table in tables for name in entry_names(table.shape, table.labels)]
+    lags = min(_LONGEST_LAG, len(values) // 3)
+    for column in range(len(names) - 1, -1, -max(1, len(names) // _PROBED_COLUMNS)):
+        cells = values[:, column]
+        # Where the column stands still, any other that does so would seem to repeat it.
+        moves = np.flatnonzero(np.diff(cells[: len(cells) - lags])) + 1
+        if len(moves) < _PROBES:
+            continue
+        probes = moves[np.linspace(0, len(moves) - 1, _PROBES).astype(int)]
+        ahead = np.arange(1, lags + 1)
+        hits = sum((values[row + ahead] == cells[row]).astype(int) for row in probes)
+        for lag, other in np.argwhere(hits >= _PROBES - 2) + [1, 0]:  # a dropped row spoils some
+            later, now = values[:, other], cells[moves]
+            share, by_chance = (np.mean(later[moves + k] == now) for k in (lag, 0))
+            repeats = np.mean(cells[moves + lag] == now)
+            if share > 0.8 and max(by_chance, repeats) < 0.6 and (share > 0.99 or len(moves) > 30):
+                return (
+                    f"The rows overlap: column {names[column]!r} holds what column "
+                    f"{names[other]!r} is {lag} row{'s' * int(lag > 1)} later."
+                )
+    return None
+
+
 def dependence_note(tables: list[Table]) -> str | None:
-    """A sentence on the most autocorrelated column, if it is strongly so."""
+    """A sentence if the rows overlap, or on the most autocorrelated column if strongly so."""
+    if overlap := overlap_note(tables):
+        return f"{overlap} So a guarantee for independent rows does not apply as stated."
     for table in tables:
-        order = np.arange(len(table))
-        with suppress(DataError):  # unclear dates need not stop a call that does not use them
-            order = table.time_order()
-        values = table.values[order[:_INSPECTED_ROWS]]
+        values = _in_time(table)
         shifted = values - values.mean(axis=0)
         power = np.where(np.ptp(values, axis=0) > 0, (shifted**2).sum(axis=0), np.inf)
         lagged = (shifted[1:] * shifted[:-1]).sum(axis=0) / power

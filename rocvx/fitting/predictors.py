@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,15 +20,16 @@ _FOLDS = 6
 _FIRST_SHARE = 0.25  # of the observations: these only train, and give no errors
 _FIRST_ROWS = 10
 _CURVED_FROM = 100  # observations
-_LEVEL_FLOOR = 0.02  # of a column's mean prediction, so that a prediction of 0 keeps some width
-_POOLING = 6.0  # the variance of |error| / width, over that of the powers of different columns
-_STEPS = 3
-_LARGEST_RATIO = 6.0  # of an error to its width, as far as one step of the regression listens
-_PENALTIES = np.geomspace(10, 1e6, 11)  # never so small that a few observations set a width
 _PENALTIES = np.geomspace(1e-4, 1e5, 13)
 _LANDMARKS = 100  # observations at which the radial basis functions are centred
 _CURVED_WEIGHT = 5.0  # of a radial function, against a feature of unit variance
 _FLAT = 1e-12  # of a feature's size: a smaller deviation is rounding
+
+_LEVEL_FLOOR = 0.02  # of a column's mean prediction, so that a prediction of 0 keeps some width
+_POOLING = 6.0  # the variance of |error| / width, over that of the powers of different columns
+_STEPS = 3
+_LARGEST_RATIO = 6.0  # of an error to its width, as far as one step of the regression listens
+_WIDTH_PENALTIES = np.geomspace(10, 1e6, 11)  # never so small that a few observations set a width
 
 
 def learn_centers(
@@ -35,8 +37,8 @@ def learn_centers(
 ) -> tuple[Predict, np.ndarray]:
     """A predictor, and its predictions of the latest observations, each from earlier ones alone."""
     if predictor is not None:
-        train: Train = partial(Supplied, predictor)
-        return train(features, values), _forward(train, features, values)
+        whole = Supplied.learn(predictor, features, values)
+        return whole, _forward(partial(Supplied, predictor, whole.usage), features, values)
     options = [
         partial(Default, logged=logged, curved=curved)
         for curved in (False, True)[: 1 + (len(values) >= _CURVED_FROM)]
@@ -56,7 +58,8 @@ def require_regressor(predictor: Any) -> None:
     from sklearn.base import is_classifier
 
     methods = all(hasattr(predictor, name) for name in ("fit", "predict", "get_params"))
-    if isinstance(predictor, type) or not methods or is_classifier(predictor):
+    tagged = methods and hasattr(predictor, "__sklearn_tags__")
+    if isinstance(predictor, type) or not methods or (tagged and is_classifier(predictor)):
         raise SetError(
             "predictor must be a scikit-learn regressor, such as RandomForestRegressor(); got "
             f"{predictor!r}. Pass predictions that you already have as forecast=."
@@ -66,12 +69,15 @@ def require_regressor(predictor: Any) -> None:
 def _forward(train: Train, features: pd.DataFrame, values: np.ndarray) -> np.ndarray:
     first = max(_FIRST_ROWS, int(_FIRST_SHARE * len(values)))
     cuts = np.unique(np.linspace(first, len(values), _FOLDS + 1).astype(int))
-    return np.vstack(
-        [
-            train(features.iloc[:start], values[:start])(features.iloc[start:stop])
-            for start, stop in zip(cuts, cuts[1:], strict=False)
-        ]
-    )
+    found: list[np.ndarray] = []
+    for start, stop in zip(cuts, cuts[1:], strict=False):
+        try:
+            found.append(train(features.iloc[:start], values[:start])(features.iloc[start:stop]))
+        except ValueError:
+            # A regressor may need more rows than the first folds have, as 50 neighbours do.
+            if found or len(values) - stop < 2 * _FIRST_ROWS:
+                raise
+    return np.vstack(found)
 
 
 def _is_positive(values: np.ndarray) -> np.ndarray:
@@ -99,43 +105,88 @@ class Default:
         return np.exp(np.minimum(found, self._ceiling), found, where=self._logged)
 
 
-class Supplied:
-    """A clone of the user's regressor; one for each column, unless it takes several at once."""
+class Usage(NamedTuple):
+    """How a regressor is called: on the user's columns or on numbers, for all outputs or each."""
 
-    def __init__(self, predictor: Any, features: pd.DataFrame, values: np.ndarray) -> None:
-        from sklearn.base import clone
-        from sklearn.multioutput import MultiOutputRegressor
+    as_given: bool
+    jointly: bool
+
+
+class Supplied:
+    """Clones of the user's regressor: one for all the columns of the data, or one for each."""
+
+    def __init__(
+        self, predictor: Any, usage: Usage, features: pd.DataFrame, values: np.ndarray
+    ) -> None:
+        self.usage, self._encoding = usage, None if usage.as_given else Encoding(features)
+        inputs = self._inputs(features)
+        targets = [values] if usage.jointly else values.T
+        self._fitted = [_fresh(predictor) for _ in targets]
+        for own, target in zip(self._fitted, targets, strict=True):
+            own.fit(inputs, target)
+
+    @staticmethod
+    def learn(predictor: Any, features: pd.DataFrame, values: np.ndarray) -> Supplied:
+        """By the first usage that works. A pipeline's tags do not tell what its steps take."""
         from sklearn.utils import get_tags
 
-        own, self._width = clone(predictor), values.shape[1]
-        settings = own.get_params()
-        unseeded = [k for k, v in settings.items() if k.endswith("random_state") and v is None]
-        own.set_params(**dict.fromkeys(unseeded, 0))
-        self._encoding = None if any(map(_encodes, settings.values())) else Encoding(features)
-        if self._width > 1 and not get_tags(own).target_tags.multi_output:
-            own = MultiOutputRegressor(own)
-        self._fitted = own.fit(self._inputs(features), values if self._width > 1 else values[:, 0])
+        tagged = values.shape[1] > 1 and hasattr(predictor, "__sklearn_tags__")
+        jointly = tagged and get_tags(predictor).target_tags.multi_output
+        as_given, faults = picks_columns(predictor), []
+        for usage in itertools.product((as_given, not as_given), (jointly, not jointly)):
+            try:
+                found = Supplied(predictor, Usage(*usage), features, values)
+                found(features.iloc[-1:])
+            except (ValueError, TypeError, LookupError, AttributeError) as fault:
+                faults.append(fault)
+            else:
+                return found
+        raise faults[0]
 
     def _inputs(self, features: pd.DataFrame) -> pd.DataFrame:
         if self._encoding is None:
-            return features
+            return features.copy()  # a step may write into it
         return pd.DataFrame(self._encoding.matrix(features), columns=self._encoding.names)
 
     def __call__(self, features: pd.DataFrame) -> np.ndarray:
-        found = np.asarray(self._fitted.predict(self._inputs(features)), dtype=float)
+        each = [np.asarray(own.predict(self._inputs(features)), float) for own in self._fitted]
+        found = np.hstack([columns.reshape(len(features), -1) for columns in each])
         if not np.isfinite(found).all():
             raise DataError(
                 "predictor gave NaN or infinite predictions. Check it on these features."
             )
-        return found.reshape(len(features), self._width)
+        return found
 
 
-def _encodes(step: Any) -> bool:
-    """Whether this part of a pipeline expects the features as the user gave them."""
+def _fresh(predictor: Any) -> Any:
+    """A seeded clone. An early fold may lack a category, which must not stop its encoder."""
+    from sklearn.base import clone
+    from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder
+
+    own = clone(predictor)
+    for step in own, *own.get_params().values():
+        if hasattr(step, "get_params") and getattr(step, "random_state", 0) is None:
+            step.random_state = 0
+        if isinstance(step, OneHotEncoder) and step.handle_unknown == "error":
+            step.handle_unknown = "ignore"
+        if isinstance(step, OrdinalEncoder) and step.handle_unknown == "error":
+            step.handle_unknown, step.unknown_value = "use_encoded_value", -1
+    return own
+
+
+def picks_columns(predictor: Any) -> bool:
+    """Whether a regressor, or some step of it, expects the features as the user gave them."""
+    if predictor is None:
+        return False
     from sklearn.compose import ColumnTransformer
     from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder, TargetEncoder
 
-    return isinstance(step, ColumnTransformer | OneHotEncoder | OrdinalEncoder | TargetEncoder)
+    encoders = ColumnTransformer | OneHotEncoder | OrdinalEncoder | TargetEncoder
+    return any(
+        isinstance(value, encoders)
+        or (name.endswith("categorical_features") and np.ndim(value) > 0)
+        for name, value in predictor.get_params().items()
+    )
 
 
 class Widths:
@@ -161,7 +212,7 @@ class Widths:
         Z, logs = self._basis(X), np.zeros(sizes.shape)
         for _ in range(_STEPS):
             ratios = np.minimum(sizes / (self._mean * np.exp(logs)), _LARGEST_RATIO)
-            self._ridge = Ridge(Z, logs + ratios - 1, _PENALTIES)
+            self._ridge = Ridge(Z, logs + ratios - 1, _WIDTH_PENALTIES)
             logs = self._ridge(Z)
         self._limits = logs.min(axis=0), logs.max(axis=0)
 

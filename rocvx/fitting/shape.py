@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rocvx.algebra.rows import snapped
 from rocvx.algebra.spectral import Principal, principal
@@ -23,11 +24,12 @@ from rocvx.tables.labels import attach, entry_names, listing
 
 _ASTRAY = 3.0  # standard deviations; a true median is within 1 of the mean
 
-CHOICES = {
-    "kind": ("symmetric", "asymmetric"),
-    "axes": ("pca", "identity", "whitened"),
-    "spread": tuple(SPREADS),
-}
+SetKind = Literal["symmetric", "asymmetric"]
+AxesName = Literal["pca", "identity", "whitened"]
+SpreadName = Literal["std", "range", "quantile", "deviation"]
+Center = Literal["mean", "median"] | ArrayLike
+
+CHOICES = {"kind": get_args(SetKind), "axes": get_args(AxesName), "spread": get_args(SpreadName)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ class Recipe:
         """The set of radius 1. `quiet` is for a set that may not be the one that is used."""
         count, width = table.values.shape
         if count < 2:
-            raise DataError("Too few rows: a set needs at least 2 rows of data, and there is 1.")
+            raise DataError(f"Too few rows: a set needs at least 2 rows of data; got {count}.")
         correlated = self.axes != "identity" and width > 1
         mean, second = _moments(table.values, correlated)
         std = np.sqrt(np.diag(second) if correlated else second)

@@ -1,10 +1,12 @@
 """Turning a table as people bring it into clean numbers, or saying what is wrong with it."""
 
 from rocvx.tables.dates import dates_of
-from rocvx.tables.reading import complete_rows, read_table, read_unchecked, to_pandas
+from rocvx.tables.reading import Data, Missing, complete_rows, read_table, read_unchecked, to_pandas
 from rocvx.tables.table import Table, in_time_order, rows_beside
 
 __all__ = [
+    "Data",
+    "Missing",
     "Table",
     "complete_rows",
     "dates_of",

@@ -57,6 +57,35 @@ def dates_of(index: pd.Index | None) -> pd.DatetimeIndex | None:
     return dates
 
 
+def require_consecutive(index: pd.Index | None) -> None:
+    """Refuse an index, in time order, that repeats a period or leaves one out."""
+    if index is None or len(index) < 2:
+        return
+    if index.has_duplicates:
+        raise DataError(
+            f"data has repeated row labels, such as {shown(index[index.duplicated()][0])}. With a "
+            "horizon or a state it needs one row for each period."
+        )
+    if (dates := dates_of(index)) is not None:
+        if len(dates) < 3 or pd.infer_freq(dates) is not None:  # business days are regular too
+            return
+        months = np.diff(12 * dates.year + dates.month)
+        steps = months if months.all() else np.diff(dates.asi8)
+    elif index.dtype.kind in "iu":
+        steps = np.abs(np.diff(index.to_numpy(dtype=np.int64)))
+    else:
+        return
+    if (longer := steps > steps.min()).any():
+        at = int(steps.argmax())
+        raise DataError(
+            f"data has {longer.sum()} gap{'s' * int(longer.sum() > 1)} in its index, such as "
+            f"between {shown(index[at])} and {shown(index[at + 1])}. With a horizon or a state it "
+            "needs a row for each period. Fill them, as `data.asfreq('D').interpolate()` does for "
+            "days. If the rows do follow each other, like trading days, give data and the tables "
+            "beside it a plain counter, with `.reset_index(drop=True)`."
+        )
+
+
 def shown(label: Any) -> Any:
     """A row's label for a message: a date without its midnight, and anything else as it is."""
     return str(label).removesuffix(" 00:00:00") if hasattr(label, "year") else label

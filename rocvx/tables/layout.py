@@ -13,9 +13,17 @@ from rocvx.tables.labels import listing, require_unique
 from rocvx.tables.table import Table
 
 _SEPARATORS = ";\t|,"
+_COUNTERS = "", "index", "level_0", "row_nr", "__UNNAMED__0"
+_SAVED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+_DUPLICATES = {"pandas": re.compile(r"(.+)\.1"), "Polars": re.compile(r"(.*)_duplicated_\d+")}
 _REPEATED_SHARE = 0.1  # of the rows; fewer repeats are slips, or the hour that daylight saving adds
 _IN_SEQUENCE = 0.8  # of the repeats: these follow each other as they did the first time
 _SHORTEST_STACK = 13  # rows; shorter cycles are weekdays or months
+
+
+def is_saved_index(label: object) -> bool:
+    """Whether this is the name under which a Parquet or Feather file holds an unnamed index."""
+    return isinstance(label, str) and _SAVED_INDEX.fullmatch(label) is not None
 
 
 def check_header(frame: pd.DataFrame, what: str) -> None:
@@ -27,18 +35,19 @@ def check_header(frame: pd.DataFrame, what: str) -> None:
         name = label[0] if isinstance(label, tuple) else label
         if not isinstance(name, str):
             continue
-        counter = name in ("", "index", "level_0") and _counts(frame.iloc[:, place])
-        if counter or name.startswith("Unnamed: "):
+        counter = name in _COUNTERS and _counts(frame.iloc[:, place])
+        if counter or name.startswith("Unnamed: ") or is_saved_index(name):
             raise DataError(
                 f"Column {label!r} is a saved row counter or has no header. Drop it, or read the "
                 "file with index_col=0 (and skiprows= if a title stands above the header)."
             )
-        stem = re.fullmatch(r"(.+)\.1", name)
-        if stem and stem[1] in frame.columns and not _is_number(name):
-            raise DataError(
-                f"Column {name!r} is how pandas reads a duplicate label {stem[1]!r}. "
-                "Rename or drop one of the two."
-            )
+        for reader, renamed in _DUPLICATES.items():
+            stem = renamed.fullmatch(name)
+            if stem and stem[1] in frame.columns and not _is_number(name):
+                raise DataError(
+                    f"Column {name!r} is how {reader} reads a duplicate label {stem[1]!r}. "
+                    "Rename or drop one of the two."
+                )
         if any(separator in name for separator in _SEPARATORS):
             _check_separator(frame, place, name)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,20 @@ from rocvx.tables.labels import (
     labels_of,
     listing,
 )
-from rocvx.tables.layout import check_header, check_numeric_header, refuse_long, warn_of_repeats
+from rocvx.tables.layout import (
+    check_header,
+    check_numeric_header,
+    is_saved_index,
+    refuse_long,
+    warn_of_repeats,
+)
 from rocvx.tables.screening import screen
 from rocvx.tables.table import Table
+
+Data: TypeAlias = Any
+"""A table of any library, an array, or a dict of them. They share no type that could be named."""
+
+Missing = Literal["raise", "drop"]
 
 _LARGE_DROP = 0.2  # of the rows that hold anything
 
@@ -32,8 +43,9 @@ def to_pandas(data: Any, what: str = "data") -> Any:
     """A Polars or Arrow table, or a dict of columns, as a DataFrame; a lone column as a Series.
 
     Text, booleans and categories are kept. Such a table has no index, so its column of dates, if it
-    has exactly one, becomes the index. Anything else, pandas and arrays included, comes back as it
-    is. A dict of numbers is one labelled row, and gives a Series.
+    has exactly one, becomes the index; or else the columns in which pandas saved its own. Anything
+    else, pandas and arrays included, comes back as it is. A dict of numbers is one labelled row,
+    and gives a Series.
     """
     if not is_foreign(data):
         return data
@@ -41,8 +53,11 @@ def to_pandas(data: Any, what: str = "data") -> Any:
     if isinstance(frame, pd.DataFrame) and isinstance(frame.index, pd.RangeIndex):
         others = [label for label, kind in frame.dtypes.items() if kind.kind not in "fiub"]
         dated = [label for label in others if holds_dates(frame[label])]
-        if len(dated) == 1:
-            return frame.set_index(dated[0])
+        saved = [label for label in frame.columns if is_saved_index(label)]
+        if len(dated) == 1 and dated[0] not in saved:
+            return frame.drop(columns=saved).set_index(dated[0])
+        if saved:
+            return frame.set_index(saved).rename_axis([None] * len(saved))
     return frame
 
 

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import numpy as np
 
 from rocvx.errors import DataError, warn
-from rocvx.tables.dates import shown
 from rocvx.tables.labels import entry_names, listing
 from rocvx.tables.table import Table
 
@@ -53,14 +51,10 @@ def _description(table: Table, faults: dict[int, tuple[np.ndarray, np.ndarray]],
     more = f" So it is in {listing(names[i] for i in others)}." if others else ""
     return (
         f"{where} holds {listing(values)} in row{'s' * (len(rows) > 1)} "
-        f"{listing(_row_label(table, row) for row in rows)}, while its other values lie between "
+        f"{listing(table.row_name(row) for row in rows)}, while its other values lie between "
         f"{rest.min():.4g} and {rest.max():.4g}.{more} If that is a code for a missing value, or a "
         'slip, replace it by NaN and pass missing="drop". It is used as it stands.'
     )
-
-
-def _row_label(table: Table, row: int) -> Any:
-    return row if table.index is None else shown(table.index[row])
 
 
 @np.errstate(all="ignore")
@@ -73,7 +67,7 @@ def _found_totals(table: Table, what: str) -> bool:
         sums = values.sum(axis=0)
     widest = values[:, np.abs(sums).argmax()]
     for row in dict.fromkeys([len(values) - 1, 0, int(np.abs(widest).argmax())]):
-        total, label = values[row], _row_label(table, row)
+        total, label = values[row], table.row_name(row)
         named = isinstance(label, str) and _TOTAL_NAME.search(label) is not None
         miss = np.abs(sums - 2 * total) / np.abs(total)
         summed, filled = miss <= _SUM_ROUNDING, np.count_nonzero(total)

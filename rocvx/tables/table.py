@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,10 @@ class Table:
     def places(self) -> tuple[np.ndarray, int]:
         """Where each row stood in the table as it was given, and the length of that table."""
         return self.origin or (np.arange(len(self)), len(self))
+
+    def row_name(self, row: int) -> Any:
+        """What a message calls a row: its label, or its position in the table as it was given."""
+        return int(self.places()[0][row]) if self.index is None else shown(self.index[row])
 
     def time_order(self) -> np.ndarray:
         """The rows from first to last: by date if the index holds dates, else as they stand."""
