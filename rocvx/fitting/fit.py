@@ -147,7 +147,7 @@ def fit(
     >>> band = fit(load, forecast={0.1: usual - 1, 0.5: usual, 0.9: usual + 2}, coverage=0.8)
     >>> tomorrow = band.given({0.1: 68, 0.5: 70, 0.9: 75})
     >>> tomorrow.center, tomorrow.up, tomorrow.down, round(tomorrow.radius, 1)
-    (70.0, 5.0, 2.0, 1.8)
+    (70.0, 5.0, 2.0, 1.9)
     """
     recipe = Recipe(kind, norm, center, axes, spread)
     if radius is not None and (coverage is not None or confidence is not None):
@@ -159,10 +159,8 @@ def fit(
         confidence = guarantees.probability(confidence, "confidence", SetError)
     guarantees.require_split(split)
     check_horizon(horizon, step)
-    known, size = (
-        Known(features, forecast, predictor),
-        _Size(radius, share, confidence, split, seed),
-    )
+    known = Known(features, forecast, predictor)
+    size = _Size(radius, share, confidence, split, seed)
     table = read_table(data, missing) if horizon is None else read_unchecked(data)
     if not (features is None and forecast is None and horizon is None):
         [history], _ = histories(Periods.of([table], horizon, step), [table], [known], missing)

@@ -57,7 +57,8 @@ def require_regressor(predictor: Any) -> None:
     """Refuse anything but an instance of a scikit-learn regressor."""
     from sklearn.base import is_classifier
 
-    methods = all(hasattr(predictor, name) for name in ("fit", "predict", "get_params"))
+    # Some regressors hide `predict` until they are fitted, but their class has it.
+    methods = {"fit", "predict", "get_params"} <= {*dir(predictor), *dir(type(predictor))}
     tagged = methods and hasattr(predictor, "__sklearn_tags__")
     if isinstance(predictor, type) or not methods or (tagged and is_classifier(predictor)):
         raise SetError(

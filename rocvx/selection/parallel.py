@@ -42,13 +42,13 @@ class Jobs:
             from joblib import Parallel, delayed
 
             # Each task gets its own copy, so that threads do not share the variables' values.
-            packed = pickle.dumps(self._shared)
-            calls = (delayed(_remotely)(work, packed, next_id(), task) for task in tasks)
+            packed = _packed(self._shared)
+            calls = (delayed(_remotely)(work, packed, next_id(), _packed(task)) for task in tasks)
             try:
                 parallel = Parallel(self._n_jobs, return_as="generator")
             except ValueError:  # some backends, such as "multiprocessing", give all results at once
                 parallel = Parallel(self._n_jobs)
-            batches = parallel(calls)
+            batches = map(_unpacked, parallel(calls))
         results = []
         for batch in batches:
             for result in batch:
@@ -65,9 +65,20 @@ class Jobs:
             self._bar.close()
 
 
+def _packed(item: Any) -> bytes:
+    """A pickle that may hold lambdas and classes from a notebook, under any backend."""
+    from joblib import wrap_non_picklable_objects
+
+    return pickle.dumps(wrap_non_picklable_objects([item], keep_wrapper=False))
+
+
 def _remotely(
-    work: Callable[[Any, Any], Iterator[Any]], packed: bytes, ids: int, task: Any
-) -> list[Any]:
+    work: Callable[[Any, Any], Iterator[Any]], shared: bytes, ids: int, task: bytes
+) -> bytes:
     if next_id() < ids:  # threads share the counter, and must not set it back for each other
         reserve_ids(ids)
-    return list(work(pickle.loads(packed), task))
+    return _packed(list(work(_unpacked(shared), _unpacked(task))))
+
+
+def _unpacked(packed: bytes) -> Any:
+    return pickle.loads(packed)[0]

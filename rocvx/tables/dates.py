@@ -67,10 +67,13 @@ def require_consecutive(index: pd.Index | None) -> None:
             "horizon or a state it needs one row for each period."
         )
     if (dates := dates_of(index)) is not None:
-        if len(dates) < 3 or pd.infer_freq(dates) is not None:  # business days are regular too
-            return
-        months = np.diff(12 * dates.year + dates.month)
-        steps = months if months.all() else np.diff(dates.asi8)
+        local = dates.tz_localize(None)  # a day has 23 or 25 hours when the clocks change
+        counts = [local.asi8, dates.asi8, 12 * local.year.to_numpy() + local.month.to_numpy()]
+        days = local.to_numpy().astype("datetime64[D]")
+        if np.is_busday(days).all():
+            counts.append(np.busday_count(days[0], days))
+        rising = [steps for steps in map(np.diff, counts) if steps.min() > 0]
+        steps = min(rising, key=lambda own: np.count_nonzero(own > own.min()))
     elif index.dtype.kind in "iu":
         steps = np.abs(np.diff(index.to_numpy(dtype=np.int64)))
     else:

@@ -20,6 +20,7 @@ from rocvx.tables.labels import (
     is_foreign,
     labels_of,
     listing,
+    require_unique,
 )
 from rocvx.tables.layout import (
     check_header,
@@ -49,6 +50,7 @@ def to_pandas(data: Any, what: str = "data") -> Any:
     """
     if not is_foreign(data):
         return data
+    require_unique(pd.Index(getattr(data, "column_names", [])), what)  # Arrow allows repeats
     frame = from_foreign(data, what)
     if isinstance(frame, pd.DataFrame) and isinstance(frame.index, pd.RangeIndex):
         others = [label for label, kind in frame.dtypes.items() if kind.kind not in "fiub"]

@@ -5,12 +5,19 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from sklearn.compose import make_column_transformer
-from sklearn.ensemble import ExtraTreesRegressor
-from sklearn.linear_model import HuberRegressor, LinearRegression, LogisticRegression
+from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingRegressor, StackingRegressor
+from sklearn.feature_selection import SelectKBest, f_regression
+from sklearn.linear_model import (
+    HuberRegressor,
+    LinearRegression,
+    LogisticRegression,
+    MultiTaskLasso,
+    Ridge,
+)
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 import rocvx as rx
 from rocvx.fitting.conditional import Forecaster
@@ -90,7 +97,7 @@ def test_the_given_set_is_the_set_of_errors_moved_and_stretched(kind, axes, solv
     options = {"kind": kind, "axes": axes, "norm": rx.DNorm(1.5), "radius": 2}
     forecaster = Forecaster(History(rx.tables.read_table(DATA), forecast=MEAN.to_numpy()))
     (center, scale), y = forecaster.at([200, -50]), np.array([1.0, -2.0])
-    expected = center @ y + rx.fit(forecaster.errors.values, **options).support(scale * y)
+    expected = center @ y + rx.fit(forecaster.errors.values, **options).support(scale[0] * y)
     own = rx.fit(DATA, forecast=MEAN, **options).given([200, -50])
     z, x = rx.Uncertain(own), cp.Variable(2)
     assert rx.solve(cp.Problem(cp.Minimize(z @ x), [x == y]), solver=solver) == pytest.approx(
@@ -134,12 +141,48 @@ def test_a_predictor_that_memorises_is_sized_on_rows_that_it_has_not_seen():
             make_column_transformer((OneHotEncoder(), ["sky"]), remainder="passthrough"),
             LinearRegression(),
         ),
+        StackingRegressor([("ridge", Ridge())], cv=2),
+        make_pipeline(SelectKBest(f_regression, k=4), Ridge()),
+        make_pipeline(FunctionTransformer(lambda X: X.assign(sky=X.sky == "sun")), Ridge()),
     ],
 )
 def test_any_regressor_serves_and_is_left_unfitted(predictor):
     first, second = (rx.fit(DATA, features=FEATURES, predictor=predictor) for _ in range(2))
     assert first.given(ROW).center.a == second.given(ROW).center.a == pytest.approx(215, abs=3)
     assert not hasattr(predictor, "n_features_in_")
+
+
+@pytest.mark.parametrize("kind", [object, "string", "category"])
+def test_a_pipeline_sees_the_features_in_the_types_that_they_were_given(kind):
+    features = FEATURES.astype({"sky": kind}).assign(count=np.arange(600) % 7, day=FEATURES.index)
+
+    def checked(X):
+        assert X.dtypes.equals(features.dtypes)
+        return X
+
+    text = OneHotEncoder(), make_column_selector(dtype_include=kind)
+    columns = make_column_transformer(text, ("passthrough", ["heat"]))
+    predictor = make_pipeline(FunctionTransformer(checked), columns, Ridge())
+    fitted = rx.fit(DATA.a, features=features, predictor=predictor)
+    assert fitted.given(ROW | {"count": 2, "day": "2030-01-01"}).center == pytest.approx(215, abs=1)
+
+
+def test_a_regressor_may_need_many_rows_a_matrix_or_every_category():
+    late = FEATURES.assign(sky=FEATURES.sky.mask(FEATURES.index > "2021-08", "snow"))
+    encoded = make_column_transformer((OneHotEncoder(), ["sky"]), remainder="passthrough")
+    for predictor, error in [
+        (KNeighborsRegressor(160), 40),
+        (MultiTaskLasso(0.01), 3),
+        (
+            HistGradientBoostingRegressor(
+                max_iter=3, learning_rate=1, categorical_features=["sky"]
+            ),
+            9,
+        ),
+        (make_pipeline(encoded, Ridge()), 3),
+    ]:
+        fitted = rx.fit(DATA.a, features=late, predictor=predictor)
+        assert fitted.given(ROW).center == pytest.approx(215, abs=error)
 
 
 @pytest.mark.parametrize(

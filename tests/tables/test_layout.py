@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -89,3 +91,28 @@ def test_labels_that_repeat_for_a_reason_get_no_warning(wide, rng):
         assert len(read_table(wide.set_axis(index))) == 100
     blank = pd.DataFrame(np.nan, [np.nan] * 30, wide.columns)
     assert_same(pd.concat([wide.set_axis(wide.index.astype(str)), blank]), wide)
+
+
+@pytest.mark.parametrize("index", [[1, 5, 7, 20], list("wxyz"), pd.date_range("2020", periods=4)])
+def test_an_index_that_pandas_saved_is_the_index_in_any_reader(index, tmp_path):
+    import pyarrow.parquet as pq
+
+    frame, path = pd.DataFrame({"a": [1.0, 3, 4, 2]}, index), tmp_path / "data.parquet"
+    frame.to_parquet(path)
+    bare = pq.read_table(path).replace_schema_metadata()
+    for table in pl.read_parquet(path), pl.scan_parquet(path), pq.read_table(path), bare:
+        found = rx.tables.read_table(table)
+        assert list(found.labels[0]) == ["a"] and list(found.index) == list(index)
+    with pytest.raises(rx.DataError, match="saved row counter"):
+        rx.fit(bare.to_pandas())
+
+
+@pytest.mark.parametrize(
+    "text, message", [(b"a,a\n1,2\n3,5\n4,9\n", "duplicate"), (b",a\n0,2\n1,5\n2,9\n", "counter")]
+)
+def test_a_repeated_or_empty_header_is_refused_in_any_reader(text, message):
+    from pyarrow import csv
+
+    for read in pd.read_csv, pl.read_csv, csv.read_csv:
+        with pytest.raises(rx.DataError, match=message):
+            rx.fit(read(io.BytesIO(text)))

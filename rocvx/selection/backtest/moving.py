@@ -12,7 +12,7 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.model import Model
-from rocvx.fitting.forecast.conditional import placed
+from rocvx.fitting.conditional import placed
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.norm_set import NormSet
 from rocvx.solving.methods.table import METHODS

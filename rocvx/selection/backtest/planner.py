@@ -10,7 +10,7 @@ import cvxpy as cp
 from rocvx.cone.outcome import Outcome
 from rocvx.counterpart.model import Model
 from rocvx.errors import EmptySetError
-from rocvx.fitting.forecast.conditional import placed
+from rocvx.fitting.conditional import placed
 from rocvx.selection.backtest.moving import Moving, can_move
 from rocvx.selection.backtest.refits import Fitted
 from rocvx.selection.refitting import Use, uses

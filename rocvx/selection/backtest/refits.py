@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rocvx.fitting.forecast.conditional import conditional, overall_recipe
-from rocvx.fitting.forecast.forecaster import Forecaster
-from rocvx.fitting.forecast.history import History
+from rocvx.fitting.conditional import Forecaster, conditional, overall_recipe
+from rocvx.fitting.history import History
 from rocvx.fitting.shape import Recipe
 from rocvx.selection.backtest.schedule import Block
 from rocvx.sets.base import UncertaintySet
@@ -92,6 +91,7 @@ def _fit(
         if ahead:
             later = forecaster.predict(history.take(np.arange(block.start, block.stop)))
             centers, widths = np.vstack([centers, later[0]]), np.vstack([widths, later[1]])
+        widths = widths[:, 0]
     found = Fitted(
         shape,
         _unit(shape, errors.values),
@@ -104,7 +104,7 @@ def _fit(
     )
     if forecaster is None or ahead:
         return found
-    overall = overall_recipe(recipe).shape(past.table, quiet=True)
+    overall = overall_recipe(recipe, forecaster).shape(past.table, quiet=True)
     return replace(found, whole=conditional(overall, shape, forecaster))
 
 

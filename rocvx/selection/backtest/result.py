@@ -13,7 +13,7 @@ import pandas as pd
 from rocvx.display import Displayed, percentages
 from rocvx.errors import DataError
 from rocvx.expressions.uncertain import by_uncertain
-from rocvx.fitting.forecast.conditional import Conditional
+from rocvx.fitting.conditional import Conditional
 from rocvx.selection.backtest.journal import Trace
 from rocvx.tables import dates_of, to_pandas
 from rocvx.tables.labels import listing, positions

@@ -10,9 +10,9 @@ import pandas as pd
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.statement import open_statement
 from rocvx.errors import warn
-from rocvx.fitting.forecast.forecaster import FEWEST_ROWS
-from rocvx.fitting.forecast.history import check_sources
+from rocvx.fitting.conditional import FEWEST_ROWS
 from rocvx.fitting.guarantees import probability
+from rocvx.fitting.history import Known
 from rocvx.selection.backtest.journal import Journal
 from rocvx.selection.backtest.planner import REDUCED
 from rocvx.selection.backtest.refits import Learning, fit_block, recipe_for
@@ -123,7 +123,7 @@ def backtest(
     """
     target = probability(violation, "violation")
     fixed, solver_options = sort_options(options, "backtest")
-    check_sources(features, forecast, predictor)
+    Known(features, forecast, predictor)
     model = Model(problem, open_statement)
     timeline = read_timeline(model, data, features, forecast, inputs, missing)
     fewest = FEWEST_ROWS if timeline.is_conditional else _FEWEST_PLAIN_ROWS

@@ -16,8 +16,8 @@ from rocvx._cvxpy.trees import find
 from rocvx.counterpart.model import Model
 from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
-from rocvx.fitting.forecast.conditional import Conditional
-from rocvx.fitting.forecast.history import History, histories, read_beside
+from rocvx.fitting.conditional import Conditional
+from rocvx.fitting.history import History, Known, Periods, histories
 from rocvx.inspection.observations import names_uncertains, observe, share_out
 from rocvx.selection.refitting import uses
 from rocvx.sets.ambiguity.base import is_ambiguous
@@ -78,24 +78,23 @@ def read_timeline(
     observed = observe(model, data, missing)
     observed.warn_if_cut_to_data(model)
     tables = observed.tables
-    lead = next((t for t in tables.values() if t.index is not None), next(iter(tables.values())))
     known, made = _features(features, tables), _forecasts(forecast, tables)
     for uncertain, own in own_sets(model).items():
         _check_follows(uncertain, own, uncertain in known or uncertain in made)
+    periods = Periods.of(list(tables.values()))
     ahead = {
-        parameter: read_beside(given, lead, parameter.shape, (), _title(parameter))
+        parameter: periods.beside(given, parameter.shape, (), _title(parameter))
         for parameter, given in _inputs(model, inputs).items()
     }
     found, rows = histories(
+        periods,
         list(tables.values()),
-        [known.get(u) for u in tables],
-        [made.get(u) for u in tables],
+        [Known(known.get(u), made.get(u)) for u in tables],
         missing,
         [(_title(parameter), table) for parameter, table in ahead.items()],
     )
-    index = pd.Index(lead.places()[0]) if lead.index is None else lead.index
     values = {parameter: table.values[rows] for parameter, table in ahead.items()}
-    return Timeline(dict(zip(tables, found, strict=True)), values, index[rows])
+    return Timeline(dict(zip(tables, found, strict=True)), values, periods.index[rows])
 
 
 def _title(parameter: cp.Parameter) -> str:
