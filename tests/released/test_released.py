@@ -1,5 +1,6 @@
-"""A program written against version 0.1.0 works in every later one."""
+"""A program written against a released version works in every later one."""
 
+import importlib
 import inspect
 import operator
 import re
@@ -7,19 +8,30 @@ from pathlib import Path
 
 import cvxpy as cp
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 
 import rocvx as rx
 from tests.test_docs import BLOCK
 
 HERE = Path(__file__).parent
-SIGNATURES = re.findall(r"([\w.]+)(\(.*\))?\n", (HERE / "signatures.txt").read_text("utf-8"))
-PROGRAMS = re.findall(
-    r"^## (\w+)\n(.*?)(?=^## |\Z)", (HERE / "programs.txt").read_text("utf-8"), re.S | re.M
-)
 
 
-@pytest.mark.parametrize("name, arguments", SIGNATURES, ids=[name for name, _ in SIGNATURES])
+def released(kind, pattern, flags=0):
+    """What every release's file of this kind holds, as (name, text), with the version in the id."""
+    return [
+        pytest.param(name, text, id=f"{path.stem.split('-')[1]}-{name}")
+        for path in sorted(HERE.glob(f"{kind}-*.txt"))
+        for name, text in re.findall(pattern, path.read_text("utf-8"), flags)
+    ]
+
+
+SIGNATURES = released("signatures", r"([\w.]+)(\(.*\))?\n")
+PROGRAMS = released("programs", r"^## (\w+)\n(.*?)(?=^## |\Z)", re.S | re.M)
+
+
+@pytest.mark.parametrize("name, arguments", SIGNATURES)
 def test_a_released_name_keeps_its_arguments_and_defaults(name, arguments):
     item = operator.attrgetter(name)(rx)
     assert name.split(".")[0] in rx.__all__
@@ -28,15 +40,15 @@ def test_a_released_name_keeps_its_arguments_and_defaults(name, arguments):
     before = inspect.signature(eval(f"lambda {arguments[1:-1]}: None")).parameters
     now = {k: v for k, v in inspect.signature(item).parameters.items() if k != "self"}
     for place, old in enumerate(before.values()):
-        assert old.default is old.empty or now[old.name].default == old.default
+        assert old.default in (old.empty, ...) or now[old.name].default == old.default
         if old.kind is old.POSITIONAL_OR_KEYWORD:
             assert (list(now)[place], now[old.name].kind) == (old.name, old.kind)
     added = [now[key] for key in now.keys() - before.keys()]
     assert all(new.default is not new.empty or new.kind is new.VAR_KEYWORD for new in added)
 
 
-@pytest.mark.parametrize("text", [text for _, text in PROGRAMS], ids=[n for n, _ in PROGRAMS])
-def test_a_released_example_prints_what_it_did(text, capsys):
+@pytest.mark.parametrize("page, text", PROGRAMS)
+def test_a_released_example_prints_what_it_did(page, text, capsys):
     names = {}
     for code, output in BLOCK.findall(text):
         exec(code, names)
@@ -69,6 +81,37 @@ def test_results_keep_their_attributes_and_first_columns():
         assert list(table)[: len(columns.split())] == columns.split()
     found = rx.diagnose(problem)
     assert (found.max_scale, found.conflicts) == (1, [])
+
+
+def test_results_on_a_time_series_keep_their_attributes_and_first_columns():
+    days = pd.date_range("2020", periods=150)
+    load, stock = pd.Series(np.random.default_rng(0).normal(100, 10, 150), days), cp.Variable()
+    problem = cp.Problem(cp.Minimize(stock), [stock >= rx.Uncertain(rx.fit(load))])
+    past = rx.backtest(problem, load, 0.2, start=130)
+    compared = rx.compare(problem, load, violation=0.2, split="walk")
+    for result, attributes, columns in [
+        (
+            past,
+            "coverage decisions objective plot radius realized set violation",
+            "radius status objective realized failed",
+        ),
+        (
+            compared,
+            "backtests plot solutions",
+            "kind norm radius status objective coverage violation violation_upper realized",
+        ),
+        (rx.evaluate(problem, load), "realized risks", ""),
+    ]:
+        assert set(attributes.split()) <= set(dir(result))
+        assert list(result.table)[: len(columns.split())] == columns.split()
+    assert past.violation == past.table["failed"].mean()
+    assert list(rx.report(problem))[5] == "note"
+    tuned = rx.tune(problem, load.to_numpy(), 0.2, norm=2)
+    assert tuned.ambiguity_radius is None and tuned.validation is None
+
+
+def test_a_users_own_set_keeps_its_import_path():
+    assert importlib.import_module("rocvx.sets.base").UncertaintySet is rx.UncertaintySet
 
 
 def test_errors_are_caught_as_before():
