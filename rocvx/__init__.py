@@ -25,16 +25,13 @@ from rocvx.sets.ambiguity.empirical import Empirical
 from rocvx.sets.ambiguity.mixture import Mixture
 from rocvx.sets.ambiguity.moments import Moments
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
-from rocvx.sets.asymmetric import Asymmetric
+from rocvx.sets.asymmetric import Asymmetric, Budget
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
-from rocvx.sets.budget import Budget
-from rocvx.sets.convex import ConvexSet
-from rocvx.sets.ellipsoid import Ellipsoid
+from rocvx.sets.convex import ConvexSet, Polyhedron
 from rocvx.sets.norms.budgeted import BudgetNorm, DNorm
-from rocvx.sets.polyhedron import Polyhedron
 from rocvx.sets.scenarios import Scenarios
-from rocvx.sets.symmetric import Symmetric
+from rocvx.sets.symmetric import Ellipsoid, Symmetric
 from rocvx.solving.solve import solve
 
 __version__ = "0.2.0"

@@ -15,8 +15,7 @@ from rocvx.errors import DataError, SetError, warn
 from rocvx.fitting.spreads import SPREADS, ScaledSpread
 from rocvx.sets.arguments import entrywise
 from rocvx.sets.asymmetric import Asymmetric
-from rocvx.sets.coordinates import chunks
-from rocvx.sets.norm_set import NormSet
+from rocvx.sets.norm_set import NormSet, chunks
 from rocvx.sets.norms import NormLike, as_norm
 from rocvx.sets.symmetric import Symmetric
 from rocvx.tables import Table

@@ -10,7 +10,7 @@ from rocvx.sets.base import PROVIDERS, UncertaintySet
 
 def _plot(own: UncertaintySet, *options: Any) -> Any:
     from rocvx.plotting.ambiguity import plot_ambiguity
-    from rocvx.plotting.projection import plot_set
+    from rocvx.plotting.sets import plot_set
 
     return (plot_ambiguity if is_ambiguous(own) else plot_set)(own, *options)
 

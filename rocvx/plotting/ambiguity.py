@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from rocvx.plotting.projection import choose_entries, plot_set
-from rocvx.plotting.sets import draw_data
+from rocvx.plotting.sets import choose_entries, draw_data, plot_set
 from rocvx.plotting.style import canvas
 from rocvx.sets.ambiguity.base import AmbiguitySet, is_whole_space, unwrap
 from rocvx.sets.ambiguity.divergence import Divergence
@@ -20,9 +19,9 @@ from rocvx.sets.ambiguity.sample import Sample, as_table
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
-from rocvx.sets.ellipsoid import Ellipsoid
 from rocvx.sets.norm_set import Moves
 from rocvx.sets.scenarios import Scenarios
+from rocvx.sets.symmetric import Ellipsoid
 from rocvx.sets.view import reordered
 from rocvx.tables.labels import entry_names
 

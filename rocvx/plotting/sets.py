@@ -1,4 +1,4 @@
-"""Drawing a set's outline over its data."""
+"""The exact outline of a set's projection on one or two of its entries, drawn over its data."""
 
 from __future__ import annotations
 
@@ -9,10 +9,121 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from scipy.ndimage import gaussian_filter
 
+from rocvx.algebra.coefficients import Pattern
+from rocvx.errors import SetError
 from rocvx.plotting.style import DATA_GREY, canvas, finish, next_style
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.box import Box
+from rocvx.tables.labels import entry_names, listing
 
+_GAP = 2e-4  # of the set's width: well under a pixel
 _GREYS = LinearSegmentedColormap.from_list("density", [DATA_GREY, "#303030"])
 _DRAWN_POINTS = 20_000
+
+
+def plot_set(own: UncertaintySet, data: Any, dims: Any, ax: Axes | None, label: str | None) -> Axes:
+    table = None if data is None else own._read(data)
+    labels = table.labels if table else own._labels
+    names = entry_names(own.shape, labels)
+    chosen = choose_entries(dims, names)
+    titles = [str(names[i]) if labels else f"entry {names[i]}" for i in chosen]
+    if not own.shape:
+        titles = [str(getattr(data, "name", None) or "value")]
+    text = own._title() if label is None else label
+    points = None
+    if table:
+        text += f": covers {own._contains(table.values).mean():.1%}"
+        points = table.values[:, chosen]
+    low, high = _window(own, chosen, points)
+    if np.isinf([low, high]).all():
+        return draw_set(outline(own, chosen), None, points, titles, text, ax)
+    lower, upper = np.full(own._size, -np.inf), np.full(own._size, np.inf)
+    lower[chosen], upper[chosen] = low, high
+    ring = outline(own & Box(lower.reshape(own.shape), upper.reshape(own.shape)), chosen)
+    near = 1e-5 * np.ptp(ring, axis=0)
+    at_window = np.hstack([ring <= low + near, ring >= high - near])
+    return draw_set(ring, at_window, points, titles, f"{text} (unbounded)", ax)
+
+
+def choose_entries(dims: Any, names: list[Any]) -> np.ndarray:
+    if dims is None:
+        return np.arange(min(len(names), 2))
+    single = not isinstance(dims, list | tuple | np.ndarray) or (
+        isinstance(dims, tuple) and dims in names
+    )
+    chosen = []
+    for dim in [dims] if single else dims:
+        if dim in names:
+            chosen.append(names.index(dim))
+        elif isinstance(dim, int | np.integer) and -len(names) <= dim < len(names):
+            chosen.append(int(dim) % len(names))
+        else:
+            raise SetError(f"dims has {dim!r}, but the set's entries are {listing(names)}.")
+    if len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen):
+        raise SetError(f"dims must name one entry or two different ones; got {dims!r}.")
+    return np.array(chosen)
+
+
+def _extremes(
+    own: UncertaintySet, chosen: np.ndarray, directions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    pattern = Pattern.full(len(directions), len(chosen)).renumbered(chosen)
+    values, points = own._maximize(pattern, directions.ravel())
+    return values, points.reshape(directions.shape)
+
+
+def _extent(own: UncertaintySet, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    axes = np.eye(len(chosen))
+    return -_extremes(own, chosen, -axes)[0], _extremes(own, chosen, axes)[0]
+
+
+def _window(
+    own: UncertaintySet, chosen: np.ndarray, points: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where to cut off the sides that have no end: beyond the data, and the set's corners."""
+    low, high = _extent(own, chosen)
+    if np.isfinite([low, high]).all():
+        return np.full(len(low), -np.inf), np.full(len(low), np.inf)
+    seen = [low, high, own._center[chosen], *([] if points is None else [points])]
+    if len(chosen) == 2:
+        angles = (np.arange(72) + 0.5) * np.pi / 36
+        seen.append(_extremes(own, chosen, np.column_stack([np.cos(angles), np.sin(angles)]))[1])
+    finite = np.ma.masked_invalid(np.vstack(seen))
+    first, last = finite.min(axis=0).data, finite.max(axis=0).data
+    margin = (last - first) / 4 if points is not None else 2 * (last - first).max() or 1.0
+    return np.where(np.isinf(low), first - margin, -np.inf), np.where(
+        np.isinf(high), last + margin, np.inf
+    )
+
+
+def outline(own: UncertaintySet, chosen: np.ndarray) -> np.ndarray:
+    """The ends of an interval, or boundary points in turn, with every corner among them.
+
+    Each edge is pushed outwards along its normal until the set has nothing more beyond it.
+    """
+    low, high = _extent(own, chosen)
+    if len(chosen) == 1:
+        return np.array([low, high])
+    unit = np.where(high > low, high - low, 1.0)
+    angles = 0.1 + np.arange(4) * np.pi / 2
+    ring = (
+        _extremes(own, chosen, np.column_stack([np.cos(angles), np.sin(angles)]) / unit)[1] / unit
+    )
+    unsettled = np.ones(len(ring), dtype=bool)
+    for _ in range(30):
+        edges = np.roll(ring, -1, axis=0) - ring
+        lengths = np.linalg.norm(edges, axis=1)
+        which = np.flatnonzero(unsettled & (lengths > _GAP))
+        if not len(which):
+            break
+        normals = edges[which, ::-1] * [1, -1] / lengths[which, None]
+        found = _extremes(own, chosen, normals / unit)[1] / unit
+        gains = ((found - ring[which]) * normals).sum(axis=1) > _GAP
+        unsettled[:] = False
+        unsettled[which[gains]] = True
+        ring = np.insert(ring, which[gains] + 1, found[gains], axis=0)
+        unsettled = np.insert(unsettled, which[gains] + 1, True)
+    return ring * unit
 
 
 def draw_set(

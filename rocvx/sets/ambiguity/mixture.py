@@ -17,9 +17,9 @@ from rocvx.errors import EmptySetError, SetError, UnsupportedError
 from rocvx.sets import arguments
 from rocvx.sets.ambiguity.base import AmbiguitySet, plain_set, shrunk
 from rocvx.sets.base import UncertaintySet
+from rocvx.sets.convex import Polyhedron
 from rocvx.sets.geometry import Listed
 from rocvx.sets.intersection import intersect
-from rocvx.sets.polyhedron import Polyhedron
 from rocvx.sets.view import conform, scaled
 from rocvx.tables.labels import attach
 

@@ -18,8 +18,8 @@ from rocvx.sets.ambiguity.base import AmbiguitySet, is_whole_space, plain_set, s
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.convex import ConvexSet
-from rocvx.sets.ellipsoid import Ellipsoid
 from rocvx.sets.intersection import intersect
+from rocvx.sets.symmetric import Ellipsoid
 from rocvx.sets.view import scaled
 from rocvx.tables import Table
 from rocvx.tables.labels import Labels, attach

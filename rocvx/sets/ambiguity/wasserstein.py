@@ -14,9 +14,8 @@ from rocvx.sets.ambiguity.sample import Neighbourhood
 from rocvx.sets.arguments import radius_of
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
-from rocvx.sets.coordinates import Coordinates
 from rocvx.sets.geometry import EntryMap
-from rocvx.sets.norm_set import Moves, NormSet
+from rocvx.sets.norm_set import Coordinates, Moves, NormSet
 from rocvx.sets.norms import NormLike
 from rocvx.sets.view import conform
 from rocvx.tables.labels import listing
