@@ -89,6 +89,7 @@ def test_results_on_a_time_series_keep_their_attributes_and_first_columns():
     problem = cp.Problem(cp.Minimize(stock), [stock >= rx.Uncertain(rx.fit(load))])
     past = rx.backtest(problem, load, 0.2, start=130)
     compared = rx.compare(problem, load, violation=0.2, split="walk")
+    rx.solve(problem)
     for result, attributes, columns in [
         (
             past,
