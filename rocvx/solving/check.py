@@ -1,7 +1,8 @@
 """Checking an answer against the model as it was written.
 
-The backend confirms that a point solves the program that it was given. This asks whether that was
-the right program: each robust row is recomputed from its sets, with no dual and no cut.
+`cone/` confirms that a point solves the program that it was given. This asks whether that was the
+right program: each robust row is recomputed from its sets, with no dual and no cut, and a `Witness`
+holds the tightest rows against the user's own expressions.
 """
 
 from __future__ import annotations
@@ -24,6 +25,11 @@ from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.counterpart.statement import describe, row_names
 from rocvx.errors import RocvxError
 from rocvx.solving.sizes import Sizes
+from rocvx.solving.witness import Witness
+
+_MOST_WITNESSES = 6  # groups of rows: one costs about as much as parsing its group did
+_MOST_CONFIRMED = 50  # certain linear constraints: a wrong scaling shows in a few of them
+_CONFIRMED_MARGIN = 100  # tolerances: `cone/` measures the size of their terms in another way
 
 _EXCESS: dict[type, Callable[[np.ndarray], np.ndarray]] = {
     Inequality: np.positive,
@@ -39,10 +45,17 @@ class Miss(NamedTuple):
     error: float
     text: str
 
+    @property
+    def is_misreading(self) -> bool:
+        """Whether the counterpart is not the model, which no further solve can mend."""
+        return self.error == np.inf
 
-def check(model: Model, outcome: Outcome, tolerance: float) -> tuple[Outcome, Miss | None]:
+
+def check(
+    model: Model, outcome: Outcome, tolerance: float, as_written: bool = True
+) -> tuple[Outcome, Miss | None]:
     """The outcome with the objective's true value at the variables' point, and the worst miss."""
-    return _Check(model, outcome, tolerance).run()
+    return _Check(model, outcome, tolerance).run(as_written)
 
 
 class _Check:
@@ -52,13 +65,17 @@ class _Check:
         self._model, self._outcome, self._tolerance = model, outcome, tolerance
         self._sizes = Sizes(model.symbols.sources, outcome.units)
         self._value = outcome.value
+        self._witnesses: list[Witness] = []
 
     @np.errstate(all="ignore")
-    def run(self) -> tuple[Outcome, Miss | None]:
-        worst = max(filter(None, self._misses()), default=None)
+    def run(self, as_written: bool) -> tuple[Outcome, Miss | None]:
+        worst = max(filter(None, self._misses(as_written)), default=None)
+        if as_written and worst is None:
+            tightest = sorted(self._witnesses, key=lambda each: -each.tightness)[:_MOST_WITNESSES]
+            worst = max(filter(None, map(_misread, tightest)), default=None)
         return replace(self._outcome, value=self._value), worst
 
-    def _misses(self) -> Iterator[Miss | None]:
+    def _misses(self, as_written: bool) -> Iterator[Miss | None]:
         for group, expansion in self._model.parts():
             if isinstance(expansion, TwoStage):
                 continue  # its method has solved each scenario's second stage afresh
@@ -68,24 +85,29 @@ class _Check:
                 name = describe(group.statements[0].item)
                 yield Miss(self._tolerance, f"`{name}` could not be checked. {error}")
         trusted = self._outcome.verified and self._outcome.optimal
-        for place, item in self._model.certain.items():
-            if not place:
-                yield self._certain_objective(item)
-            elif type(item) in _EXCESS and not (trusted and item.expr.is_affine()):
-                yield None if item.expr.is_complex() else self._certain(item)
+        for number, (place, item) in enumerate(self._model.certain.items()):
+            if place and (type(item) not in _EXCESS or item.expr.is_complex()):
+                continue
+            is_confirmed = trusted and item.expr.is_affine()  # by `cone/`, in scaled units
+            if is_confirmed and not (as_written and number < _MOST_CONFIRMED):
+                continue
+            miss = self._certain(item) if place else self._certain_objective(item)
+            if miss and miss.error > is_confirmed * _CONFIRMED_MARGIN * self._tolerance:
+                yield miss
 
     def _robust(self, group: Group, expansion: Expansion) -> Miss | None:
         sizes, sources = self._sizes, self._model.symbols.sources
         excess, known = expansion.excess(sizes.values), sizes.of_rows(expansion)
         probe = partial(sizes.probed, lambda: expansion.excess(sources.values()), sizes.variables)
+        witness = Witness(group, expansion, self._model.symbols, sizes.values, excess, known)
+        self._witnesses.append(witness)
         if group.is_objective:
             return self._objective(self._model.sense * excess[0], known, probe)
         if found := self._worst(excess, known, probe):
             error, row = found
-            which = int(np.searchsorted(group.starts, row, side="right")) - 1
-            statement = group.statements[which]
-            name = _name(statement.item, statement.expression, row - group.starts[which])
-            return _broken(f"{name} is broken in its worst case", excess[row], error)
+            return _broken(
+                f"{_name_in(group, row)} is broken in its worst case", excess[row], error
+            )
         return None
 
     def _certain(self, item: Any) -> Miss | None:
@@ -103,9 +125,6 @@ class _Check:
         return None
 
     def _certain_objective(self, item: Any) -> Miss | None:
-        if self._outcome.verified and item.expr.is_affine():
-            return None
-
         def value() -> np.ndarray:
             return np.ravel(known_value(item.expr))
 
@@ -138,6 +157,29 @@ class _Check:
         relative[~np.isfinite(excess) & ~(excess < 0)] = GROSS_ERROR
         row = int(relative.argmax())
         return (float(relative[row]), row) if relative[row] > self._tolerance else None
+
+
+def _misread(witness: Witness) -> Miss | None:
+    group = witness.group
+    try:
+        if (stray := next(witness.strays(), None)) is not None:
+            text = f"The worst `{stray.name()}` for {_name_in(group, 0)} lies outside its set."
+        elif found := max(witness.disagreements(), default=None):
+            text = (
+                f"{_name_in(group, found.row)} comes to {found.written:.8g} as it is written, but "
+                f"to {found.expanded:.8g} as rocvx has read it."
+            )
+        else:
+            return None
+    except RocvxError as error:
+        text = f"{_name_in(group, 0)} has no value in its worst case. {error}"
+    return Miss(np.inf, f"{text} This is a fault in rocvx, and the solution cannot be trusted.")
+
+
+def _name_in(group: Group, row: int) -> str:
+    which = group.statement_at(row)
+    statement = group.statements[which]
+    return _name(statement.item, statement.expression, row - group.starts[which])
 
 
 def _name(item: Any, expression: cp.Expression, row: int) -> str:

@@ -94,7 +94,8 @@ class Sizes:
 
     def _move(self, variable: cp.Variable, rng: np.random.Generator) -> np.ndarray:
         """It keeps each entry's sign, and a symmetric matrix symmetric."""
-        value, factor = variable._value, rng.normal(size=variable._value.shape)
+        value = np.asarray(variable._value)
+        factor = np.asarray(rng.normal(size=value.shape))
         if variable.ndim == 2 and variable.is_symmetric():
             factor = (factor + factor.T) / 2
         unit = self._unit(variable)

@@ -1,5 +1,7 @@
 """The check after a solve, shown a counterpart that is wrong on purpose."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -9,8 +11,11 @@ import rocvx as rx
 from rocvx.algebra.rows import Rows
 from rocvx.cone.compiled import Compiled
 from rocvx.cone.outcome import Outcome
+from rocvx.cone.scaling import Scaling
 from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Model
+from rocvx.counterpart.parser.linear import LINEAR
+from rocvx.sets.geometry import EntryMap
 from rocvx.solving.methods.table import METHODS, Method
 from rocvx.solving.solver import solve_once
 
@@ -117,3 +122,59 @@ def test_a_rule_that_cancels_large_uncertainty_is_no_false_alarm(solver):
     problem = cp.Problem(cp.Minimize(cp.sum(rule - z)), [rule >= z])
     assert rx.solve(problem, solver=solver) == pytest.approx(0, abs=1e3)
     assert problem.status == "optimal"
+
+
+def test_a_fault_in_the_parser_is_caught(monkeypatch):
+    usage, x = rx.Uncertain(rx.Box(0, [[1, 2], [3, 4]])), cp.Variable(2, nonneg=True)
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [usage.T @ x <= [6, 9]])
+    assert rx.solve(problem) == pytest.approx(4.5)
+    monkeypatch.setitem(LINEAR, "transpose", LINEAR["wrap"])
+    with pytest.raises(cp.SolverError, match="as it is written"):
+        rx.solve(problem)
+
+
+def test_a_term_that_the_parser_loses_is_caught_though_it_is_zero_in_the_worst_case(monkeypatch):
+    z, x = rx.Uncertain(rx.Budget([0, 0], [1, 2], gamma=1)), cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= z + cp.cumsum(z)])
+    assert rx.solve(problem) == pytest.approx(6)
+    monkeypatch.setitem(LINEAR, "cumsum", LINEAR["wrap"])
+    with pytest.raises(cp.SolverError, match="as it is written"):
+        rx.solve(problem)
+
+
+@pytest.mark.parametrize("kind", ["affine", "split", "exact"])
+def test_a_rule_that_decides_otherwise_than_it_was_solved_is_caught(kind, monkeypatch):
+    z = rx.Uncertain(rx.Scenarios([2.0, 6]) if kind == "exact" else rx.Box(2, 6))
+    y = rx.Adjustable((), z, rule=kind)
+    problem = cp.Problem(cp.Minimize(y - z), [y >= 2 * z])
+    assert rx.solve(problem) == pytest.approx(6)
+    right = rx.Adjustable.at
+    monkeypatch.setattr(rx.Adjustable, "at", lambda self, values: 0.9 * right(self, values))
+    with pytest.raises(cp.SolverError, match="as it is written"):
+        rx.solve(problem)
+
+
+def test_a_view_that_forgets_its_order_is_caught(monkeypatch):
+    z, x = rx.Uncertain(rx.Box(0, pd.Series({"a": 1, "b": 1}))), cp.Variable()
+    other = rx.Symmetric(pd.Series({"b": 10, "a": 50}), 1)
+    problem = cp.Problem(cp.Minimize(x), [x >= z["a"]])
+    assert rx.solve(problem, over=other) == pytest.approx(51)
+    right = EntryMap.reordering
+    monkeypatch.setattr(EntryMap, "reordering", lambda order: right(np.sort(order)))
+    with pytest.raises(cp.SolverError, match="outside its set"):
+        rx.solve(problem, over=other)
+
+
+def test_a_fault_in_the_scaling_is_caught_in_certain_rows_too(monkeypatch):
+    a, x, y = rx.Uncertain(rx.Box(1, 3)), cp.Variable(), cp.Variable()
+    problem = cp.Problem(cp.Maximize(x), [a * y <= 6e9, y >= 0, y <= 1, x <= 5e6])
+    assert rx.solve(problem) == pytest.approx(5e6)
+    right = Scaling.restore
+
+    def restore(self, answer):
+        found = right(self, answer)
+        return replace(found, x=found.x * np.where(found.x > 1e6, 2, 1))
+
+    monkeypatch.setattr(Scaling, "restore", restore)
+    with pytest.raises(cp.SolverError, match="is broken"):
+        rx.solve(problem)
