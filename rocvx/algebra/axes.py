@@ -10,14 +10,15 @@ A and S are found from the numbers, so a rule that is written by hand gains as w
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients
-from rocvx.algebra.program import Program
+from rocvx.algebra.program import LEAST_SAVING, Program
 from rocvx.algebra.rows import ROUNDING, Rows, compress, run_starts, spans
 
-_LEAST_SAVING = 1_000  # terms in all; a smaller counterpart is solved in milliseconds either way
 _TERMS_PER_VARIABLE = 4  # a new variable and its equality cost a solver about as much as these
 _SAME_SIGNATURE = 1e-10  # of sums of numbers near 1; a wrong match is caught term by term
 
@@ -25,32 +26,20 @@ _SAME_SIGNATURE = 1e-10  # of sums of numbers near 1; a wrong match is caught te
 def along_axes(program: Program, coefficients: Coefficients, basis: sp.csr_array) -> Coefficients:
     """`coefficients.through(basis)`, with a variable for each long sum that several rows share."""
     y = coefficients.y
-    if (y.counts * (np.diff(basis.indptr)[coefficients.col] - 1)).sum() < _LEAST_SAVING:
+    if (y.counts * (np.diff(basis.indptr)[coefficients.col] - 1)).sum() < LEAST_SAVING:
         return coefficients.through(basis)
     mixing, slopes, factored = _factors(coefficients)
     turned, uses = slopes.through(basis), np.diff(mixing.indptr)
     saving = (uses[turned.row] - 1) * (turned.y.counts - 1) - _TERMS_PER_VARIABLE
     # A new variable would hide a known sign, which spares the counterpart a magnitude.
     named = (saving > 0) & (program.signs(turned.y) == 0)
-    if saving[named].sum() < _LEAST_SAVING:
+    if saving[named].sum() < LEAST_SAVING:
         return coefficients.through(basis)
     where, unit = np.flatnonzero(named), turned.y.largest
     variables = program.named(turned.y.scale(1 / unit).take(where)).collect(where, turned.y.size)
     short = turned.y.terms(~named[turned.y.row]) + variables.scale(unit)
-
-    rest = Coefficients(coefficients.size, coefficients.row, coefficients.col, y.terms(~factored))
-    rest, width = rest.through(basis), basis.shape[1]
-    picked = spans(mixing.indptr[turned.row], uses[turned.row])
-    entry = np.repeat(np.arange(short.size), uses[turned.row])
-    cells = mixing.indices[picked] * np.int64(width) + turned.col[entry]
-    cells, target = compress(np.append(cells, rest.row * width + rest.col))
-    product = short.premultiply(
-        sp.csr_array((mixing.data[picked], (target[: len(entry)], entry)), (len(cells), short.size))
-    )
-    total = product + rest.y.collect(target[len(entry) :], len(cells))
-    return Coefficients(coefficients.size, *np.divmod(cells, width), total).entries(
-        total.counts > 0
-    )
+    rest = replace(coefficients, y=y.terms(~factored))
+    return replace(turned, y=short).premultiply(mixing) + rest.through(basis)
 
 
 def _factors(coefficients: Coefficients) -> tuple[sp.csc_array, Coefficients, np.ndarray]:

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.algebra.rows import Rows, compress, spans
+from rocvx.algebra.rows import Rows, compress, look_up, spans
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +95,32 @@ class Coefficients(Pattern):
         pointers = np.append(0, np.cumsum(counts))
         mixing = sp.csc_array((basis.data[picked], target, pointers), (len(cells), len(self.col)))
         y = self.y.premultiply(mixing)
+        return Coefficients(self.size, cells // width, cells % width, y).entries(y.counts > 0)
+
+    def premultiply(self, matrix: sp.sparray) -> Coefficients:
+        """The coefficients of `matrix @ rows`."""
+        matrix, width = sp.csc_array(matrix), int(self.col.max(initial=0)) + 1
+        uses = np.diff(matrix.indptr)[self.row]
+        picked = spans(matrix.indptr[self.row], uses)
+        entry = np.repeat(np.arange(len(self.row)), uses)
+        cells, target = compress(matrix.indices[picked] * np.int64(width) + self.col[entry])
+        mixing = sp.csr_array((matrix.data[picked], (target, entry)), (len(cells), len(self.row)))
+        y = self.y.premultiply(mixing)
+        return Coefficients(matrix.shape[0], cells // width, cells % width, y).entries(y.counts > 0)
+
+    def at(self, row: np.ndarray, col: np.ndarray) -> Rows:
+        """The coefficients in some places, which must be sorted within each row here."""
+        if not len(self.row):
+            return Rows.zeros(len(row))
+        width = int(max(self.col.max(), col.max(initial=0))) + 1
+        place, present = look_up(self.row * width + self.col, row * width + col)
+        return self.y.take(np.where(present, place, -1))
+
+    def __add__(self, other: Coefficients) -> Coefficients:
+        row, col = np.append(self.row, other.row), np.append(self.col, other.col)
+        width = int(col.max(initial=0)) + 1
+        cells, cell = compress(row * width + col)
+        y = Rows.stack([self.y, other.y]).collect(cell, len(cells))
         return Coefficients(self.size, cells // width, cells % width, y).entries(y.counts > 0)
 
     def __neg__(self) -> Coefficients:

@@ -10,13 +10,19 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx.algebra.coefficients import Coefficients
+from rocvx.algebra.recurrence import Recurrence
 from rocvx.algebra.rows import Rows, compress
+from rocvx.algebra.slopes import RowSlopes
 from rocvx.algebra.sources import Source, Sources
 
 # A lower and an upper limit on one expression need the same magnitudes. Each constraint restates
 # u >= |y|, so it stands alone, but they share u. That is exact because a smaller u is never worse.
 # They share the variables of a running sum too, whose equalities leave those only one value.
 _SHARED: WeakValueDictionary[bytes, cp.Variable] = WeakValueDictionary()
+
+LEAST_SAVING = 1_000  # terms; a counterpart that is no larger is solved in milliseconds either way
+_LEAST_PERIODS = 6  # different lengths of row, below which no running sum is looked for
 
 
 class Program:
@@ -36,15 +42,16 @@ class Program:
         self._stated: set[bytes] = set()
         self.given_keys = sources.end  # the keys below are the model's, and the rest auxiliary
         self.has_recurrences = False
+        self._carried: dict[cp.Expression, Rows] = {}  # for the entries of each `RowSlopes`
 
     def variables(self, size: int, nonneg: bool = False) -> Rows:
         return self.sources.rows(cp.Variable(size, nonneg=nonneg)) if size else Rows.zeros(0)
 
     def nonpositive(self, rows: Rows) -> None:
-        self._nonpositive.append(rows)
+        self._nonpositive.append(self.written(rows))
 
     def zero(self, rows: Rows) -> None:
-        self._zero.append(rows)
+        self._zero.append(self.written(rows))
 
     def lengths(self, vectors: Rows, count: int) -> Rows:
         """The Euclidean lengths of `count` equal runs of `vectors`. They are convex."""
@@ -125,6 +132,53 @@ class Program:
             self.zero(z - rows)
         return z
 
+    def carried(
+        self, matrix: sp.csr_array, other: Coefficients, row: np.ndarray, col: np.ndarray
+    ) -> Rows:
+        """Some entries of `matrix @ other`, each as one variable that carries a running sum.
+
+        An entry is empty where it is shorter written out. No row of the matrix may be empty.
+        """
+        if len(np.unique(np.diff(matrix.indptr))) >= _LEAST_PERIODS:
+            found = Recurrence(matrix)
+            if (linked := found.linked).any():
+                sums = found.times(other, linked)
+                if found.saving(other, sums, linked) >= LEAST_SAVING:
+                    cells = sums.of(self.recurrence(sums.ties, sums.steps))
+                    return cells.at(found.place[row], col).scale(found.sign[row])
+        return Rows.zeros(len(row))
+
+    def written(self, rows: Rows) -> Rows:
+        """`rows` without `RowSlopes`, whose entries are carried or else written out."""
+        if not self.sources.products:
+            return rows
+        plain, parts = np.ones(len(rows.row), dtype=bool), []
+        for source, where, entries in list(self.sources.split(rows.key)):
+            if isinstance(product := source.expression, RowSlopes):
+                slopes = Rows.stack([self.sources.rows(arg) for arg in product.args])
+                if product not in self._carried:
+                    self._carry_all_like(product, slopes)
+                each = self._carried[product].take(entries)
+                if len(rest := np.flatnonzero(each.counts == 0)):
+                    each += product.written_out(slopes, entries[rest]).collect(rest, each.size)
+                parts.append(each.scale(rows.weight[where]).collect(rows.row[where], rows.size))
+                plain[where] = False
+        return Rows.total([rows.terms(plain), *parts]) if parts else rows
+
+    def _carry_all_like(self, product: RowSlopes, slopes: Rows) -> None:
+        """A running sum may be spread over many statements, as a loop writes it."""
+        others = [source.expression for source in self.sources.products]
+        like = [p for p in others if isinstance(p, RowSlopes) and p.has_slopes_of(product)]
+        firsts = np.cumsum([0, *(each.mixing.shape[0] for each in like)])
+        cells = self.carried(
+            sp.csr_array(sp.vstack([each.mixing for each in like])),
+            product.matrix(slopes),
+            np.concatenate([each.row + first for each, first in zip(like, firsts, strict=False)]),
+            np.concatenate([each.col for each in like]),
+        )
+        for each, end in zip(like, np.cumsum([each.size for each in like]), strict=True):
+            self._carried[each] = cells.take(np.arange(end - each.size, end))
+
     def recurrence(self, links: sp.csr_array, steps: Rows) -> Rows:
         """New variables z = links @ z + steps. The links must form no circle."""
         self.has_recurrences = True
@@ -155,6 +209,7 @@ class Program:
     def expression(
         self, rows: Rows, shape: tuple[int, ...] | None = None, order: str = "C"
     ) -> cp.Expression:
+        rows = self.written(rows)
         self._used.update(self.sources.items[i] for i in self._owners(rows))
         vector = self.sources.expression(rows)
         return vector if shape in (None, vector.shape) else cp.reshape(vector, shape, order=order)
@@ -176,7 +231,8 @@ class Program:
 
     def placeholder(self) -> cp.Expression | None:
         """A zero that mentions the variables which dropped out, so that they still get values."""
-        unused = [source.expression for source in self._given if source not in self._used]
+        skipped = self._used.union(self.sources.products)  # their slopes are sources too
+        unused = [source.expression for source in self._given if source not in skipped]
         lost = {variable: None for expression in unused for variable in expression.variables()}
         if not lost:
             return None

@@ -8,16 +8,110 @@ all, so a wrong guess costs time and never changes a row.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.algebra.rows import ROUNDING, Rows, compress, look_up
+from rocvx.algebra.coefficients import Coefficients
+from rocvx.algebra.rows import ROUNDING, Rows, compress, look_up, spans
 
 _ORDERS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32  # how many earlier rows a row may combine
 _SUBSET_SAMPLES = 12  # terms of one row that another must hold, to count as holding them all
 _SPARE_SAMPLES = 8  # equations beyond twice the unknowns, so that a fit is no accident
-_SEARCH_WORK = 20  # comparisons, for each term of the rows
+_SEARCH_WORK = 40  # comparisons, for each term of the rows
+_TERMS_PER_UNKNOWN = 4  # a new variable and its equality cost a solver about as much as these
 _AMPLIFICATION = 1e3  # growth of an error along a recurrence, against each row's largest weight
+
+
+class Carried(NamedTuple):
+    """The entries of a matrix as multiples of some unknowns z = ties @ z + steps.
+
+    `cells` has one term for each entry, whose key is its place in z.
+    """
+
+    cells: Coefficients
+    ties: sp.csr_array
+    steps: Rows
+
+    @property
+    def terms(self) -> int:
+        """About what the unknowns cost a solver."""
+        return _TERMS_PER_UNKNOWN * self.steps.size + self.ties.nnz + len(self.steps.row)
+
+    def of(self, z: Rows) -> Coefficients:
+        """The matrix, given the unknowns."""
+        cells = self.cells
+        return Coefficients(
+            cells.size, cells.row, cells.col, z.take(cells.y.key).scale(cells.y.weight)
+        )
+
+
+class Recurrence:
+    """The rows of a matrix, none of them empty, as `rows = links @ rows + steps`.
+
+    Row i of the given matrix is `sign[i]` times row `place[i]` of `rows`, so that a lower and an
+    upper limit on one sum are one row.
+    """
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        given, width = Rows.of_matrix(matrix), matrix.shape[1]
+        order = np.argsort(given.counts, kind="stable")
+        self.sign = np.sign(given.weight[given.starts])
+        rows, place = given.scale(self.sign).take(order).distinct()
+        self.place, self.rows = place[np.argsort(order)], rows.matrix(width)
+        self.links = find_links(rows)
+        self.steps = (remainders(rows, self.links) if self.links.nnz else rows).matrix(width)
+
+    @property
+    def linked(self) -> np.ndarray:
+        """Which of `rows` follow from others, or lead to others."""
+        marks = np.diff(self.links.indptr) > 0
+        marks[self.links.indices] = True
+        return marks
+
+    def times(self, other: Coefficients, wanted: np.ndarray) -> Carried:
+        """`rows @ other`, in the `wanted` rows. Those must include all that they follow from."""
+        width = int(other.col.max()) + 1
+        only = sp.diags_array(wanted.astype(float))
+        rows, present = sp.csr_array(only @ self.rows), other.matrix(np.ones(len(other.row)), width)
+        sizes, counts = abs(rows) @ present, (rows != 0).astype(float) @ present
+        sizes.sort_indices()
+        counts.sort_indices()
+        row, col = (each.astype(np.int64) for each in sizes.nonzero())
+        steps = other.premultiply(only @ self.steps).at(row, col)
+
+        links, each = self.links, np.arange(len(row))
+        fan = np.diff(links.indptr)[row]
+        cell, picked = np.repeat(each, fan), spans(links.indptr[row], fan)
+        earlier, found = look_up(
+            row * width + col, links.indices[picked] * np.int64(width) + col[cell]
+        )
+        cell, earlier, weight = cell[found], earlier[found], links.data[picked[found]]
+
+        # An entry that gains nothing in a step is a multiple of the one before, and needs no
+        # unknown. Each pass halves the way back to one that does.
+        repeats = (np.bincount(cell, minlength=len(row)) == 1) & (steps.counts == 0)
+        root, factor, copied = each.copy(), np.ones(len(row)), repeats[cell]
+        root[cell[copied]], factor[cell[copied]] = earlier[copied], weight[copied]
+        while repeats[root].any():
+            root, factor = root[root], factor * factor[root]
+
+        # In units of its mean weight, an unknown is about as large as the keys that it adds up.
+        kept, unit = np.flatnonzero(~repeats), sizes.data / counts.data
+        number, factor = (np.cumsum(~repeats) - 1)[root], factor * unit[root]
+        cell, earlier, weight = cell[~copied], earlier[~copied], weight[~copied]
+        ties = weight * factor[earlier] / unit[cell], (number[cell], number[earlier])
+        return Carried(
+            Coefficients(len(wanted), row, col, Rows(len(row), each, number, factor)),
+            sp.csr_array(ties, (len(kept), len(kept))),
+            steps.take(kept).scale(1 / unit[kept]),
+        )
+
+    def saving(self, other: Coefficients, carried: Carried, wanted: np.ndarray) -> int:
+        """How many terms fewer than the product written out."""
+        lengths = other.sum(other.y.counts)
+        return int(lengths[self.rows[wanted].indices].sum()) - carried.terms
 
 
 def find_links(rows: Rows) -> sp.csr_array:
@@ -49,15 +143,12 @@ def find_links(rows: Rows) -> sp.csr_array:
 
 def remainders(rows: Rows, links: sp.csr_array) -> Rows:
     """`rows − links @ rows`, without the terms that only rounding leaves."""
-    keys, column = compress(rows.key)
-    pointers = np.append(rows.starts, len(rows.row))
-    matrix = sp.csr_array((rows.weight, column, pointers), (rows.size, len(keys)))
+    matrix = rows.matrix(int(rows.key.max()) + 1)
     difference = sp.eye_array(rows.size, format="csr") - links
     left = difference @ matrix
     if (links.data != 1).any() or (np.diff(links.indptr) > 1).any() or 4 * left.nnz > matrix.nnz:
         left = left.multiply(abs(left) > ROUNDING * (abs(difference) @ abs(matrix)))
-    cells = sp.coo_array(left)
-    return Rows.build(rows.size, cells.row.astype(np.int64), keys[cells.col], cells.data)
+    return Rows.of_matrix(left)
 
 
 def _sample(rows: Rows, which: np.ndarray, count: int) -> np.ndarray:

@@ -112,6 +112,12 @@ class Rows:
         return Rows(keys.size, np.arange(keys.size), keys.ravel(), np.ones(keys.size))
 
     @staticmethod
+    def of_matrix(matrix: sp.sparray) -> Rows:
+        """With a key for each column."""
+        cells = sp.coo_array(matrix)
+        return Rows.build(cells.shape[0], *np.array(cells.coords, dtype=np.int64), cells.data)
+
+    @staticmethod
     def stack(parts: Sequence[Rows]) -> Rows:
         if len(parts) == 1:
             return parts[0]
@@ -136,7 +142,7 @@ class Rows:
             return Rows(first.size, first.row, first.key, weight)._pruned()
         if len(rest) <= 2 and sum(len(p.row) for p in parts) > max(_MANY_TERMS, first.size):
             # SciPy merges sorted rows in one pass, where sorting them anew takes several.
-            merged = sum((part._matrix() for part in rest), first._matrix())
+            merged = sum((part.matrix() for part in rest), first.matrix())
             rounding = ROUNDING * sum(part._largest for part in (first, *rest))
             if merged.nnz == sum(len(p.row) for p in parts) or (abs(merged.data) > rounding).all():
                 row = np.repeat(np.arange(first.size), np.diff(merged.indptr))
@@ -251,6 +257,11 @@ class Rows:
         row = np.repeat(np.arange(size), np.diff(product.indptr))
         return Rows(size, row, keys[product.indices], product.data)._pruned()
 
+    def matrix(self, width: int = _KEY_LIMIT) -> sp.csr_array:
+        """With a column for each key."""
+        pointers = np.searchsorted(self.row, np.arange(self.size + 1))
+        return sp.csr_array((self.weight, self.key, pointers), (self.size, width))
+
     def evaluate(self, values: np.ndarray | None = None) -> np.ndarray:
         """The numbers, given each key's value. A constant vector needs none."""
         terms = self.weight if values is None else self.weight * values[self.key]
@@ -268,10 +279,6 @@ class Rows:
     @property
     def _largest(self) -> float:
         return max(self.weight.max(), -self.weight.min())
-
-    def _matrix(self) -> sp.csr_array:
-        pointers = np.searchsorted(self.row, np.arange(self.size + 1))
-        return sp.csr_array((self.weight, self.key, pointers), (self.size, _KEY_LIMIT))
 
     def _pruned(self) -> Rows:
         return self if self.weight.all() else self.terms(self.weight != 0)

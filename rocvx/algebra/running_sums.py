@@ -11,17 +11,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients
-from rocvx.algebra.program import Program
-from rocvx.algebra.recurrence import find_links, remainders
-from rocvx.algebra.rows import Rows, look_up, run_starts, spans
+from rocvx.algebra.program import LEAST_SAVING, Program
+from rocvx.algebra.rows import Rows, compress
 
-_LONG = 8  # terms of a coefficient
-_LEAST_SAVING = 1_000  # terms in all
-_SAVING_PER_VARIABLE = 4  # terms; a new variable and its equality cost about that many
-_LEAST_PERIODS = 6  # different lengths of row
+LONG = 8  # terms of a coefficient, from which it may be part of a running sum
 
 
 def carry(
@@ -32,10 +27,12 @@ def carry(
     The zero trades the new variables for the old terms in the rows' value at `center`. There a
     rule's slopes cancel, which the solver could not see to full precision through the equalities.
     """
-    y = coefficients.y
+    short = coefficients
+    if (y := program.written(coefficients.y)) is not coefficients.y:
+        short = replace(coefficients, y=y).entries(y.counts > 0)
     # Coefficients of known sign need no magnitudes, and new variables would hide that sign.
-    hopeless = y.counts[y.counts >= _LONG].sum() < _LEAST_SAVING or program.signs(y).all()
-    short = coefficients if hopeless else _shortened(program, coefficients)
+    if y.counts[y.counts >= LONG].sum() >= LEAST_SAVING and not program.signs(y).all():
+        short = _shortened(program, short)
     if short is coefficients or center is None:
         return short, Rows.zeros(coefficients.size)
     return short, coefficients.dot(center) - short.dot(center)
@@ -43,13 +40,13 @@ def carry(
 
 def add_up(program: Program, parts: list[Rows]) -> Rows:
     """The sum of the parts of robust rows. Beside carried coefficients, it is carried too."""
-    total = Rows.total(parts)
+    total = program.written(Rows.total(parts))
     if not program.has_recurrences:
         return total
     given = (total.key < program.given_keys) & (total.key > 0)
     if program.sources.has_nonlinear:
         given &= program.sources.describe(total.key, lambda source: source.is_affine, 1) == 1
-    if given.sum() < _LEAST_SAVING:
+    if given.sum() < LEAST_SAVING:
         return total
     each = np.arange(total.size)
     nominal = Coefficients(total.size, each, 0 * each, total.terms(given))
@@ -57,73 +54,22 @@ def add_up(program: Program, parts: list[Rows]) -> Rows:
 
 
 def _shortened(program: Program, coefficients: Coefficients) -> Coefficients:
+    """For sums that were written out term by term, as the parser leaves all but a rule's."""
     y, row, col = coefficients.y, coefficients.row, coefficients.col
-    span, width = int(y.key.max()) + 1, int(col.max()) + 1
-    lengths = coefficients.sum(y.counts)
-    chosen = np.unique(row[y.counts >= _LONG])
-    if len(np.unique(lengths[chosen])) < _LEAST_PERIODS or len(chosen) * width * span >= 2**63:
+    long = coefficients.sum(y.counts >= LONG + y.any_term(y.key == 0)) > 0
+    varying, span = y.terms((y.key > 0) & long[row[y.row]]), int(y.key.max()) + 1
+    if not len(varying.row):
         return coefficients
-    # A recurrence holds for a whole row, so each (uncertain entry, key) becomes one key.
-    varying = y.terms(y.key > 0)
-    whole = Rows.build(
-        coefficients.size, row[varying.row], col[varying.row] * span + varying.key, varying.weight
+    # A recurrence holds for a whole row, so each pair of an uncertain entry and a key is a column.
+    pairs, pair = compress(col[varying.row] * span + varying.key)
+    number = np.cumsum(long) - 1
+    matrix = Rows.build(number[-1] + 1, number[row[varying.row]], pair, varying.weight)
+    keys = Coefficients(
+        len(pairs), np.arange(len(pairs)), pairs // span, Rows.of_keys(pairs % span)
     )
-    chosen = chosen[np.argsort(whole.counts[chosen], kind="stable")]
-    whole = whole.take(chosen)
-    sign = np.sign(whole.weight[whole.starts])  # a lower and an upper limit share their variables
-    distinct, place = whole.scale(sign).distinct()
-    if (carried := _carried_cells(program, distinct, span, width)) is None:
+    cells = np.flatnonzero(long[row])
+    new = program.carried(matrix.matrix(len(pairs)), keys, number[row[cells]], col[cells])
+    if not len(new.row):
         return coefficients
-    cells, variables = carried
-    number = np.full(coefficients.size, -1)
-    number[chosen] = np.arange(len(chosen))
-    number = number[row]
-    at, present = look_up(cells, place[number] * width + col)
-    new = variables.take(np.where(present & (number >= 0), at, -1)).scale(sign[number])
+    new = new.collect(cells, y.size)
     return replace(coefficients, y=y.terms((y.key == 0) | (new.counts == 0)[y.row]) + new)
-
-
-def _carried_cells(
-    program: Program, rows: Rows, span: int, width: int
-) -> tuple[np.ndarray, Rows] | None:
-    """The cells, as row * width + uncertain entry, and the variable of each that is carried."""
-    links = find_links(rows)
-    if not links.nnz:
-        return None
-    cells, full = _by_cell(rows, span, width)
-    full, same = full.distinct()
-    first = cells[np.unique(same, return_index=True)[1]]  # in the shortest row, so no circle forms
-    step_cells, steps = _by_cell(remainders(rows, links), span, width)
-    at, present = look_up(step_cells, first)
-    steps = steps.take(np.where(present, at, -1))
-
-    counts = np.diff(links.indptr)[first // width]
-    owner = np.repeat(np.arange(full.size), counts)
-    picked = spans(links.indptr[first // width], counts)
-    at, present = look_up(cells, links.indices[picked] * np.int64(width) + first[owner] % width)
-    saving = full.counts - steps.counts - np.bincount(owner[present], minlength=full.size)
-    linked = saving > 0
-    present &= linked[owner]
-    owner, source, weight = owner[present], same[at[present]], links.data[picked[present]]
-    needed = linked.copy()
-    needed[source] = True
-    if saving[linked].sum() < max(_LEAST_SAVING, _SAVING_PER_VARIABLE * needed.sum()):
-        return None
-
-    # Each variable is measured in its largest weight, which makes it about the size of the keys.
-    unit, kept = full.largest, np.flatnonzero(needed)
-    number = np.where(needed, np.cumsum(needed) - 1, -1)
-    own = steps.terms(linked[steps.row]) + full.terms(~linked[full.row])
-    ties = weight * unit[source] / unit[owner], (number[owner], number[source])
-    variables = program.recurrence(
-        sp.csr_array(ties, (len(kept), len(kept))), own.scale(1 / unit).take(kept)
-    )
-    return cells, variables.take(number).scale(unit).take(same)
-
-
-def _by_cell(rows: Rows, span: int, width: int) -> tuple[np.ndarray, Rows]:
-    """Whole rows taken apart again: their cells in order, and the coefficient in each."""
-    col, key = np.divmod(rows.key, span)
-    cell = rows.row * width + col
-    first = run_starts(cell)
-    return cell[first], Rows(int(first.sum()), np.cumsum(first) - 1, key, rows.weight)

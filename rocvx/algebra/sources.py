@@ -16,6 +16,7 @@ from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import dense_value, shield
 from rocvx.algebra.blocks import Blocks
 from rocvx.algebra.rows import Rows
+from rocvx.algebra.slopes import RowSlopes
 from rocvx.errors import RocvxError, UnsupportedError
 
 _FEW_SOURCES = 4
@@ -79,13 +80,14 @@ class Sources(Blocks[Source]):
         super().__init__()
         self._known: dict[cp.Expression, Source] = {}
         self.has_nonlinear = False
+        self.products: list[Source] = []  # those that are `RowSlopes`
 
     def fork(self) -> Sources:
         """A copy that can grow on its own."""
         other = Sources()
         other.items, other._known = list(self.items), dict(self._known)
         other.end, other._starts = self.end, self._starts.copy()
-        other.has_nonlinear = self.has_nonlinear
+        other.has_nonlinear, other.products = self.has_nonlinear, list(self.products)
         return other
 
     def register(self, expression: cp.Expression) -> Source:
@@ -93,6 +95,7 @@ class Sources(Blocks[Source]):
             self._known[expression] = Source(expression, self.end)
             self.append(self._known[expression], expression.size)
             self.has_nonlinear |= not self._known[expression].is_affine
+            self.products += [self._known[expression]] * isinstance(expression, RowSlopes)
         return self._known[expression]
 
     def rows(self, expression: cp.Expression) -> Rows:

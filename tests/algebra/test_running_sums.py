@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import rocvx as rx
-from rocvx.algebra import running_sums
+from rocvx.algebra import program
 from rocvx.algebra.recurrence import find_links, remainders
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.model import Model
@@ -65,7 +65,7 @@ def written_out(monkeypatch):
 
     def run(function, *args, **kwargs):
         with monkeypatch.context() as patch:
-            patch.setattr(running_sums, "_LEAST_SAVING", np.inf)
+            patch.setattr(program, "LEAST_SAVING", np.inf)
             return function(*args, **kwargs)
 
     return run
