@@ -1,8 +1,7 @@
 """What rocvx raises and warns of."""
 
-import sys
+import inspect
 import warnings
-from types import FrameType
 
 
 class RocvxError(Exception):
@@ -28,7 +27,7 @@ class UnsupportedError(RocvxError, ValueError):
 def warn(message: str) -> None:
     """Issue a `UserWarning` that points at the caller's own line."""
     level = 1
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("rocvx."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)

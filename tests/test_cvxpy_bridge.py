@@ -1,10 +1,20 @@
 """The undocumented CVXPY behaviour that `rocvx._cvxpy` relies on."""
 
+import copy
+import pickle
+import subprocess
+import sys
+
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.atoms.affine.index import index
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.expressions.leaf import Leaf
 
+import rocvx as rx
 from rocvx import _cvxpy
+from rocvx._cvxpy import private, state
 from rocvx._cvxpy.affine import AffineMap, Terms
 
 
@@ -55,3 +65,104 @@ def test_two_affine_maps_of_one_vector_stay_apart(ignore_dpp, solver):
     problem = cp.Problem(cp.Minimize(cp.abs(maps[0]) + cp.abs(maps[1] - 3)), [x[1:39] == 0])
     assert problem.solve(solver=solver, ignore_dpp=ignore_dpp) == pytest.approx(0, abs=1e-7)
     assert [x.value[0], x.value[39], maps[1].value] == pytest.approx([1, 2, 3])
+
+
+def reads_elsewhere(owner, name):
+    return lambda patch: patch.setattr(owner, name, property(lambda _: None, lambda *_: None))
+
+
+def forgets(owner, name):
+    def init(self, *args, original=owner.__init__, **options):
+        original(self, *args, **options)
+        delattr(self, name)
+
+    return lambda patch: patch.setattr(owner, "__init__", init)
+
+
+def drops(owner, name):
+    return lambda patch: patch.setattr(owner, name, None)
+
+
+def keeps_its_form_elsewhere(patch):
+    form = property(lambda self: vars(self).setdefault("_form", self.canonicalize()))
+    patch.setattr(cp.Variable, "canonical_form", form)
+
+
+def asks_for_values_otherwise(patch):
+    value = property(lambda self: self.numeric([arg.value for arg in self.args]))
+    patch.setattr(private.Atom, "value", value)
+
+
+CHANGES = {
+    "Leaf._value": reads_elsewhere(Leaf, "value"),
+    "Problem._status": reads_elsewhere(cp.Problem, "status"),
+    "Problem._value": reads_elsewhere(cp.Problem, "value"),
+    "Problem._solver_stats": reads_elsewhere(cp.Problem, "solver_stats"),
+    "Problem._solution": reads_elsewhere(cp.Problem, "solution"),
+    "Problem._supports_cpp": drops(cp.Problem, "_supports_cpp"),
+    "Problem._max_ndim": drops(cp.Problem, "_max_ndim"),
+    "Atom._value_impl": asks_for_values_otherwise,
+    "canonical_form": keeps_its_form_elsewhere,
+    "SuppFuncAtom._parent": forgets(SuppFuncAtom, "_parent"),
+    "index._orig_key": forgets(index, "_orig_key"),
+    "classes": lambda patch: patch.setattr(cp.Expression, "__neg__", lambda self: -1 * self),
+    "ID_COUNTER": lambda patch: patch.setattr(
+        state, "ID_COUNTER", type("Old", (), {"count": 1e12})
+    ),
+    "functions of lin_utils": drops(private.lin_utils, "mul_expr"),
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+def test_a_cvxpy_that_changes_a_private_name_gets_one_clear_error(name, monkeypatch):
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [x >= rx.Uncertain(rx.Box(0, 1))])
+    private.require_known_cvxpy.cache_clear()
+    CHANGES[name](monkeypatch)
+    for call in rx.solve, rx.robust:
+        with pytest.raises(rx.RocvxError, match=f"relies on .*{name}.*pip install cvxpy=="):
+            call(problem)
+    monkeypatch.undo()
+    assert rx.solve(problem) == pytest.approx(1)
+
+
+def test_a_cvxpy_that_moves_a_class_gets_the_same_error():
+    code = "import cvxpy.atoms.affine.wraps as wraps; del wraps.Wrap; import rocvx"
+    last = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    assert "CvxpyVersionError" in last.splitlines()[-1] and "'Wrap'" in last.splitlines()[-1]
+
+
+@pytest.mark.parametrize("kind", ["variable", "parameter", "constraint"])
+def test_an_unpickled_part_is_not_one_made_earlier_and_the_advice_works(kind):
+    x, w, z = cp.Variable(), cp.Variable(), rx.Uncertain(rx.Box(4, 6))
+    p, q = cp.Parameter(value=1.0), cp.Parameter(value=2.0)
+    saved, floor = pickle.dumps((x, x >= p * z)), w >= q
+    loaded = pickle.loads(saved)
+    ours, theirs = {"variable": (w, x), "parameter": (q, p), "constraint": (floor, loaded[1])}[kind]
+    ours.id = theirs.id  # as in a new process, whose ids start afresh
+    for call in rx.solve, rx.robust:
+        with pytest.raises(rx.UnsupportedError, match="same id.*deepcopy"):
+            call(cp.Problem(cp.Minimize(loaded[0] + w), [loaded[1], floor]))
+    x, row = copy.deepcopy(loaded)
+    assert rx.solve(cp.Problem(cp.Minimize(x + w), [row, floor])) == pytest.approx(8)
+
+
+def test_a_counterpart_keeps_clear_of_the_ids_of_an_unpickled_variable():
+    z = rx.Uncertain(rx.Budget(np.ones(3), 1, gamma=1))
+    x = cp.Variable(3, var_id=_cvxpy.next_id() + 1000)
+    rx.robust(z @ x <= 1)
+    assert _cvxpy.next_id() > x.id
+
+
+def test_a_geometric_program_with_an_uncertain_is_refused_by_name_and_the_advice_works():
+    z, x, y = rx.Uncertain(rx.Box(1, 4)), cp.Variable(pos=True), cp.Variable(pos=True)
+    problem = cp.Problem(cp.Maximize(x), [z * x <= 1, y == 1])
+    for solve in lambda: rx.solve(problem, gp=True), lambda: rx.robust(problem).solve(gp=True):
+        with pytest.raises(rx.UnsupportedError, match="gp=True.*Uncertain") as caught:
+            solve()
+        assert isinstance(caught.value, cp.error.DGPError)
+    u, v = cp.Variable(), cp.Variable()
+    best = rx.solve(cp.Problem(cp.Maximize(u), [z * cp.exp(u + v) <= 1, v == 0]))
+    assert np.exp(best) == pytest.approx(0.25)
+    with pytest.raises(cp.error.DGPError, match="not DGP"):
+        cp.Problem(cp.Maximize(x), [x - y <= 1]).solve(gp=True)

@@ -1,13 +1,10 @@
 """Everything that leans on CVXPY beyond its documented interface.
 
-`tests/test_cvxpy_bridge.py` pins each behaviour that this package relies on.
+`private.py` imports and tries each undocumented name, and `tests/test_cvxpy_bridge.py` pins them.
 """
 
-from cvxpy.atoms.affine.binary_operators import MulExpression
-from cvxpy.atoms.affine.wraps import Wrap
-from cvxpy.atoms.elementwise.elementwise import Elementwise
-
 from rocvx._cvxpy.nodes import Atom, Guarded, Placeholder, Transparent, caption, rule_for
+from rocvx._cvxpy.private import Elementwise, MulExpression, Wrap
 from rocvx._cvxpy.state import Snapshot, next_id, record_outcome, reserve_ids
 
 __all__ = [

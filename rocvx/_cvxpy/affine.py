@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.lin_ops import lin_utils
+
+from rocvx._cvxpy.private import AffAtom, lin_utils, relies_on
 
 _DENSE_CELLS = 64  # up to here SciPy's overhead outweighs the zeros
 
@@ -100,3 +100,9 @@ def _product(terms: Terms, vector: Any, size: int) -> Any:
         cells[row, column] = weight
         matrix = lin_utils.create_const(cells, shape)
     return lin_utils.mul_expr(matrix, vector, (size,))
+
+
+@relies_on("the functions of lin_utils")
+def _builds() -> bool:
+    terms = Terms(np.array([0]), np.array([5]), np.array([2.0]))
+    return AffineMap([cp.Variable(8)], [terms], np.ones(())).canonical_form[0].shape == ()

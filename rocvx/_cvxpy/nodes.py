@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.wraps import Wrap
-from cvxpy.atoms.atom import Atom as _Atom
-from cvxpy.transforms import indicator
+
+from rocvx._cvxpy.private import AffAtom, Wrap, indicator
+from rocvx._cvxpy.private import Atom as _Atom
 
 Rule = TypeVar("Rule")
 

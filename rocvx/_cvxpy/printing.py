@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from cvxpy.constraints import PSD, Equality, Inequality
 
 from rocvx._cvxpy.nodes import rule_for
-from rocvx._cvxpy.trees import children, find, postorder
+from rocvx._cvxpy.trees import children, find, postorder, written_key
 
 _LENGTH = 100  # characters
 _NODES = 300
@@ -149,7 +149,7 @@ def _key(key: Any) -> str:
 
 
 def _index(node: cp.Expression, args: list[_Text]) -> _Text:
-    return _Text(f"{args[0].within(_Binds.WHOLE)}[{_key(getattr(node, '_orig_key', node.key))}]")
+    return _Text(f"{args[0].within(_Binds.WHOLE)}[{_key(written_key(node))}]")
 
 
 def _transpose(node: cp.Expression, args: list[_Text]) -> _Text:

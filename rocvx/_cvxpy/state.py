@@ -1,16 +1,14 @@
-"""What CVXPY keeps to itself: results, the values of variables, ids, and who is calling."""
+"""What CVXPY keeps to itself: results, the values of variables, and ids."""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Iterable
-from typing import Any
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
 
 import cvxpy as cp
-from cvxpy.lin_ops import lin_utils
-from cvxpy.reductions.solution import Solution
 
-_VALUE_CHECKS = "_solve", "replace_params_with_consts"
+from rocvx._cvxpy.private import ID_COUNTER, Solution, relies_on
 
 
 def record_outcome(
@@ -18,13 +16,15 @@ def record_outcome(
 ) -> None:
     """Give `problem` the status and value of a solve that was run on its behalf."""
     problem._status, problem._value, problem._solver_stats = status, value, stats
-    problem._solution = Solution(status, value, {v.id: v._value for v in variables}, {}, {})
+    vars(problem)["_solution"] = Solution(
+        status, value, {v.id: v._value for v in variables}, {}, {}
+    )
 
 
 class Snapshot:
     """The values of some variables at one moment."""
 
-    def __init__(self, variables: Iterable[cp.Variable]) -> None:
+    def __init__(self, variables: Iterable[cp.Variable | cp.Parameter]) -> None:
         self._saved = [(variable, variable._value) for variable in variables]
 
     def restore(self) -> None:
@@ -38,28 +38,71 @@ class Snapshot:
 
 def next_id() -> int:
     """The id that CVXPY will hand out next in this process."""
-    return lin_utils.ID_COUNTER.count
+    return ID_COUNTER.count
 
 
 def reserve_ids(count: int) -> None:
     """Keep new CVXPY objects clear of the ids below `count`, which an unpickled model holds."""
-    lin_utils.ID_COUNTER.count = max(next_id(), count)
+    ID_COUNTER.count = max(next_id(), count)
 
 
-def is_called_from(package: str) -> bool:
-    """Whether the first caller outside the calling module lies in `package`.
+@relies_on("lin_utils.ID_COUNTER")
+def _counts() -> bool:
+    reserve_ids(wanted := next_id() + 2)
+    return cp.Variable().id >= wanted
 
-    CVXPY rewrites a problem with the operators of its expressions, and means them by position.
+
+def explain_failures(explain: Callable[[cp.Problem, Exception], None]) -> None:
+    """Let `explain` raise a better error where `cp.Problem.solve` refuses a problem as it stands.
+
+    CVXPY has no hook for that, and says of an `Uncertain` that it needs a value: the wrong remedy.
     """
-    frame: Any = sys._getframe(1)
-    module = frame.f_globals
-    while frame.f_back and frame.f_globals is module:
-        frame = frame.f_back
-    return frame.f_globals.get("__name__", "").startswith(package + ".")
+    original = cp.Problem.solve
+
+    @functools.wraps(original)
+    def solve(problem: cp.Problem, *args: Any, **options: Any) -> Any:
+        try:
+            return original(problem, *args, **options)
+        except (cp.error.ParameterError, cp.error.DGPError) as error:
+            explain(problem, error)
+            raise
+
+    cp.Problem.solve = solve  # type: ignore[method-assign, assignment]
 
 
-def is_checking_values() -> bool:
-    """Whether the calling property is read by CVXPY's check that each Parameter has a value."""
-    frame = sys._getframe(2)
-    is_cvxpy = frame.f_globals.get("__name__", "").startswith("cvxpy.")
-    return is_cvxpy and frame.f_code.co_name in _VALUE_CHECKS
+class Store(Protocol):
+    """Keeps the values of some variables, each in its own slot."""
+
+    @property
+    def holder(self) -> cp.Variable:
+        """The variable whose own value carries all the slots."""
+
+    def read(self, slot: Any) -> Any:
+        """The value, or None."""
+
+    def write(self, slot: Any, value: Any) -> None:
+        """Take a solver's value, or None where there is no solution."""
+
+
+class Linked(cp.Variable):
+    """A variable that reads and writes a `Store`, whoever solves the problem that it is in."""
+
+    def __init__(self, shape: Any, store: Store, slot: Any, **attributes: Any) -> None:
+        super().__init__(shape, **attributes)
+        self._link = store, slot
+
+    @property
+    def _value(self) -> Any:
+        store, slot = self._link
+        return store.read(slot)
+
+    @_value.setter
+    def _value(self, value: Any) -> None:
+        if "_link" in vars(self):  # CVXPY's constructor assigns None
+            store, slot = self._link
+            store.write(slot, value)
+
+
+def holder_of(variable: cp.Variable) -> cp.Variable:
+    """The variable to save and restore in order to save and restore this one."""
+    return variable._link[0].holder if isinstance(variable, Linked) else variable

@@ -27,6 +27,11 @@ def settings(item: Any) -> list[cp.Expression]:
     return [each for each in (*held, *(item.get_data() or ())) if isinstance(each, cp.Expression)]
 
 
+def written_key(node: Atom) -> Any:
+    """The key of an indexing node, as it stood between the brackets."""
+    return getattr(node, "_orig_key", node.key)
+
+
 def postorder(
     root: cp.Expression, below: Callable[[Any], list] = children
 ) -> Iterator[cp.Expression]:

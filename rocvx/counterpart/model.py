@@ -13,12 +13,13 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality
 
-from rocvx._cvxpy.linked import holder_of
+from rocvx._cvxpy.state import holder_of
 from rocvx._cvxpy.trees import dense_value, find
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.chance.expansion import expand_chance, has_chance
 from rocvx.counterpart.expansion import Expansion, Sets, expand
 from rocvx.counterpart.parser.parser import Parser
+from rocvx.counterpart.parser.scan import require_readable
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.risk.expansion import expand_risk, has_risk
 from rocvx.counterpart.statement import Statement, open_statement, statement_of, with_sets
@@ -27,8 +28,7 @@ from rocvx.expressions.adjustable import require_apart
 from rocvx.expressions.deferred import resolve, rewrite
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.rules.policies import Policies, choose
-from rocvx.expressions.scattered import Scattered
-from rocvx.expressions.uncertain import Uncertain
+from rocvx.expressions.uncertain import Scattered, Uncertain
 from rocvx.sets.base import UncertaintySet
 
 _OPEN_GROUPS = 8  # a statement looks for its group among the latest only, to keep loops linear
@@ -137,7 +137,7 @@ class Model:
         variables: dict[cp.Variable, None] = {}
         scattered: dict[Any, Scattered] = {}
         recent: deque[Group] = deque(maxlen=_OPEN_GROUPS)
-        items = [problem.objective, *problem.constraints]
+        require_readable(items := [problem.objective, *problem.constraints])
         self._items, self._statements = items, (statements := _statements(items, read, over))
         self.statements = [statement for statement in statements if statement]
         self.policies = policies_of(self.statements, as_solved)

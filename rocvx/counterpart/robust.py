@@ -12,6 +12,7 @@ from rocvx._cvxpy.trees import shield_item
 from rocvx.algebra.program import Program
 from rocvx.counterpart.model import declared_policies, policies_of, reformulate
 from rocvx.counterpart.parser.parser import Parser
+from rocvx.counterpart.parser.scan import require_readable
 from rocvx.counterpart.statement import (
     Objective,
     Over,
@@ -100,7 +101,7 @@ def robust(
     """
     if isinstance(item, Iterator):
         item = list(item)
-    leaves = list(_leaves(item))
+    require_readable(leaves := list(_leaves(item)))
     as_given = over is None and norm is None and radius is None
     read = statement_of if as_given else open_statement
     statements = {id(leaf): s for leaf in leaves if (s := read(leaf))}

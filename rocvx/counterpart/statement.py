@@ -16,16 +16,16 @@ from rocvx._cvxpy.printing import as_written, quote
 from rocvx._cvxpy.trees import find, substitute
 from rocvx.algebra.sources import Sources
 from rocvx.counterpart.expansion import Expansion, Sets
-from rocvx.counterpart.parser.scan import carried_labels, find_uncertain
+from rocvx.counterpart.parser.scan import find_uncertain
 from rocvx.errors import DataError, RocvxError, SetError, UnsupportedError
 from rocvx.expressions.adjustable import waiting_rules
+from rocvx.expressions.carried import carried_labels
 from rocvx.expressions.deferred import Following, resolve
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.probability import Chance, Probability, chance_of, misplaced
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.policies import Policies
-from rocvx.expressions.scattered import Scattered
-from rocvx.expressions.uncertain import Uncertain, by_uncertain
+from rocvx.expressions.uncertain import Scattered, Uncertain, by_uncertain
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.view import conform
 from rocvx.tables.labels import entry_names, listing

@@ -2,31 +2,38 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx._cvxpy import Transparent, rule_for
-from rocvx._cvxpy.state import is_called_from
+from rocvx._cvxpy import Transparent, next_id, reserve_ids, rule_for
 from rocvx._cvxpy.trees import dense_value
-from rocvx.errors import DataError, RocvxError, UnsupportedError
-from rocvx.expressions.lookup import Mode, select
+from rocvx.errors import DataError, RocvxError
+from rocvx.expressions.matching import Axes, Axis, Mode, reshaped, select
 from rocvx.sets.arguments import numbers
-from rocvx.tables.labels import UNNAMED, Labels, attach, is_unnamed, labels_of, positions
+from rocvx.tables.labels import Labels, as_labelled, attach, labels_of, positions, public
 
 _LOOSE = dict.fromkeys(["addexpression", "divexpression"], True)
+_COMPARISONS = "__le__", "__ge__", "__eq__"
+_REFLECTED = {f"__r{name}__": f"__{name}__" for name in ("add", "sub", "mul", "truediv", "matmul")}
+_Expression = cp.Expression if TYPE_CHECKING else object
+
+
+def _paired(name: str) -> Callable[..., Any]:
+    """An operator of CVXPY's that pairs each entry with one of the other side."""
+    return lambda self, other: self._entrywise(name, other)
 
 
 def _in_place(name: str) -> Callable[..., Any]:
     """A method of CVXPY's that leaves each entry where it is."""
 
-    def method(self: LabelledArithmetic, *args: Any) -> Any:
-        return self._keep(getattr(cp.Expression, name)(self._plain(), *args), self._labels)
+    def method(self: LabelledArithmetic) -> Any:
+        return _Entrywise.around(getattr(cp.Expression, name)(self._plain()), axes_of(self))
 
     return method
 
@@ -36,125 +43,88 @@ def _along_axis(name: str) -> Callable[..., Any]:
 
     def method(self: LabelledArithmetic, axis: Any = None, **options: Any) -> Any:
         result = getattr(cp, name)(self._plain(), axis, **options)
-        if len(self._labels) != 2 or not isinstance(axis, int | np.integer):
-            return result
-        sides = [UNNAMED if own == axis % 2 else self._labels[own] for own in (0, 1)]
-        return self._keep(result, tuple(s for s in sides if result.ndim == 2 or s is not UNNAMED))
+        return Labelled.around(result, reduced(axes_of(self), axis, result.ndim))
 
     return method
 
 
-class LabelledArithmetic:
+def _on_square(name: str) -> Callable[..., Any]:
+    """A method of CVXPY's that pairs each row of a matrix with a column."""
+
+    def method(self: LabelledArithmetic, *other: Any) -> Any:
+        own = self._entrywise("__sub__", *other) if other else self
+        if len(axes := axes_of(own)) == 2 and axes[0].has_labels_of(axes[1]):
+            own = _aligned(own, {1: axes[0]})
+        return getattr(cp.Expression, name)(_bare(own), *[0] * len(other))
+
+    return method
+
+
+class LabelledArithmetic(_Expression):  # type: ignore[valid-type, misc]
     """Operators for an expression with labels. They align the other side, and keep the labels."""
 
     __pandas_priority__ = 5000  # makes `series + expression` come here
     _labels: Labels = ()
-    _by_position = False  # picked by position, as in `xi[1:] - xi[:-1]`: only pandas is aligned
-    shape: tuple[int, ...]
-    name: Callable[..., str]
+
+    @property
+    def labels(self) -> pd.Index | Labels | None:
+        """An Index for a vector, or (index, columns) for a matrix. None without labels."""
+        return public(self._labels)
 
     def _plain(self) -> cp.Expression:
+        """What to build on. It still shows the labels to whoever reads the tree."""
         return self
 
     def _entrywise(self, name: str, other: Any) -> Any:
-        theirs, labels = _labels(other), self._labels
-        if theirs and labels and self._aligns(other):
-            shared, mine = min(len(theirs), len(labels)), list(labels)
-            for axis in range(-shared, 0):
-                other = _reorder(other, axis, labels[axis])
-                mine[axis] = theirs[axis] if is_unnamed(labels[axis]) else labels[axis]
-            labels = (*theirs[:-shared], *mine)
+        mine, theirs = axes_of(self), axes_of(other)
+        if theirs and name in ("__mul__", "__rmul__"):
+            name = "multiply"  # CVXPY reads `*` between arrays as a matrix product
+        shared = range(-min(len(mine), len(theirs)), 0)
+        other = _aligned(other, {place: mine[place] for place in shared})
+        axes = list(max(mine, theirs, key=len))
+        for place in shared:
+            is_named = mine[place].extent and labels_of(other)
+            axes[place] = mine[place] if is_named else mine[place].met_by(theirs[place])
         # A constraint keeps the labelled node itself, so that its rows can be named.
-        own = self if name in ("__le__", "__ge__", "__eq__") else self._plain()
-        result = _apply(name, own, _bare(other))
-        return self._keep(result, labels or theirs, other)
+        result = _apply(name, self if name in _COMPARISONS else self._plain(), _bare(other))
+        from_table = labels_of(other) and len(theirs) > sum(bool(axis.extent) for axis in mine)
+        return (Labelled if from_table else _Entrywise).around(result, axes)
 
-    def _aligns(self, other: Any) -> bool:
-        if labels_of(other):
-            return True
-        return not (self._by_position or other._by_position or is_called_from("cvxpy.reductions"))
-
-    def _keep(
-        self, result: Any, labels: Labels, other: Any = None, by_position: bool = False
-    ) -> Any:
-        if not (
-            labels and isinstance(result, cp.Expression) and result.shape == tuple(map(len, labels))
-        ):
-            return result
-        loose = [getattr(side, "_by_position", False) for side in (self, other) if _labels(side)]
-        return Labelled(result, labels, by_position=by_position or any(loose))
-
-    def _matmul(self, other: Any, name: str) -> Any:
-        theirs, labels = _labels(other), self._labels
-        mine, its = (-1, 0) if name == "__matmul__" else (0, -1)
-        if theirs and labels and self._aligns(other):
-            other = _reorder(other, its, labels[mine])
-        left, right = (labels, theirs) if name == "__matmul__" else (theirs, labels)
-        return self._keep(_apply(name, self._plain(), _bare(other)), left[:-1] + right[1:], other)
-
-    def __add__(self, other: Any) -> Any:
-        return self._entrywise("__add__", other)
-
-    def __radd__(self, other: Any) -> Any:
-        return self._entrywise("__radd__", other)
-
-    def __sub__(self, other: Any) -> Any:
-        return self._entrywise("__sub__", other)
-
-    def __rsub__(self, other: Any) -> Any:
-        return self._entrywise("__rsub__", other)
-
-    def __mul__(self, other: Any) -> Any:
-        # CVXPY reads `*` between arrays as a matrix product; with labels it is entry by entry.
-        return self._entrywise("multiply" if _labels(other) else "__mul__", other)
-
-    def __rmul__(self, other: Any) -> Any:
-        return self._entrywise("multiply" if _labels(other) else "__rmul__", other)
-
-    def __truediv__(self, other: Any) -> Any:
-        return self._entrywise("__truediv__", other)
-
-    def __rtruediv__(self, other: Any) -> Any:
-        return self._entrywise("__rtruediv__", other)
-
-    def __le__(self, other: Any) -> Any:
-        return self._entrywise("__le__", other)
-
-    def __ge__(self, other: Any) -> Any:
-        return self._entrywise("__ge__", other)
-
-    def __eq__(self, other: Any) -> Any:
-        return self._entrywise("__eq__", other)
+    __add__, __radd__ = _paired("__add__"), _paired("__radd__")
+    __sub__, __rsub__ = _paired("__sub__"), _paired("__rsub__")
+    __mul__, __rmul__ = _paired("__mul__"), _paired("__rmul__")
+    __truediv__, __rtruediv__ = _paired("__truediv__"), _paired("__rtruediv__")
+    __pow__, __rpow__ = _paired("__pow__"), _paired("__rpow__")
+    __and__, __or__, __xor__ = map(_paired, ["__and__", "__or__", "__xor__"])
+    __le__, __ge__, __eq__ = map(_paired, _COMPARISONS)
+    __neg__, __abs__, __invert__ = map(_in_place, ["__neg__", "__abs__", "__invert__"])
+    conj = conjugate = _in_place("conj")
+    sum, mean, max, min = map(_along_axis, ["sum", "mean", "max", "min"])
+    prod, ptp, std, var = map(_along_axis, ["prod", "ptp", "std", "var"])
+    trace, __rshift__, __lshift__ = map(_on_square, ["trace", "__rshift__", "__lshift__"])
+    __rlshift__, __rrshift__ = __rshift__, __lshift__
 
     def __hash__(self) -> int:
         return id(self)
 
     def __matmul__(self, other: Any) -> Any:
-        return self._matmul(other, "__matmul__")
+        return _product(self, other)
 
     def __rmatmul__(self, other: Any) -> Any:
-        return self._matmul(other, "__rmatmul__")
-
-    def __neg__(self) -> Any:
-        return self._keep(cp.Expression.__neg__(self._plain()), self._labels)
+        return _product(other, self)
 
     @property
     def T(self) -> Any:
-        if len(self.shape) < 2:
+        if self.ndim < 2:
             return self
-        return self._keep(cp.Expression.T.fget(self._plain()), self._labels[::-1])
+        return Labelled.around(cp.transpose(self._plain()), axes_of(self)[::-1])
 
     @property
     def H(self) -> Any:
-        return self.T if self._plain().is_real() else self.T.conj()
-
-    __abs__, __pow__, __rpow__ = map(_in_place, ["__abs__", "__pow__", "__rpow__"])
-    conj = conjugate = _in_place("conj")
-    sum, mean, max, min = map(_along_axis, ["sum", "mean", "max", "min"])
-    prod, ptp, std, var = map(_along_axis, ["prod", "ptp", "std", "var"])
+        return self.T if self.is_real() else self.T.conj()
 
     def cumsum(self, axis: Any = 0) -> Any:
-        return self._keep(cp.cumsum(self._plain(), axis), self._labels)
+        return Labelled.around(cp.cumsum(self._plain(), axis), axes_of(self))
 
     def flatten(self, *args: Any, **options: Any) -> Any:
         return self._reshaped(cp.Expression.flatten(self._plain(), *args, **options))
@@ -162,17 +132,8 @@ class LabelledArithmetic:
     def reshape(self, *args: Any, **options: Any) -> Any:
         return self._reshaped(cp.Expression.reshape(self._plain(), *args, **options))
 
-    def _reshaped(self, result: cp.Expression) -> Any:
-        """A flattened matrix has pairs for labels. An axis that is cut up has none."""
-        named = [axis for axis in self._labels if not is_unnamed(axis)]
-        if result.shape == self.shape or not named or result.ndim not in (1, 2):
-            return self._keep(result, self._labels)
-        if len(named) == 1:
-            sides = [named[0] if n == len(named[0]) else UNNAMED for n in result.shape]
-            return self._keep(result, tuple(sides))
-        grids = np.indices(self.shape).reshape(2, -1, order=result.order)
-        pairs = [axis.to_flat_index()[grid] for axis, grid in zip(named, grids, strict=True)]
-        return self._keep(result, (pd.MultiIndex.from_arrays(pairs),), by_position=True)
+    def _reshaped(self, result: Any) -> Any:
+        return Labelled.around(result, reshaped(axes_of(self), result.shape, result.order))
 
     def to_pandas(self) -> Any:
         """The value under its labels.
@@ -210,42 +171,51 @@ class LabelledArithmetic:
     def __getitem__(self, key: Any) -> Any:
         if len(self._labels) == 1 and (shape := _with_new_axis(key, self.shape[0])):
             return self.reshape(shape, order="C")
-        return self._select(key, "position" if is_called_from("cvxpy") else "either")
+        return self._select(key, "either")
 
     def _select(self, key: Any, mode: Mode) -> Any:
-        found = select(self._labels, key, mode)
+        found = select(axes_of(self), key, mode)
         picked = cp.Expression.__getitem__(self._plain(), found.key)
-        if not (picked.shape or found.by_position):
+        if found.by_label and not picked.shape:
             return Labelled(picked, (), f"{self.name()}[{key!r}]")
-        return self._keep(picked, found.labels, by_position=found.by_position)
+        return Labelled.around(picked, found.axes)
 
-    def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
-        """What NumPy makes of any expression. pandas asks for `@`, and would fail obscurely."""
-        if sys._getframe(1).f_code.co_name == "dot":
-            raise UnsupportedError(
-                f"pandas does not hand `@` over to `{self.name()}`. Write `xi @ series` for "
-                "`series @ xi`, and `xi @ frame.T` for `frame @ xi`."
-            )
-        cell = np.empty((), dtype=object)
-        cell.fill(self)
-        return cell
+
+class LabelledLeaf(LabelledArithmetic):
+    """A variable or an `Uncertain`. CVXPY's compiler sees it without its labels."""
+
+    def copy(self, args: list | None = None, id_objects: dict | None = None) -> Any:
+        # The compiler copies each node, and then means `x[0]` and `y - x` by position.
+        found = super().copy(args, id_objects)
+        return Transparent(self) if found is self and args is not None and self._labels else found
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_next_id": next_id()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # CVXPY tells variables apart by a counter that starts afresh in each process. A new
+        # variable that took the id of an unpickled one would silently be the same variable.
+        reserve_ids(state.pop("_next_id", 0))
+        self.__dict__.update(state)
 
 
 class Labelled(LabelledArithmetic, Transparent):
-    """An expression derived from a labelled one."""
+    """An expression with labels that CVXPY's own nodes would not show."""
 
     def __init__(
-        self,
-        expression: cp.Expression,
-        labels: Labels,
-        text: str | None = None,
-        by_position: bool = False,
+        self, expression: cp.Expression, axes: Axes | Labels, text: str | None = None
     ) -> None:
-        self._labels, self._text, self._by_position = labels, text, by_position
+        self._axes = tuple(axis if isinstance(axis, Axis) else Axis(axis) for axis in axes)
+        self._labels, self._text = tuple(axis.labels for axis in self._axes), text
         super().__init__(expression)
 
-    def _plain(self) -> cp.Expression:
-        return self if self._text else self.args[0]
+    @classmethod
+    def around(cls, result: Any, axes: Sequence[Axis]) -> Any:
+        """`result` with these axes, if it is an expression that they fit."""
+        fits = getattr(result, "shape", None) == tuple(len(axis.labels) for axis in axes)
+        if fits and isinstance(result, cp.Expression) and any(axis.extent for axis in axes):
+            return cls(result, tuple(axes))
+        return result
 
     def name(self) -> str:
         # CVXPY brackets a sum within a product by its class, which this node hides.
@@ -256,6 +226,19 @@ class Labelled(LabelledArithmetic, Transparent):
 
     def _spell(self, inner: str) -> str:
         return self._text or inner
+
+
+class _Entrywise(Labelled):
+    """Its operands show its labels. So it steps aside, and a long sum stays one flat node."""
+
+    def _plain(self) -> cp.Expression:
+        return self.args[0]
+
+
+class _MatrixProduct(Labelled):
+    """It remembers its two factors as they were written."""
+
+    factors: tuple[Any, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -276,8 +259,22 @@ def _with_new_axis(key: Any, size: int) -> tuple[int, int] | None:
     return (1, size) if key == (None, slice(None)) else None
 
 
-def _labels(value: Any) -> Labels:
-    return value._labels if isinstance(value, LabelledArithmetic) else labels_of(value)
+def axes_of(value: Any) -> Axes:
+    """The axes of a labelled expression or of a table; none for anything else."""
+    if isinstance(value, Labelled):
+        return value._axes
+    if isinstance(value, cp.Expression):
+        return tuple(map(Axis, getattr(value, "_labels", ())))
+    return tuple(map(Axis, labels_of(value)))
+
+
+def reduced(axes: Axes, axis: Any, ndim: int) -> Axes:
+    """What is left of a matrix's axes, once each line along `axis` is one number."""
+    if len(axes) != 2 or not isinstance(axis, int | np.integer):
+        return ()
+    if ndim == 1:
+        return (axes[1 - axis % 2],)
+    return (axes[0], Axis.plain(1)) if axis % 2 else (Axis.plain(1), axes[1])
 
 
 def _bare(value: Any) -> Any:
@@ -292,18 +289,87 @@ def _bare(value: Any) -> Any:
 
 
 def _apply(name: str, own: cp.Expression, other: Any) -> Any:
+    """CVXPY's own operator, which must not come back to one of ours."""
     if name == "multiply":
         return cp.multiply(own, other)
-    if name.startswith("__r") and isinstance(other, cp.Expression | np.ndarray | list):
-        left = other if isinstance(other, cp.Expression) else cp.Constant(other)
-        return getattr(cp.Expression, name.replace("__r", "__"))(left, own)
-    return getattr(cp.Expression, name)(own, other)
+    if name in _REFLECTED and isinstance(other, cp.Expression | np.ndarray | list):
+        return getattr(cp.Expression, _REFLECTED[name])(cp.Expression.cast_to_const(other), own)
+    return getattr(cp.Expression, name, lambda *_: NotImplemented)(own, other)
 
 
-def _reorder(value: Any, axis: int, want: pd.Index) -> Any:
-    have = _labels(value)
-    if have[axis].equals(want) or is_unnamed(want) or is_unnamed(have[axis]):
-        return value
-    key: list[Any] = [slice(None)] * len(have)
-    key[axis] = positions(have[axis], want, "the other side")
-    return value.iloc[tuple(key) if len(key) > 1 else key[0]]
+def _aligned(value: Any, wanted: dict[int, Axis]) -> Any:
+    """`value`, with each of its axes in the order of the one that it is to meet by label."""
+    is_table = not isinstance(value, cp.Expression)
+    for place, want in wanted.items():
+        axes = list(axes_of(value))
+        by_label = want.extent if is_table else axes[place].aligns_with(want)
+        if by_label and not axes[place].labels.equals(want.labels):
+            key: list[Any] = [slice(None)] * len(axes)
+            key[place] = positions(axes[place].labels, want.labels, "the other side")
+            axes[place] = Axis(want.labels, axes[place].extent)
+            if is_table:
+                value = as_labelled(value).iloc[tuple(key)]
+            else:
+                value = Labelled(cp.Expression.__getitem__(value._plain(), tuple(key)), tuple(axes))
+    return value
+
+
+def _product(left: Any, right: Any) -> Any:
+    """`left @ right`. A table, or else the right side, takes the order of the other."""
+    factors, before, after = (left, right), axes_of(left), axes_of(right)
+    if (whole := _quadratic_form(left, right)) is not None:
+        return whole
+    if before and after and labels_of(left):
+        left = _aligned(left, {-1: after[0]})
+    elif before and after:
+        right = _aligned(right, {0: before[-1]})
+    result = _apply("__rmatmul__", cp.Expression.cast_to_const(_bare(right)), _bare(left))
+    result = _MatrixProduct.around(result, before[:-1] + after[1:])
+    if isinstance(result, _MatrixProduct):
+        result.factors = factors
+    return result
+
+
+def _quadratic_form(left: Any, right: Any) -> cp.Expression | None:
+    """`v @ M @ w` or `v @ (M @ w)` with all labels in one order; None for another product.
+
+    CVXPY and the parser see that it is convex only if v and w are then the same.
+    """
+    if isinstance(left, _MatrixProduct):
+        parts = [*left.factors, right]
+    elif isinstance(right, _MatrixProduct):
+        parts = [left, *right.factors]
+    else:
+        return None
+    axes = [axes_of(part) for part in parts]
+    if list(map(len, axes)) != [1, 2, 1]:
+        return None
+    order = axes[0][0]
+    if not all(order.has_labels_of(a) and order.aligns_with(a) for own in axes for a in own):
+        return None
+    v, w = _bare(parts[0]), _bare(_aligned(parts[2], {0: order}))
+    matrix = _bare(_aligned(parts[1], {0: order, 1: order}))
+    v, matrix, w = map(cp.Expression.cast_to_const, (v, matrix, w))
+    if v is w and matrix.is_constant() and not (v.is_constant() or matrix.args):
+        return cp.Expression.__matmul__(cp.matmul(v, matrix), w)  # CVXPY's own quad_form
+    return cp.matmul(cp.matmul(v, matrix), w)
+
+
+def _hand_over_dot(table: type) -> None:
+    """Make `series @ x` and `frame @ x` come to us.
+
+    pandas leaves every other operator to a side with a higher `__pandas_priority__`. Its `@` would
+    fail with an IndexError, and asks nothing of `x` that NumPy and SciPy do not ask too.
+    """
+    original = table.dot  # type: ignore[attr-defined]
+
+    @functools.wraps(original)
+    def dot(self: Any, other: Any) -> Any:
+        is_ours = isinstance(other, LabelledArithmetic)
+        return other.__rmatmul__(self) if is_ours else original(self, other)
+
+    table.dot = dot  # type: ignore[attr-defined]
+
+
+_hand_over_dot(pd.Series)
+_hand_over_dot(pd.DataFrame)

@@ -13,7 +13,7 @@ from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import find
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.deferred import Following, Sets, rewrite
-from rocvx.expressions.labelled import Labelled
+from rocvx.expressions.labelled import Labelled, axes_of
 from rocvx.expressions.probability import Probability, chance_of, misplaced
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.uncertain import Uncertain
@@ -121,10 +121,7 @@ def _of_expression(expression: cp.Expression) -> cp.Expression:
         )
     if not find(expression, Uncertain | Following):
         return expression
-    labels = getattr(expression, "_labels", ())
-    if not labels:
-        return Nominal(expression)
-    return Labelled(Nominal(expression), labels, by_position=expression._by_position)
+    return Labelled.around(Nominal(expression), axes_of(expression))
 
 
 def _of_statement(item: Any) -> Any:

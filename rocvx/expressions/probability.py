@@ -10,19 +10,17 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality, NonNeg, NonPos
 
-from rocvx._cvxpy import Guarded, rule_for
+from rocvx._cvxpy import Guarded
 from rocvx._cvxpy.printing import as_written, quote
-from rocvx._cvxpy.trees import children, dense_value, find
+from rocvx._cvxpy.trees import dense_value, find
 from rocvx.errors import RocvxError, SetError, UnsupportedError
+from rocvx.expressions.carried import carried_labels
 from rocvx.expressions.deferred import Deferred
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.sets.arguments import numbers
 from rocvx.tables.labels import Labels, align, entry_names
 
-_IN_PLACE = dict.fromkeys(
-    ["addexpression", "negexpression", "wrap", "elementwise", "multiply", "divexpression"], True
-)
 _ONE_USE = "The one use of a probability is the constraint `rx.probability(...) >= level`."
 
 
@@ -204,7 +202,7 @@ def probability(
             "probability() needs a constraint that holds an Uncertain. One that holds none is "
             "simply true or false: put it in the problem as it is."
         )
-    return Probability(rows, given, bool(each), _labels_of(given[0]) if each else ())
+    return Probability(rows, given, bool(each), carried_labels(rows[0]) if each else ())
 
 
 def _flattened(given: Iterable[Any]) -> Iterator[Any]:
@@ -230,17 +228,6 @@ def _rows(constraint: Any) -> cp.Expression:
             "no one observation makes true or false. Put it in the problem as it is."
         )
     return -constraint.expr if isinstance(constraint, NonNeg) else constraint.expr
-
-
-def _labels_of(constraint: cp.Constraint) -> Labels:
-    """The labels that reach the rows entry by entry."""
-    waiting = list(constraint.args)
-    for node in waiting:
-        if node.shape == constraint.shape:
-            if labels := getattr(node, "_labels", ()):
-                return labels
-            waiting += children(node) if rule_for(node, _IN_PLACE) else []
-    return ()
 
 
 def _levels(held: Probability, given: Any) -> np.ndarray:

@@ -12,7 +12,7 @@ from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import find
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.deferred import Deferred
-from rocvx.expressions.labelled import Labelled
+from rocvx.expressions.labelled import Labelled, axes_of
 from rocvx.expressions.uncertain import Uncertain
 
 
@@ -87,8 +87,7 @@ def expectation(expr: Any) -> cp.Expression:
     loss = _as_loss(expr, "expectation", "expr")
     if not find(loss, Uncertain):
         return loss
-    labels = getattr(loss, "_labels", ())
-    return Labelled(RiskTerm(loss), labels) if labels else RiskTerm(loss)
+    return Labelled.around(RiskTerm(loss), axes_of(loss))
 
 
 def cvar(loss: Any, level: float) -> cp.Expression:

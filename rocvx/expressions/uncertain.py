@@ -8,11 +8,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import next_id, reserve_ids
-from rocvx._cvxpy.state import is_checking_values
+from rocvx._cvxpy import Guarded, Placeholder, next_id
+from rocvx._cvxpy.state import explain_failures
+from rocvx._cvxpy.trees import find
 from rocvx.display import card
-from rocvx.errors import DataError, RocvxError, SetError
-from rocvx.expressions.labelled import LabelledArithmetic
+from rocvx.errors import DataError, RocvxError, SetError, UnsupportedError
+from rocvx.expressions.labelled import LabelledLeaf
 from rocvx.sets.base import UncertaintySet
 from rocvx.tables.labels import align, listing
 
@@ -21,7 +22,18 @@ class NotRobustError(RocvxError, cp.error.ParameterError):
     """CVXPY was asked to solve a problem that still holds an `Uncertain`."""
 
 
-class Uncertain(LabelledArithmetic, cp.Parameter):
+class NotGeometricError(UnsupportedError, cp.error.DGPError):
+    """`gp=True` was given for a problem that holds an `Uncertain`."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "gp=True does not go with an Uncertain, since a counterpart is no geometric program. "
+            "Take the logarithms yourself: write cp.exp(u) for each positive variable, so that "
+            "z * x * y <= 1 becomes z * cp.exp(u + v) <= 1, and leave gp out."
+        )
+
+
+class Uncertain(LabelledLeaf, cp.Parameter):
     """A scalar, vector or matrix that may take any value in `set`.
 
     It is a `cp.Parameter`, so it can stand wherever a constant can. It has no value until you give
@@ -71,19 +83,13 @@ class Uncertain(LabelledArithmetic, cp.Parameter):
     @property
     def value(self) -> Any:
         """None, or a value that you gave it to solve or evaluate one scenario."""
-        value = cp.Parameter.value.fget(self)
-        if value is None and is_checking_values():
-            raise NotRobustError(
-                f"`{self.name()}` is an Uncertain, and a constraint or objective that holds it was "
-                "not wrapped in rx.robust(). Call rx.solve(problem), or rx.robust(problem).solve()."
-            )
-        return value
+        return super().value
 
     @value.setter
     def value(self, value: Any) -> None:
         if value is not None:
             value = np.array(align(value, self._labels, "value"), dtype=float)
-        cp.Parameter.value.fset(self, value)
+        cp.Parameter.value.fset(self, value)  # type: ignore[attr-defined]
 
     def is_hermitian(self) -> bool:
         # `cp.quad_form(x, S)` asks for it, and only the symmetric part of S counts there.
@@ -97,14 +103,24 @@ class Uncertain(LabelledArithmetic, cp.Parameter):
         title = f"Uncertain {self.name()} in {self._set._title()}"
         return card(title, {"shape": self.shape, **self._set._arguments()})
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_next_id": next_id()}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # CVXPY tells variables apart by a counter that starts afresh in each process. A new
-        # variable that took the id of an unpickled one would silently be the same variable.
-        reserve_ids(state.pop("_next_id"))
-        self.__dict__.update(state)
+def _explain(problem: cp.Problem, error: Exception) -> None:
+    if isinstance(error, cp.error.DGPError):
+        if any(
+            find(each, Guarded | Uncertain) for each in [problem.objective, *problem.constraints]
+        ):
+            raise NotGeometricError from None
+        return
+    for parameter in problem.parameters():
+        if isinstance(parameter, Uncertain) and parameter.value is None:
+            raise NotRobustError(
+                f"`{parameter.name()}` is an Uncertain, and a constraint or objective that holds "
+                "it was not wrapped in rx.robust(). Call rx.solve(problem), or "
+                "rx.robust(problem).solve()."
+            ) from None
+
+
+explain_failures(_explain)
 
 
 def by_uncertain(
@@ -128,3 +144,26 @@ def by_uncertain(
             raise error(f"{what} gives `{key.name()}` twice, by itself and by its name.")
         found[key] = value
     return found
+
+
+class Scattered(Placeholder):
+    """The matrix with the entries of `vector` at the flat `places`, and zeros elsewhere."""
+
+    def __init__(self, vector: Uncertain, places: np.ndarray, shape: tuple[int, ...]) -> None:
+        self.places, self._whole = places, shape
+        super().__init__(vector)
+
+    def get_data(self) -> list[Any]:
+        return [self.places, self._whole]
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self._whole
+
+    def name(self) -> str:
+        return self.args[0].name()
+
+    def is_hermitian(self) -> bool:
+        return self._whole[0] == self._whole[1]  # as for an Uncertain
+
+    def numeric(self, values: list) -> np.ndarray:
+        return np.bincount(self.places, values[0], self.size).reshape(self.shape)

@@ -10,17 +10,16 @@ import numpy as np
 import pandas as pd
 
 from rocvx.errors import DataError
-from rocvx.expressions.labelled import LabelledArithmetic
-from rocvx.tables.labels import Labels, align, as_labelled, labels_of, public, require_unique
+from rocvx.expressions.labelled import LabelledLeaf
+from rocvx.tables.labels import Labels, align, as_labelled, labels_of, require_unique
 
 
-class Variable(LabelledArithmetic, cp.Variable):
+class Variable(LabelledLeaf, cp.Variable):
     """A `cp.Variable` whose entries have labels.
 
     Arithmetic with a Series, a DataFrame, an `Uncertain` or another such variable matches labels
     and not positions. `x["north"]`, `x.loc[...]` and `x.iloc[...]` pick entries. CVXPY's own
-    functions drop the labels of a Series, so write `price * x` for `cp.multiply(price, x)`, and
-    `x @ price` for `price @ x`.
+    functions drop the labels of a Series, so write `price * x` for `cp.multiply(price, x)`.
 
     Parameters
     ----------
@@ -51,11 +50,6 @@ class Variable(LabelledArithmetic, cp.Variable):
         if attributes.get("bounds") is not None:
             attributes["bounds"] = [self._aligned(side, "bounds") for side in attributes["bounds"]]
         cp.Variable.__init__(self, shape, **attributes)
-
-    @property
-    def labels(self) -> Any:
-        """An Index for a vector, or (index, columns) for a matrix."""
-        return public(self._labels)
 
     @property
     def value(self) -> Any:

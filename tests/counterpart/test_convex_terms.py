@@ -46,12 +46,10 @@ def test_many_terms_over_scenarios_need_no_pieces(rng, solver):
     value = rx.solve(
         cp.Problem(cp.Minimize(cp.sum(stock) + 3 * cp.sum(cp.pos(xi - stock)))), solver=solver
     )
-    short = cp.sum(
-        cp.pos(demand - np.ones((200, 1)) @ cp.reshape(stock, (1, 30), order="C")), axis=1
-    )
-    assert value == pytest.approx(
-        cp.Problem(cp.Minimize(cp.sum(stock) + 3 * cp.max(short))).solve()
-    )
+    short = cp.Variable((200, 30), nonneg=True)
+    cost = cp.sum(stock) + 3 * cp.max(cp.sum(short, axis=1))
+    rows = [short >= demand - np.ones((200, 1)) @ stock[None]]
+    assert value == pytest.approx(cp.Problem(cp.Minimize(cost), rows).solve("HIGHS"))
 
 
 def test_only_the_entries_in_a_row_count_as_corners():

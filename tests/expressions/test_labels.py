@@ -67,9 +67,21 @@ def test_labels_that_disagree_are_refused(xi):
         xi + OTHER.rename({"sun": "solar"})
     with pytest.raises(rx.DataError, match="'coal'"):
         xi["coal"]
-    for left in OTHER, FRAME.T:
-        with pytest.raises(rx.UnsupportedError, match="xi @ series"):
-            left @ xi
+
+
+def test_pandas_hands_over_its_matrix_product_and_keeps_its_own(xi):
+    assert (OTHER @ xi).value == OTHER.dot(xi).value == OTHER @ CENTER == 160
+    assert (FRAME.T @ xi).to_pandas().equals(FRAME.T @ CENTER)
+
+
+def test_the_name_of_the_caller_changes_nothing(xi):
+    def dot(value):
+        return np.asarray(value).shape
+
+    def _solve(uncertain):
+        return uncertain.value
+
+    assert dot(xi) == () and _solve(rx.Uncertain(rx.Box(0, 1))) is None
 
 
 def test_an_integer_that_could_be_a_label_or_a_position_is_refused():
@@ -87,6 +99,44 @@ def test_slices_by_position_meet_each_other_by_position(xi):
     assert (xi[1:] - 2 * xi[:-1]).value == pytest.approx([0, 0])
     assert cp.diff(xi).value == pytest.approx([1, 2])
     assert (xi[:2] + OTHER[["sun", "wind"]]).value == pytest.approx([21, 52])
+
+
+def test_each_axis_of_a_slice_meets_in_its_own_way():
+    X = rx.Variable((FRAME.index, FRAME.columns), value=FRAME)
+    Y = rx.Variable((CENTER.index, FRAME.columns), value=FRAME)
+    assert (X[:, 1:] - Y[:, :-1]).to_pandas().v.equals(FRAME.v - FRAME.u)
+
+
+def test_a_slice_meets_its_own_labels_by_label_and_passes_on_those_of_the_other_side(xi):
+    later = rx.Variable(["hydro", "sun"], value=OTHER[["sun", "hydro"]])
+    assert (xi[1:] - xi[:-1] + later).to_pandas().to_dict() == {"sun": 51, "hydro": 12}
+    assert (xi[:-1] + later - later.loc[["sun", "hydro"]]).value == pytest.approx([1, 2])
+    kept = [v[v.labels != "wind"] for v in (xi, rx.Variable(OTHER.index, value=OTHER))]
+    assert (kept[0] + kept[1]).to_pandas().to_dict() == {"sun": 52, "hydro": 14}
+
+
+def test_a_rearrangement_by_position_is_not_undone(xi):
+    assert (xi[[1, 2, 0]] - xi).value == pytest.approx([1, 2, -3])
+    assert (xi - xi[::-1]).value == pytest.approx([-3, 0, 3])
+
+
+@pytest.mark.parametrize("columns", ["ab", "ba"])
+@pytest.mark.parametrize("rows", ["ab", "ba"])
+def test_a_quadratic_form_is_convex_in_any_order(rows, columns):
+    S = pd.DataFrame([[2.0, 1], [1, 4]], list("ab"), list("ab")).loc[list(rows), list(columns)]
+    x, z = rx.Variable(list("ab")), rx.Uncertain(rx.Box(0, pd.Series({"a": 1, "b": 2})))
+    rows, varying = [x == z.set.upper], rx.Uncertain(rx.Box(S, S))
+    for form in x @ S @ x, x @ (S @ x), z @ S @ z, x @ varying @ x, x @ (varying @ x):
+        assert rx.solve(cp.Problem(cp.Minimize(form), rows)) == pytest.approx(22)
+    M = rx.Variable((S.index, S.columns))
+    assert cp.Problem(cp.Minimize(M.trace()), [M >> S]).solve("CLARABEL") == pytest.approx(6)
+
+
+def test_a_long_sum_stays_shallow(xi):
+    total = xi
+    for _ in range(400):
+        total = total + xi[::-1]
+    assert total.value == pytest.approx([1601, 802, 404])
 
 
 def test_uncertains_that_meet_by_position_behind_a_variable_are_refused(xi):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import Elementwise, MulExpression, rule_for
+from rocvx._cvxpy import Elementwise, MulExpression, Transparent, rule_for
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.squares import signed_root
 from rocvx.counterpart.parser.linear import broadcast, groups, sum_runs
@@ -187,6 +187,8 @@ def _readings(
             yield left, None
     elif spelling == "product":
         for inner, end, side in (left, right, 0), (right, left, 1):
+            while isinstance(inner, Transparent):
+                inner = inner.args[0]
             if type(inner) is MulExpression and all(arg in forms for arg in inner.args):
                 twin, matrix = inner.args[side], inner.args[1 - side]
                 if matrix.shape == (end.size,) * 2 and _are_equal(forms[twin], forms[end]):

@@ -30,8 +30,7 @@ from rocvx.counterpart.parser.scan import hidden_parameters
 from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term, entries
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.deferred import Deferred
-from rocvx.expressions.scattered import Scattered
-from rocvx.expressions.uncertain import Uncertain
+from rocvx.expressions.uncertain import Scattered, Uncertain
 
 _DIVISION = {"divexpression": True}
 _CUMSUM = {"cumsum": True}

@@ -1,22 +1,21 @@
-"""Finding where uncertainty enters an expression."""
+"""Reading a statement before it is parsed: where uncertainty enters, and what is amiss."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
 from cvxpy.constraints import Equality, Inequality
 
-from rocvx._cvxpy import Atom, Guarded, MulExpression, rule_for
-from rocvx._cvxpy.printing import quote
-from rocvx._cvxpy.trees import children, find, postorder, settings
-from rocvx.counterpart.parser.curved import is_entrywise
-from rocvx.errors import DataError, UnsupportedError
+from rocvx._cvxpy import Atom, Guarded, reserve_ids
+from rocvx._cvxpy.printing import as_written, quote
+from rocvx._cvxpy.private import require_known_cvxpy
+from rocvx._cvxpy.trees import find, postorder, settings
+from rocvx.errors import UnsupportedError
+from rocvx.expressions.carried import carried_labels
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.uncertain import Uncertain
-from rocvx.tables.labels import Labels, is_unnamed, listing
-
-_IN_PLACE = dict.fromkeys(["addexpression", "negexpression", "wrap"], True)
 
 
 def hidden_parameters(node: cp.Expression | cp.Constraint) -> list[cp.Parameter]:
@@ -37,8 +36,9 @@ def find_uncertain(item: Any) -> list[Uncertain]:
         for parameter in hidden_parameters(node):
             if isinstance(parameter, Uncertain):
                 raise _hidden(node, parameter)
-    if sum(bool(getattr(node, "_labels", ())) for node in nodes if not node.args) > 1:
-        for side in [item.expr] if isinstance(item, Inequality | Equality) else item.args:
+    if sum(isinstance(n, Nominal) + bool(getattr(n, "_labels", ())) for n in nodes) > 1:
+        whole = item.expr if isinstance(item, Inequality | Equality) else item
+        for side in [whole] if isinstance(whole, cp.Expression) else item.args:
             carried_labels(side)
     found = [node for node in nodes if isinstance(node, Uncertain)]
     centered = [u for n in nodes if isinstance(n, Nominal) for u in find_uncertain(n.written)]
@@ -60,31 +60,23 @@ def _hidden(node: Any, uncertain: Uncertain) -> UnsupportedError:
     )
 
 
-def carried_labels(expression: cp.Expression) -> Labels:
-    """The labels that reach an expression entry by entry.
+def require_readable(items: Iterable[Any]) -> None:
+    """Refuse a CVXPY that rocvx does not know, and a model in which CVXPY would mix things up.
 
-    In `x - a - b` and `cp.abs(a) @ b`, CVXPY's own operators run, and `a` meets `b` by position.
-    That is refused here if their labels disagree.
+    CVXPY tells variables, Parameters and constraints apart by ids, which restart in each process.
     """
-    carried: dict[cp.Expression, Labels] = {}
-    for node in postorder(expression):
-        own, args = getattr(node, "_labels", ()), children(node)
-        if is_entrywise(node) or rule_for(node, _IN_PLACE):
-            met = [carried[arg] for arg in args if carried[arg] and arg.shape == node.shape]
-            for other in met[1:]:
-                _require_same(node, met[0], other)
-            own = own or (met[0] if met else ())
-        elif type(node) is MulExpression and carried[args[0]] and carried[args[1]]:
-            _require_same(node, carried[args[0]][-1:], carried[args[1]][:1])
-        carried[node] = () if getattr(node, "_by_position", False) else own
-    return carried[expression]
-
-
-def _require_same(node: cp.Expression, first: Labels, second: Labels) -> None:
-    for a, b in zip(first, second, strict=True):
-        if not (a.equals(b) or is_unnamed(a) or is_unnamed(b)):
-            raise DataError(
-                f"In `{quote(node)}`, {listing(a)} meet {listing(b)} by position. Combine the "
-                "labelled terms first, as in x - (a + b), or put them in one order, as in "
-                "b.loc[a.set.labels]. If positions are meant, say so with b.iloc[0:]."
-            )
+    require_known_cvxpy()
+    owners: dict[int, Any] = {}
+    for item in items:
+        own = find(item, cp.Variable | cp.Parameter)
+        for part in [*own, item] if isinstance(item, cp.Constraint) else own:
+            # A copy of a constraint that shares its duals is the same constraint.
+            mark = part.dual_variables[0] if part is item else part
+            if owners.setdefault(part.id, mark) is not mark:
+                what = f"`{as_written(item) if part is item else part.name()}`"
+                raise UnsupportedError(
+                    f"{what} has the same id as another part of this model, so CVXPY would take "
+                    "the two for one. One of them was unpickled. Give the loaded model new ids "
+                    "with copy.deepcopy(pickle.load(file)), or load it before you make any other."
+                )
+    reserve_ids(max(owners, default=0) + 1)

@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy.linked import Linked
+from rocvx._cvxpy.state import Linked
 from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.expressions.deferred import Deferred, Sets
 from rocvx.expressions.uncertain import Uncertain
