@@ -66,7 +66,7 @@ class Master:
         """`rows` stand for the group's own: one to one, or else as `owner` says."""
         if group.is_objective:
             self._objective = rows
-        elif rows.size:
+        else:
             self._rows[group.is_equality].append((group, rows, owner))
 
     @cached_property
@@ -74,7 +74,7 @@ class Master:
         """The master as plain CVXPY. No rows can be added once this has been read."""
         program, sense = self.program, self._model.sense
         for equal, parts in self._rows.items():
-            if parts:
+            if any(rows.size for _, rows, _ in parts):
                 stacked = program.expression(Rows.stack([rows for _, rows, _ in parts]))
                 self._stacked[equal] = stacked == 0 if equal else stacked <= 0
         if self._objective is None:
@@ -96,20 +96,20 @@ class Master:
         if self.program.has_recurrences and not settings.prefer:
             settings = replace(settings, prefer="ipm")  # the fastest on chains of equalities
         outcome = self._compiled.solve(settings)
-        return replace(outcome, duals=self._duals())
+        return replace(outcome, duals=self._duals(outcome))
 
-    def _duals(self) -> dict[int, list[Any]]:
+    def _duals(self, outcome: Outcome) -> dict[int, list[Any]]:
+        """A row that the master leaves out has a dual of 0."""
+        has_duals = outcome.solved and not self._model.is_mixed_integer
         duals = {
             p: [d.value for d in item.dual_variables] for p, item in self._certain.items() if p
         }
-        for equal, constraint in self._stacked.items():
-            if constraint.dual_value is None:
+        for equal, parts in self._rows.items():
+            values = self._stacked[equal].dual_value if equal in self._stacked else np.zeros(0)
+            if values is None or not parts or not (len(np.ravel(values)) or has_duals):
                 continue
-            parts = self._rows[equal]
             ends = np.cumsum([rows.size for _, rows, _ in parts[:-1]], dtype=int)
-            for (group, _, owner), own in zip(
-                parts, np.split(np.ravel(constraint.dual_value), ends), strict=True
-            ):
+            for (group, _, owner), own in zip(parts, np.split(np.ravel(values), ends), strict=True):
                 duals |= group.duals(own, owner)
         return duals
 
@@ -159,7 +159,7 @@ class Master:
     def store(self, answer: Answer) -> Outcome:
         """Leave an answer to `cone_program` in the variables."""
         outcome = self._compiled.store(answer)
-        return replace(outcome, duals=self._duals())
+        return replace(outcome, duals=self._duals(outcome))
 
 
 def _keys(source: Source) -> slice:

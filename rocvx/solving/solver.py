@@ -64,6 +64,7 @@ class Solver:
         self.model, self._name, self._again = model, method, again
         self._settings, self._shares_deadline = Settings.read(options), type(options) is Settings
         self._counterpart: Master | None = None
+        self._count = 0
 
     def solve(self, settings: Settings | None = None) -> Outcome:
         """Solve at the Parameters' present values, and check the answer against the sets.
@@ -73,6 +74,7 @@ class Solver:
         """
         if settings is None:
             settings = self._settings if self._shares_deadline else self._settings.restarted()
+        self._count += 1
         outcome = self._along_path(settings) if settings.path else self._checked(settings)
         if not outcome.has_point:  # that of a round of cuts, say, would look like a solution
             for variable in self.model.variables:
@@ -121,9 +123,13 @@ class Solver:
                 if failures:
                     break
                 return outcome
-            outcome, miss = check(self.model, outcome, settings.tolerance)
+            # Parameters do not change how the model was read, so solves 1, 2, 4... test that.
+            as_written = self._count.bit_count() == 1
+            outcome, miss = check(self.model, outcome, settings.tolerance, as_written)
             if miss is None:
                 return outcome
+            if miss.is_misreading:
+                return Outcome(cp.SOLVER_ERROR, stats=outcome.stats, reason=miss.text)
             if outcome.hit_limit:
                 break
             failures.append((miss, outcome, Snapshot(self.model.variables)))

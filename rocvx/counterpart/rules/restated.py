@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -70,6 +70,13 @@ class Restated(Expansion):
     @property
     def _parts(self) -> list[Nested]:
         return [part for part in self.nonlinear if isinstance(part, Nested)]
+
+    def flattened(self) -> Expansion | None:
+        first, *others = self._parts
+        if others or (inner := first.expansion.flattened()) is None:
+            return None
+        base = inner.outer.take(inner.owner) + inner.base
+        return replace(inner, outer=self.outer, owner=self.owner[inner.owner], base=base)
 
     def worst_pieces(
         self, values: np.ndarray, sign: int = 1

@@ -6,7 +6,6 @@ certain parts are, and restarts from its last basis.
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,6 +22,7 @@ from rocvx.cone.settings import ROW_TOLERANCE, Settings
 from rocvx.counterpart.expansion import Expansion, Linear
 from rocvx.counterpart.model import Group, Model
 from rocvx.solving.master import Master
+from rocvx.solving.methods.rounds import GiveUp, Rounds
 
 _ROUNDS = 200
 _BEFORE_SAFE_POINT = 0.25  # the share of a time limit after which a safe point is sought
@@ -55,21 +55,12 @@ def solve_by_cuts(
     chosen = [takes_cuts(expansion, any_set) for expansion in model.expansions]
     if not (any(chosen) and settings.is_conic and model.variables):
         return None
-    search = CutSearch(model, chosen, settings, on_trial)
-    rounds = _TRIAL_ROUNDS if on_trial else _ROUNDS
-    if math.isinf(settings.deadline):
-        return search.run(settings, rounds)
-    outcome = search.run(settings.within(_BEFORE_SAFE_POINT * settings.remaining), rounds)
-    if outcome is None or not outcome.hit_limit:
-        return outcome
-    if not outcome.has_point:
-        search.seek_safe_point(settings.within(settings.remaining / 2))
-    return search.run(settings, rounds)
+    return _Cuts(model, chosen, settings, on_trial).run(settings)
 
 
 def prefers_cuts(model: Model) -> bool:
     """Whether few cuts are likely to stand in for a large counterpart."""
-    if model.is_mixed_integer:
+    if model.is_mixed_integer or model.symbols.sources.products:
         return False
     return _has_few_variables(model) or _is_sparse_lp(model)
 
@@ -236,18 +227,23 @@ _FEW_CUTS = 100
 _SETTLING = 1 / 3  # the second round's cuts against the first's, where worst cases settle soon
 
 
-class CutSearch:
-    """The master problem with its cuts so far, and the best point that has met every row."""
+class _Cuts(Rounds):
+    """The master with its cuts so far. Only a point that is safe or final enters the variables."""
+
+    patience = _BEFORE_SAFE_POINT
 
     def __init__(
-        self, model: Model, chosen: list[bool], settings: Settings, on_trial: bool = False
+        self, model: Model, chosen: list[bool], settings: Settings, on_trial: bool
     ) -> None:
         """`chosen` marks the groups that take cuts. The others keep their counterpart.
 
         A search `on_trial` gives up where the rows' worst cases do not settle at once.
         """
-        self._model, self._rounds, self._on_trial = model, 0, on_trial
+        super().__init__(model)
+        self._on_trial, self.most_rounds = on_trial, _TRIAL_ROUNDS if on_trial else _ROUNDS
         self._counts: list[int] = []  # of the cuts of each round
+        self._boxes = iter(_ARTIFICIAL_BOUNDS)
+        self._box: float | None = None
         self._master = master = Master(model)
         self._pools: list[Pool] = []
         for (group, expansion), takes_cuts in zip(model.parts(), chosen, strict=True):
@@ -259,49 +255,55 @@ class CutSearch:
                 self._pools.append(Pool(group, expansion, -level))
             else:
                 self._pools.append(Pool(group, expansion, expansion.outer))
-        master.compile([t for pool in self._pools for t in pool.terms], settings)
-        self._is_integer = self._master.cone_program.is_mixed_integer
+        self._program = master.compile([t for pool in self._pools for t in pool.terms], settings)
+        self._is_integer = self._program.is_mixed_integer
         # With integers a slack row can still decide the optimum, and each round is dear: keep all.
         variables = sum(variable.size for variable in model.variables)
         self._batch = 2**62 if self._is_integer else 50 + 3 * variables
         self._is_thinned = False
-        self._best: tuple[float, Answer] | None = None
-        self._bound: float | None = None
         self._load(settings)
 
     def _load(self, settings: Settings) -> None:
         cuts = Rows.stack([pool.cuts for pool in self._pools])
-        program = self._master.cone_program.with_inequalities(*self._master.inequalities(cuts))
+        program = self._program.with_inequalities(*self._master.inequalities(cuts))
         self._live = Live(program, settings)
         self._units = self._master.units(self._live.units)
         self._pool_of = np.repeat(np.arange(len(self._pools)), [p.cuts.size for p in self._pools])
 
-    def run(self, settings: Settings, rounds: int) -> Outcome | None:
-        """Rounds of cuts, until an optimum or a limit. It can be called again after a limit."""
-        bounds, bound = list(_ARTIFICIAL_BOUNDS), None
-        while self._rounds < rounds:
-            self._rounds += 1
-            answer = self._within(bound, settings) if bound else self._live.solve(settings)
-            if answer.status == cp.USER_LIMIT:
-                return self._at_limit(answer, is_relaxation=bound is None)
-            if answer.status == cp.INFEASIBLE and bound is None:
-                return self._master.store(replace(answer, z=None))
-            if answer.status != cp.OPTIMAL:
-                # An unbounded relaxation has no point to cut off. Find some within wide bounds.
-                if not bounds:
-                    return None
-                bound = bounds.pop(0)
-                continue
-            if bound is None:
-                self._bound = self._master.cone_program.objective(answer.point)
-            violations = self._judge(answer)
-            if not any(each.broken.any() for each in violations):
-                if bound is None and self._live.confirm(settings):
-                    return self._optimum(answer)
-                bound = None
-            elif not self._cut(violations, settings):
-                return None
+    def solve(self, settings: Settings) -> Outcome:
+        answer = self._within(self._box, settings) if self._box else self._live.solve(settings)
+        self._answer, self.is_relaxation = answer, self._box is None
+        if answer.status == cp.INFEASIBLE and self.is_relaxation:
+            return self._master.store(replace(answer, z=None))
+        status = cp.SOLVER_ERROR if answer.status == cp.OPTIMAL_INACCURATE else answer.status
+        value = None if answer.x is None else self._value(self._program.objective(answer.x))
+        bound = None if answer.bound is None else self._value(answer.bound)
+        return Outcome(status, value, stats=answer.stats, bound=bound)
+
+    def price(self, outcome: Outcome, settings: Settings) -> Outcome | None:
+        violations = self._judge(self._answer)
+        if any(each.broken.any() for each in violations):
+            if not self._cut(violations, settings):
+                raise GiveUp
+        elif self._box is None and self._live.confirm(settings):
+            return self._optimum(self._answer)
+        else:
+            self._box = None
         return None
+
+    def widen(self, outcome: Outcome, settings: Settings) -> bool:
+        """An unbounded relaxation has no point to cut off. Find some within ever wider bounds."""
+        if (box := next(self._boxes, None)) is None:
+            raise GiveUp
+        self._box = box
+        return True
+
+    def salvage(self, outcome: Outcome) -> None:
+        self._judge(self._answer)
+
+    def _value(self, minimized: float) -> float:
+        """The model's objective, from the cone program's."""
+        return self.model.sense * (minimized + self._program.offset)
 
     def seek_safe_point(self, settings: Settings) -> None:
         """Solve with a margin on each row that was broken, until a solution breaks none."""
@@ -310,13 +312,13 @@ class CutSearch:
             cuts = Rows.stack([pool.cuts for pool in self._pools])
             A, b = self._master.inequalities(cuts)
             b -= np.concatenate([m[p.piece] for p, m in zip(self._pools, margins, strict=True)])
-            program = self._master.cone_program.with_inequalities(A, b)
+            program = self._program.with_inequalities(A, b)
             answer = solve_program(program, settings.within(settings.remaining / 3))
             if answer.x is None:
                 margins = [margin / 2 for margin in margins]
                 continue
             violations = self._judge(answer)
-            if self._best or not self._cut(violations, settings):
+            if self.safe_value is not None or not self._cut(violations, settings):
                 return
             for margin, each in zip(margins, violations, strict=True):
                 margin += 2 * np.where(each.broken, each.excess, 0.0)
@@ -331,14 +333,16 @@ class CutSearch:
         """Each pool's violation. The point is kept if it is safe and the best so far."""
         values = self._master.values(answer.point)
         violations = [pool.violation(values, self._units) for pool in self._pools]
-        value, is_safe = self._master.cone_program.objective(answer.point), True
+        value, is_safe = self._program.objective(answer.point), True
         for pool, each in zip(self._pools, violations, strict=True):
             if pool.group.is_objective:
                 value += each.excess.max()
             else:
                 is_safe &= not each.broken.any()
-        if is_safe and value < (self._best[0] if self._best else np.inf):
-            self._best = value, replace(answer, z=None)
+        if is_safe and self.improves(self._value(value)):
+            self.offer(
+                replace(self._master.store(replace(answer, z=None)), value=self._value(value))
+            )
         return violations
 
     def _cut(self, violations: list[Violation], settings: Settings) -> bool:
@@ -374,7 +378,7 @@ class CutSearch:
         """A row's dual is the sum of those of its cuts."""
         if answer.z is None:
             return self._store(answer)
-        at = self._master.cone_program.cones.linear
+        at = self._program.cones.linear
         cuts = slice(at, at + len(self._pool_of))
         outcome = self._store(replace(answer, z=np.delete(answer.z, cuts)))
         duals = dict(outcome.duals)
@@ -384,16 +388,8 @@ class CutSearch:
                 duals |= pool.group.duals(own, owner[pool.piece])
         return replace(outcome, duals=duals)
 
-    def _at_limit(self, answer: Answer, is_relaxation: bool) -> Outcome:
-        if answer.x is not None:
-            self._judge(answer)
-        if is_relaxation and answer.bound is not None:
-            self._bound = answer.bound if self._bound is None else max(self._bound, answer.bound)
-        point = self._best[1] if self._best else Answer(cp.USER_LIMIT, stats=answer.stats)
-        return self._store(replace(point, status=cp.USER_LIMIT, bound=self._bound, reason=""))
-
     def _store(self, answer: Answer) -> Outcome:
         outcome = self._master.store(answer)
         if outcome.has_point and any(pool.group.is_objective for pool in self._pools):
-            return replace(outcome, value=self._model.worst_objective())
+            return replace(outcome, value=self.model.worst_objective())
         return outcome

@@ -9,10 +9,11 @@ from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
 from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts, try_cuts
+from rocvx.solving.methods.lazy import solve_lazily
 from rocvx.solving.methods.thresholds import prefers_thresholds, solve_by_thresholds, try_thresholds
 from rocvx.solving.two_stage.generation import has_two_stages, solve_in_two_stages
 
-MethodName = Literal["auto", "counterpart", "cuts", "thresholds", "generation"]
+MethodName = Literal["auto", "counterpart", "lazy", "cuts", "thresholds", "generation"]
 
 
 def _never(model: Model) -> bool:
@@ -44,6 +45,7 @@ class Method(NamedTuple):
 
 METHODS: dict[str, Method] = {
     "generation": Method(solve_in_two_stages, needed=has_two_stages),
+    "lazy": Method(solve_lazily),
     "cuts": Method(solve_by_cuts, pays=prefers_cuts, trial=try_cuts),
     "thresholds": Method(solve_by_thresholds, pays=prefers_thresholds, trial=try_thresholds),
 }

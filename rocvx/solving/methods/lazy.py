@@ -1,0 +1,265 @@
+"""A lazy counterpart: the master holds only what a solution has shown to be needed.
+
+Each group of rows has a `Portion` of its counterpart there. The one in this file gives a row its
+whole counterpart, cone and all, only once the row is broken.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx._cvxpy.trees import find
+from rocvx.algebra.rows import Rows
+from rocvx.algebra.slopes import RowSlopes
+from rocvx.algebra.sources import Sources
+from rocvx.cone.outcome import Outcome
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.expansion import Expansion
+from rocvx.counterpart.model import Group, Model
+from rocvx.counterpart.parser.symbols import SOURCE
+from rocvx.solving.master import Master
+from rocvx.solving.methods.rounds import GiveUp, Portion, Rounds
+
+# Costs are in nonzeros given to a solver, which take it about 3 microseconds each, or more.
+_ROUND = 5_000  # building and compiling a master of any size takes as long as this many
+_TRIAL_SHARE = 0.5  # of the whole counterpart's cost: what "auto" may spend on rounds
+_LEAST_ROUNDS = 3  # the nominal one, the rows that bind there, and those that are broken then
+_LEAST_BATCH = 20  # rows; fewer would make more rounds, each of which costs about as much
+_SHORT = 8  # terms; rows as short as bounds cost little, and keep the master bounded
+_BINDING = 1e-6  # of a row's size: a smaller slack at the centre counts as none
+_NEAR = 1e-2  # of a row's size: a row with less slack than this is likely to be broken next
+
+
+class BrokenRows(Portion):
+    """The pieces that have been broken, each with its whole counterpart.
+
+    The first master has the pieces at the centres of the sets. Later ones keep there only those
+    nearest to binding, as many as cost little beside the whole ones.
+    """
+
+    def __init__(self, model: Model, group: Group, expansion: Expansion) -> None:
+        self._group, self._expansion, self._sources = group, expansion, model.symbols.sources
+        self._is_integer, self._is_first = model.is_mixed_integer, True
+        self._pieces = expansion.by_piece(with_outer=not group.is_objective)
+        self._nominal = self._pieces.at_center()
+        self._nominal_terms = 1 + _lengths(self._nominal, self._sources)
+        self._whole_terms = self._nominal_terms + _coefficient_terms(expansion, self._sources)
+        self._is_whole = np.zeros(self._nominal.size, dtype=bool)
+        self.whole_terms = self._whole_terms.sum()
+        self._choose_nominal(self._nominal_terms, max(_ROUND, self.whole_terms / 8))
+
+    @staticmethod
+    def of(model: Model, group: Group, expansion: Expansion, insist: bool) -> BrokenRows | None:
+        """None unless the rows are linear in the uncertainty, and most of them cannot bind."""
+        flat = expansion.flattened()
+        if flat is None or flat.equality or not flat.linear:
+            return None
+        if insist:
+            return BrokenRows(model, group, flat)
+        if flat.base.size < 2 * _LEAST_BATCH or model.is_mixed_integer:
+            return None
+        terms = np.sort(_coefficient_terms(flat, model.symbols.sources))[::-1]
+        if _TRIAL_SHARE * terms.sum() < _LEAST_ROUNDS * _ROUND:
+            return None
+        found = BrokenRows(model, group, flat)
+        return found if terms[: found._most_binding()].sum() <= terms.sum() / 2 else None
+
+    def _most_binding(self) -> int:
+        """About as many rows can bind as they have variables at the centre."""
+        dear = self._whole_terms >= self._whole_terms.mean() / 2
+        rows = self._nominal.terms(dear[self._nominal.row])
+        is_plain, entries = rows.key > 0, [0]
+        for product, where, _ in _products(rows, self._sources):
+            is_plain[where] = False
+            entries.append(product.mixing.shape[1])
+        return len(np.unique(rows.key[is_plain])) + max(entries)
+
+    def _choose_nominal(self, rank: np.ndarray, room: float) -> None:
+        """Of the pieces that are not whole, keep at the centre the first that fit in `room`."""
+        self._is_nominal = ~self._is_whole
+        if not self._is_integer:  # with integers, a slack row can still decide the optimum
+            order = np.argsort(np.where(self._is_whole, np.inf, rank), kind="stable")
+            order = order[self._nominal_terms[order] > _SHORT]
+            self._is_nominal[order[np.cumsum(self._nominal_terms[order]) > room]] = False
+        whole, nominal = self._whole_terms[self._is_whole], self._nominal_terms[self._is_nominal]
+        self.terms = whole.sum() + nominal.sum()
+
+    def add_to(self, master: Master) -> None:
+        program, outer = master.program, self._expansion.outer
+        whole, nominal = np.flatnonzero(self._is_whole), np.flatnonzero(self._is_nominal)
+        rows = Rows.stack([self._pieces.take(whole).bound(program), self._nominal.take(nominal)])
+        if self._group.is_objective:
+            level = program.variables(1)
+            program.nonpositive(rows - level.take(np.zeros(rows.size, dtype=np.int64)))
+            master.add(self._group, outer + level)
+        else:
+            master.add(self._group, rows, self._expansion.owner[np.append(whole, nominal)])
+
+    @np.errstate(invalid="ignore")
+    def grow(self, values: np.ndarray) -> bool:
+        """There is no tolerance: a piece that is left out must hold exactly."""
+        worst, nominal = self._pieces.worst_pieces(values)[0], self._nominal.evaluate(values)
+        constant = self._nominal.terms(self._nominal.key == 0).evaluate()
+        if self._group.is_objective:
+            held = np.where(self._is_whole, worst, np.where(self._is_nominal, nominal, -np.inf))
+            worst, nominal, constant = (each - held.max() for each in (worst, nominal, constant))
+        # A limit of inf gives -inf or NaN, and a set that is unbounded gives inf.
+        broken = (worst > 0) & ~self._is_whole
+        if not broken.any():
+            return False
+        size = np.abs(constant) + np.abs(nominal - constant) + np.abs(worst - nominal)
+        size += np.finfo(float).tiny
+        depth = np.where(np.isposinf(worst), 1.0, np.nan_to_num(worst / size, nan=-1.0))
+        new = self._is_first & self._is_nominal & (nominal >= -_BINDING * size)
+        # Nothing holds a rule's slopes in the first master, so what they break there means little.
+        if not (new & broken).any():
+            new = self._batch(np.where(broken | (depth > -_NEAR), depth + broken, -np.inf))
+        self._is_whole, self._is_first = self._is_whole | new & (worst > -np.inf), False
+        room = max(_ROUND, self._whole_terms[self._is_whole].sum() / 4)
+        self._choose_nominal(np.nan_to_num(-nominal / size, nan=1.0), room)
+        return True
+
+    def widen(self) -> bool:
+        """First every piece at the centre, and then ever more of them whole."""
+        if self._is_whole.all():
+            return False
+        if (self._is_whole | self._is_nominal).all():
+            self._is_whole |= self._batch(np.random.default_rng(0).random(len(self._is_whole)))
+        self._choose_nominal(self._nominal_terms, np.inf)
+        return True
+
+    def _batch(self, priority: np.ndarray) -> np.ndarray:
+        """The first pieces by priority. The master grows by a share, so the rounds are few."""
+        priority = np.where(self._is_whole, -np.inf, priority)
+        held = self._whole_terms[self._is_whole].sum() / self._whole_terms.max()
+        count = max(_LEAST_BATCH, held / 2)
+        chosen = np.zeros(len(priority), dtype=bool)
+        chosen[np.argsort(-priority, kind="stable")[: int(count)]] = True
+        return chosen & (priority > -np.inf)
+
+
+def _products(rows: Rows, sources: Sources) -> Iterator[tuple[RowSlopes, np.ndarray, np.ndarray]]:
+    for source, where, entries in sources.split(rows.key & SOURCE) if sources.products else ():
+        if isinstance(source.expression, RowSlopes):
+            yield source.expression, where, entries
+
+
+def _lengths(rows: Rows, sources: Sources) -> np.ndarray:
+    """At most how many terms each row has once its products are written out."""
+    each = np.ones(len(rows.row))
+    for product, where, entries in _products(rows, sources):
+        each[where] = np.diff(product.mixing.indptr)[product.row[entries]]
+    return np.bincount(rows.row, each, rows.size)
+
+
+def _certain_terms(item: Any) -> int:
+    numbers = (constant.value for constant in find(item, cp.Constant))
+    return item.args[0].size + sum(
+        v.nnz if sp.issparse(v) else np.count_nonzero(v) for v in numbers
+    )
+
+
+def _coefficient_terms(expansion: Expansion, sources: Sources) -> np.ndarray:
+    """For each piece. Numbers cost nothing, since their worst case is a number too."""
+    total = np.zeros(expansion.base.size)
+    for _, pieces, own in expansion.linear:
+        varying = own.y.any_term(own.y.key > 0)
+        total[pieces] += own.sum(_lengths(own.y, sources) * varying)
+    return total
+
+
+PORTIONS: tuple[Callable[[Model, Group, Expansion, bool], Portion | None], ...] = (BrokenRows.of,)
+"""Each gives None where it does not apply to a group; or, unless told to insist, does not pay."""
+
+
+class _Lazy(Rounds):
+    """Groups without a portion keep their counterpart. A trial ends once it has cost too much."""
+
+    def __init__(self, model: Model, insist: bool) -> None:
+        super().__init__(model)
+        self._insist, self._spent = insist, 0.0
+        self.portions: dict[Group, Portion] = {}
+        for group, expansion in model.parts():
+            found = (make(model, group, expansion, insist) for make in PORTIONS)
+            if portion := next(filter(None, found), None):
+                self.portions[group] = portion
+        if self.portions:
+            others = [group.form for group in model.groups if group not in self.portions]
+            self._fixed = _ROUND + sum(map(_certain_terms, model.certain.values()))
+            self._fixed += sum(_lengths(form, model.symbols.sources).sum() for form in others)
+        # Branch and bound finds safe points on its way, but only in the whole counterpart.
+        self.patience = 0.25 if model.is_mixed_integer else None
+
+    @property
+    def pays(self) -> bool:
+        """Whether the fewest rounds that can be hoped for fit into a trial."""
+        return bool(self.portions) and _LEAST_ROUNDS * self._fixed + self._terms <= self._allowed
+
+    @property
+    def _terms(self) -> float:
+        return sum(portion.terms for portion in self.portions.values())
+
+    @property
+    def _allowed(self) -> float:
+        return _TRIAL_SHARE * (self._fixed + sum(p.whole_terms for p in self.portions.values()))
+
+    def solve(self, settings: Settings) -> Outcome:
+        self._spent += self._fixed + self._terms
+        if not self._insist and self._spent > self._allowed:
+            raise GiveUp
+        master = Master(self.model)
+        for group, expansion in self.model.parts():
+            if group in self.portions:
+                self.portions[group].add_to(master)
+            else:
+                master.add(group, expansion.bound(master.program))
+        outcome = master.solve(settings)
+        return replace(outcome, verified=True) if outcome.units else outcome
+
+    def price(self, outcome: Outcome, settings: Settings) -> Outcome | None:
+        values = self.model.symbols.sources.values()
+        grown = [group for group, portion in self.portions.items() if portion.grow(values)]
+        if not grown:
+            if not outcome.optimal and self._terms < sum(
+                p.whole_terms for p in self.portions.values()
+            ):
+                raise GiveUp  # what is left out may be what would steady the solver
+            return outcome
+        if all(group.is_objective for group in grown) and np.isfinite(settings.deadline):
+            self.offer(replace(outcome, value=self.model.worst_objective()))
+        return None
+
+    def widen(self, outcome: Outcome, settings: Settings) -> bool:
+        if not outcome.unbounded:
+            raise GiveUp
+        widened = [portion.widen() for portion in self.portions.values()]
+        return any(widened)
+
+    def salvage(self, outcome: Outcome) -> None:
+        if self.price(replace(outcome, status=cp.OPTIMAL), Settings(deadline=0.0)):
+            self.offer(outcome)
+
+    def seek_safe_point(self, settings: Settings) -> None:
+        outcome = Master.whole(self.model).solve(settings)
+        self.prove(outcome.value if outcome.optimal else outcome.bound)
+        self.offer(outcome)
+
+
+def solve_lazily(model: Model, settings: Settings, insist: bool = True) -> Outcome | None:
+    """The outcome, or None where no group has a portion, or a trial has cost too much."""
+    lazy = _Lazy(model, insist)
+    return lazy.run(settings) if lazy.portions and settings.is_conic and model.variables else None
+
+
+def prefers_lazy(model: Model) -> bool:
+    return _Lazy(model, insist=False).pays
+
+
+def try_lazily(model: Model, settings: Settings) -> Outcome | None:
+    return solve_lazily(model, settings, insist=False)
