@@ -16,6 +16,7 @@ from tests.restatement import models
 from tests.restatement.writer import Writer
 
 TOLERANCE = 1e-5  # of 1 + the optimum, at unit scale
+SECONDS = 30  # these models take a tenth of a second, so one that needs this long is stuck
 SAME, REFUSED, INACCURATE, WRONG = "agree", "refused alike", "inaccurate", "disagree"
 SOLVERS = {
     "CLARABEL": {"tol_gap_rel": 1e-9},
@@ -141,7 +142,8 @@ def _solve(model, w):
     def solve():
         if "plain CVXPY" in w:
             return rx.solve(plain) if plain.is_mixed_integer() else plain.solve("CLARABEL")
-        return rx.solve(problem, _named(w, "method") or "auto", over=over, **_options(w))
+        method = _named(w, "method") or "auto"
+        return rx.solve(problem, method, over=over, time_limit=SECONDS, **_options(w))
 
     plain = rx.robust(problem, over) if "plain CVXPY" in w else None
     if "again" in w:
