@@ -33,4 +33,5 @@ study: .venv-demo/ready
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
 	.venv-$*/bin/python -m pip install --quiet --editable ".$(if $(filter demo,$*),,[$*])"
+	$(if $(filter test,$*),.venv-$*/bin/python -m pip install --quiet --editable ".[solvers]" || echo "The tests of Gurobi and CPLEX will be skipped.")
 	touch $@

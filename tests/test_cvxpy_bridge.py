@@ -11,6 +11,8 @@ import pytest
 from cvxpy.atoms.affine.index import index
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.expressions.leaf import Leaf
+from cvxpy.reductions.chain import Chain
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 
 import rocvx as rx
 from rocvx import _cvxpy
@@ -109,6 +111,8 @@ CHANGES = {
     "ID_COUNTER": lambda patch: patch.setattr(
         state, "ID_COUNTER", type("Old", (), {"count": 1e12})
     ),
+    "ParamConeProg": forgets(ParamConeProg, "id_to_var"),
+    "maps of variables": lambda patch: patch.setattr(Chain, "compose_var_id_map", lambda _: {}),
     "functions of lin_utils": drops(private.lin_utils, "mul_expr"),
 }
 

@@ -1,22 +1,23 @@
 """CVXPY's compiler and solver interfaces, each used without the other.
 
-`tests/solving/test_backend.py` and `test_options.py` pin the behaviours that this relies on.
+The tests in `tests/cone/` pin the behaviours that this relies on.
 """
 
 from __future__ import annotations
 
+import inspect
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.problems.problem import SolverStats
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+
+from rocvx._cvxpy.private import CLARABEL, SolverStats, relies_on
 
 __all__ = ["SolverStats"]
 
@@ -25,10 +26,14 @@ _COMPILING = threading.RLock()
 
 
 class _AnyCones(CLARABEL):
-    """Asks for Clarabel's format, with integers too. Bounds on variables become rows in it."""
+    """Asks for Clarabel's format, with integers too. Bounds on variables become rows in it.
+
+    A power cone of many bases becomes several of two, which more solvers take.
+    """
 
     MIP_CAPABLE = True
-    MI_SUPPORTED_CONSTRAINTS = CLARABEL.SUPPORTED_CONSTRAINTS
+    SUPPORTED_CONSTRAINTS = [c for c in CLARABEL.SUPPORTED_CONSTRAINTS if c is not cp.PowConeND]
+    MI_SUPPORTED_CONSTRAINTS = SUPPORTED_CONSTRAINTS
 
     def name(self) -> str:
         # CVXPY wants a name of its own, but `perspective` looks it up, in capitals, among its own.
@@ -60,7 +65,15 @@ class Compilation:
             )
         self._program = self._data[cp.settings.PARAM_PROB]
         self.follows_parameters = not (parameters and options.get("ignore_dpp"))
-        self.cones = self._data["dims"]
+        dims = self._data["dims"]
+        self.cones = (
+            dims.zero,
+            dims.nonneg,
+            tuple(dims.soc),
+            tuple(dims.psd),
+            dims.exp,
+            tuple(dims.p3d),
+        )
         x = self._program.x
         self.boolean, self.integer = np.zeros((2, x.size), dtype=bool)
         self.boolean[[index[0] for index in x.boolean_idx]] = True
@@ -137,6 +150,15 @@ class Compilation:
                 variable.save_value(x[where].reshape(variable.shape, order="F") + 0.0)
 
 
+@relies_on("the attributes of ParamConeProg, and the reductions' maps of variables and Parameters")
+def _compiles() -> bool:
+    x, S = cp.Variable(2, nonneg=True), cp.Parameter((2, 2), symmetric=True, value=np.eye(2))
+    compiled = Compilation(cp.Problem(cp.Minimize(S[0] @ x)), True, {})
+    compiled.data()
+    S.value = np.array([[2.0, 3.0], [3.0, 4.0]])
+    return compiled.data()[1][compiled.columns[x.id]].tolist() == [2, 3]
+
+
 class _MatrixMap:
     """From the Parameters' values to a matrix, and to one more column beside it.
 
@@ -151,21 +173,15 @@ class _MatrixMap:
         self._count, self._beside = starts[-1], row[starts[-1] :]
         weight = np.where(entry < self._count, sign, 1.0) * tensor.data
         self._map = sp.csr_array((weight, (entry, tensor.col)), (len(cells), tensor.shape[1]))
-        pattern = np.ones(self._count), row[: self._count], starts
-        self._pattern = sp.csc_array(pattern, (height, width))
-        self._pattern.sum_duplicates()  # there are none; it notes that, for every copy
+        self._shape, self._pattern = (
+            (height, width),
+            (row[: self._count].astype(np.int32), starts.astype(np.int32)),
+        )
 
     def at(self, values: np.ndarray) -> tuple[sp.csc_array, np.ndarray]:
-        entries, beside = self._map @ values, np.zeros(self._pattern.shape[0])
+        entries, beside = self._map @ values, np.zeros(self._shape[0])
         beside[self._beside] = entries[self._count :]
-        return with_entries(self._pattern, entries[: self._count]), beside
-
-
-def with_entries(matrix: sp.csc_array, data: np.ndarray) -> sp.csc_array:
-    """A matrix of the same pattern. SciPy's constructor would cost a tenth of a small solve."""
-    other = object.__new__(type(matrix))
-    vars(other).update(vars(matrix), data=data)
-    return other
+        return sp.csc_array((entries[: self._count], *self._pattern), self._shape), beside
 
 
 @contextmanager
@@ -194,17 +210,51 @@ def require_values(parameters: list[cp.Parameter]) -> None:
             )
 
 
+def interface_name(solver: Any) -> str:
+    """A solver's name; for a solver object, that of the CVXPY interface that it derives from."""
+    if solver is None or isinstance(solver, str):
+        return solver or ""
+    for kind in type(solver).__mro__:
+        if (
+            kind.__module__.startswith("cvxpy.")
+            and not inspect.isabstract(kind)
+            and "name" in vars(kind)
+        ):
+            return vars(kind)["name"](solver)
+    return ""
+
+
+class SolverCall:
+    """`problem.solve` in two steps. A failure is a status, and nothing is warned of.
+
+    Attributes
+    ----------
+    result : Any
+        What CVXPY's interface got from the solver, or None after a failure.
+    """
+
+    def __init__(
+        self, problem: cp.Problem, solver: Any, verbose: bool, options: dict[str, Any]
+    ) -> None:
+        self._problem, self.result = problem, cast(Any, None)
+        with _COMPILING:
+            data, self._chain, self._inverse = problem.get_problem_data(solver, solver_opts=options)
+        with suppress(cp.SolverError):
+            self.result = self._chain.solve_via_data(problem, data, False, verbose, options)
+
+    def unpack(self) -> tuple[str, SolverStats]:
+        """Put the point and the duals, if there are any, into the problem."""
+        name = self._chain.solver.name()
+        if self.result is None:
+            return cp.SOLVER_ERROR, SolverStats(name)
+        solution = self._chain.invert(self.result, self._inverse)
+        if solution.status in cp.settings.SOLUTION_PRESENT and solution.primal_vars:
+            self._problem.unpack(solution)
+        return solution.status, SolverStats.from_dict(solution.attr, name)
+
+
 def solve_quietly(
     problem: cp.Problem, solver: Any, verbose: bool, options: dict[str, Any]
 ) -> tuple[str, SolverStats]:
-    """`problem.solve`, but a failure is a status, and nothing is warned of."""
-    with _COMPILING:
-        data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
-    try:
-        raw = chain.solve_via_data(problem, data, False, verbose, options)
-    except cp.SolverError:
-        return cp.SOLVER_ERROR, SolverStats(chain.solver.name())
-    solution = chain.invert(raw, inverse)
-    if solution.status in cp.settings.SOLUTION_PRESENT and solution.primal_vars:
-        problem.unpack(solution)
-    return solution.status, SolverStats.from_dict(solution.attr, chain.solver.name())
+    """Both steps of a `SolverCall`."""
+    return SolverCall(problem, solver, verbose, options).unpack()

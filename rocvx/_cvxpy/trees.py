@@ -89,7 +89,11 @@ def shield(root: cp.Expression, depth: int = 1) -> cp.Expression:
         products[id(node)] = below + is_product
         changed = [new.get(id(arg), arg) for arg in args]
         if args and below >= depth and not (is_product or node.is_atom_affine()):
-            changed = [arg if arg.is_constant() or not arg.args else Wrap(arg) for arg in changed]
+            # CVXPY cannot take a complex `Wrap` apart.
+            changed = [
+                arg if arg.is_constant() or not arg.args or arg.is_complex() else Wrap(arg)
+                for arg in changed
+            ]
         if any(a is not b for a, b in zip(args, changed, strict=True)):
             new[id(node)] = rebuilt(node, changed)
     return new.get(id(root), root)

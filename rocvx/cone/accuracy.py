@@ -35,11 +35,14 @@ class Errors(NamedTuple):
         return max(self.rows, self.objective)
 
 
-def measure(program: ConeProgram, answer: Answer, wary: bool = True) -> Errors:
+def measure(
+    program: ConeProgram, answer: Answer, wary: bool = True, allowed_gap: float = 0.0
+) -> Errors:
     """The errors of an answer that has a point.
 
     `wary` allows that the scaling may be wrong: where a constant is far below the others, the
     solution may be that small too, and so nothing that large may pass for zero.
+    `allowed_gap` is an absolute gap that does not count as an error.
     """
     x, A, cones = answer.point, program.A, program.cones
     if not np.isfinite(x).all():
@@ -77,7 +80,7 @@ def measure(program: ConeProgram, answer: Answer, wary: bool = True) -> Errors:
     price = UNIT * min(max(size / max(largest, 1.0), _finest(program.c)), 1.0)
     terms = costs + price + np.bincount(program.column, weights * (np.abs(at) + price), len(x))
     dual = (residual / terms).max() / _DUAL_MARGIN
-    return Errors(rows, float(max(dual, gap / (size + _TINY))))
+    return Errors(rows, float(max(dual, (gap - allowed_gap) / (size + _TINY))))
 
 
 def units(program: ConeProgram) -> np.ndarray:
@@ -103,7 +106,7 @@ def _measure_cones(
 ) -> None:
     """Fill in the curved rows. `claimed` lies in the cones, so it bounds the distance to them."""
     cones, curved = program.cones, slice(program.cones.linear, None)
-    starts, second = cones.starts, cones.starts[: len(cones.second_order)]
+    starts, second = cones.linear + cones.starts, cones.linear + cones.heads
     sizes[curved] = np.repeat(np.maximum.reduceat(sizes, starts), cones.sizes)
     broken[curved] = 0.0 if claimed is None else np.abs(slack - claimed)[curved]
     if len(second):

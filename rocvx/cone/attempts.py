@@ -5,26 +5,56 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from rocvx.cone.accuracy import Errors, measure, units
+from rocvx.cone.highs import restate_residuals
 from rocvx.cone.outcome import INFEASIBLE, SOLVED, UNBOUNDED
-from rocvx.cone.program import Answer, ConeProgram
+from rocvx.cone.program import Answer, BoundRows, ConeProgram
 from rocvx.cone.scaling import Scaling, choose_scaling, fit_scaling
 from rocvx.cone.settings import GROSS_ERROR, Settings
 from rocvx.cone.solvers import candidates, run
 
 _NO_OPTIMUM = (*INFEASIBLE, *UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED)
-_WILD = 1e9
+_WILD = 1e9  # a scaled constant: beside it, no solver can tell the others from zero
+_FAR = 1e6  # units of a column: an inaccurate point beyond this is on its way to infinity
 _POLISH_MARGIN = 10  # branch and bound may use all of its tolerance on each row
 _POLISH_SECONDS = 0.25  # beyond a time limit, to make the best point found a safe one
+_RELAXATION_TIME = 0.25  # the share of a time limit that may go to asking if there is a bound
 _REMEDY = (
     "Look for numbers of very unlike size within one row, such as a big-M, and for constraints "
     "that leave no room inside them; or name another solver."
+)
+
+
+def _refitted(program: ConeProgram, near: np.ndarray | None) -> Scaling:
+    return fit_scaling(program, near)
+
+
+def _with_limits_binding(program: ConeProgram, near: np.ndarray | None) -> Scaling:
+    return fit_scaling(program, near, limits_bind=True)
+
+
+def _as_written(program: ConeProgram, near: np.ndarray | None) -> Scaling:
+    """The last resort, unless an earlier try came near enough to show the units."""
+    return Scaling() if near is None else _with_limits_binding(program, near)
+
+
+class _Retry(NamedTuple):
+    scaling: Callable[[ConeProgram, np.ndarray | None], Scaling]  # given the latest doubtful point
+    strict: bool  # to tighter tolerances
+    second_opinion: bool  # by another solver, if one may be asked
+
+
+# Each follows an answer that could not be believed.
+_RETRIES = (
+    _Retry(_refitted, strict=True, second_opinion=False),
+    _Retry(_with_limits_binding, strict=True, second_opinion=True),
+    _Retry(_as_written, strict=False, second_opinion=False),
 )
 
 
@@ -33,16 +63,21 @@ def solve_program(
     settings: Settings,
     choose: Callable[[ConeProgram], Scaling] = choose_scaling,
 ) -> Answer:
-    """The answer in the program's own units. A status other than a limit is confirmed.
+    """The answer in the program's own units. Optimal, infeasible and unbounded are confirmed.
 
     `choose` gives the first scaling to try.
     """
-    return _Search(program, settings).solve(
-        fit_scaling(program) if settings.strict else choose(program)
-    )
+    attempts = _Attempts(program, settings)
+    scaling = fit_scaling(program) if settings.strict else choose(program)
+    if program.is_mixed_integer and not (program.is_linear or _has_floor(program)):
+        answer = attempts.solve_if_bounded(scaling)
+    else:
+        answer = attempts.solve(scaling)
+    restate_residuals(answer, program)
+    return answer
 
 
-class _Search:
+class _Attempts:
     """The attempts at one program. With `confirms`, a claim that there is no optimum is tested."""
 
     def __init__(self, program: ConeProgram, settings: Settings, confirms: bool = True) -> None:
@@ -52,21 +87,42 @@ class _Search:
         self._near: np.ndarray | None = None
 
     def solve(self, scaling: Scaling) -> Answer:
-        program, settings = self._program, self._settings
-        first, *others = candidates(program, settings)
-        answer = self._attempt(scaling, first, settings)
-        for number, solver in enumerate([first, *(others or [first]), first]):
-            if answer is not None:
-                return answer
-            if number == 2 and not self._doubted:
-                scaling = Scaling()  # the model as it was written is the last resort
-            else:
-                scaling = fit_scaling(program, self._near, limits_bind=bool(number))
-            answer = self._attempt(scaling, solver, replace(settings, strict=number < 2))
+        solvers = candidates(self._program, self._settings)
+        answer = self._attempt(scaling, solvers[0], self._settings)
+        for retry in _RETRIES:
+            answer = answer or self._attempt(
+                retry.scaling(self._program, self._near),
+                solvers[-1 if retry.second_opinion else 0],
+                replace(self._settings, strict=retry.strict),
+            )
         return answer or self._best_effort()
+
+    def solve_if_bounded(self, scaling: Scaling) -> Answer:
+        """`solve`, for integers among cones, once their relaxation has shown a bound.
+
+        Branch and bound cannot be asked for one: it stops at a box of its own and says optimal.
+        """
+        brief = _any_solver(self._settings).within(_RELAXATION_TIME * self._settings.remaining)
+        relaxed = solve_program(self._program.without_integers(), brief)
+        if relaxed.status in UNBOUNDED:
+            if self._point.status == cp.OPTIMAL:
+                return replace(relaxed, stats=self._point.stats)
+            return replace(self._point, x=None, z=None, bound=None)
+        answer, columns = self.solve(scaling), 1.0 if scaling.columns is None else scaling.columns
+        ran_off = (
+            relaxed.status == cp.OPTIMAL_INACCURATE and (abs(relaxed.point) > _FAR * columns).any()
+        )
+        if answer.status == cp.OPTIMAL and (ran_off or relaxed.status == cp.SOLVER_ERROR):
+            reason = (
+                "No bound on the objective could be proved, so the model may be unbounded and "
+                "this solution far from optimal. Give the variables bounds."
+            )
+            return replace(answer, status=cp.OPTIMAL_INACCURATE, reason=reason)
+        return answer
 
     def _attempt(self, scaling: Scaling, solver: Any, settings: Settings) -> Answer | None:
         """An answer that ends the search, or None."""
+        scaling = scaling if settings.is_scaled else Scaling()
         scaled, tolerance = scaling.apply(self._program), settings.tolerance
         answer = run(scaled, solver, settings)
         if answer.status in _NO_OPTIMUM:
@@ -80,7 +136,10 @@ class _Search:
         shift, answer = 0.0, replace(answer, units=units(scaled))
         if scaled.is_mixed_integer:
             answer, shift = _polished(scaled, answer, settings)
-        errors, restored = measure(scaled, answer), scaling.restore(answer)
+        gap, restored = settings.allowed_gap(scaled), scaling.restore(answer)
+        errors = measure(scaled, answer, allowed_gap=gap)
+        if answer.status == cp.OPTIMAL and _misses(scaled, answer.point, settings):
+            answer, restored = (self._cut_off(each) for each in (answer, restored))
         if answer.status == cp.USER_LIMIT:
             safe = errors.rows <= tolerance
             return self._at_limit(replace(restored, x=restored.x if safe else None, z=None))
@@ -88,7 +147,7 @@ class _Search:
         credible = answer.status == cp.OPTIMAL or answer.z is not None
         if credible and max(errors.largest, shift) <= tolerance:
             return replace(restored, status=cp.OPTIMAL)
-        lenient = measure(scaled, answer, wary=False)
+        lenient = measure(scaled, answer, wary=False, allowed_gap=gap)
         if answer.status in SOLVED or (credible and lenient.largest <= GROSS_ERROR):
             least = max(lenient.objective, shift, 0.0 if credible else 2 * tolerance)
             self._doubted.append((Errors(lenient.rows, least), restored))
@@ -108,16 +167,23 @@ class _Search:
             agreed = len(self._claims) > 1 and not self._doubted
             return replace(claim, status=cp.INFEASIBLE) if agreed else None
         if self._verdict is None:
-            return None
+            has_cutoff = self._settings.cutoff(self._program) < np.inf
+            is_cut_off = has_cutoff and self._point.status == cp.OPTIMAL
+            return self._cut_off(replace(claim, z=None)) if is_cut_off else None
         proof = claim.z if self._verdict == cp.INFEASIBLE else None
         return Answer(self._verdict, z=proof, stats=claim.stats)
+
+    def _cut_off(self, answer: Answer) -> Answer:
+        """A solver that finds nothing below the cut-off may say infeasible, or even optimal."""
+        return replace(answer, status=cp.USER_LIMIT, bound=self._settings.cutoff(self._program))
 
     @cached_property
     def _point(self) -> Answer:
         """The search for any feasible point."""
         program = replace(self._program, c=np.zeros_like(self._program.c), P=None)
-        search = _Search(program, self._settings, confirms=False)
-        search._claims += [claim for claim in self._claims if claim.status == cp.INFEASIBLE]
+        search = _Attempts(program, self._settings.aside(), confirms=False)
+        if self._settings.cutoff(self._program) == np.inf:
+            search._claims += [claim for claim in self._claims if claim.status == cp.INFEASIBLE]
         return search.solve(fit_scaling(program))
 
     @cached_property
@@ -128,10 +194,10 @@ class _Search:
                 self._point.status if self._point.status in (cp.INFEASIBLE, cp.USER_LIMIT) else None
             )
         directions = _directions(self._program)
-        settings = replace(self._settings, strict=True)
+        settings = replace(self._settings.aside(), strict=True)
         if self._program.is_mixed_integer:
             settings = _any_solver(settings)
-        ray = _Search(directions, settings, confirms=False).solve(fit_scaling(directions))
+        ray = _Attempts(directions, settings, confirms=False).solve(fit_scaling(directions))
         if ray.status == cp.USER_LIMIT:
             return ray.status
         return cp.UNBOUNDED if ray.status == cp.OPTIMAL else None
@@ -167,6 +233,20 @@ def _any_solver(settings: Settings) -> Settings:
     return replace(settings, solver=None, options={}, verbose=False, prefer="simplex")
 
 
+def _has_floor(program: ConeProgram) -> bool:
+    """Whether the bounds of the columns alone keep the objective from falling without end."""
+    bounds = BoundRows(program)
+    return bool(
+        np.isfinite(np.where(program.c > 0, bounds.lower, bounds.upper))[program.c != 0].all()
+    )
+
+
+def _misses(program: ConeProgram, x: np.ndarray, settings: Settings) -> bool:
+    """Whether a point is worse than the user's cut-off, so that better ones were not looked for."""
+    value = program.objective(x)
+    return value - settings.tolerance * abs(value) > settings.cutoff(program)
+
+
 def _directions(program: ConeProgram) -> ConeProgram:
     """The directions that keep a point feasible for ever, and lower the objective by 1."""
     held = [
@@ -192,7 +272,7 @@ def _polished(program: ConeProgram, answer: Answer, settings: Settings) -> tuple
     if not (program.integer.all() or (exact and program.is_linear)):
         deadline = settings.deadline + _POLISH_SECONDS
         fixed, free = program.at_integers(x), replace(_any_solver(settings), deadline=deadline)
-        rest = _Search(fixed, free, confirms=False).solve(Scaling())
+        rest = _Attempts(fixed, free, confirms=False).solve(Scaling())
         if rest.status == cp.OPTIMAL:
             x[~program.integer] = rest.x
     size = np.abs(program.c) @ (np.abs(x) + units(program)) + abs(

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy.solver import SolverStats
-from rocvx.cone.program import Answer, ConeProgram, Cones
+from rocvx.cone.cones import Cones
+from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.settings import Settings
 
 _TOLERANCES = "tol_feas", "tol_gap_abs", "tol_gap_rel"
@@ -31,7 +32,7 @@ _STATUSES = {
 
 def run_clarabel(program: ConeProgram, settings: Settings) -> Answer:
     """Solve a program as if it had no integers."""
-    given, own = settings.options_for(cp.CLARABEL), clarabel.DefaultSettings()
+    given, own = settings.options_for(cp.CLARABEL, program), clarabel.DefaultSettings()
     given.pop("accept_unknown", None)  # CVXPY's option; here every point is judged on its merits
     own.verbose = settings.verbose
     for name, value in (dict.fromkeys(_TOLERANCES, _tolerance(program, settings)) | given).items():
@@ -43,6 +44,8 @@ def run_clarabel(program: ConeProgram, settings: Settings) -> Answer:
         P, program.c, program.A, program.b, _cones(program.cones), own
     ).solve()
     status = _STATUSES.get(str(result.status), cp.SOLVER_ERROR)
+    if str(result.status).startswith("Almost") and result.iterations == given.get("max_iter"):
+        status = cp.USER_LIMIT  # its word for a limit that came near the end
     if str(result.status) == "MaxIterations" and "max_iter" not in given:
         status = cp.SOLVER_ERROR  # the limit is not the user's
     stats = SolverStats(cp.CLARABEL, result.solve_time, None, result.iterations)
@@ -70,7 +73,4 @@ def _cones(cones: Cones) -> list[Any]:
     found += map(clarabel.SecondOrderConeT, cones.second_order)
     found += map(clarabel.PSDTriangleConeT, cones.semidefinite)
     found += [clarabel.ExponentialConeT()] * cones.exponential
-    return found + [
-        clarabel.PowerConeT(each[0]) if len(each) == 2 else clarabel.GenPowerConeT(list(each), 1)
-        for each in cones.power
-    ]
+    return found + list(map(clarabel.PowerConeT, cones.power))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import cvxpy as cp
@@ -10,10 +11,15 @@ import scipy.sparse as sp
 
 from rocvx._cvxpy.solver import Compilation
 from rocvx.cone.attempts import solve_program
+from rocvx.cone.cones import Cones
+from rocvx.cone.model_file import column_names, write_model
+from rocvx.cone.options import MODEL_FILE, OptionError, as_keywords, dialect_of, in_words_of
 from rocvx.cone.outcome import INFEASIBLE, UNBOUNDED, Outcome
-from rocvx.cone.program import Answer, ConeProgram, Cones
+from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.scaling import KeptScaling, choose_scaling
 from rocvx.cone.settings import Settings
+
+_FOR_BISECTION = {"low", "high", "eps", "max_iters", "max_iters_interval_search"}
 
 
 class Compiled:
@@ -32,9 +38,19 @@ class Compiled:
         """Leaves the point in the variables, and the duals in the constraints."""
         if settings.expired:
             return Outcome(cp.USER_LIMIT)
+        if "qcp" in settings.cvxpy and self.problem.is_dcp():  # it needs no bisection
+            settings = replace(
+                settings, cvxpy={k: v for k, v in settings.cvxpy.items() if k != "qcp"}
+            )
         if not settings.is_conic or not self.problem.variables():
             return self._by_cvxpy(settings)
-        return self.store(solve_program(self.program(settings), settings, self._scaling))
+        program = self.program(settings)
+        if MODEL_FILE in settings.options and (
+            settings.solver is None or dialect_of(settings.solver)
+        ):
+            own = {v: self.columns[v.id] for v in self.problem.variables() if v.id in self.columns}
+            write_model(program, column_names(len(program.c), own), settings)
+        return self.store(solve_program(program, settings, self._scaling))
 
     def program(self, settings: Settings) -> ConeProgram:
         """The cone program at the Parameters' present values. It minimizes."""
@@ -42,19 +58,14 @@ class Compiled:
         if own is None or not own.follows_parameters:
             self._scaling = choose_scaling if own else self._scaling  # the rows may be others
             own = self._compilation = Compilation(self.problem, self._again, settings.cvxpy)
-            dims = own.cones
-            powers = [(a, 1 - a) for a in dims.p3d] + [tuple(a) for a in getattr(dims, "pnd", ())]
-            self._cones = Cones(
-                dims.zero, dims.nonneg, tuple(dims.soc), tuple(dims.psd), dims.exp, tuple(powers)
-            )
+            self._cones = Cones(*own.cones)
         P, c, offset, A, b = own.data()
         P = sp.csc_array(P) if P is not None and P.data.any() else None
         finite = np.isfinite(c.sum() + A.data.sum() + (0.0 if P is None else P.data.sum()))
         if not finite or np.isnan(b).any() or np.isinf(b[self._cones.linear :]).any():
             raise ValueError("The model holds NaN or inf. Look at its constants and Parameters.")
-        self._program = ConeProgram(
-            c, A, b, self._cones, own.integer, own.boolean, P, offset
-        ).settled()
+        whole = own.integer, own.boolean
+        self._program = ConeProgram(c, A, b, self._cones, *whole, P, offset, self._sense).settled()
         if settings.relaxes:
             self._program = self._program.without_integers()
         return self._program
@@ -77,11 +88,11 @@ class Compiled:
         if answer.x is not None:
             if self._compilation.integer.any() and not program.is_mixed_integer:
                 self._compilation.store_fractions(answer.x)
-            value = np.float64(self._sense * (program.objective(answer.x) + program.offset))
+            value = np.float64(program.users_value(program.objective(answer.x)))
         elif answer.status in (*INFEASIBLE, *UNBOUNDED):
             value = np.float64(self._sense * (np.inf if answer.status in INFEASIBLE else -np.inf))
         if answer.bound is not None and answer.status == cp.USER_LIMIT:
-            bound = self._sense * (answer.bound + program.offset)
+            bound = program.users_value(answer.bound)
         units = None if answer.units is None else partial(self._units, answer.units)
         return Outcome(answer.status, value, {}, answer.stats, answer.reason, bound, units)
 
@@ -94,6 +105,19 @@ class Compiled:
         if solver is None and "nlp" not in settings.cvxpy and "requires_grad" not in settings.cvxpy:
             finite = any(isinstance(each, cp.FiniteSet) for each in problem.constraints)
             solver = cp.SCIP if finite or problem.is_mixed_integer() else cp.CLARABEL
-        options = settings.cvxpy | settings.options_for(solver)
+        bisects = "qcp" in settings.cvxpy
+        options = settings.general_options(problem.is_mixed_integer() and not bisects)
+        if bisects and (unused := options.keys() - _FOR_BISECTION):
+            raise OptionError(
+                f"With qcp=True, CVXPY bisects and passes no option on to the solver. Leave out "
+                f"{' and '.join(map(str, unused))}; max_iters limits the bisection."
+            )
+        if solver is not None and not bisects:
+            options = as_keywords(solver, in_words_of(solver, options))
+        options |= settings.cvxpy
         problem.solve(solver=solver, verbose=settings.verbose, warm_start=False, **options)
-        return Outcome(problem.status, problem.value, {}, problem.solver_stats)
+        status = (
+            cp.USER_LIMIT if settings.expired and problem.status != cp.OPTIMAL else problem.status
+        )
+        has_value = status != cp.USER_LIMIT or problem.status in cp.settings.SOLUTION_PRESENT
+        return Outcome(status, problem.value if has_value else None, {}, problem.solver_stats)

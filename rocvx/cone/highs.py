@@ -3,33 +3,23 @@
 from __future__ import annotations
 
 from types import SimpleNamespace
-from typing import Any
 
 import cvxpy as cp
-import highspy
 import numpy as np
-import scipy.sparse as sp
 
-from rocvx._cvxpy.solver import SolverStats
-from rocvx.cone.program import Answer, ConeProgram
+from rocvx.cone.lp import LinearProgram
+from rocvx.cone.options import TIME
+from rocvx.cone.program import Answer, BoundRows, ConeProgram
 from rocvx.cone.settings import INTEGER_GAP, Settings
-from rocvx.cone.threads import thread_pool
 
-# By default HiGHS stops 0.01% short of an integer optimum, and reads entries up to 1e-9 as zero.
-_DEFAULTS = {"mip_rel_gap": INTEGER_GAP, "mip_abs_gap": 0.0, "small_matrix_value": 1e-12}
-_TIGHT = dict.fromkeys(
-    ["primal_feasibility_tolerance", "dual_feasibility_tolerance", "mip_feasibility_tolerance"],
-    1e-9,
-)
-_STATUSES = {
-    "kOptimal": cp.OPTIMAL,
-    "kInfeasible": cp.INFEASIBLE,
-    "kUnbounded": cp.UNBOUNDED,
-    "kUnboundedOrInfeasible": cp.settings.INFEASIBLE_OR_UNBOUNDED,
-    **dict.fromkeys(["kTimeLimit", "kIterationLimit", "kSolutionLimit"], cp.USER_LIMIT),
-    **dict.fromkeys(["kObjectiveBound", "kObjectiveTarget", "kInterrupt"], cp.USER_LIMIT),
+_TOLERANCES = "primal_feasibility_tolerance", "dual_feasibility_tolerance"
+_USUAL = dict.fromkeys(_TOLERANCES, 1e-7) | {"mip_rel_gap": INTEGER_GAP}
+_TIGHT = dict.fromkeys([*_TOLERANCES, "mip_feasibility_tolerance"], 1e-9)
+_RESIDUALS = {
+    "max_{}_infeasibility": np.max,
+    "sum_{}_infeasibilities": np.sum,
+    "max_{}_residual_error": np.max,
 }
-_COUNTS = ("simplex", "ipm", "crossover")
 
 
 def run_highs(program: ConeProgram, settings: Settings) -> Answer:
@@ -37,116 +27,81 @@ def run_highs(program: ConeProgram, settings: Settings) -> Answer:
     return HighsModel(program).run(settings)
 
 
-def load(
-    highs: highspy.Highs,
-    c: np.ndarray,
-    bounds: tuple[np.ndarray, np.ndarray],
-    A: sp.csc_array,
-    limits: tuple[np.ndarray, np.ndarray],
-    integer: np.ndarray,
-) -> highspy.HighsStatus:
-    """Have `highs` minimize c·x, with x between its `bounds` and A x between its `limits`."""
-    return highs.passModel(
-        *(len(c), A.shape[0], A.nnz, int(highspy.MatrixFormat.kColwise), 1, 0.0),
-        *(c, *bounds, *limits),
-        *(A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data),
-        integer.astype(np.int32),
-    )
-
-
 class HighsModel:
     """A linear program inside HiGHS, where a row with one entry is a bound.
 
     Attributes
     ----------
-    highs : highspy.Highs
+    program : ConeProgram
+    lp : LinearProgram
         The live model. Rows and columns that are added to it come after the program's own, in the
         answer's `z` and `x` too.
-    lower, upper : ndarray
-        The bounds of the program's columns.
     """
 
     def __init__(self, program: ConeProgram) -> None:
-        self._program, m, A = program, len(program.b), program.A
-        single = np.bincount(A.indices, A.data != 0, m) == 1
-        single[: program.cones.zero] = False
-        entries = np.flatnonzero(single[A.indices] & (A.data != 0))
-        self._bounds = row, column, weight = (
-            A.indices[entries],
-            program.column[entries],
-            A.data[entries],
+        self.program, self._bounds = program, BoundRows(program)
+        rest, columns = self._bounds.rest, (self._bounds.lower, self._bounds.upper)
+        rows = np.where(rest < program.cones.zero, program.b[rest], -np.inf), program.b[rest]
+        self.lp = LinearProgram(
+            program.c, program.A[rest], rows, columns, program.integer, **_USUAL
         )
-        self.lower, self.upper = np.where(program.boolean, [[0.0], [1.0]], [[-np.inf], [np.inf]])
-        limit = program.b[row] / weight
-        np.maximum.at(self.lower, column[weight < 0], limit[weight < 0])
-        np.minimum.at(self.upper, column[weight > 0], limit[weight > 0])
-        self._rows = np.flatnonzero(~single)
-        rest, top = sp.csc_array(A[self._rows]), program.b[self._rows]
-        bottom = np.where(self._rows < program.cones.zero, top, -np.inf)
-        self.highs = highspy.Highs()
-        self.highs.setOptionValue("output_flag", False)
-        self._set(_DEFAULTS)
-        self._status = load(
-            self.highs, program.c, (self.lower, self.upper), rest, (bottom, top), program.integer
-        )
-
-    def _set(self, options: dict[str, Any]) -> None:
-        for name, value in options.items():
-            if self.highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
-                raise ValueError(f"HiGHS does not take the option {name}={value!r}.")
 
     def run(self, settings: Settings) -> Answer:
         """Solve the model as it now stands, from the last basis if there is one."""
-        highs, mixed = self.highs, self._program.is_mixed_integer
-        options = (_TIGHT if settings.strict else {}) | settings.options_for(cp.HIGHS)
-        if "time_limit" in options and not mixed:  # for an LP, its clock runs on between solves
-            options["time_limit"] += highs.getRunTime()
-        if settings.prefer in ("simplex", "ipm") and not mixed:
+        options = (_TIGHT if settings.strict else {}) | settings.options_for(cp.HIGHS, self.program)
+        options.pop(TIME, None)
+        if settings.prefer in ("simplex", "ipm") and not self.lp.is_mixed_integer:
             crossover = "on" if settings.strict else "off"
             options = {"solver": settings.prefer, "run_crossover": crossover} | options
-        self._set({"output_flag": settings.verbose} | options)
-        if self._status == highspy.HighsStatus.kError:
-            return Answer(cp.SOLVER_ERROR, stats=SolverStats(cp.HIGHS))
-        by_simplex = not mixed and options.get("solver", "simplex") == "simplex"
-        serial = by_simplex and not options.keys() & {"parallel", "simplex_strategy"}
-        with thread_pool(settings.options.get("threads", 0), serial=serial) as threads:
-            self._set({"threads": threads})
-            highs.run()
-            return self._answer()  # a proof of infeasibility may take another run
+        logs = settings.verbose or "log_file" in options
+        self.lp.set_options(**{"output_flag": logs, "log_to_console": settings.verbose} | options)
+        return self._answer(self.lp.run(settings.deadline))
 
-    def _answer(self) -> Answer:
-        highs, mixed = self.highs, self._program.is_mixed_integer
-        status, info = _STATUSES.get(highs.getModelStatus().name, cp.SOLVER_ERROR), highs.getInfo()
-        steps = sum(max(getattr(info, f"{kind}_iteration_count"), 0) for kind in _COUNTS)
-        # HiGHS's own record cannot be copied or pickled.
-        facts = {name: getattr(info, name) for name in dir(info) if not name.startswith("_")}
-        extra = SimpleNamespace(**{k: v for k, v in facts.items() if isinstance(v, int | float)})
-        stats = SolverStats(cp.HIGHS, highs.getRunTime(), None, steps, extra)
-        bound = info.mip_dual_bound if mixed and np.isfinite(info.mip_dual_bound) else None
-        solution = highs.getSolution()
-        if status == cp.INFEASIBLE and not mixed:
+    def _answer(self, status: str) -> Answer:
+        lp, stats = self.lp, self.lp.stats()
+        restate_objective(stats.extra_stats, self.program)
+        if status == cp.INFEASIBLE:
             return Answer(status, z=self._proof(), stats=stats)
-        if status != cp.OPTIMAL and not (status == cp.USER_LIMIT and solution.value_valid):
-            return Answer(status, stats=stats, bound=bound)
-        z = None
-        if solution.dual_valid and not mixed:
-            z = self._multipliers(np.array(solution.row_dual), np.array(solution.col_dual))
-        return Answer(status, np.array(solution.col_value), z, None, stats, bound)
+        if status != cp.OPTIMAL and not (status == cp.USER_LIMIT and lp.has_point):
+            return Answer(status, stats=stats, bound=lp.bound)
+        z = self._multipliers(lp.row_duals, lp.column_duals) if lp.has_duals else None
+        return Answer(status, lp.x, z, None, stats, lp.bound)
 
     def _proof(self) -> np.ndarray | None:
         """The multipliers that show infeasibility, where HiGHS has them."""
-        _, found, ray = self.highs.getDualRay()
-        if not found or len(ray) != len(self._rows):
+        ray, rest = self.lp.dual_ray(), self._bounds.rest
+        if ray is None or len(ray) != len(rest):
             return None
-        return self._multipliers(ray, -(ray @ self._program.A[self._rows]))
+        return self._multipliers(ray, -(ray @ self.program.A[rest]))
 
     def _multipliers(self, of_rows: np.ndarray, of_columns: np.ndarray) -> np.ndarray:
-        """Each reduced cost goes to one of the rows that gave its column the binding bound."""
-        (row, column, weight), z = self._bounds, np.zeros(len(self._program.b))
-        z[self._rows] = -of_rows[: len(self._rows)]
-        price = -of_columns[column] / weight
-        bound = np.where(weight > 0, self.upper[column], self.lower[column])
-        binding = np.flatnonzero((price > 0) & (self._program.b[row] / weight == bound))
-        binding = binding[np.unique(column[binding], return_index=True)[1]]
-        z[row[binding]] = price[binding]
-        return np.append(z, -of_rows[len(self._rows) :])
+        own, added = np.split(-of_rows, [len(self._bounds.rest)])
+        return np.append(self._bounds.multipliers(own, of_columns), added)
+
+
+def restate_objective(info: SimpleNamespace, program: ConeProgram) -> None:
+    """Turn HiGHS's figures of the program's objective into figures of the user's."""
+    value, bound = info.objective_function_value, info.mip_dual_bound
+    info.objective_function_value = program.users_value(value)
+    if program.is_mixed_integer:
+        info.mip_dual_bound, info.mip_gap = (
+            program.users_value(bound),
+            program.users_gap(value, bound),
+        )
+    if 0 < getattr(info, "max_complementarity_violation", 0) < np.inf:
+        info.max_complementarity_violation *= abs(program.unit)
+
+
+def restate_residuals(answer: Answer, program: ConeProgram) -> None:
+    """Measure HiGHS's residuals anew, in the units of the program before it was scaled."""
+    info = getattr(answer.stats, "extra_stats", None)
+    if answer.x is None or not hasattr(info, "max_primal_infeasibility"):
+        return
+    excess = program.A @ answer.x - program.b
+    errors = {"primal": np.where(np.arange(len(excess)) < program.cones.zero, abs(excess), excess)}
+    if answer.z is not None:
+        curvature = 0.0 if program.P is None else program.P @ answer.x
+        errors["dual"] = np.abs(program.c + curvature + answer.z @ program.A)
+    for kind, each in errors.items():
+        for name, total in _RESIDUALS.items():
+            setattr(info, name.format(kind), float(total(each.clip(min=0), initial=0.0)))

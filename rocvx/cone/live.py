@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from rocvx.cone.accuracy import measure, units
 from rocvx.cone.attempts import solve_program
-from rocvx.cone.highs import HighsModel
+from rocvx.cone.highs import HighsModel, restate_residuals
 from rocvx.cone.program import Answer, ConeProgram
-from rocvx.cone.scaling import choose_scaling
+from rocvx.cone.scaling import choose_scaling, power_of_two
 from rocvx.cone.settings import Settings
 
 # Against a row's largest entry. At HiGHS's usual 1e-7, a shallow cut would change nothing.
@@ -21,9 +21,9 @@ _SPREAD = 1e-7  # of a row's largest entry: a smaller one is lost in the solver'
 
 
 def stays_in_highs(program: ConeProgram, settings: Settings) -> bool:
-    """Whether it is an LP that HiGHS may solve. Options without a solver are Clarabel's."""
-    allowed = settings.solver == cp.HIGHS or (settings.solver is None and not settings.options)
-    return allowed and program.is_linear and not program.is_mixed_integer and not settings.strict
+    """Whether it is an LP that HiGHS may solve."""
+    is_lp = program.is_linear and not program.is_mixed_integer
+    return is_lp and settings.allows_highs and not settings.strict
 
 
 class Live:
@@ -43,7 +43,7 @@ class Live:
         self.steps: list[int] = []  # the simplex iterations of each solve from a basis
         if stays_in_highs(program, settings):
             self._model = HighsModel(scaling.apply(program))
-            self._first = self._model.highs.getNumRow()
+            self._first = self._model.lp.height
             self._factors = np.ones(len(program.b)) if scaling.rows is None else scaling.rows
 
     @property
@@ -69,29 +69,29 @@ class Live:
         self._rows = sp.vstack([self._rows[0], A], format="csr"), np.append(self._rows[1], b)
         if self._model:
             row, data, largest = self._in_units(A)
-            factors = np.ldexp(1.0, -np.frexp(np.where(largest > 0, largest, b))[1])
+            factors = 1 / power_of_two(np.where(largest > 0, largest, b))
             self._factors = np.append(self._factors, factors)
-            pattern = A.indptr[:-1].astype(np.int32), A.indices.astype(np.int32)
-            limits = np.full(len(b), -np.inf), b * factors
-            self._model.highs.addRows(len(b), *limits, A.nnz, *pattern, data * factors[row])
+            scaled = sp.csr_array((data * factors[row], A.indices, A.indptr), A.shape)
+            self._model.lp.add_rows(scaled, -np.inf, b * factors)
 
     def replace_rows(self, A: sp.csr_array, b: np.ndarray) -> None:
         """Put A x <= b in the place of all rows that were added."""
         count, self._rows = len(self._rows[1]), (A[:0], b[:0])
         if not (self._model and count):
             return self.add_rows(A, b)
-        highs, self._factors = self._model.highs, self._factors[:-count]
-        basis = highs.getBasis()
-        highs.deleteRows(count, np.arange(self._first, self._first + count, dtype=np.int32))
+        lp, self._factors = self._model.lp, self._factors[:-count]
+        basis = lp.basis
+        lp.delete_rows(self._first + np.arange(count))
         self.add_rows(A, b)
-        if basis.valid and count == len(b):
-            highs.setBasis(basis)
+        if count == len(b):
+            lp.basis = basis
 
     def replace_costs(self, c: np.ndarray, offset: float) -> None:
         self._base = replace(self._base, c=c, offset=offset)
         if self._model:
-            scaled, each = c * self._columns * self._scaling.cost, np.arange(len(c), dtype=np.int32)
-            self._model.highs.changeColsCost(len(c), each, scaled)
+            scaled, own = c * self._columns * self._scaling.cost, self._model.program
+            self._model.program = replace(own, c=scaled, offset=offset * self._scaling.cost)
+            self._model.lp.set_costs(scaled)
 
     def solve(self, settings: Settings) -> Answer:
         """An optimum is to be believed only once `confirm` has agreed."""
@@ -112,7 +112,8 @@ class Live:
         """Whether the last answer is accurate. If not, later solves go through `solve_program`."""
         if self._unconfirmed is None:
             return True
-        scaled = replace(self._scaling, rows=self._factors).apply(self.program)
-        if measure(scaled, self._unconfirmed).largest > settings.tolerance:
+        scaling, program = replace(self._scaling, rows=self._factors), self.program
+        restate_residuals(scaling.restore(self._unconfirmed), program)
+        if measure(scaling.apply(program), self._unconfirmed).largest > settings.tolerance:
             self._model = None
         return self._model is not None

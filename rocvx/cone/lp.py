@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
-import highspy
 import numpy as np
 import scipy.sparse as sp
+from highspy import Highs, HighsModelStatus, HighsStatus, MatrixFormat, ObjSense
 
 from rocvx._cvxpy.solver import SolverStats
-from rocvx.cone.threads import thread_pool
 
 Numbers = np.ndarray | float
 """One number for each row or column, or one for all."""
@@ -29,7 +31,7 @@ _DEFAULTS = {
 }
 _LIMITS = "TimeLimit", "IterationLimit", "SolutionLimit", "ObjectiveBound", "ObjectiveTarget"
 _STATUSES = {
-    int(getattr(highspy.HighsModelStatus, f"k{name}")): status
+    int(getattr(HighsModelStatus, f"k{name}")): status
     for name, status in {
         "Optimal": cp.OPTIMAL,
         "Infeasible": cp.INFEASIBLE,
@@ -38,6 +40,7 @@ _STATUSES = {
         **dict.fromkeys([*_LIMITS, "Interrupt"], cp.USER_LIMIT),
     }.items()
 }
+_OWN = threading.local()  # an empty model, which takes longer to make than a small LP to solve
 
 
 class LinearProgram:
@@ -76,7 +79,7 @@ class LinearProgram:
         integer: np.ndarray | None = None,
         **options: Any,
     ) -> None:
-        self._highs, self._options = highspy.Highs(), dict[str, Any]()
+        self._highs, self._options = Highs(), dict[str, Any]()
         self._solution: Any = None
         self.set_options(**_DEFAULTS | options)
         matrix = sp.csc_array((0, len(c)) if A is None else A)
@@ -86,7 +89,7 @@ class LinearProgram:
         self._loaded = True
         sizes = self.width, self.height, matrix.nnz
         bounds = *_each(self.width, c, *columns), *_each(self.height, *rows)
-        by_column, minimize, offset = int(highspy.MatrixFormat.kColwise), 1, 0.0
+        by_column, minimize, offset = int(MatrixFormat.kColwise), 1, 0.0
         self._changed(
             self._highs.passModel(
                 *(*sizes, by_column, minimize, offset, *bounds),
@@ -105,14 +108,14 @@ class LinearProgram:
     def __setstate__(self, options: dict[str, Any]) -> None:
         self.set_options(**options)
 
-    def _changed(self, said: highspy.HighsStatus) -> None:
+    def _changed(self, said: HighsStatus) -> None:
         """After a change that HiGHS refused, as for an entry of 1e15, every run is a failure."""
-        self._loaded &= said != highspy.HighsStatus.kError
+        self._loaded &= said != HighsStatus.kError
 
     def set_options(self, **options: Any) -> None:
         """Set HiGHS's own options, for this and all later runs."""
         for name, value in options.items():
-            if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            if self._highs.setOptionValue(name, value) == HighsStatus.kError:
                 raise ValueError(f"HiGHS does not take the option {name}={value!r}.")
         self._options |= options
 
@@ -292,11 +295,30 @@ class LinearProgram:
         return sum(max(getattr(info, f"{kind}_iteration_count"), 0) for kind in kinds)
 
     def stats(self) -> SolverStats:
-        """What HiGHS reports. Its own record cannot be copied or pickled, so the numbers are."""
-        info = self._highs.getInfo()
-        facts = {name: getattr(info, name) for name in dir(info) if not name.startswith("_")}
-        extra = SimpleNamespace(**{k: v for k, v in facts.items() if isinstance(v, int | float)})
-        return SolverStats(cp.HIGHS, self._highs.getRunTime(), None, self.iterations, extra)
+        """What HiGHS reports of the last run."""
+        info = figures(self._highs.getInfo())
+        return SolverStats(cp.HIGHS, self._highs.getRunTime(), None, self.iterations, info)
+
+    def write(
+        self, path: str, names: list[str], maximize: bool, offset: float, P: sp.csc_array | None
+    ) -> bool:
+        """Write a model file with the objective ½xᵀPx + c·x + offset, and say if that worked."""
+        highs = Highs()
+        highs.setOptionValue("output_flag", False)
+        lp = self._highs.getLp()
+        lp.col_names_, lp.offset_ = names, offset
+        lp.sense_ = ObjSense.kMaximize if maximize else ObjSense.kMinimize
+        highs.passModel(lp)
+        if P is not None:
+            count, *entries = _entries(sp.csc_array(sp.tril(P)))
+            highs.passHessian(self.width, count, 1, *entries)
+        return self._loaded and highs.writeModel(path) != HighsStatus.kError
+
+
+def figures(record: Any) -> SimpleNamespace:
+    """The numbers in a solver's record, which itself cannot be copied or pickled."""
+    facts = {name: getattr(record, name) for name in dir(record) if not name.startswith("_")}
+    return SimpleNamespace(**{k: v for k, v in facts.items() if isinstance(v, int | float | str)})
 
 
 def _places(given: np.ndarray | None, count: int) -> np.ndarray:
@@ -320,3 +342,44 @@ def _entries(matrix: sp.csr_array | sp.csc_array) -> tuple[int, np.ndarray, np.n
         (matrix := matrix.copy()).sum_duplicates()
     starts, indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
     return matrix.nnz, starts, indices, np.ascontiguousarray(matrix.data, float)
+
+
+@contextmanager
+def thread_pool(threads: int = 0, *, serial: bool = False) -> Iterator[int]:
+    """Give the option `threads` for the runs inside, and close the pool if they start it.
+
+    The first run in a Python thread starts a pool, and any later run there that asks for another
+    number of threads fails, in plain CVXPY too. So rocvx must not leave its own behind.
+
+    Parameters
+    ----------
+    threads : int
+        The number that the user asked for, or 0 for any.
+    serial : bool
+        Whether the runs have no use for a second thread, which takes longer to start than they do.
+    """
+    if _is_open(threads):
+        yield threads
+        return
+    Highs.resetGlobalScheduler(True)  # despite its name, that of this Python thread alone
+    try:
+        yield threads or int(serial)
+    finally:
+        Highs.resetGlobalScheduler(True)
+
+
+def _is_open(threads: int) -> bool:
+    """Whether the caller has a pool that will do. A run of theirs may be under way in it."""
+    if hasattr(Highs, "getThreadSchedulerNumThreads"):
+        size = Highs.getThreadSchedulerNumThreads()
+        return size > 0 and threads in (0, size)
+    # Before highspy 1.16.1, a pool shows only by refusing a run of one thread.
+    return not _takes(1) and _takes(threads)
+
+
+def _takes(threads: int) -> bool:
+    if not hasattr(_OWN, "empty"):
+        _OWN.empty = Highs()
+        _OWN.empty.setOptionValue("output_flag", False)
+    _OWN.empty.setOptionValue("threads", threads)
+    return _OWN.empty.run() != HighsStatus.kError

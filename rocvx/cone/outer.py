@@ -15,9 +15,10 @@ import scipy.sparse as sp
 
 from rocvx._cvxpy.solver import SolverStats
 from rocvx.cone.clarabel import run_clarabel
+from rocvx.cone.cones import Cones
 from rocvx.cone.highs import run_highs
 from rocvx.cone.outcome import INFEASIBLE, SOLVED, UNBOUNDED
-from rocvx.cone.program import Answer, ConeProgram, Cones
+from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.settings import ROW_TOLERANCE, Settings
 
 _GAP = 1e-7  # between the bounds, against the sizes of the objective's terms
@@ -26,23 +27,28 @@ _GAP = 1e-7  # between the bounds, against the sizes of the objective's terms
 def run_outer(program: ConeProgram, settings: Settings) -> Answer:
     """Solve any program with integers. The solver's options are HiGHS's."""
     conic, stats = replace(settings, options={}, verbose=False), SolverStats("HIGHS and CLARABEL")
-    root = run_clarabel(_relaxed(program), conic)
+    root = run_clarabel(program.without_integers(), conic)
     if root.status not in SOLVED:
         status = cp.settings.INFEASIBLE_OR_UNBOUNDED if root.status in UNBOUNDED else root.status
         return Answer(status, stats=stats)
-    master, tried = _Master(program), set()
+    master, tried = _Relaxation(program), set()
     master.cut(root)
     best, value, size, bound = None, np.inf, 0.0, None
     while True:
         choice = run_highs(master.program(), settings)
         if choice.status != cp.OPTIMAL or choice.x is None:
             # With a point in hand, "infeasible" can only be the master's rounding.
-            settled = choice.status == cp.USER_LIMIT or (choice.status in INFEASIBLE and not size)
+            empty = choice.status in INFEASIBLE and (not size or settings.cutoff(program) < value)
+            settled = choice.status == cp.USER_LIMIT or empty
             return Answer(
                 choice.status if settled else cp.SOLVER_ERROR, best, None, None, stats, bound
             )
-        bound, whole = master.value(choice.x), np.round(choice.x[:-1][program.integer]) + 0.0
-        if value - bound <= (ROW_TOLERANCE if whole.tobytes() in tried else _GAP) * size:
+        bound, whole = choice.bound, np.round(choice.x[:-1][program.integer]) + 0.0
+        # Within the user's gap, the choice is as good as any that the relaxation allows.
+        if (
+            value - master.value(choice.x)
+            <= (ROW_TOLERANCE if whole.tobytes() in tried else _GAP) * size
+        ):
             return Answer(cp.OPTIMAL, best, stats=stats, bound=bound)
         if whole.tobytes() in tried:  # its cuts were too inexact to rule it out
             status = cp.SOLVER_ERROR if best is None else cp.OPTIMAL_INACCURATE
@@ -58,19 +64,7 @@ def run_outer(program: ConeProgram, settings: Settings) -> Answer:
             size = 1 + np.abs(program.c) @ np.abs(best) + abs(value - program.c @ best)
 
 
-def _relaxed(program: ConeProgram) -> ConeProgram:
-    """With 0 ≤ x ≤ 1 written out for the booleans."""
-    chosen, at = sp.eye_array(len(program.c), format="csr")[program.boolean], program.cones.linear
-    A, count = sp.csr_array(program.A), chosen.shape[0]
-    return replace(
-        program,
-        A=sp.csc_array(sp.vstack([A[:at], chosen, -chosen, A[at:]])),
-        b=np.insert(program.b, at, np.repeat([1.0, 0.0], count)),
-        cones=replace(program.cones, nonneg=program.cones.nonneg + 2 * count),
-    )
-
-
-class _Master:
+class _Relaxation:
     """The linear rows and the cuts so far, with one more variable for the quadratic cost."""
 
     def __init__(self, program: ConeProgram) -> None:
@@ -88,7 +82,7 @@ class _Master:
         program, count = self._program, self._curved.shape[0]
         if count and answer.z is not None and np.isfinite(answer.z).all():
             z, sizes, starts = answer.z[-count:], program.cones.sizes, program.cones.starts
-            largest = np.repeat(np.maximum.reduceat(np.abs(z), starts - starts[0]), sizes)
+            largest = np.repeat(np.maximum.reduceat(np.abs(z), starts), sizes)
             cone = np.repeat(np.arange(len(sizes)), sizes)
             weights = sp.csr_array((z / np.where(largest, largest, 1.0), (cone, np.arange(count))))
             self._add(weights @ self._curved, weights @ program.b[-count:])
@@ -101,7 +95,8 @@ class _Master:
         cones = Cones(own.cones.zero, len(b) - own.cones.zero)
         integer, boolean = np.append(own.integer, False), np.append(own.boolean, False)
         A = sp.csc_array(sp.vstack(self._rows))
-        return ConeProgram(np.append(own.c, 1.0), A, b, cones, integer, boolean)
+        c = np.append(own.c, 1.0)
+        return ConeProgram(c, A, b, cones, integer, boolean, None, own.offset, own.unit)
 
     def value(self, x: np.ndarray) -> float:
         return float(self._program.c @ x[:-1] + x[-1])

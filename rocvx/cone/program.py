@@ -9,42 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy.solver import with_entries
+from rocvx.cone.cones import Cones
 
 _ROUNDED_ZERO = 1e-11  # absolute: a row without variables has nothing else to be measured against
-
-
-@dataclass(frozen=True, eq=False)
-class Cones:
-    """The cones of the rows, in the rows' order and in Clarabel's conventions."""
-
-    zero: int = 0
-    nonneg: int = 0
-    second_order: tuple[int, ...] = ()  # their sizes
-    semidefinite: tuple[int, ...] = ()  # their sides; each is a triangle, with √2 off the diagonal
-    exponential: int = 0
-    power: tuple[tuple[float, ...], ...] = ()  # the exponents of all rows but the last
-
-    @property
-    def linear(self) -> int:
-        """The number of rows that are equalities or inequalities. They come first."""
-        return self.zero + self.nonneg
-
-    @cached_property
-    def sizes(self) -> np.ndarray:
-        """The number of rows of each curved cone."""
-        triangles = [side * (side + 1) // 2 for side in self.semidefinite]
-        powers = [len(exponents) + 1 for exponents in self.power]
-        return np.array([*self.second_order, *triangles, *[3] * self.exponential, *powers], int)
-
-    @cached_property
-    def starts(self) -> np.ndarray:
-        """The first row of each curved cone."""
-        return self.linear + np.cumsum(self.sizes) - self.sizes
-
-    @property
-    def beyond_second_order(self) -> bool:
-        return len(self.sizes) > len(self.second_order)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +19,8 @@ class ConeProgram:
     """Minimize ½xᵀPx + cᵀx + offset, with b − Ax in `cones`.
 
     `integer` marks the whole entries of x, and `boolean` those of them that are 0 or 1. Every
-    other bound is a row. `P` is None for a linear objective.
+    other bound is a row. `P` is None for a linear objective. The user's own objective is `unit`
+    times this one, so `unit` is negative where the user maximizes.
     """
 
     c: np.ndarray
@@ -63,6 +31,7 @@ class ConeProgram:
     boolean: np.ndarray
     P: sp.csc_array | None = None
     offset: float = 0.0
+    unit: float = 1.0
 
     @cached_property
     def column(self) -> np.ndarray:
@@ -85,6 +54,15 @@ class ConeProgram:
     def objective(self, x: np.ndarray) -> float:
         """Without the offset."""
         return float(self.c @ x + (0.0 if self.P is None else x @ (self.P @ x) / 2))
+
+    def users_value(self, objective: float) -> float:
+        """A value of `objective`, as one of the user's own objective."""
+        return self.unit * (objective + self.offset)
+
+    def users_gap(self, objective: float, bound: float) -> float:
+        """The gap between two values of `objective`, against the user's own value of the first."""
+        size, gap = abs(objective + self.offset), abs(float(objective) - float(bound))
+        return gap / size if 0 < size < np.inf else np.inf if gap else 0.0
 
     def settled(self) -> ConeProgram:
         """The same, with each row that no x can change written as 0 ≤ 1, 0 = 0 or 0 ≤ −1.
@@ -118,6 +96,17 @@ class ConeProgram:
         cones = replace(self.cones, nonneg=self.cones.nonneg + len(b))
         return replace(self, A=matrix, b=np.insert(self.b, at, b), cones=cones).settled()
 
+    def with_offset_column(self) -> ConeProgram:
+        """The same, with the offset as the cost of a last column, which is held at 1."""
+        none, last = sp.csc_array((len(self.b), 1)), sp.eye_array(1, len(self.c) + 1, k=len(self.c))
+        wider = ConeProgram(
+            *(np.append(self.c, self.offset), sp.csc_array(sp.hstack([self.A, none])), self.b),
+            *(self.cones, np.append(self.integer, False), np.append(self.boolean, False)),
+            None if self.P is None else sp.csc_array(sp.block_diag([self.P, [[0.0]]])),
+            unit=self.unit,
+        )
+        return wider.with_equalities(last, np.ones(1))
+
     def without_integers(self) -> ConeProgram:
         """The continuous relaxation."""
         picked = sp.eye_array(len(self.c), format="csr")[np.flatnonzero(self.boolean)]
@@ -135,6 +124,47 @@ class ConeProgram:
         if P is not None:
             c, P = c + P @ whole, sp.csc_array(P[:, free][free])
         return ConeProgram(c[free], self.A[:, free], b, self.cones, none, none, P).settled()
+
+
+class BoundRows:
+    """A program's inequalities that have one entry, as the bounds that most solvers prefer.
+
+    Attributes
+    ----------
+    lower, upper : ndarray
+        The bounds of the columns, those of booleans too. Bounds that would cross stay rows.
+    rest : ndarray
+        The places of the other rows.
+    """
+
+    def __init__(self, program: ConeProgram) -> None:
+        A, cones, self._b = program.A, program.cones, program.b
+        single = np.bincount(A.indices, A.data != 0, len(program.b)) == 1
+        single[: cones.zero] = single[cones.linear :] = False
+        entries = np.flatnonzero(single[A.indices] & (A.data != 0))
+        self._take(program, entries)
+        if (crossed := self.lower > self.upper).any():
+            self._take(program, entries[~crossed[self._column]])
+        self.rest = np.delete(np.arange(len(program.b)), self._row)
+
+    def _take(self, program: ConeProgram, entries: np.ndarray) -> None:
+        self._row, self._column = program.A.indices[entries], program.column[entries]
+        self._weight = weight = program.A.data[entries]
+        self._limit = limit = program.b[self._row] / weight
+        self.lower, self.upper = np.where(program.boolean, [[0.0], [1.0]], [[-np.inf], [np.inf]])
+        np.maximum.at(self.lower, self._column[weight < 0], limit[weight < 0])
+        np.minimum.at(self.upper, self._column[weight > 0], limit[weight > 0])
+
+    def multipliers(self, of_rest: np.ndarray, reduced_costs: np.ndarray) -> np.ndarray:
+        """Those of all rows. A reduced cost goes to one of the rows that gave the binding bound."""
+        column, z = self._column, np.zeros(len(self._b))
+        z[self.rest] = of_rest
+        price = -reduced_costs[column] / self._weight
+        bound = np.where(self._weight > 0, self.upper[column], self.lower[column])
+        binding = np.flatnonzero((price > 0) & (self._limit == bound))
+        binding = binding[np.unique(column[binding], return_index=True)[1]]
+        z[self._row[binding]] = price[binding]
+        return z
 
 
 @dataclass(frozen=True)
@@ -167,6 +197,11 @@ class Answer:
         """`x`, of an answer that has one."""
         assert self.x is not None
         return self.x
+
+
+def with_entries(matrix: sp.csc_array, data: np.ndarray) -> sp.csc_array:
+    """A matrix of the same pattern."""
+    return sp.csc_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def columns_of(matrix: sp.csc_array) -> np.ndarray:

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import cg
 
-from rocvx._cvxpy.solver import with_entries
-from rocvx.cone.program import Answer, ConeProgram, columns_of
-from rocvx.cone.symmetries import Symmetries
+from rocvx.cone.cones import EXPONENTIAL, POWER
+from rocvx.cone.program import Answer, ConeProgram, columns_of, with_entries
 
 ROUNDING = 1e-13
 """A number this small may be what rounding left of a zero."""
@@ -28,8 +28,15 @@ _APART = 13  # and it does if it is this far above all others, in scaled terms
 _FAR = 10  # a limit this far above its row's terms is not about to bind
 _OUTLIER = 6  # an entry this far below its fitted size counts for less
 _DOUBTED = 1e-3  # the weight of an entry that says nothing of units
-_SMALL_PROGRAM, _DRIFT = 2_000, 64  # in nonzeros, and as a factor
-_REFITS, _STEPS, _SETTLED = 3, 100, 0.02
+_SMALL_PROGRAM = 2_000  # nonzeros: up to here, fitting takes longer than solving
+_DRIFT = 64  # the factor by which an entry may move before a kept fit is made anew
+_REFITS, _STEPS = 3, 100  # the most rounds of reweighting, and of conjugate gradients in each
+_SETTLED = 0.01  # the mean residual of a fit's logarithms: far below the rounding that follows
+
+
+def power_of_two(sizes: np.ndarray) -> np.ndarray:
+    """The next power of two above each size, and 1 for 0. Dividing by it changes no digit."""
+    return np.ldexp(1.0, np.frexp(sizes)[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +65,9 @@ class Scaling:
         else:
             for step in self.rows or ():
                 A, b = sp.csc_array(step @ A), step @ b
-        return ConeProgram(
-            c, A, b, program.cones, program.integer, program.boolean, P, program.offset * self.cost
-        )
+        offset, unit = program.offset * self.cost, program.unit / self.cost
+        whole = program.integer, program.boolean
+        return ConeProgram(c, A, b, program.cones, *whole, P, offset, unit)
 
     def restore(self, answer: Answer) -> Answer:
         """An answer to the scaled program, in the original units."""
@@ -147,7 +154,7 @@ def fit_scaling(
     `near` is a point that shows which limits are far away and which costs are never paid.
     `limits_bind` takes the huge limits at their word, and leaves out the other constants.
     """
-    symmetries = Symmetries(program)
+    symmetries = _Symmetries(program)
     entries = _Entries(program, symmetries)
     ignored = np.zeros(len(entries.log), dtype=bool) if near is None else entries.idle(near)
     rows, columns = entries.fit(ignored)
@@ -177,7 +184,7 @@ def fit_scaling(
 class _Entries:
     """The nonzeros of [A b; c 0] and of P's diagonal. Integers share the constants' column."""
 
-    def __init__(self, program: ConeProgram, symmetries: Symmetries) -> None:
+    def __init__(self, program: ConeProgram, symmetries: _Symmetries) -> None:
         (m, n), A, self._program = program.A.shape, symmetries.A, program
         diagonal = np.zeros(0) if program.P is None else program.P.diagonal()
         value = np.concatenate([A.data, -symmetries.b, program.c, diagonal])
@@ -270,21 +277,105 @@ class _Entries:
         )
         if G is not None:
             design = design @ sp.block_diag([G, sp.eye_array(n)], format="csr")
-        weighted = with_entries(design, design.data * np.repeat(weight, np.diff(design.indptr))).T
+        entries = design.data * np.repeat(weight, np.diff(design.indptr))
+        weighted = sp.csc_array((entries, design.indices, design.indptr), design.shape[::-1])
         normal = weighted @ design
         diagonal = normal.diagonal()
-        diagonal[diagonal == 0] = 1.0
-        found = np.zeros(size + n) if start is None else np.concatenate(start)
-        residual = -(weighted @ self.log) - normal @ found
-        direction = step = residual / diagonal
-        progress = residual @ step
-        for _ in range(_STEPS):
-            if np.abs(step).max() < _SETTLED:
-                break
-            change = normal @ direction
-            length = progress / (direction @ change)
-            found, residual = found + length * direction, residual - length * change
-            step, previous = residual / diagonal, progress
-            progress = residual @ step
-            direction = step + progress / previous * direction
+        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))  # Jacobi's preconditioner
+        normal.data *= scale[normal.indices] * scale[columns_of(normal)]
+        guess = None if start is None else np.concatenate(start) / scale
+        limits = {"rtol": 0.0, "atol": _SETTLED * len(scale) ** 0.5, "maxiter": _STEPS}
+        found = scale * cg(normal, -scale * (weighted @ self.log), guess, **limits)[0]
         return found[:size], found[size:]
+
+
+class _Symmetries:
+    """Which logarithms of row factors are allowed: `freedom @ θ`, for any θ.
+
+    One factor for a whole cone is not enough. CVXPY writes x² ≤ t as ‖(1 − t, 2x)‖ ≤ 1 + t, where
+    no such factor can give x and t units of their own. So that cone is read as 4x² ≤ 2 · 2t, whose
+    sides scale apart; a semidefinite matrix is scaled as DMD; and the last row of an exponential
+    cone is scaled by adding to the first.
+
+    Attributes
+    ----------
+    A, b : sparse array and ndarray
+        The rows that the factors apply to.
+    freedom : sparse array or None
+        None where every row is linear, and so has a factor of its own.
+    """
+
+    def __init__(self, program: ConeProgram) -> None:
+        self.A, self.b, self.freedom, self._size = program.A, program.b, None, len(program.b)
+        cones, self._sides = program.cones, None
+        if not len(cones.sizes):
+            return
+        second, self._exponential = (
+            cones.linear + rows for rows in (cones.heads, cones.triples(EXPONENTIAL)[0])
+        )
+        rotated = _rotated(program, second[np.array(cones.second_order, int) > 2])
+        if len(rotated):
+            self._sides = _sum_and_difference(rotated, self._size)
+            self.A, self.b = sp.csc_array(self._sides @ program.A), self._sides @ program.b
+        cone = np.repeat(cones.linear + np.arange(len(cones.sizes)), cones.sizes)
+        parts = [
+            self._columns(np.arange(self._size), np.append(np.arange(cones.linear), cone), 1.0),
+            self._each(rotated, [0, 1], [1.0, -1.0]),
+            self._each(self._exponential, [2], [1.0]),
+        ]
+        for rows in cones.matrices():
+            lower = np.tril_indices(len(rows))
+            twice = np.tile(cones.linear + rows[lower], 2)
+            parts.append(self._columns(twice, np.concatenate(lower), 1.0))
+        # A factor f on a base of a power cone is a factor f ** exponent on its last row.
+        (x, y, z), share = cones.linear + cones.triples(POWER), np.array(cones.power)
+        weights = np.concatenate([np.ones(2 * len(share)), share, 1 - share])
+        each = np.tile(np.arange(2 * len(share)), 2)
+        parts.append(self._columns(np.concatenate([x, y, z, z]), each, weights))
+        self.freedom = sp.hstack([part for part in parts if part.shape[1]], format="csr")
+
+    def _columns(
+        self, row: np.ndarray, column: np.ndarray, weight: np.ndarray | float
+    ) -> sp.coo_array:
+        shape = self._size, int(column.max(initial=-1)) + 1
+        return sp.coo_array((np.ones(len(row)) * weight, (row, column)), shape)
+
+    def _each(self, starts: np.ndarray, offsets: list[int], weights: list[float]) -> sp.coo_array:
+        column = np.repeat(np.arange(len(starts)), len(offsets))
+        return self._columns(
+            np.add.outer(starts, offsets).ravel(), column, np.tile(weights, len(starts))
+        )
+
+    def transform(self, logs: np.ndarray) -> np.ndarray | list[sp.csr_array]:
+        """The factors 2 ** `logs` as a map of the program's own rows: a vector, if it is diagonal.
+
+        Otherwise it is some matrices to apply in turn. Their product would round small factors off.
+        """
+        factors = np.exp2(logs)
+        if self.freedom is None or (self._sides is None and not len(self._exponential)):
+            return factors
+        first = self._exponential
+        shift = np.log(2) * (logs[first + 2] - logs[first]) * factors[first]
+        matrix = sp.diags_array(factors) + sp.coo_array(
+            (shift, (first, first + 1)), (self._size,) * 2
+        )
+        if (sides := self._sides) is None:
+            return [matrix]
+        return [sides, matrix, sp.diags_array(1 / (sides @ sides).diagonal()) @ sides]
+
+
+def _rotated(program: ConeProgram, starts: np.ndarray) -> np.ndarray:
+    """The second-order cones whose first two rows are a sum and a difference."""
+    if not len(starts):
+        return starts
+    rows = sp.csr_array(program.A)
+    first, second = rows[starts], rows[starts + 1]
+    differ = abs(abs(first) - abs(second)).sum(axis=1)
+    return starts[(differ == 0) & (np.abs(program.b[starts]) == np.abs(program.b[starts + 1]))]
+
+
+def _sum_and_difference(starts: np.ndarray, size: int) -> sp.csr_array:
+    diagonal = np.ones(size)
+    diagonal[starts + 1] = -1.0
+    above = sp.coo_array((np.ones(len(starts)), (starts, starts + 1)), (size, size))
+    return sp.csr_array(sp.diags_array(diagonal) + above + above.T)

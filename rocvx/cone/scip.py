@@ -19,7 +19,6 @@ from rocvx.cone.settings import INTEGER_GAP, Settings
 # By default SCIP drops shallow cuts of a cone, and then branches on continuous variables for ever.
 _DEFAULTS = {"limits/gap": INTEGER_GAP, "numerics/feastol": 1e-7, "nlhdlr/soc/mincutefficacy": 1e-9}
 _TIGHT = {"numerics/feastol": 1e-8}
-_FROM_HIGHS = {"mip_rel_gap": "limits/gap"}  # a user who names no solver cannot know which it is
 _STATUSES = {
     "optimal": cp.OPTIMAL,
     "gaplimit": cp.OPTIMAL,
@@ -38,7 +37,7 @@ def run_scip(program: ConeProgram, settings: Settings) -> Answer:
         model.redirectOutput()
     model.hideOutput(not settings.verbose)
     x = _state(pyscipopt, model, program)
-    given = {_FROM_HIGHS.get(k, k): v for k, v in settings.options_for(cp.SCIP).items()}
+    given = settings.options_for(cp.SCIP, program)
     for name, value in (_DEFAULTS | (_TIGHT if settings.strict else {}) | given).items():
         try:
             model.setParam(name, value)
@@ -52,9 +51,14 @@ def run_scip(program: ConeProgram, settings: Settings) -> Answer:
     if (said := model.getStatus()) == "userinterrupt":
         raise KeyboardInterrupt
     status = _STATUSES.get(said, cp.USER_LIMIT if said.endswith("limit") else cp.SOLVER_ERROR)
-    extra = {"scip_status": said, "gap": model.getGap(), "nodes": model.getNNodes()}
+    low, high = (
+        np.sign(each) * np.inf if model.isInfinity(abs(each)) else each
+        for each in (model.getDualbound(), model.getPrimalbound())
+    )
+    extra = {"scip_status": said, "gap": program.users_gap(high, low), "nodes": model.getNNodes()}
+    extra |= {"primal_bound": program.users_value(high), "dual_bound": program.users_value(low)}
     stats = SolverStats(cp.SCIP, model.getSolvingTime(), None, model.getNLPIterations(), extra)
-    bound = None if model.isInfinity(abs(model.getDualbound())) else model.getDualbound()
+    bound = low if np.isfinite(low) else None
     if status not in (cp.OPTIMAL, cp.USER_LIMIT) or not model.getNSols():
         return Answer(status, stats=stats, bound=bound)
     best = model.getBestSol()
@@ -79,7 +83,7 @@ def _state(scip: Any, model: Any, program: ConeProgram) -> list[Any]:
     ]
     for i in range(cones.linear):
         model.addCons(rows[i] == program.b[i] if i < cones.zero else rows[i] <= program.b[i])
-    for start, size in zip(cones.starts, cones.sizes, strict=True):
+    for start, size in zip(cones.linear + cones.starts, cones.sizes, strict=True):
         top, *rest = (model.addVar(lb=None if i else 0.0) for i in range(size))
         for i, entry in enumerate([top, *rest], start):
             model.addCons(rows[i] + entry == program.b[i])

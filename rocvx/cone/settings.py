@@ -8,6 +8,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from rocvx._cvxpy.solver import interface_name
+from rocvx.cone import options as known
+from rocvx.cone.options import ABSOLUTE_GAP, GAP, MODEL_FILE, TIME, dialect_of, key
+from rocvx.cone.program import ConeProgram
 from rocvx.errors import UnsupportedError
 
 ROW_TOLERANCE = 1e-6
@@ -19,32 +23,9 @@ GROSS_ERROR = 1e-2
 INTEGER_GAP = 1e-8
 """How far from its proved bound branch and bound may stop, against the objective."""
 
-_FIRST_ORDER = {"SCS": 1e-3, "OSQP": 1e-3, "PDLP": 1e-3, "COSMO": 1e-3, "PROXQP": 1e-3}
-_TOLERANCE_NAMES = {
-    *("eps", "eps_abs", "eps_rel", "tol_feas", "tol_gap_abs", "tol_gap_rel", "feastol"),
-    *("primal_feasibility_tolerance", "mip_feasibility_tolerance", "numerics/feastol"),
-    *("FeasibilityTol", "IntFeasTol"),
-}
 _TOLERANCE_MARGIN = 10  # a solver measures its error against norms, and we against single rows
-
-# Where each solver takes its limit in seconds: a keyword, or a keyword within a dict of options.
-_TIME_LIMITS: dict[str, tuple[str, ...]] = {
-    "CLARABEL": ("time_limit",),
-    "HIGHS": ("time_limit",),
-    "OSQP": ("time_limit",),
-    "SCIP": ("limits/time",),
-    "SCS": ("time_limit_secs",),
-    "SCIPY": ("scipy_options", "time_limit"),
-    "GUROBI": ("TimeLimit",),
-    "COPT": ("TimeLimit",),
-    "MOSEK": ("mosek_params", "MSK_DPAR_OPTIMIZER_MAX_TIME"),
-    "CPLEX": ("cplex_params", "timelimit"),
-    "CBC": ("maximumSeconds",),
-    "GLOP": ("time_limit_sec",),
-    "PDLP": ("time_limit_sec",),
-}
-_TIME_NAMES = {path[-1].lower() for path in _TIME_LIMITS.values()}
-_SAME_AS_KEYWORDS = ("highs_options", "scip_params")
+_LOOSEST = 0.1  # no option can make the check overlook more than this
+_MOMENT = 1e-4  # seconds added to what is left, as several solvers read zero as no limit
 _FOR_CVXPY = ("ignore_dpp", "enforce_dpp", "canon_backend", "use_quad_obj")
 _OTHER_GRAMMARS = ("gp", "qcp", "nlp", "requires_grad")
 
@@ -58,7 +39,7 @@ class Settings:
     solver : str, cvxpy solver or None
         The solver that the user named.
     options : dict
-        The solver's own options, without any time limit.
+        The solver's options as `sort_options` gives them, without the time limit.
     cvxpy : dict
         The options for CVXPY's compiler.
     path : tuple
@@ -90,22 +71,32 @@ class Settings:
             return options
         given = dict(options)
         if (path := given.pop("solver_path", None)) is not None:
-            seconds = _take_time_limit(given)
+            limits = known.sort_options(None, given)
             entries = tuple(Settings.read(given | entry) for entry in _entries(path, given))
+            seconds = limits.get(TIME, math.inf)
             return replace(entries[0], path=entries, seconds=seconds, deadline=math.inf).restarted()
         solver, verbose = given.pop("solver", None), given.pop("verbose", False)
-        for name in _SAME_AS_KEYWORDS:  # HiGHS has an option of its own that is called solver
-            given |= given.pop(name, None) or {}
+        solver = solver.upper() if isinstance(solver, str) else solver
         verbose = given.pop("solver_verbose", verbose)
         for name in "warm_start", "bibtex":  # a solve starts cold, so its order never matters
             given.pop(name, None)
         cvxpy = {name: given.pop(name) for name in _FOR_CVXPY if name in given}
         cvxpy |= {name: True for name in _OTHER_GRAMMARS if given.pop(name, False)}
-        seconds = _take_time_limit(given)
-        solver = solver.upper() if isinstance(solver, str) else solver
-        if solver is None and given.get("solve_relaxation"):
+        own = known.sort_options(solver, given) if given or solver == "GUROBI" else {}
+        seconds = own.pop(TIME, math.inf)
+        if solver is None and _is_on(own.get("solve_relaxation")):
             solver = "HIGHS"  # its option, though the relaxed model would go to another solver
-        return Settings(solver, given, cvxpy, bool(verbose), seconds=seconds).restarted()
+        return Settings(solver, own, cvxpy, bool(verbose), seconds=seconds).restarted()
+
+    def aside(self, with_gaps: bool = False) -> Settings:
+        """The same solver and deadline, for a program whose objective is not the user's.
+
+        The user's cut-offs, targets and files would be wrong for it. So would the gaps, unless it
+        is `with_gaps`: an objective in the same units, that need not be met exactly either.
+        """
+        wrong = known.WHOLE_MODEL | (set() if with_gaps else known.DISTANCES | {key(GAP)})
+        kept = {name: value for name, value in self.options.items() if key(name) not in wrong}
+        return replace(self, options=kept, path=tuple(e.aside(with_gaps) for e in self.path))
 
     def restarted(self) -> Settings:
         """The same, with the whole time limit ahead."""
@@ -135,23 +126,72 @@ class Settings:
     @property
     def relaxes(self) -> bool:
         """Whether the user asks HiGHS for the continuous relaxation of an integer model."""
-        return self.solver == "HIGHS" and self.options.get("solve_relaxation") is True
+        asked = _is_on(self.options.get("solve_relaxation"))
+        return asked and interface_name(self.solver) == "HIGHS"
+
+    @property
+    def has_own_options(self) -> bool:
+        """Whether some option is in the words of one solver, so that no other can be asked."""
+        return bool(self.options.keys() - {GAP, ABSOLUTE_GAP, MODEL_FILE})
+
+    @property
+    def allows_highs(self) -> bool:
+        """Whether an LP may go to HiGHS. Options that come without a solver are Clarabel's."""
+        return self.solver == "HIGHS" or (self.solver is None and not self.has_own_options)
+
+    @property
+    def whole_model_options(self) -> list[Any]:
+        """The options that need the whole model in one program: files, cut-offs and targets."""
+        return [name for name in self.options if key(name) in known.WHOLE_MODEL]
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the solver may be given other units. Options that are unknown may have some."""
+        if self.solver is not None and dialect_of(self.solver) is None:
+            return not self.has_own_options
+        return not any(key(name) in known.FILES for name in self.options)
 
     @property
     def tolerance(self) -> float:
         """`ROW_TOLERANCE`, or what suits a less exact solver that the user asked for."""
-        given = [value for name, value in self.options.items() if name in _TOLERANCE_NAMES]
-        asked = _TOLERANCE_MARGIN * max(given, default=0.0)
-        return max(ROW_TOLERANCE, asked, _FIRST_ORDER.get(self.solver, 0.0))
+        given = [float(v) for name, v in self.options.items() if key(name) in known.TOLERANCES]
+        asked = min(_TOLERANCE_MARGIN * max(given, default=0.0), _LOOSEST)
+        dialect = dialect_of(self.solver)
+        return max(ROW_TOLERANCE, asked, dialect.tolerance if dialect else 0.0)
 
-    def options_for(self, solver: str) -> dict[str, Any]:
-        """A copy of the solver's options, with the time that is left in that solver's spelling."""
-        options = {k: dict(v) if isinstance(v, dict) else v for k, v in self.options.items()}
-        if math.isfinite(self.deadline) and solver in _TIME_LIMITS:
-            *holder, name = _TIME_LIMITS[solver]
-            # Several solvers read zero as no limit.
-            (options.setdefault(holder[0], {}) if holder else options)[name] = self.remaining + 1e-4
+    def allowed_gap(self, program: ConeProgram) -> float:
+        """The absolute gap that the user allows an interior-point method, in scaled units."""
+        given = self.options.get("tol_gap_abs", self.options.get("abstol", 0.0))
+        return _TOLERANCE_MARGIN * given / abs(program.unit)
+
+    def cutoff(self, program: ConeProgram) -> float:
+        """The value of the program's objective above which the solver was told not to look."""
+        own = known.in_units_of(program, self.options)
+        given = [v for k, v in own.items() if key(k) in known.CUTOFFS and "lower" not in key(k)]
+        return min(given, default=math.inf)
+
+    def options_for(self, solver: Any, program: ConeProgram) -> dict[Any, Any]:
+        """The options in the solver's words and the program's units, with the time that is left."""
+        options = self.general_options(program.is_mixed_integer)
+        if not options:
+            return options
+        if dialect_of(solver):
+            options.pop(MODEL_FILE, None)  # it was written before the program was rescaled
+            options = known.in_units_of(program, options)
+        return known.in_words_of(solver, options)
+
+    def general_options(self, has_integers: bool) -> dict[Any, Any]:
+        """A copy of the options with the time that is left, and with gaps only for integers."""
+        idle = () if has_integers else (GAP, ABSOLUTE_GAP)
+        options = {name: value for name, value in self.options.items() if name not in idle}
+        if math.isfinite(self.deadline):
+            options[TIME] = self.remaining + _MOMENT
         return options
+
+
+def _is_on(value: Any) -> bool:
+    """A switch, in any of the ways that HiGHS reads one."""
+    return str(value).lower() in ("true", "t", "on", "1")
 
 
 def _entries(path: Any, others: dict[str, Any]) -> list[dict[str, Any]]:
@@ -166,20 +206,3 @@ def _entries(path: Any, others: dict[str, Any]) -> list[dict[str, Any]]:
             f"solver_path must be a list of solvers' names or (name, options) pairs; got {path!r}."
         )
     return [{"solver": name, **options} for name, options in entries]
-
-
-def _take_time_limit(options: dict[str, Any]) -> float:
-    """Remove every solver's spelling of a time limit from `options`, and give the shortest."""
-    limits = [math.inf]
-    for name, value in list(options.items()):
-        if isinstance(value, dict):
-            options[name] = dict(value)
-            limits.append(_take_time_limit(options[name]))
-        elif str(name).lower() in _TIME_NAMES:
-            del options[name]
-            if value is None or (name == "time_limit_secs" and value == 0):  # SCS's "no limit"
-                continue
-            if isinstance(value, str) or not value >= 0:
-                raise UnsupportedError(f"{name} must be a number of seconds; got {value!r}.")
-            limits.append(float(value))
-    return min(limits)

@@ -11,12 +11,13 @@ import numpy as np
 from rocvx.cone.clarabel import run_clarabel
 from rocvx.cone.highs import run_highs
 from rocvx.cone.named import run_named
+from rocvx.cone.options import GAP
 from rocvx.cone.outer import run_outer
 from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.scip import run_scip
 from rocvx.cone.settings import Settings
 
-_LARGE = 50
+_LARGE = 50  # rows and columns: below this, either method takes about a millisecond
 _OUTER = "outer approximation"
 
 
@@ -28,13 +29,13 @@ def candidates(program: ConeProgram, settings: Settings) -> list[Any]:
         found = [_OUTER]
     elif program.is_mixed_integer:
         found = [cp.HIGHS, cp.SCIP] if program.is_linear else [cp.SCIP, _OUTER]
-    elif not program.is_linear or settings.options:
+    elif not program.is_linear or settings.has_own_options:
         found = [cp.CLARABEL]
     elif settings.prefer in ("simplex", "ipm") or (settings.prefer is None and _is_dense(program)):
         found = [cp.HIGHS, cp.CLARABEL]
     else:
         found = [cp.CLARABEL, cp.HIGHS]
-    return found[:1] if settings.options else found  # options are in one solver's words
+    return found[:1] if settings.has_own_options else found
 
 
 def _is_dense(program: ConeProgram) -> bool:
@@ -50,9 +51,19 @@ def run(program: ConeProgram, solver: Any, settings: Settings) -> Answer:
     """One call to a solver. It raises `cp.SolverError` if that is missing or cannot take it."""
     if settings.expired:
         return Answer(cp.USER_LIMIT)
+    if GAP in settings.options and program.is_mixed_integer and program.offset:
+        # The user's gap is relative to the whole objective, so the solver must see its constant.
+        answer = run(program.with_offset_column(), solver, settings)
+        bound = None if answer.bound is None else answer.bound - program.offset
+        return Answer(
+            answer.status,
+            None if answer.x is None else answer.x[:-1],
+            stats=answer.stats,
+            bound=bound,
+        )
     if solver == cp.CLARABEL and not program.is_mixed_integer:
         return run_clarabel(program, settings)
-    if solver == cp.HIGHS and program.is_linear and "write_model_file" not in settings.options:
+    if solver == cp.HIGHS and program.is_linear:
         return run_highs(program, settings)
     if solver == cp.SCIP and not program.cones.beyond_second_order:
         return _with_multipliers(program, run_scip(program, settings), settings)

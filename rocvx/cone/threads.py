@@ -1,39 +1,12 @@
-"""HiGHS's pool of threads, which rocvx must not leave behind.
-
-The first run in a Python thread starts a pool, and any later run there that asks for another number
-of threads fails, in plain CVXPY too.
-"""
+"""One run of a bare HiGHS model."""
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+import numpy as np
+import scipy.sparse as sp
+from highspy import Highs, HighsStatus, MatrixFormat
 
-from highspy import Highs, HighsStatus
-
-_OWN = threading.local()  # an empty model, which takes longer to make than a small LP to solve
-
-
-@contextmanager
-def thread_pool(threads: int = 0, *, serial: bool = False) -> Iterator[int]:
-    """Give the option `threads` for the runs inside, and close the pool if they start it.
-
-    Parameters
-    ----------
-    threads : int
-        The number that the user asked for, or 0 for any.
-    serial : bool
-        Whether the runs have no use for a second thread, which takes longer to start than they do.
-    """
-    if _is_open(threads):
-        yield threads
-        return
-    Highs.resetGlobalScheduler(True)  # despite its name, that of this Python thread alone
-    try:
-        yield threads or int(serial)
-    finally:
-        Highs.resetGlobalScheduler(True)
+from rocvx.cone.lp import thread_pool
 
 
 def run_small(highs: Highs) -> None:
@@ -43,18 +16,18 @@ def run_small(highs: Highs) -> None:
         highs.run()
 
 
-def _is_open(threads: int) -> bool:
-    """Whether the caller has a pool that will do. A run of theirs may be under way in it."""
-    if hasattr(Highs, "getThreadSchedulerNumThreads"):
-        size = Highs.getThreadSchedulerNumThreads()
-        return size > 0 and threads in (0, size)
-    # Before highspy 1.16.1, a pool shows only by refusing a run of one thread.
-    return not _takes(1) and _takes(threads)
-
-
-def _takes(threads: int) -> bool:
-    if not hasattr(_OWN, "empty"):
-        _OWN.empty = Highs()
-        _OWN.empty.setOptionValue("output_flag", False)
-    _OWN.empty.setOptionValue("threads", threads)
-    return _OWN.empty.run() != HighsStatus.kError
+def load(
+    highs: Highs,
+    c: np.ndarray,
+    bounds: tuple[np.ndarray, np.ndarray],
+    A: sp.csc_array,
+    limits: tuple[np.ndarray, np.ndarray],
+    integer: np.ndarray,
+) -> HighsStatus:
+    """Have `highs` minimize c·x, with x between its `bounds` and A x between its `limits`."""
+    return highs.passModel(
+        *(len(c), A.shape[0], A.nnz, int(MatrixFormat.kColwise), 1, 0.0),
+        *(c, *bounds, *limits),
+        *(A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data),
+        integer.astype(np.int32),
+    )

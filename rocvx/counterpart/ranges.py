@@ -16,12 +16,12 @@ import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import Rows, compress
+from rocvx.cone.cones import triangle_weights
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.parser.symbols import SHIFT, SOURCE, Kind, certain_part
 from rocvx.errors import UnsupportedError
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
-from rocvx.sets.conic.cones import triangle
 from rocvx.sets.conic.shapes import flat
 
 NUMBERS = np.ones(1)
@@ -174,7 +174,7 @@ def _by_cone(matrix: _Matrix) -> bool:
         form.d - points @ form.C.T,
     )
     return any(
-        _follows(values, slack[:, rows.ravel()] * triangle(side)[1])
+        _follows(values, slack[:, rows.ravel()] * triangle_weights(side).ravel())
         for rows in form.cones.matrices()
         if len(rows) == side
     )

@@ -18,11 +18,9 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.sets.conic.form import ConicForm
-from rocvx.sets.conic.normalized import Normalized
-from rocvx.sets.conic.shapes import LinearForm, linear_form
+from rocvx.sets.conic.normalized import Normalized, normalize
+from rocvx.sets.conic.shapes import LinearForm, box_vertices, linear_form, vertices
 from rocvx.sets.conic.solvers import Unsettled
-from rocvx.sets.conic.units import normalize
-from rocvx.sets.conic.vertices import box_vertices, vertices
 from rocvx.sets.geometry import Ball, Budgeted, Geometry, Intervals, Listed, Sides
 from rocvx.tables.labels import Labels
 

@@ -51,7 +51,7 @@ def best_at_center(model: Model, first: Outcome, method: str, settings: Settings
     for allowance in _ALLOWANCES:
         limit = first.value + model.sense * allowance * size
         second = _capped(model, limit)
-        outcome = solve_once(second, method, settings)
+        outcome = solve_once(second, method, settings.aside(with_gaps=True))
         if outcome.optimal:
             more = _scenarios(second)
             attach(model, {u: np.vstack([more[u], own]) for u, own in scenarios.items()} or None)

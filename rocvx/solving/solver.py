@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from rocvx._cvxpy import Snapshot
+from rocvx.cone.options import OptionError
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import GROSS_ERROR, Settings
 from rocvx.counterpart.model import Model
@@ -115,7 +116,7 @@ class Solver:
         by a limit is kept only if it is safe.
         """
         failures: list[tuple[Miss, Outcome, Snapshot]] = []
-        for by_method, strict in self._tries:
+        for by_method, strict in self._tries(settings):
             own = replace(settings, strict=True) if strict else settings
             found = self._method.solve(self.model, own) if by_method and self._method else None
             outcome = found or self._by_counterpart(own)
@@ -148,10 +149,18 @@ class Solver:
         return choose(self.model, self._name)
 
     @cached_property
-    def _tries(self) -> tuple[_Try, ...]:
-        if self._method is None:
+    def _needs_method(self) -> bool:
+        return self._method is not None and self._method.needed(self.model)
+
+    def _tries(self, settings: Settings) -> tuple[_Try, ...]:
+        if (whole := settings.whole_model_options) and self._needs_method:
+            raise OptionError(
+                f"{whole[0]} needs the whole model in one program, but an exact rule over a "
+                "polyhedral set is solved in many. Leave the option out."
+            )
+        if whole or self._method is None:
             return _WITHOUT_METHOD
-        return _ONLY_METHOD if self._method.needed(self.model) else _WITH_METHOD
+        return _ONLY_METHOD if self._needs_method else _WITH_METHOD
 
     def _by_counterpart(self, settings: Settings) -> Outcome:
         if self._counterpart is None:

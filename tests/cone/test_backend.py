@@ -199,6 +199,23 @@ def test_variables_keep_their_attributes():
     assert S.value == pytest.approx(np.full((2, 2), 2e6), rel=1e-3)
 
 
+def test_a_complex_product_may_stand_under_a_norm():
+    x, z = cp.Variable(2, complex=True), rx.Uncertain(rx.Box(0.1, 0.2))
+    goal = cp.Minimize(cp.norm(np.array([[1, 1j], [2, 1]]) @ x - 1))
+    wanted = cp.Problem(goal, [cp.abs(x[0]) <= 0.1]).solve(solver="CLARABEL")
+    assert rx.solve(cp.Problem(goal, [cp.abs(x[0]) <= 0.1])) == pytest.approx(wanted)
+    room = cp.Variable()
+    assert rx.solve(cp.Problem(goal, [cp.abs(x[0]) <= room, room <= z])) == pytest.approx(wanted)
+
+
+def test_a_power_cone_of_many_bases_keeps_its_duals():
+    w, t, shares = cp.Variable(3), cp.Variable(), np.array([0.2, 0.3, 0.5])
+    cone = cp.PowConeND(w, t, shares)
+    value = rx.solve(cp.Problem(cp.Maximize(t), [cone, cp.sum(w) <= 1]))
+    assert value == pytest.approx(np.prod(shares**shares))
+    assert cone.dual_value[0] == pytest.approx([value] * 3, rel=1e-4)
+
+
 def lying(monkeypatch, lie):
     """The first call to a solver gives `lie(program)`."""
     honest, calls = attempts.run, itertools.count()

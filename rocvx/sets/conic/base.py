@@ -14,9 +14,8 @@ from rocvx.errors import EmptySetError
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.conic import duality, oracle
 from rocvx.sets.conic.form import ConicForm
-from rocvx.sets.conic.normalized import Normalized
+from rocvx.sets.conic.normalized import Normalized, normalize
 from rocvx.sets.conic.shapes import as_ball, as_box, separates
-from rocvx.sets.conic.units import normalize
 from rocvx.sets.geometry import Geometry, Intervals
 
 

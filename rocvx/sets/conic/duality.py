@@ -16,7 +16,7 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.power import bound_by_mean
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, compress
-from rocvx.sets.conic.cones import Cones, triangle
+from rocvx.cone.cones import EXPONENTIAL, POWER, Cones, triangle_weights
 from rocvx.sets.conic.normalized import Normalized
 from rocvx.sets.intervals import distance_factors, nearest_sides, over_intervals
 from rocvx.sets.norms.scaling import row_units
@@ -85,11 +85,12 @@ def _in_dual_cones(program: Program, multipliers: Rows, cones: Cones, count: int
             program.second_order(part(heads), part(heads[:, None] + np.arange(1, size)))
     for rows in cones.matrices():
         for start in np.arange(count) * len(cones.kinds):
-            program.semidefinite(multipliers.take(start + rows).scale(triangle(len(rows))[1]))
+            weights = triangle_weights(len(rows)).ravel()
+            program.semidefinite(multipliers.take(start + rows).scale(weights))
     if cones.exponential:
-        u, v, w = map(part, cones.triples(2))
+        u, v, w = map(part, cones.triples(EXPONENTIAL))
         program.relative_entropy(-u, w, v - u)
     for share in set(cones.power):
-        u, v, w = map(part, cones.triples(3)[:, np.array(cones.power) == share])
+        u, v, w = map(part, cones.triples(POWER)[:, np.array(cones.power) == share])
         means = u.scale(1 / share), v.scale(1 / (1 - share))
         bound_by_mean(program, program.magnitude(w), *means, share)

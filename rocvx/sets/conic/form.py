@@ -11,10 +11,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy.cones import cone_data
+from rocvx._cvxpy.solver import Compilation
 from rocvx.algebra.rows import ROUNDING
+from rocvx.cone.cones import Cones
 from rocvx.errors import SetError
-from rocvx.sets.conic.cones import Cones, triangle
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class ConicForm:
     """The first `size` entries of the points w that meet all of the following.
 
     lower <= w <= upper; A w <= b, with equality in the rows marked `equal`; and d − C w lies in
-    `cones`. The other entries of w are called helpers.
+    `cones`, which are all curved. The other entries of w are called helpers.
     """
 
     size: int
@@ -48,14 +48,21 @@ class ConicForm:
     @staticmethod
     def of(z: cp.Variable, constraints: list[cp.Constraint]) -> ConicForm:
         """The values of `z` that CVXPY constraints allow."""
-        A, b, zero, nonneg, sizes = cone_data(z, constraints)
+        # The objective only gives each entry of z a column, also if no constraint names it.
+        problem = cp.Problem(cp.Minimize(cp.sum(z)), constraints or [cp.Variable() >= 0])
+        compiled = Compilation(problem, reuse=False, options={})
+        (*_, matrix, b), (zero, nonneg, *sizes) = compiled.data(), compiled.cones
+        every = np.arange(matrix.shape[1])
+        own = every[compiled.columns[z.id]].reshape(z.shape, order="F").ravel()
+        A = sp.csr_array(sp.csc_array(matrix)[:, np.append(own, np.delete(every, own))])
+        A.eliminate_zeros()
         unlimited = np.isposinf(b) & (np.arange(len(b)) >= zero)
         unlimited[zero + nonneg :] = False
         if not ((np.isfinite(b) | unlimited).all() and np.isfinite(A.data).all()):
             raise SetError("constraints hold NaN or infinite numbers.")
         rows = np.flatnonzero(~unlimited[: zero + nonneg])
         linear = ConicForm.linear(A[rows], b[rows], rows < zero)
-        curved = {"C": A[zero + nonneg :], "d": b[zero + nonneg :], "cones": Cones(*sizes)}
+        curved = {"C": A[zero + nonneg :], "d": b[zero + nonneg :], "cones": Cones(0, 0, *sizes)}
         return replace(linear, size=z.size, **curved)
 
     @staticmethod
@@ -136,22 +143,8 @@ class ConicForm:
             found.append(cp.Constant(self.A[~self.equal]) @ w <= self.b[~self.equal])
         if self.is_polyhedral:
             return found
-        return found + _in_cones(self.d - cp.Constant(self.C) @ w, self.cones)
-
-
-def _in_cones(s: cp.Expression, cones: Cones) -> list[cp.Constraint]:
-    found: list[cp.Constraint] = []
-    for head, size in zip(cones.heads, cones.second_order, strict=True):
-        found.append(cp.SOC(s[head], s[head + 1 : head + size]) if size > 1 else s[head] >= 0)
-    for rows in cones.matrices():
-        entries = cp.multiply(triangle(len(rows))[1], s[rows.ravel()])
-        found.append(cp.reshape(entries, rows.shape, order="C") >> 0)
-    if cones.exponential:
-        found.append(cp.ExpCone(*(s[rows] for rows in cones.triples(2))))
-    if cones.power:
-        x, y, z = (s[rows] for rows in cones.triples(3))
-        found.append(cp.PowCone3D(x, y, z, np.array(cones.power)))
-    return found
+        curved = self.cones.constraints(self.d - cp.Constant(self.C) @ w)
+        return found + [constraint for constraint, _ in curved]
 
 
 def row_of_entries(matrix: sp.csr_array) -> np.ndarray:

@@ -11,14 +11,15 @@ import scipy.sparse as sp
 from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import ROUNDING, snapped
 from rocvx.sets.conic.form import ConicForm
-from rocvx.sets.conic.knapsack import is_knapsack, maximize_knapsack
 from rocvx.sets.conic.normalized import Normalized
 from rocvx.sets.conic.solvers import InteriorPoint, Unsettled, solver_for, within
+from rocvx.sets.norms.base import cheapest_shares
 
 _NEAR = {True: 1e-8, False: 1e-7}  # of a unit, by whether the form is linear and has no helpers
 _FAR = 1e3  # units
 _CHUNK_CELLS = 500_000
 _MOST_AXES = 20
+_WIDEST = 1e4  # units; over a wider box, the sums below would lose too many digits
 
 
 def maximize(
@@ -27,7 +28,7 @@ def maximize(
     """As `UncertaintySet._maximize`. `lenient` overlooks growth as slow as a solver's error."""
     size, points = own.form.size, np.zeros(len(y))
     scaled = pattern.matrix(y * own.unit[pattern.col], own.form.width)
-    search, step = _Search(own, lenient), max(1, _CHUNK_CELLS // own.form.width)
+    search, step = _Directions(own, lenient), max(1, _CHUNK_CELLS // own.form.width)
     for start in range(0, pattern.size, step):
         found = own.outward(search.best(scaled[start : start + step].toarray())[:, :size])
         here = slice(*np.searchsorted(pattern.row, [start, start + step]))
@@ -36,17 +37,17 @@ def maximize(
     return np.where(np.isnan(values), np.inf, values), points
 
 
-class _Search:
+class _Directions:
     """The best v along each of many directions. Directions that are alike share one solve."""
 
     def __init__(self, own: Normalized, lenient: bool) -> None:
         self._own, self._lenient = own, lenient
-        self._solver = None if is_knapsack(own) else solver_for(own.scaled)
+        self._solver = None if _is_knapsack(own) else solver_for(own.scaled)
 
     def best(self, directions: np.ndarray) -> np.ndarray:
         """A row of NaN stands for an unbounded direction."""
         if self._solver is None:
-            return maximize_knapsack(self._own, directions)
+            return _maximize_knapsack(self._own, directions)
         sizes = np.abs(directions).max(axis=1, keepdims=True)
         costs, solved = -directions / np.where(sizes > 0, sizes, 1.0), {}
         for cost in costs:
@@ -131,3 +132,26 @@ def middle(own: Normalized) -> np.ndarray:
         if found:
             return snapped(own.outward(np.mean(found, axis=0)), own.unit[: form.size])
     return own.outward(np.asarray(solver_for(form).minimize(nothing)))
+
+
+def _is_knapsack(own: Normalized) -> bool:
+    """Whether it is a box with at most one linear row, which needs no solver."""
+    narrow = (own.inward(own.high) - own.inward(own.low) <= _WIDEST).all()
+    return own.form.is_polyhedral and len(own.form.b) <= 1 and bool(narrow)
+
+
+def _maximize_knapsack(own: Normalized, directions: np.ndarray) -> np.ndarray:
+    """From the box's best corner, move the entries that repair the row most cheaply."""
+    form, low, high = own.scaled, own.inward(own.low), own.inward(own.high)
+    points = np.where(directions > 0, high, low)
+    if not len(form.b):
+        return points
+    row = form.A.toarray()[0]
+    excess = points @ row - form.b[0]
+    way = np.where(form.equal[0] & (excess < 0), -1.0, 1.0)
+    moves = np.where(directions > 0, low - high, high - low)
+    repairs = np.maximum(-way[:, None] * row * moves, 0.0)
+    prices = np.divide(
+        -directions * moves, repairs, np.full(moves.shape, np.inf), where=repairs > 0
+    )
+    return points + moves * cheapest_shares(prices, repairs, way * excess)

@@ -69,7 +69,7 @@ def try_cuts(model: Model, settings: Settings) -> Outcome | None:
     """With many variables, cuts pay only if the rounds are few and restart from a basis."""
     if _has_few_variables(model):
         return solve_by_cuts(model, settings)
-    if settings.solver == cp.HIGHS or (settings.solver is None and not settings.options):
+    if settings.allows_highs:
         return solve_by_cuts(model, settings, on_trial=True)
     return None
 

@@ -9,12 +9,11 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.cone.highs import load
 from rocvx.cone.outcome import SolveError
 from rocvx.cone.program import ConeProgram, Cones
 from rocvx.cone.scaling import fit_scaling
 from rocvx.cone.settings import ROW_TOLERANCE
-from rocvx.cone.threads import run_small
+from rocvx.cone.threads import load, run_small
 
 _OPTIONS = {
     "output_flag": False,
