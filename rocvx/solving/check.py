@@ -142,6 +142,10 @@ class _Check:
         loss = model.sense * (value - claimed)
         loss = loss if model.is_mixed_integer else abs(loss)
         if found := self._worst(np.array([loss]), size + abs(claimed), probe):
+            # A Parameter of 0 may leave no term to measure against. But where a convex function
+            # is flat it is least, whatever the solver made of the bounds on it.
+            if value == 0 and not probe().any():
+                return None
             text = f"The objective is {value:.8g} at the solution; the solver said {claimed:.8g}."
             return Miss(found[0], text)
         return None

@@ -141,7 +141,9 @@ def multiply_keys(
             pairs, which = np.unique(offsets[inner] * width + others, return_inverse=True)
             product = cp.multiply(left.vector[pairs // width], right.vector[pairs % width])
             own = both[where[inner]]
-            keys[own] = (keys[own] & ~SOURCE) | (sources.register(product).start + which)
+            source = sources.register(product)
+            source.sign = left.sign * right.sign  # CVXPY may not see the sign that bounds give
+            keys[own] = (keys[own] & ~SOURCE) | (source.start + which)
     if affine and sources.has_nonlinear:
         factors = keys[keys > SOURCE] & SOURCE
         if not sources.describe(factors, lambda source: source.is_affine, 1).all():

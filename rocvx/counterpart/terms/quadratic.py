@@ -73,15 +73,14 @@ def _of_row(symbols: Symbols, form: Rows, row: int, leaf: Term, ball: Ball) -> Q
         if term is leaf:
             continue
         uses = form.terms(where)
-        if term.fault or (term.kind is Kind.SQUARE and not _is_plainly_convex(uses)):
+        is_plain = _is_plainly_convex(symbols, uses)
+        if term.fault or (term.kind is Kind.SQUARE and not is_plain):
             if not term.fault and has_variables(symbols, term):
                 return None
             with refusals.in_product(term):
                 products.append(_monomials(symbols, term, uses, entry, leaf))
-        elif _is_plainly_convex(uses):
-            factor = uses.weight ** (0.5 if term.kind is Kind.SQUARE else 1)
-            pieces = term.pieces.take(spans(entry * term.width, np.full(len(entry), term.width)))
-            roots.append(pieces.scale(np.repeat(factor, term.width)))
+        elif is_plain:
+            roots.append(_weighted_pieces(symbols, term, uses, entry))
             lengths += [term] * (term.kind is Kind.LENGTH)
         else:
             return None
@@ -101,8 +100,22 @@ def _of_row(symbols: Symbols, form: Rows, row: int, leaf: Term, ball: Ball) -> Q
     return Quadratic(row, leaf.expression, ball, not lengths, nominal, moves, second)
 
 
-def _is_plainly_convex(uses: Rows) -> bool:
-    return not (uses.key & SOURCE).any() and bool((uses.weight > 0).all())
+def _is_plainly_convex(symbols: Symbols, uses: Rows) -> bool:
+    """Whether the weights are numbers or Parameters, and none of them is negative."""
+    varying = symbols.sources.describe(uses.key & SOURCE, lambda source: source.has_variables, 0)
+    return not varying.any() and bool((symbols.signs(uses) > 0).all())
+
+
+def _weighted_pieces(symbols: Symbols, term: Term, uses: Rows, entry: np.ndarray) -> Rows:
+    """What stands inside some squares or lengths, once their weights are taken inside too."""
+    sources, power = symbols.sources, 0.5 if term.kind is Kind.SQUARE else 1
+    factors = uses.key & SOURCE
+    for source, where, offsets in list(sources.split(factors)):
+        factors[where] = sources.register((source.sign * source.vector) ** power).start + offsets
+    pieces = term.pieces.take(spans(entry * term.width, np.full(len(entry), term.width)))
+    use = pieces.row // term.width
+    keys = multiply_keys(sources, pieces.key, factors[use])
+    return Rows.build(pieces.size, pieces.row, keys, pieces.weight * abs(uses.weight[use]) ** power)
 
 
 def _about_center(symbols: Symbols, form: Rows, ball: Ball) -> tuple[Rows, Coefficients]:
