@@ -95,6 +95,15 @@ class Expansion:
         """Whether `base` and `linear` are all that the pieces hold."""
         return not self.nonlinear
 
+    @property
+    def has_counterpart(self) -> bool:
+        """If not, `bound` refuses; a method generates `scenarios` and proves the rows itself."""
+        return True
+
+    def scenarios(self) -> Points:
+        """For each `Uncertain`, a table of the values that the solve generated, if it did."""
+        return {}
+
     def flattened(self) -> Expansion | None:
         """The same rows as a linear expansion, perhaps over other sets; None if there is none."""
         return self if self.is_linear else None

@@ -21,7 +21,6 @@ from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import GROSS_ERROR
 from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Group, Model
-from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.counterpart.statement import describe, row_names
 from rocvx.errors import RocvxError
 from rocvx.solving.sizes import Sizes
@@ -77,7 +76,7 @@ class _Check:
 
     def _misses(self, as_written: bool) -> Iterator[Miss | None]:
         for group, expansion in self._model.parts():
-            if isinstance(expansion, TwoStage):
+            if not expansion.has_counterpart:
                 continue  # its method has solved each scenario's second stage afresh
             try:
                 yield self._robust(group, expansion)

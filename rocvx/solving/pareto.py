@@ -11,7 +11,6 @@ from rocvx._cvxpy import Snapshot
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
-from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.counterpart.statement import Statement
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.nominal import Nominal
@@ -77,5 +76,4 @@ def _capped(model: Model, limit: float) -> Model:
 
 
 def _scenarios(model: Model) -> dict[cp.Expression, np.ndarray]:
-    found = [each for each in model.expansions if isinstance(each, TwoStage)]
-    return found[0].scenarios() if found else {}
+    return next(filter(None, (each.scenarios() for each in model.expansions)), {})

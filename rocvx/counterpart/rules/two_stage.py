@@ -45,6 +45,10 @@ class TwoStage(Expansion):
     def is_linear(self) -> bool:
         return False
 
+    @property
+    def has_counterpart(self) -> bool:
+        return False
+
     def bound(self, program: Program) -> Rows:
         raise self.rule.refuse(
             "which over a polyhedral set is solved by generating scenarios, so robust() has no "
