@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from rocvx.cone.accuracy import Errors, measure, units
 from rocvx.cone.highs import restate_residuals
+from rocvx.cone.origin import far_origin, moved, moved_back
 from rocvx.cone.outcome import INFEASIBLE, SOLVED, UNBOUNDED
 from rocvx.cone.program import Answer, BoundRows, ConeProgram
 from rocvx.cone.scaling import Scaling, choose_scaling, fit_scaling
@@ -67,14 +68,24 @@ def solve_program(
 
     `choose` gives the first scaling to try.
     """
-    attempts = _Attempts(program, settings)
     scaling = fit_scaling(program) if settings.strict else choose(program)
-    if program.is_mixed_integer and not (program.is_linear or _has_floor(program)):
-        answer = attempts.solve_if_bounded(scaling)
-    else:
-        answer = attempts.solve(scaling)
+    answer = _solved(program, settings, scaling)
+    is_plain = scaling.columns is None and not settings.strict  # its numbers are all near 1
+    origin = far_origin(program, answer) if answer.status in SOLVED and not is_plain else None
+    if origin is not None:
+        near = moved(program, origin)
+        closer = _solved(near, settings, choose_scaling(near))
+        if closer.status in (cp.OPTIMAL, cp.INFEASIBLE):
+            answer = moved_back(closer, program, origin)
     restate_residuals(answer, program)
     return answer
+
+
+def _solved(program: ConeProgram, settings: Settings, scaling: Scaling) -> Answer:
+    attempts = _Attempts(program, settings)
+    if program.is_mixed_integer and not (program.is_linear or _has_floor(program)):
+        return attempts.solve_if_bounded(scaling)
+    return attempts.solve(scaling)
 
 
 class _Attempts:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from rocvx.cone.accuracy import measure, units
 from rocvx.cone.attempts import solve_program
 from rocvx.cone.highs import HighsModel, restate_residuals
+from rocvx.cone.origin import far_origin
 from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.scaling import choose_scaling, power_of_two
 from rocvx.cone.settings import Settings
@@ -113,7 +114,8 @@ class Live:
         if self._unconfirmed is None:
             return True
         scaling, program = replace(self._scaling, rows=self._factors), self.program
-        restate_residuals(scaling.restore(self._unconfirmed), program)
-        if measure(scaling.apply(program), self._unconfirmed).largest > settings.tolerance:
+        restate_residuals(restored := scaling.restore(self._unconfirmed), program)
+        error = measure(scaling.apply(program), self._unconfirmed).largest
+        if error > settings.tolerance or far_origin(program, restored) is not None:
             self._model = None
         return self._model is not None

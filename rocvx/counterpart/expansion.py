@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context, Method
 from rocvx.counterpart.parser.symbols import Symbols
-from rocvx.counterpart.parts import Expansion, Linear, Part, Points, Sets
+from rocvx.counterpart.parts import Expansion, Linear, Part, Points, Sets, linear_parts
 from rocvx.counterpart.rules.events import by_events
 from rocvx.counterpart.rules.scenarios import by_scenarios
 from rocvx.counterpart.rules.split import by_lifting
@@ -20,6 +22,8 @@ from rocvx.counterpart.terms.separable import separate
 from rocvx.counterpart.terms.stand_ins import covariance, weighted
 
 __all__ = ["Expansion", "Linear", "Part", "Points", "Sets", "expand"]
+
+_FAR = 10  # a term over what is left once it has cancelled: below this, no digit is at stake
 
 # Each is exact. Where several apply, the earlier gives the smaller or the simpler counterpart.
 # Those after `separate` see one group of terms in each row, of the same kinds in every row.
@@ -41,6 +45,31 @@ RULES = in_two_stages, by_events, by_scenarios, by_lifting
 
 def expand(symbols: Symbols, form: Rows, sets: Sets, equality: bool = False) -> Expansion:
     """Choose an exact method for each curved term of a form, or refuse it."""
+    expansion = _by_first_method(symbols, form, sets, equality)
+    if expansion.base.size > form.size:
+        _cancel_centers(expansion, symbols, form)
+    return expansion
+
+
+def _cancel_centers(expansion: Expansion, symbols: Symbols, form: Rows) -> None:
+    """Move what a row's linear terms are worth at far centres out of its pieces.
+
+    In (ξ − c)·x, that then cancels against −c·x before a solver sees either.
+    """
+    worth = Rows.zeros(form.size)
+    for uncertain, rows, own in linear_parts(symbols, form):
+        own_set = expansion.sets.get(uncertain)
+        if own_set is not None and (center := own_set._known_center()) is not None:
+            worth += own.dot(center).collect(rows, form.size)
+    if len(worth.row):
+        left = np.abs((expansion.outer + worth).matrix()[worth.row, worth.key])
+        is_affine = symbols.sources.describe(worth.key, lambda source: source.is_affine, 1) > 0
+        worth = worth.terms(is_affine & (_FAR * left < np.abs(worth.weight)))
+        expansion.outer += worth
+        expansion.base -= worth.take(expansion.owner)
+
+
+def _by_first_method(symbols: Symbols, form: Rows, sets: Sets, equality: bool) -> Expansion:
     for restate in RULES if symbols.curved(form) else ():
         if (found := restate(symbols, form, sets, equality, expand)) is not None:
             return found

@@ -81,7 +81,8 @@ class Restated(Expansion):
     def worst_pieces(
         self, values: np.ndarray, sign: int = 1
     ) -> tuple[np.ndarray, list[np.ndarray]]:
-        return np.concatenate([part.worst(values, sign) for part in self._parts]), []
+        nested = np.concatenate([part.worst(values, sign) for part in self._parts])
+        return sign * self.base.evaluate(values) + nested, []
 
     def point(self, values: np.ndarray, piece: int, sign: int = 1) -> Points:
         part = next(part for part in self._parts if piece <= part.pieces[-1])
