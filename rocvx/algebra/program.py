@@ -42,7 +42,7 @@ class Program:
         self._stated: set[bytes] = set()
         self.given_keys = sources.end  # the keys below are the model's, and the rest auxiliary
         self.has_recurrences = False
-        self._carried: dict[cp.Expression, Rows] = {}  # for the entries of each `RowSlopes`
+        self._carried: dict[RowSlopes, Rows] = {}
 
     def variables(self, size: int, nonneg: bool = False) -> Rows:
         return self.sources.rows(cp.Variable(size, nonneg=nonneg)) if size else Rows.zeros(0)
@@ -150,34 +150,23 @@ class Program:
 
     def written(self, rows: Rows) -> Rows:
         """`rows` without `RowSlopes`, whose entries are carried or else written out."""
-        if not self.sources.products:
+        if not self.sources.has_products:
             return rows
         plain, parts = np.ones(len(rows.row), dtype=bool), []
-        for source, where, entries in list(self.sources.split(rows.key)):
-            if isinstance(product := source.expression, RowSlopes):
-                slopes = Rows.stack([self.sources.rows(arg) for arg in product.args])
-                if product not in self._carried:
-                    self._carry_all_like(product, slopes)
-                each = self._carried[product].take(entries)
-                if len(rest := np.flatnonzero(each.counts == 0)):
-                    each += product.written_out(slopes, entries[rest]).collect(rest, each.size)
-                parts.append(each.scale(rows.weight[where]).collect(rows.row[where], rows.size))
-                plain[where] = False
+        for product, where, entries in self.sources.products(rows):
+            if product not in self._carried:
+                # Slopes of known sign need no magnitudes, and new variables would hide that sign.
+                self._carried[product] = (
+                    Rows.zeros(product.size)
+                    if self.signs(product.slopes.y).all()
+                    else self.carried(product.mixing, product.slopes, product.row, product.col)
+                )
+            each = self._carried[product].take(entries)
+            if len(rest := np.flatnonzero(each.counts == 0)):
+                each += product.written_out(entries[rest]).collect(rest, each.size)
+            parts.append(each.scale(rows.weight[where]).collect(rows.row[where], rows.size))
+            plain[where] = False
         return Rows.total([rows.terms(plain), *parts]) if parts else rows
-
-    def _carry_all_like(self, product: RowSlopes, slopes: Rows) -> None:
-        """A running sum may be spread over many statements, as a loop writes it."""
-        others = [source.expression for source in self.sources.products]
-        like = [p for p in others if isinstance(p, RowSlopes) and p.has_slopes_of(product)]
-        firsts = np.cumsum([0, *(each.mixing.shape[0] for each in like)])
-        cells = self.carried(
-            sp.csr_array(sp.vstack([each.mixing for each in like])),
-            product.matrix(slopes),
-            np.concatenate([each.row + first for each, first in zip(like, firsts, strict=False)]),
-            np.concatenate([each.col for each in like]),
-        )
-        for each, end in zip(like, np.cumsum([each.size for each in like]), strict=True):
-            self._carried[each] = cells.take(np.arange(end - each.size, end))
 
     def recurrence(self, links: sp.csr_array, steps: Rows) -> Rows:
         """New variables z = links @ z + steps. The links must form no circle."""
@@ -231,8 +220,8 @@ class Program:
 
     def placeholder(self) -> cp.Expression | None:
         """A zero that mentions the variables which dropped out, so that they still get values."""
-        skipped = self._used.union(self.sources.products)  # their slopes are sources too
-        unused = [source.expression for source in self._given if source not in skipped]
+        unused = [source.expression for source in self._given if source not in self._used]
+        unused = [each for each in unused if not isinstance(each, RowSlopes)]
         lost = {variable: None for expression in unused for variable in expression.variables()}
         if not lost:
             return None

@@ -1,12 +1,13 @@
-"""The slopes of long sums of decision rules, kept as a product.
+"""The slopes of long sums of decision rules, kept as a product of two matrices.
 
-The stock of period t adds up all that was made before it. Under a rule, its slope in each period's
-demand does too, so that T periods hold about T³ terms. As a product of two matrices they hold T².
+The stock of period t adds up all that was made before it, and the flow on a line all that is
+generated. Under a rule, so does their slope in each uncertain entry: T periods hold about T³ terms,
+and 1,000 buses 30 million. The product has one key for each slope, whose value is cheap to compute,
+and whose terms are written only for the rows that a solver is given.
 """
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -20,24 +21,26 @@ from rocvx.algebra.rows import Rows, compress
 
 
 class RowSlopes(Placeholder):
-    """The entries of `mixing @ S` that can differ from zero, row by row.
+    """The entries of `mixing @ slopes` that can differ from zero, row by row.
 
-    S has a row for each entry of some rules, and holds their `slopes`, one after another, wherever
-    `seen` is true. `mixing` says how much of each entry a row of the model adds up.
+    `slopes` has a row for each entry of some rules, and the argument is `slopes.y` for CVXPY.
+
+    Attributes
+    ----------
+    row, col, lengths : ndarray
+        Each entry's place in the product, and its number of terms once it is written out.
     """
 
-    def __init__(self, mixing: sp.csr_array, seen: sp.csr_array, *slopes: cp.Expression) -> None:
-        self.mixing, self.seen = mixing, seen
-        cells = abs(mixing) @ seen.astype(float)
+    def __init__(self, y: cp.Expression, mixing: sp.csr_array, slopes: Coefficients) -> None:
+        self.mixing, self.slopes, self._width = mixing, slopes, int(slopes.col.max()) + 1
+        cells = (mixing != 0).astype(float) @ slopes.matrix(slopes.y.counts, self._width)
         cells.sort_indices()
         self.row, self.col = (each.astype(np.int64) for each in cells.nonzero())
-        super().__init__(*slopes)
+        self.lengths = cells.data
+        super().__init__(y)
 
     def get_data(self) -> list[Any]:
-        return [self.mixing, self.seen]
-
-    def copy(self, args: list | None = None, id_objects: dict | None = None) -> RowSlopes:
-        return RowSlopes(self.mixing, self.seen, *(args or self.args))
+        return [self.mixing, self.slopes]
 
     def shape_from_args(self) -> tuple[int, ...]:
         return (len(self.row),)
@@ -46,34 +49,29 @@ class RowSlopes(Placeholder):
         return self.args[0].name()
 
     def numeric(self, values: list) -> np.ndarray:
-        seen = self.seen
-        slopes = sp.csr_array((np.concatenate(values), seen.indices, seen.indptr), seen.shape)
+        slopes = self.slopes.matrix(values[0], self._width)
+        if self.mixing.shape[0] * self._width < 4 * self.size and slopes.size * 4 > np.prod(
+            slopes.shape
+        ):
+            return (self.mixing @ slopes.toarray())[self.row, self.col]
         product = self.mixing @ slopes
         product.sum_duplicates()
         return product[self.row, self.col]
 
-    def has_slopes_of(self, other: RowSlopes) -> bool:
-        return [*map(id, self.args)] == [*map(id, other.args)]
-
-    @cached_property
-    def _places(self) -> tuple[np.ndarray, ...]:
-        return tuple(each.astype(np.int64) for each in self.seen.nonzero())
-
-    def matrix(self, slopes: Rows) -> Coefficients:
-        """S, given what stands for each slope."""
-        return Coefficients(self.seen.shape[0], *self._places, slopes)
-
-    def written_out(self, slopes: Rows, entries: np.ndarray) -> Rows:
-        """Some of the entries, term by term."""
+    def written_out(self, entries: np.ndarray, y: Rows | None = None) -> Rows:
+        """Some of the entries, term by term. `y` takes the place of `slopes.y`."""
         rows, row = compress(self.row[entries])
-        return self.matrix(slopes).premultiply(self.mixing[rows]).at(row, self.col[entries])
+        own = self.slopes
+        slopes = Coefficients(own.size, own.row, own.col, own.y if y is None else y)
+        wanted = np.zeros(self._width, dtype=bool)
+        wanted[self.col[entries]] = True
+        return (
+            slopes.entries(wanted[own.col])
+            .premultiply(self.mixing[rows])
+            .at(row, self.col[entries])
+        )
 
     def graph_implementation(self, arg_objs: list, shape: tuple, data: Any = None) -> tuple:
-        numbered = Rows.of_keys(np.arange(self.seen.nnz))
-        whole, terms, start = self.written_out(numbered, np.arange(self.size)), [], 0
-        for arg in self.args:
-            own = whole.terms((whole.key >= start) & (whole.key < start + arg.size))
-            terms.append(Terms(own.row, own.key - start, own.weight))
-            start += arg.size
-        plain = AffineMap(self.args, terms, np.zeros(self.shape))
-        return plain.graph_implementation(arg_objs, shape)
+        whole = self.written_out(np.arange(self.size), Rows.of_keys(np.arange(self.args[0].size)))
+        terms = Terms(whole.row, whole.key, whole.weight)
+        return AffineMap(self.args, [terms], np.zeros(shape)).graph_implementation(arg_objs, shape)

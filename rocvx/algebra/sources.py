@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -79,15 +79,14 @@ class Sources(Blocks[Source]):
     def __init__(self) -> None:
         super().__init__()
         self._known: dict[cp.Expression, Source] = {}
-        self.has_nonlinear = False
-        self.products: list[Source] = []  # those that are `RowSlopes`
+        self.has_nonlinear = self.has_products = False
 
     def fork(self) -> Sources:
         """A copy that can grow on its own."""
         other = Sources()
         other.items, other._known = list(self.items), dict(self._known)
         other.end, other._starts = self.end, self._starts.copy()
-        other.has_nonlinear, other.products = self.has_nonlinear, list(self.products)
+        other.has_nonlinear, other.has_products = self.has_nonlinear, self.has_products
         return other
 
     def register(self, expression: cp.Expression) -> Source:
@@ -95,7 +94,7 @@ class Sources(Blocks[Source]):
             self._known[expression] = Source(expression, self.end)
             self.append(self._known[expression], expression.size)
             self.has_nonlinear |= not self._known[expression].is_affine
-            self.products += [self._known[expression]] * isinstance(expression, RowSlopes)
+            self.has_products |= isinstance(expression, RowSlopes)
         return self._known[expression]
 
     def rows(self, expression: cp.Expression) -> Rows:
@@ -103,6 +102,19 @@ class Sources(Blocks[Source]):
         start = self.register(expression).start
         keys = np.arange(start, start + expression.size)
         return Rows.of_keys(keys.reshape(expression.shape, order="F").ravel())
+
+    def products(self, rows: Rows) -> Iterator[tuple[RowSlopes, np.ndarray, np.ndarray]]:
+        """For each product in `rows`: the product, where it stands, and which of its entries."""
+        for source, where, entries in list(self.split(rows.key)) if self.has_products else ():
+            if isinstance(source.expression, RowSlopes):
+                yield source.expression, where, entries
+
+    def lengths(self, rows: Rows) -> np.ndarray:
+        """About how many terms each row has once its products are written out."""
+        each = np.ones(len(rows.row))
+        for product, where, entries in self.products(rows):
+            each[where] = product.lengths[entries]
+        return np.bincount(rows.row, each, rows.size)
 
     def describe(self, keys: np.ndarray, trait: Callable[[Source], int], one: int) -> np.ndarray:
         """A trait of each key's source; `one` is the answer for the number 1."""

@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality
 
+from rocvx._cvxpy import Guarded
 from rocvx._cvxpy.state import holder_of
 from rocvx._cvxpy.trees import dense_value, find
 from rocvx.algebra.rows import Rows
@@ -21,12 +22,15 @@ from rocvx.counterpart.expansion import Expansion, Sets, expand
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.scan import require_readable
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
+from rocvx.counterpart.parser.whole import written
 from rocvx.counterpart.risk.expansion import expand_risk, has_risk
 from rocvx.counterpart.statement import Statement, open_statement, statement_of, with_sets
 from rocvx.errors import UnsupportedError
-from rocvx.expressions.adjustable import require_apart
+from rocvx.expressions.adjustable import needed_slopes, require_apart
 from rocvx.expressions.deferred import resolve, rewrite
 from rocvx.expressions.nominal import Nominal
+from rocvx.expressions.rules.affine import Affine
+from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.policies import Policies, choose
 from rocvx.expressions.uncertain import Scattered, Uncertain
 from rocvx.sets.base import UncertaintySet
@@ -43,7 +47,8 @@ class Group:
 
     statements: list[Statement] = field(default_factory=list)
     places: list[int] = field(default_factory=list)  # in [objective, *constraints]
-    forms: list[Rows] = field(default_factory=list)
+    whole: list[Rows] = field(default_factory=list)  # each statement's form, with whole rules
+    form: Rows = field(default_factory=lambda: Rows.zeros(0))  # all of them, without
     sets: dict[cp.Expression, UncertaintySet] = field(default_factory=dict)
     is_affine: bool = True
     has_risk: bool = False
@@ -57,9 +62,9 @@ class Group:
     def is_equality(self) -> bool:
         return self.statements[0].is_equality
 
-    @cached_property
-    def form(self) -> Rows:
-        return Rows.stack(self.forms)
+    def form_of(self, which: int) -> Rows:
+        """The rows of one statement."""
+        return self.form.take(self.starts[which] + np.arange(self.whole[which].size))
 
     def accepts(self, statement: Statement) -> bool:
         same = statement.is_equality == self.is_equality
@@ -68,7 +73,7 @@ class Group:
     @cached_property
     def starts(self) -> np.ndarray:
         """The first row of each statement."""
-        return np.cumsum([0, *(form.size for form in self.forms[:-1])])
+        return np.cumsum([0, *(form.size for form in self.whole[:-1])])
 
     def statement_at(self, row: int) -> int:
         """The place in `statements` of the one that a row belongs to."""
@@ -141,7 +146,11 @@ class Model:
         self._items, self._statements = items, (statements := _statements(items, read, over))
         self.statements = [statement for statement in statements if statement]
         self.policies = policies_of(self.statements, as_solved)
+        if not as_solved:
+            others = [item for item, each in zip(items, statements, strict=True) if not each]
+            self.policies.narrowed = narrowed_rules(self.statements, others)
         self.follows_sets = any(statement.follows_sets for statement in self.statements)
+        self._has_rules = any(statement.following for statement in self.statements)
         for place, (item, statement) in enumerate(zip(items, statements, strict=True)):
             if statement is None:
                 self.certain[place] = item
@@ -149,7 +158,7 @@ class Model:
                 continue
             variables |= dict.fromkeys(find(statement.item, cp.Variable))
             parsed = statement.compact(scattered) if compact else statement
-            form = parser.parse(parsed.resolved(self.policies)).scale(statement.sign)
+            form = parser.with_whole_rules(parsed.resolved(self.policies)).scale(statement.sign)
             affine = not parser.symbols.curved(form)
             shareable = affine and not statement.is_objective
             group = next((g for g in recent if shareable and g.accepts(parsed)), None)
@@ -160,8 +169,10 @@ class Model:
                     recent.appendleft(group)
             group.statements.append(statement)
             group.places.append(place)
-            group.forms.append(form)
+            group.whole.append(form)
             group.sets |= parsed.sets
+        for group in self.groups:
+            group.form = written(parser.symbols, Rows.stack(group.whole))
         self._sets = [group.sets for group in self.groups]
         self.variables = list(dict.fromkeys(map(holder_of, variables)))
         self._has_integers = any(_is_integer(variable) for variable in variables)
@@ -219,9 +230,13 @@ class Model:
         def changed(sets: Sets) -> dict[cp.Expression, UncertaintySet]:
             return {uncertain: swapped[uncertain, own] for uncertain, own in sets.items()}
 
-        if self.follows_sets:
-            statements = iter([each and each.over(changed(each.sets)) for each in self._statements])
-            return Model(cp.Problem(self._items[0], self._items[1:]), lambda _: next(statements))
+        if self.follows_sets or self._has_rules:
+            moved = [each and each.over(changed(each.sets)) for each in self._statements]
+            uses = zip(self.statements, filter(None, moved), strict=True)
+            flat = needed_slopes((old.item, old.following, new.sets) for old, new in uses)
+            if self.follows_sets or self.policies.narrowed or flat:
+                statements, problem = iter(moved), cp.Problem(self._items[0], self._items[1:])
+                return Model(problem, lambda _: next(statements))
         other = copy(self)
         other._sets, other._expanded = [changed(sets) for sets in self._sets], None
         return other
@@ -289,6 +304,19 @@ def policies_of(statements: Sequence[Statement], as_solved: bool = False) -> Pol
         else:
             policies[rule] = choose(rule, sets, any(each.rules[rule] for each in holders))
     return policies
+
+
+def narrowed_rules(statements: Sequence[Statement], others: Sequence[Any]) -> dict[Rule, Affine]:
+    """See `Policies.narrowed`. A rule stays as it is if `others` in the model hold its slopes."""
+    if not (needed := needed_slopes((each.item, each.following, each.sets) for each in statements)):
+        return {}
+    unread = [*others, *(node for each in statements for node in find(each.item, Guarded))]
+    held = {variable for item in unread for variable in item.variables()}
+    return {
+        affine.rule: affine.narrowed(marks)
+        for affine, marks in needed.items()
+        if held.isdisjoint(affine.slopes.values())
+    }
 
 
 def declared_policies(statements: Sequence[Statement]) -> Policies:

@@ -10,7 +10,7 @@ import cvxpy as cp
 from rocvx._cvxpy import caption
 from rocvx._cvxpy.trees import shield_item
 from rocvx.algebra.program import Program
-from rocvx.counterpart.model import declared_policies, policies_of, reformulate
+from rocvx.counterpart.model import declared_policies, narrowed_rules, policies_of, reformulate
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.scan import require_readable
 from rocvx.counterpart.statement import (
@@ -117,6 +117,9 @@ def robust(
     for statement in statements.values():
         statement.require_separate(v for leaf in leaves for v in leaf.variables())
     policies = (policies_of if is_whole else declared_policies)(list(statements.values()))
+    if is_whole:
+        others = [leaf for leaf in leaves if id(leaf) not in statements]
+        policies.narrowed = narrowed_rules(list(statements.values()), others)
     return _rebuild(item, {key: _wrap(each, policies) for key, each in statements.items()})
 
 

@@ -93,7 +93,7 @@ class Statement:
 
     @cached_property
     def expression(self) -> cp.Expression:
-        if self.chance is None and len(self._special) > len(self._following):
+        if self.chance is None and len(self._special) > len(self.following):
             raise misplaced(self.item)
         return as_rows(self.item)
 
@@ -107,17 +107,17 @@ class Statement:
         return find(self.item, Following | Probability)
 
     @cached_property
-    def _following(self) -> list[Following]:
+    def following(self) -> list[Following]:
         return [node for node in self._special if isinstance(node, Following)]
 
     @cached_property
     def rules(self) -> dict[Rule, bool]:
         """See `waiting_rules`."""
-        return waiting_rules(self.item) if self._following else {}
+        return waiting_rules(self.item) if self.following else {}
 
     @property
     def nominals(self) -> list[Nominal]:
-        return [node for node in self._following if isinstance(node, Nominal)]
+        return [node for node in self.following if isinstance(node, Nominal)]
 
     @property
     def follows_sets(self) -> bool:
@@ -126,14 +126,14 @@ class Statement:
 
     def resolved(self, policies: Policies) -> cp.Expression:
         """`expression`, with its nominal values and rules as they are over its sets."""
-        return (
-            resolve(self.expression, self.sets, policies) if self.follows_sets else self.expression
-        )
+        if self.follows_sets or (policies.narrowed and self.following):
+            return resolve(self.expression, self.sets, policies)
+        return self.expression
 
     def compact(self, known: dict[Any, Scattered]) -> Statement:
         """The same rows over the nonzeros alone of any sparse sets. `known` is shared and grows."""
         sparse = {u: own for u, own in self.sets.items() if own._nonzeros}
-        if not sparse or self._following:
+        if not sparse or self.following:
             return self
         for uncertain, own in sparse.items():
             if (uncertain, own) not in known and (found := own._nonzeros):

@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, Literal, get_args
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from rocvx._cvxpy import next_id
-from rocvx._cvxpy.trees import find
+from rocvx._cvxpy.trees import children, find, postorder
 from rocvx.errors import DataError, RocvxError, UnsupportedError
 from rocvx.expressions.deferred import Deferred, Following, Sets
 from rocvx.expressions.labelled import LabelledArithmetic
 from rocvx.expressions.masks import TimeAxis, read_masks
 from rocvx.expressions.nominal import Nominal
-from rocvx.expressions.rules.affine import Affine, Frame
+from rocvx.expressions.risk import RiskTerm
+from rocvx.expressions.rules.affine import Affine, Formula, Frame, informative, span_of
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.policies import Policies, choose
+from rocvx.expressions.rules.split import Split
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.expressions.variable import read_labels
+from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.tables import read_table
 from rocvx.tables.labels import Labels, align, as_labelled, attach, public
 
-_KINDS = "affine", "split", "exact"
+RuleName = Literal["affine", "split", "exact"]
+Mask = Literal["past", "present"] | ArrayLike | pd.DataFrame | sp.sparray | sp.spmatrix | None
 
 
 class Adjustable(Following):
@@ -86,13 +92,13 @@ class Adjustable(Following):
 
     def __init__(
         self,
-        shape: Any,
+        shape: int | Sequence[Any] | pd.Index | pd.Series | np.ndarray,
         depends_on: Uncertain | Sequence[Uncertain],
-        mask: Any = None,
+        mask: Mask | Sequence[Mask] | Mapping[Any, Mask] = None,
         name: str | None = None,
         *,
         time_axis: TimeAxis = -1,
-        rule: str = "affine",
+        rule: RuleName = "affine",
         by_event: bool = False,
         integer: bool = False,
         boolean: bool = False,
@@ -129,6 +135,8 @@ class Adjustable(Following):
 
     def _over(self, sets: Sets, policies: Policies) -> cp.Expression:
         """The rule in the form that `policies` chose."""
+        if narrowed := policies.narrowed.get(self._rule):
+            return narrowed.expression
         return self if self._affine else policies.expression(self._rule)
 
     def _at_center(self, sets: Sets, policies: Policies | None) -> cp.Expression:
@@ -136,7 +144,8 @@ class Adjustable(Following):
         rule = self._rule
         if self._affine:
             centers = [cp.Constant(sets.get(u, u.set)._center) for u in rule.inputs]
-            return self._affine.at(centers)
+            narrowed = policies.narrowed if policies is not None else {}
+            return narrowed.get(rule, self._affine).at(centers)
         if policies is not None:
             return cp.reshape(policies[rule].at_center(rule, sets), rule.shape, order="C")
         if rule.kind == "split":
@@ -164,11 +173,23 @@ class Adjustable(Following):
             return None
         slopes = {}
         for i, uncertain in enumerate(self._rule.inputs):
-            slope = affine.slope(i).toarray().reshape(self.shape + uncertain.shape)
+            formula = affine.formula(i)
+            slope = (formula.slopes @ formula.axes).toarray().reshape(self.shape + uncertain.shape)
             labelled = slope.ndim <= 2 and (self._labels or uncertain._labels)
             labels = _axes(self._labels, self.shape) + _axes(uncertain._labels, uncertain.shape)
             slopes[uncertain] = attach(slope, labels if labelled else ())
         return slopes if self._several else slopes.popitem()[1]
+
+    def _formulas(self) -> tuple[np.ndarray, list[Formula]]:
+        """A solved affine or split rule, flattened: a constant, and a formula for each input."""
+        rule = self._rule
+        if self._affine and self._affine.base.value is not None:
+            formulas = [self._affine.formula(i) for i in range(len(rule.inputs))]
+            return np.ravel(self._affine.base.value), formulas
+        solved = rule.require_solved()
+        if not isinstance(solved.policy, Split):
+            raise rule.refuse("and only an affine or a split rule is a formula in numbers alone.")
+        return solved.values["base"], solved.policy.formulas(solved.values)
 
     def _require_affine(self, what: str) -> Affine:
         if self._affine is None:
@@ -219,7 +240,8 @@ class Adjustable(Following):
             raise DataError(f"`{rule.title}` takes no event, since it has no by_event=True.")
         points, index, single = _read_points(rule.inputs, values)
         if self._affine:
-            found = self._affine.decide(points)
+            base, formulas = self._formulas()
+            found = base + sum(f.decide(table) for f, table in zip(formulas, points, strict=True))
         else:
             named = {"event": event} if rule.by_event else {}
             found = rule.require_solved().policy.decide(rule, points, **named)
@@ -240,6 +262,45 @@ def waiting_rules(item: Any) -> dict[Rule, bool]:
         elif isinstance(node, Adjustable) and not node._rule.is_affine:
             found.setdefault(node._rule, False)
     return found
+
+
+def needed_slopes(
+    uses: Iterable[tuple[Any, Sequence[Following], Sets]],
+) -> dict[Affine, dict[int, np.ndarray]]:
+    """For each affine rule with slopes that could only follow rounding, marks on its others.
+
+    `uses` has each constraint or objective of a whole model, its `Following` nodes, and its sets.
+    """
+    holders: dict[Affine, list[tuple[Any, Sets]]] = {}
+    for item, nodes, sets in uses:
+        for affine in _affine_rules(nodes):
+            holders.setdefault(affine, []).append((item, sets))
+    needed: dict[Affine, dict[int, np.ndarray]] = {}
+    for affine, held in holders.items():
+        for i, seen in affine.seen.items():
+            uncertain = affine.rule.inputs[i]
+            used = list(dict.fromkeys(sets.get(uncertain, uncertain.set) for _, sets in held))
+            in_risk = all(map(is_ambiguous, used)) and not any(
+                _outside_risk_terms(affine, item) for item, _ in held
+            )
+            if not (marks := informative(seen, span_of(used, in_risk))).all():
+                needed.setdefault(affine, {})[i] = marks
+    return needed
+
+
+def _affine_rules(nodes: Iterable[cp.Expression]) -> Iterator[Affine]:
+    for node in nodes:
+        if isinstance(node, Nominal):
+            yield from _affine_rules(find(node.written, Following))
+        elif isinstance(node, Adjustable) and node._affine:
+            yield node._affine
+
+
+def _outside_risk_terms(affine: Affine, item: Any) -> bool:
+    def below(node: Any) -> list[cp.Expression]:
+        return item.args if node is item else [] if isinstance(node, RiskTerm) else children(node)
+
+    return any(node is affine.expression for node in postorder(item, below))
 
 
 def require_apart(item: Any) -> None:
@@ -322,7 +383,7 @@ def _inputs(depends_on: Any) -> list[Uncertain]:
 
 
 def _check(rule: Any, by_event: bool, attributes: dict[str, bool]) -> None:
-    if not isinstance(rule, str) or rule not in _KINDS:
+    if not isinstance(rule, str) or rule not in get_args(RuleName):
         raise UnsupportedError(f'rule must be "affine", "split" or "exact"; got {rule!r}.')
     if by_event and rule != "affine":
         raise UnsupportedError(

@@ -39,6 +39,14 @@ def read_masks(
     return {uncertain: _read(own, shape, uncertain, time_axis, labels) for uncertain, own in pairs}
 
 
+def distinct_rows(seen: sp.csr_array) -> tuple[list[np.ndarray], np.ndarray]:
+    """The visible entries of each distinct row of a mask, and each row's place among those."""
+    places: dict[bytes, int] = {}
+    rows = np.split(seen.indices, seen.indptr[1:-1])
+    which = np.array([places.setdefault(row.tobytes(), len(places)) for row in rows])
+    return [np.frombuffer(row, seen.indices.dtype) for row in places], which
+
+
 def _in_order(mask: Any, labels: pd.Index) -> Any:
     """The rows of a labelled mask in the order of the rule's own labels."""
     if not isinstance(mask, pd.DataFrame | pd.Series):

@@ -22,6 +22,7 @@ from rocvx.sets.conic.normalized import Normalized, normalize
 from rocvx.sets.conic.shapes import LinearForm, box_vertices, linear_form, vertices
 from rocvx.sets.conic.solvers import Unsettled
 from rocvx.sets.geometry import Ball, Budgeted, Geometry, Intervals, Listed, Sides
+from rocvx.sets.span import Span
 from rocvx.tables.labels import Labels
 
 Set: TypeAlias = Any  # an UncertaintySet, which is built from the classes here
@@ -145,7 +146,13 @@ class Points(Required):
             program.nonpositive(self._bound(program, coefficients) - value)
             program.nonpositive(self._bound(program, -coefficients) + value)
             return value
-        drift = _without_rounding(coefficients, directions)
+        if (span := Span.of(self)).ties is not None:
+            directions = sp.csr_array(span.moves)
+        elif span.is_flat:
+            directions = sp.csr_array(directions.multiply(span.widths[:, None] > 0))
+            directions.eliminate_zeros()
+        error = _CANCELLED if span.ties is None else max(_CANCELLED, span.error)
+        drift = _without_rounding(coefficients, directions, error)
         for parameter in self._parameters:
             drift = program.times(parameter, drift)
         program.zero(drift)
@@ -228,7 +235,7 @@ class Variants(Required):
         return []
 
 
-def _without_rounding(coefficients: Coefficients, directions: sp.csr_array) -> Rows:
+def _without_rounding(coefficients: Coefficients, directions: sp.csr_array, error: float) -> Rows:
     """The coefficients along `directions`, less the terms that only rounding left over.
 
     In an equality, such a term would force its variable to zero.
@@ -240,7 +247,7 @@ def _without_rounding(coefficients: Coefficients, directions: sp.csr_array) -> R
     place = np.searchsorted(whole.row * width + whole.col, net.row * width + net.col)
     span = int(y.key.max(initial=0)) + 1
     at = np.searchsorted(whole.y.row * span + whole.y.key, place[net.y.row] * span + net.y.key)
-    drift = net.y.terms(np.abs(net.y.weight) > _CANCELLED * whole.y.weight[at])
+    drift = net.y.terms(np.abs(net.y.weight) > error * whole.y.weight[at])
     largest = np.zeros(drift.size)
     np.maximum.at(largest, drift.row, np.abs(drift.weight))
     return drift.scale(1 / np.where(largest > 0, largest, 1.0))

@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx.algebra.axes import along_axes
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
@@ -275,7 +276,7 @@ class NormSet(MaybeSparse, UncertaintySet):
         if coordinates.basis is None:
             along = coefficients.entries(coordinates.moves[coefficients.col])
         else:
-            along = coefficients.through(coordinates.sparse_basis)
+            along = along_axes(program, coefficients, coordinates.sparse_basis)
         unit = row_units(along, np.maximum(coordinates.up, coordinates.down))
         if (unit != 1).any():
             along = dataclasses.replace(along, y=along.y.scale(1 / unit[along.row]))

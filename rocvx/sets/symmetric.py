@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import gammaincinv
 
+from rocvx.algebra.rows import ROUNDING
 from rocvx.algebra.spectral import invert, principal
 from rocvx.errors import SetError
 from rocvx.sets import arguments
@@ -123,7 +124,11 @@ class Symmetric(NormSet):
         3.0
         """
         point, labels = _center(center, cov, "cov", axis=0)
-        root = principal(arguments.square(cov, "cov", point.size, labels, by=(0, 1))).root()
+        square = arguments.square(cov, "cov", point.size, labels, by=(0, 1))
+        # The variance of a constant column is rounding, which the root would mix into every axis.
+        variances = np.diag(square)
+        real = (variances <= 0) | (variances > (ROUNDING * point.ravel()) ** 2)
+        root = principal(square * np.outer(real, real)).root()
         return _with_basis(point, labels, root, norm, radius)
 
     @property

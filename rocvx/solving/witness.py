@@ -198,7 +198,10 @@ class Witness:
         for which in np.unique(np.linspace(0, count - 1, _MOST_STATEMENTS).astype(int)):
             statement = group.statements[which]
             if not statement.rules and self._is_readable(statement):
-                written, [parsed] = reading.rows(statement), evaluator.evaluate(group.forms[which])
+                written, [parsed] = (
+                    reading.rows(statement),
+                    evaluator.evaluate(group.form_of(which)),
+                )
                 gap = np.abs(written - parsed)
                 yield from self._beyond(_SAME_SUM, gap, reading, which, written, parsed)
 

@@ -9,7 +9,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.limits import require_room
+from rocvx.algebra.rows import Rows, spans
 
 Shape = tuple[int, ...]
 
@@ -126,11 +127,12 @@ def _cumsum(node: cp.Expression, forms: list[Rows]) -> Rows:
         if node.axis is None or not grid.ndim
         else np.moveaxis(grid, node.axis, -1)
     )
-    later, earlier = np.tril_indices(lines.shape[-1])
-    row, col = lines[..., later].ravel(), lines[..., earlier].ravel()
-    return forms[0].premultiply(
-        sp.coo_array((np.ones(len(row)), (row, col)), (node.size, node.size))
-    )
+    length, order = lines.shape[-1], lines.ravel()
+    earlier = np.flatnonzero(forms[0].counts[order])
+    counts = length - earlier % length
+    require_room(counts.sum(), f"A running sum of {length:,} entries")
+    cells = order[spans(earlier, counts)], np.repeat(order[earlier], counts)
+    return forms[0].premultiply(sp.coo_array((np.ones(counts.sum()), cells), (node.size,) * 2))
 
 
 INDEXING = {"index": _slice, "special_index": _select}

@@ -28,12 +28,15 @@ from rocvx.counterpart.parser.products import (
 )
 from rocvx.counterpart.parser.scan import hidden_parameters
 from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term, entries
+from rocvx.counterpart.parser.whole import is_rule_by_hand, keep_whole, written
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.deferred import Deferred
+from rocvx.expressions.rules.affine import AffineRule
 from rocvx.expressions.uncertain import Scattered, Uncertain
 
 _DIVISION = {"divexpression": True}
 _CUMSUM = {"cumsum": True}
+_MIXING = {"multiply": False, "mulexpression": True, "cumsum": True}
 _LONG_CUMSUM = 500
 
 
@@ -41,6 +44,19 @@ class _Holds(IntEnum):
     NUMBERS = 0
     SYMBOLS = 1
     UNCERTAINTY = 2
+
+
+class _Written(dict[cp.Expression, Rows]):
+    """The forms of a parser's nodes without whole rules, made on demand."""
+
+    def __init__(self, symbols: Symbols, forms: dict[cp.Expression, Rows]) -> None:
+        self._symbols, self._forms = symbols, forms
+
+    def __missing__(self, node: cp.Expression) -> Rows:
+        return self.setdefault(node, written(self._symbols, self._forms[node]))
+
+    def __contains__(self, node: object) -> bool:
+        return node in self._forms
 
 
 class Parser:
@@ -54,12 +70,18 @@ class Parser:
         """Given `symbols`, it adds to them, and knows the `Uncertain`s that they hold."""
         self.symbols = symbols or Symbols()
         self._holds: dict[cp.Expression, _Holds] = {}
-        self._forms: dict[cp.Expression, Rows] = {}
+        self._forms: dict[cp.Expression, Rows] = {}  # they may hold whole rules
+        self._written = _Written(self.symbols, self._forms)
         self._uncertain = {
             t.expression: t for t in self.symbols.terms.items if t.kind is Kind.UNCERTAIN
         }
 
     def parse(self, expression: cp.Expression) -> Rows:
+        self.with_whole_rules(expression)
+        return self._written[expression]
+
+    def with_whole_rules(self, expression: cp.Expression) -> Rows:
+        """The form, with a term for each affine rule that enters linearly. See `written`."""
         for node in postorder(expression, lambda n: [] if n in self._holds else children(n)):
             if node not in self._holds:
                 self._holds[node] = self._classify(node)
@@ -106,16 +128,16 @@ class Parser:
         if node.size == 0:
             return Rows.zeros(0)
         if self._opens(node):
-            forms = [self._forms[arg] for arg in node.args]
+            if (form := self._linear(node)) is not None:
+                return form
+            forms = [self._written[arg] for arg in node.args]
             if isinstance(node, Deferred):
                 term = Term(node, Kind.DEFERRED, Rows.stack(forms), 0, forms)
                 return entries(self.symbols.add(term))
             if isinstance(node, Scattered):
                 return forms[0].collect(node.places, node.size)
-            if linear := rule_for(node, LINEAR):
-                return linear(node, forms)
             if self._holds[node] is _Holds.UNCERTAINTY:
-                form = quadratic_form(self.symbols, node, self._forms, self.parse)
+                form = quadratic_form(self.symbols, node, self._written, self.parse)
                 if form is not None:
                     return form
             if rule_for(node, PRODUCTS):
@@ -129,6 +151,29 @@ class Parser:
             require_room(node.size, f"`{node.name()}`")
             return entries(self._term(node))
         return self.symbols.sources.rows(node)
+
+    def _linear(self, node: cp.Expression) -> Rows | None:
+        """The form of a node that is linear in its uncertain arguments. Rules stay whole in it."""
+        linear, args = rule_for(node, LINEAR), children(node)
+        if not linear and not (self._holds[node] is _Holds.UNCERTAINTY and self._scales(node)):
+            return None
+        for arg in args if rule_for(node, _MIXING) else ():
+            if is_rule_by_hand(self._forms[arg], node.size):
+                self._forms[arg] = keep_whole(self.symbols, arg, self._forms[arg])
+        forms = [self._forms[arg] for arg in args]
+        if isinstance(node, AffineRule):
+            return keep_whole(self.symbols, node, forms[0])
+        if linear:
+            return linear(node, forms)
+        return self._product(node, forms) if any(map(self.symbols.rules, forms)) else None
+
+    def _scales(self, node: cp.Expression) -> bool:
+        """Whether it is a product with numbers or Parameters."""
+        factors = children(node)[1:] if rule_for(node, _DIVISION) else children(node)
+        return rule_for(node, PRODUCTS) is not None and any(
+            self._holds[factor] is not _Holds.UNCERTAINTY and factor.is_constant()
+            for factor in factors
+        )
 
     def _term(self, uncertain: Uncertain) -> Term:
         if uncertain not in self._uncertain:

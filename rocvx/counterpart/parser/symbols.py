@@ -32,6 +32,7 @@ class Kind(Enum):
     LENGTH = auto()  # the Euclidean length of the pieces
     COVARIANCE = auto()  # vᵀSv, where the pieces are a certain v and then an uncertain S
     DEFERRED = auto()  # resolved once the sets are known
+    RULE = auto()  # affine, and kept whole only until its form is finished
     OTHER = auto()
 
 
@@ -66,16 +67,19 @@ class Symbols:
     def __init__(self) -> None:
         self.sources = Sources()
         self.terms: Blocks[Term] = Blocks()
+        self.has_rules = False
 
     def fork(self) -> Symbols:
         """A copy whose sources can grow on their own."""
         other = Symbols()
         other.sources, other.terms = self.sources.fork(), self.terms
+        other.has_rules = self.has_rules
         return other
 
     def add(self, term: Term) -> Term:
         if term.origin is None:
             term.origin = term.expression
+        self.has_rules |= term.kind is Kind.RULE
         term.start = self.terms.append(term, term.expression.size)
         return term
 
@@ -84,8 +88,14 @@ class Symbols:
         return self.terms.split(form.key >> SHIFT)
 
     def curved(self, form: Rows) -> list[Term]:
-        """The terms of a form that are not plain `Uncertain`s."""
-        return [term for term, _, _ in self.split(form) if term.kind is not Kind.UNCERTAIN]
+        """The terms of a form that are not affine in the uncertainty."""
+        affine = Kind.UNCERTAIN, Kind.RULE
+        return [term for term, _, _ in self.split(form) if term.kind not in affine]
+
+    def rules(self, form: Rows) -> list[tuple[Term, np.ndarray, np.ndarray]]:
+        """`split`, for the whole rules alone."""
+        found = self.split(form) if self.has_rules else ()
+        return [each for each in found if each[0].kind is Kind.RULE]
 
     def beneath(self, terms: list[Term]) -> list[Term]:
         """These terms and all that they depend on, innermost first."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from rocvx.algebra.rows import Rows
@@ -32,8 +34,10 @@ def by_scenarios(
             if points is not None and (
                 isinstance(node, Decision) or len(points) == 1 or is_ambiguous(sets[uncertain])
             ):
-                centered = isinstance(node, Decision) and node.policy.centered
-                more = [node.policy.centers[place]] if centered else []
+                if isinstance(node, Moves):
+                    more = node.centers
+                else:
+                    more = [node.policy.centers[place]] * node.policy.centered
                 lists[uncertain] = np.unique(
                     np.vstack([lists.get(uncertain, points), *more]), axis=0
                 )
@@ -41,9 +45,10 @@ def by_scenarios(
         return None
     joint = dict(zip(lists, combinations(list(lists.values())), strict=True))
     copies = Copies(symbols, joint, convex=False).of(uncertain_part(form))
-
-    def restore(found: Points, place: int) -> Points:
-        return found | {u: points[place // form.size] for u, points in joint.items()}
-
+    restore = partial(_with_scenario, joint, form.size)
     inner = Nested(np.arange(copies.size), expand(symbols, copies, sets, equality), restore)
     return Restated.of(symbols, form, sets, [inner])
+
+
+def _with_scenario(joint: Points, rows: int, found: Points, place: int) -> Points:
+    return found | {u: points[place // rows] for u, points in joint.items()}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -51,9 +53,18 @@ def by_lifting(
                 f'`{quote(term.origin)}` is not. Use rule="affine".'
             )
 
-    def restore(points: Points, place: int) -> Points:
-        others = {u: each for u, each in points.items() if u is not lifted}
-        return others | {uncertain: axes.center + basis @ points.get(lifted, lifted.set._center)}
-
+    restore = partial(_lowered, lifted, uncertain, axes.center, basis)
     expansion = expand(symbols, inner, {**sets, lifted: lifted.set}, equality)
     return Restated.of(symbols, form, sets, [Nested(np.arange(form.size), expansion, restore)])
+
+
+def _lowered(
+    lifted: Uncertain,
+    uncertain: cp.Expression,
+    center: np.ndarray,
+    basis: sp.csr_array,
+    points: Points,
+    place: int,
+) -> Points:
+    others = {u: each for u, each in points.items() if u is not lifted}
+    return others | {uncertain: center + basis @ points.get(lifted, lifted.set._center)}

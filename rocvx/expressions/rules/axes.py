@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx.algebra.rows import ROUNDING
+from rocvx.expressions.masks import distinct_rows
 from rocvx.expressions.rules.base import digest
+from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.conic.base import ConicSet
@@ -46,6 +49,8 @@ def structure(own: UncertaintySet) -> Structure | None:
     entries = np.arange(own._size)
     if isinstance(own, NormSet) or (isinstance(own, Box) and own._sides() is not None):
         return Structure(own, entries)
+    if isinstance(own, AmbiguitySet):
+        return structure(own._values)
     if isinstance(own, View) and (inner := structure(own._inner)):
         by = own._map._replace(order=inner.order[own._map.order])
         if not by.scales:
@@ -94,7 +99,8 @@ class Axes:
         else:
             own = main._coordinates
             up, down, basis, inverse = own.up, own.down, own.basis, own.inverse
-        moving = np.flatnonzero((up > 0) | (down > 0))
+        reach = np.maximum(up, down) * (1 if basis is None else basis.any(axis=0))
+        moving = np.flatnonzero(reach > (ROUNDING * np.abs(main._center) if basis is None else 0))
         unit, is_upright = np.maximum(up, down)[moving], basis is None
         if basis is None:
             basis = inverse = sp.eye_array(len(up))
@@ -135,14 +141,6 @@ class Axes:
             if len(entries) and rows[-1].sum() < np.linalg.matrix_rank(scaled[entries]):
                 return None
         return sp.csr_array(np.array(rows))[which]
-
-
-def distinct_rows(seen: sp.csr_array) -> tuple[list[np.ndarray], np.ndarray]:
-    """The visible entries of each distinct row of a mask, and each row's place among those."""
-    places: dict[bytes, int] = {}
-    rows = np.split(seen.indices, seen.indptr[1:-1])
-    which = np.array([places.setdefault(row.tobytes(), len(places)) for row in rows])
-    return [np.frombuffer(row, seen.indices.dtype) for row in places], which
 
 
 def _left_inverse(basis: np.ndarray, moving: np.ndarray) -> np.ndarray | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -161,7 +162,7 @@ class _Held(np.ndarray):
         return self.__reduce__()
 
     def __deepcopy__(self, memo: Any) -> _Held:
-        return _held(np.array(self), self.solved)
+        return _held(np.array(self), deepcopy(self.solved, memo))
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
@@ -202,3 +203,9 @@ class _Variables(WeakValueDictionary):
 
     def __reduce__(self) -> Any:
         return _Variables, (), None, None, iter(list(self.items()))
+
+    def __deepcopy__(self, memo: Any) -> _Variables:
+        """The inherited one would share the variables, which write to the original rule."""
+        other = memo[id(self)] = _Variables()
+        other.update({key: deepcopy(variable, memo) for key, variable in list(self.items())})
+        return other

@@ -8,10 +8,11 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from rocvx.errors import DataError, warn
 from rocvx.expressions.deferred import Sets
-from rocvx.expressions.rules.affine import Frame, filled, linear
+from rocvx.expressions.rules.affine import Frame, filled, informative, linear, only, span_of
 from rocvx.expressions.rules.base import Feature, Policy, Rule, Values
 from rocvx.sets.ambiguity.base import unwrap
 from rocvx.sets.ambiguity.mixture import Mixture
@@ -38,7 +39,9 @@ class InSomeEvent(Feature):
     def in_event(self, event: int) -> cp.Expression:
         rule, policy = self.rule, self.policy
         total = rule.variable(policy, event, rule.size)
-        for i, (seen, frame) in enumerate(zip(rule.seen, policy.frames[event], strict=True)):
+        for i, (seen, frame) in enumerate(
+            zip(policy.seen[event], policy.frames[event], strict=True)
+        ):
             if seen.nnz:
                 slope = rule.variable(policy, (event, i), seen.nnz)
                 total = total + linear(seen, frame.measure(rule.inputs[i]), slope)
@@ -50,13 +53,14 @@ class InSomeEvent(Feature):
 
 @dataclass(frozen=True, eq=False)
 class ByEvent(Policy):
-    """Input `which` lies in `mixture`. `frames` has, for each event, a frame for each input."""
+    """Input `which` lies in `mixture`. Each event has a frame and a mask for each input."""
 
     size: int
     which: int
     mixture: Mixture
     parts: list[UncertaintySet]
     frames: list[list[Frame]]
+    seen: list[list[sp.csr_array]]
 
     @staticmethod
     def over(rule: Rule, sets: list[list[UncertaintySet]]) -> ByEvent:
@@ -71,10 +75,20 @@ class ByEvent(Policy):
             [Frame.of(part, frame) if i == which else frame for i, frame in enumerate(whole)]
             for part in parts
         ]
-        return ByEvent(rule.size, which, unwrap(own)[0], parts, frames)  # type: ignore[arg-type]
+        mixture, spans = unwrap(own)[0], [span_of(each) for each in sets]
+        assert isinstance(mixture, Mixture)
+        seen = []
+        for event in range(len(parts)):
+            spans[which] = span_of(
+                [p[event] for p in map(parts_of, sets[which]) if p and p[event:]]
+            )
+            pairs = zip(rule.seen, spans, strict=True)
+            seen.append([only(mask, informative(mask, span)) for mask, span in pairs])
+        return ByEvent(rule.size, which, mixture, parts, frames, seen)
 
     def _identity(self) -> Iterable[Any]:
-        return [array for frames in self.frames for frame in frames for array in frame]
+        arrays = [array for frames in self.frames for frame in frames for array in frame]
+        return arrays + [mask for masks in self.seen for mask in masks]
 
     def expression(self, rule: Rule, policies: Any) -> cp.Expression:
         return InSomeEvent(rule, self)
@@ -92,7 +106,7 @@ class ByEvent(Policy):
         for k in np.unique(events):
             rows = events == k
             total[rows] = values[k]
-            for i, (seen, frame) in enumerate(zip(rule.seen, self.frames[k], strict=True)):
+            for i, (seen, frame) in enumerate(zip(self.seen[k], self.frames[k], strict=True)):
                 if seen.nnz:
                     moves = (points[i][rows] - frame.origin) / frame.unit
                     total[rows] += moves @ filled(seen, values[k, i]).T

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cvxpy as cp
 
+from rocvx.expressions.rules.affine import Affine
 from rocvx.expressions.rules.base import Policy, Rule
 from rocvx.expressions.rules.events import ByEvent
 from rocvx.expressions.rules.exact import Exact
@@ -18,15 +19,25 @@ def choose(
     sets = sets or [[uncertain.set] for uncertain in rule.inputs]
     if rule.by_event:
         return ByEvent.over(rule, sets)
-    return Split.over(rule, sets) if rule.kind == "split" else Exact.over(rule, sets, centered)
+    return (Split if rule.kind == "split" else Exact).over(rule, sets, centered)
 
 
 class Policies(dict[Rule, Policy]):
-    """The policy of each rule of one model. `leaves` are that model's variables and Parameters."""
+    """The policy of each rule of one model that is not plainly affine.
+
+    Attributes
+    ----------
+    leaves : list
+        The model's variables and Parameters.
+    narrowed : dict
+        The affine rules that see something which the model's sets leave constant, or tie to what
+        else they see; each without those slopes.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.leaves: list[cp.Expression] = []
+        self.narrowed: dict[Rule, Affine] = {}
         self._expressions: dict[Rule, cp.Expression] = {}
 
     def expression(self, rule: Rule) -> cp.Expression:

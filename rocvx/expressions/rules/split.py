@@ -10,12 +10,23 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import ROUNDING, Rows
 from rocvx.algebra.sources import Sources
 from rocvx.expressions.deferred import Sets
-from rocvx.expressions.rules.affine import filled, linear
+from rocvx.expressions.rules.affine import (
+    Formula,
+    filled,
+    independent_places,
+    linear,
+    mention,
+    moves,
+    only,
+    span_of,
+)
 from rocvx.expressions.rules.axes import Axes, structure
 from rocvx.expressions.rules.base import Feature, Policy, Rule, Values
+from rocvx.expressions.rules.tree import finite_points
+from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.base import UncertaintySet
 
 
@@ -26,9 +37,9 @@ class Moves(Feature):
     beyond a side that the set does not have.
     """
 
-    def __init__(self, rule: Rule, axes: Axes, uncertain: cp.Expression) -> None:
-        self.axes = axes
-        super().__init__(rule, len(axes.up) + len(axes.two_sided), uncertain)
+    def __init__(self, rule: Rule, policy: Split, place: int) -> None:
+        self.axes, self.centers = policy.axes[place], policy.centers[place]
+        super().__init__(rule, policy.seen[place].shape[1], rule.inputs[place])
 
     def realize(self, inputs: list[np.ndarray]) -> np.ndarray:
         return _moves(self.axes, inputs[0])
@@ -38,22 +49,33 @@ class Moves(Feature):
 
 
 def _moves(axes: Axes, points: np.ndarray) -> np.ndarray:
-    along = (points - axes.center) @ axes.inverse.T
-    return np.hstack([along, np.maximum(-along[:, axes.two_sided], 0.0)])
+    return moves(points, axes.center, axes.inverse, axes.two_sided)
+
+
+def _without_rounding(seen: sp.csr_array, axes: Axes, points: np.ndarray) -> sp.csr_array:
+    """Over a flat sample, some moves along another set's axes follow from the others."""
+    table = _moves(axes, points)
+    error = ROUNDING / 10 * np.linalg.norm(abs(axes.inverse) @ np.abs(points).max(axis=0))
+    return only(seen, independent_places(seen, (table - table[0]).T, error * len(table) ** 0.5))
 
 
 @dataclass(frozen=True, eq=False)
 class Split(Policy):
-    """For each input its axes, and which of their `Moves` each entry of the rule sees."""
+    """For each input its axes, and which of their `Moves` each entry of the rule sees.
+
+    Over a sample, rows hold at the observations alone. Where the model takes the rule's nominal
+    value, they must hold at the `centers` too, or nothing would bound that value.
+    """
 
     size: int
     axes: tuple[Axes, ...]
     seen: tuple[sp.csr_array, ...]
+    centers: tuple[list[np.ndarray], ...]
 
     @staticmethod
-    def over(rule: Rule, sets: list[list[UncertaintySet]]) -> Split:
+    def over(rule: Rule, sets: list[list[UncertaintySet]], centered: bool) -> Split:
         """For each input, along the axes of the first of its sets that has any."""
-        all_axes, all_seen = [], []
+        all_axes, all_seen, all_centers = [], [], []
         for uncertain, seen, own in zip(rule.inputs, rule.seen, sets, strict=True):
             name = uncertain.name()
             found = next(filter(None, map(structure, [*own, uncertain.set])), None)
@@ -76,11 +98,16 @@ class Split(Policy):
             both = sp.csr_array(sp.hstack([shown, shown[:, axes.two_sided]]))
             both.sort_indices()
             all_axes.append(axes)
+            samples = [finite_points(each) if is_ambiguous(each) else None for each in own]
+            has_sample = any(points is not None for points in samples)
+            all_centers.append([each._center for each in own] if centered and has_sample else [])
+            if all(points is not None for points in samples) and span_of(own).is_flat:
+                both = _without_rounding(both, axes, np.vstack([*samples, *all_centers[-1]]))
             all_seen.append(both)
-        return Split(rule.size, tuple(all_axes), tuple(all_seen))
+        return Split(rule.size, tuple(all_axes), tuple(all_seen), tuple(all_centers))
 
     def _identity(self) -> Iterable[Any]:
-        return [axes.key for axes in self.axes]
+        return [*(axes.key for axes in self.axes), *self.seen, *self.centers]
 
     def _in(self, rule: Rule, moves: list[Any]) -> cp.Expression:
         total = rule.variable(self, "base", self.size)
@@ -90,8 +117,9 @@ class Split(Policy):
         return total
 
     def expression(self, rule: Rule, policies: Any) -> cp.Expression:
-        each = zip(self.axes, rule.inputs, self.seen, strict=True)
-        return self._in(rule, [Moves(rule, a, u) if seen.nnz else None for a, u, seen in each])
+        each = enumerate(self.seen)
+        total = self._in(rule, [Moves(rule, self, i) if seen.nnz else None for i, seen in each])
+        return total if any(seen.nnz for seen in self.seen) else total + mention(rule.inputs[0])
 
     def at_center(self, rule: Rule, sets: Sets) -> cp.Expression:
         centers = [sets.get(u, u.set)._center[None] for u in rule.inputs]
@@ -99,11 +127,15 @@ class Split(Policy):
 
     def decide(self, rule: Rule, points: list[np.ndarray]) -> np.ndarray:
         values = rule.require_solved().values
-        total = np.tile(values["base"], (len(points[0]), 1))
-        for i, seen in enumerate(self.seen):
-            if seen.nnz:
-                total += _moves(self.axes[i], points[i]) @ filled(seen, values[i]).T
-        return total
+        pairs = zip(self.formulas(values), points, strict=True)
+        return values["base"] + sum(formula.decide(table) for formula, table in pairs)
+
+    def formulas(self, values: Values) -> list[Formula]:
+        """The solved rule's part in each input."""
+        return [
+            Formula(a.center, a.inverse, a.two_sided, filled(seen, values.get(i, np.zeros(0))))
+            for i, (a, seen) in enumerate(zip(self.axes, self.seen, strict=True))
+        ]
 
     def usual(self, values: Values) -> np.ndarray:
         return np.array(values.get("base", np.zeros(self.size)))

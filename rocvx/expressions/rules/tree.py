@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.expressions.rules.axes import distinct_rows
+from rocvx.expressions.masks import distinct_rows
 from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.ambiguity.mixture import Mixture
 from rocvx.sets.ambiguity.sample import Sample
