@@ -25,8 +25,7 @@ from rocvx.counterpart.risk.part import Risk, evaluate_in_runs
 from rocvx.counterpart.statement import describe, row_names
 from rocvx.display import brief
 from rocvx.expressions.risk import tail_terms
-from rocvx.sets.ambiguity.base import unwrap
-from rocvx.sets.ambiguity.sample import Sample
+from rocvx.sets.ambiguity.sample import observed
 
 Points = Mapping[cp.Expression, np.ndarray]
 """For each `Uncertain`, a flattened observation to a row."""
@@ -198,10 +197,9 @@ def _promised_and_realized(
 
 
 def _on_own_observations(risk: Risk, values: np.ndarray) -> np.ndarray | float:
-    own, order = unwrap(risk.own)
-    if not isinstance(own, Sample):
+    if not (sample := observed(risk.own)):
         return np.nan
-    return own._weights @ risk.terms_at(own._points[:, order], values, own._weights)
+    return sample.weights @ risk.terms_at(sample.points, values, sample.weights)
 
 
 def _objective(model: Model) -> RiskExpansion:

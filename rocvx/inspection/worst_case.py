@@ -8,7 +8,6 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx._cvxpy.printing import quote
 from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.risk.distribution import Distribution
@@ -16,7 +15,8 @@ from rocvx.counterpart.risk.part import Risk
 from rocvx.counterpart.statement import Objective, describe, find_row
 from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.inspection.risk import has_risk_terms
-from rocvx.sets.ambiguity.sample import Sample, as_table
+from rocvx.sets.ambiguity.base import AmbiguitySet
+from rocvx.sets.ambiguity.sample import as_table, observed
 from rocvx.sets.view import unwrap
 from rocvx.solving.record import statement_in_force
 from rocvx.tables.labels import attach
@@ -94,7 +94,7 @@ def _worst_distributions(
 
 
 def _attained(risk: Risk, values: np.ndarray, place: int) -> Distribution:
-    worst, name = risk.worst(values)[place], quote(risk.losses.origin.origin)
+    worst, name = risk.worst(values)[place], risk.name
     if np.isinf(worst):
         raise RocvxError(f"`{name}` has no worst case: it grows without limit over its set.")
     if found := risk.distribution(values, place):
@@ -108,9 +108,13 @@ def _attained(risk: Risk, values: np.ndarray, place: int) -> Distribution:
 
 def _labelled(risk: Risk, found: Distribution) -> tuple[Any, Any]:
     """Where the points are the observations themselves, they keep their index."""
-    own, order = unwrap(risk.own)
-    observed = isinstance(own, Sample) and np.array_equal(found.points, own._points[:, order])
-    index = own._index if isinstance(own, Sample) and observed else None
+    sample = observed(risk.own)
+    if sample and np.array_equal(found.points, sample.points):
+        index = sample.names
+    else:
+        own, order = unwrap(risk.own)
+        assert isinstance(own, AmbiguitySet)
+        found, index = found.merged(own._units[order]), None
     labels = risk.uncertain._labels or risk.own._labels
     points = as_table(found.points, risk.uncertain.shape, labels, index)
     if isinstance(points, np.ndarray):

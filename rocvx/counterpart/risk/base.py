@@ -3,30 +3,51 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Generic, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.counterpart.risk.distribution import Distribution, Trace
 from rocvx.counterpart.risk.piecewise import Change, Piecewise
-from rocvx.sets.ambiguity.base import AmbiguitySet
+from rocvx.counterpart.risk.primal import Primal, Reader
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 
 Set = TypeVar("Set", bound=UncertaintySet)
 
 
+class Worst(NamedTuple):
+    """Each row's worst case. For a single row, `read` gives a distribution that may attain it."""
+
+    values: np.ndarray
+    read: Reader
+
+
 class WorstExpectation(ABC):
-    """For each row, the largest expectation over a set of a loss that depends on thresholds τ."""
+    """For each row, the largest expectation over a set of a loss that depends on thresholds τ.
+
+    `bound` is the dual, for the counterpart. `search` and `primal` share no step with it: they take
+    rows of numbers, and work from the set's own definition, so that they can check a solution.
+    """
 
     @abstractmethod
-    def bound(self, program: Program, thresholds: Rows, trace: Trace | None = None) -> Rows:
-        """An upper bound that the solver can make tight. `trace` prepares for `distribution`."""
+    def bound(self, program: Program, thresholds: Rows) -> Rows:
+        """An upper bound that the solver can make tight."""
+
+    @abstractmethod
+    def primal(self, program: Primal, mass: Rows) -> Reader:
+        """State a distribution in the set for each row, times that row's `mass`."""
+
+    def search(self, quantiles: Callable[[], np.ndarray]) -> Worst | None:
+        """The least Στ + worst expectation, where that needs no solver.
+
+        Over observations, `quantiles` gives the τ that are best while none of them moves.
+        """
+        return None
 
     @abstractmethod
     def changed(self, change: Change) -> Self:
@@ -40,17 +61,9 @@ class WorstExpectation(ABC):
     def amounts(self) -> Iterator[tuple[Rows, np.ndarray]]:
         """Amounts in the units of the loss, each with its row, to tell the size of a row by."""
 
-    @abstractmethod
-    def distribution(self, trace: Trace) -> Distribution | None:
-        """The worst distribution of a single row of numbers, once its traced bound is least."""
-
     def confined(self) -> Self:
         """The same over a bounded support, where that helps to find a worst distribution."""
         return self
-
-    def search(self) -> np.ndarray | None:
-        """For rows of numbers, the least Στ + worst expectation, where that needs no solver."""
-        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,15 +74,6 @@ class OfPieces(WorstExpectation, Generic[Set]):
     order: np.ndarray
     loss: Piecewise
 
-    @property
-    def units(self) -> np.ndarray:
-        """A positive size for each entry of the set."""
-        if isinstance(self.own, AmbiguitySet):
-            return self.own._units
-        widths, center = self.own._widths(), np.abs(self.own._center)
-        sizes = center if widths is None else np.where(widths > 0, widths, center)
-        return np.where((sizes > 0) & np.isfinite(sizes), sizes, 1.0)
-
     def changed(self, change: Change) -> Self:
         return replace(self, loss=self.loss.changed(change))
 
@@ -78,16 +82,25 @@ class OfPieces(WorstExpectation, Generic[Set]):
 
     def amounts(self) -> Iterator[tuple[Rows, np.ndarray]]:
         slopes, row = self.loss.slopes, self.loss.piece_row
-        yield slopes.y.scale(self.units[slopes.col]), row[slopes.row]
-        yield self.loss.constant + slopes.dot(self.own._center), row
+        share = self.loss.shares
+        yield slopes.y.scale(self.spread[slopes.col] * share[slopes.row]), row[slopes.row]
+        yield self.loss.constant.scale(share), row
+
+    @property
+    @abstractmethod
+    def spread(self) -> np.ndarray:
+        """How far each entry usually lies from the centre; 0 only where that cannot count."""
 
 
-def bound_over(own: UncertaintySet, program: Program, slopes: Coefficients) -> Rows:
-    """Each row's largest value over a set, where some rows may be empty."""
+def bound_over(
+    own: UncertaintySet, program: Program, slopes: Coefficients, origin: np.ndarray | None = None
+) -> Rows:
+    """Each row's largest value over a set, less that at `origin`. Some rows may be empty."""
     used = slopes.counts > 0
     if not used.any():
         return Rows.zeros(slopes.size)
-    return own._bound(program, slopes.only(used)).collect(np.flatnonzero(used), slopes.size)
+    bound = own._bound(program, slopes.only(used)).collect(np.flatnonzero(used), slopes.size)
+    return bound if origin is None else bound - slopes.dot(origin)
 
 
 def slope_variables(
@@ -127,21 +140,24 @@ def split_off_support(
     program: Program,
     support: UncertaintySet,
     slopes: Coefficients,
+    origin: np.ndarray,
     units: np.ndarray,
     by_sign: bool = False,
 ) -> tuple[Coefficients, Rows]:
-    """Slopes z and offsets b with a·ξ ≤ z·ξ + b all over the support, for the solver to choose.
+    """Slopes z and offsets b with a·δ ≤ z·δ + b all over the support, for the solver to choose.
 
-    With `by_sign`, a side of a box is left out where the slope a is known to lead away from it.
+    δ is ξ − `origin`. With `by_sign`, a side of a box is left out where the slope a is known to
+    lead away from it.
     """
     units = units[slopes.col]
     if not isinstance(support, Box):
         rest = slope_variables(program, units)
-        offsets = bound_over(support, program, replace(slopes, y=slopes.y - rest))
+        offsets = bound_over(support, program, replace(slopes, y=slopes.y - rest), origin)
         return replace(slopes, y=rest), offsets
     sign = program.signs(slopes.y) if by_sign else np.zeros(slopes.y.size)
     rest, offsets = slopes.y, Rows.zeros(slopes.size)
-    for way, side in (1, support._upper[slopes.col]), (-1, support._lower[slopes.col]):
+    for way, limit in (1, support._upper), (-1, support._lower):
+        side = (limit - origin)[slopes.col]
         reached = np.isfinite(side) & (way * sign >= 0)
         taken = slope_variables(program, units, reached, nonneg=True).scale(way)
         rest -= taken

@@ -1,23 +1,17 @@
-"""Reading a worst distribution from the duals of its counterpart.
-
-The worst expectation is linear in the worst distribution. So its derivative by a piece's value is
-the probability p that the piece gets, and by the piece's slope, p times the move to its point.
-"""
+"""A worst distribution, put together from the probability and the move of each piece."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows, run_starts, spans
+from rocvx.algebra.rows import run_starts, spans
 from rocvx.counterpart.risk.piecewise import Piecewise
 from rocvx.errors import RocvxError
+from rocvx.sets.ambiguity.sample import in_order
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 
@@ -35,60 +29,30 @@ class Distribution(NamedTuple):
     points: np.ndarray
     probabilities: np.ndarray
 
-    def tidied(self, support: UncertaintySet, units: np.ndarray) -> Distribution:
-        """Without a solver's noise: inside the support's box, and with each point once."""
-        points = self.points
-        if isinstance(support, Box):
-            near = 10 * NEGLIGIBLE * units
-            points = np.where(points < support._lower + near, support._lower, points)
-            points = np.where(points > support._upper - near, support._upper, points)
+    def snapped(self, support: UncertaintySet, units: np.ndarray) -> Distribution:
+        """With each entry that is at a side of the support's box but for noise, exactly there."""
+        if not isinstance(support, Box):
+            return self
+        near = 10 * NEGLIGIBLE * units
+        points = np.where(self.points < support._lower + near, support._lower, self.points)
+        return self._replace(
+            points=np.where(points > support._upper - near, support._upper, points)
+        )
+
+    def merged(self, units: np.ndarray) -> Distribution:
+        """In order, and with each point once."""
         _, first, place = np.unique(
-            np.round(points / units / (10 * NEGLIGIBLE)),
+            np.round(self.points / units / (10 * NEGLIGIBLE)),
             return_index=True,
             return_inverse=True,
             axis=0,
         )
         totals = np.bincount(place.ravel(), self.probabilities)
-        return Distribution(points[first][totals > 0], totals[totals > 0] / totals.sum())
+        return Distribution(self.points[first][totals > 0], totals[totals > 0] / totals.sum())
 
-
-@dataclass(eq=False)
-class Trace:
-    """Numbers of a counterpart, held in variables so that the solver gives derivatives by them."""
-
-    pins: dict[Any, cp.Constraint] = field(default_factory=dict)
-    derivatives: dict[Any, np.ndarray] = field(default_factory=dict)  # after the solve
-    thresholds: np.ndarray = field(default_factory=lambda: np.zeros(0))  # likewise
-    least_tail: float = 1.0  # the smallest 1 − level among the CVaRs
-
-    def pin(self, name: Any, program: Program, numbers: np.ndarray) -> Rows:
-        variable = cp.Variable(len(numbers))
-        self.pins[name] = variable == numbers
-        return program.sources.rows(variable)
-
-    def pin_pieces(
-        self, name: Any, program: Program, loss: Piecewise, origins: np.ndarray, units: np.ndarray
-    ) -> Piecewise:
-        """The loss with each piece pinned: its value at its row's origin, and its slopes."""
-        slopes = loss.slopes
-        origin, unit = origins[loss.piece_row[slopes.row], slopes.col], units[slopes.col]
-        numbers = slopes.y.evaluate()
-        values = loss.constant.evaluate() + slopes.sum(numbers * origin)
-        pinned = self.pin(name, program, np.append(values, numbers * unit))
-        y = pinned.take(slopes.size + np.arange(len(unit))).scale(1 / unit)
-        constant = pinned.take(np.arange(slopes.size))
-        constant -= y.scale(origin).collect(slopes.row, slopes.size)
-        return replace(loss, constant=constant, slopes=replace(slopes, y=y))
-
-    def read_pieces(
-        self, name: Any, loss: Piecewise, units: np.ndarray
-    ) -> tuple[np.ndarray, sp.csr_array]:
-        """Each piece's probability p, and p times its move from the origin."""
-        slopes = loss.slopes
-        masses, moves = np.split(self.derivatives[name], [slopes.size])
-        masses = np.maximum(masses, 0.0)
-        total = np.bincount(loss.block, masses)[run_starts(loss.branch)].sum()
-        return masses / total, slopes.matrix(moves * units[slopes.col] / total, len(units))
+    def ordered(self, order: np.ndarray) -> Distribution:
+        """With entry `order[i]` of each point in place i."""
+        return self._replace(points=in_order(self.points, order))
 
 
 def kept_pieces(loss: Piecewise, masses: np.ndarray) -> np.ndarray:
@@ -108,8 +72,12 @@ def combine(
     origins: np.ndarray,
     units: np.ndarray,
     independent: bool = False,
-) -> Distribution:
-    """One distribution in which each block has its pieces' points, with their probabilities."""
+) -> tuple[Distribution, np.ndarray]:
+    """A distribution in which each block has its pieces' points, and each point's row of the loss.
+
+    `masses` are in proportion to the pieces' probabilities, and `moves` to those times the moves.
+    """
+    masses = np.maximum(masses, 0.0)
     kept = np.flatnonzero(kept_pieces(loss, masses))
     moves = sp.csr_array(sp.diags_array(1 / masses[kept]) @ moves[kept])
     moves.data[np.abs(moves.data) < NEGLIGIBLE * units[moves.indices]] = 0.0
@@ -121,9 +89,8 @@ def combine(
     owner, probabilities, choices = join(branch, block, shares)
     mass = np.zeros(len(loss.row))
     mass[branch] = totals
-    return Distribution(
-        origins[loss.row[owner]] + (choices @ moves).toarray(), probabilities * mass[owner]
-    )
+    points = origins[loss.row[owner]] + (choices @ moves).toarray()
+    return Distribution(points, probabilities * mass[owner] / mass.sum()), loss.row[owner]
 
 
 def joint_choices(

@@ -15,12 +15,16 @@ from rocvx.counterpart.parts import Expansion, Part, Points, Sets
 from rocvx.counterpart.refusals import PIECE_LIMIT
 from rocvx.counterpart.risk import refusals
 from rocvx.counterpart.risk.distribution import Distribution, TooManyPoints
-from rocvx.counterpart.risk.losses import is_risk, risk_terms, split_losses
+from rocvx.counterpart.risk.losses import Losses, is_risk, risk_terms, split_losses
 from rocvx.counterpart.risk.mixture import worst_expectation
 from rocvx.counterpart.risk.part import Risk
 from rocvx.counterpart.rules.restated import Nested
 from rocvx.counterpart.terms.piecewise import expand_once
 from rocvx.sets.ambiguity.base import is_ambiguous
+from rocvx.sets.ambiguity.sample import observed
+from rocvx.sets.base import UncertaintySet
+
+_LEAST_TAIL = 1e-6  # the loss is divided by the tail, and solvers meet a row to 1e-9 of its size
 
 
 def has_risk(symbols: Symbols, form: Rows) -> bool:
@@ -48,12 +52,24 @@ def _expand(symbols: Symbols, form: Rows, sets: Sets) -> RiskExpansion:
         own = sets[losses.leaf.expression]
         if not is_ambiguous(own):
             raise refusals.over_plain_set(losses.origin, losses.leaf.expression.name(), own)
+        losses, amounts = _with_sound_levels(losses, own).centered(symbols, own._center)
+        base += amounts.collect(losses.rows, base.size)
         parts.append(Risk(symbols, losses, own, worst_expectation(symbols, losses, own)))
     if len(rows := np.flatnonzero(outside.counts)):
         parts.append(Nested(rows, expand(symbols, outside.take(rows), sets)))
     return RiskExpansion(
         sets, False, outer, owner, base, [], parts, symbols=symbols, outside=outside
     )
+
+
+def _with_sound_levels(losses: Losses, own: UncertaintySet) -> Losses:
+    """Over a sample, any tail within the lightest observation is the largest loss."""
+    levels, sample = losses.levels, observed(own)
+    if sample and sample.is_all:
+        levels = np.minimum(levels, 1 - sample.weights[sample.weights > 0].min())
+    if (1 - levels < _LEAST_TAIL * (1 - 1e-6)).any():
+        raise refusals.too_extreme(losses.origin, own, _LEAST_TAIL)
+    return replace(losses, levels=levels)
 
 
 def _without_outer_maxima(symbols: Symbols, form: Rows) -> tuple[Rows, np.ndarray]:

@@ -49,6 +49,24 @@ class Losses:
         means, tails = np.split(np.arange(form.size), [self.means.size])
         return replace(self, means=form.take(means), tails=form.take(tails))
 
+    def centered(self, symbols: Symbols, center: np.ndarray) -> tuple[Losses, Rows]:
+        """Less what their linear terms come to at `center`, and that amount for each row.
+
+        A threshold then has the size of its loss, however far the set lies from zero.
+        """
+        amounts = linear_at(symbols, self.form, self.leaf, center)
+        owner = np.append(np.arange(self.means.size), self.owner)
+        return self.with_form(self.form - amounts), amounts.collect(owner, self.means.size)
+
+
+def linear_at(symbols: Symbols, form: Rows, leaf: Term, point: np.ndarray) -> Rows:
+    """What the terms of a form that are linear in one `Uncertain` come to at a point."""
+    for term, where, entry in symbols.split(form):
+        if term is leaf:
+            weight = form.weight[where] * point[entry]
+            return Rows.build(form.size, form.row[where], form.key[where] & SOURCE, weight)
+    return Rows.zeros(form.size)
+
 
 def is_risk(term: Term) -> bool:
     return isinstance(term.expression, RiskTerm)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,27 +12,29 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.parser.symbols import Symbols
+from rocvx.counterpart.parts import is_box
 from rocvx.counterpart.risk.base import (
     OfPieces,
     WorstExpectation,
     affine_bound,
     bound_over,
 )
-from rocvx.counterpart.risk.distribution import NEGLIGIBLE, Distribution, Trace, combine
+from rocvx.counterpart.risk.distribution import NEGLIGIBLE, Distribution, combine
+from rocvx.counterpart.risk.doubt import OverSample
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.moments import OverMoments
-from rocvx.counterpart.risk.piecewise import Change, Piecewise
+from rocvx.counterpart.risk.piecewise import Change
+from rocvx.counterpart.risk.primal import Primal, Reader
 from rocvx.counterpart.risk.samples import OverPoints
 from rocvx.counterpart.risk.separation import piecewise
 from rocvx.counterpart.risk.wasserstein import OverBall
 from rocvx.counterpart.rules.events import in_event
-from rocvx.sets.ambiguity.base import unwrap
+from rocvx.sets.ambiguity.base import lie_in, unwrap
 from rocvx.sets.ambiguity.mixture import Mixture
 from rocvx.sets.ambiguity.moments import Moments
 from rocvx.sets.ambiguity.sample import Sample
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
-from rocvx.sets.base import UncertaintySet
-from rocvx.sets.box import Box
+from rocvx.sets.base import UncertaintySet, widths_or_ones
 
 
 def worst_expectation(
@@ -44,15 +46,11 @@ def worst_expectation(
     """The method that suits a set. Entry i of the `Uncertain` is entry `order[i]` of `given`."""
     own, inner = unwrap(given)
     order = inner if order is None else inner[order]
-    if isinstance(own, Wasserstein) and not own._is_nominal:
-        return OverBall.of(symbols, losses, own, order)
-    if isinstance(own, Sample):
-        return OverPoints.of(symbols, losses, own, order)
-    if isinstance(own, Moments):
-        return OverMoments.of(symbols, losses, own, order)
-    if isinstance(own, Mixture):
-        return OverEvents.of(symbols, losses, own, order)
-    return OverValues(own, order, piecewise(symbols, losses, own, order, separate=_is_box(own)))
+    if isinstance(own, Sample) and own._is_nominal:
+        return OverSample.where_short(symbols, losses, own, order) or OverPoints.of(
+            symbols, losses, own, order
+        )
+    return next(of for kind, of in _BY_SET if isinstance(own, kind))(symbols, losses, own, order)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,29 +78,44 @@ class OverEvents(WorstExpectation):
         return replace(self, parts={k: part.only(row) for k, part in self.parts.items()})
 
     def confined(self) -> Self:
-        return replace(self, parts={k: part.confined() for k, part in self.parts.items()})
+        parts = {k: part.confined() for k, part in self.parts.items()}
+        return self if parts == self.parts else replace(self, parts=parts)
 
     def amounts(self) -> Iterator[tuple[Rows, np.ndarray]]:
         for part in self.parts.values():
             yield from part.amounts()
 
-    def bound(self, program: Program, thresholds: Rows, trace: Trace | None = None) -> Rows:
-        each = Rows.stack([part.bound(program, thresholds, trace) for part in self.parts.values()])
+    def bound(self, program: Program, thresholds: Rows) -> Rows:
+        each = Rows.stack([part.bound(program, thresholds) for part in self.parts.values()])
         size = each.size // len(self.parts)
         if self.own._possible is None:
             weights = np.repeat(self.own._weights[list(self.parts)], size)
             return each.scale(weights).collect(np.arange(each.size) % size, size)
-        if trace:
-            each += trace.pin(self, program, np.zeros(each.size))
         full = Pattern.full(size, len(self.parts))
         y = affine_bound(program, each).take(full.col * size + full.row)
         return self.own._possible._bound(program, Coefficients(size, full.row, full.col, y))
 
-    def distribution(self, trace: Trace) -> Distribution | None:
-        weights, points, probabilities = trace.derivatives.get(self, self.own._weights), [], []
-        for event, part in self.parts.items():
+    def primal(self, program: Primal, mass: Rows) -> Reader:
+        count = len(self.own._parts)
+        full = Pattern.full(mass.size, count)
+        masses = mass.take(full.row).scale(self.own._weights[full.col])
+        if self.own._possible is not None:
+            masses = program.variables(masses.size, nonneg=True)
+            weights = Coefficients(mass.size, full.row, full.col, masses)
+            program.within(self.own._possible, mass, weights, np.zeros(count), np.ones(count))
+        readers = {
+            event: part.primal(program, masses.take(np.flatnonzero(full.col == event)))
+            for event, part in self.parts.items()
+        }
+        return lambda: self._mixed(program.read(masses), readers)
+
+    def _mixed(self, masses: np.ndarray, readers: dict[int, Reader]) -> Distribution | None:
+        weights, points, probabilities = masses / masses.sum(), [], []
+        if (possible := self.own._possible) and not lie_in(possible, weights[None], np.ones(1)):
+            return None
+        for event, read in readers.items():
             if weights[event] > NEGLIGIBLE:
-                if (found := part.distribution(trace)) is None:
+                if (found := read()) is None:
                     return None
                 points.append(found.points)
                 probabilities.append(weights[event] * found.probabilities)
@@ -113,23 +126,45 @@ class OverEvents(WorstExpectation):
 class OverValues(OfPieces[UncertaintySet]):
     """Any distribution on a plain set, where the worst expectation is the worst value."""
 
-    def bound(self, program: Program, thresholds: Rows, trace: Trace | None = None) -> Rows:
-        loss, center = self.loss, self.own._center[None]
-        if trace:
-            loss = trace.pin_pieces(self, program, self._traced_loss(), center, self.units)
-        pieces = loss.offsets(thresholds) + bound_over(self.own, program, loss.slopes)
-        return loss.largest(program, pieces)
+    @staticmethod
+    def of(symbols: Symbols, losses: Losses, own: UncertaintySet, order: np.ndarray) -> OverValues:
+        loss = piecewise(
+            symbols, losses, own, order, separate=is_box(own), needs="the set is a Box"
+        )
+        return OverValues(own, order, loss if is_box(own) else loss.filled(own._size, whole=True))
 
-    def _traced_loss(self) -> Piecewise:
-        return self.loss if _is_box(self.own) else self.loss.filled(self.own._size, whole=True)
+    @property
+    def spread(self) -> np.ndarray:
+        return widths_or_ones(self.own)
 
-    def distribution(self, trace: Trace) -> Distribution:
-        loss = self._traced_loss()
-        masses, moves = trace.read_pieces(self, loss, self.units)
-        found = combine(loss, masses, moves, self.own._center[None], self.units)
-        points, probabilities = found.tidied(self.own, self.units)
-        return Distribution(points[:, self.order], probabilities)
+    def bound(self, program: Program, thresholds: Rows) -> Rows:
+        own, loss = self.own, self.loss
+        slopes = loss.slopes.entries(loss.slopes.y.counts > 0)
+        gains = bound_over(own, program, slopes, own._center)
+        return loss.largest(program, loss.offsets(thresholds) + gains)
+
+    def primal(self, program: Primal, mass: Rows) -> Reader:
+        """Each piece's point is where that piece is largest."""
+        own, loss, slopes = self.own, self.loss, self.loss.slopes
+        largest, points = own._maximize_solved(slopes, slopes.y.evaluate())
+        if np.isinf(largest).any():
+            program.add(Rows.constant(np.full(mass.size, np.inf)))
+            return lambda: None
+        shares = program.choose(loss, mass)
+        moves = program.move(loss, shares.take(slopes.row).scale(points - own._center[slopes.col]))
+
+        def read() -> Distribution | None:
+            moved = moves.matrix(program.read(moves.y), own._size)
+            found = combine(loss, program.read(shares), moved, own._center[None], self.spread)[0]
+            return found.ordered(self.order) if lie_in(own, *found) else None
+
+        return read
 
 
-def _is_box(own: UncertaintySet) -> bool:
-    return isinstance(own, Box) or own._sides() is not None
+_BY_SET: list[tuple[type, Callable[..., WorstExpectation]]] = [
+    (Wasserstein, OverBall.of),
+    (Sample, OverPoints.of),
+    (Moments, OverMoments.of),
+    (Mixture, OverEvents.of),
+    (UncertaintySet, OverValues.of),
+]

@@ -7,6 +7,7 @@ support: an affine function, plus multiples of |δ|, δδᵀ and the `on_average
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
@@ -19,6 +20,7 @@ from rocvx.algebra.rows import Rows, compress, run_starts
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.risk.base import (
     OfPieces,
+    Worst,
     affine_bound,
     bound_over,
     product_at_least,
@@ -28,25 +30,29 @@ from rocvx.counterpart.risk.base import (
 from rocvx.counterpart.risk.distribution import (
     NEGLIGIBLE,
     Distribution,
-    Trace,
     combine,
     joint_choices,
     kept_pieces,
 )
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.piecewise import Piecewise
+from rocvx.counterpart.risk.primal import Primal, Reader
 from rocvx.counterpart.risk.separation import piecewise
-from rocvx.sets.ambiguity.base import is_whole_space
 from rocvx.sets.ambiguity.moments import Moments
+from rocvx.sets.base import widths_or_ones
 from rocvx.sets.box import Box
 from rocvx.sets.symmetric import Symmetric
 
 _LOST_MEAN = 1e-4  # of an entry's spread
 _FAR = 30  # likewise
+_NEEDS = (
+    "the support is a Box and the spread is given by mad (or, without a cvar of the sum, by a "
+    "diagonal cov)"
+)
 
 
 class OverMoments(OfPieces[Moments]):
-    """A piecewise-linear loss over a `Moments` set."""
+    """A piecewise-linear loss over a `Moments` set. Its constants are its values at δ = 0."""
 
     @staticmethod
     def of(symbols: Symbols, losses: Losses, own: Moments, order: np.ndarray) -> OverMoments:
@@ -59,21 +65,39 @@ class OverMoments(OfPieces[Moments]):
         else:
             diagonal = np.count_nonzero(own._cov) == np.count_nonzero(np.diag(own._cov))
             separate &= own._means is None and diagonal
-        loss = piecewise(symbols, losses, own, order, separate=separate, branch=own._cov is None)
+        loss = piecewise(
+            symbols, losses, own, order, separate=separate, branch=own._cov is None, needs=_NEEDS
+        )
         if own._means is not None or loss.most_pieces > 1:
             loss = loss.filled(own._size, whole=not separate)
-        return OverMoments(own, order, loss)
+        at_origin = loss.constant + loss.slopes.dot(own._origin - own._center)
+        return OverMoments(own, order, replace(loss, constant=at_origin))
 
-    def bound(self, program: Program, thresholds: Rows, trace: Trace | None = None) -> Rows:
-        own, loss = self.own, self.loss
-        if trace:
-            loss = trace.pin_pieces(self, program, loss, own._origin[None], self.units)
-        at_mean = loss.offsets(thresholds) + loss.slopes.dot(own._origin)
-        if own._means is None and loss.most_pieces == 1:
+    @property
+    def spread(self) -> np.ndarray:
+        return self.own._spread if self._is_affine else self.units * ~self.own._is_fixed
+
+    @property
+    def units(self) -> np.ndarray:
+        return self.own._units
+
+    @property
+    def _is_affine(self) -> bool:
+        """Whether the mean alone settles the expectation."""
+        return self.own._means is None and self.loss.most_pieces == 1
+
+    @property
+    def _is_scarf(self) -> bool:
+        """Whether only the mean and `cov` are known, and no block has more than two pieces."""
+        own = self.own
+        return own._has_only_cov and self.loss.most_pieces == 2
+
+    def bound(self, program: Program, thresholds: Rows) -> Rows:
+        loss, at_mean = self.loss, self.loss.offsets(thresholds)
+        if self._is_affine:
             return loss.largest(program, at_mean)
-        only_cov = own._mad is None and own._averaged is None and is_whole_space(own._support)
-        if own._means is None and own._root is not None and only_cov and loss.most_pieces == 2:
-            return _scarf(program, loss, at_mean, own._root)
+        if self._is_scarf and (root := self.own._root) is not None:
+            return _scarf(program, loss, at_mean, root)
         return self._dual(program, loss, at_mean)
 
     def _dual(self, program: Program, loss: Piecewise, at_mean: Rows) -> Rows:
@@ -82,11 +106,11 @@ class OverMoments(OfPieces[Moments]):
         row, col = np.divmod(cells, width)
         tilt = Coefficients(loss.size, row, col, slope_variables(program, self.units[col]))
         slopes = replace(slopes, y=slopes.y - tilt.y.take(cell))
-        rest, offsets = split_off_support(program, own._support, slopes, self.units)
-        pieces = [at_mean, offsets, rest.dot(own._origin), -slopes.dot(own._origin)]
+        rest, offsets = split_off_support(program, own._support, slopes, own._origin, self.units)
+        pieces = [at_mean, offsets]
         means = [Rows.zeros(loss.size)]
         if own._means is not None:
-            means.append(bound_over(own._means, program, tilt) - tilt.dot(own._origin))
+            means.append(bound_over(own._means, program, tilt, own._origin))
         # Each known moment takes a share of the slopes that the support leaves.
         left = sum(each is not None for each in (own._mad, own._root, own._averaged))
         units = self.units[rest.col]
@@ -128,18 +152,130 @@ class OverMoments(OfPieces[Moments]):
         own._stand_for(own._support & Box(*sides))
         return replace(self, own=own)  # type: ignore[arg-type]
 
-    def distribution(self, trace: Trace) -> Distribution | None:
+    def search(self, quantiles: Callable[[], np.ndarray]) -> Worst | None:
+        if not self._is_affine:
+            return None
+        at_mean = Distribution(self.own._origin[None], np.ones(1)).ordered(self.order)
+        return Worst(self.loss.pick(self.loss.constant.evaluate())[0], lambda: at_mean)
+
+    def primal(self, program: Primal, mass: Rows) -> Reader:
+        loss, root = self.loss, self.own._root
+        shares = program.choose(loss, mass)
+        if self._is_affine:
+            moves = program.move(loss, Rows.zeros(loss.slopes.y.size))
+        elif self._is_scarf and root is not None:
+            moves = program.move(loss, _opposite_moves(program, loss, shares, root))
+        elif root is not None:
+            moves = program.move(loss, _moves_within_cov(program, loss, shares, mass, root))
+        else:
+            units = self.units[loss.slopes.col]
+            moves = program.move(loss, program.variables(len(units)).scale(units))
+        if not (self._is_affine or self._is_scarf):
+            self._limit(program, shares, moves, mass)
+        width = self.own._size
+        return lambda: self._read(program.read(shares), moves.matrix(program.read(moves.y), width))
+
+    def _limit(self, program: Primal, shares: Rows, moves: Coefficients, mass: Rows) -> None:
+        """The set's conditions, other than `cov`."""
+        own, loss, units, width = self.own, self.loss, self.units, self.own._size
+        program.within(own._support, shares, moves, own._origin, units)
+        cells, cell = compress(loss.piece_row[moves.row] * width + moves.col)
+        row, col = np.divmod(cells, width)
+        shift = Coefficients(loss.size, row, col, moves.y.collect(cell, len(cells)))
+        if own._means is None:
+            program.zero(shift.y.scale(1 / units[col]))
+        else:
+            program.within(own._means, mass, shift, own._origin, units)
+        if own._mad is not None:
+            sizes = program.variables(len(cell))
+            for way in 1, -1:
+                program.nonpositive(moves.y.scale(way / units[moves.col]) - sizes)
+            allowed = mass.take(row).scale((own._mad / units)[col])
+            program.nonpositive(sizes.collect(cell, len(cells)) - allowed)
+        if (lifted := own._averaged) is not None:
+            extra, full = lifted._size - width, Pattern.full(moves.size, lifted._size)
+            sizes = widths_or_ones(lifted)[width:]
+            excess, places = program.variables(moves.size * extra), np.arange(moves.size * extra)
+            of_row = loss.piece_row[places // extra] * extra + places % extra
+            program.zero(excess.collect(of_row, loss.size * extra))
+            excess = excess.scale(np.tile(np.where(sizes > 0, sizes, 1.0), moves.size))
+            y = moves.dense(width).collect(np.flatnonzero(full.col < width), len(full.col))
+            y += excess.collect(np.flatnonzero(full.col >= width), len(full.col))
+            both, origin = (
+                Coefficients(full.size, full.row, full.col, y),
+                np.pad(own._origin, (0, extra)),
+            )
+            program.within(lifted, shares, both, origin, np.ones(lifted._size))
+
+    def _read(self, masses: np.ndarray, moves: sp.csr_array) -> Distribution | None:
         own, loss, units = self.own, self.loss, self.units
-        masses, moves = trace.read_pieces(self, loss, units)
-        lost = moves[np.flatnonzero(~kept_pieces(loss, masses))].toarray()
-        if (np.abs(lost) > _LOST_MEAN * units).any():
+        total = np.bincount(loss.block, masses)[run_starts(loss.branch)].sum()
+        lost = moves[np.flatnonzero(~kept_pieces(loss, np.maximum(masses, 0.0)))].toarray()
+        if (np.abs(lost) > _LOST_MEAN * total * units).any():
             return None  # ever less probability, ever further out, carries a part of the mean
-        found = combine(loss, masses, moves, own._origin[None], units, own._root is not None)
+        found = combine(loss, masses, moves, own._origin[None], units, own._root is not None)[0]
         box = own._support
         if own._root is None and own._averaged is None and isinstance(box, Box):
             found = _spread_to_sides(found, own._origin, box) if box._has_closed_form else found
-        points, probabilities = found.tidied(box, units)
-        return Distribution(points[:, self.order], probabilities)
+        found = found.snapped(box, units)
+        return found.ordered(self.order) if own._admits(*found) else None
+
+
+def _opposite_moves(program: Program, loss: Piecewise, shares: Rows, root: np.ndarray) -> Rows:
+    """Two pieces part along the direction in which their difference varies most."""
+    slopes, first = loss.slopes, run_starts(loss.block)
+    paired = np.bincount(loss.block)[loss.block] == 2
+    ways = np.where(first, 1.0, -1.0) * paired
+    cells = loss.block[slopes.row], slopes.col
+    shape = len(loss.branch), len(root)
+    along = sp.csr_array((ways[slopes.row] * slopes.y.evaluate(), cells), shape) @ root
+    lengths = np.linalg.norm(along, axis=1, keepdims=True)
+    directions = along / np.where(lengths > 0, lengths, 1.0) @ root.T
+    # Moves of s / p and −s / q have the second moment s²(p + q) / pq.
+    pairs = np.flatnonzero(first & paired)
+    steps = program.variables(len(pairs))
+    product_at_least(program, shares.take(pairs), shares.take(pairs + 1), steps.scale(2.0))
+    steps = steps.collect(loss.block[pairs], len(loss.branch))
+    return steps.take(cells[0]).scale(ways[slopes.row] * directions[cells])
+
+
+def _moves_within_cov(
+    program: Program, loss: Piecewise, shares: Rows, mass: Rows, root: np.ndarray
+) -> Rows:
+    """Moves root·η, where Σ ηηᵀ / p is at most the identity over the pieces of each block."""
+    slopes, width, entry_block = loss.slopes, len(root), loss.block[loss.slopes.row]
+    steps, mass = program.variables(slopes.y.size), mass.take(loss.row[loss.branch])
+    sides = slopes.counts[run_starts(loss.block)]
+    if len(single := np.flatnonzero(sides[entry_block] == 1)):
+        squares = program.variables(len(single))
+        product_at_least(
+            program, squares, shares.take(slopes.row[single]), steps.take(single).scale(2.0)
+        )
+        beyond = squares.collect(entry_block[single], mass.size) - mass
+        program.nonpositive(beyond.take(np.flatnonzero(sides == 1)))
+    for block in np.flatnonzero(sides > 1):
+        side, pieces = sides[block], np.flatnonzero(loss.block == block)
+        left = mass.take(np.where(np.eye(side, dtype=bool), block, -1))
+        # A few pieces to a matrix: its cost grows with the sixth power of its side.
+        for run in np.array_split(pieces, -(-len(pieces) // max(side // 2, 3))):
+            own = left if run[-1] == pieces[-1] else _symmetric(program, side)
+            left, count = left - own, len(run)
+            border = side**2 + np.arange(count * side).reshape(count, side)
+            corner = np.where(np.eye(count, dtype=bool), border.max() + 1 + np.arange(count), -1)
+            places = np.block(
+                [[np.arange(side**2).reshape(side, side), border.T], [border, corner]]
+            )
+            moved = steps.take(np.flatnonzero(np.isin(slopes.row, run)))
+            program.semidefinite(Rows.stack([own, moved, shares.take(run)]).take(places))
+    moves = replace(slopes, y=steps).through(sp.csr_array(root.T))
+    return moves.dense(width).take(slopes.row * width + slopes.col)
+
+
+def _symmetric(program: Program, side: int) -> Rows:
+    """The entries of a new symmetric matrix."""
+    place, lower = np.zeros((side, side), dtype=np.int64), np.tril_indices(side)
+    place[lower] = place.T[lower] = np.arange(len(lower[0]))
+    return program.variables(len(lower[0])).take(place)
 
 
 def _scarf(program: Program, loss: Piecewise, at_mean: Rows, root: np.ndarray) -> Rows:

@@ -21,9 +21,9 @@ Change = Callable[[Rows, np.ndarray], Rows]
 class Piecewise:
     """Each row is a maximum of branches, a branch a sum of blocks, and a block a maximum of pieces.
 
-    Piece k is `constant[k]` + `slopes[k]`·ξ + `thresholds[k]`·τ, where τ has an entry for each
-    CVaR. The blocks of one branch hold different entries of ξ, so a sum of n maxima of two pieces
-    takes 2n pieces, not 2ⁿ. Each array of owners rises, and leaves no owner out.
+    Piece k is `constant[k]` + `slopes[k]`·δ + `thresholds[k]`·τ, where δ is ξ less the centre of
+    its set, and τ has an entry for each CVaR. Each block meets its own worst case, so a sum of n
+    maxima of two pieces takes 2n pieces, not 2ⁿ. Each array of owners rises, and leaves none out.
     """
 
     row: np.ndarray  # of each branch
@@ -40,6 +40,13 @@ class Piecewise:
     @cached_property
     def piece_row(self) -> np.ndarray:
         return self.row[self.branch[self.block]]
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """The most probability that each piece can have: a tail's, if it lies in that of a CVaR."""
+        own, branch = np.abs(self.thresholds).sum(axis=1), self.branch[self.block]
+        least = np.minimum.reduceat(own, np.flatnonzero(run_starts(self.block)))
+        return 1 / np.maximum(np.maximum(own, np.bincount(self.branch, least)[branch]), 1.0)
 
     @property
     def most_pieces(self) -> float:
@@ -128,7 +135,7 @@ class Piecewise:
         )
 
     def offsets(self, thresholds: Rows) -> Rows:
-        """Each piece at ξ = 0."""
+        """Each piece at the centre."""
         if not self.thresholds.nnz:
             return self.constant
         return self.constant + thresholds.premultiply(self.thresholds)
@@ -138,11 +145,28 @@ class Piecewise:
         branches = largest(program, pieces, self.block).collect(self.branch, len(self.row))
         return largest(program, branches, self.row)
 
+    def at(self, shifts: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """Each piece at τ = 0 and at each of some δ, given the value of each key."""
+        slopes = self.slopes.matrix(self.slopes.y.evaluate(values), shifts.shape[1])
+        is_dense = 8 * slopes.nnz >= np.prod(slopes.shape)
+        moved = (slopes.toarray() if is_dense else slopes) @ shifts.T
+        return moved + self.constant.evaluate(values)[:, None]
+
+    def chosen(self, pieces: np.ndarray) -> np.ndarray:
+        """Which pieces make up each row's value, from a row of numbers for each piece."""
+        numbers = np.broadcast_to(np.arange(len(pieces))[:, None], pieces.shape)
+        by_block, best = at_maximum([pieces, numbers], self.block)
+        by_branch = np.add.reduceat(by_block, np.flatnonzero(run_starts(self.branch)))
+        branch = at_maximum([by_branch, numbers[: len(by_branch)]], self.row)[1]
+        return (best[self.block] == numbers) & (
+            branch[self.piece_row] == self.branch[self.block, None]
+        )
+
     def pick(self, pieces: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
         """Each row's value, from a row of numbers for each piece; and `others` at its maximum."""
-        by_block = _at_maximum([pieces, *others], self.block)
+        by_block = at_maximum([pieces, *others], self.block)
         starts = np.flatnonzero(run_starts(self.branch))
-        return _at_maximum([np.add.reduceat(each, starts) for each in by_block], self.row)
+        return at_maximum([np.add.reduceat(each, starts) for each in by_block], self.row)
 
 
 def assemble(
@@ -166,7 +190,7 @@ def assemble(
 
 def largest(program: Program, rows: Rows, owner: np.ndarray) -> Rows:
     """A bound on the largest of each owner's rows. Only a real choice takes a variable."""
-    size = int(owner[-1]) + 1
+    size = int(owner[-1]) + 1 if len(owner) else 0
     if size == rows.size:
         return rows
     if rows.is_constant:
@@ -179,7 +203,7 @@ def largest(program: Program, rows: Rows, owner: np.ndarray) -> Rows:
     return bound + rows.terms(~several[owner[rows.row]]).collect(owner, size)
 
 
-def _at_maximum(arrays: list[np.ndarray], owner: np.ndarray) -> list[np.ndarray]:
+def at_maximum(arrays: list[np.ndarray], owner: np.ndarray) -> list[np.ndarray]:
     """For each owner and column, every array where the first one is largest."""
     starts, counts = np.flatnonzero(run_starts(owner)), np.bincount(owner)
     best = [each[starts] for each in arrays]

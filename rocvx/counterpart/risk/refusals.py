@@ -8,9 +8,6 @@ from rocvx.counterpart.parser.symbols import Term
 from rocvx.counterpart.refusals import PIECE_LIMIT, refuse
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.rules.base import Feature
-from rocvx.sets.ambiguity.base import AmbiguitySet
-from rocvx.sets.ambiguity.moments import Moments
-from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.base import UncertaintySet
 from rocvx.tables.labels import listing
 
@@ -74,21 +71,20 @@ def not_convex(term: Term, own: UncertaintySet) -> UnsupportedError:
     )
 
 
-def too_many_pieces(term: Term, own: UncertaintySet) -> UnsupportedError:
-    if isinstance(own, Wasserstein):
-        needs = "order equals norm, the support is a Box, and the shape has no rotated axes"
-    elif isinstance(own, Moments):
-        needs = (
-            "the support is a Box and the spread is given by mad (or, without a cvar of the sum, "
-            "by a diagonal cov)"
-        )
-    else:
-        needs = "the set is a Box" if not isinstance(own, AmbiguitySet) else "the set allows"
+def too_many_pieces(term: Term, own: UncertaintySet, needs: str) -> UnsupportedError:
     return refuse(
         term,
         f"expands to more than {PIECE_LIMIT} linear pieces over {own._title()}. A sum of many "
         f"terms is exact where they hold different entries of the Uncertain, and {needs}. "
         f"Choose such a set, or {_FINITE}.",
+    )
+
+
+def too_extreme(term: Term, own: UncertaintySet, tail: float) -> UnsupportedError:
+    return refuse(
+        term,
+        f"has a tail of less than {tail:g} over {own._title()}, which is lost in a solver's "
+        "tolerances. Lower the level. For the worst case itself, write the loss without rx.cvar.",
     )
 
 

@@ -1,8 +1,8 @@
-"""Worst expectations over the observations themselves, reweighted or not."""
+"""Worst expectations of any loss over the observations themselves, reweighted or not."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self, TypeAlias
@@ -14,20 +14,20 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.risk.base import (
+    Worst,
     WorstExpectation,
     affine_bound,
     product_at_least,
 )
-from rocvx.counterpart.risk.distribution import Distribution, Trace
+from rocvx.counterpart.risk.distribution import Distribution
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.piecewise import Change
-from rocvx.counterpart.risk.search import minimize
+from rocvx.counterpart.risk.primal import Primal, Reader
+from rocvx.counterpart.risk.search import MOST_THRESHOLDS, Blend, minimize
 from rocvx.counterpart.terms.corners import Copies
 from rocvx.expressions.risk import tail_terms
 from rocvx.sets.ambiguity.divergence import Divergence
 from rocvx.sets.ambiguity.sample import Sample
-
-_MOST_SEARCHED = 2  # thresholds in a row; each multiplies the work of a search by about 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,64 +90,81 @@ class OverPoints(WorstExpectation):
             threshold=self.threshold[own],
         )
 
-    def bound(self, program: Program, thresholds: Rows, trace: Trace | None = None) -> Rows:
+    def bound(self, program: Program, thresholds: Rows) -> Rows:
         losses = self.means
         if self.tails.size:
             beyond = program.variables(self.tails.size, nonneg=True)
             program.nonpositive(self.tails - thresholds.take(self._each(self.threshold)) - beyond)
-            target = (np.arange(self._count)[:, None] * self._size + self.owner).ravel()
-            losses += beyond.scale(self._each(1 / (1 - self.levels))).collect(target, losses.size)
-        if trace and self._divergence:
-            losses += trace.pin(self, program, np.zeros(losses.size))
+            factors = self._each(1 / (1 - self.levels))
+            losses += beyond.scale(factors).collect(self._tail_places, losses.size)
         sample = _Layout(self.own._weights, self._size)
         if divergence := self._divergence:
             return _DUALS[divergence.kind](program, losses, sample, divergence.radius)
         return sample.mean(losses)
 
-    def search(self) -> np.ndarray | None:
+    @property
+    def _tail_places(self) -> np.ndarray:
+        """For each of `tails`, the one of `means` with its row and observation."""
+        return (np.arange(self._count)[:, None] * self._size + self.owner).ravel()
+
+    def primal(self, program: Primal, mass: Rows) -> Reader:
+        sample, divergence = _Layout(self.own._weights, self._size), self._divergence
+        shares = nominal = mass.take(sample.row).scale(sample.weight)
+        if divergence and divergence._radius_now:
+            shares = program.variables(nominal.size, nonneg=True).scale(1 / self._count)
+            program.zero(shares.collect(sample.row, self._size) - mass)
+            limit = mass.scale(divergence._radius_now)
+            _DEFINITIONS[divergence.kind](program, shares, nominal, sample, limit)
+        program.add(shares.scale(self.means.evaluate()).collect(sample.row, self._size))
+        # A CVaR is the largest mean under probabilities of at most these, over 1 − level.
+        tails = program.variables(self.tails.size, nonneg=True).scale(1 / self._count)
+        most = shares.take(self._tail_places).scale(self._each(1 / (1 - self.levels)))
+        program.nonpositive((tails - most).scale(self._count))
+        means = tails.scale(self.tails.evaluate()).collect(self._each(self.owner), self._size)
+        program.add(means, -tails, self._each(self.threshold))
+        return lambda: self._under(program.read(shares))
+
+    def _under(self, shares: np.ndarray) -> Distribution | None:
+        """The observations with probabilities in proportion to `shares`, if the set allows."""
+        shares = np.maximum(shares, 0.0) / np.maximum(shares, 0.0).sum()
+        if (divergence := self._divergence) and not divergence._admits(shares):
+            return None
+        return Distribution(self.own._points, shares).ordered(self.order)
+
+    def search(self, quantiles: Callable[[], np.ndarray]) -> Worst | None:
         if self._divergence:
-            if np.bincount(self.owner).max(initial=0) > _MOST_SEARCHED:
+            if np.bincount(self.owner).max(initial=0) > MOST_THRESHOLDS:
                 return None
-            return np.array([self._worst(row)[0] for row in range(self._size)])
+            each = [self._reweighted(row) for row in range(self._size)]
+            return Worst(np.array([value for value, _ in each]), lambda: self._under(each[0][1]))
         weights, (means, tails) = self.own._weights, self._numbers()
         total = weights @ means
         np.add.at(total, self.owner, weights @ tail_terms(tails, self.levels, weights))
-        return total
+        return Worst(total, lambda: self._under(weights))
 
     def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
         means, tails = self.means.evaluate(), self.tails.evaluate()
         return means.reshape(self._count, -1), tails.reshape(self._count, len(self.owner))
 
-    def _worst(self, row: int) -> tuple[float, np.ndarray]:
+    def _reweighted(self, row: int) -> tuple[float, np.ndarray]:
         """A row's value over a `Divergence`, and the probabilities that give it."""
         divergence, own = self._divergence, self.owner == row
         assert divergence
         means, tails = (self if self._size == 1 else self.only(row))._numbers()
-        if not (np.isfinite(means).all() and np.isfinite(tails).all()):
-            return np.inf, divergence._weights
         factors, middle = 1 / (1 - self.levels[own]), tails.mean(axis=0)
         tails = tails - middle
 
-        def oracle(*thresholds: float) -> np.ndarray:
-            beyond = np.maximum(tails - thresholds, 0.0)
-            losses = means[:, 0] + beyond @ factors
-            worst = divergence._reweight(losses)
-            value = sum(thresholds) + worst @ losses
-            return np.concatenate([[value], 1 - factors * (worst @ (beyond > 0)), worst])
+        def losses(thresholds: Sequence[float]) -> np.ndarray:
+            return means[:, 0] + np.maximum(tails - thresholds, 0.0) @ factors
 
-        found = minimize(oracle, [(-2 * far, 2 * far) for far in np.abs(tails).max(axis=0)])
-        return found[0] + middle.sum(), found[1 + len(factors) :]
+        def worst_at(*thresholds: float) -> Blend:
+            worst = divergence._reweight(each := losses(thresholds))
+            slopes = 1 - factors * (worst @ (tails > thresholds))
+            return Blend.at(thresholds, sum(thresholds) + worst @ each, slopes)
 
-    def worst_distribution(self) -> Distribution | None:
-        """That of a single row of numbers, where it needs no solver."""
-        if self._divergence and len(self.owner) > _MOST_SEARCHED:
-            return None
-        worst = self._worst(0)[1] if self._divergence else self.own._weights
-        return Distribution(self.own._points[:, self.order], worst.copy())
-
-    def distribution(self, trace: Trace) -> Distribution:
-        worst = np.maximum(trace.derivatives.get(self, self.own._weights), 0.0)
-        return Distribution(self.own._points[:, self.order], worst / worst.sum())
+        found = minimize(worst_at, [(-2 * far, 2 * far) for far in np.abs(tails).max(axis=0)])
+        worst = found.shares @ [divergence._reweight(losses(place)) for place in found.places]
+        return found.value + middle.sum(), worst
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,6 +247,37 @@ def _is_zero(radius: cp.Parameter) -> float | None:
     return None if radius.value is None else float(radius.value == 0)
 
 
+def _entropy_within(
+    program: Program, left: Rows, right: Rows, row: np.ndarray, limit: Rows
+) -> None:
+    """Σ left·log(left / right) is at most each row's `limit`."""
+    count, terms = left.size / limit.size, program.variables(left.size)
+    program.relative_entropy(left.scale(count), right.scale(count), terms)
+    program.nonpositive(terms.collect(row, limit.size).scale(1 / count) - limit)
+
+
+def _within_kl(program: Program, p: Rows, nominal: Rows, sample: _Layout, limit: Rows) -> None:
+    _entropy_within(program, p, nominal, sample.row, limit)
+
+
+def _within_burg(program: Program, p: Rows, nominal: Rows, sample: _Layout, limit: Rows) -> None:
+    weighted = np.flatnonzero(sample.weight > 0)
+    _entropy_within(program, nominal.take(weighted), p.take(weighted), sample.row[weighted], limit)
+
+
+def _within_chi2(program: Program, p: Rows, nominal: Rows, sample: _Layout, limit: Rows) -> None:
+    gaps = (p - nominal).scale(2 / np.sqrt(sample.weight))
+    mass = nominal.collect(sample.row, sample.size)
+    product_at_least(program, mass, limit, gaps.take(np.argsort(sample.row, kind="stable")))
+
+
+def _within_tv(program: Program, p: Rows, nominal: Rows, sample: _Layout, limit: Rows) -> None:
+    gained = program.variables(p.size, nonneg=True)
+    program.nonpositive(p - nominal - gained)
+    program.nonpositive(gained.collect(sample.row, sample.size) - limit)
+
+
+_DEFINITIONS = {"kl": _within_kl, "burg": _within_burg, "chi2": _within_chi2, "tv": _within_tv}
 _Radius: TypeAlias = float | cp.Parameter
 _DUALS: dict[str, Callable[[Program, Rows, _Layout, _Radius], Rows]] = {
     "kl": _kullback_leibler,

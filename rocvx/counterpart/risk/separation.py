@@ -16,6 +16,7 @@ from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.rows import Rows, run_starts
 from rocvx.counterpart.dependence import dependence, group_terms
 from rocvx.counterpart.parser.symbols import (
+    SHIFT,
     SOURCE,
     Kind,
     Symbols,
@@ -26,7 +27,7 @@ from rocvx.counterpart.parser.symbols import (
 )
 from rocvx.counterpart.refusals import PIECE_LIMIT, unsupported
 from rocvx.counterpart.risk import refusals
-from rocvx.counterpart.risk.losses import Losses
+from rocvx.counterpart.risk.losses import Losses, linear_at
 from rocvx.counterpart.risk.piecewise import Piecewise, assemble
 from rocvx.counterpart.terms.piecewise import doublings, expand_once, expand_pieces
 from rocvx.expressions.adjustable import Adjustable
@@ -45,32 +46,38 @@ def piecewise(
     *,
     separate: bool,
     branch: bool = True,
+    apart: bool = False,
+    needs: str = "",
 ) -> Piecewise:
     """Entry i of the `Uncertain` becomes entry `order[i]`.
 
-    Without `separate` a branch has one block, and without `branch` a row has one branch.
+    With `separate`, terms in different entries go in different blocks; with `apart` too, all terms
+    do. Without `branch` a row has one branch. `needs` says in a refusal what `separate` would take.
     """
     _require_convex_pieces(symbols, losses.form, own)
     symbols, form, levels = _with_thresholds(symbols, losses)
-    row = np.arange(form.size)
-    while separate and branch and len(chosen := _joining_terms(symbols, form, losses.leaf)):
+    row, leaf, center = np.arange(form.size), losses.leaf, own._center[order]
+    while separate and branch and len(chosen := _joining_terms(symbols, form, leaf, apart)):
         form, parent = expand_once(symbols, form, chosen)
         row = row[parent]
         if np.bincount(row).max() > PIECE_LIMIT:
-            raise refusals.too_many_pieces(losses.origin, own)
+            raise refusals.too_many_pieces(losses.origin, own, needs)
     blocks, owner = form, np.arange(form.size)
     if separate:
-        groups, of_group = _groups(symbols, form, losses.leaf)
-        rest = certain_part(form)
+        # About the centre, so that no block grows with the distance of the set from zero.
+        groups, of_group = _groups(symbols, form, leaf, apart)
+        groups -= linear_at(symbols, groups, leaf, center)
+        rest = certain_part(form) + linear_at(symbols, form, leaf, center)
         needed = np.flatnonzero(rest.counts | (np.bincount(of_group, minlength=form.size) == 0))
         blocks, owner = Rows.stack([groups, rest.take(needed)]), np.append(of_group, needed)
     if doublings(symbols, blocks) > np.log2(PIECE_LIMIT) + 1e-9:
-        raise refusals.too_many_pieces(losses.origin, own)
+        raise refusals.too_many_pieces(losses.origin, own, needs)
     pieces, block = expand_pieces(symbols, blocks)
     symbols.sources.require_convex(certain_part(pieces))
-    slopes, shifts = (_coefficients(symbols, pieces, term) for term in (losses.leaf, levels))
+    slopes, shifts = (_coefficients(symbols, pieces, term) for term in (leaf, levels))
     thresholds = shifts.matrix(shifts.y.evaluate(), losses.tails.size)
-    return assemble(row, owner, block, certain_part(pieces), slopes.renumbered(order), thresholds)
+    constant = certain_part(pieces) + slopes.dot(center)
+    return assemble(row, owner, block, constant, slopes.renumbered(order), thresholds)
 
 
 def _require_convex_pieces(symbols: Symbols, form: Rows, own: UncertaintySet) -> None:
@@ -106,17 +113,23 @@ def _with_thresholds(symbols: Symbols, losses: Losses) -> tuple[Symbols, Rows, T
     return symbols, losses.means + added.collect(losses.owner, losses.means.size), thresholds
 
 
-def _groups(symbols: Symbols, form: Rows, leaf: Term) -> tuple[Rows, np.ndarray]:
-    size = leaf.expression.size
-    return group_terms(symbols, uncertain_part(form), {leaf: np.arange(size)}, size)
+def _groups(symbols: Symbols, form: Rows, leaf: Term, apart: bool) -> tuple[Rows, np.ndarray]:
+    """A row for each group of uncertain terms, and the row of `form` that it belongs to."""
+    form, size = uncertain_part(form), leaf.expression.size
+    if not apart:
+        return group_terms(symbols, form, {leaf: np.arange(size)}, size)
+    name = form.key >> SHIFT
+    is_linear = (name >= leaf.start) & (name < leaf.start + size)
+    first = run_starts(form.row, np.where(is_linear, 0, name))
+    return Rows(int(first.sum()), np.cumsum(first) - 1, form.key, form.weight), form.row[first]
 
 
-def _joining_terms(symbols: Symbols, form: Rows, leaf: Term) -> np.ndarray:
+def _joining_terms(symbols: Symbols, form: Rows, leaf: Term, apart: bool) -> np.ndarray:
     """In each row, the widest maximum that holds other maxima, as the CVaR of a sum does.
 
     Each of its pieces may separate where the whole does not, so it is better made into branches.
     """
-    size = doublings(symbols, _groups(symbols, form, leaf)[0])
+    size = doublings(symbols, _groups(symbols, form, leaf, apart)[0])
     nested = np.zeros(len(form.row), dtype=bool)
     for term, where, _ in symbols.split(form):
         nested[where] = term.kind is Kind.EXTREME and bool(symbols.curved(term.pieces))
@@ -124,7 +137,8 @@ def _joining_terms(symbols: Symbols, form: Rows, leaf: Term) -> np.ndarray:
     if not len(where):
         return where
     widths = np.diff(dependence(symbols, Rows.of_keys(form.key[where]), leaf).indptr)
-    where, widths = where[widths > 1], widths[widths > 1]
+    if not apart:
+        where, widths = where[widths > 1], widths[widths > 1]
     crowded = np.bincount(form.row[where]).max(initial=0) > _FEW_BRANCHINGS
     if crowded and size <= _MANY_DOUBLINGS:
         return where[:0]

@@ -110,7 +110,7 @@ class Copies:
         symbols = self._symbols
         for term, where, _ in symbols.split(form):
             inside = [u in self._points for u in symbols.uncertains([term])]
-            if not any(inside):
+            if inside and not any(inside):  # a term whose uncertainty cancelled is fixed too
                 continue
             if not all(inside):
                 raise refusals.unsupported(term)

@@ -19,6 +19,9 @@ from rocvx.sets.view import StandIn, box_of, conform, reordered, scaled, unwrap
 from rocvx.tables import Table
 from rocvx.tables.labels import Labels
 
+LEEWAY = 1e-4
+"""By how much of a limit a distribution that a solver found may pass it, and count as a member."""
+
 
 class AmbiguitySet(StandIn):
     """A set of distributions, whose centre is their nominal mean. Immutable.
@@ -123,6 +126,15 @@ def support_set(given: Any, shape: tuple[int, ...], labels: Labels) -> Uncertain
     if not isinstance(support, Box) and isinstance(box := support._geometry(), Intervals):
         return box_of(*box, shape, support._labels)
     return support
+
+
+def lie_in(support: UncertaintySet, points: np.ndarray, probabilities: np.ndarray) -> bool:
+    """Whether a distribution that a solver found lies on a set of values, within `LEEWAY`."""
+    if is_whole_space(support):
+        return True
+    outside = np.flatnonzero(~support._contains(points))
+    nearer = points[outside] + LEEWAY * (support._center - points[outside])
+    return not len(outside) or probabilities[outside] @ ~support._contains(nearer) <= LEEWAY
 
 
 def is_whole_space(own: UncertaintySet) -> bool:

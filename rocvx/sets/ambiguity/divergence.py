@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import rel_entr
 
 from rocvx.errors import SetError
+from rocvx.sets.ambiguity.base import LEEWAY
 from rocvx.sets.ambiguity.sample import Neighbourhood
 from rocvx.sets.arguments import radius_of
 from rocvx.sets.base import UncertaintySet
@@ -114,6 +115,17 @@ class Divergence(Neighbourhood):
 
     def _find_support(self) -> UncertaintySet:
         return Scenarios(self._points.reshape(-1, *self._shape))
+
+    def _between(self, probabilities: np.ndarray, weights: np.ndarray) -> float:
+        """The divergence of `probabilities` from `weights`."""
+        if self._kind == "tv":
+            return float(np.abs(probabilities - weights).sum() / 2)
+        return float(_FAMILIES[self._kind].divergence(probabilities, weights))
+
+    def _admits(self, probabilities: np.ndarray) -> bool:
+        """Whether the set holds these probabilities of its observations, within `LEEWAY`."""
+        limit = self._radius_now * (1 + LEEWAY) + LEEWAY**2
+        return self._between(probabilities, self._weights) <= limit
 
     def _reweight(self, losses: np.ndarray) -> np.ndarray:
         """The probabilities in the set under which `losses` have the largest mean."""

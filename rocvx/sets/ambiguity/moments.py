@@ -10,12 +10,20 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
+from rocvx._cvxpy.trees import known_value
 from rocvx.algebra.rows import snapped
 from rocvx.algebra.spectral import principal
 from rocvx.errors import EmptySetError, SetError
 from rocvx.sets import arguments
-from rocvx.sets.ambiguity.base import AmbiguitySet, is_whole_space, plain_set, support_set
-from rocvx.sets.base import UncertaintySet
+from rocvx.sets.ambiguity.base import (
+    LEEWAY,
+    AmbiguitySet,
+    is_whole_space,
+    lie_in,
+    plain_set,
+    support_set,
+)
+from rocvx.sets.base import UncertaintySet, widths_or_ones
 from rocvx.sets.box import Box
 from rocvx.sets.convex import ConvexSet
 from rocvx.sets.intersection import intersect
@@ -154,7 +162,56 @@ class Moments(AmbiguitySet):
         if self._support._has_closed_form and (widths := self._support._widths()) is not None:
             sizes.append(widths)
         least = np.where(np.array(sizes) > 0, sizes, np.inf).min(axis=0)
-        return np.where(np.isfinite(least), least, 0.0)
+        means = None if self._means is None else self._means._widths()
+        return np.where(np.isfinite(least), least, 0.0 if means is None else means)
+
+    @property
+    def _is_fixed(self) -> np.ndarray:
+        """Which entries have a variance or a mean absolute deviation of 0."""
+        limits = [self._mad, None if self._cov is None else np.diag(self._cov)]
+        return np.any([np.zeros(self._size), *(x == 0 for x in limits if x is not None)], axis=0)
+
+    @property
+    def _has_only_cov(self) -> bool:
+        """Whether the set is that of a mean and `cov`, with no further condition."""
+        others = self._means, self._mad, self._averaged
+        alone = all(other is None for other in others) and is_whole_space(self._support)
+        return alone and self._cov is not None
+
+    def _admits(self, points: np.ndarray, probabilities: np.ndarray) -> bool:
+        """Whether the set holds a distribution, within `LEEWAY` of each entry's spread."""
+        units = self._units
+        shifts = (points - self._origin) / units
+        mean = probabilities @ shifts
+        if self._means is None:
+            met = [np.abs(mean).max() <= 2 * LEEWAY]
+        else:
+            met = [lie_in(self._means, (self._origin + mean * units)[None], np.ones(1))]
+        if self._mad is not None:
+            met.append((probabilities @ np.abs(shifts) <= self._mad / units + LEEWAY).all())
+        if self._cov is not None:
+            room = self._cov / np.outer(units, units) - shifts.T * probabilities @ shifts
+            met.append(np.linalg.eigvalsh(room)[0] >= -LEEWAY * self._size)
+        if self._averaged is not None:
+            met.append(self._holds_on_average(points, probabilities))
+        return all(met) and lie_in(self._support, points, probabilities)
+
+    def _holds_on_average(self, points: np.ndarray, probabilities: np.ndarray) -> bool:
+        z = cp.Variable(self._shape)
+        stated = _stated(self._on_average, z)
+        sides = np.zeros((len(points), 2, sum(each.size for each in stated)))
+        for both, z.value in zip(sides, points.reshape(-1, *self._shape), strict=True):
+            for side in 0, 1:
+                values = (np.broadcast_to(known_value(c.args[side]), c.shape) for c in stated)
+                both[side] = np.concatenate([value.ravel() for value in values])
+        excess = probabilities @ (sides[:, 0] - sides[:, 1])
+        is_equality = np.repeat([isinstance(c, Equality) for c in stated], [c.size for c in stated])
+        sizes = (
+            probabilities @ np.abs(sides).sum(axis=1)
+            + widths_or_ones(self._averaged or self)[self._size :]
+        )
+        # A condition with helper variables of its own has no value, and is not judged here.
+        return not (np.where(is_equality, np.abs(excess), excess) > LEEWAY * sizes).any()
 
     @property
     def cov(self) -> Any:

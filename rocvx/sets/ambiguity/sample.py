@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +14,7 @@ from rocvx.errors import DataError, SetError, warn
 from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.arguments import numbers, radius_of
 from rocvx.sets.base import UncertaintySet
+from rocvx.sets.view import unwrap
 from rocvx.tables import Table, complete_rows, read_unchecked
 from rocvx.tables.labels import Labels, attach, positions
 
@@ -22,6 +23,11 @@ class Sample(AmbiguitySet):
     """Observations `_points`, flattened and one to a row, with probabilities `_weights`."""
 
     _keeps_unweighted = False  # whether an observation of weight 0 can still gain probability
+
+    @property
+    def _is_nominal(self) -> bool:
+        """Whether the observations' own distribution is the only one in the set."""
+        return True
 
     def _observe(self, data: Any, weights: Any) -> None:
         try:
@@ -101,7 +107,6 @@ class Neighbourhood(Sample):
 
     @property
     def _is_nominal(self) -> bool:
-        """Whether the observations' own distribution is the only one in the set."""
         return not isinstance(self._radius, cp.Parameter) and self._radius == 0
 
     def _stand_for(self, support: UncertaintySet) -> None:
@@ -126,6 +131,41 @@ class Neighbourhood(Sample):
         radius = self._radius
         shown = radius.name() if isinstance(radius, cp.Parameter) else f"{radius:.3g}"
         return f"{super()._title()}, radius {shown}"
+
+
+class Sampled(NamedTuple):
+    """Those of a set. `is_all` says that it holds their own distribution and no other."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    names: pd.Index | None
+    is_all: bool
+
+
+def observed(given: UncertaintySet) -> Sampled | None:
+    """The observations that a set is built on, if any, with their entries in its order."""
+    own, order = unwrap(given)
+    if not isinstance(own, Sample):
+        return None
+    return Sampled(in_order(own._points, order), own._weights, own._index, own._is_nominal)
+
+
+def in_order(points: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """`points[:, order]`, without a copy where that changes nothing."""
+    return points if np.array_equal(order, np.arange(len(order))) else points[:, order]
+
+
+def quantiles(values: np.ndarray, weights: np.ndarray, tails: np.ndarray | float) -> np.ndarray:
+    """For each column, its least value above which the rows weigh at most its tail."""
+    order = np.argsort(-values, axis=0)
+    above = (np.cumsum(weights[order], axis=0)[:-1] <= with_rounding(tails)).sum(axis=0)
+    column = np.arange(values.shape[1])
+    return values[order[above, column], column]
+
+
+def with_rounding(share: Any) -> Any:
+    """A limit on a sum of weights, raised so that one observation in five is within 1 − 0.8."""
+    return share + 1e-9 * np.abs(share) + 1e-14
 
 
 class DataSetError(SetError, DataError):

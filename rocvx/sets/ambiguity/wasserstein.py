@@ -6,10 +6,11 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from rocvx.errors import SetError
-from rocvx.sets.ambiguity.base import is_whole_space, support_set, unwrap
+from rocvx.sets.ambiguity.base import LEEWAY, is_whole_space, lie_in, support_set, unwrap
 from rocvx.sets.ambiguity.sample import Neighbourhood
 from rocvx.sets.arguments import radius_of
 from rocvx.sets.base import UncertaintySet
@@ -183,10 +184,40 @@ class Wasserstein(Neighbourhood):
         return self._is_upright and (self.norm == self._order or self._size == 1)
 
     @property
+    def _pays_steepest_slope(self) -> bool:
+        """Whether a worst expectation is the sample's, plus the radius times the steepest slope."""
+        return self._order == 1 and is_whole_space(self._support)
+
+    def _admits(self, points: np.ndarray, probabilities: np.ndarray, origins: np.ndarray) -> bool:
+        """Whether the ball holds a distribution whose points come from these observations."""
+        arrived = np.bincount(origins, probabilities, len(self._points))
+        moved = np.flatnonzero((points != self._points[origins]).any(axis=1) & (probabilities > 0))
+        if np.abs(arrived - self._weights).sum() > LEEWAY or not len(moved):
+            return np.abs(arrived - self._weights).sum() <= LEEWAY
+        points, probabilities = points[moved], probabilities[moved]
+        lengths = self._moves._coordinates.gauge(
+            points - self._points[origins[moved]], self._moves._norm
+        )
+        limit = self._radius_now * (1 + LEEWAY)
+        if np.isinf(self._order):
+            near = probabilities @ (lengths > limit) <= LEEWAY
+        else:
+            near = probabilities @ lengths**self._order <= limit**self._order
+        return bool(near) and lie_in(self._support, points, probabilities)
+
+    @property
+    def _units(self) -> np.ndarray:
+        """An entry that the observations hold constant moves as far as the shape lets it."""
+        widths, varies = self._moves._coordinates.widths, self._spread > 0
+        return np.where(varies | (widths == 0), super()._units, widths * self._length)
+
+    @property
     def _length(self) -> float:
         """The size of a usual move, in the units of the radius."""
         widths = self._moves._coordinates.widths
-        return float(np.median(self._units[widths > 0] / widths[widths > 0])) if widths.any() else 1
+        if (varies := (widths > 0) & (self._spread > 0)).any():
+            return float(np.median(self._spread[varies] / widths[varies]))
+        return 1.0 if isinstance(self._radius, cp.Parameter) else self._radius or 1.0
 
     def _kept_bounds(self) -> list[np.ndarray]:
         box = self._support

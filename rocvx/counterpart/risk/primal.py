@@ -1,0 +1,165 @@
+"""Programs whose variables are a distribution, to find a worst case with no dual.
+
+A worst distribution needs one point for each piece of the loss. In each point's probability p, and
+p times its move from an origin, the mean loss is linear and each set's definition is convex.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx.algebra.coefficients import Coefficients
+from rocvx.algebra.program import Program
+from rocvx.algebra.rows import Rows
+from rocvx.algebra.sources import Sources
+from rocvx.cone.compiled import Compiled
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.risk.distribution import Distribution
+from rocvx.counterpart.risk.piecewise import Piecewise
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.box import Box
+from rocvx.sets.conic.form import ConicForm
+
+Reader = Callable[[], Distribution | None]
+"""Gives the distribution of a single row once its program is solved, if that lies in the set."""
+
+
+class Primal(Program):
+    """The largest mean loss of each of `size` rows, where `used` marks the thresholds τ they hold.
+
+    The least Στ + mean loss over τ is −∞ unless its slope by each τ is zero, which says that the
+    pieces beyond a CVaR's threshold have the probability of its tail. So τ drops out.
+    """
+
+    def __init__(self, size: int, used: np.ndarray) -> None:
+        super().__init__(Sources())
+        self._size, self._held = size, np.flatnonzero(used)
+        self._means, self._slopes = [Rows.zeros(size)], [Rows.constant(used)]
+        self.thresholds = np.zeros(len(used))  # the best τ, after the solve
+
+    def add(
+        self, means: Rows, slopes: Rows | None = None, threshold: np.ndarray | None = None
+    ) -> None:
+        """Add to each row's mean loss at τ = 0, and to its `slopes` by these thresholds."""
+        self._means.append(means)
+        if slopes is not None and threshold is not None:
+            self._slopes.append(slopes.collect(threshold, len(self.thresholds)))
+
+    def choose(self, loss: Piecewise, mass: Rows, usual: np.ndarray | None = None) -> Rows:
+        """The probability of each piece, where each row of `loss` has `mass`, of a `usual` size.
+
+        The rows may repeat, as at each observation. The pieces' constants are added to the means.
+        """
+        usual = np.ones(loss.size) if usual is None else usual
+        of_branch = mass
+        if len(loss.row) > loss.size:
+            of_branch = self.variables(len(loss.row)).scale(usual[loss.row])
+            self.zero((of_branch.collect(loss.row, loss.size) - mass).scale(1 / usual))
+        sizes = np.minimum(usual[loss.piece_row], loss.shares)
+        shares = self.variables(len(loss.block), nonneg=True).scale(sizes)
+        left = shares.collect(loss.block, len(loss.branch)) - of_branch.take(loss.branch)
+        self.zero(left.scale(1 / usual[loss.row[loss.branch]]))
+        means = shares.scale(loss.constant.evaluate()).collect(
+            loss.piece_row % self._size, self._size
+        )
+        tails = loss.thresholds.tocoo()
+        self.add(means, shares.take(tails.row).scale(tails.data), tails.col.astype(np.int64))
+        return shares
+
+    def move(self, loss: Piecewise, moves: Rows) -> Coefficients:
+        """Add what is gained by `moves`, one for each slope of the loss, times its probability."""
+        slopes = loss.slopes
+        row = loss.piece_row[slopes.row] % self._size
+        self.add(moves.scale(slopes.y.evaluate()).collect(row, self._size))
+        return replace(slopes, y=moves)
+
+    def within(
+        self,
+        own: UncertaintySet,
+        scales: Rows,
+        moves: Coefficients,
+        origins: np.ndarray,
+        units: np.ndarray,
+    ) -> None:
+        """Each point origin + move / scale lies in a set; at scale 0, the set is endless that way.
+
+        `origins` has one point, or one for each row of `moves`.
+        """
+        origins = np.broadcast_to(origins, (moves.size, own._size))
+        if not isinstance(own, Box):
+            return self._within_cones(own, scales, moves.dense(own._size), origins)
+        for way, side in (1, own._upper), (-1, own._lower):
+            at = np.flatnonzero(np.isfinite(side[moves.col]))
+            row, col = moves.row[at], moves.col[at]
+            beyond = moves.y.take(at) - scales.take(row).scale(side[col] - origins[row, col])
+            self.nonpositive(beyond.scale(way / units[col]))
+
+    def _within_cones(
+        self, own: UncertaintySet, scales: Rows, moves: Rows, origins: np.ndarray
+    ) -> None:
+        """The set's own conic description, with each constant times the scale."""
+        normalized, count, size = own._normalized(), scales.size, own._size
+        form, unit = normalized.scaled, np.tile(normalized.unit[:size], count)
+        each = np.arange(count)[:, None]
+        points = moves + scales.take(each.repeat(size)).scale(
+            (origins - normalized.origin[:size]).ravel()
+        )
+        self.zero(points.take(np.flatnonzero(unit == 0)))
+        points = points.scale(np.divide(1, unit, np.zeros(len(unit)), where=unit > 0))
+        helpers = form.width - size
+        columns = Rows.stack([points, self.variables(count * helpers), scales])
+        places = [each * size + np.arange(size), count * size + each * helpers + np.arange(helpers)]
+        columns = columns.take(np.hstack([*places, count * form.width + each]))
+
+        def slack(matrix: sp.sparray, limits: np.ndarray) -> Rows:
+            one = sp.hstack([-matrix, sp.csr_array(limits[:, None])])
+            return columns.premultiply(sp.kron(sp.eye_array(count), one, format="csr"))
+
+        entries = sp.eye_array(form.width, format="csr")
+        for way, side in (1, form.upper), (-1, form.lower):
+            at = np.flatnonzero(np.isfinite(side))
+            self.nonpositive(-slack(way * entries[at], way * side[at]))
+        self.zero(slack(form.A[form.equal], form.b[form.equal]))
+        self.nonpositive(-slack(form.A[~form.equal], form.b[~form.equal]))
+        slacks, cones, rows = slack(form.C, form.d), form.cones, len(form.d)
+        if sum(cones.second_order) == rows:  # one constraint serves all the points
+            for end, length in zip(np.cumsum(cones.second_order), cones.second_order, strict=True):
+                places = each * rows + np.arange(end - length, end)
+                self.second_order(slacks.take(places[:, 0]), slacks.take(places[:, 1:]))
+            return
+        free = ConicForm.box(np.full(rows, -np.inf), np.full(rows, np.inf))
+        inside = replace(free, C=-sp.eye_array(rows, format="csr"), d=np.zeros(rows), cones=cones)
+        for places in each * rows + np.arange(rows):
+            self._conic += inside.constraints(self.expression(slacks.take(places)))
+
+    def solve(self) -> np.ndarray | None:
+        """Each row's largest mean, or None if the solver fails. If one is infinite, all are."""
+        means = Rows.total(self._means)
+        if not np.isfinite(means.weight).all():
+            return np.full(self._size, np.inf)
+        goal, slopes = self.expression(means), Rows.total(self._slopes).take(self._held)
+        tails = [self.expression(slopes) == 0] if slopes.size else []
+        problem = cp.Problem(cp.Maximize(cp.sum(goal)), self.constraints() + tails)
+        if not problem.variables():
+            return means.evaluate()
+        # An interior-point method blends equally bad distributions, as `Reader`s expect.
+        outcome = Compiled(problem).solve(Settings(cp.CLARABEL, strict=True))
+        if not outcome.solved:
+            return np.full(self._size, np.inf) if outcome.unbounded else None
+        if tails:
+            self.thresholds[self._held] = -tails[0].dual_value
+        return self.read(means)
+
+    def read(self, rows: Rows) -> np.ndarray:
+        """The values of affine rows at the solution. A variable that nothing holds is 0."""
+        values = np.zeros(self.sources.end)
+        values[0] = 1.0
+        for source, _, _ in self.sources.split(rows.key):
+            if source.expression.value is not None:
+                values[source.start : source.start + source.expression.size] = source.value()
+        return rows.evaluate(values)
