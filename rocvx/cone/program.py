@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from rocvx.cone.cones import Cones
 
-_ROUNDED_ZERO = 1e-11  # absolute: a row without variables has nothing else to be measured against
+ROUNDED_ZERO = 1e-11  # absolute: a row without variables has nothing else to be measured against
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class ConeProgram:
         if not fixed.any():
             return self
         equal = np.arange(len(self.b)) < self.cones.zero
-        holds = np.where(equal, np.abs(self.b), -self.b) <= _ROUNDED_ZERO
+        holds = np.where(equal, np.abs(self.b), -self.b) <= ROUNDED_ZERO
         b = np.where(fixed, np.where(holds, 1.0 - equal, -1.0), self.b)
         return replace(self, A=with_entries(A, A.data * ~fixed[A.indices]), b=b)
 
@@ -119,7 +119,7 @@ class ConeProgram:
         """The program in the continuous entries, with the integers fixed as in `x`."""
         free, whole = np.flatnonzero(~self.integer), x * self.integer
         b = self.b - self.A @ whole
-        b[np.abs(b) <= _ROUNDED_ZERO * (abs(self.A) @ np.abs(whole))] = 0.0
+        b[np.abs(b) <= ROUNDED_ZERO * (abs(self.A) @ np.abs(whole))] = 0.0
         c, P, none = self.c, self.P, np.zeros(len(free), dtype=bool)
         if P is not None:
             c, P = c + P @ whole, sp.csc_array(P[:, free][free])

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -18,11 +18,12 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
 
 from rocvx._cvxpy.trees import known_value
 from rocvx.cone.outcome import Outcome
+from rocvx.cone.program import ROUNDED_ZERO
 from rocvx.cone.settings import GROSS_ERROR
 from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.statement import describe, row_names
-from rocvx.errors import RocvxError
+from rocvx.errors import DataError, RocvxError
 from rocvx.solving.sizes import Sizes
 from rocvx.solving.witness import Witness
 
@@ -118,7 +119,10 @@ class _Check:
         if not (found > 0).any():
             return None
         side = np.abs(np.broadcast_to(known_value(item.args[-1]), item.shape)).ravel()
-        if worst := self._worst(found, side, partial(self._sizes.probed, excess, item.variables)):
+        probe = cache(partial(self._sizes.probed, excess, item.variables))
+        if (rounded := (found > self._tolerance * side) & (found <= ROUNDED_ZERO)).any():
+            found[rounded & (probe() == 0)] = 0.0  # no variable is in the row: see `settled`
+        if worst := self._worst(found, side, probe):
             error, row = worst
             return _broken(f"{_name(item, item.expr, row)} is broken", found[row], error)
         return None
@@ -174,8 +178,8 @@ def _misread(witness: Witness) -> Miss | None:
             )
         else:
             return None
-    except RocvxError as error:
-        text = f"{_name_in(group, 0)} has no value in its worst case. {error}"
+    except DataError:
+        return None  # a row that no scenario changes is worst at the centre, which a tree may lack
     return Miss(np.inf, f"{text} This is a fault in rocvx, and the solution cannot be trusted.")
 
 

@@ -121,6 +121,8 @@ def _costly(expansion: Expansion, part: Linear) -> np.ndarray:
 
 
 _TOLERANCE = 2e-8  # of a row's worst case, against the sum of the sizes of its terms
+_ROUNDING = 1e-13  # the least tolerance, measured likewise
+_OF_SWING = 1e-6  # the same against what the uncertainty adds, which a far centre dwarfs
 _BINDING = 1e-4  # a slack below this, measured likewise, counts as none
 
 
@@ -143,11 +145,12 @@ class Violation(NamedTuple):
     size: np.ndarray
     known: np.ndarray
     points: list[np.ndarray]
+    tolerance: np.ndarray
 
     @property
     def new(self) -> np.ndarray:
         """The pieces that are broken at a worst case which is not yet a cut."""
-        return self.excess > np.maximum(self.known, 0.0) + _TOLERANCE * self.size
+        return self.excess > np.maximum(self.known, 0.0) + self.tolerance
 
     @property
     def broken(self) -> np.ndarray:
@@ -164,9 +167,9 @@ class Pool:
     def __init__(self, group: Group, expansion: Expansion, outer: Rows) -> None:
         self.group, self.expansion = group, expansion
         self._outer = outer.take(expansion.owner)
-        centers = [expansion.sets[u]._center[own.col] for u, _, own in expansion.linear]
+        self._centers = [expansion.sets[u]._center[own.col] for u, _, own in expansion.linear]
         self.piece = np.arange(expansion.base.size)
-        self.cuts = self._at(centers, np.ones(len(self.piece), dtype=bool))
+        self.cuts = self._at(self._centers, np.ones(len(self.piece), dtype=bool))
 
     @property
     def terms(self) -> list[Rows]:
@@ -192,11 +195,15 @@ class Pool:
         np.maximum.at(size, self.piece[varying.row], np.abs(varying.weight) * units[varying.key])
         outer = self._outer.evaluate(values)
         size += np.abs(outer) + np.abs(self.expansion.base.evaluate(values))
-        for (_, pieces, own), point in zip(self.expansion.linear, points, strict=True):
-            size[pieces] += own.sum(np.abs(point * own.y.evaluate(values)))
+        swing, parts = np.zeros(len(worst)), self.expansion.linear
+        for (_, pieces, own), point, center in zip(parts, points, self._centers, strict=True):
+            y = own.y.evaluate(values)
+            size[pieces] += own.sum(np.abs(point * y))
+            swing[pieces] += own.sum(np.abs((point - center) * y))
         unlimited = np.isneginf(outer)
         size = np.where(np.isfinite(size), size, 0.0) + np.finfo(float).tiny
-        return Violation(np.where(unlimited, 0.0, worst) + outer, size, known, points)
+        tolerance = np.clip(np.nan_to_num(_OF_SWING * swing), _ROUNDING * size, _TOLERANCE * size)
+        return Violation(np.where(unlimited, 0.0, worst) + outer, size, known, points, tolerance)
 
     def extend(self, violation: Violation, most: int) -> Rows:
         """Add the deepest new cuts, and return them."""
