@@ -14,9 +14,8 @@ from rocvx.errors import DataError
 from rocvx.fitting import guarantees
 from rocvx.fitting.shape import Recipe
 from rocvx.inspection.observations import Observations
-from rocvx.selection.radius_path import RadiusPath, Solving
+from rocvx.selection.radius import RadiusPath, RiskCurve, Solving
 from rocvx.selection.refitting import FittedSets
-from rocvx.selection.risk_curve import RiskCurve
 
 _CERTIFYING_SHARE = 0.6
 _STRICT_TEST = 0.4  # of the target: a test that allows a lower rate of failures lacks observations

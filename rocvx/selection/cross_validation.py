@@ -16,7 +16,7 @@ from rocvx.fitting.shape import Recipe
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.risk import has_risk_terms, realized_rows
 from rocvx.selection.parallel import Jobs
-from rocvx.selection.radius_path import RadiusPath, Solved, Solving
+from rocvx.selection.radius import RadiusPath, Solved, Solving
 from rocvx.selection.refitting import FittedSets, Radius
 
 FOLDS = 5

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import pandas as pd
 
 from rocvx._cvxpy import Snapshot
 from rocvx.cone.outcome import Outcome
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.statement import open_statement
+from rocvx.display import Displayed, percentages
 from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.fitting import guarantees
 from rocvx.inspection.observations import Observations, observe
 from rocvx.selection.certify import Study, certify, plan, scarcity_note
 from rocvx.selection.cross_validation import FOLDS, Validation, best_radius, cross_validate
-from rocvx.selection.options import sort_options
-from rocvx.selection.radius_path import RadiusPath, Solving
+from rocvx.selection.radius import RadiusPath, Solving
 from rocvx.selection.refitting import FittedSets, plain_uncertains, require_transport, sets_of, uses
-from rocvx.selection.shapes.search import choose_recipe
-from rocvx.selection.tuning import Tuning
+from rocvx.selection.shapes import choose_recipe
+from rocvx.selection.study import sort_options
 from rocvx.sets.ambiguity.refit import has_radius
 from rocvx.sets.norms import as_norm
 from rocvx.solving.record import adopt, values_kept
@@ -29,6 +30,60 @@ from rocvx.solving.record import adopt, values_kept
 _VALIDATION_SHARE = 0.6  # of the time that is left under a limit
 _NO_CERTIFICATE = "chosen by cross-validation, which is an estimate and not a certificate"
 _CUT_SHORT = "The time limit ended the search. The solution is certified, but may be far too dear."
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Tuning(Displayed):
+    """What `tune` chose. The solution itself is in the problem's variables.
+
+    Attributes
+    ----------
+    set : set or dict
+        The set that the solution is robust over, or `{uncertain: set}` for several. An `Uncertain`
+        that has both a set of values and an ambiguity set appears with its set of values.
+    radius : float
+        The radius of the sets of values, or where there are none, of the ambiguity set.
+    objective : float
+        The optimal value over `set`.
+    violation : float
+        The share of the certifying observations on which the solution fails.
+    violation_upper : float
+        The certified bound on its chance of failing. Like `violation`, it is NaN for a model with
+        ambiguity sets alone, of which nothing is certified.
+    options : dict
+        The chosen keywords of `fit`: `fit(data, radius=radius, **options)` builds the same kind of
+        set on all of `data`. For ambiguity sets alone, only those that you gave.
+    ambiguity_radius : float, tuple or None
+        The radius that cross-validation chose; a tuple for several ambiguity sets.
+    validation : DataFrame or None
+        A line for each ambiguity radius that was tried, with means over the folds: the promised
+        `objective`, the `realized` one on the observations that were left out, and the `excess` by
+        which a constraint with a risk term failed there.
+
+    Examples
+    --------
+    >>> import rocvx as rx
+    >>> data = rx.examples.reactor_data(500)
+    >>> tuned = rx.tune(rx.examples.reactor().problem, data, 0.1, norm=2, spread="std")
+    >>> rx.fit(data, radius=tuned.radius, **tuned.options).radius == tuned.set.radius
+    True
+    """
+
+    set: Any
+    radius: Any
+    objective: float
+    violation: float
+    violation_upper: float
+    options: dict[str, Any]
+    _facts: dict[str, Any]
+    ambiguity_radius: Any = None
+    validation: pd.DataFrame | None = None
+
+    def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame | None]:
+        risk = percentages(violation=self.violation, violation_upper=self.violation_upper)
+        facts = {"objective": self.objective, **({} if math.isnan(self.violation) else risk)}
+        facts |= {"radius": self.radius, **self.options, **self._facts}
+        return "Tuning", facts, self.validation
 
 
 class _Call(NamedTuple):

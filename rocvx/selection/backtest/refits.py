@@ -11,7 +11,7 @@ import numpy as np
 from rocvx.fitting.conditional import Forecaster, conditional, overall_recipe
 from rocvx.fitting.history import History
 from rocvx.fitting.shape import Recipe
-from rocvx.selection.backtest.schedule import Block
+from rocvx.selection.backtest.timeline import Block
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.norm_set import NormSet

@@ -17,12 +17,11 @@ from rocvx.selection.backtest.journal import Journal
 from rocvx.selection.backtest.planner import REDUCED
 from rocvx.selection.backtest.refits import Learning, fit_block, recipe_for
 from rocvx.selection.backtest.result import Backtest, Decisions, Sets
-from rocvx.selection.backtest.schedule import blocks
-from rocvx.selection.backtest.timeline import own_sets, read_timeline
+from rocvx.selection.backtest.timeline import blocks, own_sets, read_timeline
 from rocvx.selection.backtest.walk import Walk
-from rocvx.selection.options import sort_options
 from rocvx.selection.parallel import Jobs
 from rocvx.selection.refitting import plain_uncertains, require_transport
+from rocvx.selection.study import sort_options
 from rocvx.solving.record import values_kept
 from rocvx.tables.dates import shown
 from rocvx.tables.labels import listing

@@ -1,4 +1,4 @@
-"""The keyword options that `tune` and `compare` pass on."""
+"""What `tune`, `compare` and `backtest` start from."""
 
 from __future__ import annotations
 

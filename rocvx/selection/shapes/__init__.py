@@ -1,1 +1,0 @@
-"""Choosing the shape of a set, on the training observations alone."""
