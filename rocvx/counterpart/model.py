@@ -19,6 +19,7 @@ from rocvx._cvxpy.trees import dense_value, find
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.chance.expansion import expand_chance, has_chance
 from rocvx.counterpart.expansion import Expansion, Sets, expand
+from rocvx.counterpart.levels import LevelSets, tuned_sets, with_level_rows
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.scan import require_readable
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
@@ -65,6 +66,11 @@ class Group:
     def form_of(self, which: int) -> Rows:
         """The rows of one statement."""
         return self.form.take(self.starts[which] + np.arange(self.whole[which].size))
+
+    @property
+    def varies(self) -> list[np.ndarray]:
+        """For each statement, which rows hold uncertainty. A nominal value is none."""
+        return self.split(uncertain_part(self.form).counts > 0)
 
     def accepts(self, statement: Statement) -> bool:
         same = statement.is_equality == self.is_equality
@@ -114,6 +120,8 @@ class Model:
         The other constraints, and at place 0 the objective if it is certain, as they were written.
     variables : list of cp.Variable
         Those that hold a solution. A rule counts as one.
+    levels : list of Level
+        The service levels that are stated as robust rows. Their rows may lengthen `items`.
     sense : int
         1 to minimize, -1 to maximize.
     """
@@ -126,16 +134,18 @@ class Model:
         over: Any = None,
         as_solved: bool = False,
         compact: bool = False,
+        level_sets: LevelSets = tuned_sets,
     ) -> None:
         """`read` finds the statement in a constraint or objective. `over` is as in `robust`.
 
         With `as_solved`, each rule keeps the form that its present values belong to. With
         `compact`, the groups know a sparse set by its nonzeros alone, so it cannot be swapped.
+        `level_sets` says which service levels become robust rows, and over which sets.
         """
         if not isinstance(problem, cp.Problem):
             raise UnsupportedError(f"problem must be a cp.Problem; got {type(problem).__name__}.")
         parser = Parser()
-        self._parsed = parser.symbols
+        self.parsed = parser.symbols
         self._expanded: tuple[Symbols, list[Expansion]] | None = None
         self.groups: list[Group] = []
         self.certain: dict[int, Any] = {}
@@ -143,8 +153,11 @@ class Model:
         scattered: dict[Any, Scattered] = {}
         recent: deque[Group] = deque(maxlen=_OPEN_GROUPS)
         require_readable(items := [problem.objective, *problem.constraints])
-        self._items, self._statements = items, (statements := _statements(items, read, over))
+        items, statements = with_level_rows(items, _statements(items, read, over), level_sets)
+        self.items, self._statements = items, statements
         self.statements = [statement for statement in statements if statement]
+        levels = dict.fromkeys(each.level for each in self.statements if each.level)
+        self.levels = sorted(levels, key=lambda level: level.place)
         self.policies = policies_of(self.statements, as_solved)
         if not as_solved:
             others = [item for item, each in zip(items, statements, strict=True) if not each]
@@ -235,7 +248,7 @@ class Model:
             uses = zip(self.statements, filter(None, moved), strict=True)
             flat = needed_slopes((old.item, old.following, new.sets) for old, new in uses)
             if self.follows_sets or self.policies.narrowed or flat:
-                statements, problem = iter(moved), cp.Problem(self._items[0], self._items[1:])
+                statements, problem = iter(moved), cp.Problem(self.items[0], self.items[1:])
                 return Model(problem, lambda _: next(statements))
         other = copy(self)
         other._sets, other._expanded = [changed(sets) for sets in self._sets], None
@@ -244,7 +257,7 @@ class Model:
     def _expand(self) -> tuple[Symbols, list[Expansion]]:
         """On demand: a model that is to get other sets need have no counterpart over its own."""
         if self._expanded is None:
-            symbols, pairs = self._parsed.fork(), zip(self.groups, self._sets, strict=True)
+            symbols, pairs = self.parsed.fork(), zip(self.groups, self._sets, strict=True)
             self._expanded = symbols, [group.expand(symbols, sets) for group, sets in pairs]
         return self._expanded
 
@@ -263,7 +276,7 @@ class Model:
 
     def parameters(self) -> list[cp.Parameter]:
         """Those that the optimum depends on: the model's own, and those of its sets."""
-        holders = [*self.certain.values(), *(s.expression for s in self._parsed.sources.items)]
+        holders = [*self.certain.values(), *(s.expression for s in self.parsed.sources.items)]
         found = [p for holder in holders for p in holder.parameters()]
         found += [p for e in self.expansions for own in e.sets.values() for p in own._parameters]
         return [p for p in dict.fromkeys(found) if not isinstance(p, Uncertain)]

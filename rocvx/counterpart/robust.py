@@ -10,6 +10,7 @@ import cvxpy as cp
 from rocvx._cvxpy import caption
 from rocvx._cvxpy.trees import shield_item
 from rocvx.algebra.program import Program
+from rocvx.counterpart.levels import tuned_sets, with_level_rows
 from rocvx.counterpart.model import declared_policies, narrowed_rules, policies_of, reformulate
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.scan import require_readable
@@ -114,6 +115,11 @@ def robust(
     elif statements:
         changed = with_sets(list(statements.values()), over, norm, radius)
         statements = dict(zip(statements, changed, strict=True))
+        if is_whole:
+            given = [statements.get(id(leaf)) for leaf in leaves]
+            leaves, found = with_level_rows(leaves, given, tuned_sets)
+            item = cp.Problem(leaves[0], leaves[1:])
+            statements = {id(leaf): each for leaf, each in zip(leaves, found, strict=True) if each}
     for statement in statements.values():
         statement.require_separate(v for leaf in leaves for v in leaf.variables())
     policies = (policies_of if is_whole else declared_policies)(list(statements.values()))

@@ -85,11 +85,30 @@ Over = UncertaintySet | Mapping[Any, UncertaintySet]
 
 
 @dataclass(frozen=True, eq=False)
+class Level:
+    """A service level: the chance constraint at `place`, or with `each=True` one `row` of it."""
+
+    statement: Statement
+    place: int
+    text: str
+    row: Any
+    value: float
+
+    @property
+    def name(self) -> str:
+        return self.text if self.row is None else f"{self.text} [{self.row}]"
+
+
+@dataclass(frozen=True, eq=False)
 class Statement:
-    """`sign * expression` is to be at most zero, zero, or least, all over `sets`."""
+    """`sign * expression` is to be at most zero, zero, or least, all over `sets`.
+
+    With a `level`, it is some of the robust rows that stand for that service level.
+    """
 
     item: Any
     sets: Sets
+    level: Level | None = None
 
     @cached_property
     def expression(self) -> cp.Expression:

@@ -227,6 +227,7 @@ class Conditional(NormSet):
         120
         """
         errors = self._errors.replace(norm=self._norm, radius=self._radius)
+        errors._level_radii = self._level_radii
         return placed(errors, *self._forecaster.at(row))
 
     def _details(self) -> dict[str, Any]:

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from rocvx.cone.outcome import SOLVED
+from rocvx.counterpart.levels import present_sets
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.statement import describe
 from rocvx.display import Displayed, percentages
+from rocvx.errors import warn
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.fitting.guarantees import dependence_note, probability, upper_bound
-from rocvx.inspection.failures import outcomes
+from rocvx.inspection.failures import can_fail, levels_table, nominal_note, outcomes
 from rocvx.inspection.observations import observe
 from rocvx.inspection.risk import risk_facts, risk_table, with_realized_excess
 from rocvx.solving.record import holds_solution, statement_in_force, value_is_current
@@ -31,6 +33,7 @@ class Evaluation(Displayed):
     ----------
     violation : float
         The share of the observations that broke a constraint or missed the promised objective.
+        Service levels are left out. It is NaN if no other row holds uncertainty outside `nominal`.
     violation_upper : float
         The exact one-sided (Clopper–Pearson) bound on that probability.
     table : DataFrame
@@ -40,6 +43,9 @@ class Evaluation(Displayed):
     risks : DataFrame
         A line for each entry of each `expectation` and `cvar`. `promised` is the worst case of
         that term alone, and `realized` its sample value over all the observations.
+    levels : DataFrame
+        A line for each service level: its `constraint` and `level`, its own `violation` and
+        `violation_upper`, and with `each=True` its `row`.
     """
 
     violation: float
@@ -47,14 +53,16 @@ class Evaluation(Displayed):
     table: pd.DataFrame
     realized: float
     risks: pd.DataFrame
+    levels: pd.DataFrame
     _facts: dict[str, Any]
 
     def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame]:
         risk = percentages(violation=self.violation, violation_upper=self.violation_upper)
         facts = {**risk, **self._facts}
-        if self.table["violation"].isna().all():  # no observation could have failed
+        if np.isnan(self.violation) or self.table["violation"].isna().all():  # none could fail
             facts = {name: value for name, value in facts.items() if name not in _RATES}
-        return "Evaluation", facts, self.table
+        only_levels = np.isnan(self.violation) and len(self.levels)
+        return "Evaluation", facts, self.levels.drop(columns="row") if only_levels else self.table
 
 
 def evaluate(
@@ -86,7 +94,7 @@ def evaluate(
     Returns
     -------
     Evaluation
-        With `violation`, `violation_upper`, `realized`, `table` and `risks`.
+        With `violation`, `violation_upper`, `realized`, `table`, `risks` and `levels`.
 
     Raises
     ------
@@ -105,7 +113,7 @@ def evaluate(
     0.25
     """
     confidence = probability(confidence, "confidence")
-    model = Model(problem, statement_in_force, as_solved=True)
+    model = Model(problem, statement_in_force, as_solved=True, level_sets=present_sets)
     rows = observe(model, data, missing)
     is_solution = value_is_current(problem)
     promise = _promise(problem, model, is_solution)
@@ -121,10 +129,20 @@ def evaluate(
             "largest_excess": excess[order],
         }
     )
+    varies = {p: rows for g in model.groups for p, rows in zip(g.places, g.varies, strict=True)}
+    unexposed = [not varies[place].any() for place in sorted(varies)]
+    table.loc[unexposed, ["violation", "violation_upper"]] = np.nan
+    shares = np.array([total / len(rows), upper_bound(total, len(rows), confidence)])
+    if not can_fail(model):
+        shares[:] = np.nan
+        if note := nominal_note(model):
+            warn(note)
+    failures = found.levels.sum(axis=0)
+    upper = upper_bound(failures, len(rows), confidence)
     facts: dict[str, Any] = {"confidence": confidence, "rows": len(rows)}
     if promise is not None:
-        shares = {"constraints broken": found.broken, "objective missed": found.missed}
-        facts |= percentages(**{name: marks.mean() for name, marks in shares.items()})
+        parts = {"constraints broken": found.broken, "objective missed": found.missed}
+        facts |= percentages(**{name: marks.mean() for name, marks in parts.items()})
         facts |= {"promised objective": promise, "realized objective": found.realized}
     points = {uncertain: own.values for uncertain, own in rows.tables.items()}
     risks = risk_table(model, points)
@@ -132,11 +150,12 @@ def evaluate(
     if note := dependence_note(list(rows.tables.values())):
         facts["note"] = note
     return Evaluation(
-        total / len(rows),
-        float(upper_bound(total, len(rows), confidence)),
+        float(shares[0]),
+        float(shares[1]),
         with_realized_excess(table, model, points, promise),
         found.realized,
         risks,
+        levels_table(model, violation=failures / len(rows), violation_upper=upper),
         facts,
     )
 

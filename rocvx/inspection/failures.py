@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from rocvx._cvxpy.trees import dense_value
 from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parser.values import Evaluator
+from rocvx.counterpart.statement import describe
 from rocvx.inspection import risk
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.tolerances import Tolerances
+from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.base import widths_or_ones
 from rocvx.solving.two_stage.response import attach
 
@@ -32,6 +35,9 @@ class Outcomes(NamedTuple):
     promised. `objectives` holds the objective as it turned out. `counts` and `largest` have an
     entry for each statement, group by group: how many observations fail it, and by how much.
     For an objective with risk terms, `objectives` holds terms whose mean is its sample value.
+
+    The rows of service levels are not in `broken`. `levels` has a column for each level, and a line
+    for each observation.
     """
 
     broken: np.ndarray
@@ -39,6 +45,7 @@ class Outcomes(NamedTuple):
     objectives: np.ndarray
     counts: np.ndarray
     largest: np.ndarray
+    levels: np.ndarray
 
     @property
     def failed(self) -> np.ndarray:
@@ -55,19 +62,24 @@ class Outcomes(NamedTuple):
 
 
 def outcomes(
-    model: Model, rows: Observations | Points, promise: float | None, optimal: bool = True
+    model: Model,
+    rows: Observations | Points,
+    promise: float | None,
+    optimal: bool = True,
+    judged: Mapping[int, np.ndarray] | None = None,
 ) -> Outcomes:
     """Judge the values now in the variables on each observation.
 
     `promise` is the objective's value as the solver gave it, which an uncertain objective must not
     be worse than. `optimal` says that the values are a solution over the model's own sets.
+    `judged` marks the rows that count, by each statement's place; by default all do.
     """
     points = (
         {u: t.values for u, t in rows.tables.items()} if isinstance(rows, Observations) else rows
     )
     count, groups = len(next(iter(points.values()))), model.groups
     attach(model)  # CVXPY itself may have solved the counterpart
-    judge = _Judge(model, promise, optimal)
+    judge = _Judge(model, promise, optimal, judged)
     width = sum(group.form.size for group in groups)
     width += sum(max(t.pieces.size, t.expression.size) for t in model.symbols.terms.items)
     step = max(1, _CHUNK_CELLS // width)
@@ -75,17 +87,76 @@ def outcomes(
         judge.outcomes({u: values[start : start + step] for u, values in points.items()})
         for start in range(0, count, step)
     ]
-    broken, missed, objectives, counts, largest = zip(*chunks, strict=True)
-    joined = map(np.concatenate, (broken, missed, objectives))
-    found = Outcomes(*joined, np.sum(counts, axis=0), np.max(largest, axis=0))  # type: ignore[call-arg]
+    broken, missed, objectives, counts, largest, levels = map(
+        np.concatenate, zip(*chunks, strict=True)
+    )
+    counts, largest = (each.reshape(len(chunks), -1) for each in (counts, largest))
+    found = Outcomes(broken, missed, objectives, counts.sum(axis=0), largest.max(axis=0), levels)
     if any(group.is_objective and risk.has_risk_terms(each) for group, each in model.parts()):
         terms = risk.pooled_terms(model, risk.objective_terms(model, points))
         return found._replace(objectives=terms)
     return found
 
 
+def is_exposed(group: Group) -> bool:
+    """Whether one observation may break a row of the group. None breaks a nominal row."""
+    if group.has_risk and all(map(is_ambiguous, group.sets.values())):
+        return False
+    return any(rows.any() for rows in group.varies)
+
+
+def can_fail(model: Model) -> bool:
+    """Whether a row outside the service levels holds uncertainty, other than at its centre."""
+    return any(
+        statement.level is None and rows.any()
+        for group in model.groups
+        for statement, rows in zip(group.statements, group.varies, strict=True)
+    )
+
+
+def nominal_note(model: Model) -> str:
+    """A sentence on the inequalities that hold at the centre alone, and so never fail."""
+    exempt = [
+        f"`{describe(statement.item)}`"
+        for group in model.groups
+        for statement, rows in zip(group.statements, group.varies, strict=True)
+        if statement.nominals and not rows.any()
+        if not (statement.is_objective or statement.is_equality)
+    ]
+    if not exempt:
+        if can_fail(model) or model.levels:
+            return ""
+        return "No observation can break this model, so no violation was measured."
+    return (
+        f"The violation says nothing of {', '.join(exempt[:3])}{' and others' * (len(exempt) > 3)}"
+        ": a constraint whose uncertainty is all inside rx.nominal never counts as broken. To "
+        "measure a nominal plan, call rx.evaluate on the problem without rx.nominal, or "
+        "rx.backtest with radius=0."
+    )
+
+
+def levels_table(model: Model, **columns: Any) -> pd.DataFrame:
+    """A line for each service level. Each of `columns` starts with a value for each of them."""
+    levels = model.levels
+    return pd.DataFrame(
+        {
+            "constraint": pd.Series([level.name for level in levels], dtype=object),
+            "level": np.array([level.value for level in levels]),
+            **{name: np.array(own[: len(levels)], float) for name, own in columns.items()},
+            "row": pd.Series([level.row for level in levels], dtype=object),
+        }
+    )
+
+
 class _Judge:
-    def __init__(self, model: Model, promise: float | None, optimal: bool) -> None:
+    def __init__(
+        self,
+        model: Model,
+        promise: float | None,
+        optimal: bool,
+        judged: Mapping[int, np.ndarray] | None,
+    ) -> None:
+        self._judged, self._numbers = judged, {level: i for i, level in enumerate(model.levels)}
         self._model, self._promise, self._optimal = model, promise, optimal
         self._values = model.symbols.sources.values()
 
@@ -94,6 +165,7 @@ class _Judge:
         count = len(next(iter(points.values())))
         broken, missed = np.zeros((2, count), dtype=bool)
         objectives, by_statement = None, []
+        levels = np.zeros((count, len(model.levels)), dtype=bool)
         for group, expansion in self._model.parts():
             if risk.has_risk_terms(expansion):
                 values = risk.judged_rows(expansion, points, self._values, self._limit(group))
@@ -101,17 +173,23 @@ class _Judge:
                 values = evaluator.evaluate(group.form)
             if group.is_objective:
                 objectives = model.sense * values[:, 0]
-            excess = self._unforgiven(group, expansion, self._excess(group, values), points)
-            by_statement.append(np.maximum.reduceat(excess, group.starts, axis=1))
+            excess = self._excess(group, values)
+            if self._judged is not None:
+                excess[:, ~np.concatenate([self._judged[place] for place in group.places])] = 0.0
+            excess = self._unforgiven(group, expansion, excess, points)
+            by_statement.append(own := np.maximum.reduceat(excess, group.starts, axis=1))
+            numbers = np.array([self._numbers.get(each.level, -1) for each in group.statements])
+            np.logical_or.at(levels.T, numbers[numbers >= 0], own.T[numbers >= 0] > 0)
             failed = missed if group.is_objective else broken
-            failed |= by_statement[-1].any(axis=1)
+            failed |= own[:, numbers < 0].any(axis=1)
         if model.actual_objective:
             symbols, form = model.actual_objective
             objectives = Evaluator(symbols, points, symbols.sources.values()).evaluate(form)[:, 0]
         if objectives is None:
             objectives = np.full(count, self._certain_objective)
         excess = np.hstack(by_statement)
-        return Outcomes(broken, missed, objectives, (excess > 0).sum(axis=0), excess.max(axis=0))
+        counts = (excess > 0).sum(axis=0)
+        return Outcomes(broken, missed, objectives, counts, excess.max(axis=0), levels)
 
     @cached_property
     def _certain_objective(self) -> float:

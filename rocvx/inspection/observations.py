@@ -18,6 +18,9 @@ from rocvx.fitting.guarantees import split_rows, warn_if_dependent
 from rocvx.tables import Table, complete_rows, read_unchecked, to_pandas
 from rocvx.tables.labels import Labels, listing, positions
 
+Layouts = dict[cp.Expression, tuple[tuple[int, ...], Labels]]
+"""For each `Uncertain`, the shape and the labels of one row of its data."""
+
 
 @dataclass(frozen=True, eq=False)
 class Observations:
@@ -60,10 +63,21 @@ def observe(
     model: Model, data: Any, missing: str, what: str = "data", like: Observations | None = None
 ) -> Observations:
     """`data` laid out for the model. `like` lends its labels where the sets have none."""
-    labels = {
-        u: like.tables[u].labels if like else own._labels or u._labels
-        for u, own in model.sets.items()
-    }
+    layouts = layouts_of(model)
+    if like:
+        layouts = {u: (u.shape, like.tables[u].labels) for u in layouts}
+    rows = Observations(read_tables(layouts, data, what))
+    keep = complete_rows(list(rows.tables.values()), missing, what)
+    return rows if keep is None else rows.take(keep)
+
+
+def layouts_of(model: Model) -> Layouts:
+    return {u: (u.shape, own._labels or getattr(u, "_labels", ())) for u, own in model.sets.items()}
+
+
+def read_tables(layouts: Layouts, data: Any, what: str = "data") -> dict[cp.Expression, Table]:
+    """A table for each `Uncertain`, all with the same rows. Gaps are still in."""
+    labels = {u: own for u, (_, own) in layouts.items()}
     if not labels:
         raise UnsupportedError(
             "The problem holds no Uncertain, so there is nothing to match data to."
@@ -71,13 +85,13 @@ def observe(
     if names_uncertains(data, labels):
         given = by_uncertain(data, labels, what)
     else:
-        given = share_out(data, labels, what)
+        given = share_out(data, layouts, what)
     if lacking := [u.name() for u in labels if u not in given]:
         raise DataError(
             f"{what} has nothing for {listing(lacking)}. Pass {{uncertain: table}} for each, by "
             "the Uncertain itself or by its name."
         )
-    tables = {u: read_unchecked(given[u], what).matched(u.shape, labels[u], what) for u in labels}
+    tables = {u: read_unchecked(given[u], what).matched(*layouts[u], what) for u in labels}
     first = next(iter(tables.values()))
     index = next((table.index for table in tables.values() if table.index is not None), None)
     for uncertain, table in tables.items():
@@ -89,8 +103,7 @@ def observe(
         if table.index is not None and table.index is not index:
             name = f"the row index of `{uncertain.name()}`"
             tables[uncertain] = table.take(positions(table.index, index, name))
-    keep = complete_rows(list(tables.values()), missing, what)
-    return Observations(tables) if keep is None else Observations(tables).take(keep)
+    return tables
 
 
 def names_uncertains(data: Any, labels: dict[cp.Expression, Labels]) -> bool:
@@ -105,16 +118,15 @@ def names_uncertains(data: Any, labels: dict[cp.Expression, Labels]) -> bool:
     )
 
 
-def share_out(
-    data: Any, labels: dict[cp.Expression, Labels], what: str
-) -> dict[cp.Expression, Any]:
+def share_out(data: Any, layouts: Layouts, what: str) -> dict[cp.Expression, Any]:
     """One table for the only `Uncertain`, or split among several by their labels or names."""
+    labels = {u: own for u, (_, own) in layouts.items()}
     if len(labels) == 1:
         return dict.fromkeys(labels, data)
     data = to_pandas(data, what)
     columns = {u: list(own[0]) if own else [u.name()] for u, own in labels.items()}
     wanted = [name for names in columns.values() for name in names]
-    fits = len(set(wanted)) == len(wanted) == sum(math.prod(u.shape) for u in labels)
+    fits = len(set(wanted)) == len(wanted) == sum(math.prod(shape) for shape, _ in layouts.values())
     if not (fits and isinstance(data, pd.DataFrame) and set(wanted) <= set(data.columns)):
         names = listing(u.name() for u in labels)
         raise DataError(

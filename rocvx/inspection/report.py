@@ -57,7 +57,7 @@ def report(problem: cp.Problem) -> pd.DataFrame:
     0  demand <= stock            1.0   3.0
     """
     model = Model(problem, statement_in_force, as_solved=True, compact=True)
-    values, items = model.symbols.sources.values(), [problem.objective, *problem.constraints]
+    values, items = model.symbols.sources.values(), model.items
     has_duals = duals_are_current(problem)
     lines: dict[int, list[tuple]] = {}
     for group, expansion in model.parts():

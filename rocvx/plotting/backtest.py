@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from itertools import cycle
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,7 +16,16 @@ from rocvx.errors import DataError
 from rocvx.plotting.style import COLORS, finish
 
 _WINDOW_FAILURES = 10  # the rolling window is long enough to expect this many failures
+_NAMED_ENTRIES = 4  # of a state; with more, the colours repeat and a legend would mislead
 _CROWDED = 500  # rows; beyond this the marks are drawn smaller
+
+
+class Rate(NamedTuple):
+    """For each row, the share of some claims that failed; and their target, or NaN."""
+
+    label: str
+    failed: np.ndarray
+    target: float
 
 
 def draw_backtest(
@@ -24,27 +34,34 @@ def draw_backtest(
     plan: np.ndarray,
     outcome: np.ndarray,
     broken: np.ndarray,
-    failed: np.ndarray,
-    target: float,
+    rates: list[Rate],
+    states: dict[str, pd.DataFrame],
     axes: Any,
-) -> tuple[Axes, Axes]:
-    """`broken` marks the rows on which the drawn statement failed, and `failed` any failure."""
+) -> tuple[Axes, ...]:
+    """`broken` marks the rows on which the drawn statement failed."""
     if axes is None:
+        heights = [2, 1, *[1.3] * len(states)]
+        size = 9, 1.83 * sum(heights)
         _, axes = plt.subplots(
-            2, sharex=True, figsize=(9, 5.5), height_ratios=(2, 1), layout="constrained"
+            len(heights), sharex=True, figsize=size, height_ratios=heights, layout="constrained"
         )
-    if np.shape(axes) != (2,):
-        raise DataError("ax must be a pair of axes, as plt.subplots(2, sharex=True)[1] gives.")
-    upper, lower = axes
-    _draw_plan(upper, times, plan, outcome, broken, failed)
-    upper.set_title(title, parse_math=False, fontsize="medium", wrap=True)
-    _draw_rate(lower, times, failed, target)
+    if np.shape(axes) not in ((2,), (2 + len(states),)):
+        raise DataError(
+            "ax must be a pair of axes, as plt.subplots(2, sharex=True)[1] gives, and may have one "
+            "more for each Parameter of the state."
+        )
+    failed = np.any([np.zeros(len(times)), *(rate.failed for rate in rates)], axis=0)
+    _draw_plan(axes[0], times, plan, outcome, broken, failed)
+    axes[0].set_title(title, parse_math=False, fontsize="medium", wrap=True)
+    _draw_rates(axes[1], times, rates)
+    for ax, (name, table) in zip(axes[2:], states.items(), strict=False):
+        _draw_state(ax, times, name, table, failed)
     if isinstance(times, pd.DatetimeIndex):
-        lower.xaxis.set_major_locator(locator := AutoDateLocator(tz=times.tz))
-        lower.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=times.tz))
+        axes[-1].xaxis.set_major_locator(locator := AutoDateLocator(tz=times.tz))
+        axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=times.tz))
     else:
-        lower.set_xlabel("row tested")
-    return upper, lower
+        axes[-1].set_xlabel("row tested")
+    return tuple(axes)
 
 
 def _draw_plan(
@@ -69,11 +86,30 @@ def _draw_plan(
     ax.legend(fontsize="small", loc="upper left", ncols=5)
 
 
-def _draw_rate(ax: Axes, times: Any, failed: np.ndarray, target: float) -> None:
-    window = max(1, min(round(_WINDOW_FAILURES / target), len(failed) // 3))
-    rate = pd.Series(failed, dtype=float).rolling(window).mean()
-    ax.plot(times, rate, color=COLORS[1], label=f"over the last {window} rows")
-    ax.axhline(target, color="black", linestyle="--", linewidth=1, label="target")
-    ax.set_ylim(0, 1.6 * max(rate.max(), target))
+def _draw_rates(ax: Axes, times: Any, rates: list[Rate]) -> None:
+    if not rates:
+        return
+    usual = max(np.nan_to_num(rate.target, nan=rate.failed.mean()) for rate in rates)
+    window = max(1, min(round(_WINDOW_FAILURES / max(usual, 1 / len(times))), len(times) // 3))
+    top = 0.01
+    for rate, color in zip(rates, cycle(COLORS[1:]), strict=False):
+        rolling = pd.Series(rate.failed).rolling(window).mean()
+        label = rate.label or ("other rows" if len(rates) > 1 else f"over the last {window} rows")
+        ax.plot(times, rolling, color=color, label=label)
+        if not np.isnan(rate.target):
+            look = {"color": color} if len(rates) > 1 else {"color": "black", "label": "target"}
+            ax.axhline(rate.target, linestyle="--", linewidth=1, **look)
+        top = np.nanmax([top, rolling.max(), rate.target])
+    ax.set_ylim(0, 1.6 * top)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     finish(ax, "", "failure rate", "upper left")
+
+
+def _draw_state(ax: Axes, times: Any, name: str, table: pd.DataFrame, failed: np.ndarray) -> None:
+    for (label, values), color in zip(table.items(), cycle(COLORS[::2]), strict=False):
+        ax.plot(times, values.to_numpy(), color=color, linewidth=1, label=str(label))
+    for time in times[failed] if len(times) <= _CROWDED else ():
+        ax.axvline(time, color=COLORS[1], linewidth=0.6, alpha=0.4)
+    ax.set_ylabel(name, parse_math=False)
+    if 1 < table.shape[1] <= _NAMED_ENTRIES:
+        finish(ax, "", name, "upper left")

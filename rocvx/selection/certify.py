@@ -1,25 +1,38 @@
-"""Certifying a risk for one shape of set, on observations that had no part in choosing it."""
+"""Certifying risks for one shape of set, on observations that had no part in choosing it.
+
+There are two tests, and docs/mathematics.md proves both. In general, falling radii are tested in
+turn. Where no decision multiplies the uncertainty, each service level has an order statistic of
+its own, however the rows are coupled.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy import Snapshot
+from rocvx.algebra.coefficients import Coefficients
 from rocvx.cone.outcome import Outcome
-from rocvx.counterpart.model import Model
-from rocvx.errors import DataError
+from rocvx.errors import DataError, EmptySetError, UnsupportedError
 from rocvx.fitting import guarantees
 from rocvx.fitting.shape import Recipe
+from rocvx.inspection.failures import can_fail, is_exposed
 from rocvx.inspection.observations import Observations
-from rocvx.selection.radius import RadiusPath, RiskCurve, Solving
+from rocvx.selection.radius import RadiusPath, RiskCurve, aimed, search
 from rocvx.selection.refitting import FittedSets
+from rocvx.selection.study import Study
+from rocvx.sets.ambiguity.base import is_ambiguous
+from rocvx.sets.base import UncertaintySet
 
 _CERTIFYING_SHARE = 0.6
 _STRICT_TEST = 0.4  # of the target: a test that allows a lower rate of failures lacks observations
 _MUCH = 0.3  # of the protection that meets the target on all the observations
+_DOUBLINGS = 20  # of a radius of about one deviation
+_PRECISION = 1e-13  # of the radius: a whole order statistic must not be rounded up to the next
 
 
 class Uncertified(DataError):
@@ -34,119 +47,217 @@ class OutOfTime(Uncertified):
     status = "user_limit"
 
 
-class Study(NamedTuple):
-    """What tuning needs. Nothing that shapes a candidate may look at `held_out`."""
-
-    model: Model
-    training: Observations
-    held_out: Observations
-    target: float
-    confidence: float
-    solving: Solving
-
-    @property
-    def allowed_failures(self) -> int:
-        return guarantees.allowed_failures(len(self.held_out), self.target, self.confidence)
-
-    def path(self, sets: FittedSets) -> RadiusPath:
-        return RadiusPath(self.model, sets, self.solving)
-
-    def curve(self, sets: FittedSets) -> RiskCurve:
-        return RiskCurve(self.path(sets), self.training)
-
-
 class Certificate(NamedTuple):
-    """The last candidate that passed. `finished` is false if time ran out before one failed."""
+    """A solution that passed, over `sets` at their radii.
 
-    radius: float
+    `violation` and `upper` have, for each claim, the share of the held-out observations that fail
+    it and its certified bound. `finished` is false if time ran out before a candidate failed.
+    """
+
+    sets: FittedSets
     outcome: Outcome
-    failures: int
+    violation: np.ndarray
+    upper: np.ndarray
     solution: Snapshot
     finished: bool = True
 
 
-def plan(
-    model: Model,
-    rows: Observations,
-    violation: float,
-    confidence: float,
-    split: str,
-    seed: int | None,
-    solving: Solving,
-) -> Study:
-    """Check the request, and set the certifying observations aside."""
-    target = guarantees.probability(violation, "violation")
-    confidence = guarantees.probability(confidence, "confidence")
-    count = guarantees.certifying_rows(len(rows), _CERTIFYING_SHARE, target, confidence)
-    training, held_out = rows.split(count, split, seed)
-    return Study(model, training, held_out, target, confidence, solving)
+class _FixedRows(NamedTuple):
+    """The rows of one statement in which numbers alone multiply the uncertainty."""
+
+    claim: int
+    size: int
+    terms: list[tuple[cp.Expression, UncertaintySet, np.ndarray, Coefficients]]
+
+    def moves(self, rows: Observations) -> np.ndarray:
+        """What each observation adds to each row."""
+        total = np.zeros((len(rows), self.size))
+        for uncertain, _, places, own in self.terms:
+            matrix = own.matrix(own.y.evaluate(), uncertain.size)
+            total[:, places] += rows.tables[uncertain].values @ matrix.T
+        return total
+
+    def supports(self, shapes: dict[cp.Expression, UncertaintySet], radius: float) -> np.ndarray:
+        """The most that the sets add to each row, which a robust solution therefore bears."""
+        total = np.zeros(self.size)
+        for uncertain, declared, places, own in self.terms:
+            try:
+                fitted = declared._refitted(shapes[uncertain]._adjusted(None, radius))
+            except EmptySetError:
+                return total - np.inf
+            total[places] += fitted._maximize(own, own.y.evaluate())[0]
+        return total
 
 
-def certify(study: Study, path: RadiusPath) -> Certificate:
-    """Test falling radii, and stop at the first that fails.
+def _fixed_rows(study: Study) -> list[_FixedRows]:
+    """Every row that can fail, if the model suits order statistics; or else none."""
+    model, found = study.model, []
+    for group in filter(is_exposed, model.groups if model.levels else []):
+        if not group.is_affine or group.is_equality or any(map(is_ambiguous, group.sets.values())):
+            return []
+        for which, statement in enumerate(group.statements):
+            form = group.form_of(which)
+            terms = [
+                (term.expression, statement.sets[term.expression], places, own)
+                for term, places, own in model.parsed.coefficients(form)
+            ]
+            if not all(own.is_constant.all() for *_, own in terms):
+                return []
+            if terms:
+                found.append(_FixedRows(study.claims.number(statement), form.size, terms))
+    # One claim on many rows is cheaper under the general test, which sees the rows with slack.
+    return found if len(study.claims.targets) > 1 or _are_single(found) else []
 
-    Only the first unsafe candidate can be the first wrongly passed, so the whole sequence errs no
-    more often than one test. The last solution that passed is left in the variables.
-    """
+
+def _are_single(fixed: list[_FixedRows]) -> bool:
+    return 0 < len({rows.claim for rows in fixed}) == sum(rows.size for rows in fixed)
+
+
+def needs_no_shape(study: Study) -> bool:
+    """Whether each claim is on one fixed row, whose order statistic no shape can change."""
+    return _are_single(_fixed_rows(study))
+
+
+def _confidence_of_each(study: Study) -> float:
+    """Order statistics share the chance of an error. A sequence of tests has only one to make."""
+    shares = len(study.claims.targets) if _fixed_rows(study) else 1
+    return study.confidence if shares == 1 else 1 - (1 - study.confidence) / shares
+
+
+def prepared(study: Study) -> Study:
+    """Check that the fitting observations can certify the claims, and set those aside that do."""
+    model, claims, text = study.model, study.claims, ""
+    if not (model.levels or can_fail(model)):
+        raise UnsupportedError(
+            "No observation can break this model, so there is no risk to certify: its uncertainty "
+            "is all inside rx.nominal, or cancels. Leave rx.nominal off the constraints that are "
+            "to hold. To measure a nominal plan, solve it, and call rx.evaluate on the problem "
+            "without rx.nominal."
+        )
+    if (strictest := int(claims.targets.argmin())) < len(claims.levels):
+        level = claims.levels[strictest]
+        text = f"the level {level.value:g} of `{level.name}`, at confidence {study.confidence:g}"
+        text += " for all the levels together," if len(claims.targets) > 1 else ","
+    count = guarantees.certifying_rows(
+        len(study.fitting), _CERTIFYING_SHARE, study.target, _confidence_of_each(study), claim=text
+    )
+    if needs_no_shape(study):
+        return replace(study, held_out=study.fitting)
+    return study.set_aside(count)
+
+
+def certify(study: Study, sets: FittedSets) -> Certificate:
+    """The cheapest solution over these shapes that passes. It is left in the variables."""
+    confidence, count = _confidence_of_each(study), len(study.held_out)
+    allowed = study.allowed_failures(confidence)
+    # The bound at the observed count would flatter a candidate that was picked for that count.
+    upper = guarantees.upper_bound(allowed, count, confidence)
+    if fixed := _fixed_rows(study):
+        path = RadiusPath(study, sets.along(_order_statistics(study, sets, fixed, allowed)))
+        radii = [1.0]
+    else:
+        path = RadiusPath(study, aimed(study, sets))
+        radii = RiskCurve(path).candidates(study.target)
     best, failed, unsolved = None, None, []
-    for radius, solved in path.descend(RiskCurve(path, study.training).candidates(study.target)):
+    for radius, solved in path.descend(radii):
         if solved.outcome.has_point:
-            if (failed := solved.on(study.held_out).total) > study.allowed_failures:
+            failed = study.claims.failures(solved.on(study.held_out)).sum(axis=0)
+            # Only the first unsafe candidate can be the first that is wrongly passed, so the whole
+            # sequence errs no more often than one test.
+            if (failed > allowed).any():
                 break
-            best = Certificate(radius, solved.outcome, failed, Snapshot(study.model.variables))
+            values = Snapshot(study.model.variables)
+            best = Certificate(path.sets.at(radius), solved.outcome, failed / count, upper, values)
         else:  # skipping is fair: the held-out observations had no part in it
             unsolved.append(solved.outcome)
-        if study.solving.settings.expired:
+        if study.settings.expired and not fixed:
             best = best and best._replace(finished=False)
             break
     if best is None:
-        raise _refusal(study, failed, unsolved)
+        raise _refusal(study, failed, unsolved, "the radii that they need" if fixed else "")
     best.solution.restore()
     return best
 
 
-def _refusal(study: Study, failed: int | None, unsolved: list[Outcome]) -> Uncertified:
-    claim = (
-        f"Could not certify a violation of {study.target:.4g} at confidence {study.confidence:.4g}"
-    )
-    if failed is not None:
-        count = len(study.held_out)
-        bound = guarantees.upper_bound(failed, count, study.confidence)
-        return Uncertified(
-            f"{claim}. The best risk reached, by the safest solution, was {failed / count:.2%} "
-            f"on {count} held-out rows (upper bound {bound:.2%}). Relax the model or the target."
+def _order_statistics(
+    study: Study, sets: FittedSets, fixed: list[_FixedRows], allowed: np.ndarray
+) -> np.ndarray:
+    """For each claim, the least radius whose sets bear all but `allowed` held-out observations."""
+    moves, shapes = [rows.moves(study.held_out) for rows in fixed], sets.by_uncertain(study.model)
+
+    def is_enough(radii: np.ndarray) -> np.ndarray:
+        beyond = np.zeros((len(allowed), len(study.held_out)), dtype=bool)
+        for rows, own in zip(fixed, moves, strict=True):
+            beyond[rows.claim] |= (own > rows.supports(shapes, radii[rows.claim])).any(axis=1)
+        return beyond.sum(axis=1) <= allowed
+
+    zero = np.zeros(len(allowed))
+    radii = search(is_enough, zero, 1.0 * ~is_enough(zero), _PRECISION, doublings=_DOUBLINGS)
+    for name in _names(study, ~is_enough(radii)):
+        raise Uncertified(
+            f"Could not certify {name}: at any radius, the sets leave out too many observations. "
+            "Look at the limits that they are intersected with."
         )
-    if study.solving.settings.expired or any(outcome.hit_limit for outcome in unsolved):
+    return radii
+
+
+def _names(study: Study, marked: np.ndarray) -> Iterator[str]:
+    levels = study.claims.levels
+    for claim in np.flatnonzero(marked):
+        if claim < len(levels):
+            yield f"the level {levels[claim].value:g} of `{levels[claim].name}`"
+        else:
+            yield f"a violation of {study.claims.violation:.4g}"
+
+
+def _refusal(
+    study: Study, failed: np.ndarray | None, unsolved: list[Outcome], where: str
+) -> Uncertified:
+    count, targets = len(study.held_out), study.claims.targets
+    worst = int((failed / targets).argmax()) if failed is not None else 0
+    what = next(_names(study, np.arange(len(targets)) == worst))
+    if failed is None and len(targets) > 1:
+        what = "the levels"
+    claim = f"Could not certify {what} at confidence {study.confidence:.4g}"
+    if failed is not None:
+        bound = guarantees.upper_bound(failed[worst], count, study.confidence)
+        return Uncertified(
+            f"{claim}. The best risk reached, by the safest solution, was "
+            f"{failed[worst] / count:.2%} on {count} held-out rows (upper bound {bound:.2%}). "
+            "Relax the model or the target."
+        )
+    where = where or "every radius"
+    if study.settings.expired or any(outcome.hit_limit for outcome in unsolved):
         return OutOfTime(f"{claim}: the solver's limit came before any solution. Raise the limit.")
     if broken := next((outcome for outcome in unsolved if outcome.failed), None):
-        return Uncertified(f"{claim}: the solver gave no solution at any radius. {broken.reason}")
+        return Uncertified(f"{claim}: the solver failed at {where}. {broken.reason}")
     statuses = " or ".join(dict.fromkeys(outcome.status for outcome in unsolved)) or "infeasible"
-    return Uncertified(
-        f"{claim}: the model is {statuses} at every radius. Try rx.diagnose(problem)."
-    )
+    advice = "Relax the model or a level." if study.model.levels else "Try rx.diagnose(problem)."
+    return Uncertified(f"{claim}: the model is {statuses} at {where}. {advice}")
 
 
-def scarcity_note(study: Study, path: RadiusPath, found: Certificate, rows: Observations) -> str:
+def scarcity_note(study: Study, found: Certificate, rows: Observations) -> str:
     """A sentence if more observations would buy a much cheaper solution. Changes the variables."""
-    count, allowed = len(study.held_out), study.allowed_failures
-    if allowed > _STRICT_TEST * study.target * count or not found.finished:
+    model, count, allowed = study.model, len(study.held_out), study.allowed_failures()[0]
+    if model.levels or allowed > _STRICT_TEST * study.target * count or not found.finished:
         return ""
     # The solution is chosen by now, so the held-out observations may be looked at.
-    curve = RiskCurve(path, study.training, judged_on=rows)
+    curve = RiskCurve(RadiusPath(study, found.sets), judged_on=rows)
     nominal, enough = curve.crossing(1.0).cost, curve.crossing(study.target).cost
-    if study.model.sense * found.outcome.value - enough < _MUCH * (enough - nominal):
+    if model.sense * found.outcome.value - enough < _MUCH * (enough - nominal):
         # So few observations may have spoilt the shape too. A box has the least to get wrong.
-        box = FittedSets.fit(study.model, rows, Recipe(axes="identity", norm=np.inf), quiet=True)
-        box = replace(box, ambiguous=path.sets.ambiguous)
-        enough = min(enough, RiskCurve(study.path(box), rows).crossing(study.target).cost)
+        whole = replace(study, fitting=rows)
+        box = whole.fit(Recipe(axes="identity", norm=np.inf), quiet=True)
+        path = RadiusPath(whole, replace(box, ambiguous=found.sets.ambiguous))
+        enough = min(enough, RiskCurve(path).crossing(study.target).cost)
     if not np.isfinite([nominal, enough]).all() or enough <= nominal:
         return ""
-    if study.model.sense * found.outcome.value - enough < _MUCH * (enough - nominal):
+    if model.sense * found.outcome.value - enough < _MUCH * (enough - nominal):
         return ""
     return (
         f"More rows would buy a much cheaper solution. With {len(rows)} rows, the certificate "
         f"allows {allowed} failures among {count}, and the objective is {found.outcome.value:.4g}; "
         f"a solution that fails on {study.target:.3g} of these rows has about "
-        f"{study.model.sense * enough:.4g}. About {round(50 / study.target, -1):.0f} rows would "
+        f"{model.sense * enough:.4g}. About {round(50 / study.target, -1):.0f} rows would "
         "close most of that gap; a higher violation or a lower confidence narrows it too."
     )

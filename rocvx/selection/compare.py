@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple, Unpack
 
 import cvxpy as cp
 import numpy as np
@@ -13,59 +14,89 @@ import pandas as pd
 from rocvx._cvxpy.trees import dense_value
 from rocvx.cone.outcome import Outcome
 from rocvx.counterpart.model import Model
-from rocvx.counterpart.statement import open_statement
-from rocvx.errors import DataError, EmptySetError, SetError
+from rocvx.errors import DataError, EmptySetError, SetError, warn
 from rocvx.fitting import guarantees
-from rocvx.fitting.shape import Recipe
+from rocvx.fitting.shape import Recipe, SetKind
+from rocvx.inspection.failures import can_fail, levels_table, nominal_note
 from rocvx.inspection.observations import Observations, observe
 from rocvx.inspection.risk import breakable, has_risk_terms
 from rocvx.selection.backtest import backtest
-from rocvx.selection.certify import Uncertified, certify, plan
+from rocvx.selection.certify import Uncertified, certify, prepared
 from rocvx.selection.comparison import COLUMNS, Comparison, Solution
-from rocvx.selection.parallel import Jobs
-from rocvx.selection.radius import RadiusPath, RiskCurve, Solved, Solving, portable
+from rocvx.selection.radius import RadiusPath, RiskCurve, Solved
 from rocvx.selection.refitting import (
     FittedSets,
     Radius,
+    Use,
     plain_uncertains,
     require_transport,
-    sets_of,
     uses,
 )
-from rocvx.selection.study import sort_options
+from rocvx.selection.study import (
+    Claims,
+    ShapeOptions,
+    Study,
+    open_model,
+    read_solving,
+    refuse_labelled,
+    sort_options,
+)
 from rocvx.sets.ambiguity.base import unwrap
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.arguments import nonnegative
-from rocvx.sets.norms import as_norm
+from rocvx.sets.norms import NormLike, as_norm
+from rocvx.solving.jobs import Jobs
 from rocvx.solving.record import adopt, values_kept
+from rocvx.tables import Data, Missing
 from rocvx.tables.labels import attach, listing
 
-_KINDS = ("symmetric", "asymmetric")
+_KINDS: tuple[SetKind, ...] = ("symmetric", "asymmetric")
 _TEST_SHARE = 0.3
-_FOR_WALK = ("start", "refit", "window", "adapt", "features", "forecast", "predictor", "inputs")
+_VIOLATION = 0.05  # that of `tune`, for the rows beside service levels
 _RISKS = 0.27, 0.008  # most of the default radii lie between these risks on the fitting rows
 _BETWEEN = 10
 _COVERAGES = [0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99]
 
 
+class CompareOptions(ShapeOptions, total=False):
+    """The keywords that `compare` passes to `fit`, to `solve` and, in a walk, to `backtest`."""
+
+    start: Any
+    refit: int | str | None
+    window: int | None
+    adapt: bool
+    features: Data
+    forecast: Data
+    predictor: Any
+    inputs: Mapping[Any, Data] | None
+    horizon: int | None
+    step: int
+    state: Mapping[Any, cp.Expression] | None
+    cost: cp.Expression | None
+
+
+_FOR_WALK = CompareOptions.__optional_keys__ - ShapeOptions.__optional_keys__
+Sizes = float | Sequence[float] | np.ndarray | None
+
+
 def compare(
     problem: cp.Problem,
-    data: Any,
+    data: Data,
     *,
-    test: Any = None,
-    kinds: Any = _KINDS,
-    norm: Any = None,
-    radius: Any = None,
-    coverage: Any = None,
-    violation: Any = None,
+    test: Data | None = None,
+    kinds: SetKind | Sequence[SetKind] = _KINDS,
+    norm: NormLike | Sequence[NormLike] | None = None,
+    radius: Sizes = None,
+    coverage: Sizes = None,
+    violation: Sizes = None,
     solver: str | None = None,
     n_jobs: int | None = None,
     confidence: float = 0.95,
     seed: int | None = 0,
-    split: str = "random",
-    missing: str = "raise",
+    split: Literal["random", "time", "walk"] = "random",
+    missing: Missing = "raise",
     progress: bool | None = None,
-    **fit_options: Any,
+    **fit_options: Unpack[CompareOptions],
 ) -> Comparison:
     """Refit the model's sets to `data` for each kind, norm and size, solve, and test each solution.
 
@@ -74,6 +105,9 @@ def compare(
 
     Ambiguity sets are rebuilt on the fitting observations. In a model with no other sets, it is
     their radius that is swept; beside sets of values they keep their own.
+
+    Service levels are certified as `tune` would, with a `violation` of 0.05 for any other rows
+    unless you give one. With `radius` or `coverage`, they all take that size and are only measured.
 
     Parameters
     ----------
@@ -104,8 +138,9 @@ def compare(
     seed : int or None
         Seeds the random split.
     split : {"random", "time", "walk"}
-        "time" tests on the latest observations. "walk" needs `violation`, and fills each line from
-        a `backtest`; its radius and objective are means over the walk.
+        "time" tests on the latest observations. "walk" fills each line from a `backtest`, and
+        needs `violation` or `radius` unless there are service levels. Its radius and objective are
+        means over the walk. With a `state`, a last line has the nominal plan.
     missing : {"raise", "drop"}
         What to do with observations that have gaps.
     progress : bool, optional
@@ -113,12 +148,12 @@ def compare(
     **fit_options
         `center`, `axes` and `spread` go to `fit`, and `method` and `solver_options` to `solve`.
         `time_limit`, in seconds, covers the whole call, or with "walk" each backtest. With "walk",
-        `backtest`'s own keywords, such as `start`, `refit` and `features`, are taken too.
+        `backtest`'s own keywords, such as `features`, `horizon` and `state`, are taken too.
 
     Returns
     -------
     Comparison
-        With `table`, `solutions` and `plot`.
+        With `table`, `solutions`, `levels` and `plot`.
 
     Raises
     ------
@@ -135,61 +170,92 @@ def compare(
     >>> table.objective.is_monotonic_increasing, table.violation.is_monotonic_decreasing
     (True, True)
     """
-    walking = {name: fit_options.pop(name) for name in _FOR_WALK if name in fit_options}
-    fixed, solver_options = sort_options({**fit_options, "solver": solver}, "compare")
-    sizes = {"radius": radius, "coverage": coverage, "violation": violation}
-    sizes = {name: _listed(value, name) for name, value in sizes.items() if value is not None}
+    options: dict[str, Any] = {**fit_options, "solver": solver}
+    walking = {name: options.pop(name) for name in fit_options if name in _FOR_WALK}
+    fixed, solver_options = sort_options(options, "compare")
+    given = {"radius": radius, "coverage": coverage, "violation": violation}
+    sizes = {name: _listed(value, name) for name, value in given.items() if value is not None}
     if len(sizes) > 1:
         raise SetError("Give only one of radius, coverage and violation.")
     confidence = guarantees.probability(confidence, "confidence")
-    model = Model(problem, open_statement)
-    families = _families(model, fixed, kinds, norm)
+    model, declared = open_model(problem)
+    families = _families(model, declared, fixed, kinds, norm)
+    if model.levels and not sizes:
+        sizes = {"violation": [_VIOLATION]}
     if split == "walk":
-        if test is not None or "violation" not in sizes:
+        if test is not None or not sizes or "coverage" in sizes:
             raise SetError(
-                'With split="walk", give violation, and no test, radius or coverage: each backtest '
-                "tests on the later rows of data, and sets its own radius."
+                'With split="walk", give violation or radius, and no test or coverage: each '
+                "backtest tests on the later rows of data."
             )
         shared = {"n_jobs": n_jobs, "progress": progress, "missing": missing, **walking}
         shared["solver_options"] = solver_options
-        return _walked(problem, data, families, sizes["violation"], confidence, shared)
+        return _walked(problem, data, families, sizes, confidence, shared)
     if walking:
         raise SetError(f'compare() takes {listing(walking)} only with split="walk".')
     if split not in ("random", "time"):
         raise DataError(f'split must be "random", "time" or "walk"; got {split!r}.')
-    rows = observe(model, data, missing)
+    rows, claims = observe(model, data, missing), Claims.of(model, _VIOLATION)
+    solving = read_solving(solver_options)
+    study = Study(
+        model, claims, rows, rows, confidence, {}, *solving, split, seed, n_jobs, progress
+    )
     if test is not None:
-        fitting, tested = rows, observe(model, test, missing, "test", like=rows)
+        study = replace(study, held_out=observe(model, test, missing, "test", like=rows))
     elif len(rows) < 3:
         raise DataError(f"Too few rows: compare needs at least 3, and data has {len(rows)}.")
     else:
-        fitting, tested = rows.split(round(_TEST_SHARE * len(rows)), split, seed)
-    sweep = Sweep(model, fitting, tested, confidence, split, seed, Solving.read(solver_options))
-    each = _sizes(sweep, rows, families, sizes)
+        study = study.set_aside(round(_TEST_SHARE * len(rows)))
+    each = _sizes(study, rows, families, sizes)
     total = sum(map(len, each)) if sizes else None
-    with values_kept(model), Jobs(sweep, n_jobs, progress, total) as jobs:
+    with values_kept(model), Jobs(study, n_jobs, progress, total) as jobs:
         # A task compiles once for all its radii, so split no further than the workers need.
         step = math.ceil(len(each[0]) / math.ceil(jobs.workers / len(families)))
         tasks = [
-            (options, own[i : i + step])
-            for options, own in zip(families, each, strict=True)
+            (family, own[i : i + step])
+            for family, own in zip(families, each, strict=True)
             for i in range(0, len(own), step)
         ]
-        lines = jobs.run(at_risks if "violation" in sizes else at_radii, tasks)
+        lines = jobs.run(_at_risks if "violation" in sizes else _at_radii, tasks)
+    if note := nominal_note(model):
+        warn(note)
     return Comparison(
-        pd.DataFrame([line for line, _ in lines], columns=COLUMNS),
-        [found and _solution(problem, model, found) for _, found in lines],
-        _facts(sweep, rows),
+        pd.DataFrame([line.cells for line in lines], columns=COLUMNS),
+        [line.found and _solution(problem, model, line.found) for line in lines],
+        _stacked([levels_table(model, **line.levels) for line in lines]),
+        _facts(study, rows),
         _over_ambiguity=not plain_uncertains(model),
-        _has_risk_objective=_has_risk_objective(model),
+        _has_risk_objective=any(g.is_objective and g.has_risk for g in model.groups),
     )
 
 
-def _families(model: Model, fixed: dict[str, Any], kinds: Any, norm: Any) -> list[dict[str, Any]]:
+class _Found(NamedTuple):
+    """A solution, in a form that a worker can send back."""
+
+    values: list[Any]
+    sets: FittedSets
+    outcome: Outcome
+
+
+class _Line(NamedTuple):
+    """One line of the table, the columns of its service levels, and its solution."""
+
+    cells: dict[str, Any]
+    levels: dict[str, Any]
+    found: _Found | None = None
+
+
+_Task = tuple[dict[str, Any], list[Any]]
+"""`fit`'s options, and the sizes to try."""
+
+
+def _families(
+    model: Model, declared: list[Use], fixed: dict[str, Any], kinds: Any, norm: Any
+) -> list[dict[str, Any]]:
     """`fit`'s options for each kind and norm. Ambiguity sets get only those that they need."""
     kinds = fixed.pop("kind", kinds)
     if plain_uncertains(model):
-        norm = _own_norm(model) if norm is None else norm
+        norm = _own_norm(declared) if norm is None else norm
     elif kinds is _KINDS:
         sets = [unwrap(own)[0] for _, own in uses(model, ambiguous=True)]
         if all(getattr(own, "_given_shape", None) is None for own in sets):
@@ -206,8 +272,8 @@ def _families(model: Model, fixed: dict[str, Any], kinds: Any, norm: Any) -> lis
     return families
 
 
-def _own_norm(model: Model) -> Any:
-    norms = {getattr(own._refittable(), "norm", 2) for _, own in uses(model, ambiguous=False)}
+def _own_norm(declared: list[Use]) -> Any:
+    norms = {getattr(own._refittable(), "norm", 2) for _, own in declared} or {2}
     if len(norms) > 1:
         raise SetError(
             f"The model's sets have different norms, {norms}. Say which to use with norm=."
@@ -216,6 +282,8 @@ def _own_norm(model: Model) -> Any:
 
 
 def _listed(value: Any, name: str) -> list[Any]:
+    if name in ("radius", "coverage", "violation"):
+        refuse_labelled(value, name)
     single = isinstance(value, str | cp.Expression) or not np.iterable(value)
     values = [value] if single else list(value)
     if not values:
@@ -224,14 +292,14 @@ def _listed(value: Any, name: str) -> list[Any]:
 
 
 def _sizes(
-    sweep: Sweep, rows: Observations, families: list[dict[str, Any]], sizes: dict[str, list[Any]]
+    study: Study, rows: Observations, families: list[dict[str, Any]], sizes: dict[str, list[Any]]
 ) -> list[list[Any]]:
     """For each family, its radii or its target risks; `[None]` for the default sweep."""
     if not sizes:
         return [[None]] * len(families)
     [(name, values)] = sizes.items()
-    if not plain_uncertains(sweep.model):
-        if not sweep.sets(families[0]).sized:
+    if not plain_uncertains(study.model):
+        if not replace(study, options=families[0]).fit().sized:
             raise SetError(f"None of the model's sets has a radius, so leave {name} out.")
         if name != "radius":
             raise SetError(
@@ -242,38 +310,34 @@ def _sizes(
         return [[nonnegative(value, name) for value in values]] * len(families)
     if name == "coverage":
         shares = [guarantees.probability(value, name, SetError, one=True) for value in values]
-        return [sweep.sets(each).covering(sweep.model, sweep.fitting, shares) for each in families]
+        fitted = [replace(study, options=family).fit() for family in families]
+        return [sets.covering(study.model, study.fitting, shares) for sets in fitted]
     for target in values:
-        _require_rows(len(sweep.fitting), len(rows), target, sweep.confidence)
-    rows.warn_if_unfit_to_certify(sweep.model, sweep.split)
+        try:
+            prepared(replace(study, claims=Claims.of(study.model, target)))
+        except DataError as error:
+            aside = len(rows) - len(study.fitting)
+            if not (aside and str(error).startswith("Too few")):
+                raise
+            raise DataError(
+                f"{error} Another {aside} are kept for testing, unless you pass test=."
+            ) from None
+    rows.warn_if_unfit_to_certify(study.model, study.split)
     return [values] * len(families)
 
 
-def _require_rows(fitting: int, given: int, target: float, confidence: float) -> None:
-    risk = guarantees.probability(target, "violation")
-    try:
-        guarantees.certifying_rows(fitting, 0, risk, confidence)
-    except DataError as error:
-        aside = f" Another {given - fitting} are kept for testing, unless you pass test=."
-        raise DataError(f"{error}{aside * (given > fitting)}") from None
-
-
-def _facts(sweep: Sweep, rows: Observations) -> dict[str, Any]:
-    facts: dict[str, Any] = {"rows": f"{len(sweep.fitting)} to fit, {len(sweep.test)} to test"}
-    if plain_uncertains(sweep.model):
-        facts["confidence"] = sweep.confidence
-        if uses(sweep.model, ambiguous=True):
+def _facts(study: Study, rows: Observations) -> dict[str, Any]:
+    facts: dict[str, Any] = {"rows": f"{len(study.fitting)} to fit, {len(study.held_out)} to test"}
+    if plain_uncertains(study.model):
+        facts["confidence"] = study.confidence
+        if uses(study.model, ambiguous=True):
             facts["ambiguity sets"] = "refitted, at their own radius"
     if note := guarantees.dependence_note(list(rows.tables.values())):
         facts["note"] = note
     return facts
 
 
-def _has_risk_objective(model: Model) -> bool:
-    return any(g.is_objective and g.has_risk for g in model.groups)
-
-
-def _solution(problem: cp.Problem, model: Model, found: Found) -> Solution:
+def _solution(problem: cp.Problem, model: Model, found: _Found) -> Solution:
     def load() -> None:
         for variable, value in zip(model.variables, found.values, strict=True):
             variable.save_value(value)
@@ -289,104 +353,94 @@ def _solution(problem: cp.Problem, model: Model, found: Found) -> Solution:
 
 def _walked(
     problem: cp.Problem,
-    data: Any,
+    data: Data,
     families: list[dict[str, Any]],
-    targets: list[float],
+    sizes: dict[str, list[float]],
     confidence: float,
     shared: dict[str, Any],
 ) -> Comparison:
-    lines, backtests = [], []
-    for options in families:
-        for target in targets:
-            backtests.append(past := backtest(problem, data, target, **options, **shared))
-            failed = past.table["failed"]
-            bound = guarantees.upper_bound(failed.sum(), len(failed), confidence)
-            norm = as_norm(options["norm"])._argument if "norm" in options else np.nan
-            names = {"kind": options.get("kind", "own"), "norm": norm, "violation_upper": bound}
-            lines.append(names | past._summary())
+    [(name, values)] = sizes.items()
+    calls = [({name: value}, family) for family in families for value in values]
+    calls += [({"radius": 0.0}, families[0])] * bool(shared.get("state"))
+    lines, levels, backtests = [], [], []
+    for size, family in calls:
+        backtests.append(past := backtest(problem, data, **size, **family, **shared))
+        count, norm = len(past.table), family.get("norm")
+        lines.append(
+            {
+                "kind": family.get("kind", "own"),
+                "norm": np.nan if norm is None else as_norm(norm)._argument,
+                "violation_upper": _upper(past.violation, count, confidence),
+                **past._summary(),
+            }
+        )
+        levels.append(own := past.levels.copy())
+        own.insert(4, "violation_upper", _upper(own["violation"].to_numpy(), count, confidence))
+    if shared.get("state"):
+        lines[-1] |= {"kind": "nominal", "norm": np.nan}
     facts = {
         "rows": f"{len(backtests[0].table)} tested, each on a set from earlier rows",
         "confidence": confidence,
         "note": "violation_upper treats the failures as independent, so it is only a guide here.",
     }
-    table = pd.DataFrame(lines, columns=COLUMNS)
-    return Comparison(table, [None] * len(lines), facts, tuple(backtests))
+    return Comparison(
+        pd.DataFrame(lines, columns=COLUMNS),
+        [None] * len(lines),
+        _stacked(levels),
+        facts,
+        tuple(backtests),
+        _has_cost=bool(shared.get("state")) or shared.get("cost") is not None,
+    )
 
 
-class Sweep(NamedTuple):
-    """What all the lines share."""
-
-    model: Model
-    fitting: Observations
-    test: Observations
-    confidence: float
-    split: str
-    seed: int | None
-    solving: Solving
-
-    def sets(self, options: dict[str, Any], rows: Observations | None = None) -> FittedSets:
-        """`options` are `fit`'s. They shape the sets of values, or else the Wasserstein sets."""
-        transport = {} if plain_uncertains(self.model) else options
-        return FittedSets.fit(self.model, rows or self.fitting, Recipe(**options), transport)
+def _upper(share: Any, count: int, confidence: float) -> Any:
+    bound = guarantees.upper_bound(np.round(share * count), count, confidence)
+    return np.where(np.isnan(share), np.nan, bound)[()]
 
 
-class Found(NamedTuple):
-    """A solution, in a form that a worker can send back."""
-
-    values: list[Any]
-    sets: FittedSets
-    outcome: Outcome
+def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """The service levels of all the lines, each under its line's number."""
+    return pd.concat(dict(enumerate(tables))).droplevel(1)
 
 
-Line = tuple[dict[str, Any], Found | None]
-Task = tuple[dict[str, Any], list[Any]]
-"""`fit`'s options, and the sizes to try."""
-
-
-def at_radii(sweep: Sweep, task: Task) -> Iterator[Line]:
+def _at_radii(study: Study, task: _Task) -> Iterator[_Line]:
     """A radius of None stands for the whole default sweep."""
     options, radii = task
-    path = RadiusPath(sweep.model, sweep.sets(options), sweep.solving)
-    for radius in _default_radii(path, sweep.fitting) if radii == [None] else radii:
+    path = RadiusPath(study, replace(study, options=options).fit())
+    for radius in _default_radii(path) if radii == [None] else radii:
         try:
             solved = path.solve(radius)
         except EmptySetError:
-            yield _names(path.sets) | {"radius": radius, "status": "empty_set"}, None
+            yield _unsolved(path.sets, radius, "empty_set")
         else:
-            yield _measured(sweep, path.sets, radius, solved)
+            sized = path.sets.at(radius) if path.sets.sized else path.sets
+            yield _measured(study, sized, radius, solved)
 
 
-def at_risks(sweep: Sweep, task: Task) -> Iterator[Line]:
+def _at_risks(study: Study, task: _Task) -> Iterator[_Line]:
     """Each target is certified as `tune` would, on part of the fitting observations."""
     options, targets = task
     for target in targets:
-        study = plan(
-            sweep.model,
-            sweep.fitting,
-            target,
-            sweep.confidence,
-            sweep.split,
-            sweep.seed,
-            sweep.solving,
-        )
-        sets = sweep.sets(options, study.training)
+        own = prepared(replace(study, claims=Claims.of(study.model, target), options=options))
+        sets = own.fit()
         try:
-            found = certify(study, study.path(sets))
+            found = certify(own, sets)
         except Uncertified as refusal:
-            yield _names(sets) | {"radius": np.nan, "status": refusal.status}, None
+            yield _unsolved(sets, np.nan, refusal.status)
         else:
-            solved = Solved(found.outcome, sets.at(found.radius).applied_to(sweep.model))
-            line, solution = _measured(sweep, sets, found.radius, solved)
-            yield line | ({} if found.finished else {"status": "user_limit"}), solution
+            solved = Solved(found.outcome, found.sets.applied_to(study.model))
+            line = _measured(study, found.sets, found.sets.plain[0].radius, solved)
+            line.cells.update({} if found.finished else {"status": "user_limit"})
+            yield line
 
 
-def _default_radii(path: RadiusPath, rows: Observations) -> list[Any]:
+def _default_radii(path: RadiusPath) -> list[Any]:
     """Radii over the risks that people choose among, and two on either side."""
     if path.sets.sizes_ambiguity:
         return path.sets.ambiguity_radii() or [np.nan]
-    curve = RiskCurve(path, rows)
+    curve, rows = RiskCurve(path), path.study.fitting
     low, high = (curve.crossing(max(risk, 1 / len(rows))).radius for risk in _RISKS)
-    if not low < high or path.solving.settings.expired:  # the radius has no hold on the risk
+    if not low < high or path.study.settings.expired:  # the radius has no hold on the risk
         return list(dict.fromkeys(path.sets.covering(path.model, rows, _COVERAGES)))
     # Normal scores of the risk are nearly linear in the radius, so even steps spread it well.
     step = (high - low) / (_BETWEEN - 1)
@@ -403,22 +457,36 @@ def _names(sets: FittedSets) -> dict[str, Any]:
     return {"kind": recipe.kind if recipe else type(own).__name__.lower(), "norm": norm}
 
 
-def _measured(sweep: Sweep, sets: FittedSets, radius: Radius, solved: Solved) -> Line:
-    outcome, model, test = *solved, sweep.test
-    line = _names(sets) | {"radius": radius, "status": outcome.status}
+def _unsolved(sets: FittedSets, radius: Radius, status: str) -> _Line:
+    unknown = np.full(len(sets.levels), np.nan)
+    levels = dict.fromkeys(["radius", "violation", "violation_upper"], unknown)
+    return _Line(_names(sets) | {"radius": radius, "status": status}, levels)
+
+
+def _measured(study: Study, sets: FittedSets, radius: Radius, solved: Solved) -> _Line:
+    (outcome, model), test = solved, study.held_out
+    cells, levels, _ = _unsolved(sets, radius, outcome.status)
+    levels["radius"] = sets.levels
     if sets.plain:
-        own = sets_of(model)
-        inside = [own[u]._contains(test.tables[u].values) for u in plain_uncertains(sweep.model)]
-        line["coverage"] = np.all(inside, axis=0).mean()
+        own = sets.for_user(study.model)
+        inside = [own[u]._contains(test.tables[u].values) for u in plain_uncertains(study.model)]
+        cells["coverage"] = np.all(inside, axis=0).mean()
     if not outcome.has_point:
-        return line, None
+        return _Line(cells, levels)
     found = solved.on(test)
-    line |= {"objective": float(outcome.value), "realized": found.realized}
-    if any(not has_risk_terms(each) or breakable(each).any() for each in model.expansions):
-        line["violation"] = found.total / len(test)
-        line["violation_upper"] = guarantees.upper_bound(found.total, len(test), sweep.confidence)
-    values = [_value(variable) for variable in sweep.model.variables]
-    return line, Found(values, sets.at(radius), portable(outcome))
+    cells |= {"objective": float(outcome.value), "realized": found.realized}
+    shares = [(levels, found.levels.mean(axis=0))]
+    if can_fail(model) and any(
+        not has_risk_terms(e) or breakable(e).any() for e in model.expansions
+    ):
+        shares.append((cells, found.failed.mean()))
+    for columns, share in shares:
+        columns |= {
+            "violation": share,
+            "violation_upper": _upper(share, len(test), study.confidence),
+        }
+    values = [_value(variable) for variable in study.model.variables]
+    return _Line(cells, levels, _Found(values, sets, replace(outcome, stats=None, units=None)))
 
 
 def _value(variable: cp.Variable) -> Any:

@@ -15,6 +15,8 @@ from rocvx.errors import DataError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from rocvx.selection.backtest import Backtest
+
 MEASURES = ["coverage", "violation", "violation_upper"]
 COLUMNS = ["kind", "norm", "radius", "status", "objective", *MEASURES, "realized"]
 
@@ -72,7 +74,12 @@ class Comparison(Displayed):
     solutions : list
         For each line, a `Solution`; None if it has none, and after a walk.
     backtests : tuple
-        With `split="walk"`, the result of `backtest` for each line.
+        With `split="walk"`, the result of `backtest` for each line. With a `state`, the last line
+        is the nominal plan, of kind "nominal".
+    levels : DataFrame
+        For each line of `table`, under its index, a line for each service level: its `constraint`,
+        `level` and `radius`, its `violation` and `violation_upper` on the test observations, and
+        with `each=True` its `row`. The `violation` of `table` is that of the other rows.
 
     Examples
     --------
@@ -84,15 +91,19 @@ class Comparison(Displayed):
 
     table: pd.DataFrame
     solutions: list[Solution | None]
+    levels: pd.DataFrame
     _facts: dict[str, Any]
-    backtests: tuple[Any, ...] = ()
+    backtests: tuple[Backtest, ...] = ()
     _over_ambiguity: bool = False
     _has_risk_objective: bool = False
+    _has_cost: bool = False
 
     def plot(self, x: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw the objective, with a line for each kind and norm.
 
-        An objective with risk terms is drawn twice: as promised, and as realized.
+        An objective with risk terms is drawn twice: as promised, and as realized. After a walk with
+        a `cost` or a `state`, the realized cost is drawn in its place. Where service levels are
+        the only risks, the violation is their mean.
 
         Parameters
         ----------
@@ -125,14 +136,24 @@ class Comparison(Displayed):
         table = self.table
         if self._over_ambiguity and table["radius"].dtype == object:
             table = table.assign(radius=table["radius"].str[0])  # the radii grow together
+        if len(self.levels) and table["violation"].isna().all():
+            means = self.levels[["violation", "violation_upper"]].groupby(level=0).mean()
+            table = table.assign(**means)
         if x is None:
             x = "radius" if self._over_ambiguity else "violation"
         if x not in ("radius", *MEASURES) or table[x].dtype == object:
             raise DataError(
                 f"x must be 'radius' (if it is one number) or one of {MEASURES}; got {x!r}."
             )
+        if self._has_cost:
+            ax = draw_comparison(table.assign(objective=table["realized"]), x, ax)
+            ax.set_ylabel("realized cost")
+            return ax
         return draw_comparison(table, x, ax, realized=self._has_risk_objective)
 
     def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame]:
         table = self.table.dropna(axis=1, how="all") if self._over_ambiguity else self.table
+        if len(self.levels):
+            lines = self.table[["kind", "norm", "status", "objective"]]
+            table = lines.join(self.levels.drop(columns=["row", "violation_upper"]))
         return "Comparison", self._facts, table

@@ -2,42 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from rocvx.counterpart.model import Model
 from rocvx.errors import DataError
 from rocvx.fitting.guarantees import require_split
 from rocvx.fitting.shape import Recipe
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.risk import has_risk_terms, realized_rows
-from rocvx.selection.parallel import Jobs
-from rocvx.selection.radius import RadiusPath, Solved, Solving
+from rocvx.selection.radius import RadiusPath, Solved
 from rocvx.selection.refitting import FittedSets, Radius
+from rocvx.selection.study import Study
+from rocvx.solving.jobs import Jobs
 
 FOLDS = 5
+_VALIDATION_SHARE = 0.6  # of the time that is left under a limit
 _ZERO = 1e-6  # of a row's certain part: a smaller excess is the solver's error
 _TIE = 1e-6  # of the realized objective
 _COLUMNS = ["radius", "status", "objective", "realized", "excess"]
-
-
-class Validation(NamedTuple):
-    """What to cross-validate. The model's sets of values, if any, have `recipe` and `radius`."""
-
-    model: Model
-    rows: Observations
-    solving: Solving
-    transport: Mapping[str, Any]
-    recipe: Recipe = Recipe()
-    radius: float = 0.0
-
-    def sets(self, rows: Observations) -> FittedSets:
-        sets = FittedSets.fit(self.model, rows, self.recipe, self.transport, quiet=True)
-        return replace(sets.at(self.radius) if sets.plain else sets, sizes_ambiguity=True)
 
 
 class _Result(NamedTuple):
@@ -49,18 +35,25 @@ class _Result(NamedTuple):
     excess: Any = np.nan
 
 
-def cross_validate(
-    validation: Validation, split: str, seed: int | None, n_jobs: int | None, progress: bool | None
-) -> pd.DataFrame:
-    """For each radius, the means over the folds of the promised and the realized objective.
+def ambiguity_sized(study: Study, recipe: Recipe | None, radius: float) -> FittedSets:
+    """The study's sets, with any sets of values at `radius`. A radius then sizes the others."""
+    sets = study.fit(recipe, quiet=True)
+    return replace(sets.at(radius) if sets.plain else sets, sizes_ambiguity=True)
+
+
+def cross_validate(study: Study, recipe: Recipe | None, radius: float) -> pd.DataFrame:
+    """For each ambiguity radius, the means over the folds of the promised and realized objective.
 
     `excess` is the most by which a constraint with a risk term fails on average.
     """
-    radii = validation.sets(validation.rows).ambiguity_radii()
-    tasks = [(*fold, radii) for fold in _folds(validation.rows, split, seed)]
-    with Jobs(validation, n_jobs, progress, FOLDS * len(radii)) as jobs:
+    study = study.within(_VALIDATION_SHARE)
+    radii = ambiguity_sized(study, recipe, radius).ambiguity_radii()
+    tasks = [
+        (*fold, recipe, radius, radii) for fold in _folds(study.fitting, study.split, study.seed)
+    ]
+    with Jobs(study, study.n_jobs, study.progress, FOLDS * len(radii)) as jobs:
         results = jobs.run(_on_fold, tasks)
-    rows = [_summary(radius, results[i :: len(radii)]) for i, radius in enumerate(radii)]
+    rows = [_summary(each, results[i :: len(radii)]) for i, each in enumerate(radii)]
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
@@ -97,12 +90,11 @@ def _folds(rows: Observations, split: str, seed: int | None) -> list[tuple[np.nd
     return [(np.setdiff1d(order, block), block) for block in np.array_split(order, FOLDS)]
 
 
-def _on_fold(
-    validation: Validation, task: tuple[np.ndarray, np.ndarray, list[Radius]]
-) -> Iterator[_Result]:
-    fitting, test = validation.rows.take(task[0]), validation.rows.take(task[1])
-    path = RadiusPath(validation.model, validation.sets(fitting), validation.solving)
-    for radius in task[2]:
+def _on_fold(study: Study, task: tuple) -> Iterator[_Result]:
+    fitting, tested, recipe, plain_radius, radii = task
+    study, test = replace(study, fitting=study.fitting.take(fitting)), study.fitting.take(tested)
+    path = RadiusPath(study, ambiguity_sized(study, recipe, plain_radius))
+    for radius in radii:
         solved = path.solve(radius)
         if solved.outcome.has_point:
             realized, excess = solved.on(test).realized, _excess(solved, test)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,37 +13,53 @@ from scipy.special import ndtri
 
 from rocvx._cvxpy import Snapshot
 from rocvx.cone.outcome import Outcome
-from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
+from rocvx.counterpart.parser.values import Evaluator
 from rocvx.errors import EmptySetError
-from rocvx.inspection.failures import Outcomes, outcomes
+from rocvx.inspection.failures import Outcomes, is_exposed, outcomes
 from rocvx.inspection.observations import Observations
 from rocvx.selection.refitting import FittedSets, Radius, uses
+from rocvx.selection.study import Study
 from rocvx.solving.solver import Solver, solve_once
 
 _SAME_COST = 1e-9  # of the cost
 _INTEGER_SHARE = 0.25  # of the time that is left, for one solve that may stop at a feasible point
 _SEARCH_STEPS = 12
 _FINE_STEPS = 24
-_LEVELS = (0.5, 1.0, 1.5)  # multiples of the target: averaging over them steadies the ranking
-_FEW_FAILURES = 5  # with fewer expected on the training observations, they locate the radius badly
+_MULTIPLES = (0.5, 1.0, 1.5)  # of the target: averaging over them steadies the ranking
+_FEW_FAILURES = 5  # with fewer expected on the fitting observations, they locate the radius badly
+_AIMING_SOLVES = 3
+_LEAST_FACTOR = 0.02  # of the largest claim's radius, so that every radius grows along the ray
+_NO_MARGIN = 1e-6  # of a row's largest move: with less margin, the solution has cancelled it
 
 
-class Solving(NamedTuple):
-    """How to solve. All the solves of one call share the deadline in `settings`."""
+def search(
+    is_enough: Callable[[Any], Any],
+    low: Any,
+    high: Any,
+    precision: float = 0.0,
+    *,
+    unit: float = 0.0,
+    doublings: int = 0,
+    steps: int = 60,
+    share: Callable[[], float | None] = lambda: 0.5,
+) -> Any:
+    """The least radius found to be enough, or for arrays, such a radius for each entry at once.
 
-    method: str
-    settings: Settings
-
-    @staticmethod
-    def read(options: Mapping[str, Any]) -> Solving:
-        """From the keywords of `solve`. This starts the clock."""
-        others = {name: value for name, value in options.items() if name != "method"}
-        return Solving(options.get("method", "auto"), Settings.read(others))
-
-    def share(self, share: float) -> Solving:
-        """The same, for a step that may take this share of the time that is left."""
-        return self._replace(settings=self.settings.within(share * self.settings.remaining))
+    `low` is too small. `high` is enough, if need be after some `doublings`. Each step tries the
+    radius at some `share` of the way between them, until that is None, or they are within
+    `precision` of `high + unit`.
+    """
+    for _ in range(doublings):
+        if np.all(enough := is_enough(high)):
+            break
+        low, high = np.where(enough, low, high)[()], np.where(enough, high, 2 * high)[()]
+    for _ in range(steps):
+        if np.all(high - low <= precision * (high + unit)) or (part := share()) is None:
+            break
+        enough = is_enough(middle := low + part * (high - low))
+        low, high = np.where(enough, low, middle)[()], np.where(enough, middle, high)[()]
+    return high
 
 
 class Solved(NamedTuple):
@@ -64,9 +79,9 @@ class RadiusPath:
     Where it can, it compiles the counterpart once, with the radius as a `cp.Parameter`.
     """
 
-    def __init__(self, model: Model, sets: FittedSets, solving: Solving) -> None:
-        self.model, self.sets, self.solving = model, sets, solving
-        self._parameters = tuple(cp.Parameter(nonneg=True, value=1.0) for _ in sets.sized)
+    def __init__(self, study: Study, sets: FittedSets) -> None:
+        self.study, self.model, self.sets = study, study.model, sets
+        self._parameters = tuple(cp.Parameter(nonneg=True, value=1.0) for _ in sets.radii(1.0))
         self._integer_solutions: dict[Radius, tuple[Solved, Snapshot]] = {}
 
     def solve(self, radius: Radius) -> Solved:
@@ -74,9 +89,8 @@ class RadiusPath:
         if self.model.is_mixed_integer:
             return self._solve_integer(radius)
         if self._solver is None:
-            return self._solve_once(radius, self.solving)
-        values = np.broadcast_to(radius, len(self._parameters))
-        for parameter, value in zip(self._parameters, values, strict=True):
+            return self._solve_once(radius, self.study)
+        for parameter, value in zip(self._parameters, self.sets.radii(radius), strict=True):
             parameter.value = value
         return Solved(self._solver.solve(), self._solver.model)
 
@@ -108,13 +122,13 @@ class RadiusPath:
             other and other.optimal and math.isclose(other.value, outcome.value, rel_tol=_SAME_COST)
         )
 
-    def _solve_once(self, radius: Radius, solving: Solving) -> Solved:
+    def _solve_once(self, radius: Radius, study: Study) -> Solved:
         model = self.sets.at(radius).applied_to(self.model)
-        return Solved(solve_once(model, *solving), model)
+        return Solved(solve_once(model, study.method, study.settings), model)
 
     def _solve_integer(self, radius: Radius) -> Solved:
         if radius not in self._integer_solutions:
-            solved = self._solve_once(radius, self.solving.share(_INTEGER_SHARE))
+            solved = self._solve_once(radius, self.study.within(_INTEGER_SHARE))
             self._integer_solutions[radius] = solved, Snapshot(self.model.variables)
         solved, values = self._integer_solutions[radius]
         values.restore()
@@ -128,12 +142,56 @@ class RadiusPath:
         linear = all(g.is_affine for g in model.groups if not g.has_risk)
         if not (whole and linear):
             return None
-        return Solver(self.sets.at(self._parameters).applied_to(model), *self.solving)
+        model = self.sets.at(self._parameters).applied_to(model)
+        return Solver(model, self.study.method, self.study.settings)
 
 
-def portable(outcome: Outcome) -> Outcome:
-    """The outcome without what a worker cannot send back."""
-    return replace(outcome, stats=None, units=None)
+def aimed(study: Study, sets: FittedSets) -> FittedSets:
+    """`sets` along the ray of radii on which all the claims meet their tests at about one place.
+
+    At a solution, an observation needs the radius at which its rows' margins would bear it. Each
+    claim takes a quantile of those, and the model is solved again.
+    """
+    if len(study.claims.targets) == 1:
+        return sets
+    path, rows = RadiusPath(study, sets), study.fitting
+    shares = 1 - np.maximum(study.allowed_failures(), 0.5) / len(study.held_out)
+    radii = np.full(len(shares), np.max(sets.covering(study.model, rows, [0.5])) or 1.0)
+    solves = 0
+    for _ in range(_SEARCH_STEPS):
+        try:
+            solved = path.solve(sets.along(radii).ray)
+        except EmptySetError:
+            radii = 2 * radii
+            continue
+        if not solved.outcome.has_point:
+            radii = radii * (2 if solved.outcome.unbounded else 0.5)
+            continue
+        used = _margins_used(study, solved)
+        factors = [np.quantile(u, q, method="higher") for u, q in zip(used, shares, strict=True)]
+        radii = radii * np.clip(factors, _LEAST_FACTOR, 1 / _LEAST_FACTOR)
+        if (solves := solves + 1) == _AIMING_SOLVES or study.settings.expired:
+            break
+    return sets.along(np.maximum(radii / radii.max(), _LEAST_FACTOR))
+
+
+def _margins_used(study: Study, solved: Solved) -> np.ndarray:
+    """For each claim and fitting observation, the largest share of a row's margin that it takes."""
+    model, rows = solved.model, study.fitting
+    values, used = model.symbols.sources.values(), np.zeros((len(study.claims.targets), len(rows)))
+    observed = Evaluator(model.symbols, {u: t.values for u, t in rows.tables.items()}, values)
+    center = Evaluator(model.symbols, {u: s._center[None] for u, s in model.sets.items()}, values)
+    for group, expansion in model.parts():
+        if is_exposed(group) and not (group.has_risk or group.is_equality):
+            nominal = center.evaluate(group.form)[0]
+            moves = np.nan_to_num(observed.evaluate(group.form) - nominal, nan=np.inf)
+            margins = expansion.excess(values) - nominal
+            real = margins > _NO_MARGIN * np.abs(moves).max(axis=0, where=moves < np.inf, initial=0)
+            shares = np.divide(moves, margins, np.zeros(moves.shape), where=real)
+            for statement, own in zip(group.statements, group.split(shares), strict=True):
+                if (claim := study.claims.number(statement)) < len(used):
+                    used[claim] = np.maximum(used[claim], own.max(axis=1))
+    return used
 
 
 class Trial(NamedTuple):
@@ -156,18 +214,20 @@ class Score(NamedTuple):
     cost: float
 
 
-UNSCORED = Score(len(_LEVELS) + 1, np.inf)
+UNSCORED = Score(len(_MULTIPLES) + 1, np.inf)
 
 
 class RiskCurve:
-    """Solves at the radii that a question needs, and keeps what it has seen."""
+    """Cost against risk along one path. It solves at the radii that a question needs.
 
-    def __init__(
-        self, path: RadiusPath, rows: Observations, judged_on: Observations | None = None
-    ) -> None:
-        """`rows` are those that the sets were fitted to, and by default those that measure risk."""
-        self._path, self._rows = path, judged_on or rows
-        self._widest = float(np.max(path.sets.covering(path.model, rows, [1.0])[0]))
+    Of several claims, the risk is that of the one furthest from its target, restated as a share of
+    the strictest target.
+    """
+
+    def __init__(self, path: RadiusPath, judged_on: Observations | None = None) -> None:
+        """By default the risk is measured on the observations that the sets were fitted to."""
+        self._path, self._study, self._rows = path, path.study, judged_on or path.study.fitting
+        self._widest = float(np.max(path.sets.covering(path.model, path.study.fitting, [1.0])[0]))
         self._trials = [self._trial(radius) for radius in sorted({0.0, self._widest})]
 
     def _trial(self, radius: float) -> Trial:
@@ -177,7 +237,9 @@ class RiskCurve:
             return Trial(radius, -np.inf, 1.0)
         outcome = solved.outcome
         if outcome.has_point:
-            risk = solved.on(self._rows).total / len(self._rows)
+            claims = self._study.claims
+            risks = claims.failures(solved.on(self._rows)).mean(axis=0)
+            risk = float((risks * (self._study.target / claims.targets)).max())
             return Trial(radius, self._path.model.sense * outcome.value, risk)
         # Without an answer at radius 0, the search must still go on above it.
         if outcome.unbounded or (radius == 0 and not outcome.infeasible):
@@ -198,16 +260,22 @@ class RiskCurve:
 
     def crossing(self, level: float) -> Trial:
         """The radius and cost at a level of risk; cost inf if no feasible radius gets there."""
-        for _ in range(_SEARCH_STEPS):
+
+        def is_enough(radius: float) -> bool:
+            self._trials = sorted([*self._trials, trial := self._trial(float(radius))])
+            return trial.risk <= level
+
+        def next_share() -> float | None:
             low, high = self._bracket(level)
             solved = np.isfinite([low.cost, high.cost]).all()
             close = solved and low.risk - high.risk <= max(0.6 * level, 2 / len(self._rows))
             narrow = high.radius - low.radius <= (0.02 if solved else 0.002) * high.radius
-            if close or narrow or self._path.solving.settings.expired:
-                break
-            share = np.clip(self._share(low, high, level), 0.2, 0.8) if solved else 0.5
-            self._trials.append(self._trial(low.radius + share * (high.radius - low.radius)))
-            self._trials.sort()
+            if close or narrow or self._study.settings.expired:
+                return None
+            return float(np.clip(self._share(low, high, level), 0.2, 0.8)) if solved else 0.5
+
+        low, high = self._bracket(level)
+        search(is_enough, low.radius, high.radius, steps=_SEARCH_STEPS, share=next_share)
         low, high = self._bracket(level)
         if high.risk > level:
             return Trial(high.radius, np.inf, level)
@@ -218,8 +286,8 @@ class RiskCurve:
 
     def score(self, target: float) -> Score:
         """The cost near the target. Where no level is attained, the lowest risk stands for it."""
-        costs = [self.crossing(min(target * k, (1 + target) / 2)).cost for k in _LEVELS]
-        if self._path.solving.settings.expired:
+        costs = [self.crossing(min(target * k, (1 + target) / 2)).cost for k in _MULTIPLES]
+        if self._study.settings.expired:
             return UNSCORED
         attained = [cost for cost in costs if np.isfinite(cost)]
         lowest = min((t.risk for t in self._trials if np.isfinite(t.cost)), default=2.0)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from rocvx.counterpart.model import Model
+from rocvx.counterpart.statement import Statement
 from rocvx.errors import SetError
 from rocvx.fitting.fit import covering_radii
 from rocvx.fitting.shape import Recipe
@@ -22,7 +24,7 @@ from rocvx.tables import Table
 from rocvx.tables.labels import listing
 
 Radius = float | tuple[float, ...]
-"""One radius for every set that is resized, or one for each."""
+"""One radius for every set that is resized, or one for each and then for each service level."""
 
 Use = tuple[cp.Expression, UncertaintySet]
 """An `Uncertain`, and a set that some statement takes it over."""
@@ -40,27 +42,49 @@ def plain_uncertains(model: Model) -> list[cp.Expression]:
     return [uncertain for uncertain in model.sets if uncertain in plain]
 
 
-def refit(
-    model: Model, fitted: Sequence[UncertaintySet], ambiguous: Sequence[UncertaintySet] = ()
-) -> Model:
-    """The model over new sets.
+def levels_by_set(model: Model) -> dict[UncertaintySet, int]:
+    """The number of the service level that each set serves, for the sets that serve one."""
+    numbers = {level: number for number, level in enumerate(model.levels)}
+    return {
+        own: numbers[statement.level]
+        for statement in model.statements
+        if statement.level
+        for own in statement.sets.values()
+    }
 
-    `fitted` has a set for each of `plain_uncertains(model)`. `ambiguous` has one for each of
-    `uses(model, ambiguous=True)`, or is empty to leave those as they are.
-    """
-    shapes = dict(zip(plain_uncertains(model), fitted, strict=True))
-    others = dict(zip(uses(model, ambiguous=True), ambiguous, strict=bool(ambiguous)))
-    return model.over(
-        lambda u, own: others.get((u, own), own) if is_ambiguous(own) else own._refitted(shapes[u])
+
+def own_sets(model: Model) -> dict[cp.Expression, UncertaintySet]:
+    """Each `Uncertain` with its first set of values, or else with its ambiguity set."""
+    return model.sets | dict(reversed(uses(model, ambiguous=False)))
+
+
+def with_level_radii(fitted: NormSet, model: Model, radii: Sequence[float]) -> NormSet:
+    """A copy that carries the radius of each service level, so that `over=` can repeat a solve."""
+    if not model.levels:
+        return fitted
+    marked = fitted.replace()
+    marked._level_radii = tuple(
+        (level.text, level.row, level.value, float(radius))
+        for level, radius in zip(model.levels, radii, strict=False)
     )
+    return marked
 
 
-def sets_of(model: Model) -> dict[cp.Expression, UncertaintySet]:
-    """Each `Uncertain` with its set of values, or else with its ambiguity set."""
-    found = model.sets
-    for expansion in reversed(model.expansions):
-        found |= {u: own for u, own in expansion.sets.items() if not is_ambiguous(own)}
-    return found
+def restated(
+    model: Model,
+    change: Callable[[cp.Expression, Statement | None], cp.Expression],
+    extra: list[cp.Constraint],
+) -> Model:
+    """The model with each side of each item changed, and with the constraints then in `extra`."""
+    known = {p: s for g in model.groups for p, s in zip(g.places, g.statements, strict=True)}
+    items, statements = [], []
+    for place, item in enumerate(model.items):
+        own = known.get(place)
+        item = own.item if own else item
+        items.append(item.copy([change(arg, own) for arg in item.args]))
+        statements.append(own and replace(own, item=items[-1]))
+    waiting = iter(statements)
+    return Model(cp.Problem(items[0], items[1:] + extra), lambda _: next(waiting, None))
 
 
 def has_transport(model: Model) -> bool:
@@ -79,14 +103,27 @@ def require_transport(model: Model, options: Mapping[str, Any]) -> None:
 
 @dataclass(frozen=True, eq=False)
 class FittedSets:
-    """The arguments of `refit`. They hold no part of the model, so a worker can send them back.
+    """New sets for a model. They hold no part of it, so a worker can send them back.
 
-    A radius sizes the sets of values, or with `sizes_ambiguity` the ambiguity sets that have one.
+    Attributes
+    ----------
+    plain : list
+        A set of values for each of `plain_uncertains(model)`.
+    ambiguous : list
+        An ambiguity set for each of `uses(model, ambiguous=True)`.
+    sizes_ambiguity : bool
+        Whether a radius sizes the ambiguity sets that have one, and not the sets of values.
+    levels : tuple
+        The radius of `plain` under each service level.
+    ray : tuple
+        What one radius is multiplied by, for each of `sized` and of `levels`. By default 1.
     """
 
     plain: list[NormSet]
     ambiguous: list[UncertaintySet]
     sizes_ambiguity: bool
+    levels: tuple[Any, ...] = ()
+    ray: tuple[float, ...] = ()
 
     @staticmethod
     def fit(
@@ -106,7 +143,7 @@ class FittedSets:
             ambiguity.refit(own, rows.tables[u], **_metric(own, rows.tables[u], transport or {}))
             for u, own in uses(model, ambiguous=True)
         ]
-        return FittedSets(plain, ambiguous, not plain)
+        return FittedSets(plain, ambiguous, not plain, (1.0,) * len(model.levels))
 
     @property
     def sized(self) -> list[Any]:
@@ -115,18 +152,58 @@ class FittedSets:
             return [own for own in self.ambiguous if ambiguity.has_radius(own)]
         return self.plain
 
-    def at(self, radius: Any) -> FittedSets:
-        """The same at another radius, which may be a `cp.Parameter` or a tuple."""
-        radii = radius if isinstance(radius, tuple) else (radius,) * len(self.sized)
-        new = {own: own._adjusted(None, r) for own, r in zip(self.sized, radii, strict=True)}
+    def radii(self, radius: Radius) -> tuple[Any, ...]:
+        """The radius of each of `sized`, and then of each service level."""
+        count = len(self.sized) + len(self.levels) * (not self.sizes_ambiguity)
+        if isinstance(radius, tuple):
+            return radius if len(radius) == count else (*radius, *[max(radius)] * len(self.levels))
+        return tuple(radius * factor for factor in self.ray or [1.0] * count)
+
+    def along(self, radii: np.ndarray) -> FittedSets:
+        """The same, where the radius 1 stands for these: one for each of a study's claims."""
+        levels = radii[: len(self.levels)].tolist()
+        rest = float(radii[-1] if len(radii) > len(levels) else radii.max())
+        return replace(self, ray=(*[rest] * len(self.plain), *levels))
+
+    def at(self, radius: Radius) -> FittedSets:
+        """The same at another radius. In a tuple, each may be a `cp.Parameter`."""
+        radii, sized = self.radii(radius), self.sized
+        new = {own: own._adjusted(None, r) for own, r in zip(sized, radii, strict=False)}
         return replace(
             self,
             plain=[new.get(own, own) for own in self.plain],
             ambiguous=[new.get(own, own) for own in self.ambiguous],
+            levels=radii[len(sized) :] or self.levels,
         )
 
+    def by_uncertain(self, model: Model) -> dict[cp.Expression, Any]:
+        """Each of `plain`, by its `Uncertain`."""
+        plain = self.plain
+        if not any(isinstance(radius, cp.Parameter) for radius in self.levels):
+            plain = [with_level_radii(own, model, self.levels) for own in plain]
+        return dict(zip(plain_uncertains(model), plain, strict=True))
+
     def applied_to(self, model: Model) -> Model:
-        return refit(model, self.plain, self.ambiguous)
+        shapes, numbers = self.by_uncertain(model), levels_by_set(model)
+        others = dict(zip(uses(model, ambiguous=True), self.ambiguous, strict=True))
+
+        def swap(uncertain: cp.Expression, own: UncertaintySet) -> UncertaintySet:
+            if is_ambiguous(own):
+                return others[uncertain, own]
+            radius = self.levels[numbers[own]] if own in numbers else None
+            shape = shapes[uncertain]
+            return own._refitted(shape if radius is None else shape.replace(radius=radius))
+
+        return model.over(swap)
+
+    def for_user(self, model: Model) -> dict[cp.Expression, UncertaintySet]:
+        """Each `Uncertain` with its set of values, or else with its ambiguity set."""
+        shapes = self.by_uncertain(model)
+        others = dict(zip(uses(model, ambiguous=True), self.ambiguous, strict=True))
+        return {
+            u: own._refitted(shapes[u]) if u in shapes else others[u, own]
+            for u, own in own_sets(model).items()
+        }
 
     def covering(self, model: Model, rows: Observations, shares: list[float]) -> list[Radius]:
         """The radii at which each set of values holds these shares of `rows`."""

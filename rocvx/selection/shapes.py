@@ -12,17 +12,16 @@ import numpy as np
 
 from rocvx._cvxpy.trees import substitute
 from rocvx.counterpart.model import Model
-from rocvx.counterpart.statement import Statement
 from rocvx.errors import DataError, EmptySetError, RocvxError, UnsupportedError
 from rocvx.fitting.shape import CHOICES, Recipe
 from rocvx.fitting.spreads import Factors, ScaledSpread
-from rocvx.selection.certify import Study
 from rocvx.selection.learning import learn_factors, margins
-from rocvx.selection.parallel import Jobs
-from rocvx.selection.radius import UNSCORED, Score
-from rocvx.selection.refitting import FittedSets, plain_uncertains
+from rocvx.selection.radius import UNSCORED, RadiusPath, RiskCurve, Score, aimed
+from rocvx.selection.refitting import plain_uncertains, restated
+from rocvx.selection.study import Study
 from rocvx.sets.norms import as_norm
 from rocvx.sets.norms.budgeted import BudgetNorm, DNorm
+from rocvx.solving.jobs import Jobs
 
 _SEARCH_SHARE = 0.5  # of a time limit; the certificate has the rest
 _WORTHWHILE = 0.02  # of the cost of protection: a smaller saving may well be chance
@@ -32,7 +31,7 @@ _UNSUITED = cp.SolverError, UnsupportedError, DataError, EmptySetError
 
 
 class Candidate(NamedTuple):
-    """`radius` meets the target on the training observations. `optimism` is part of the score."""
+    """`radius` meets the target on the fitting observations. `optimism` is part of the score."""
 
     recipe: Recipe
     score: Score = UNSCORED
@@ -40,21 +39,23 @@ class Candidate(NamedTuple):
     optimism: float = 0.0
 
 
-def choose_recipe(
-    study: Study, fixed: dict[str, Any], n_jobs: int | None, progress: bool | None
-) -> Recipe:
-    """The recipe with the least cost at equal risk on the training observations.
+def choose_recipe(study: Study) -> Recipe:
+    """The recipe with the least cost at equal risk on the fitting observations.
 
     An integer model is solved for a few finalists only, which its relaxation picks.
     """
-    choices = _choices(study, fixed)
+    choices, fixed = _choices(study), study.options
     if "spread" in fixed and all(len(values) == 1 for values in choices.values()):
         return Recipe(**{name: values[0] for name, values in choices.items()})
-    study = study._replace(solving=study.solving.share(_SEARCH_SHARE))
+    study = study.within(_SEARCH_SHARE)
     guide = _relaxed(study)
-    with Jobs(guide or study, n_jobs, progress, None) as jobs:
+    with Jobs(guide or study, study.n_jobs, study.progress, None) as jobs:
         ranked = _search(choices, jobs)
-        if "spread" not in fixed and not ranked[0].score.unattained:
+        if (
+            "spread" not in fixed
+            and len(study.claims.targets) == 1
+            and not ranked[0].score.unattained
+        ):
             ranked += jobs.run(_learned, _starting_points(ranked, choices))
             ranked.sort(key=lambda candidate: candidate.score)
     if guide is None:
@@ -62,24 +63,24 @@ def choose_recipe(
     finalists: dict[tuple, Candidate] = {}
     for each in ranked:
         finalists.setdefault((as_norm(each.recipe.norm), type(each.recipe.spread)), each)
-    with Jobs(study, n_jobs, progress, None) as jobs:
+    with Jobs(study, study.n_jobs, study.progress, None) as jobs:
         ranked = jobs.run(_scored, list(finalists.values())[:_FINALISTS])
     return min(ranked, key=lambda candidate: candidate.score).recipe
 
 
-def _choices(study: Study, fixed: dict[str, Any]) -> dict[str, Any]:
+def _choices(study: Study) -> dict[str, Any]:
     sizes = [uncertain.size for uncertain in plain_uncertains(study.model)]
     gamma = round(min(sizes) ** 0.5, 2)
     norms = [2, 1, np.inf, *([DNorm(gamma), BudgetNorm(gamma)] if gamma > 1 else [])]
     choices: dict[str, Any] = {**CHOICES, "norm": norms}
     # A flexible shape would win on few observations by fitting their noise.
-    if len(study.training) <= 2 * max(sizes):
+    if len(study.fitting) <= 2 * max(sizes):
         choices["axes"] = ["identity"]
-    if study.target * len(study.training) < _FEWEST_FAILURES:
+    if study.target * len(study.fitting) < _FEWEST_FAILURES:
         choices["spread"] = ["std"]
     if max(sizes) == 1:  # in one dimension these change nothing
         choices |= {"axes": ["pca"], "norm": [2]}
-    return choices | {name: [value] for name, value in fixed.items()}
+    return choices | {name: [value] for name, value in study.options.items()}
 
 
 def _relaxed(study: Study) -> Study | None:
@@ -88,8 +89,7 @@ def _relaxed(study: Study) -> Study | None:
     except RocvxError:
         return None
     # A method that the user named may be one for integers alone.
-    solving = study.solving._replace(method="auto")
-    return study._replace(model=model, solving=solving) if model else None
+    return replace(study, model=model, method="auto") if model else None
 
 
 def _search(choices: dict[str, Any], jobs: Jobs) -> list[Candidate]:
@@ -120,10 +120,8 @@ def _scored(study: Study, candidate: Candidate) -> Iterator[Candidate]:
     """A shape that the solver or the model's terms cannot take comes last."""
     found = candidate._replace(score=UNSCORED)
     try:
-        if not study.solving.settings.expired:
-            curve = study.curve(
-                FittedSets.fit(study.model, study.training, candidate.recipe, quiet=True)
-            )
+        if not study.settings.expired:
+            curve = RiskCurve(RadiusPath(study, aimed(study, study.fit(candidate.recipe, True))))
             unattained, cost = curve.score(study.target)
             score = Score(unattained, cost + candidate.optimism)
             found = found._replace(score=score, radius=curve.crossing(study.target).radius)
@@ -151,10 +149,10 @@ def _starting_points(ranked: list[Candidate], choices: dict[str, Any]) -> list[C
 
 def _learned(study: Study, start: Candidate) -> Iterator[Candidate]:
     """`start` with its deviations fitted to its own solution, if that saves enough."""
-    sets = FittedSets.fit(study.model, study.training, start.recipe, quiet=True)
-    solved = study.path(sets).solve(start.radius)
-    shapes = dict(zip(plain_uncertains(study.model), sets.at(start.radius).plain, strict=True))
-    found = margins(solved, shapes, study.training) if solved.outcome.solved else None
+    sets = study.fit(start.recipe, quiet=True)
+    solved = RadiusPath(study, sets).solve(start.radius)
+    shapes = sets.at(start.radius).by_uncertain(study.model)
+    found = margins(solved, shapes, study.fitting) if solved.outcome.solved else None
     learned = found and learn_factors(found, study.target, start.recipe.kind == "symmetric")
     if found and learned and learned.saving > _WORTHWHILE:
         factors = tuple(
@@ -168,7 +166,7 @@ def _learned(study: Study, start: Candidate) -> Iterator[Candidate]:
 def relaxation(model: Model) -> Model | None:
     """The same statements and sets over new variables; None if only some entries are integers."""
     stand_ins: dict[cp.Expression, cp.Expression] = {}
-    limits = []
+    limits: list[cp.Constraint] = []
     for variable in model.variables:
         attributes = {name: value for name, value in variable.attributes.items() if value}
         boolean, integer = attributes.pop("boolean", False), attributes.pop("integer", False)
@@ -179,17 +177,5 @@ def relaxation(model: Model) -> Model | None:
         if boolean or integer:
             stand_ins[variable] = relaxed = cp.Variable(variable.shape, **attributes)
             limits += [relaxed <= 1] * boolean
-    items = {place: _over(item, stand_ins) for place, item in model.certain.items()}
-    statements: dict[int, Statement] = {}
-    for group in model.groups:
-        for place, statement in zip(group.places, group.statements, strict=True):
-            items[place] = _over(statement.item, stand_ins)
-            statements[id(items[place])] = replace(statement, item=items[place])
-    objective, *constraints = (items[place] for place in sorted(items))
-    problem = cp.Problem(objective, constraints + limits)
-    relaxed_model = Model(problem, lambda item: statements.get(id(item)))
+    relaxed_model = restated(model, lambda side, _: substitute(side, stand_ins), limits)
     return None if relaxed_model.is_mixed_integer else relaxed_model
-
-
-def _over(item: Any, stand_ins: dict[cp.Expression, cp.Expression]) -> Any:
-    return item.copy([substitute(arg, stand_ins) for arg in item.args])

@@ -1,18 +1,56 @@
-"""What `tune`, `compare` and `backtest` start from."""
+"""What `tune`, `compare` and `backtest` start from: a model, its claims on risk, and options."""
 
 from __future__ import annotations
 
-from dataclasses import fields
-from typing import Any
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypedDict
 
-from rocvx.errors import SetError
-from rocvx.fitting.shape import Recipe
+import cvxpy as cp
+import numpy as np
+
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.model import Model
+from rocvx.counterpart.parts import Sets
+from rocvx.counterpart.statement import Level, Statement, open_statement
+from rocvx.errors import DataError, SetError, UnsupportedError
+from rocvx.fitting import guarantees
+from rocvx.fitting.shape import AxesName, Center, Recipe, SetKind, SpreadName
+from rocvx.fitting.spreads import ScaledSpread
+from rocvx.inspection.failures import Outcomes, can_fail
+from rocvx.inspection.observations import Observations
+from rocvx.selection.refitting import FittedSets, Use, plain_uncertains
+from rocvx.sets.ambiguity.base import is_ambiguous
+from rocvx.sets.base import UncertaintySet, widths_or_ones
+from rocvx.sets.norms import NormLike
+from rocvx.sets.symmetric import Symmetric
 from rocvx.tables.labels import listing
 
 _SHAPE = [field.name for field in fields(Recipe)]
 
 
-def sort_options(options: dict[str, Any], caller: str) -> tuple[dict[str, Any], dict[str, Any]]:
+class ShapeOptions(TypedDict, total=False):
+    """The keywords that go to `fit` and to `solve`, but for those that `compare` names itself."""
+
+    kind: SetKind | None
+    center: Center | None
+    axes: AxesName | None
+    spread: SpreadName | ScaledSpread | None
+    method: str | None
+    time_limit: float | None
+    solver_options: Mapping[str, Any] | None
+
+
+class FitOptions(ShapeOptions, total=False):
+    """The keywords that `tune` and `backtest` pass to `fit` and to `solve`."""
+
+    norm: NormLike | None
+    solver: str | None
+
+
+def sort_options(options: Mapping[str, Any], caller: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those for `fit` and those for `solve`. None means left open."""
     given = {name: value for name, value in options.items() if value is not None}
     shape = {name: given.pop(name) for name in _SHAPE if name in given}
@@ -27,3 +65,168 @@ def sort_options(options: dict[str, Any], caller: str) -> tuple[dict[str, Any], 
         )
     Recipe(**shape)
     return shape, solving
+
+
+def open_model(problem: cp.Problem) -> tuple[Model, list[Use]]:
+    """A model whose sets are to be replaced, and the sets of values that it was declared with.
+
+    Each service level has sets of its own. Only the fitted sets need suit the model's rules.
+    """
+    declared: dict[Use, None] = {}
+
+    def read(item: Any) -> Statement | None:
+        statement = open_statement(item)
+        declared.update(dict.fromkeys(statement.sets.items() if statement else ()))
+        return statement
+
+    try:
+        model = Model(problem, read, level_sets=_copies)
+    except UnsupportedError:
+        if not declared:
+            raise
+        boxes = {own: own if is_ambiguous(own) else _boxed(own) for _, own in declared}
+
+        def over_boxes(item: Any) -> Statement | None:
+            found = open_statement(item)
+            return found and found.over({u: boxes.get(s, s) for u, s in found.sets.items()})
+
+        model = Model(problem, over_boxes, level_sets=_copies)
+    return model, [(u, own) for u, own in declared if not is_ambiguous(own)]
+
+
+def _copies(levels: list[Level]) -> dict[Level, Sets]:
+    for level in levels:
+        if level.value == 1:
+            raise DataError(
+                f"No number of observations can show that `{level.name}` always holds. Give it a "
+                "level below 1, or make it a robust constraint over limits that you know."
+            )
+    return {
+        level: {
+            uncertain: _box_about(own) if is_ambiguous(own) else copy(own)
+            for uncertain, own in level.statement.sets.items()
+        }
+        for level in levels
+    }
+
+
+def _box_about(own: UncertaintySet) -> UncertaintySet:
+    return Symmetric(own.center, widths_or_ones(own).reshape(own.shape), norm=np.inf)
+
+
+def _boxed(own: UncertaintySet) -> UncertaintySet:
+    """The set with a box for its fitted part, which every kind of rule takes."""
+    return own._refitted(_box_about(own))
+
+
+class Claims(NamedTuple):
+    """The risks that a call is to hold: one for each service level, and last one for the rest.
+
+    `violation` is the target of the rest, or None where no other row can fail.
+    """
+
+    levels: list[Level]
+    violation: float | None
+
+    @staticmethod
+    def of(model: Model, violation: Any) -> Claims:
+        refuse_labelled(violation, "violation")
+        target = guarantees.probability(violation, "violation")
+        return Claims(model.levels, target if can_fail(model) or not model.levels else None)
+
+    @property
+    def targets(self) -> np.ndarray:
+        rest = [] if self.violation is None else [self.violation]
+        return np.array([1 - level.value for level in self.levels] + rest)
+
+    def number(self, statement: Statement) -> int:
+        """The claim that a statement belongs to."""
+        return self.levels.index(statement.level) if statement.level else len(self.levels)
+
+    def failures(self, found: Outcomes) -> np.ndarray:
+        """For each observation, which claims' rows it breaks."""
+        return found.levels if self.violation is None else np.c_[found.levels, found.failed]
+
+    def rest(self, values: Any) -> Any:
+        """Of a value for each claim, that of the rest."""
+        return np.nan if self.violation is None else values[-1]
+
+    def radius(self, radii: Any) -> float:
+        """The radius of the rows outside any level. If none can fail, the largest of all."""
+        return float(max(radii) if self.violation is None else radii[-1])
+
+
+def refuse_labelled(value: Any, name: str) -> None:
+    """A value for each label would otherwise be read as a list to sweep, or as no number."""
+    keys = value.keys() if hasattr(value, "keys") else ()
+    if isinstance(value, Mapping) or any(isinstance(key, str | tuple) for key in keys):
+        raise DataError(
+            f"{name} is one number for the whole model, and got one for each of {listing(keys)}. "
+            "For a service level on each row, write the constraint as `rx.probability(stock >= "
+            "demand, each=True) >= levels`, where a level is 1 less its risk. For compare to try "
+            "each value in turn, pass a list."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """One call of `tune` or `compare`, or one stage of it.
+
+    Attributes
+    ----------
+    fitting, held_out : Observations
+        Those that shape the sets, and those that test the solutions. Nothing that shapes a
+        candidate may look at the second.
+    options : dict
+        The keywords of `fit` that the user fixed.
+    settings : Settings
+        The solver's options, with the one deadline that all the solves share.
+    """
+
+    model: Model
+    claims: Claims
+    fitting: Observations
+    held_out: Observations
+    confidence: float
+    options: dict[str, Any]
+    method: str
+    settings: Settings
+    split: str
+    seed: int | None
+    n_jobs: int | None
+    progress: bool | None
+
+    @cached_property
+    def target(self) -> float:
+        """The strictest of the claims' targets."""
+        return float(self.claims.targets.min())
+
+    def allowed_failures(self, confidence: float | None = None) -> np.ndarray:
+        """For each claim, the most held-out observations that may fail it."""
+        count, confidence = len(self.held_out), confidence or self.confidence
+        targets = self.claims.targets
+        return np.array([guarantees.allowed_failures(count, risk, confidence) for risk in targets])
+
+    def set_aside(self, count: int) -> Study:
+        """The same, with this many of the fitting observations held out."""
+        fitting, held_out = self.fitting.split(count, self.split, self.seed)
+        return replace(self, fitting=fitting, held_out=held_out)
+
+    def within(self, share: float) -> Study:
+        """The same, for a stage that may take this share of the time that is left."""
+        return replace(self, settings=self.settings.within(share * self.settings.remaining))
+
+    def fit(self, recipe: Recipe | None = None, quiet: bool = False) -> FittedSets:
+        """The model's sets on the fitting observations.
+
+        `options` shape the sets of values, unless `recipe` does; or else the Wasserstein sets.
+        """
+        transport = {} if plain_uncertains(self.model) else self.options
+        recipe = recipe or Recipe(**self.options)
+        return FittedSets.fit(self.model, self.fitting, recipe, transport, quiet=quiet)
+
+
+def read_solving(options: Mapping[str, Any]) -> tuple[str, Settings]:
+    """The method and the settings, from the keywords of `solve`. This starts the clock."""
+    others = {name: value for name, value in options.items() if name != "method"}
+    return options.get("method", "auto"), Settings.read(others)

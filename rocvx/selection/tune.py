@@ -4,30 +4,33 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import cvxpy as cp
 import pandas as pd
 
 from rocvx._cvxpy import Snapshot
 from rocvx.cone.outcome import Outcome
-from rocvx.counterpart.model import Model
-from rocvx.counterpart.statement import open_statement
 from rocvx.display import Displayed, percentages
 from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.fitting import guarantees
-from rocvx.inspection.observations import Observations, observe
-from rocvx.selection.certify import Study, certify, plan, scarcity_note
-from rocvx.selection.cross_validation import FOLDS, Validation, best_radius, cross_validate
-from rocvx.selection.radius import RadiusPath, Solving
-from rocvx.selection.refitting import FittedSets, plain_uncertains, require_transport, sets_of, uses
+from rocvx.fitting.guarantees import Split
+from rocvx.fitting.shape import Recipe
+from rocvx.inspection.failures import is_exposed, levels_table, nominal_note
+from rocvx.inspection.observations import observe
+from rocvx.selection.certify import certify, needs_no_shape, prepared, scarcity_note
+from rocvx.selection.cross_validation import FOLDS, ambiguity_sized, best_radius, cross_validate
+from rocvx.selection.radius import RadiusPath, RiskCurve
+from rocvx.selection.refitting import FittedSets, Radius, require_transport, uses
 from rocvx.selection.shapes import choose_recipe
-from rocvx.selection.study import sort_options
+from rocvx.selection.study import Claims, FitOptions, Study, open_model, read_solving, sort_options
+from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.ambiguity.refit import has_radius
+from rocvx.sets.base import UncertaintySet
 from rocvx.sets.norms import as_norm
 from rocvx.solving.record import adopt, values_kept
+from rocvx.tables import Data, Missing
 
-_VALIDATION_SHARE = 0.6  # of the time that is left under a limit
 _NO_CERTIFICATE = "chosen by cross-validation, which is an estimate and not a certificate"
 _CUT_SHORT = "The time limit ended the search. The solution is certified, but may be far too dear."
 
@@ -40,16 +43,18 @@ class Tuning(Displayed):
     ----------
     set : set or dict
         The set that the solution is robust over, or `{uncertain: set}` for several. An `Uncertain`
-        that has both a set of values and an ambiguity set appears with its set of values.
+        that has both a set of values and an ambiguity set appears with its set of values. It also
+        carries the radii of any service levels, so `solve(problem, over=set)` repeats the solve.
     radius : float
-        The radius of the sets of values, or where there are none, of the ambiguity set.
+        The radius of the sets of values, or where there are none, of the ambiguity set. If every
+        uncertain row has a service level, the largest of their radii.
     objective : float
         The optimal value over `set`.
     violation : float
-        The share of the certifying observations on which the solution fails.
+        The share of the certifying observations on which the solution fails, service levels aside.
     violation_upper : float
         The certified bound on its chance of failing. Like `violation`, it is NaN for a model with
-        ambiguity sets alone, of which nothing is certified.
+        ambiguity sets alone, of which nothing is certified, or with service levels alone.
     options : dict
         The chosen keywords of `fit`: `fit(data, radius=radius, **options)` builds the same kind of
         set on all of `data`. For ambiguity sets alone, only those that you gave.
@@ -59,6 +64,9 @@ class Tuning(Displayed):
         A line for each ambiguity radius that was tried, with means over the folds: the promised
         `objective`, the `realized` one on the observations that were left out, and the `excess` by
         which a constraint with a risk term failed there.
+    levels : DataFrame
+        A line for each service level: its `constraint`, `level` and `radius`, its own `violation`
+        and `violation_upper`, and with `each=True` its `row`. The bounds all hold together.
 
     Examples
     --------
@@ -69,33 +77,30 @@ class Tuning(Displayed):
     True
     """
 
-    set: Any
-    radius: Any
+    set: UncertaintySet | dict[cp.Expression, UncertaintySet]
+    radius: Radius
     objective: float
     violation: float
     violation_upper: float
     options: dict[str, Any]
     _facts: dict[str, Any]
-    ambiguity_radius: Any = None
-    validation: pd.DataFrame | None = None
+    ambiguity_radius: Radius | None
+    validation: pd.DataFrame | None
+    levels: pd.DataFrame
 
     def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame | None]:
         risk = percentages(violation=self.violation, violation_upper=self.violation_upper)
         facts = {"objective": self.objective, **({} if math.isnan(self.violation) else risk)}
         facts |= {"radius": self.radius, **self.options, **self._facts}
-        return "Tuning", facts, self.validation
-
-
-class _Call(NamedTuple):
-    fixed: dict[str, Any]
-    split: str
-    seed: int | None
-    n_jobs: int | None
-    progress: bool | None
+        return (
+            "Tuning",
+            facts,
+            self.levels.drop(columns="row") if len(self.levels) else self.validation,
+        )
 
 
 class _Chosen(NamedTuple):
-    """The result, but for its `set`, and what it takes to make it the problem's solution."""
+    """The result, and what it takes to make it the problem's solution."""
 
     result: Tuning
     sets: FittedSets
@@ -106,22 +111,25 @@ class _Chosen(NamedTuple):
 
 def tune(
     problem: cp.Problem,
-    data: Any,
+    data: Data,
     violation: float = 0.05,
     confidence: float = 0.95,
     *,
     seed: int | None = 0,
-    split: str = "random",
-    missing: str = "raise",
+    split: Split = "random",
+    missing: Missing = "raise",
     n_jobs: int | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> Tuning:
     """Solve over the cheapest fitted set whose solution fails at most `violation` of the time.
 
     For independent observations the claim holds with probability `confidence`, however many shapes
     were tried: 40% of them choose the shape and the order of radii, and the others only test them.
     The solution is left in the variables.
+
+    Each service level, `probability(...) >= level`, is robust over its own copy of the set, at its
+    own radius. With probability `confidence`, all the levels and `violation` hold together.
 
     An ambiguity set is rebuilt on the observations, and its radius is chosen by five-fold
     cross-validation of the objective. That is not a certificate, and `violation` plays no part.
@@ -136,7 +144,8 @@ def tune(
         all their labels.
     violation : float
         The largest chance of failing that is acceptable. An observation fails if it breaks any
-        uncertain constraint, or makes an uncertain objective worse than promised.
+        uncertain constraint outside a `probability`, or makes an uncertain objective worse than
+        promised.
     confidence : float
         The probability with which the claim is to hold.
     seed : int or None
@@ -157,7 +166,7 @@ def tune(
     Returns
     -------
     Tuning
-        With `set`, `radius`, `objective`, `violation`, `violation_upper` and `options`.
+        With `set`, `radius`, `objective`, `violation`, `violation_upper`, `options` and `levels`.
 
     Raises
     ------
@@ -166,13 +175,13 @@ def tune(
     SetError
         If an option is unknown or out of range.
     UnsupportedError
-        If the model has no set with a radius, or no exact counterpart.
+        If the model has no set with a radius, no row that can fail, or no exact counterpart.
 
     Warns
     -----
     UserWarning
         If the observations are autocorrelated, if more of them would buy a much cheaper solution,
-        or if the time limit ended the search early.
+        if the time limit ended the search early, or if `nominal` exempts a constraint.
 
     Examples
     --------
@@ -185,71 +194,72 @@ def tune(
     True
     """
     fixed, solver_options = sort_options(options, "tune")
-    solving, call = Solving.read(solver_options), _Call(fixed, split, seed, n_jobs, progress)
-    model = Model(problem, open_statement)
-    rows = observe(model, data, missing)
+    solving, (model, _) = read_solving(solver_options), open_model(problem)
+    claims, rows = Claims.of(model, violation), observe(model, data, missing)
+    confidence = guarantees.probability(confidence, "confidence")
+    study = Study(
+        model, claims, rows, rows, confidence, fixed, *solving, split, seed, n_jobs, progress
+    )
+    exposed = [own for group in filter(is_exposed, model.groups) for own in group.sets.values()]
+    only_ambiguous = uses(model, ambiguous=True) and all(map(is_ambiguous, exposed))
     with values_kept(model):
-        if plain_uncertains(model):
-            study = plan(model, rows, violation, confidence, split, seed, solving)
-            rows.warn_if_unfit_to_certify(model, split)
-            chosen = _certified(study, rows, call)
-        else:
-            chosen = _validated(Validation(model, rows, solving, fixed), call)
+        chosen = _validated(study) if only_ambiguous else _certified(study)
     chosen.solution.restore()
-    tuned = chosen.sets.applied_to(model)
-    adopt(problem, tuned, chosen.outcome)
+    adopt(problem, chosen.sets.applied_to(model), chosen.outcome)
     for message in filter(None, [chosen.outcome.reason, *chosen.warnings]):
         warn(message)
-    sets = sets_of(tuned)
-    return replace(chosen.result, set=sets if len(sets) > 1 else sets.popitem()[1])
+    return chosen.result
 
 
-def _certified(study: Study, rows: Observations, call: _Call) -> _Chosen:
+def _certified(whole: Study) -> _Chosen:
     """Choose the shape, then any ambiguity radius, and test radii on the held-out observations."""
-    model, count = study.model, len(study.held_out)
-    recipe = choose_recipe(study, call.fixed, call.n_jobs, call.progress)
-    sets = FittedSets.fit(model, study.training, recipe)
+    study, model, claims = prepared(whole), whole.model, whole.claims
+    whole.fitting.warn_if_unfit_to_certify(model, study.split)
     facts: dict[str, Any] = {"confidence": study.confidence}
-    facts["rows"] = f"{len(study.training)} to choose, {count} to certify"
-    table = ambiguity = None
+    if needs_no_shape(study):
+        recipe = Recipe(**{"axes": "identity", **study.options})
+        facts["rows"] = f"{len(study.held_out)} to certify"
+    else:
+        recipe = choose_recipe(study)
+        facts["rows"] = f"{len(study.fitting)} to choose, {len(study.held_out)} to certify"
+    sets, table, ambiguity = study.fit(recipe), None, None
     if any(map(has_radius, sets.ambiguous)):
-        near = study.curve(sets).crossing(study.target).radius
-        validation = Validation(model, study.training, study.solving, {}, recipe, near)
-        table, ambiguity = _cross_validated(validation, call)
-        sets = replace(sets, ambiguous=validation.sets(study.training).at(ambiguity).ambiguous)
+        near = RiskCurve(RadiusPath(study, sets)).crossing(study.target).radius
+        table = cross_validate(study, recipe, near)
+        ambiguity = best_radius(table, model.sense)
+        sets = replace(sets, ambiguous=ambiguity_sized(study, recipe, near).at(ambiguity).ambiguous)
         facts["ambiguity radius"] = f"{ambiguity}, {_NO_CERTIFICATE}"
-    path = study.path(sets)
-    found = certify(study, path)
-    note = scarcity_note(study, path, found, rows)
-    if not found.finished:
-        note = _CUT_SHORT
+    found = certify(study, sets)
+    note = scarcity_note(study, found, whole.fitting) if found.finished else _CUT_SHORT
     result = Tuning(
-        None,
-        found.radius,
+        _one_or_all(found.sets.for_user(model)),
+        found.sets.plain[0].radius,
         float(found.outcome.value),
-        found.failures / count,
-        # The bound at the observed count would flatter a candidate that was picked for that count.
-        float(guarantees.upper_bound(study.allowed_failures, count, study.confidence)),
+        float(claims.rest(found.violation)),
+        float(claims.rest(found.upper)),
         {**vars(recipe), "norm": as_norm(recipe.norm)._argument},
         facts | ({"note": note} if note else {}),
         ambiguity,
         table,
+        levels_table(
+            model, radius=found.sets.levels, violation=found.violation, violation_upper=found.upper
+        ),
     )
-    return _Chosen(result, sets.at(found.radius), found.outcome, found.solution, [note])
+    return _Chosen(result, found.sets, found.outcome, found.solution, [note, nominal_note(model)])
 
 
-def _validated(validation: Validation, call: _Call) -> _Chosen:
+def _validated(study: Study) -> _Chosen:
     """Choose the ambiguity radius, and solve at it over all the observations."""
-    model, rows = validation.model, validation.rows
+    model, rows = study.model, study.fitting
     if not any(has_radius(own) for _, own in uses(model, ambiguous=True)):
         raise UnsupportedError(
             "None of the model's sets has a radius, so there is nothing to tune. Use rx.solve, or "
             "take the risk terms over rx.Wasserstein or rx.Divergence."
         )
-    require_transport(model, call.fixed)
-    table, radius = _cross_validated(validation, call)
-    sets = validation.sets(rows)
-    outcome = RadiusPath(model, sets, validation.solving).solve(radius).outcome
+    require_transport(model, study.options)
+    table = cross_validate(study, None, 0.0)
+    radius, sets = best_radius(table, model.sense), ambiguity_sized(study, None, 0.0)
+    outcome = RadiusPath(study, sets).solve(radius).outcome
     if not outcome.has_point:
         raise DataError(
             f"Cross-validation chose the radius {radius}, but over all the rows the status there "
@@ -258,14 +268,14 @@ def _validated(validation: Validation, call: _Call) -> _Chosen:
     facts = {"rows": f"{len(rows)}, in {FOLDS} folds", "note": f"The radius was {_NO_CERTIFICATE}."}
     if note := guarantees.dependence_note(list(rows.tables.values())):
         facts["note"] += f" {note}"
-    value, nan = float(outcome.value), math.nan
-    result = Tuning(None, radius, value, nan, nan, call.fixed, facts, radius, table)
+    sets, value, nan = sets.at(radius), float(outcome.value), math.nan
+    levels = levels_table(model, radius=(), violation=(), violation_upper=())
+    own = _one_or_all(sets.for_user(model))
+    result = Tuning(own, radius, value, nan, nan, study.options, facts, radius, table, levels)
     late = "A limit stopped some solves, so cross-validation left their radii out."
     warnings = [late] if (table.status.eq(cp.USER_LIMIT) & table.realized.isna()).any() else []
-    return _Chosen(result, sets.at(radius), outcome, Snapshot(model.variables), warnings)
+    return _Chosen(result, sets, outcome, Snapshot(model.variables), warnings)
 
 
-def _cross_validated(validation: Validation, call: _Call) -> tuple[Any, Any]:
-    timed = validation._replace(solving=validation.solving.share(_VALIDATION_SHARE))
-    table = cross_validate(timed, call.split, call.seed, call.n_jobs, call.progress)
-    return table, best_radius(table, validation.model.sense)
+def _one_or_all(sets: dict[cp.Expression, UncertaintySet]) -> Any:
+    return sets if len(sets) > 1 else next(iter(sets.values()))

@@ -34,6 +34,9 @@ from rocvx.tables.labels import Labels, entry_names
 _CHUNK_CELLS = 200_000
 _FLAT_SLACK = 1e-6
 _ROUNDING = 4 * np.finfo(float).eps
+LevelRadius = tuple[str, Any, float, float]
+"""A service level's text, the label of its row or None, the level, and its radius."""
+
 _FAR_BEYOND = 0.5  # of the range of the data
 
 
@@ -155,6 +158,8 @@ class NormSet(MaybeSparse, UncertaintySet):
 
     The largest ξᵀy is cᵀy + Δ‖t‖*, with t = max(up·Bᵀy, −down·Bᵀy).
     """
+
+    _level_radii: tuple[LevelRadius, ...] = ()  # what `tune` chose; see `rocvx.counterpart.levels`
 
     def __init__(
         self,

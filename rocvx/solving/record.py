@@ -48,7 +48,7 @@ class Record:
         for group, expansion in model.parts():
             for place, statement in zip(group.places, group.statements, strict=True):
                 sets = {u: expansion.sets.get(u, own) for u, own in statement.sets.items()}
-                self.sets[items[place]] = sets
+                self.sets[items[statement.level.place if statement.level else place]] = sets
                 for node in statement.nominals:
                     node.remember(self.point, node._over(sets, model.policies))
 
@@ -66,8 +66,10 @@ def adopt(
 ) -> None:
     """Make the solution now in the variables the problem's own: its status, value and duals."""
     record_outcome(problem, outcome.status, outcome.value, outcome.stats, model.variables)
+    replaced = {level.place for level in model.levels}  # their rows' duals are not their own
     for place, constraint in enumerate(problem.constraints, 1):
-        duals = outcome.duals.get(place) or [None] * len(constraint.dual_variables)
+        duals = None if place in replaced else outcome.duals.get(place)
+        duals = duals or [None] * len(constraint.dual_variables)
         for variable, value in zip(constraint.dual_variables, duals, strict=True):
             variable.save_value(value)
     record = Record(problem, model, model.parameters() if parameters is None else parameters)

@@ -15,21 +15,23 @@ from rocvx.counterpart.parser.symbols import certain_part
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.statement import describe
 from rocvx.expressions.adjustable import Adjustable
+from rocvx.expressions.carried import carried_labels
 from rocvx.expressions.rules.exact import NoResponse
 from rocvx.inspection.failures import Points, outcomes
 from rocvx.inspection.risk import has_risk_terms, objective_terms, pooled_objective
+from rocvx.selection.backtest.operation import depends
 from rocvx.selection.backtest.planner import Decision
-from rocvx.tables.labels import entry_names
+from rocvx.selection.backtest.timeline import Timeline
+from rocvx.selection.study import Claims
+from rocvx.tables.labels import Labels, entry_names
 
 
 class Line(NamedTuple):
-    """One row of the result's table."""
+    """One row of the result's table, but for its radius and whether it failed."""
 
-    radius: float
     status: str
-    objective: float
-    realized: float
-    failed: bool
+    objective: float = np.nan
+    realized: float = np.nan
 
 
 class Trace(NamedTuple):
@@ -42,69 +44,107 @@ class Trace(NamedTuple):
 
 
 class Journal:
-    """Judges each decision on its observation.
+    """Judges each decision on the periods that pass before the next, and carries it out.
 
-    Statements go by their place in [objective, *constraints].
+    Statements go by their place in the model.
+
+    Attributes
+    ----------
+    settled : dict
+        For each statement, the rows that are known when a step ends. Only those can fail.
+    measured : ndarray
+        For each claim, whether a step settles any of its uncertain rows.
+    calibrating : dict
+        `settled`, with all the rows of the claims that are not measured.
+    radii, failed : ndarray
+        For each row and claim, its radius, and 1 if it failed. That is NaN if it is not measured.
     """
 
-    def __init__(self, model: Model, count: int) -> None:
-        self._statements = {
-            place: statement
-            for group in model.groups
-            for place, statement in zip(group.places, group.statements, strict=True)
+    def __init__(self, model: Model, claims: Claims, timeline: Timeline, count: int) -> None:
+        self._claims, self._timeline = claims, timeline
+        self._has_later = any(own.any() for own in timeline.later.values())
+        self._statements, self.settled = {}, {}
+        measured = np.zeros(len(claims.levels) + 1, dtype=bool)
+        for group in model.groups:
+            for place, own, varies in zip(
+                group.places, group.statements, group.varies, strict=True
+            ):
+                later = self._has_later and depends(own.expression, timeline.later).ravel()
+                self._statements[place], self.settled[place] = own, ~np.full(len(varies), later)
+                measured[claims.number(own)] |= varies[self.settled[place]].any()
+        self.measured = measured[: len(claims.targets)]
+        self.calibrating = {
+            place: self.settled[place] | ~measured[claims.number(own)]
+            for place, own in self._statements.items()
         }
         items = [statement.item for statement in self._statements.values()]
+        items += [node.written for own in self._statements.values() for node in own.nominals]
         self._rules = list({rule: None for item in items for rule in find(item, Adjustable)})
         hidden = {variable for rule in self._rules for variable in rule.variables()}
         self._variables = [variable for variable in model.variables if variable not in hidden]
-        self._values = {
-            each: np.full((count, each.size), np.nan) for each in (*self._variables, *self._rules)
-        }
+        kept = *self._variables, *self._rules, *timeline.operation.state
+        self._values = {each: np.full((count, each.size), np.nan) for each in kept}
         size = count, max(self._statements) + 1
         self._plans, self._outcomes = np.full((2, *size), np.nan)
         self._broken, self._inside = np.zeros(size, dtype=bool), 0
         self._losses: list[np.ndarray] = []
         self._latest: Model | None = None
         self.lines: list[Line] = []
+        self.radii, self.failed = np.ones((2, count, len(claims.targets)))
+        self.failed[:, ~self.measured] = np.nan
 
-    def record(self, decision: Decision, points: Points) -> bool:
-        """Whether the decision, which the variables hold, fails. Having none is a failure."""
-        model, row = decision.model, len(self.lines)
+    def record(self, decision: Decision, row: int) -> np.ndarray:
+        """Which claims the decision, which the variables hold, fails. Having none fails all."""
+        model, at, operation = decision.model, len(self.lines), self._timeline.operation
+        self.radii[at] = decision.radii
+        for parameter in operation.state:
+            self._values[parameter][at] = np.ravel(known_value(parameter))
         if model is None or not decision.outcome.has_point:
-            self.lines.append(Line(decision.radius, decision.status, np.nan, np.nan, True))
-            return True
-        promise = float(decision.outcome.value)
-        found = outcomes(model, points, promise)
-        failed, realized = bool(found.failed[0]), float(found.objectives[0])
-        self.lines.append(Line(decision.radius, decision.status, promise, realized, failed))
-        places = [place for group in model.groups for place in group.places]
-        self._broken[row, places] = found.counts > 0
-        if 0 in self._statements:
-            self._plans[row, 0], self._outcomes[row, 0] = promise, realized
-        self._record_statements(model, points, row)
-        self._inside += all(own._contains(points[u])[0] for (u, _), own in decision.sets.items())
-        for variable in self._variables:
-            self._values[variable][row] = np.ravel(known_value(variable))
-        for rule in self._rules:
-            seen = {u: values.reshape(u.shape) for u, values in points.items()}
-            with suppress(NoResponse):  # the row has failed, and its decision stays NaN
-                self._values[rule][row] = np.ravel(rule.at(seen))
-        return failed
+            self.lines.append(Line(decision.status))
+            return self.failed[at]
+        promise, whole = float(decision.outcome.value), self._timeline.observation(row)
+        # Nothing that is fed back may see a later period, so those stand at their centres.
+        later, sets = self._timeline.later, model.sets
+        known = {u: np.where(later[u], sets[u]._center, own) for u, own in whole.items()}
+        found = outcomes(model, known, promise, judged=self.settled)
+        self.failed[at, self.measured] = self._claims.failures(found)[0, self.measured]
+        self._broken[at, [place for group in model.groups for place in group.places]] = found.counts
+        self._inside += all(own._contains(whole[u])[0] for (u, _), own in decision.sets.items())
+        self._record_statements(model, known, whole, at)
+        realized = float(found.objectives[0])
+        if self._has_later and 0 in self._statements and not operation.has_cost:
+            realized = outcomes(model, whole, promise, judged=self.settled).realized
+        if 0 in self._statements and self.settled[0].all():
+            self._plans[at, 0], self._outcomes[at, 0] = promise, found.objectives[0]
+        cost = operation.carry_out(model, self._record_values(known, at))
+        self.lines.append(Line(decision.status, promise, cost if operation.has_cost else realized))
+        return self.failed[at]
 
-    def _record_statements(self, model: Model, points: Points, row: int) -> None:
+    def _record_values(self, known: Points, at: int) -> dict[cp.Expression, np.ndarray]:
+        """Keep the decisions. Gives the values that the `Uncertain`s and the rules took."""
+        for variable in self._variables:
+            self._values[variable][at] = np.ravel(known_value(variable))
+        seen = {u: values.reshape(u.shape) for u, values in known.items()}
+        for rule in self._rules:
+            with suppress(NoResponse):  # the row has failed, and its decision stays NaN
+                self._values[rule][at] = np.ravel(rule.at(seen))
+        return seen | {rule: self._values[rule][at] for rule in self._rules}
+
+    def _record_statements(self, model: Model, known: Points, whole: Points, at: int) -> None:
         """What each constraint's certain terms allow, and what its uncertain terms came to."""
         values = model.symbols.sources.values()
-        evaluator = Evaluator(model.symbols, points, values)
+        evaluator = Evaluator(model.symbols, known, values)
         for group, expansion in model.parts():
             if has_risk_terms(expansion):
-                if group.is_objective:
-                    self._losses.append(objective_terms(model, points))
+                if group.is_objective and not self._timeline.operation.has_cost:
+                    self._losses.append(objective_terms(model, whole))
                     self._latest = model
             elif not group.is_objective:
                 plan = -certain_part(group.form).evaluate(values)
                 both = np.array([plan, evaluator.evaluate(group.form)[0] + plan])
+                both[:, ~np.concatenate([self.settled[place] for place in group.places])] = 0.0
                 sums = np.add.reduceat(both, group.starts, axis=1)
-                self._plans[row, group.places], self._outcomes[row, group.places] = sums
+                self._plans[at, group.places], self._outcomes[at, group.places] = sums
 
     @property
     def coverage(self) -> float:
@@ -113,31 +153,49 @@ class Journal:
 
     @property
     def realized(self) -> float:
-        """The objective over the rows that had a decision."""
+        """The objective, or the cost, over the rows that had a decision."""
         if self._latest is not None:  # a CVaR of one observation at a time would be a mean
             return pooled_objective(self._latest, np.vstack(self._losses))
         return float(pd.Series([line.realized for line in self.lines]).mean())
 
     def decisions(self, index: pd.Index) -> dict[cp.Expression, pd.DataFrame]:
-        return {v: pd.DataFrame(own, index, _columns(v)) for v, own in self._values.items()}
+        return {
+            own: self._table(own, index, getattr(own, "_labels", ()))
+            for own in (*self._variables, *self._rules)
+        }
+
+    def states(self, index: pd.Index) -> dict[cp.Expression, pd.DataFrame]:
+        """Each Parameter of the state, as each step found it."""
+        return {p: self._table(p, index, own) for p, own in self.state_labels().items()}
+
+    def state_labels(self) -> dict[cp.Expression, Labels]:
+        """A Parameter has no labels, so it takes those of its next value."""
+        return {
+            parameter: carried_labels(own.written) if own.written.shape == parameter.shape else ()
+            for parameter, own in self._timeline.operation.state.items()
+        }
+
+    def _table(self, own: Any, index: pd.Index, labels: Labels) -> pd.DataFrame:
+        names = entry_names(own.shape, labels) if own.shape else [own.name()]
+        return pd.DataFrame(
+            self._values[own], index, labels[0] if len(labels) == 1 else pd.Index(names)
+        )
 
     def traces(self) -> dict[int, Trace]:
-        """Those of the statements that have something to show."""
-        found = {}
+        """Those of the statements that have something to show. A level's rows are summed."""
+        places: dict[int, list[int]] = {}
         for place, statement in sorted(self._statements.items()):
-            plan, outcome = self._plans[:, place], self._outcomes[:, place]
+            if self.settled[place].any() and not np.isnan(self._plans[:, place]).all():
+                places.setdefault(statement.level.place if statement.level else place, []).append(
+                    place
+                )
+        found = {}
+        for place, own in places.items():
+            plan, outcome = self._plans[:, own].sum(axis=1), self._outcomes[:, own].sum(axis=1)
             if place and np.nansum(outcome) < 0:  # as in `supply >= promised`
                 plan, outcome = -plan, -outcome
-            if not np.isnan(plan).all():
-                title = describe(statement.item)
-                if statement.expression.size > 1:
-                    title += f", summed over its {statement.expression.size} rows"
-                found[place] = Trace(title, plan, outcome, self._broken[:, place])
+            first, rows = self._statements[own[0]], sum(self.settled[each].sum() for each in own)
+            title = first.level.text if first.level else describe(first.item)
+            title += f", summed over {rows} rows" * int(rows > 1)
+            found[place] = Trace(title, plan, outcome, self._broken[:, own].any(axis=1))
         return found
-
-
-def _columns(variable: Any) -> pd.Index:
-    if not variable.shape:
-        return pd.Index([variable.name()])
-    labels: Any = getattr(variable, "_labels", ())
-    return labels[0] if len(labels) == 1 else pd.Index(entry_names(variable.shape, labels))

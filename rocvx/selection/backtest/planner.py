@@ -9,15 +9,25 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from rocvx._cvxpy.trees import find
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.cone.outcome import Outcome
-from rocvx.counterpart.model import Model
+from rocvx.counterpart.model import Model, Swap
+from rocvx.counterpart.parts import Sets
+from rocvx.counterpart.statement import Statement
 from rocvx.errors import EmptySetError
+from rocvx.expressions.adjustable import Adjustable
+from rocvx.expressions.deferred import rewrite
+from rocvx.expressions.nominal import Nominal
+from rocvx.expressions.risk import RiskTerm
+from rocvx.expressions.uncertain import Uncertain
 from rocvx.fitting.conditional import placed
 from rocvx.selection.backtest.refits import Fitted
-from rocvx.selection.refitting import Use, uses
+from rocvx.selection.radius import search
+from rocvx.selection.refitting import Use, levels_by_set, restated, uses
+from rocvx.selection.study import Claims
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.norm_set import NormSet
 from rocvx.solving.methods.table import METHODS
@@ -31,9 +41,12 @@ _GROWTH_STEPS = 30
 
 
 class Decision(NamedTuple):
-    """A solve. Where `outcome` has a point, the variables hold it until the next one."""
+    """A solve, at a radius for each claim.
 
-    radius: float
+    Where `outcome` has a point, the variables hold it until the next one.
+    """
+
+    radii: np.ndarray
     status: str
     outcome: Outcome
     model: Model | None
@@ -53,6 +66,7 @@ class Planner:
     def __init__(
         self,
         model: Model,
+        claims: Claims,
         fits: dict[cp.Expression, Fitted],
         given: dict[Use, UncertaintySet],
         options: dict[str, Any],
@@ -60,54 +74,80 @@ class Planner:
         self.model, self.fits, self._given = model, fits, given
         self._options = dict(options)
         self._method = self._options.pop("method", "auto")
-        self._uses = uses(model, ambiguous=False)
+        self._uses, self._claims = uses(model, ambiguous=False), claims
+        self._numbers = levels_by_set(model)
+        rules = [rule for own in model.statements for rule in find(own.item, Adjustable)]
+        self._affine = {rule: rule._affine for rule in rules if rule._affine}
         self.unit = sum(own.unit for own in fits.values()) / len(fits) if fits else 1.0
         self._moving: dict[Use, Moving] = {}
         self._solver: Solver | None = None
-        self._may_compile = not model.follows_sets
+        self._may_compile = not any(statement.rules for statement in model.statements)
 
-    def decide(self, row: int, radius: float) -> Decision:
-        """The solve at `radius`; failing that, at the nearest radius that has a solution."""
-        found = self.solve(row, radius)
+    def decide(self, row: int, radii: np.ndarray) -> Decision:
+        """The solve at `radii`; failing that, at the nearest that have a solution."""
+        found = self.solve(row, radii)
         if not self.fits:
             return found
         if found.is_too_small:
             return self._enlarged(row, found)
-        return self._reduced(row, 0.0, found) if found.outcome.infeasible else found
+        return self._reduced(row, 0 * radii, found) if found.outcome.infeasible else found
 
-    def solve(self, row: int, radius: float) -> Decision:
-        """The solve at exactly this radius."""
-        mains = {u: placed(f.shape, *f.at(row), radius) for u, f in self.fits.items()}
-        try:
-            sets = {(u, own): own._refitted(mains[u]) for u, own in self._uses}
-        except EmptySetError:
-            return Decision(radius, EMPTY, Outcome(EMPTY), None, {})
-        scales = {u: radius * fitted.at(row)[1] for u, fitted in self.fits.items()}
+    def solve(self, row: int, radii: np.ndarray) -> Decision:
+        """The solve at exactly these radii."""
+        sets, scales, rest = {}, {}, self._claims.radius(radii)
+        for uncertain, own in self._uses:
+            radius = float(radii[self._numbers[own]]) if own in self._numbers else rest
+            fitted = self.fits[uncertain]
+            center, widths = fitted.at(row)
+            try:
+                sets[uncertain, own] = own._refitted(placed(fitted.shape, center, widths, radius))
+            except EmptySetError:
+                return Decision(radii, EMPTY, Outcome(EMPTY), None, {})
+            scales[uncertain, own] = radius * widths
         if self._solver is None:
-            model = self._expand(sets)
+            model = self.model.over(self._swap(sets))
             self._may_compile = self._may_compile and (not sets or can_move(model, self._method))
-            if not self._may_compile:
-                outcome = solve_once(model, self._method, self._options)
-                return Decision(radius, outcome.status, outcome, model, sets or self._given)
-            for (u, own), current in sets.items():
-                self._moving[u, own] = Moving(self.fits[u].shape, current, scales[u])
-            method = "counterpart" if sets else self._method
-            self._solver = Solver(self._expand(self._moving), method, self._options)
-        for pair, moving in self._moving.items():
-            moving.move(sets[pair], scales[pair[0]])
-        outcome = self._solver.solve()
-        return Decision(radius, outcome.status, outcome, self._solver.model, sets or self._given)
+            if self._may_compile:
+                self._compile(sets, scales)
+        if self._solver is None:
+            outcome = solve_once(model, self._method, self._options)
+        else:
+            for use, moving in self._moving.items():
+                moving.move(sets[use], scales[use])
+            outcome, model = self._solver.solve(), self._solver.model
+        if outcome.has_point and sets and not self._given and not radii.any():
+            self._hold_rules(model)
+        return Decision(radii, outcome.status, outcome, model, sets or self._given)
 
-    def _expand(self, sets: Mapping[Use, UncertaintySet]) -> Model:
+    def _swap(self, sets: Mapping[Use, UncertaintySet]) -> Swap:
         chosen = {**self._given, **sets}
-        return self.model.over(lambda uncertain, own: chosen[uncertain, own])
+        return lambda uncertain, own: chosen[uncertain, own]
+
+    def _compile(self, sets: dict[Use, UncertaintySet], scales: dict[Use, np.ndarray]) -> None:
+        for use, current in sets.items():
+            fitted = self.fits[use[0]]
+            self._moving[use] = Moving(fitted.shape, current, scales[use], fitted.is_two_sided)
+        swap, model = self._swap(self._moving), self.model
+        if model.follows_sets:
+            model = _with_moving_centers(model, swap)
+        method = "counterpart" if sets else self._method
+        self._solver = Solver(model.over(swap), method, self._options)
+
+    def _hold_rules(self, model: Model) -> None:
+        """Over one point any slope is optimal. A nominal plan has none, and keeps to its values."""
+        centers = {u: own._center.reshape(u.shape) for u, own in model.sets.items()}
+        for rule, affine in self._affine.items():
+            usual = np.asarray(rule.at(centers))
+            for slope in affine.slopes.values():
+                slope.save_value(np.zeros(slope.shape))
+            affine.base.save_value(usual.reshape(affine.base.shape))
 
     def _enlarged(self, row: int, wanted: Decision) -> Decision:
-        """The set misses those that it is intersected with, or leaves the model unbounded."""
+        """A set misses those that it is intersected with, or leaves the model unbounded."""
         found = wanted
         for _ in range(_GROWTH_STEPS):
-            low = found.radius
-            found = self.solve(row, max(_GROWTH * low, low + 0.1 * self.unit))
+            low = found.radii
+            found = self.solve(row, np.maximum(_GROWTH * low, low + 0.1 * self.unit))
             if found.outcome.infeasible:
                 found = self._reduced(row, low, found)
                 break
@@ -115,21 +155,21 @@ class Planner:
                 break
         return found._replace(status=ENLARGED) if found.outcome.has_point else wanted
 
-    def _reduced(self, row: int, low: float, wanted: Decision) -> Decision:
-        """Bisection, which is sound because the sets are nested."""
-        high, best, radius = wanted.radius, None, low
-        while high - low > _PRECISION * (low + self.unit):
-            found = self.solve(row, radius)
-            if found.outcome.has_point:
-                best = radius
-            if found.outcome.has_point or found.is_too_small:
-                low = radius
-            else:
-                high = radius
-            radius = (low + high) / 2
-        if best is None:
+    def _reduced(self, row: int, low: np.ndarray, wanted: Decision) -> Decision:
+        """The largest feasible radii between `low` and those wanted. The sets are nested."""
+        start, end, feasible = low.max(), wanted.radii.max(), []
+
+        def is_too_large(largest: float) -> bool:
+            share = (largest - start) / (end - start)
+            found = self.solve(row, low + share * (wanted.radii - low))
+            feasible.extend([found.radii] * found.outcome.has_point)
+            return not (found.outcome.has_point or found.is_too_small)
+
+        if end > start and not is_too_large(start):
+            search(is_too_large, start, end, _PRECISION, unit=self.unit)
+        if not feasible:
             return wanted
-        found = self.solve(row, best)
+        found = self.solve(row, feasible[-1])
         return found._replace(status=REDUCED) if found.outcome.has_point else found
 
 
@@ -139,23 +179,29 @@ class Moving(UncertaintySet):
     The largest ξᵀy is cᵀy plus the fixed set's support at s * y, so with c and s as Parameters the
     counterpart is DPP. Where y is a number, the whole support is one Parameter: a linear model
     then stays linear, and `current` may be any bounded set.
+
+    s has a row for each side. If it `is_two_sided` they differ, and the fixed set is a unit ball.
     """
 
-    def __init__(self, shape: NormSet, current: UncertaintySet, scale: np.ndarray) -> None:
+    def __init__(
+        self, shape: NormSet, current: UncertaintySet, scale: np.ndarray, is_two_sided: bool
+    ) -> None:
         self._shape, self._labels = current._shape, current._labels
         self._has_closed_form = current._has_closed_form
         self._is_polyhedral = current._is_polyhedral
         self._fixed = placed(shape, -shape._center, np.ones(shape._size))
-        self._origin, self._scale = cp.Parameter(self._size), cp.Parameter(self._size, nonneg=True)
-        self._parameters = (self._origin, self._scale)
+        self.origin = cp.Parameter(self._size)
+        self._scales = [cp.Parameter(self._size, nonneg=True) for _ in range(1 + is_two_sided)]
+        self._parameters = (self.origin, *self._scales)
         self._supports: list[tuple[cp.Parameter, Pattern, np.ndarray]] = []
         self.move(current, scale)
 
     def move(self, current: UncertaintySet, scale: np.ndarray) -> None:
         """Stand for another set, whose s is `scale`."""
         self.current, self._center = current, current._center
-        self._origin.save_value(current._center)
-        self._scale.save_value(scale)
+        self.origin.save_value(current._center)
+        for parameter, side in zip(self._scales, scale, strict=False):
+            parameter.save_value(side)
         for parameter, pattern, y in self._supports:
             parameter.save_value(current._maximize(pattern, y)[0])
 
@@ -179,8 +225,11 @@ class Moving(UncertaintySet):
             y = program.variables(y.size)  # DPP forbids a product of parameters
             program.zero(y - coefficients.y)
         vector = program.expression(y)
-        nominal = program.sources.rows(cp.multiply(self._origin[col], vector))
-        scaled = program.sources.rows(cp.multiply(self._scale[col], vector))
+        nominal = program.sources.rows(cp.multiply(self.origin[col], vector))
+        scaled, *falls = (program.sources.rows(cp.multiply(s[col], vector)) for s in self._scales)
+        if falls:  # the support of a unit ball grows with each entry of max(up * y, -down * y)
+            rises, scaled = scaled, program.variables(y.size, nonneg=True)
+            program.nonpositive(Rows.stack([rises - scaled, -falls[0] - scaled]))
         moves = self._fixed._dualize(program, replace(coefficients, y=scaled))
         return nominal.collect(coefficients.row, coefficients.size) + moves
 
@@ -220,3 +269,49 @@ def can_move(model: Model, method: str) -> bool:
         )
         for group, expansion in model.parts()
     )
+
+
+class _AtMovingCenter(Nominal):
+    """A nominal value that is already written out, in terms of the centres of `Moving` sets."""
+
+    def __init__(self, written: cp.Expression, body: cp.Expression) -> None:
+        super().__init__(written)
+        self.args = [body]
+
+    def _over(self, sets: Sets, policies: Any) -> cp.Expression:
+        return self.args[0]
+
+    _at_center = _over
+
+
+def _with_moving_centers(model: Model, swap: Swap) -> Model:
+    """The model with nominal values that follow the sets which `swap` gives.
+
+    A rule's nominal value gets a variable of its own, so that a price times it is still DPP.
+    """
+    links: list[cp.Constraint] = []
+
+    def center(uncertain: cp.Expression, sets: Sets) -> cp.Expression:
+        own = swap(uncertain, sets[uncertain])
+        flat = own.origin if isinstance(own, Moving) else cp.Constant(own._center)
+        return cp.reshape(flat, uncertain.shape, order="C")
+
+    def at_center(node: cp.Expression, sets: Sets) -> cp.Expression | None:
+        if isinstance(node, Nominal | RiskTerm):
+            inner = node.written if isinstance(node, Nominal) else node.args[0]
+            return rewrite(inner, lambda each: at_center(each, sets))
+        if isinstance(node, Adjustable) and node._affine:
+            value = node._affine.at([center(uncertain, sets) for uncertain in node._rule.inputs])
+            links.append((usual := cp.Variable(node.shape)) == value)
+            return usual
+        return center(node, sets) if isinstance(node, Uncertain) else None
+
+    def change(side: cp.Expression, statement: Statement | None) -> cp.Expression:
+        def replaced(node: cp.Expression) -> cp.Expression | None:
+            if statement and isinstance(node, Nominal):
+                return _AtMovingCenter(node.written, at_center(node, statement.sets))
+            return None
+
+        return rewrite(side, replaced)
+
+    return restated(model, change, links)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from rocvx.fitting.conditional import Forecaster, conditional, overall_recipe
+from rocvx.fitting.conditional import OUT_OF_REACH, Forecaster, conditional, overall_recipe
 from rocvx.fitting.history import History
 from rocvx.fitting.shape import Recipe
 from rocvx.selection.backtest.timeline import Block
@@ -24,15 +24,15 @@ class Learning(NamedTuple):
     histories: list[History]
     recipes: list[Recipe]
     predictor: Any
-    recalibrate: bool
+    calibrations: Literal["none", "first", "all"]  # the blocks that calibrate the radius
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """One `Uncertain` in one block: it is center + width * e, for e in `shape` at some radius.
 
-    `centers` and `widths` start at the row `offset`. Where the radius is to be calibrated, they
-    also cover the latest past rows, whose e are `errors`.
+    `centers` and `widths`, which has a width for each side, start at the row `offset`. Where the
+    radius is to be calibrated, they also cover the latest past rows, whose e are `errors`.
     """
 
     shape: NormSet
@@ -43,6 +43,7 @@ class Fitted:
     errors: np.ndarray
     leak: str | None
     whole: NormSet | None  # in the last block: the set for the user, of radius 1
+    is_two_sided: bool  # whether the widths of the two sides may differ
 
     def at(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         return self.centers[row - self.offset], self.widths[row - self.offset]
@@ -70,7 +71,7 @@ def fit_block(learning: Learning, task: tuple[Block, bool]) -> Iterator[list[Fit
     """The fits for a block. The task also says whether it is the first."""
     block, is_first = task
     pairs = zip(learning.histories, learning.recipes, strict=True)
-    calibrates = is_first or learning.recalibrate
+    calibrates = learning.calibrations == "all" or (is_first and learning.calibrations == "first")
     yield [
         _fit(history, recipe, learning.predictor, block, calibrates) for history, recipe in pairs
     ]
@@ -79,28 +80,33 @@ def fit_block(learning: Learning, task: tuple[Block, bool]) -> Iterator[list[Fit
 def _fit(
     history: History, recipe: Recipe, predictor: Any, block: Block, calibrates: bool
 ) -> Fitted:
-    past, ahead = history.take(np.arange(block.first, block.start)), block.stop - block.start
-    forecaster = Forecaster(past, predictor) if history.is_conditional else None
+    past, ahead = history.take(np.arange(block.first, block.seen)), block.stop - block.seen
+    forecaster = None
+    if history.is_conditional:
+        forecaster = Forecaster(past, predictor, recipe.kind == "symmetric")
     errors = forecaster.errors if forecaster else past.table
-    shape, kept = recipe.shape(errors), len(errors) * calibrates
+    shape, kept = (
+        forecaster.shape(recipe) if forecaster else recipe.shape(errors),
+        len(errors) * calibrates,
+    )
     if forecaster is None:
-        size = (kept + ahead, shape._size)
-        centers, widths = np.broadcast_to(0.0, size), np.broadcast_to(1.0, size)
+        centers = np.broadcast_to(0.0, (kept + ahead, shape._size))
+        widths = np.broadcast_to(1.0, (kept + ahead, 2, shape._size))
     else:
         centers, widths = forecaster.centers[:kept], forecaster.widths[:kept]
         if ahead:
-            later = forecaster.predict(history.take(np.arange(block.start, block.stop)))
+            later = forecaster.predict(history.take(np.arange(block.seen, block.stop)))
             centers, widths = np.vstack([centers, later[0]]), np.vstack([widths, later[1]])
-        widths = widths[:, 0]
     found = Fitted(
         shape,
         _unit(shape, errors.values),
-        block.start - kept,
+        block.seen - kept,
         centers,
         widths,
         errors.values[:kept].copy(),
         forecaster.leak if forecaster else None,
         None if ahead else shape,
+        bool(history.quantiles),
     )
     if forecaster is None or ahead:
         return found
@@ -110,5 +116,6 @@ def _fit(
 
 def _unit(shape: NormSet, errors: np.ndarray) -> float:
     widths = shape._coordinates.widths
-    moves = widths > 0
-    return float(np.median(errors.std(axis=0)[moves] / widths[moves])) if moves.any() else 1.0
+    spreads = np.where(np.abs(errors) == OUT_OF_REACH, 0.0, errors).std(axis=0)
+    moves = (widths > 0) & (spreads > 0)
+    return float(np.median(spreads[moves] / widths[moves])) if moves.any() else 1.0

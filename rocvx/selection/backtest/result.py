@@ -14,6 +14,7 @@ from rocvx.display import Displayed, percentages
 from rocvx.errors import DataError
 from rocvx.expressions.uncertain import by_uncertain
 from rocvx.fitting.conditional import Conditional
+from rocvx.fitting.history import quantiles_of
 from rocvx.selection.backtest.journal import Trace
 from rocvx.tables import dates_of, to_pandas
 from rocvx.tables.labels import listing, positions
@@ -24,14 +25,16 @@ if TYPE_CHECKING:
 _PARTS = 4  # the display splits the tested rows into this many periods
 
 
-class Decisions(dict):
-    """A table for each variable and rule, looked up by the object or by its name."""
+class ByName(dict):
+    """Something for each variable, rule or Parameter, looked up by the object or by its name."""
 
     def __missing__(self, name: object) -> Any:
         for variable, table in self.items():
             if isinstance(name, str) and variable.name() == name:
                 return table
-        raise KeyError(f"{name!r} is none of the decisions, {listing(v.name() for v in self)}.")
+        raise KeyError(
+            f"{name!r} is none of {listing(v.name() for v in self) or 'these: there are none'}."
+        )
 
 
 class Sets(dict):
@@ -43,7 +46,8 @@ class Sets(dict):
         Parameters
         ----------
         row : Series, dict or DataFrame of one row
-            The row's features, or its forecast of all the `Uncertain`s, or `{uncertain: row}`.
+            The row's features, or its forecast of all the `Uncertain`s, or `{uncertain: row}`. A
+            forecast of quantiles is a dict of those.
 
         Returns
         -------
@@ -64,6 +68,9 @@ class Sets(dict):
             rows = by_uncertain(row, self, "The row")
         elif next(iter(moving.values()))._forecaster.has_features:
             rows = dict.fromkeys(moving, row)
+        elif quantiles := isinstance(row, Mapping) and quantiles_of(row):
+            each = {quantile: _share_forecast(own, moving) for quantile, own in quantiles.items()}
+            rows = {u: {q: own[u] for q, own in each.items()} for u in each[0.5]}
         else:
             rows = _share_forecast(row, moving)
         if lacking := [u.name() for u in moving if u not in rows]:
@@ -72,7 +79,7 @@ class Sets(dict):
 
 
 def _share_forecast(row: Any, sets: Mapping[cp.Expression, Any]) -> dict[cp.Expression, Any]:
-    if isinstance(row, Mapping) and set(row) == {u.name() for u in sets}:
+    if isinstance(row, Mapping) and set(row) in ({u.name() for u in sets}, set(sets)):
         return by_uncertain(row, sets, "The forecast")
     row = to_pandas(row, "The forecast")
     row = row.iloc[0] if isinstance(row, pd.DataFrame) and len(row) == 1 else row
@@ -95,13 +102,17 @@ class Backtest(Displayed):
         as promised and as `realized`, and whether the decision `failed`. The status is CVXPY's,
         "reduced_radius" where the wanted radius was infeasible, or "enlarged_radius" where it left
         an intersection empty or the model unbounded. A row with no decision counts as failed.
+        With `cost`, that is what is `realized`. With `horizon`, a row stands at its first period.
     violation : float
-        The share of the rows that failed.
+        The share of the rows that failed, service levels aside. Like `failed`, it is NaN if no
+        other row of the model could.
     realized : float
-        The objective as it turned out: its mean, or the sample value of its risk terms.
+        The objective as it turned out: its mean, or the sample value of its risk terms. With
+        `cost`, the mean cost of a step.
     decisions : dict
         For each variable and each `Adjustable`, or its name, a DataFrame of its values. A rule's
-        are those that it took at the row's observation.
+        are those that it took at the row's observation, with any periods after the step at their
+        centres.
     set : set or dict
         The set for the next row, fitted to the latest rows, at the radius that the walk ended on;
         a dict where there are several `Uncertain`s. With features or a forecast, it has `given`.
@@ -111,6 +122,16 @@ class Backtest(Displayed):
         The share of the observations that lay inside their sets.
     radius : float
         The radius for the next row.
+    states : dict
+        For each Parameter of `state`, or its name, a DataFrame of its value as each step began.
+    state : dict
+        Their values after the last step, for the next decision.
+    levels : DataFrame
+        A line for each service level: its `constraint` and `level`, its `radius` for the next row,
+        its own `violation`, and with `each=True` its `row`. A level whose rows all lie beyond the
+        step is never put to the test. It keeps its first radius, and its violation is NaN.
+    level_radii, level_failed : DataFrame
+        For each row tested and each service level, its radius, and 1 if it failed.
 
     Examples
     --------
@@ -120,37 +141,44 @@ class Backtest(Displayed):
     table: pd.DataFrame
     violation: float
     realized: float
-    decisions: Decisions
+    decisions: ByName
     set: Any
     objective: float
     coverage: float
     radius: float
+    states: ByName
+    state: ByName
+    levels: pd.DataFrame
+    level_radii: pd.DataFrame
+    level_failed: pd.DataFrame
     _target: float
     _traces: dict[int, Trace]
     _facts: dict[str, Any]
 
-    def plot(self, constraint: int | None = None, ax: Any = None) -> tuple[Axes, Axes]:
+    def plot(self, constraint: int | None = None, ax: Any = None) -> tuple[Axes, ...]:
         """Draw outcome against plan over time, with failures marked, above the failure rate.
+
+        Each Parameter of the state gets a further panel below those.
 
         Parameters
         ----------
         constraint : int, optional
             Which to draw, by its place in `problem.constraints`. By default it is whichever failed
             most often, of the uncertain constraints and the objective.
-        ax : pair of matplotlib Axes, optional
-            Where to draw the two panels.
+        ax : sequence of matplotlib Axes, optional
+            Where to draw the panels. A pair leaves the state out.
 
         Returns
         -------
         tuple of Axes
-            The upper and the lower panel.
+            The panels, from the top.
 
         Raises
         ------
         DataError
             If that constraint holds no uncertainty, or no row had a decision.
         """
-        from rocvx.plotting.backtest import draw_backtest  # loads Matplotlib
+        from rocvx.plotting.backtest import Rate, draw_backtest  # loads Matplotlib
 
         traces = self._traces
         if not traces:
@@ -166,7 +194,13 @@ class Backtest(Displayed):
             )
         dates = dates_of(self.table.index)
         times = np.arange(len(self.table)) if dates is None else dates
-        return draw_backtest(times, *trace, self.table["failed"].to_numpy(), self._target, ax)
+        rates = [Rate("", self.table["failed"].to_numpy(float), self._target)]
+        for level, lines in self.levels.groupby("level"):
+            failed = self.level_failed.iloc[:, lines.index].mean(axis=1).to_numpy()
+            rates.append(Rate(f"level {level:g}", failed, 1 - level))
+        rates = [rate for rate in rates if not np.isnan(rate.failed).all()]
+        states = {parameter.name(): table for parameter, table in self.states.items()}
+        return draw_backtest(times, *trace, rates, states, ax)
 
     def _summary(self) -> dict[str, Any]:
         """The row of a comparison's table."""
@@ -182,16 +216,18 @@ class Backtest(Displayed):
         }
 
     def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame]:
-        facts = percentages(violation=self.violation, target=self._target)
+        risks = {"violation": self.violation, "target": self._target}
+        facts = percentages(**{k: v for k, v in risks.items() if not np.isnan(v + self.violation)})
         means = {"mean objective": self.objective, "realized": self.realized}
-        return "Backtest", {**facts, **means, **self._facts}, self._periods()
+        table = self.levels.drop(columns="row") if len(self.levels) else self._periods()
+        return "Backtest", {**facts, **means, **self._facts}, table
 
     def _periods(self) -> pd.DataFrame:
         """A good overall rate can hide a bad stretch, so the display shows it period by period."""
         table, parts = self.table, min(_PARTS, len(self.table))
         period = np.arange(len(table)) * parts // len(table)
         means = table.drop(columns="status").groupby(period).mean()
-        means["failed"] = means["failed"].map("{:.1%}".format)
+        means["failed"] = means["failed"].map("{:.1%}".format, na_action="ignore")
         return means.set_axis(table.index[np.searchsorted(period, means.index)]).rename_axis(
             ["from"] if table.index.nlevels == 1 else table.index.names
         )

@@ -2,50 +2,62 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Unpack
 
 import cvxpy as cp
+import numpy as np
 import pandas as pd
 
-from rocvx.counterpart.model import Model
-from rocvx.counterpart.statement import open_statement
-from rocvx.errors import warn
-from rocvx.fitting.conditional import FEWEST_ROWS
-from rocvx.fitting.guarantees import probability
-from rocvx.fitting.history import Known
+from rocvx._cvxpy.trees import known_value
+from rocvx.errors import SetError, UnsupportedError, warn
+from rocvx.fitting.conditional import FEWEST_ROWS, require_open_shape
+from rocvx.fitting.history import Known, check_horizon
+from rocvx.inspection.failures import can_fail, levels_table, nominal_note
 from rocvx.selection.backtest.journal import Journal
 from rocvx.selection.backtest.planner import REDUCED
 from rocvx.selection.backtest.refits import Learning, fit_block, recipe_for
-from rocvx.selection.backtest.result import Backtest, Decisions, Sets
-from rocvx.selection.backtest.timeline import blocks, own_sets, read_timeline
+from rocvx.selection.backtest.result import Backtest, ByName, Sets
+from rocvx.selection.backtest.timeline import Tables, read_timeline
 from rocvx.selection.backtest.walk import Walk
-from rocvx.selection.parallel import Jobs
-from rocvx.selection.refitting import plain_uncertains, require_transport
-from rocvx.selection.study import sort_options
+from rocvx.selection.refitting import own_sets, plain_uncertains, require_transport
+from rocvx.selection.study import Claims, FitOptions, open_model, sort_options
+from rocvx.sets.ambiguity.refit import has_radius
+from rocvx.sets.arguments import nonnegative
+from rocvx.solving.jobs import Jobs
 from rocvx.solving.record import values_kept
+from rocvx.tables import Data, Missing
 from rocvx.tables.dates import shown
-from rocvx.tables.labels import listing
+from rocvx.tables.labels import attach, listing
+
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
 
 _FEWEST_PLAIN_ROWS = 10
 
 
 def backtest(
     problem: cp.Problem,
-    data: Any,
+    data: Data,
     violation: float = 0.05,
     *,
     start: Any = None,
-    refit: Any = None,
+    refit: int | str | None = None,
     window: int | None = None,
     adapt: bool = True,
-    features: Any = None,
-    forecast: Any = None,
-    predictor: Any = None,
-    inputs: Any = None,
+    features: Data | None = None,
+    forecast: Data | None = None,
+    predictor: BaseEstimator | None = None,
+    inputs: Mapping[Any, Data] | None = None,
+    horizon: int | None = None,
+    step: int = 1,
+    state: Mapping[Any, cp.Expression] | None = None,
+    cost: cp.Expression | None = None,
+    radius: float | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    missing: str = "raise",
-    **options: Any,
+    missing: Missing = "raise",
+    **options: Unpack[FitOptions],
 ) -> Backtest:
     """Walk through the rows in time order: fit to earlier rows, solve, and then see the outcome.
 
@@ -60,7 +72,8 @@ def backtest(
     data : table or {uncertain: table}
         One observation to a row. The rows are ordered by date if the index holds dates.
     violation : float
-        The share of the decisions that may fail.
+        The share of the decisions that may fail. Each service level, `probability(...) >= level`,
+        is left out of this, and has a radius of its own that is tracked to its level.
     start : label, date or int, optional
         The first row to test; by default a third of the way in. A whole number is a position,
         unless the index holds it as a label.
@@ -76,12 +89,29 @@ def backtest(
     features : table or {uncertain: table}, optional
         What is known before each row is, as in `fit`.
     forecast : table or {uncertain: table}, optional
-        In place of `features`, your own past forecasts, laid out as `data` is.
+        In place of `features`, your own past forecasts, laid out as `data` is; or their quantiles,
+        as in `fit`.
     predictor : scikit-learn regressor, optional
         As in `fit`.
     inputs : {cp.Parameter: table}, optional
         Values that are known ahead, such as prices, for each row. The rows align by index, and the
         columns go to the Parameter's entries in order.
+    horizon : int, optional
+        `data` has a row for each period, and each `Uncertain` covers this many, along its first
+        axis. A fit sees only the windows that are wholly past, and the last decision is on the last
+        whole window. A table in `forecast` or `inputs` has a row for each period too, or else a
+        whole window in the row of its first period.
+    step : int
+        The periods between decisions. A decision fails if it breaks a row that depends on no later
+        period than those.
+    state : {cp.Parameter: expression}, optional
+        After each step, the Parameter takes the value that the expression turned out to have. It
+        starts from its present value, and stays where a step has no plan.
+    cost : expression, optional
+        What one step costs, which is then what is `realized`. Like the state it is only evaluated,
+        so it need not be DCP, and it must not depend on a period after the step.
+    radius : float, optional
+        A fixed radius, in place of `violation`. With 0, the plan is the nominal one.
     n_jobs : int, optional
         How many processes share the refits. The result does not depend on it.
     progress : bool, optional
@@ -96,12 +126,16 @@ def backtest(
     Returns
     -------
     Backtest
-        The `table` of rows, `violation`, `realized`, `decisions`, the next `set`, and `plot()`.
+        The `table` of rows, `violation`, `realized`, `decisions`, the next `set`, `states`,
+        `state`, `levels` and `plot()`.
 
     Raises
     ------
     DataError
-        If the tables do not align, have gaps or repeated dates, or start too soon.
+        If the tables do not align, have gaps or repeated dates, or start too soon; or if a state
+        has the wrong shape.
+    UnsupportedError
+        If the state or the cost depends on a later period, or no row is settled by a step.
     SetError
         If an option is invalid.
 
@@ -109,7 +143,7 @@ def backtest(
     -----
     UserWarning
         If rows were infeasible at the wanted radius or had no decision, or if the outcome seems to
-        have leaked into the features.
+        have leaked into the features or into an earlier row.
 
     Examples
     --------
@@ -119,55 +153,96 @@ def backtest(
     >>> past = backtest(cp.Problem(cp.Minimize(stock), [stock >= demand]), history, 0.1)
     >>> len(past.table), round(past.violation, 1)
     (200, 0.1)
-    """
-    target = probability(violation, "violation")
-    fixed, solver_options = sort_options(options, "backtest")
-    Known(features, forecast, predictor)
-    model = Model(problem, open_statement)
-    timeline = read_timeline(model, data, features, forecast, inputs, missing)
-    fewest = FEWEST_ROWS if timeline.is_conditional else _FEWEST_PLAIN_ROWS
-    schedule = blocks(timeline.index, start, refit, window, fewest)
-    index = timeline.index[schedule[0].start :]
 
-    sets = own_sets(model)
+    A store that plans three days, carries out the first, and starts the next where it ended:
+
+    >>> level, make = cp.Parameter(value=20.0), cp.Variable(3, nonneg=True)
+    >>> store = level + cp.cumsum(make - rx.Uncertain(rx.fit(history, horizon=3)))
+    >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(make)), [store >= 0])
+    >>> left = {level: cp.pos(store[0])}
+    >>> past = backtest(problem, history, 0.1, horizon=3, start=250, state=left, cost=make[0])
+    >>> len(past.table), float(past.states[level].iloc[0, 0])
+    (48, 20.0)
+    """
+    fixed, solver_options = sort_options(options, "backtest")
+    check_horizon(horizon, step)
+    radius = None if radius is None else nonnegative(radius, "radius")
+    tables = Tables(
+        data, Known(features, forecast, predictor), inputs, missing, start, horizon, step
+    )
+    model, declared = open_model(problem)
+    claims, sets = Claims.of(model, violation), own_sets(model) | dict(reversed(declared))
+    timeline = read_timeline(model, sets, tables, state, cost)
+    fewest = FEWEST_ROWS if timeline.is_conditional else _FEWEST_PLAIN_ROWS
+    schedule = timeline.blocks(refit, window, fewest)
+    index = timeline.index[schedule[0].start :]
+    journal = Journal(model, claims, timeline, len(index))
+
     recipes = {u: recipe_for(sets[u], fixed).of(i) for i, u in enumerate(plain_uncertains(model))}
     transport = {} if recipes else fixed
     require_transport(model, transport)
+    if not (recipes or radius is None or any(map(has_radius, sets.values()))):
+        raise SetError("None of the model's sets has a radius, so leave radius out.")
+    if (
+        recipes
+        and radius is None
+        and not journal.measured.any()
+        and (can_fail(model) or model.levels)
+    ):
+        raise UnsupportedError(
+            f"Every uncertain row depends on a period after the first {step}, so no step can fail, "
+            "and there is no risk to track. Constrain the periods that are carried out, raise "
+            "step, or fix the radius with radius=."
+        )
     histories = [timeline.histories[u] for u in recipes]
-    learning = Learning(histories, list(recipes.values()), predictor, not adapt)
+    if any(history.quantiles for history in histories):
+        require_open_shape(fixed)
+    calibrations: Any = "none" if radius is not None else "first" if adapt else "all"
+    learning = Learning(histories, list(recipes.values()), predictor, calibrations)
     with Jobs(learning, n_jobs, progress, len(schedule)) as jobs:
         fits = jobs.run(fit_block, [(block, block is schedule[0]) for block in schedule])
-    for leak in dict.fromkeys(own.leak for own in fits[-1] if own.leak):
-        warn(leak)
+    for note in dict.fromkeys(filter(None, [nominal_note(model), *(own.leak for own in fits[-1])])):
+        warn(note)
 
-    journal = Journal(model, len(index))
-    walk = Walk(model, timeline, journal, target, adapt, solver_options, transport)
+    walk = Walk(model, timeline, journal, claims, adapt, radius, solver_options, transport)
     tasks = [
         (block, dict(zip(recipes, own, strict=True)))
         for block, own in zip(schedule, fits, strict=True)
     ]
-    with values_kept(model), timeline.inputs_kept(), Jobs(walk, None, progress, len(index)) as jobs:
-        jobs.run(Walk.through, tasks)
-    return _result(walk, index, len(schedule) - 1)
+    with values_kept(model), timeline.parameters_kept():
+        with Jobs(walk, None, progress, len(index)) as jobs:
+            jobs.run(Walk.through, tasks)
+        return _result(walk, index, len(schedule) - 1)
 
 
 def _result(walk: Walk, index: pd.Index, fits: int) -> Backtest:
-    journal = walk.journal
+    journal, claims = walk.journal, walk.claims
     table = pd.DataFrame(journal.lines, index)
+    table.insert(0, "radius", [claims.radius(radii) for radii in journal.radii])
+    table["failed"] = claims.rest(journal.failed.T)
+    if table["failed"].notna().all():
+        table["failed"] = table["failed"].astype(bool)
     facts = {"rows": f"{len(index)}, from {shown(index[0])} to {shown(index[-1])}", "fits": fits}
     counts = table["status"].value_counts().drop(cp.OPTIMAL, errors="ignore")
     facts |= {f"rows with status {status}": count for status, count in counts.items()}
-    _warn_of_statuses(table)
+    _warn_of_statuses(table.assign(failed=(journal.failed == 1).any(axis=1)))
+    names = [level.name for level in claims.levels]
+    labels = journal.state_labels()
     return Backtest(
         table,
         float(table["failed"].mean()),
         journal.realized,
-        Decisions(journal.decisions(index)),
+        ByName(journal.decisions(index)),
         Sets(walk.sets) if len(walk.sets) > 1 else next(iter(walk.sets.values())),
         float(table["objective"].mean()),
         journal.coverage,
-        walk.radius,
-        walk.target,
+        claims.radius(walk.radii),
+        ByName(journal.states(index)),
+        ByName({own: attach(known_value(own), labels[own]) for own in labels}),
+        levels_table(walk.model, radius=walk.radii, violation=journal.failed.mean(axis=0)),
+        pd.DataFrame(journal.radii[:, : len(names)], index, names),
+        pd.DataFrame(journal.failed[:, : len(names)], index, names),
+        claims.rest(claims.targets) if walk.fixed is None else np.nan,
         journal.traces(),
         facts,
     )

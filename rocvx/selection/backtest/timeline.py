@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from numbers import Integral
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -13,14 +13,22 @@ import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy import Snapshot
-from rocvx._cvxpy.trees import find
 from rocvx.counterpart.model import Model
 from rocvx.errors import DataError, UnsupportedError, warn
-from rocvx.expressions.uncertain import Uncertain, by_uncertain
+from rocvx.expressions.uncertain import by_uncertain
 from rocvx.fitting.conditional import Conditional
-from rocvx.fitting.history import History, Known, Periods, histories
-from rocvx.inspection.observations import names_uncertains, observe, share_out
-from rocvx.selection.refitting import uses
+from rocvx.fitting.guarantees import overlap_note
+from rocvx.fitting.history import History, Known, Periods, histories, is_count, quantiles_of
+from rocvx.inspection.observations import (
+    Layouts,
+    Observations,
+    layouts_of,
+    names_uncertains,
+    observe,
+    read_tables,
+    share_out,
+)
+from rocvx.selection.backtest.operation import Marks, Operation, parameter_named
 from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.base import UncertaintySet
 from rocvx.tables import Table, dates_of
@@ -31,20 +39,57 @@ _FIRST_SHARE = 1 / 3  # of the rows: by default these are not tested
 _GROWTH = 0.1  # by default a fit serves for this share of the rows that it was fitted to
 
 
+class Block(NamedTuple):
+    """The sets are fitted to the rows `first` to `seen`, and used from `start` to `stop`.
+
+    The rows from `seen` to `start` have periods that are not yet past.
+    """
+
+    first: int
+    seen: int
+    start: int
+    stop: int
+
+
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """A history for each `Uncertain`, and the values of the Parameters that are known ahead."""
+    """What a walk goes through. A row is one window of periods, and one decision.
+
+    Attributes
+    ----------
+    histories, inputs : dict
+        For each `Uncertain` its history, and for each Parameter that is known ahead its values.
+    starts : ndarray
+        The first period of each row, by its place in `periods`. A row with a gap is left out.
+    first : int or None
+        The first row to test, if the user named it.
+    later : dict
+        The entries of each `Uncertain` that are still open when a step ends.
+    """
 
     histories: dict[cp.Expression, History]
     inputs: dict[cp.Parameter, np.ndarray]
-    index: pd.Index
+    periods: Periods
+    starts: np.ndarray
+    first: int | None
+    later: Marks
+    operation: Operation
+
+    @property
+    def index(self) -> pd.Index:
+        return self.periods.index[self.starts]
 
     def __len__(self) -> int:
-        return len(self.index)
+        return len(self.starts)
 
     @property
     def is_conditional(self) -> bool:
         return any(history.is_conditional for history in self.histories.values())
+
+    @property
+    def varies(self) -> bool:
+        """Whether what is known ahead differs from row to row."""
+        return self.is_conditional or bool(self.inputs)
 
     def observation(self, row: int) -> dict[cp.Expression, np.ndarray]:
         """What each `Uncertain` turned out to be, as a table of one row."""
@@ -61,44 +106,121 @@ class Timeline:
                 ) from None
 
     @contextmanager
-    def inputs_kept(self) -> Iterator[None]:
+    def parameters_kept(self) -> Iterator[None]:
         """Put back the Parameters' values afterwards."""
-        before = Snapshot(self.inputs)
+        before = Snapshot([*self.inputs, *self.operation.state])
         try:
             yield
         finally:
             before.restore()
 
+    def blocks(self, refit: Any, window: Any, fewest: int) -> list[Block]:
+        """The blocks of tested rows, and a last, empty one for the row that is still to come.
 
-def own_sets(model: Model) -> dict[cp.Expression, UncertaintySet]:
-    """Each `Uncertain` with its first set of values, or else with its ambiguity set."""
-    return model.sets | dict(reversed(uses(model, ambiguous=False)))
+        `refit` and `window` count periods, and `fewest` the rows that a fit needs.
+        """
+        count, step, length = len(self), self.periods.step, self.periods.horizon or 1
+        shortest = length + step * (fewest - 1)
+        if window is not None and (not is_count(window) or window < shortest):
+            raise DataError(f"window must be a number of rows, {shortest} or more; got {window!r}.")
+        window = count if window is None else (window - length) // step + 1
+        seen = np.append(np.searchsorted(self.starts + length, self.starts, side="right"), count)
+        earliest = int(np.searchsorted(seen[:-1], fewest))
+        first = max(earliest, int(_FIRST_SHARE * count)) if self.first is None else self.first
+        if earliest == count or first < earliest:
+            unit = "rows" if self.periods.horizon is None else "whole windows"
+            raise DataError(
+                f"Too short a history: the first set needs {fewest} {unit} before the first that "
+                f"is tested, and there are {seen[min(first, count - 1)]}. "
+                f"{'Get more data.' if earliest == count else 'Start later.'}"
+            )
+        if self.operation.state and (skips := np.diff(self.starts[first:]) != step).any():
+            raise DataError(
+                'A state cannot be carried across the rows that missing="drop" leaves out, as '
+                f"after {shown(self.index[first + skips.argmax()])}. Fill them, or start later."
+            )
+        refit = math.ceil(refit / step) if is_count(refit) and refit > 0 else refit
+        starts = [*_refit_rows(self.index, first, refit, window), count]
+        return [
+            Block(max(int(seen[a]) - window, 0), int(seen[a]), a, b)
+            for a, b in zip(starts, [*starts[1:], count], strict=True)
+        ]
+
+
+def later_entries(model: Model, horizon: int | None, step: int) -> Marks:
+    """The entries of each `Uncertain` that belong to the periods after a step."""
+    for uncertain in model.sets if horizon else ():
+        if uncertain.shape[:1] != (horizon,):
+            raise DataError(
+                f"With horizon={horizon}, each Uncertain has its periods along its first axis, and "
+                f"`{uncertain.name()}` has shape {uncertain.shape}. Declare it with "
+                f"rx.fit(data, horizon={horizon})."
+            )
+    return {u: np.arange(u.size) >= step * u.size // (horizon or 1) for u in model.sets}
+
+
+class Tables(NamedTuple):
+    """The user's tables, and how they are to be cut."""
+
+    data: Any
+    known: Known
+    inputs: Any
+    missing: str
+    start: Any
+    horizon: int | None
+    step: int
 
 
 def read_timeline(
-    model: Model, data: Any, features: Any, forecast: Any, inputs: Any, missing: str
+    model: Model, sets: dict[cp.Expression, UncertaintySet], given: Tables, state: Any, cost: Any
 ) -> Timeline:
-    """Read the user's tables, and drop or refuse the rows with gaps."""
-    observed = observe(model, data, missing)
-    observed.warn_if_cut_to_data(model)
-    tables = observed.tables
-    known, made = _features(features, tables), _forecasts(forecast, tables)
-    for uncertain, own in own_sets(model).items():
-        _check_follows(uncertain, own, uncertain in known or uncertain in made)
-    periods = Periods.of(list(tables.values()))
-    ahead = {
-        parameter: periods.beside(given, parameter.shape, (), _title(parameter))
-        for parameter, given in _inputs(model, inputs).items()
-    }
-    found, rows = histories(
-        periods,
-        list(tables.values()),
-        [Known(known.get(u), made.get(u)) for u in tables],
-        missing,
-        [(_title(parameter), table) for parameter, table in ahead.items()],
+    """Read the user's tables, and drop or refuse the rows with gaps. `sets` are those declared."""
+    later, whole = later_entries(model, given.horizon, given.step), layouts_of(model)
+    operation = Operation(model, state, cost, later)
+    layouts = {u: (s[1:], own[1:]) for u, (s, own) in whole.items()} if given.horizon else whole
+    if given.horizon or operation.state:  # no period may be dropped before the windows are cut
+        tables = read_tables(layouts, given.data)
+    else:
+        tables = observe(model, given.data, given.missing).tables
+    periods = Periods.of(list(tables.values()), given.horizon, given.step, bool(operation.state))
+    if given.horizon and given.start is not None:
+        start = _position(periods.index, given.start)
+        periods = replace(periods, phase=start % given.step)
+    features = _features(given.known.features, tables)
+    forecasts = _forecasts(
+        given.known.forecast, {u: (t.shape, t.labels) for u, t in tables.items()}
     )
+    for uncertain, own in sets.items():
+        _check_follows(uncertain, own, uncertain in features or uncertain in forecasts)
+    ahead = {
+        parameter: periods.beside(table, parameter.shape, (), _title(parameter))
+        for parameter, table in _inputs(model, given.inputs, operation).items()
+    }
+    known = [
+        Known(features.get(u), forecasts.get(u), given.known.predictor if u in features else None)
+        for u in tables
+    ]
+    others = [(_title(parameter), table) for parameter, table in ahead.items()]
+    found, rows = histories(periods, list(tables.values()), known, given.missing, others)
+    found = [
+        replace(own, table=replace(own.table, labels=labels or own.table.labels))
+        for own, (_, labels) in zip(found, whole.values(), strict=True)
+    ]
+    windows = Observations({u: own.table for u, own in zip(tables, found, strict=True)})
+    windows.warn_if_cut_to_data(model)
+    if note := overlap_note([own.take(periods.order) for own in tables.values()]):
+        warn(
+            f"{note} So each decision has seen its own outcome in an earlier row, and the failures "
+            "will be too few. Pass the series itself, with horizon=; lagged values go in features."
+        )
+    starts, first = periods.starts[rows], None
+    if given.start is not None and not given.horizon:
+        first = _position(periods.index[starts], given.start)
+    elif given.start is not None and (first := int(np.searchsorted(starts, start))) == len(rows):
+        raise DataError(f"start={given.start!r} leaves no whole window of {given.horizon} periods.")
     values = {parameter: table.values[rows] for parameter, table in ahead.items()}
-    return Timeline(dict(zip(tables, found, strict=True)), values, periods.index[rows])
+    each = dict(zip(tables, found, strict=True))
+    return Timeline(each, values, periods, starts, first, later, operation)
 
 
 def _title(parameter: cp.Parameter) -> str:
@@ -111,13 +233,16 @@ def _features(features: Any, tables: dict[cp.Expression, Table]) -> dict[cp.Expr
     return {} if features is None else dict.fromkeys(tables, features)
 
 
-def _forecasts(forecast: Any, tables: dict[cp.Expression, Table]) -> dict[cp.Expression, Any]:
+def _forecasts(forecast: Any, layouts: Layouts) -> dict[cp.Expression, Any]:
     if forecast is None:
         return {}
-    labels = {u: table.labels for u, table in tables.items()}
+    labels = {u: own for u, (_, own) in layouts.items()}
     if names_uncertains(forecast, labels):
-        return _of_model(forecast, tables, "forecast")
-    return share_out(forecast, labels, "forecast")
+        return _of_model(forecast, layouts, "forecast")
+    if len(layouts) > 1 and isinstance(forecast, Mapping) and (tables := quantiles_of(forecast)):
+        each = {quantile: _forecasts(own, layouts) for quantile, own in tables.items()}
+        return {u: {q: own[u] for q, own in each.items() if u in own} for u in each[0.5]}
+    return share_out(forecast, layouts, "forecast")
 
 
 def _of_model(given: Mapping, tables: Mapping, what: str) -> dict[cp.Expression, Any]:
@@ -140,22 +265,15 @@ def _check_follows(uncertain: cp.Expression, own: UncertaintySet, follows: bool)
         )
 
 
-def _inputs(model: Model, inputs: Any) -> dict[cp.Parameter, Any]:
-    items = [*model.certain.values(), *(s.item for g in model.groups for s in g.statements)]
-    found = [p for item in items for p in find(item, cp.Parameter) if not isinstance(p, Uncertain)]
-    present = dict.fromkeys([*found, *(p for own in model.sets.values() for p in own._parameters)])
+def _inputs(model: Model, inputs: Any, operation: Operation) -> dict[cp.Parameter, Any]:
     if not isinstance(inputs, Mapping | None):
         raise DataError(f"inputs must be {{parameter: table}}; got {type(inputs).__name__}.")
-    given = {}
-    for key, table in (inputs or {}).items():
-        matches = [p for p in present if p is key or (isinstance(key, str) and p.name() == key)]
-        if len(matches) != 1:
-            raise DataError(
-                f"The keys of inputs must be the problem's cp.Parameters that are known ahead "
-                f"({listing(p.name() for p in present) or 'it has none'}); got {key!s}."
-            )
-        given[matches[0]] = table
-    if empty := [p.name() for p in dict.fromkeys(found) if p not in given and p.value is None]:
+    present = operation.parameters
+    given = {parameter_named(key, present, "inputs"): own for key, own in (inputs or {}).items()}
+    if both := [p.name() for p in given if p in operation.state]:
+        raise DataError(f"{listing(both)} is in both inputs and state. Keep one of the two.")
+    replaced = {p for own in model.sets.values() for p in own._parameters}
+    if empty := [p.name() for p in present if p.value is None and p not in {*given, *replaced}]:
         raise DataError(
             f"The Parameter {listing(empty)} has no value. Give it one, or a value for each row "
             "with inputs={parameter: table}."
@@ -163,47 +281,17 @@ def _inputs(model: Model, inputs: Any) -> dict[cp.Parameter, Any]:
     return given
 
 
-class Block(NamedTuple):
-    """The sets are fitted to the rows `first` to `start`, and used from `start` to `stop`."""
-
-    first: int
-    start: int
-    stop: int
-
-
-def blocks(index: pd.Index, start: Any, refit: Any, window: Any, fewest: int) -> list[Block]:
-    """The blocks of tested rows, and a last, empty one for the row that is still to come."""
-    count = len(index)
-    if window is not None and (not _is_count(window) or window < fewest):
-        raise DataError(f"window must be a number of rows, {fewest} or more; got {window!r}.")
-    window = window or count
-    first = max(fewest, int(_FIRST_SHARE * count)) if start is None else _position(index, start)
-    if count <= fewest or first < fewest:
-        remedy = "Get more data." if count <= fewest else "Start later."
-        raise DataError(
-            f"Too short a history: the first set needs {fewest} rows before the first that is "
-            f"tested, and there are {min(first, count - 1)}. {remedy}"
-        )
-    starts = [*_starts(index, first, refit, window), count]
-    stops = [*starts[1:], count]
-    return [Block(max(a - window, 0), a, b) for a, b in zip(starts, stops, strict=True)]
-
-
-def _is_count(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
-
-
 def _position(index: pd.Index, start: Any) -> int:
     """A whole number is a label if the index holds it, and otherwise a position."""
     count = len(index)
-    if _is_count(start) and not (index.dtype.kind in "iu" and start in index):
+    if is_count(start) and not (index.dtype.kind in "iu" and start in index):
         if not -count <= start < count:
             raise DataError(
                 f"start={start} is no row's label, and as a position it lies beyond the {count} "
                 'rows. Write a year as text, such as "2020".'
             )
         return int(start) % count
-    if (dates := dates_of(index)) is not None and not _is_count(start):
+    if (dates := dates_of(index)) is not None and not is_count(start):
         if (stamp := _timestamp(start, index, dates)) > dates[-1]:
             raise DataError(f"start={start!r} is after the last row, which is at {dates[-1]}.")
         return int(dates.searchsorted(stamp))
@@ -224,14 +312,14 @@ def _timestamp(start: Any, index: pd.Index, dates: pd.DatetimeIndex) -> pd.Times
     return stamp.tz_localize(dates.tz) if stamp.tz is None or dates.tz is None else stamp
 
 
-def _starts(index: pd.Index, first: int, refit: Any, window: int) -> list[int]:
+def _refit_rows(index: pd.Index, first: int, refit: Any, window: int) -> list[int]:
     count = len(index)
     if refit is None:
         starts = [first]
         while (later := starts[-1] + max(1, int(_GROWTH * min(starts[-1], window)))) < count:
             starts.append(later)
         return starts
-    if _is_count(refit) and refit > 0:
+    if is_count(refit) and refit > 0:
         return list(range(first, count, refit))
     try:
         frequency = pd.tseries.frequencies.to_offset(refit)

@@ -98,7 +98,7 @@ def test_gaps_in_any_table_can_be_dropped(shop):
         ({"window": "90D"}, "window must be"),
         ({"inputs": {"price": [1]}}, "keys of inputs"),
         ({"inputs": [1]}, "inputs must be"),
-        ({"radius": 2}, "does not take 'radius'"),
+        ({"radius": -2}, "radius"),
         ({"predictor": "forest"}, "predictor needs features"),
     ],
 )

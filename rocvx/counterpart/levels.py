@@ -1,0 +1,107 @@
+"""Service levels over fitted sets: each is some robust rows, over its own copy of the sets.
+
+`tune` and `backtest` choose a radius for each level, and leave those radii on the set that they
+return. A chance constraint over such a set is replaced by its rows before the model is parsed.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cvxpy as cp
+
+from rocvx._cvxpy.printing import as_written
+from rocvx.counterpart.parts import Sets
+from rocvx.counterpart.statement import Level, Statement
+from rocvx.errors import SetError, UnsupportedError
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.norm_set import LevelRadius
+from rocvx.tables.labels import listing
+
+LevelSets = Callable[[list[Level]], dict[Level, Sets]]
+"""Gives the sets for each of those levels that are to become robust rows."""
+
+
+def levels_of(statements: Sequence[Statement | None]) -> list[Level]:
+    """Those of a problem, whose statements are in the order [objective, *constraints]."""
+    levels = []
+    for place, statement in enumerate(statements):
+        if statement and (chance := statement.chance):
+            text = getattr(statement.item, "label", None)
+            text = str(text or ", ".join(map(as_written, chance.constraints)))
+            rows = chance.names if chance.each and chance.probability.shape else [None]
+            pairs = zip(rows, chance.levels, strict=True)
+            levels += [Level(statement, place, text, row, float(value)) for row, value in pairs]
+    return levels
+
+
+def with_level_rows(
+    items: list[Any], statements: list[Statement | None], choose: LevelSets
+) -> tuple[list[Any], list[Statement | None]]:
+    """The problem with rows in place of the chance constraints whose levels get sets.
+
+    The first row of such a constraint takes its place, and the others go to the end.
+    """
+    if not (levels := levels_of(statements)):
+        return items, statements
+    pieces: dict[int, list[Statement]] = defaultdict(list)
+    for level, sets in choose(levels).items():
+        chance, own = level.statement.chance, pieces[level.place]
+        assert chance is not None
+        rows = chance.rows
+        if level.row is not None:
+            rows = [cp.reshape(rows[0], (rows[0].size,), order="C")[len(own)]]
+        for expression in rows:
+            item = expression <= 0
+            item.label = level.name
+            own.append(Statement(item, sets, level))
+    later = [statement for own in pieces.values() for statement in own[1:]]
+    items = [pieces[i][0].item if i in pieces else item for i, item in enumerate(items)]
+    statements = [pieces[i][0] if i in pieces else each for i, each in enumerate(statements)]
+    return items + [statement.item for statement in later], [*statements, *later]
+
+
+def tuned_sets(levels: list[Level]) -> dict[Level, Sets]:
+    """For the levels whose sets all carry radii, those sets at the level's own radius."""
+    found, radii = {}, {}
+    for level in levels:
+        carried = [_carried(own) for own in level.statement.sets.values()]
+        if all(carried):
+            if id(carried[0]) not in radii:
+                radii[id(carried[0])] = _matched(levels, carried[0])
+            radius = radii[id(carried[0])][level]
+            found[level] = {
+                u: own._adjusted(None, radius) for u, own in level.statement.sets.items()
+            }
+    return found
+
+
+def present_sets(levels: list[Level]) -> dict[Level, Sets]:
+    """For measuring every level on data: its tuned sets, or else those that it is written over."""
+    return {level: level.statement.sets for level in levels} | tuned_sets(levels)
+
+
+def _carried(own: UncertaintySet) -> tuple[LevelRadius, ...]:
+    try:
+        return getattr(own._refittable(), "_level_radii", ())
+    except UnsupportedError:  # an intersection without one fitted part
+        return ()
+
+
+def _matched(levels: list[Level], radii: tuple[LevelRadius, ...]) -> dict[Level, float]:
+    """By text, row and level. Where variables have other names than they had, by the order."""
+    for first in (0, 1) if len(levels) == len(radii) else (0,):
+        waiting = defaultdict(list)
+        for each in reversed(radii):
+            waiting[tuple(each[first:3])].append(each[3])
+        keys = [(level.text, level.row, level.value)[first:] for level in levels]
+        found = [waiting[key].pop() if waiting[key] else None for key in keys]
+        if None not in found:
+            return dict(zip(levels, found, strict=True))
+    had = listing(f"{text}{'' if row is None else f' [{row}]'}: {p:g}" for text, row, p, _ in radii)
+    raise SetError(
+        f"The set has radii for other service levels ({had}) than those of this problem "
+        f"({listing(f'{level.name}: {level.value:g}' for level in levels)}). Call rx.tune again."
+    )
