@@ -18,6 +18,8 @@ from rocvx.counterpart.risk.part import Risk
 
 _STEP = 1e-6  # of each variable: small enough to stay on one side of most kinks
 _PROBES = 4
+_FAR = 1e4  # widths from zero: a nearer centre leaves the check its last two digits
+_CANCELLED = 1e-7  # of a row's terms: with the check's tolerance, what rounding leaves of them
 
 
 class Sizes:
@@ -54,18 +56,27 @@ class Sizes:
 
     def of_rows(self, expansion: Expansion) -> np.ndarray:
         """The terms that are cheap to add up: the certain ones, and the linear ones' centres."""
-        pieces = self._sum(expansion.base)
+        pieces, is_far = self._sum(expansion.base), False
         for uncertain, where, own in expansion.linear:
             if (center := expansion.sets[uncertain]._known_center()) is not None:
                 pieces[where] += own.sum(np.abs(center[own.col]) * self._sum(own.y))
+                is_far |= _is_far(center, expansion.sets[uncertain]._widths())
         for part in expansion.nonlinear:
             if isinstance(part, Risk):
                 pieces[part.pieces] += part.sizes(self._extents)
-        if len(pieces) > expansion.outer.size:  # the least, as it is not known which one binds
-            least = np.full(expansion.outer.size, np.inf)
-            np.minimum.at(least, expansion.owner, pieces)
-            pieces = least
-        return self._sum(expansion.outer) + pieces
+        sizes = self._sum(expansion.outer) + _least(pieces, expansion)
+        if is_far and expansion.is_linear:
+            about = _least(self._about_centers(expansion.by_piece()), expansion)
+            sizes = np.clip(about, _CANCELLED * sizes, sizes)
+        return sizes
+
+    def _about_centers(self, pieces: Expansion) -> np.ndarray:
+        """A far centre that cancels against the row's own constants is no measure of its errors."""
+        sizes = self._sum(pieces.at_center())
+        for uncertain, where, own in pieces.linear:
+            if (widths := pieces.sets[uncertain]._widths()) is not None:
+                sizes[where] += own.sum(widths[own.col] * self._sum(own.y))
+        return sizes
 
     def _sum(self, rows: Rows) -> np.ndarray:
         if not len(rows.row):
@@ -103,3 +114,16 @@ class Sizes:
             unit = np.reshape(unit, np.shape(value), order="F")
         away = -1.0 if variable.is_nonpos() else np.where(np.real(value) < 0, -1.0, 1.0)
         return value * factor + away * unit * np.abs(factor)
+
+
+def _is_far(center: np.ndarray, widths: np.ndarray | None) -> bool:
+    return widths is not None and bool(((np.abs(center) > _FAR * widths) & (widths > 0)).any())
+
+
+def _least(pieces: np.ndarray, expansion: Expansion) -> np.ndarray:
+    """For each row, the least size of its pieces, since it is not known which one binds."""
+    if len(pieces) == expansion.outer.size:
+        return pieces
+    least = np.full(expansion.outer.size, np.inf)
+    np.minimum.at(least, expansion.owner, pieces)
+    return least

@@ -26,6 +26,8 @@ from rocvx.expressions.adjustable import Adjustable
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.risk import RiskTerm, tail_terms
 from rocvx.expressions.uncertain import Uncertain
+from rocvx.sets.ambiguity.sample import observed
+from rocvx.sets.base import UncertaintySet
 from rocvx.sets.geometry import Listed
 from rocvx.sets.view import unwrap
 from rocvx.tables.labels import attach
@@ -40,6 +42,11 @@ _SAME_CORNER = 1e-6  # where the worst case is that of a linear function
 _SAME_SEARCH = 1e-4  # where it comes from a search or from a second solve
 
 _Whole = Uncertain | Adjustable | Nominal | RiskTerm
+
+
+def _is_long(own: UncertaintySet) -> bool:
+    sample = observed(own)
+    return sample is not None and len(sample.points) > _MOST_POINTS
 
 
 class Disagreement(NamedTuple):
@@ -164,7 +171,7 @@ class Witness:
         which = group.statement_at(row)
         statement, start = group.statements[which], group.starts[which]
         distributions = {}
-        if isinstance(expansion, RiskExpansion):
+        if isinstance(expansion, RiskExpansion) and not any(map(_is_long, expansion.sets.values())):
             distributions = expansion.distributions(self.values, row)
         listed = [each and len(each[0]) <= _MOST_POINTS for each in distributions.values()]
         if not self._is_readable(statement) or (group.has_risk and listed != [True]):

@@ -60,7 +60,7 @@ def solve_by_cuts(
 
 def prefers_cuts(model: Model) -> bool:
     """Whether few cuts are likely to stand in for a large counterpart."""
-    if model.is_mixed_integer or model.symbols.sources.products:
+    if model.is_mixed_integer or model.symbols.sources.has_products:
         return False
     return _has_few_variables(model) or _is_sparse_lp(model)
 
