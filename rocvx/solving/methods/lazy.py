@@ -6,7 +6,7 @@ whole counterpart, cone and all, only once the row is broken.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -16,18 +16,16 @@ import scipy.sparse as sp
 
 from rocvx._cvxpy.trees import find
 from rocvx.algebra.rows import Rows
-from rocvx.algebra.slopes import RowSlopes
 from rocvx.algebra.sources import Sources
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.expansion import Expansion
+from rocvx.counterpart.expansion import Expansion, Linear, Sets
 from rocvx.counterpart.model import Group, Model
-from rocvx.counterpart.parser.symbols import SOURCE
 from rocvx.solving.master import Master
 from rocvx.solving.methods.rounds import GiveUp, Portion, Rounds
 
 # Costs are in nonzeros given to a solver, which take it about 3 microseconds each, or more.
-_ROUND = 5_000  # building and compiling a master of any size takes as long as this many
+_ROUND = 3_000  # building and compiling a master of any size takes as long as this many
 _TRIAL_SHARE = 0.5  # of the whole counterpart's cost: what "auto" may spend on rounds
 _LEAST_ROUNDS = 3  # the nominal one, the rows that bind there, and those that are broken then
 _LEAST_BATCH = 20  # rows; fewer would make more rounds, each of which costs about as much
@@ -46,9 +44,13 @@ class BrokenRows(Portion):
     def __init__(self, model: Model, group: Group, expansion: Expansion) -> None:
         self._group, self._expansion, self._sources = group, expansion, model.symbols.sources
         self._is_integer, self._is_first = model.is_mixed_integer, True
-        self._pieces = expansion.by_piece(with_outer=not group.is_objective)
-        self._nominal = self._pieces.at_center()
-        self._nominal_terms = 1 + _lengths(self._nominal, self._sources)
+        base, sets = expansion.base, expansion.sets
+        if not group.is_objective:
+            base += expansion.outer.take(expansion.owner)
+        self._pieces = _of_pieces(sets, base, expansion.linear)
+        moves = (own.dot(sets[u]._center).collect(at, base.size) for u, at, own in expansion.linear)
+        self._nominal = Rows.total([base, *moves])
+        self._nominal_terms = 1 + self._sources.lengths(self._nominal)
         self._whole_terms = self._nominal_terms + _coefficient_terms(expansion, self._sources)
         self._is_whole = np.zeros(self._nominal.size, dtype=bool)
         self.whole_terms = self._whole_terms.sum()
@@ -75,7 +77,7 @@ class BrokenRows(Portion):
         dear = self._whole_terms >= self._whole_terms.mean() / 2
         rows = self._nominal.terms(dear[self._nominal.row])
         is_plain, entries = rows.key > 0, [0]
-        for product, where, _ in _products(rows, self._sources):
+        for product, where, _ in self._sources.products(rows):
             is_plain[where] = False
             entries.append(product.mixing.shape[1])
         return len(np.unique(rows.key[is_plain])) + max(entries)
@@ -93,7 +95,7 @@ class BrokenRows(Portion):
     def add_to(self, master: Master) -> None:
         program, outer = master.program, self._expansion.outer
         whole, nominal = np.flatnonzero(self._is_whole), np.flatnonzero(self._is_nominal)
-        rows = Rows.stack([self._pieces.take(whole).bound(program), self._nominal.take(nominal)])
+        rows = Rows.stack([_some(self._pieces, whole).bound(program), self._nominal.take(nominal)])
         if self._group.is_objective:
             level = program.variables(1)
             program.nonpositive(rows - level.take(np.zeros(rows.size, dtype=np.int64)))
@@ -110,7 +112,8 @@ class BrokenRows(Portion):
             held = np.where(self._is_whole, worst, np.where(self._is_nominal, nominal, -np.inf))
             worst, nominal, constant = (each - held.max() for each in (worst, nominal, constant))
         # A limit of inf gives -inf or NaN, and a set that is unbounded gives inf.
-        broken = (worst > 0) & ~self._is_whole
+        missed = np.where(self._is_nominal, nominal.clip(min=0), 0.0)  # the solver's own error
+        broken = (worst > missed) & ~self._is_whole
         if not broken.any():
             return False
         size = np.abs(constant) + np.abs(nominal - constant) + np.abs(worst - nominal)
@@ -144,18 +147,25 @@ class BrokenRows(Portion):
         return chosen & (priority > -np.inf)
 
 
-def _products(rows: Rows, sources: Sources) -> Iterator[tuple[RowSlopes, np.ndarray, np.ndarray]]:
-    for source, where, entries in sources.split(rows.key & SOURCE) if sources.products else ():
-        if isinstance(source.expression, RowSlopes):
-            yield source.expression, where, entries
+def _of_pieces(sets: Sets, base: Rows, linear: list[Linear]) -> Expansion:
+    """Each piece as a row of its own."""
+    return Expansion(sets, False, Rows.zeros(base.size), np.arange(base.size), base, linear)
 
 
-def _lengths(rows: Rows, sources: Sources) -> np.ndarray:
-    """At most how many terms each row has once its products are written out."""
-    each = np.ones(len(rows.row))
-    for product, where, entries in _products(rows, sources):
-        each[where] = np.diff(product.mixing.indptr)[product.row[entries]]
-    return np.bincount(rows.row, each, rows.size)
+def _some(pieces: Expansion, chosen: np.ndarray) -> Expansion:
+    """Those at some rising positions."""
+    linear = [
+        Linear(uncertain, np.searchsorted(chosen, at[kept]), coefficients.only(kept))
+        for uncertain, at, coefficients in pieces.linear
+        if (kept := np.isin(at, chosen)).any()
+    ]
+    return _of_pieces(pieces.sets, pieces.base.take(chosen), linear)
+
+
+def _terms(expansion: Expansion, sources: Sources) -> float:
+    """Without any curved terms, whose size is not known before they are built."""
+    certain = sources.lengths(expansion.outer).sum() + sources.lengths(expansion.base).sum()
+    return certain + _coefficient_terms(expansion, sources).sum()
 
 
 def _certain_terms(item: Any) -> int:
@@ -170,7 +180,7 @@ def _coefficient_terms(expansion: Expansion, sources: Sources) -> np.ndarray:
     total = np.zeros(expansion.base.size)
     for _, pieces, own in expansion.linear:
         varying = own.y.any_term(own.y.key > 0)
-        total[pieces] += own.sum(_lengths(own.y, sources) * varying)
+        total[pieces] += own.sum(sources.lengths(own.y) * varying)
     return total
 
 
@@ -190,9 +200,9 @@ class _Lazy(Rounds):
             if portion := next(filter(None, found), None):
                 self.portions[group] = portion
         if self.portions:
-            others = [group.form for group in model.groups if group not in self.portions]
+            others = [each for group, each in model.parts() if group not in self.portions]
             self._fixed = _ROUND + sum(map(_certain_terms, model.certain.values()))
-            self._fixed += sum(_lengths(form, model.symbols.sources).sum() for form in others)
+            self._fixed += sum(_terms(each, model.symbols.sources) for each in others)
         # Branch and bound finds safe points on its way, but only in the whole counterpart.
         self.patience = 0.25 if model.is_mixed_integer else None
 
