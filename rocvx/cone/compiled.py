@@ -18,6 +18,7 @@ from rocvx.cone.outcome import INFEASIBLE, UNBOUNDED, Outcome
 from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.scaling import KeptScaling, choose_scaling
 from rocvx.cone.settings import Settings
+from rocvx.cone.warm import WarmStart
 
 _FOR_BISECTION = {"low", "high", "eps", "max_iters", "max_iters_interval_search"}
 
@@ -33,6 +34,7 @@ class Compiled:
         self._sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
         self._compilation: Compilation | None = None
         self._scaling = KeptScaling() if again else choose_scaling
+        self._warm = WarmStart()
 
     def solve(self, settings: Settings) -> Outcome:
         """Leaves the point in the variables, and the duals in the constraints."""
@@ -50,7 +52,8 @@ class Compiled:
         ):
             own = {v: self.columns[v.id] for v in self.problem.variables() if v.id in self.columns}
             write_model(program, column_names(len(program.c), own), settings)
-        return self.store(solve_program(program, settings, self._scaling))
+        warm = self._warm.solve(program, settings) if settings.warm else None
+        return self.store(warm or solve_program(program, settings, self._scaling))
 
     def program(self, settings: Settings) -> ConeProgram:
         """The cone program at the Parameters' present values. It minimizes."""

@@ -52,6 +52,9 @@ class Settings:
     prefer : str or None
         For a linear program, where the user leaves it open: "simplex" or "ipm" for HiGHS's two
         algorithms, or "clarabel".
+    warm : bool
+        Whether a linear program may start from the basis of the one before. Where several points
+        are optimal, which is found then depends on the earlier solves.
     """
 
     solver: Any = None
@@ -63,6 +66,7 @@ class Settings:
     deadline: float = math.inf
     strict: bool = False
     prefer: str | None = None
+    warm: bool = False
 
     @staticmethod
     def read(options: Mapping[str, Any] | Settings) -> Settings:

@@ -19,7 +19,6 @@ from rocvx.inspection import risk
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.tolerances import Tolerances
 from rocvx.sets.ambiguity.base import is_ambiguous
-from rocvx.sets.base import widths_or_ones
 from rocvx.solving.two_stage.response import attach
 
 Points = Mapping[cp.Expression, np.ndarray]
@@ -232,13 +231,4 @@ class _Judge:
 
     @cached_property
     def _tolerances(self) -> Tolerances:
-        model, sets = self._model, self._model.sets
-        sizes = {u: np.abs(own._center) + widths_or_ones(own) for u, own in sets.items()}
-        typical = self._evaluator({u: size[None] for u, size in sizes.items()})
-        forms = [group.form for group in model.groups if group.is_affine]
-
-        def row_sizes(of_keys: np.ndarray) -> np.ndarray:
-            return np.hstack([np.zeros(0), *(typical.sizes(form, of_keys)[0] for form in forms)])
-
-        sources = model.symbols.sources
-        return Tolerances(sources, self._values, self._center, self._optimal, row_sizes)
+        return Tolerances.of(self._model, self._optimal)

@@ -13,7 +13,9 @@ import numpy as np
 
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources
+from rocvx.counterpart.model import Model
 from rocvx.counterpart.parser.values import Evaluator
+from rocvx.sets.base import widths_or_ones
 
 _ROUNDING = 1e-14  # of the sum of the sizes of a row's terms
 _VARIABLE_ERROR = 1e-6  # of a continuous variable's value
@@ -58,6 +60,28 @@ class Tolerances:
             _SOLVED_ERROR * max(overall, 1.0) * continuous
             + integer * np.abs(values - values.round())
         )
+
+    @staticmethod
+    def of(model: Model, optimal: bool) -> Tolerances:
+        """At the values now in the model's variables."""
+        symbols, sets, values = model.symbols, model.sets, model.symbols.sources.values()
+        sizes = {u: (np.abs(own._center) + widths_or_ones(own))[None] for u, own in sets.items()}
+        center = Evaluator(symbols, {u: own._center[None] for u, own in sets.items()}, values)
+        typical = Evaluator(symbols, sizes, values)
+        forms = [group.form for group in model.groups if group.is_affine]
+
+        def row_sizes(of_keys: np.ndarray) -> np.ndarray:
+            return np.hstack([np.zeros(0), *(typical.sizes(form, of_keys)[0] for form in forms)])
+
+        return Tolerances(symbols.sources, values, center, optimal, row_sizes)
+
+    def errors(self, form: Rows, edge: Evaluator) -> tuple[np.ndarray, np.ndarray]:
+        """What a solver's error can add to each row: at the centre, and on the way to `edge`."""
+        center, size = self._center, self._center.sizes(form, self._sizes)
+        noise = _ROUNDING * size + self._noise(form, edge, size)
+        at_center = center.sizes(form, _VARIABLE_ERROR * self._continuous + self._solver_errors)
+        on_the_way = _VARIABLE_ERROR * edge.sizes(form, self._continuous, center)
+        return np.nan_to_num(noise + at_center)[0], np.nan_to_num(noise + on_the_way)[0]
 
     @np.errstate(invalid="ignore")
     def forgiven(

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from rocvx.errors import SetError
 from rocvx.tables.labels import Labels, align, as_labelled, labels_of, positions, require_unique
+
+Numbers: TypeAlias = (
+    ArrayLike | pd.Series | pd.DataFrame | Mapping[Any, float] | sp.sparray | sp.spmatrix
+)
+"""One number or an array of them, with labels or without."""
+
+Radius: TypeAlias = float | cp.Parameter
 
 NO_LIMIT = 1e20  # as solvers have it
 
@@ -97,6 +107,12 @@ def axis_labels(value: Any, name: str, axis: int) -> Labels:
         return ()
     require_unique(have[axis], name, SetError)
     return (have[axis],)
+
+
+def summing_to_one(weights: np.ndarray) -> np.ndarray:
+    """Weights that do so already, up to rounding, keep their digits."""
+    total = weights.sum()
+    return weights.copy() if abs(total - 1) <= 1e-14 else weights / total
 
 
 def nonnegative(value: Any, name: str) -> float:

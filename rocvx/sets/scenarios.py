@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import cvxpy as cp
@@ -15,15 +17,16 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, snapped
 from rocvx.algebra.spectral import subspaces
 from rocvx.errors import DataError, SetError
+from rocvx.sets.arguments import Numbers, entrywise
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.geometry import Listed
 from rocvx.sets.norms.scaling import row_units
 from rocvx.tables import read_table
-from rocvx.tables.labels import attach
+from rocvx.tables.labels import attach, listing
 
 
 class Scenarios(UncertaintySet):
-    """Every weighted average of a list of points. The centre is their mean.
+    """Every weighted average of a list of points. By default the centre is their mean.
 
     A row that is convex in the uncertainty holds over this set if it holds at each point.
 
@@ -31,19 +34,24 @@ class Scenarios(UncertaintySet):
     ----------
     points : array_like or DataFrame
         A point in each row. A DataFrame's columns label the set.
+    center : array_like, Series or label, optional
+        The nominal case, such as "no outage": a point of the set, or the label of a row of
+        `points`. A number always stands for the value of every entry, never for a row.
 
     Raises
     ------
     SetError
-        If `points` is empty, or holds anything but finite numbers.
+        If `points` is empty or holds anything but finite numbers, or `center` is not in the set.
 
     Examples
     --------
     >>> Scenarios([[0, 0], [2, 1], [1, 3]]).support([1, 1])
     4.0
+    >>> Scenarios([[1, 1], [0, 1], [1, 0]], center=[1, 1]).center
+    array([1., 1.])
     """
 
-    def __init__(self, points: Any) -> None:
+    def __init__(self, points: Numbers, *, center: Numbers | Hashable | None = None) -> None:
         try:
             table = read_table(points, what="points")
         except DataError as error:
@@ -54,6 +62,27 @@ class Scenarios(UncertaintySet):
         self._range = high - low
         self._center = np.clip(snapped(self._points.mean(axis=0), self._range), low, high)
         self._origin = np.clip(0.0, low, high)  # near the points, and keeps their zeros
+        self._names_center = center is not None
+        if center is not None:
+            self._center = self._read_center(center)
+
+    def _read_center(self, center: Any) -> np.ndarray:
+        rows = [] if self._index is None else list(self._index)
+        if isinstance(center, Hashable) and not isinstance(center, Real):
+            if rows.count(center) == 1:
+                return self._points[rows.index(center)]
+            if not isinstance(center, tuple) or center in rows:
+                known = f"Its rows are {listing(rows)}" if rows else "Its rows have no labels"
+                raise SetError(
+                    f"center is {center!r}, which does not name exactly one row of points. {known}."
+                )
+        point = entrywise(center, "center", self._shape, self._labels)
+        if not ((self._points == point).all(axis=1).any() or self._contains(point[None])[0]):
+            raise SetError(
+                "center is no weighted average of the points, so it lies outside the set. Add it "
+                "to points as a row; or to choose a row by its number, pass that row itself."
+            )
+        return point
 
     @property
     def points(self) -> Any:
@@ -98,7 +127,7 @@ class Scenarios(UncertaintySet):
         return self._range
 
     def _details(self) -> dict[str, Any]:
-        return {"points": self.points}
+        return {"points": self.points, **({"center": self.center} if self._names_center else {})}
 
     def _title(self) -> str:
         return f"Scenarios, {len(self._points)} points"

@@ -60,12 +60,16 @@ def reordered(original: UncertaintySet, order: np.ndarray, labels: Labels) -> Vi
 def scaled(original: UncertaintySet, factor: float | np.ndarray) -> UncertaintySet:
     """The set scaled about its centre, by one factor from 0 or by one for each flattened entry."""
     factors = np.broadcast_to(np.asarray(factor, dtype=float), (original._size,))
-    if (factors == 1).all():
-        return original
-    center, labels = original._center, original._labels
+    return original if (factors == 1).all() else scaled_about(original, factors, original._center)
+
+
+def scaled_about(
+    original: UncertaintySet, factors: np.ndarray, about: np.ndarray
+) -> UncertaintySet:
+    """The set scaled about any flattened point."""
     if not factors.any():
-        return box_of(center, center, original.shape, labels)
-    return View(original, EntryMap(np.arange(original._size), factors, center), labels)
+        return box_of(about, about, original.shape, original._labels)
+    return View(original, EntryMap(np.arange(original._size), factors, about), original._labels)
 
 
 def unwrap(given: UncertaintySet) -> tuple[UncertaintySet, np.ndarray]:
@@ -77,7 +81,7 @@ def unwrap(given: UncertaintySet) -> tuple[UncertaintySet, np.ndarray]:
 
 
 class View(UncertaintySet):
-    """c + diag(f)(ξ[order] − c), for ξ in another set whose centre is c."""
+    """c + diag(f)(ξ[order] − c), for ξ in another set. Usually c is the centre."""
 
     def __init__(self, inner: UncertaintySet, by: EntryMap, labels: Labels) -> None:
         self._inner, self._map, self._shape, self._labels = inner, by, inner.shape, labels
@@ -87,11 +91,11 @@ class View(UncertaintySet):
 
     @property
     def _center(self) -> np.ndarray:  # type: ignore[override]
-        return self._inner._center[self._map.order]
+        return self._map.image(self._inner._center)
 
     @cached_property
     def _held(self) -> np.ndarray:
-        """Which entries a factor of 0 holds at the centre."""
+        """Which entries a factor of 0 holds at c."""
         return self._map.factor == 0
 
     def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -147,7 +151,7 @@ class View(UncertaintySet):
         return Rows.net([coefficients.dot((1 - by.factor) * by.about), theirs])
 
     def _contains(self, points: np.ndarray) -> np.ndarray:
-        if self._held.any() and not self._inner._resets_to(self._inner._center):
+        if self._held.any() and not self._resets_to(self._map.about):
             return oracle.contains(self._normalized(), points)  # a projection takes a solver
         return self._keeps_held(points) & self._inner._contains(self._map.preimage(points))
 

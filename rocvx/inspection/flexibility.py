@@ -1,0 +1,326 @@
+"""`flexibility`: how far the sets may grow before a design can no longer meet its constraints."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from rocvx._cvxpy.trees import children, dense_value, known_value, postorder
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.model import Model
+from rocvx.counterpart.parser.values import Evaluator
+from rocvx.counterpart.parts import Points
+from rocvx.display import Displayed
+from rocvx.errors import RocvxError, UnsupportedError
+from rocvx.expressions.adjustable import Adjustable
+from rocvx.expressions.nominal import Nominal
+from rocvx.expressions.uncertain import Uncertain
+from rocvx.inspection.tolerances import Tolerances
+from rocvx.inspection.trials import (
+    Resize,
+    Statements,
+    Trials,
+    in_risk_terms,
+    labelled,
+    largest_scale,
+    limits_table,
+    model_of,
+)
+from rocvx.sets.ambiguity.stretch import more_ambiguous, stretched
+from rocvx.sets.base import UncertaintySet, widths_or_ones
+from rocvx.solving.progress import alive, note
+from rocvx.solving.record import statement_in_force, value_is_current, values_kept
+
+_STEPS = 1.0, 2.0, 8.0, 64.0, 4096.0, 1e6  # what holds at the last counts as infinite
+_EXACT, _SOLVED = 1e-9, 1e-7  # of the index: its precision without a solver, and with one
+_TIE = 1e-4  # of the index: a constraint that fails within this much of it limits it too
+_SOLVER_ERROR = 1e-6  # of the size of a certain constraint's sides and variables, or of 1
+_ZERO = 1e-8  # of the largest plain variable, or of 1 if that is less
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Flexibility(Displayed):
+    """How much uncertainty a design can take. `flexibility` returns it.
+
+    Attributes
+    ----------
+    index : float
+        The largest factor by which all sets may grow about their centres. It is 0 also where the
+        design fails at the centres, and infinite where it holds at a million times their size.
+    critical : dict
+        `{uncertain: point}`: values at which the design reaches its limit, on the edge of the sets
+        at that size. There may be others. It is empty where the index is infinite.
+    constraints : list
+        The constraints that limit the index.
+    """
+
+    index: float
+    critical: dict[Uncertain, Any]
+    constraints: list[cp.Constraint]
+    _finding: str
+    _table: pd.DataFrame
+
+    def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame | None]:
+        facts = {"index": self.index, "finding": self._finding}
+        facts |= {f"critical {u.name()}": point for u, point in self.critical.items()}
+        return "Flexibility", facts, self._table if self.constraints else None
+
+
+def flexibility(problem: cp.Problem, **cvxpy_options: Any) -> Flexibility:
+    """The factor by which all sets may grow before the constraints can no longer be met.
+
+    This is the flexibility index of Swaney and Grossmann (1985). Plain variables are the design,
+    and keep their present values. Each `Adjustable` is a control, and is chosen anew within its
+    kind of rule. The objective is ignored, and the problem and its variables are left as they were.
+
+    A set grows about its centre. If a constraint takes a risk term or a probability over an
+    ambiguity set, that set grows in its radius or its spreads instead, and has no critical point.
+
+    Parameters
+    ----------
+    problem : cp.Problem
+        Its parts may be wrapped in `robust` or not. It need not have been solved, if its plain
+        variables have values. The sets of `over=` or `tune` count while their solution stands.
+    **cvxpy_options
+        As for `solve`. A time limit covers the whole call.
+
+    Returns
+    -------
+    Flexibility
+        With `index`, `critical` and `constraints`.
+
+    Raises
+    ------
+    UnsupportedError
+        If an ambiguity set has nothing that can grow, or if the sets reach values at which a term
+        has no exact method, such as a divisor of zero, while the constraints still hold.
+    RocvxError
+        If a plain variable has no value, or the solver fails or reaches a limit.
+
+    Examples
+    --------
+    >>> import rocvx as rx
+    >>> use, x = rx.Uncertain(rx.Budget([2, 3], 1, gamma=1)), cp.Variable(2, value=[2, 1])
+    >>> found = flexibility(cp.Problem(cp.Minimize(0), [use @ x <= 12]))
+    >>> found.index, found.critical[use]
+    (2.5, array([4.5, 3. ]))
+    """
+    if not isinstance(problem, cp.Problem):
+        raise UnsupportedError(f"problem must be a cp.Problem; got {type(problem).__name__}.")
+    statements = {each: statement_in_force(each) for each in problem.constraints}
+    if not any(statements.values()):
+        raise UnsupportedError(
+            "No constraint holds an Uncertain, and flexibility() ignores the objective. To ask how "
+            "long the objective stays within a limit, state that limit as a constraint."
+        )
+    averaged, settings = in_risk_terms(statements.values()), Settings.read(cvxpy_options)
+
+    def grow(uncertain: cp.Expression, own: UncertaintySet, scale: float) -> UncertaintySet:
+        return more_ambiguous(own, scale) if uncertain in averaged else stretched(own, scale)
+
+    leaves = {item: _decisions(each.item if each else item) for item, each in statements.items()}
+    ruled = {item: statements[item] for item, (_, has_rule) in leaves.items() if has_rule}
+    design = list(dict.fromkeys(v for item in ruled for v in leaves[item][0]))
+    _require_values([v for item, each in statements.items() if each for v in leaves[item][0]])
+    fixed = _FixedRows(
+        {item: each for item, each in statements.items() if item not in ruled},
+        grow,
+        value_is_current(problem),
+    )
+    with values_kept(model_of(statements)), alive(not settings.verbose):
+        trials = Trials(ruled, grow, settings, _pins(design)) if ruled else None
+        index, rows, critical = _search(fixed, trials)
+    finding = _explain(index)
+    table = limits_table(
+        rows := {item: rows[item] for item in statements if item in rows}, statements
+    )
+    shown = labelled(critical, statements.values())
+    return Flexibility(index or 0.0, shown, list(rows), finding, table)
+
+
+def _search(
+    fixed: _FixedRows, trials: Trials | None
+) -> tuple[float | None, dict[Any, np.ndarray | None], Points]:
+    """The index, the rows that limit it, and the critical point. None fails at the centres."""
+    centers = fixed.centers | (trials.critical(0.0) if trials else {})
+    if rows := fixed.broken(0.0) or (
+        trials.conflict(0.0) if trials and not trials.holds(0) else {}
+    ):
+        return None, rows, centers
+    own, refusal = _limit(lambda scale: not fixed.broken(scale), fixed.steps(), _EXACT)
+    index = own
+    if trials:
+        steps = [*(step for step in _STEPS if step < own), *[own] * (0 < own < math.inf)]
+        theirs, other = _limit(trials.holds, steps, _SOLVED)
+        if theirs < own:
+            index, refusal = theirs, other
+    if refusal:
+        raise UnsupportedError(
+            f"The constraints hold with the sets at {index:.6g} times their size, so the index is "
+            f"at least that. Beyond it, rocvx cannot tell: {refusal}"
+        )
+    if math.isinf(index):
+        return index, {}, {}
+    beyond = index + _TIE * max(index, math.sqrt(_TIE))
+    rows = fixed.broken(beyond)
+    if trials and not trials.holds(beyond):
+        rows |= trials.conflict(beyond)
+    if trials and index < own:
+        return index, rows, (found := trials.critical(index)) and centers | found
+    return index, rows, centers | fixed.critical(index)
+
+
+def _limit(
+    holds: Callable[[float], bool], steps: list[float], precision: float
+) -> tuple[float, UnsupportedError | None]:
+    """The largest scale that holds, or inf if all `steps` do; and the refusal there, if any."""
+    refusals: dict[float, UnsupportedError] = {}
+
+    def known_to_hold(scale: float) -> bool:
+        note(f"sets at {scale:.6g} times their size")
+        try:
+            return holds(scale)
+        except UnsupportedError as error:
+            if scale == 1:  # the model as it was written
+                raise
+            refusals[scale] = error
+            return False
+
+    low = 0.0
+    for step in steps:
+        if not known_to_hold(step):
+            low, high = largest_scale(known_to_hold, low, step, precision)
+            return float(f"{low:.8g}"), refusals.get(high)
+        low = step
+    return math.inf, None
+
+
+class _FixedRows:
+    """The constraints that hold no rule. The design settles them, so they need no solver."""
+
+    def __init__(self, statements: Statements, grow: Resize, optimal: bool) -> None:
+        self._uncertain = {item: each for item, each in statements.items() if each}
+        self._broken = {
+            item: None for item, each in statements.items() if not each and _fails(item)
+        }
+        self._model, self._grow, self._optimal = model_of(self._uncertain), grow, optimal
+        self.centers: Points = {u: own._center for u, own in self._model.sets.items()}
+        self._nominal = _excess(self._at(0.0))
+
+    def _at(self, scale: float) -> Model:
+        return self._model.over(lambda uncertain, own: self._grow(uncertain, own, scale))
+
+    def steps(self) -> list[float]:
+        """Scales to try in turn. Two lie on either side of the index, if the rows are linear."""
+        slack, moves = -self._nominal, _excess(self._at(1.0)) - self._nominal
+        usable = (slack > 0) & (moves > 0) & np.isfinite(slack)
+        guess = float((slack[usable] / moves[usable]).min(initial=math.inf))
+        near = [guess * (1 + way * _EXACT / 4) for way in (-1, 1)] if guess < _STEPS[-1] else []
+        return sorted({*_STEPS, *near} - {0.0})
+
+    def _failing(self, scale: float) -> np.ndarray:
+        """Which rows fail by more than the error of a solver that chose the design can explain."""
+        if not self._uncertain:
+            return np.zeros(0, dtype=bool)
+        model, far = self._at(scale), {}
+        for uncertain, own in self._model.sets.items():
+            reach = 2 * scale * widths_or_ones(own)  # a width is only a rough extent
+            far[uncertain] = (own._center + np.copysign(reach, own._center))[None]
+        tolerances = Tolerances.of(model, self._optimal)
+        edge = Evaluator(model.symbols, far, model.symbols.sources.values())
+        at_center, on_the_way = np.hstack([tolerances.errors(g.form, edge) for g in model.groups])
+        if not scale:
+            return self._nominal > at_center
+        excess = _excess(model)
+        return (excess > 0) & (excess > self._nominal + on_the_way)
+
+    def broken(self, scale: float) -> dict[Any, np.ndarray | None]:
+        """The constraints that fail at this scale, each with the rows that do."""
+        failing, items, start = self._failing(scale), list(self._uncertain), 0
+        found: dict[Any, np.ndarray | None] = dict(self._broken)
+        for group in self._model.groups:
+            parts = group.split(failing[start : (start := start + group.form.size)])
+            pairs = zip(group.places, parts, strict=True)
+            found |= {items[place - 1]: rows for place, rows in pairs if rows.any()}
+        return found
+
+    def critical(self, index: float) -> Points:
+        """The worst point of the row that fails first."""
+        failing = self._failing(index * (1 + 100 * _EXACT) + 100 * _EXACT)
+        if not (index and failing.any()):
+            return {}
+        model, row = self._at(index), int(failing.argmax())
+        for group, expansion in model.parts():
+            if row < group.form.size:
+                return expansion.scenario(model.symbols.sources.values(), row)
+            row -= group.form.size
+        return {}
+
+
+def _excess(model: Model) -> np.ndarray:
+    """Each row's worst case. A row that is undefined there fails."""
+    values = model.symbols.sources.values()
+    excess = np.hstack([np.zeros(0), *(each.excess(values) for each in model.expansions)])
+    return np.where(np.isnan(excess), np.inf, excess)
+
+
+def _decisions(item: Any) -> tuple[list[cp.Variable], bool]:
+    """The plain variables of a constraint, and whether it holds a rule."""
+
+    def below(node: Any) -> list[Any]:
+        if isinstance(node, Nominal):
+            return [node.written]
+        return node.args if node is item else [] if isinstance(node, Adjustable) else children(node)
+
+    nodes = list(postorder(item, below))
+    plain = [node for node in nodes if isinstance(node, cp.Variable)]
+    return plain, any(isinstance(node, Adjustable) for node in nodes)
+
+
+def _require_values(variables: list[cp.Variable]) -> None:
+    for variable in variables:
+        if dense_value(variable) is None:
+            raise RocvxError(
+                f"`{variable.name()}` has no value, and flexibility() judges a given design. Solve "
+                "the problem first, or set the value; or if it is a control that may follow the "
+                "uncertainty, make it an rx.Adjustable."
+            )
+
+
+def _pins(variables: list[cp.Variable]) -> list[cp.Constraint]:
+    """Constraints that hold the variables at their values, less a solver's noise."""
+    _require_values(variables)
+    values = [known_value(variable) for variable in variables]
+    zero = _ZERO * min(1.0, max((np.abs(value).max() for value in values), default=0.0))
+    pins: list[cp.Constraint] = []
+    for variable, value in zip(variables, values, strict=True):
+        if variable.attributes["integer"] is True or variable.attributes["boolean"] is True:
+            value = value.round()
+        pins.append(variable == np.where(np.abs(value) <= zero, 0.0, value))
+    return pins
+
+
+def _fails(constraint: cp.Constraint) -> bool:
+    """Whether the design breaks a constraint without uncertainty."""
+    values = [dense_value(each) for each in (*constraint.args, *constraint.variables())]
+    known = [np.abs(value) for value in values if value is not None]
+    if len(known) < len(values):
+        return False  # a variable without a value is no part of the design
+    size = max(1.0, *(each[np.isfinite(each)].max(initial=0.0) for each in known))
+    return bool(np.max(constraint.violation()) > _SOLVER_ERROR * size)
+
+
+def _explain(index: float | None) -> str:
+    if index is None:
+        return "The design fails even at the centres of its sets."
+    if math.isinf(index):
+        return "The design holds however far its sets grow."
+    if index == 0:
+        return "The design holds at the centres of its sets, and has no room beyond them."
+    return f"The design holds until its sets reach {index:.1%} of their size."

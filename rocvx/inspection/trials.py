@@ -1,0 +1,245 @@
+"""Trying constraints over larger or smaller sets: what `diagnose` and `flexibility` share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from rocvx._cvxpy.trees import find
+from rocvx.cone.outcome import Outcome, SolveError
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.model import Model
+from rocvx.counterpart.parts import Points
+from rocvx.counterpart.rules.two_stage import TwoStage
+from rocvx.counterpart.statement import Objective, Statement, describe, row_names
+from rocvx.errors import RocvxError, UnsupportedError
+from rocvx.expressions.probability import Probability
+from rocvx.expressions.risk import RiskTerm
+from rocvx.expressions.uncertain import Uncertain
+from rocvx.sets.base import UncertaintySet
+from rocvx.sets.view import box_of
+from rocvx.solving.solver import solve_once
+from rocvx.tables.labels import attach, listing
+
+Statements = Mapping[Any, Statement | None]
+"""Constraints or objectives as the user wrote them, each with what it says if it is uncertain."""
+
+Resize = Callable[[cp.Expression, UncertaintySet, float], UncertaintySet]
+"""Gives the set of an `Uncertain` at some multiple of its size."""
+
+_NEAR_THE_EDGE = 1e-3  # of a scale of 1 or more: so near infeasibility, a solver may give up
+_USED = 1e-4  # of the largest multiplier: a row with less plays no part in a proof
+_MOST_CANDIDATES = 50  # each takes a solve at one point
+
+
+class Trials:
+    """Solves for feasibility alone, with some of the items and with the sets resized.
+
+    The constraints in `pinned` are part of every trial, and of no conflict.
+    """
+
+    def __init__(
+        self,
+        statements: Statements,
+        resize: Resize,
+        settings: Settings,
+        pinned: Sequence[cp.Constraint] = (),
+    ) -> None:
+        self._resize, self._settings, self._pinned = resize, settings, pinned
+        self._tests, self.statements = {item: item for item in statements}, dict(statements)
+        for item, goal in statements.items():
+            if isinstance(item, Objective):
+                # It must be defined, and finite in its worst case: a constraint of its own.
+                sign = 1 if isinstance(item, cp.Minimize) else -1
+                test = sign * (goal.expression if goal else item.expr) <= cp.Variable()
+                self._tests[item], self.statements[item] = test, goal and Statement(test, goal.sets)
+
+    def _model(self, items: Iterable[Any]) -> Model:
+        return model_of({self._tests[item]: self.statements[item] for item in items}, self._pinned)
+
+    @cached_property
+    def _whole(self) -> Model:
+        return self._model(self.statements)
+
+    def _at(self, model: Model, scale: float) -> Model:
+        return model.over(lambda uncertain, own: self._resize(uncertain, own, scale))
+
+    def _solve(self, model: Model, scale: float) -> Outcome:
+        outcome = solve_once(model, "auto", self._settings)
+        if outcome.hit_limit:
+            raise RocvxError(
+                "The solver reached its limit on time or iterations, which says nothing of whether "
+                "the model is feasible. Raise that limit."
+            )
+        if outcome.failed:
+            raise SolveError(f"With the sets at {scale:.1%} of their size: {outcome.reason}")
+        return outcome
+
+    def holds(self, scale: float, items: Iterable[Any] | None = None) -> bool:
+        """Whether these items, or all, can hold together."""
+        model = self._whole if items is None else self._model(items)
+        return not self._solve(self._at(model, scale), scale).infeasible
+
+    def conflict(self, scale: float) -> dict[Any, np.ndarray | None]:
+        """Items that cannot hold together, though any fewer can; and which rows prove it, if known.
+
+        Whatever the conflict survives without is dropped: in long runs first, then one at a time.
+        """
+        items = list(self.statements)
+        run = len(items)
+        while run > 1:
+            run, start = (run + 1) // 2, 0
+            while start < len(items):
+                rest = items[:start] + items[start + run :]
+                if rest and not self.holds(scale, rest):
+                    items = rest
+                else:
+                    start += run
+        proof = self._solve(self._at(self._model(items), scale), scale).duals
+        return {item: _used_rows(proof.get(place)) for place, item in enumerate(items, 1)}
+
+    def critical(self, scale: float) -> Points:
+        """The values that keep the sets from growing beyond `scale`, on their edge at that size.
+
+        A little beyond it, the rows are broken as little as can be, and the worst points of those
+        that bind are the candidates. The first that is infeasible by itself is chosen. Where only
+        several points together are, as for a decision that is made beforehand, it is the first.
+        """
+        centers = {u: own._center for u, own in self._whole.sets.items()}
+        if not scale:
+            return centers
+        beyond = scale + _NEAR_THE_EDGE * max(scale, _NEAR_THE_EDGE)
+        try:
+            candidates = list(islice(_distinct(self._candidates(beyond)), _MOST_CANDIDATES))
+        except (SolveError, UnsupportedError):
+            return {}  # the scale is known, and is worth having without them
+        if not candidates:
+            return {}
+        alone = filter(lambda point: self._fails_at(point, beyond), candidates)
+        point = next(alone, candidates[0]) if len(candidates) > 1 else candidates[0]
+        return {u: c + (point.get(u, c) - c) * (scale / beyond) for u, c in centers.items()}
+
+    def _candidates(self, scale: float) -> Iterator[Points]:
+        excess, relaxed = cp.Variable(nonneg=True), {}
+        for item, statement in self.statements.items():
+            if statement is None or statement.is_equality or statement.chance:
+                relaxed[self._tests[item]] = statement
+            else:
+                row = statement.sign * statement.expression <= excess
+                relaxed[row] = Statement(row, statement.sets)
+        model = self._at(model_of(relaxed, self._pinned, excess), scale)
+        if not (outcome := self._solve(model, scale)).has_point:
+            return
+        values, ranked = model.symbols.sources.values(), []
+        for group, expansion in model.parts():
+            duals = [_flat_dual(outcome.duals.get(place)) for place in group.places]
+            known = [each for each in duals if each is not None]
+            weight = (
+                np.concatenate(known) if len(known) == len(duals) else np.zeros(group.form.size)
+            )
+            if not group.is_equality:
+                found = zip(-weight, -expansion.excess(values), strict=True)
+                ranked += [(rank, row, expansion) for row, rank in enumerate(found)]
+        ranked.sort(key=lambda each: each[0])
+        for _, row, expansion in ranked[:_MOST_CANDIDATES]:
+            yield expansion.scenario(values, row)
+        # A response that costs nothing may leave a row tight in any scenario, so all are tried.
+        for expansion in model.expansions:
+            if isinstance(expansion, TwoStage):
+                tables = expansion.scenarios()
+                for points in reversed(list(zip(*tables.values(), strict=True))):
+                    yield dict(zip(tables, points, strict=True))
+
+    def _fails_at(self, point: Points, scale: float) -> bool:
+        averaged = in_risk_terms(self.statements.values())
+
+        def swap(uncertain: cp.Expression, own: UncertaintySet) -> UncertaintySet:
+            if uncertain in averaged:
+                return self._resize(uncertain, own, scale)
+            value = point.get(uncertain, own._center)
+            return box_of(value, value, own.shape, own._labels)
+
+        try:
+            return self._solve(self._whole.over(swap), scale).infeasible
+        except (SolveError, UnsupportedError):  # a rule by event has no meaning at one point
+            return False
+
+
+def model_of(
+    statements: Statements, more: Sequence[cp.Constraint] = (), cost: cp.Expression | float = 0
+) -> Model:
+    """The model with these constraints, each over the sets of its statement."""
+    return Model(cp.Problem(cp.Minimize(cost), [*statements, *more]), statements.get)
+
+
+def largest_scale(
+    holds: Callable[[float], bool], low: float, high: float, precision: float
+) -> tuple[float, float]:
+    """A scale that holds and one that does not, from two such, `precision` times the size apart."""
+    while high - low > precision * max(high, 1.0):
+        middle = math.sqrt(low * high) if high > 2 * low > 0 else (low + high) / 2
+        try:
+            low, high = (middle, high) if holds(middle) else (low, middle)
+        except SolveError:
+            if high - low > _NEAR_THE_EDGE * max(high, 1.0):
+                raise
+            break
+    return low, high
+
+
+def in_risk_terms(statements: Iterable[Statement | None]) -> set[cp.Expression]:
+    """The `Uncertain`s whose distribution matters, and not only their values."""
+    terms = [
+        term for each in statements if each for term in find(each.item, RiskTerm | Probability)
+    ]
+    return {uncertain for term in terms for uncertain in find(term, Uncertain)}
+
+
+def labelled(points: Points, statements: Iterable[Statement | None]) -> dict[Any, Any]:
+    """Flattened points as users see them. No one point stands for a distribution."""
+    uncertain = [each for each in statements if each]
+    sets = {u: own for each in uncertain for u, own in each.sets.items()}
+    averaged = in_risk_terms(uncertain)
+    return {
+        u: attach(point.reshape(u.shape), getattr(u, "_labels", ()) or sets[u]._labels)
+        for u, point in points.items()
+        if u not in averaged
+    }
+
+
+def limits_table(rows: Mapping[Any, np.ndarray | None], statements: Statements) -> pd.DataFrame:
+    """A line for each item, with its marked rows and its `Uncertain`s."""
+    lines = []
+    for item, marked in rows.items():
+        statement, shown = statements[item], ""
+        if marked is not None and marked.size > 1:
+            names = row_names(statement.expression if statement else item.expr)
+            shown = listing(names[i] for i in np.flatnonzero(marked))
+        over = ", ".join(u.name() for u in statement.sets) if statement else ""
+        lines.append((describe(item), shown, over))
+    return pd.DataFrame(lines, columns=["constraint", "rows", "over"])
+
+
+def _flat_dual(duals: list[Any] | None) -> np.ndarray | None:
+    return None if not duals or len(duals) > 1 or duals[0] is None else np.abs(np.ravel(duals[0]))
+
+
+def _used_rows(duals: list[Any] | None) -> np.ndarray | None:
+    weight = _flat_dual(duals)
+    return None if weight is None else weight > _USED * weight.max()
+
+
+def _distinct(candidates: Iterable[Points]) -> Iterator[Points]:
+    seen = set()
+    for points in candidates:
+        key = frozenset((u.id, point.tobytes()) for u, point in points.items())
+        if key not in seen and all(np.isfinite(point).all() for point in points.values()):
+            seen.add(key)
+            yield points
