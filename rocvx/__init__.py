@@ -15,7 +15,9 @@ from rocvx.expressions.variable import Variable
 from rocvx.fitting.fit import fit
 from rocvx.inspection.diagnose import diagnose
 from rocvx.inspection.evaluate import evaluate
+from rocvx.inspection.flexibility import flexibility
 from rocvx.inspection.report import report
+from rocvx.inspection.sensitivity import sensitivity
 from rocvx.inspection.worst_case import worst_case
 from rocvx.selection.backtest import backtest
 from rocvx.selection.compare import compare
@@ -33,6 +35,7 @@ from rocvx.sets.norms.budgeted import BudgetNorm, DNorm
 from rocvx.sets.scenarios import Scenarios
 from rocvx.sets.symmetric import Ellipsoid, Symmetric
 from rocvx.solving.solve import solve
+from rocvx.storage.file import load, save
 
 __version__ = "0.2.0"
 
@@ -68,10 +71,14 @@ __all__ = [
     "examples",
     "expectation",
     "fit",
+    "flexibility",
+    "load",
     "nominal",
     "probability",
     "report",
     "robust",
+    "save",
+    "sensitivity",
     "solve",
     "tune",
     "worst_case",

@@ -18,6 +18,7 @@ LAYERS = [
     "counterpart",
     "solving",
     "fitting",
+    "storage",
     "inspection",
     "selection",
     "examples",

@@ -238,19 +238,14 @@ class Adjustable(Following):
             raise RocvxError(f"`{rule.title}` has no value: solve the model first.")
         if event is not None and not rule.by_event:
             raise DataError(f"`{rule.title}` takes no event, since it has no by_event=True.")
-        points, index, single = _read_points(rule.inputs, values)
+        points, index, single = read_points(rule.inputs, values)
         if self._affine:
             base, formulas = self._formulas()
             found = base + sum(f.decide(table) for f, table in zip(formulas, points, strict=True))
         else:
             named = {"event": event} if rule.by_event else {}
             found = rule.require_solved().policy.decide(rule, points, **named)
-        if single:
-            return attach(found.reshape(self.shape), self._labels)
-        if self.ndim > 1 or (index is None and not self._labels):
-            return found.reshape(-1, *self.shape)
-        index = pd.RangeIndex(len(found)) if index is None else index
-        return attach(found.reshape(-1, *self.shape), (index, *self._labels))
+        return laid_out(found, self.shape, self._labels, index, single)
 
 
 def waiting_rules(item: Any) -> dict[Rule, bool]:
@@ -397,7 +392,7 @@ def _check(rule: Any, by_event: bool, attributes: dict[str, bool]) -> None:
         )
 
 
-def _read_points(
+def read_points(
     inputs: Sequence[Uncertain], values: Any
 ) -> tuple[list[np.ndarray], pd.Index | None, bool]:
     """A table for each input, the index of their rows, and whether they were one scenario."""
@@ -427,3 +422,15 @@ def _read_points(
         points.append(table.values)
     count = max(counts, default=1)
     return [np.broadcast_to(p, (count, p.shape[1])) for p in points], index, not counts
+
+
+def laid_out(
+    found: np.ndarray, shape: tuple[int, ...], labels: Labels, index: pd.Index | None, single: bool
+) -> Any:
+    """A rule's flattened decisions as `at` gives them, for what `read_points` read."""
+    if single:
+        return attach(found.reshape(shape), labels)
+    if len(shape) > 1 or (index is None and not labels):
+        return found.reshape(-1, *shape)
+    index = pd.RangeIndex(len(found)) if index is None else index
+    return attach(found.reshape(-1, *shape), (index, *labels))

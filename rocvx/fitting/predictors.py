@@ -240,6 +240,19 @@ def _powers(levels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return power
 
 
+class Kernel(NamedTuple):
+    """Radial functions about some observations, mixed as Nyström's method has it."""
+
+    landmarks: np.ndarray
+    gamma: float
+    mixing: np.ndarray
+
+    def __call__(self, Z: np.ndarray) -> np.ndarray:
+        from sklearn.metrics.pairwise import rbf_kernel
+
+        return rbf_kernel(Z, self.landmarks, gamma=self.gamma) @ self.mixing.T
+
+
 class Basis:
     """Standardised features and, if `curved`, smooth functions of them all together.
 
@@ -252,19 +265,22 @@ class Basis:
         spread = np.where(((X == 0) | (X == 1)).all(axis=0), 0.5 * (spread > 0), spread)
         moves = spread > _FLAT * np.abs(self._mean)
         self._per_unit = np.divide(1, spread, np.zeros(len(spread)), where=moves)
-        self._kernel = None
+        self._kernel: Kernel | None = None
         if curved and moves.any():
             from sklearn.kernel_approximation import Nystroem
 
             Z = self(X)
             size, gamma = min(_LANDMARKS, len(X)), 0.5 / Z.var(axis=0).sum()
-            self._kernel = Nystroem(gamma=gamma, n_components=size, random_state=0).fit(Z)
+            found = Nystroem(gamma=gamma, n_components=size, random_state=0).fit(Z)
+            self._kernel = Kernel(
+                found.components_, gamma, np.ascontiguousarray(found.normalization_)
+            )
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         Z = (X - self._mean) * self._per_unit
         if self._kernel is None:
             return Z
-        return np.hstack([Z, _CURVED_WEIGHT * self._kernel.transform(Z)])
+        return np.hstack([Z, _CURVED_WEIGHT * self._kernel(Z)])
 
 
 class Ridge:

@@ -21,6 +21,8 @@ from rocvx.sets.conic.base import ConicSet
 from rocvx.sets.conic.form import ConicForm
 from rocvx.tables.labels import Labels, listing
 
+_UNSATISFIED = "no point satisfies all of its constraints"
+
 
 class Polyhedron(ConicSet):
     """The vectors ξ with A ξ ≤ b and A_eq ξ = b_eq. The set may be unbounded.
@@ -129,8 +131,8 @@ class ConvexSet(ConicSet):
         given = list(given) if isinstance(given, list | tuple) else [given]
         variables = {variable: None for each in given for variable in _checked_variables(each)}
         self._text = "; ".join(map(as_written, given))
-        form = ConicForm.of(z, [_as_length(constraint) for constraint in given])
-        self._hold(form, "no point satisfies all of its constraints")
+        self._form = ConicForm.of(z, [_as_length(constraint) for constraint in given])
+        self._hold(self._form, _UNSATISFIED)
         self._captured = tuple(variable for variable in variables if variable.id < z.id)
         if self._captured:
             warn(
@@ -139,6 +141,14 @@ class ConvexSet(ConicSet):
                 "any value that the set's constraints allow, whatever the model gives it. If it is "
                 "only a helper, make it inside the function."
             )
+
+    @staticmethod
+    def _of_form(shape: tuple[int, ...], form: ConicForm, text: str) -> ConvexSet:
+        """The set from what its constraints compile to, and from how they read."""
+        found = ConvexSet.__new__(ConvexSet)
+        found._shape, found._labels, found._form, found._text = shape, (), form, text
+        found._hold(form, _UNSATISFIED)
+        return found
 
     def _details(self) -> dict[str, Any]:
         return {"shape": self._shape, "constraints": self._text}

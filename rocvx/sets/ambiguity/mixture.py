@@ -82,7 +82,7 @@ class Mixture(AmbiguitySet):
             raise SetError(f"weights must not be negative; the least is {array.min():g}.")
         if abs(array.sum() - 1) > _SUM_TOLERANCE:
             raise SetError(f"weights must sum to 1; they sum to {array.sum():g}.")
-        return array / array.sum()
+        return arguments.summing_to_one(array)
 
     def _probabilities_in(self, weights: UncertaintySet, count: int) -> UncertaintySet:
         simplex = Polyhedron(-np.eye(count), 0, np.ones((1, count)), 1)

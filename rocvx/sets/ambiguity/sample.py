@@ -12,7 +12,7 @@ import pandas as pd
 from rocvx.algebra.rows import snapped
 from rocvx.errors import DataError, SetError, warn
 from rocvx.sets.ambiguity.base import AmbiguitySet
-from rocvx.sets.arguments import numbers, radius_of
+from rocvx.sets.arguments import numbers, radius_of, summing_to_one
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.view import unwrap
 from rocvx.tables import Table, complete_rows, read_unchecked
@@ -47,7 +47,7 @@ class Sample(AmbiguitySet):
 
     def _hold(self, table: Table, weights: np.ndarray) -> None:
         self._shape, self._labels, self._index = table.shape, table.labels, table.index
-        self._points, self._weights = np.array(table.values), weights / weights.sum()
+        self._points, self._weights = np.array(table.values), summing_to_one(weights)
         low, high = self._points.min(axis=0), self._points.max(axis=0)
         self._center = np.clip(snapped(self._weights @ self._points, high - low), low, high)
         self._spread = np.sqrt(self._weights @ (self._points - self._center) ** 2)
