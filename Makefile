@@ -13,7 +13,8 @@ test: .venv-test/ready
 	.venv-test/bin/pytest -n auto
 
 stress: .venv-test/ready
-	.venv-test/bin/python -m tests.stress 5000
+	.venv-test/bin/python -m tests.restatement 20000 --jobs -1
+	.venv-test/bin/python -m tests.stress 5000 --jobs -1
 
 docs: .venv-docs/ready
 	.venv-docs/bin/sphinx-build --fail-on-warning --fresh-env --quiet --conf-dir docs . build/site

@@ -1,6 +1,6 @@
 """Measure one contender on one case in this process, and print the result as JSON.
 
-python -m benchmarks.once <family> <place in CASES> <contender> <most runs> <cap in CPU seconds>
+python -m benchmarks.once <family> <place in CASES> <seed> <contender> <most runs> <CPU seconds>
 """
 
 from __future__ import annotations
@@ -30,14 +30,14 @@ def optimum(contender: Callable[[Any], Any], instance: Any) -> float:
     return float(result)
 
 
-def main(name: str, place: str, role: str, runs: str, cap: str) -> None:
+def main(name: str, place: str, seed: str, role: str, runs: str, cap: str) -> None:
     if role != "ours":
         warnings.simplefilter("ignore")
     module = family(name)
     contender = getattr(module, role)
     optimum(contender, module.instance(*module.WARM_UP))
-    instance, times = module.instance(*module.CASES[int(place)].size), []
-    peak = 0.0
+    seeded = {"seed": int(seed)} if int(seed) else {}
+    instance, times, peak = module.instance(*module.CASES[int(place)].size, **seeded), [], 0.0
     while len(times) < int(runs) and sum(times) < _ENOUGH:
         signal.setitimer(signal.ITIMER_PROF, float(cap))  # ends the process, even within a solver
         start = time.process_time()

@@ -29,7 +29,11 @@ COLUMNS = {
     "rsome": "RSOME",
     "earlier": "Earlier rocvx",
 }
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
+_ENVIRONMENT = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1"),
+    "CVXPY_DEFAULT_TO_COMMERCIAL_SOLVERS": "0",
+    "PYTHONPATH": str(ROOT),
+}
 _NO_MEMORY = "MemoryError", "bad_alloc", "memory allocation", "Unable to allocate"
 
 Result = dict[str, float] | str
@@ -57,7 +61,7 @@ def limit_memory(gigabytes: float) -> None:
     resource.setrlimit(resource.RLIMIT_AS, (limit, hard))
 
 
-def measure(name: str, place: int, role: str, options: argparse.Namespace) -> Result:
+def measure(name: str, place: int, seed: int, role: str, options: argparse.Namespace) -> Result:
     module, case = family(name), family(name).CASES[place]
     function = "ours" if role == "earlier" else role
     if not hasattr(module, function):
@@ -66,10 +70,10 @@ def measure(name: str, place: int, role: str, options: argparse.Namespace) -> Re
         return "slow"
     # The working folder comes first on Python's path, so it decides which rocvx is measured.
     done = subprocess.run(
-        [sys.executable, "-m", "benchmarks.once", name, str(place), function]
+        [sys.executable, "-m", "benchmarks.once", name, str(place), str(seed), function]
         + [str(options.repeats), str(options.seconds)],
         cwd=options.earlier if role == "earlier" else ROOT,
-        env=os.environ | _ONE_THREAD | {"PYTHONPATH": str(ROOT)},
+        env=os.environ | _ENVIRONMENT,
         capture_output=True,
         text=True,
         preexec_fn=partial(limit_memory, options.gigabytes),
@@ -115,6 +119,7 @@ def read_options() -> argparse.Namespace:
     add("--against", metavar="COMMIT", help="add a column for rocvx as of this commit")
     add("--large", action="store_true", help="the cases of ten times the size")
     add("--slow", action="store_true", help="also the contenders that are known to be slow")
+    add("--seeds", type=int, default=3, help="most instances of a case that has several")
     add("--repeats", type=int, default=5, help="most runs of a case that takes under a second")
     add("--seconds", type=float, default=60, help="cap on one run, in CPU seconds")
     add("--gigabytes", type=float, default=12, help="cap on one process")
@@ -138,13 +143,15 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         options.earlier = options.against and unpack(options.against, folder)
         for name, place, case in chosen_cases(options):
-            if getattr(family(name), "NEEDS_DATA", False) and not data_folder():
-                results = dict.fromkeys(options.roles, "no ROCVX_DATA")
-            else:
-                results = {role: measure(name, place, role, options) for role in options.roles}
-            print(f"| {case.title} | {' | '.join(map(cell, results.values()))} |", flush=True)
-            if fault(results, case):
-                faults.append(f"{label(name, case)}: {results}")
+            for seed in range(min(case.seeds, options.seeds)):
+                if getattr(family(name), "NEEDS_DATA", False) and not data_folder():
+                    results = dict.fromkeys(options.roles, "no ROCVX_DATA")
+                else:
+                    results = {r: measure(name, place, seed, r, options) for r in options.roles}
+                title = case.title + f", seed {seed}" * (case.seeds > 1)
+                print(f"| {title} | {' | '.join(map(cell, results.values()))} |", flush=True)
+                if fault(results, case):
+                    faults.append(f"{label(name, case)}, seed {seed}: {results}")
     if faults:
         raise SystemExit("\n".join(["A contender failed, or the optima disagree:", *faults]))
 

@@ -34,6 +34,8 @@ class Case(NamedTuple):
         Whether this is a case of ten times the size, which runs only with `--large` or by name.
     tolerance : float
         By how much the optima may differ, against the largest.
+    seeds : int
+        How many instances are run, by the family's `instance(*size, seed=...)`.
     """
 
     title: str
@@ -41,6 +43,7 @@ class Case(NamedTuple):
     slow: tuple[str, ...] = ()
     large: bool = False
     tolerance: float = 1e-5
+    seeds: int = 1
 
 
 def family(name: str) -> ModuleType:

@@ -1,0 +1,57 @@
+"""A seeded share of the restated models, and each kind of fault that they have found."""
+
+import pytest
+
+from tests.restatement import judge as judging
+from tests.restatement import models
+from tests.restatement.judge import REFUSED, SAME, WAYS, WRONG, cases, judge, result, shrink
+from tests.restatement.models import Model
+from tests.restatement.writer import Writer
+
+SEEDS = range(60)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_restated_model_has_the_same_answer(seed):
+    for case in cases(seed, count=2):
+        verdict, detail = judge(*case)
+        assert verdict in (SAME, REFUSED), f"{shrink(*case)!r}: {detail}"
+
+
+def test_every_feature_and_every_way_is_drawn():
+    drawn = [case for seed in range(1000) for case in cases(seed)]
+    assert {way for _, ways in drawn for way in ways} == set(WAYS)
+    assert {name for model, _ in drawn for name in model.terms} == set(models.TERMS)
+    for field, table in ("set", "SETS"), ("rule", "RULES"), ("mask", "MASKS"), ("goal", "GOALS"):
+        assert {getattr(model, field) for model, _ in drawn} >= set(getattr(models, table))
+
+
+def test_a_disagreement_is_found_and_shrunk(monkeypatch):
+    monkeypatch.setattr(Writer, "number", lambda self, value: value * (1 + ("loops" in self)))
+    monkeypatch.setattr(judging, "result", result.__wrapped__)
+    case = Model(seed=1, size=3, set="budget", terms=("product",)), ("maximize", "loops")
+    assert judge(*case)[0] == WRONG
+    assert shrink(*case) == (Model(seed=1), ("loops",))
+
+
+FOUND = [
+    (Model(seed=728560, size=3, rule="affine"), ("labels",)),
+    (Model(seed=302446, terms=("three terms",)), ("labels",)),
+    (Model(seed=21655, rule="exact"), ("labels", "over")),
+    (Model(seed=426976, set="ellipsoid & box", rule="affine"), ("labels", "constant column")),
+    (Model(seed=833476, set="total variation", rule="integer"), ("far sets", "constant column")),
+    (Model(seed=639729, size=3, set="open Wasserstein with norm 2", goal="cvar"), ("far sets",)),
+    (Model(seed=337949, size=3, set="ball"), ("far sets",)),
+    (Model(seed=424603, set="ball"), ("far sets", "method cuts")),
+    (Model(seed=869348, rule="affine"), ("far sets", "method lazy")),
+    (Model(seed=188571, set="Kullback-Leibler", rule="exact"), ("far sets",)),
+    (Model(seed=449465, second="scenarios", terms=("matrix",)), ("far decisions",)),
+    (Model(seed=200331, rule="split"), ("as a support",)),
+    (Model(seed=125390, set="chi-squared", terms=("weighted",)), ("radius parameter",)),
+]
+
+
+@pytest.mark.parametrize("model, ways", FOUND, ids=str)
+def test_a_restatement_that_once_disagreed(model, ways):
+    verdict, detail = judge(model, ways)
+    assert verdict == SAME, detail
