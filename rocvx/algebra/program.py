@@ -36,6 +36,7 @@ class Program:
         self._given = list(sources.items)
         self._signs = signs or {}
         self._used: set[Source] = set()
+        self._left_out: set[cp.Variable] = set()
         self._nonpositive: list[Rows] = []
         self._zero: list[Rows] = []
         self._conic: list[cp.Constraint] = []
@@ -218,11 +219,15 @@ class Program:
                 found.append(cp.Zero(expression) if equal else cp.NonNeg(expression))
         return found
 
+    def leave_out(self, variables: set[cp.Variable]) -> None:
+        """The caller gives these their values, so the solver need not know of them."""
+        self._left_out = variables
+
     def placeholder(self) -> cp.Expression | None:
         """A zero that mentions the variables which dropped out, so that they still get values."""
         unused = [source.expression for source in self._given if source not in self._used]
         unused = [each for each in unused if not isinstance(each, RowSlopes)]
-        lost = {variable: None for expression in unused for variable in expression.variables()}
+        lost = {v: None for each in unused for v in each.variables() if v not in self._left_out}
         if not lost:
             return None
         stacked = cp.hstack(

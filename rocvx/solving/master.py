@@ -65,9 +65,13 @@ class Master:
     def add(self, group: Group, rows: Rows, owner: np.ndarray | None = None) -> None:
         """`rows` stand for the group's own: one to one, or else as `owner` says."""
         if group.is_objective:
-            self._objective = rows
+            self.minimize(rows)
         else:
             self._rows[group.is_equality].append((group, rows, owner))
+
+    def minimize(self, row: Rows) -> None:
+        """Take this in place of the objective; with its sign changed, if the model maximizes."""
+        self._objective = row
 
     @cached_property
     def problem(self) -> cp.Problem:
