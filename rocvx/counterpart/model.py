@@ -15,9 +15,10 @@ from cvxpy.constraints import Inequality
 
 from rocvx._cvxpy import Guarded
 from rocvx._cvxpy.state import holder_of
-from rocvx._cvxpy.trees import dense_value, find
+from rocvx._cvxpy.trees import dense_value, find, shield_item
+from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.counterpart.chance.expansion import expand_chance, has_chance
+from rocvx.counterpart.chance.expansion import expand_chance, has_chance, probabilities_in
 from rocvx.counterpart.expansion import Expansion, Sets, expand
 from rocvx.counterpart.levels import LevelSets, tuned_sets, with_level_rows
 from rocvx.counterpart.parser.parser import Parser
@@ -34,6 +35,7 @@ from rocvx.expressions.rules.affine import Affine
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.policies import Policies, choose
 from rocvx.expressions.uncertain import Scattered, Uncertain
+from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.base import UncertaintySet
 
 _OPEN_GROUPS = 8  # a statement looks for its group among the latest only, to keep loops linear
@@ -207,7 +209,19 @@ class Model:
 
     @property
     def is_mixed_integer(self) -> bool:
-        return self._has_integers or any(rule.attributes for rule in self.policies)
+        if self._has_integers or any(rule.attributes for rule in self.policies):
+            return True
+        if not (self.has_chance and any(map(is_ambiguous, self.sets.values()))):
+            return False
+        return any(
+            part.method.has_booleans
+            for part in filter(None, map(probabilities_in, self.expansions))
+        )
+
+    @cached_property
+    def has_chance(self) -> bool:
+        """Whether it has a chance constraint, whose counterpart follows the Parameters' values."""
+        return any(statement.chance for statement in self.statements)
 
     @cached_property
     def actual_objective(self) -> tuple[Symbols, Rows] | None:
@@ -259,7 +273,18 @@ class Model:
         if self._expanded is None:
             symbols, pairs = self.parsed.fork(), zip(self.groups, self._sets, strict=True)
             self._expanded = symbols, [group.expand(symbols, sets) for group, sets in pairs]
+            for part in filter(None, map(probabilities_in, self._expanded[1])):
+                part.others = self._without_chances
         return self._expanded
+
+    def _without_chances(self) -> list[cp.Constraint]:
+        """The constraints that can bound the decisions of a chance constraint."""
+        found = [shield_item(item) for place, item in self.certain.items() if place]
+        program = Program(self.symbols.sources, self.signs)
+        for group, each in self.parts():
+            if each.has_counterpart and not (group.is_objective or probabilities_in(each)):
+                (program.zero if group.is_equality else program.nonpositive)(each.bound(program))
+        return found + program.constraints()
 
     @property
     def symbols(self) -> Symbols:

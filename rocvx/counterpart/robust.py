@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar, overload
 
 import cvxpy as cp
@@ -10,6 +11,7 @@ import cvxpy as cp
 from rocvx._cvxpy import caption
 from rocvx._cvxpy.trees import shield_item
 from rocvx.algebra.program import Program
+from rocvx.counterpart.chance.expansion import probabilities_in
 from rocvx.counterpart.levels import tuned_sets, with_level_rows
 from rocvx.counterpart.model import declared_policies, narrowed_rules, policies_of, reformulate
 from rocvx.counterpart.parser.parser import Parser
@@ -126,7 +128,14 @@ def robust(
     if is_whole:
         others = [leaf for leaf in leaves if id(leaf) not in statements]
         policies.narrowed = narrowed_rules(list(statements.values()), others)
-    return _rebuild(item, {key: _wrap(each, policies) for key, each in statements.items()})
+    wrapped = {key: _wrap(each, policies) for key, each in statements.items() if not each.chance}
+    if chances := {key: each for key, each in statements.items() if each.chance}:
+        rest = [
+            leaf for leaf in leaves if isinstance(leaf, cp.Constraint) and id(leaf) not in chances
+        ]
+        others = [wrapped[id(leaf)] if id(leaf) in wrapped else shield_item(leaf) for leaf in rest]
+        wrapped |= {key: _wrap(each, policies, others) for key, each in chances.items()}
+    return _rebuild(item, wrapped)
 
 
 def _leaves(item: Any) -> Iterator[Any]:
@@ -158,15 +167,21 @@ def _rebuild(item: Any, wrapped: dict[int, Any]) -> Any:
     return wrapped.get(id(item), item)
 
 
-def _wrap(statement: Statement, policies: Policies) -> Any:
+def _wrap(statement: Statement, policies: Policies, others: Sequence[cp.Constraint] = ()) -> Any:
+    """`others` are the constraints that may bound the decisions of a chance constraint."""
     parser, compact = Parser(), statement.compact({})
     form = parser.parse(compact.resolved(policies)).scale(statement.sign)
     sources = parser.symbols.sources
     expansion = reformulate(parser.symbols, form, compact.sets, statement.is_equality)
     program = Program(sources)
+    if chance := probabilities_in(expansion):
+        chance.others = partial(list, others)
     rows = expansion.bound(program).scale(statement.sign if statement.is_objective else 1)
     body = program.expression(rows, statement.expression.shape)
     side = program.constraints()
+    if chance:
+        body = body + chance.guard()
+        chance.warn_if_thin()
     if (placeholder := program.placeholder()) is not None:
         body = body + placeholder
     worst = WorstCase(statement, expansion, sources, body, side)

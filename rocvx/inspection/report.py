@@ -39,7 +39,9 @@ def report(problem: cp.Problem) -> pd.DataFrame:
         last to be solved, with its Parameters as they are now. `note` gives the objective's two
         values, and points out an equality that forces a variable to zero. Each `expectation` and
         `cvar` adds a line at the end, with three more columns: its `term`, its `promised` worst
-        case, and its `realized` value on the observations that its set was built on.
+        case, and its `realized` value on the observations that its set was built on. A chance
+        constraint over an ambiguity set adds the columns `level` and `probability`, which is its
+        worst case. Its slacks are the probability less the level.
 
     Raises
     ------
@@ -60,7 +62,10 @@ def report(problem: cp.Problem) -> pd.DataFrame:
     values, items = model.symbols.sources.values(), model.items
     has_duals = duals_are_current(problem)
     lines: dict[int, list[tuple]] = {}
+    levels: dict[int, np.ndarray] = {}
     for group, expansion in model.parts():
+        if chance := group.statements[0].chance:
+            levels[group.places[0]] = chance.levels
         excess = _excess(model, group, expansion, values)
         if group.is_objective:
             lines[len(items)] = [_objective_line(problem, model.sense, *excess[:, 0])]
@@ -71,7 +76,13 @@ def report(problem: cp.Problem) -> pd.DataFrame:
             note = _TWO_STAGES if isinstance(expansion, TwoStage) else forced_zero_hint(statement)
             lines[place] = _constraint_lines(items[place], statement, own, has_duals, note)
     ordered = [line for place in sorted(lines) for line in lines[place]]
-    return with_risk_lines(pd.DataFrame(ordered, columns=_COLUMNS), model)
+    table = with_risk_lines(pd.DataFrame(ordered, columns=_COLUMNS), model)
+    if levels:
+        counts = [(place, len(lines[place])) for place in sorted(lines)]
+        each = [levels.get(place, np.full(count, np.nan)) for place, count in counts]
+        table["level"] = pd.Series(np.concatenate(each))
+        table["probability"] = table["level"] + table["worst_case_slack"]
+    return table
 
 
 def _excess(model: Model, group: Group, expansion: Expansion, values: np.ndarray) -> np.ndarray:

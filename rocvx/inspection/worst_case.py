@@ -41,7 +41,7 @@ def worst_case(constraint: Any, row: Any = None) -> dict[Any, Any]:
     Raises
     ------
     UnsupportedError
-        If `constraint` holds no `Uncertain`.
+        If `constraint` holds no `Uncertain`, or is a chance constraint.
     DataError
         If there is no such `row`.
     RocvxError
@@ -63,6 +63,11 @@ def worst_case(constraint: Any, row: Any = None) -> dict[Any, Any]:
     if not model.expansions:
         raise UnsupportedError(
             f"`{describe(constraint)}` holds no Uncertain, so it has no worst case."
+        )
+    if model.has_chance:
+        raise UnsupportedError(
+            f"`{describe(constraint)}` lets its rows fail, so no one value is worst. rx.report "
+            "gives its least probability."
         )
     [(group, expansion)], values = model.parts(), model.symbols.sources.values()
     place = (

@@ -20,6 +20,7 @@ from rocvx._cvxpy.trees import known_value
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.program import ROUNDED_ZERO
 from rocvx.cone.settings import GROSS_ERROR
+from rocvx.counterpart.chance.expansion import Probabilities, probabilities_in
 from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.statement import describe, row_names
@@ -97,6 +98,8 @@ class _Check:
 
     def _robust(self, group: Group, expansion: Expansion) -> Miss | None:
         sizes, sources = self._sizes, self._model.symbols.sources
+        if chance := probabilities_in(expansion):
+            return self._chance(group, chance)
         excess, known = expansion.excess(sizes.values), sizes.of_rows(expansion)
         probe = partial(sizes.probed, lambda: expansion.excess(sources.values()), sizes.variables)
         witness = Witness(group, expansion, self._model.symbols, sizes.values, excess, known)
@@ -109,6 +112,16 @@ class _Check:
                 f"{_name_in(group, row)} is broken in its worst case", excess[row], error
             )
         return None
+
+    def _chance(self, group: Group, part: Probabilities) -> Miss | None:
+        values = self._sizes.values
+        found = part.least(values, self._sizes.extents, self._tolerance)
+        short = part.levels.evaluate(values) - found
+        if short[row := int(short.argmax())] <= self._tolerance:
+            return None
+        return Miss(
+            short[row], f"{_name_in(group, row)} has a probability of only {found[row]:.6g}."
+        )
 
     def _certain(self, item: Any) -> Miss | None:
         def excess() -> np.ndarray:

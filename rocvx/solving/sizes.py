@@ -37,7 +37,7 @@ class Sizes:
         return self._sources.values()
 
     @cached_property
-    def _extents(self) -> np.ndarray:
+    def extents(self) -> np.ndarray:
         extents = np.abs(self.values)
         for source in self._sources.items:
             if isinstance(variable := source.expression, cp.Variable):
@@ -63,7 +63,7 @@ class Sizes:
                 is_far |= _is_far(center, expansion.sets[uncertain]._widths())
         for part in expansion.nonlinear:
             if isinstance(part, Risk):
-                pieces[part.pieces] += part.sizes(self._extents)
+                pieces[part.pieces] += part.sizes(self.extents)
         sizes = self._sum(expansion.outer) + _least(pieces, expansion)
         if is_far and expansion.is_linear:
             about = _least(self._about_centers(expansion.by_piece()), expansion)
@@ -81,7 +81,7 @@ class Sizes:
     def _sum(self, rows: Rows) -> np.ndarray:
         if not len(rows.row):
             return np.zeros(rows.size)
-        return np.bincount(rows.row, np.abs(rows.weight) * self._extents[rows.key], rows.size)
+        return np.bincount(rows.row, np.abs(rows.weight) * self.extents[rows.key], rows.size)
 
     def probed(
         self, rows: Callable[[], np.ndarray], variables: Callable[[], list[cp.Variable]]

@@ -14,6 +14,7 @@ import cvxpy as cp
 from rocvx._cvxpy import Snapshot
 from rocvx.cone.outcome import Outcome, SolveError
 from rocvx.cone.settings import Settings
+from rocvx.counterpart.chance.expansion import probabilities_in
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.statement import Over
 from rocvx.errors import warn
@@ -115,6 +116,8 @@ def solve(
             raise
         adopt(problem, model, outcome, kept.parameters)
         kept.is_quick = time.monotonic() - start < _QUICK_SECONDS
+    for part in filter(None, map(probabilities_in, model.expansions)):
+        part.warn_if_thin()
     if text := _caveat(outcome):
         warn(text)
     return outcome.value
@@ -132,7 +135,7 @@ def _kept_for(problem: cp.Problem, method: str, over: Over | None, settings: Set
         parameters = model.parameters()
         again = 0 < sum(parameter.size for parameter in parameters) <= _FEW_PARAMETERS
         kept = _Kept(Solver(model, method, settings, again=again), parameters, choices, sets)
-        if parameters:
+        if parameters and not model.has_chance:
             _KEPT[problem] = kept
     return kept
 

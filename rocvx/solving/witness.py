@@ -160,9 +160,7 @@ class Witness:
                 yield uncertain
 
     def _is_readable(self, statement: Statement) -> bool:
-        """One point has no probability or event, and a sparse set is known by its nonzeros."""
-        if statement.chance:
-            return False
+        """One point has no event, and a sparse set is known by its nonzeros."""
         by_event = any(rule.by_event for rule in statement.rules)
         return not by_event and statement.sets.keys() <= self.expansion.sets.keys()
 

@@ -43,6 +43,15 @@ class AmbiguitySet(StandIn):
         """The set with `factor` of its ambiguity: at 0 only the nominal distribution is left."""
         return self
 
+    @property
+    def _reaches_new_values(self) -> bool:
+        """Whether its distributions may hold other values than some observations."""
+        return True
+
+    def _why_no_chance(self) -> str:
+        """What keeps a chance constraint over the set from being exact, if anything does."""
+        return "that takes rx.Empirical, rx.Divergence, rx.Wasserstein or rx.Moments"
+
     def _with_observations(self, table: Table) -> AmbiguitySet:
         """The same kind of set, estimated from other observations, which are laid out as it is."""
         raise SetError(

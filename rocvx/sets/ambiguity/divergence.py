@@ -127,6 +127,24 @@ class Divergence(Neighbourhood):
         limit = self._radius_now * (1 + LEEWAY) + LEEWAY**2
         return self._between(probabilities, self._weights) <= limit
 
+    def _largest_share(self, marked: np.ndarray) -> float:
+        return float(self._reweight(1.0 * marked) @ marked)
+
+    def _share_that_may_fail(self, risk: float) -> float:
+        """The worst reweighting treats all that fail alike, so two outcomes tell the divergence."""
+
+        def beyond(share: float) -> float:
+            worst, nominal = np.array([risk, 1 - risk]), np.array([share, 1 - share])
+            return self._between(worst, nominal) - self._radius_now
+
+        if self._is_nominal or not self._radius_now:
+            return risk
+        if self._kind == "tv":
+            return risk - self._radius_now
+        if beyond(_LEAST_WEIGHT) <= 0:
+            return -1.0
+        return brentq(beyond, _LEAST_WEIGHT, risk, xtol=_LEAST_WEIGHT, maxiter=1000)
+
     def _reweight(self, losses: np.ndarray) -> np.ndarray:
         """The probabilities in the set under which `losses` have the largest mean."""
         radius, weights = self._radius_now, self._weights

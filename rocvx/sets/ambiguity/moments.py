@@ -178,6 +178,11 @@ class Moments(AmbiguitySet):
         alone = all(other is None for other in others) and is_whole_space(self._support)
         return alone and self._cov is not None
 
+    def _why_no_chance(self) -> str:
+        return (
+            "" if self._has_only_cov else "that takes a point for the mean, cov, and nothing else"
+        )
+
     def _admits(self, points: np.ndarray, probabilities: np.ndarray) -> bool:
         """Whether the set holds a distribution, within `LEEWAY` of each entry's spread."""
         units = self._units

@@ -29,6 +29,24 @@ class Sample(AmbiguitySet):
         """Whether the observations' own distribution is the only one in the set."""
         return True
 
+    @property
+    def _reaches_new_values(self) -> bool:
+        return False
+
+    def _why_no_chance(self) -> str:
+        return ""
+
+    def _largest_share(self, marked: np.ndarray) -> float:
+        """The most probability that some observations can have, while none of them moves."""
+        return float(self._weights @ marked)
+
+    def _share_that_may_fail(self, risk: float) -> float:
+        """The largest weight of observations whose `_largest_share` is at most `risk`.
+
+        It is negative if even one of weight 0 can have more.
+        """
+        return risk
+
     def _observe(self, data: Any, weights: Any) -> None:
         try:
             table = read_unchecked(data)

@@ -188,6 +188,25 @@ class Wasserstein(Neighbourhood):
         """Whether a worst expectation is the sample's, plus the radius times the steepest slope."""
         return self._order == 1 and is_whole_space(self._support)
 
+    @property
+    def _reaches_new_values(self) -> bool:
+        return not self._is_nominal
+
+    def _why_no_chance(self) -> str:
+        if self._is_nominal or (self._order != 2 and is_whole_space(self._support)):
+            return ""
+        return "that takes order 1 or inf, and no support"
+
+    def _largest_share_within(self, distances: np.ndarray) -> float:
+        """The most probability that can reach a region, this far from each observation."""
+        if np.isinf(self._order):
+            return float(self._weights @ (distances < self._radius_now))
+        near = np.argsort(distances)[: np.isfinite(distances).sum()]
+        costs = np.append(0.0, np.cumsum(self._weights[near] * distances[near]))
+        return float(
+            np.interp(self._radius_now, costs, np.append(0.0, np.cumsum(self._weights[near])))
+        )
+
     def _admits(self, points: np.ndarray, probabilities: np.ndarray, origins: np.ndarray) -> bool:
         """Whether the ball holds a distribution whose points come from these observations."""
         arrived = np.bincount(origins, probabilities, len(self._points))
