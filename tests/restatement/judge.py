@@ -76,6 +76,8 @@ WAYS = {
     "rearranged": Way(0.3),
     "loops": Way(0.15),
     "over": Way(0.25),
+    "saved and loaded": Way(0.15),
+    "scaled and back": Way(0.1),
     "as a support": Way(0.15, applies=_has_no_risk),
     **{
         f"box as {kind}": Way(0.5, "spelling", _has_box)

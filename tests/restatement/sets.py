@@ -158,6 +158,13 @@ def scenarios(rng, space):
     return rx.Scenarios(space.points(rng.uniform(-1, 1, (space.size + 2, space.size))))
 
 
+@drawn(POLYTOPE + " finite")
+def scenarios_with_a_centre(rng, space):
+    rows = rng.uniform(-1, 1, (space.size + 2, space.size))
+    center = rows[0] if rng.random() < 0.5 else rng.dirichlet(np.ones(len(rows))) @ rows
+    return rx.Scenarios(space.points(rows), center=space.point(center))
+
+
 @drawn(POLYTOPE + " finite ambiguous sample")
 def empirical(rng, space):
     data, weights = _observations(rng, space)

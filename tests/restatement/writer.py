@@ -4,11 +4,15 @@ A model is written once, at unit scale and with its entries in order. Each metho
 it an expression of that kind, which is made of leaves in other units, places and label orders.
 """
 
+import tempfile
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 
 import rocvx as rx
+from rocvx.sets.ambiguity.stretch import stretched
 
 LEAST, MOST = -6, 10  # the powers of ten that a unit lies between
 FARTHEST = 7  # the power of ten of the widths by which an origin moves
@@ -97,6 +101,13 @@ class Writer:
         """The `Space` of a new `Uncertain`, whose set is `make(space)`."""
         space = Space(self, axes, "constant column" in self and "open" not in traits)
         own = make(space)
+        if "saved and loaded" in self:
+            with tempfile.TemporaryDirectory() as folder:
+                rx.save(own, path := Path(folder) / "set.json")
+                own = rx.load(path)
+        if "scaled and back" in self:  # as flexibility and sensitivity scale it
+            factors = self.rng("scaled and back").choice([0.5, 1, 4], own.shape).ravel()
+            own = stretched(stretched(own, factors), 1 / factors)
         if "as a support" in self and "ambiguous" not in traits and len(axes) == 1:
             own = rx.Moments(own.center, support=own)
         if "over" in self:
