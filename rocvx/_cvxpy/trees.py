@@ -125,6 +125,8 @@ def value_from(node: Any, args: list[Any]) -> Any:
     # Most atoms mishandle sparse arguments in CVXPY's own `.value`, so only products get them.
     if args and hasattr(node, "numeric"):
         value = node.numeric(args if type(node) is MulExpression else [dense(a) for a in args])
+    elif args:  # a support function
+        value = rebuilt(node, [cp.Constant(arg) for arg in args]).value
     else:
         value = node.value if getattr(node, "sparse_idx", None) is None else node.value_sparse
     return value if value is None or sp.issparse(value) else np.reshape(value, node.shape)

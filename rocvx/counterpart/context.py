@@ -22,16 +22,34 @@ Method = Callable[["Context", Rows], Expansion | None]
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """The symbols of some forms, their sets, and the methods to try in order."""
+    """The symbols of some forms, their sets, and the methods to try in order.
+
+    The `last_resorts` are tried wherever the `methods` end in a refusal.
+    """
 
     symbols: Symbols
     sets: Sets
     methods: Sequence[Method]
+    last_resorts: Sequence[Method] = ()
 
     def expand(self, form: Rows) -> Expansion:
         """By the first method that applies. Most methods call this for the terms they leave."""
         if not self.symbols.curved(form):
             return self._checked(affine(self.symbols, form, self.sets))
+        try:
+            return self._by_methods(form)
+        except UnsupportedError as error:
+            general, particular = error, None
+        terms = self.symbols.beneath(self.symbols.curved(form))
+        for method in () if any(t.kind is Kind.DEFERRED for t in terms) else self.last_resorts:
+            try:
+                if (found := method(self, form)) is not None:
+                    return found
+            except UnsupportedError as error:
+                particular = particular or error
+        raise particular or general
+
+    def _by_methods(self, form: Rows) -> Expansion:
         for method in self.methods:
             if (found := method(self, form)) is not None:
                 self.symbols.sources.require_convex(found.outer)

@@ -12,21 +12,29 @@ from rocvx.counterpart.parts import Points
 from rocvx.expressions.uncertain import Uncertain
 
 
-def is_convex(symbols: Symbols, term: Term, signs: np.ndarray, points: Points) -> bool:
+def is_convex(
+    symbols: Symbols,
+    term: Term,
+    signs: np.ndarray,
+    points: Points,
+    only: cp.Expression | None = None,
+) -> bool:
     """Whether the term is convex under weights of these signs. `points` show the sets' signs.
 
-    CVXPY is asked, with the roles of the variables and the `Uncertain`s swapped.
+    CVXPY is asked, with the roles of the variables and the `Uncertain`s swapped. With `only`, the
+    other `Uncertain`s are held still.
     """
     if term.kind in (Kind.UNCERTAIN, Kind.COVARIANCE):
         return True
-    swapped = {}
+    swapped: dict[cp.Expression, cp.Expression] = {}
     for leaf in find(term.expression, cp.Variable):
         sign = symbols.sources.register(leaf).sign
         swapped[leaf] = cp.Parameter(leaf.shape, nonneg=sign > 0, nonpos=sign < 0)
     for leaf in find(term.expression, Uncertain):
         nonneg = leaf in points and bool(points[leaf].min() >= 0)
         nonpos = leaf in points and bool(points[leaf].max() <= 0) and not nonneg
-        swapped[leaf] = cp.Variable(leaf.shape, nonneg=nonneg, nonpos=nonpos)
+        kind = cp.Variable if only is None or leaf is only else cp.Parameter
+        swapped[leaf] = kind(leaf.shape, nonneg=nonneg, nonpos=nonpos)
     try:
         twin = substitute(term.expression, swapped)
     except ValueError:  # an atom that takes no variable there, as quad_form for its matrix

@@ -13,9 +13,15 @@ from rocvx.counterpart.rules.events import by_events
 from rocvx.counterpart.rules.scenarios import by_scenarios
 from rocvx.counterpart.rules.split import by_lifting
 from rocvx.counterpart.rules.two_stage import in_two_stages
+from rocvx.counterpart.terms.arithmetic import (
+    at_points,
+    by_convex_reciprocals,
+    by_corners,
+    by_ranges,
+)
 from rocvx.counterpart.terms.budgeted import over_budget
 from rocvx.counterpart.terms.concave import concave
-from rocvx.counterpart.terms.corners import at_corners
+from rocvx.counterpart.terms.corners import at_corners, without_cancelled
 from rocvx.counterpart.terms.piecewise import few_pieces, many_pieces
 from rocvx.counterpart.terms.quadratic import over_ellipsoid
 from rocvx.counterpart.terms.separable import separate
@@ -37,6 +43,16 @@ METHODS: tuple[Method, ...] = (
     covariance,
     over_ellipsoid,
     many_pieces,
+)
+
+# Where those refuse. Over listed points, the methods above hold for the hull of the points too,
+# and `at_points` for the points alone.
+LAST_RESORTS: tuple[Method, ...] = (
+    without_cancelled,
+    at_points,
+    by_ranges,
+    by_convex_reciprocals,
+    by_corners,
 )
 
 # Each takes one kind of rule out of a form, and expands what is left.
@@ -73,9 +89,13 @@ def _by_first_method(symbols: Symbols, form: Rows, sets: Sets, equality: bool) -
     for restate in RULES if symbols.curved(form) else ():
         if (found := restate(symbols, form, sets, equality, expand)) is not None:
             return found
+    context = Context(symbols, sets, METHODS, LAST_RESORTS)
     if equality and (curved := symbols.curved(form)):
-        raise refusals.in_equality(curved[0])
-    expansion = Context(symbols, sets, METHODS).expand(form)
+        found = at_points(context, form, lambda rows: expand(symbols, rows, sets, equality))
+        if found is None:
+            raise refusals.in_equality(curved[0])
+        return found
+    expansion = context.expand(form)
     if equality:
         symbols.sources.require_convex(-expansion.outer)
         expansion.equality = True

@@ -52,7 +52,7 @@ def entry_ranges(own: UncertaintySet, entry: np.ndarray) -> tuple[np.ndarray, np
 def stays_nonnegative(context: Context, form: Rows) -> bool:
     """Whether every row is proved nonnegative all over the sets, whatever the Parameters are."""
     sets = {u: _at_any_radius(own) for u, own in context.sets.items()}
-    context, signed = replace(context, sets=sets), _term_signs(context, form) > 0
+    context, signed = replace(context, sets=sets, last_resorts=()), _term_signs(context, form) > 0
     has_source = (form.key & SOURCE) > 0
     if (has_source & ~signed).any():
         return False

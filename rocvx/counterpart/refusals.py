@@ -1,4 +1,4 @@
-"""Why a term has no exact counterpart, and what to write instead."""
+"""Why no exact method takes a term, and what to write instead."""
 
 from __future__ import annotations
 
@@ -16,15 +16,23 @@ from rocvx.expressions.adjustable import Adjustable
 
 PIECE_LIMIT = 4096
 
+_CORNERS = f"Scenarios, or a polytope with at most {PIECE_LIMIT} corners"
+_ARITHMETIC = (
+    "That is exact over rx.Scenarios; over a bounded rx.Box, if each uncertain entry occurs once "
+    f"in the row; and over polytopes with at most {PIECE_LIMIT} corners in all, if the row is "
+    "convex in each Uncertain alone. Corners need a number for the radius, not a Parameter."
+)
 _REMEDIES = {
-    products.DIVISOR: "Declare the ratio as an Uncertain of its own.",
+    products.DIVISOR: (
+        f"{_ARITHMETIC} Use such a set. Declare the ratio as an Uncertain of its own if you know "
+        "its range. For a decision variable in the divisor, write cp.inv_pos."
+    ),
     products.TWO_UNCERTAIN: (
-        "Such a product is exact only within one Uncertain, over an ellipsoid or an interval. Use "
-        "such a set, or declare the product as an Uncertain of its own."
+        f"{_ARITHMETIC} Within one Uncertain it is also exact over an ellipsoid or an interval. "
+        "Use such a set, or declare the product as an Uncertain of its own."
     ),
     products.NONLINEAR_FACTOR: "Bound the factor by a new variable t, and use t.",
 }
-_CORNERS = f"Scenarios, or a polytope with at most {PIECE_LIMIT} corners"
 
 
 def refuse(term: Term, reason: str) -> UnsupportedError:
@@ -61,17 +69,17 @@ def unsupported(term: Term) -> UnsupportedError:
         remedy = _REMEDIES.get(
             term.fault, "Rewrite it as a sum of uncertain values times variables."
         )
-        return refuse(term, f"{term.fault}, which has no exact counterpart. {remedy}")
+        return refuse(term, f"{term.fault}, and rocvx has no exact method for it here. {remedy}")
     if term.kind in (Kind.SQUARE, Kind.LENGTH):
         return refuse(
             term,
-            "has an exact counterpart only if it is affine inside, has a number for its weight, "
+            "has an exact method only if it is affine inside, has a number for its weight, "
             "and holds one Uncertain over an ellipsoid (a symmetric set with norm 2); or else over "
             f"{_CORNERS}. Use such a set, or norm1 or norm_inf, which suit any set.",
         )
     return refuse(
         term,
-        "is convex in the uncertainty, and such a term has an exact counterpart only over "
+        "is convex in the uncertainty, and such a term has an exact method only over "
         f"{_CORNERS}. Use such a set, or make the term an Uncertain of its own.",
     )
 
@@ -80,9 +88,9 @@ def wrong_side(term: Term) -> UnsupportedError:
     return refuse(
         term,
         "is not convex in the uncertainty where it stands, by the DCP rules; nor is it concave in "
-        "it and free of variables. So it has no exact counterpart. A convex term belongs on the "
-        "small side of <= or in Minimize. If the set fixes which case of it applies, such as the "
-        "sign inside abs, write that case.",
+        "it and free of variables. So rocvx has no exact method for it over this set. A convex "
+        "term belongs on the small side of <= or in Minimize. If the set fixes which case of it "
+        "applies, such as the sign inside abs, write that case.",
     )
 
 
@@ -98,16 +106,16 @@ def convex_and_concave(convex: Term, concave: Term) -> UnsupportedError:
     return refuse(
         convex,
         f"is convex in the uncertainty and `{quote(concave.origin)}` is concave in the same "
-        "entries, so their sum has no exact counterpart. To be safe, bound one of them by a new "
-        "cp.Variable. Each then meets its own worst case, which may cost more than is needed.",
+        "entries, so rocvx has no exact method for their sum. To be safe, bound one of them by a "
+        "new cp.Variable. Each then meets its own worst case, which may cost more than is needed.",
     )
 
 
 def in_equality(term: Term) -> UnsupportedError:
     return refuse(
         term,
-        "is not affine in the uncertainty, so an equality that holds it is not convex. Use <= or "
-        ">=.",
+        "is not affine in the uncertainty, and an equality that holds such a term is exact only "
+        "over rx.Scenarios. Use <= or >=.",
     )
 
 
@@ -116,6 +124,24 @@ def outside_domain(term: Term) -> UnsupportedError:
         term,
         "may be undefined or infinite at some points of the set. Cut those off, as with "
         "`& rx.Box(1e-3, np.inf)` for a logarithm.",
+    )
+
+
+def zero_divisor(term: Term) -> UnsupportedError:
+    return refuse(
+        term,
+        "has a divisor that may be zero, or come as near to it as rounding, somewhere in the set. "
+        "Cut the set to one side of zero, as with `& rx.Box(1e-3, np.inf)`.",
+    )
+
+
+def occurs_twice(term: Term, uncertain: cp.Expression) -> UnsupportedError:
+    return refuse(
+        term,
+        f"stands in a row in which an entry of `{uncertain.name()}` occurs more than once, so "
+        "interval arithmetic would overstate its worst case. Write the row so that the entry "
+        "occurs once, as 1 / (1 + 1 / z) for z / (1 + z). Or give each occurrence an Uncertain of "
+        "its own over the same set, which is safe. Or list the cases that matter in rx.Scenarios.",
     )
 
 

@@ -28,7 +28,9 @@ from rocvx.tables.labels import attach, listing
 class Scenarios(UncertaintySet):
     """Every weighted average of a list of points. By default the centre is their mean.
 
-    A row that is convex in the uncertainty holds over this set if it holds at each point.
+    A row that is convex in the uncertainty holds over this set if it holds at each point. A term
+    that is concave in it is bounded over all the averages too. Any other arithmetic, such as
+    `z[0] * z[1]`, and an exact rule, hold at the listed points alone.
 
     Parameters
     ----------

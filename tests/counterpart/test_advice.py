@@ -50,7 +50,7 @@ def test_a_term_on_the_wrong_side_gets_the_case_that_applies():
 
 
 def test_a_weight_gets_a_sign():
-    z, weight = rx.Uncertain(rx.Box(-1, 2)), cp.Variable(nonneg=True)
+    z, weight = rx.Uncertain(rx.Symmetric([1, 1], 1))[0], cp.Variable(nonneg=True)
     refused("nonneg=True", t * cp.abs(z), t >= 1)
     assert least(weight * cp.abs(z), weight >= 1) == pytest.approx(2)
 

@@ -184,9 +184,9 @@ x, v = cp.Variable(name="x"), cp.Variable(2, name="v")
     "make, quoted",
     [
         (lambda: cp.abs(x + z) >= 1, r"abs\(x \+ z\)"),
-        (lambda: z * w[1] * x <= 1, r"z . w\[1\]"),
+        (lambda: rx.Uncertain(w.set, "u")[0] * w[1] * x <= 1, r"u\[0\] . w\[1\]"),
         (lambda: x / w[0] <= 1, r"x / w\[0\]"),
-        (lambda: x * cp.abs(z) <= 1, r"abs\(z\)"),
+        (lambda: x * cp.abs(w[0]) <= 1, r"abs\(w\[0\]\)"),
         (lambda: cp.exp(w @ v) <= 1, r"exp\(w @ v\)"),
         (lambda: z * cp.square(x) <= 1, "weight of"),
         (lambda: (x + z) * x <= 1, r"\(x \+ z\) . x.*DCP"),
@@ -194,10 +194,10 @@ x, v = cp.Variable(name="x"), cp.Variable(2, name="v")
         (lambda: cp.sqrt(z + x) <= 1, "not convex in the uncertainty"),
         (lambda: cp.inv_pos(z + 0.5) <= x, "undefined"),
         (lambda: cp.norm(w - v) + w[0] <= 1, "shares `w`"),
-        (lambda: cp.norm(w + z) <= x, "one Uncertain"),
+        (lambda: cp.norm(w + rx.Uncertain(w.set)) <= x, "one Uncertain"),
         (lambda: cp.power(x, z) <= 1, "exponent"),
         (lambda: z * np.nan <= x, "NaN"),
-        (lambda: w[0] * rx.Adjustable((), z, name="rule") <= 1, "rule.*recourse"),
+        (lambda: z * rx.Adjustable((), [z, w], name="rule") * z <= 1, "rule.*recourse"),
     ],
 )
 def test_what_has_no_exact_counterpart_is_refused_by_name(make, quoted):

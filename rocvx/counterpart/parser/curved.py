@@ -29,7 +29,7 @@ def curved(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
 def opaque(symbols: Symbols, node: cp.Expression, forms: list[Rows], fault: str = "") -> Rows:
     """A term of which only its dependence on the arguments is known."""
     if is_entrywise(node):
-        pieces, width = _side_by_side(node, forms), len(forms)
+        pieces, width = side_by_side(node, forms), len(forms)
     elif len(forms) == 1 and hasattr(node, "axis") and node.size < node.args[0].size:
         pieces, width = forms[0].take(groups(node)), forms[0].size // node.size
     else:
@@ -41,7 +41,7 @@ def _interleave(forms: list[Rows]) -> Rows:
     return Rows.stack(forms).take(np.arange(len(forms) * forms[0].size).reshape(len(forms), -1).T)
 
 
-def _side_by_side(node: cp.Expression, forms: list[Rows]) -> Rows:
+def side_by_side(node: cp.Expression, forms: list[Rows]) -> Rows:
     pairs = zip(forms, node.args, strict=True)
     return _interleave([broadcast(form, arg.shape, node.shape) for form, arg in pairs])
 
@@ -73,7 +73,7 @@ def _abs(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
 
 def _maximum(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
     curvature = 1 if node.is_atom_convex() else -1
-    return _extreme(symbols, node, forms, _side_by_side(node, forms), curvature)
+    return _extreme(symbols, node, forms, side_by_side(node, forms), curvature)
 
 
 def _max(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:

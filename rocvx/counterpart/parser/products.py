@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx._cvxpy import Atom, rule_for
 from rocvx.algebra.rows import Rows, spans
 from rocvx.algebra.sources import Sources
 from rocvx.counterpart.parser.linear import broadcast
@@ -33,13 +34,13 @@ class Factor(NamedTuple):
     place: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # row -> (meet, out)
 
 
-def _entrywise(node: cp.Expression, left: Rows, right: Rows) -> tuple[Factor, Factor]:
+def _entrywise(node: Atom, left: Rows, right: Rows) -> tuple[Factor, Factor]:
     left = broadcast(left, node.args[0].shape, node.shape)
     right = broadcast(right, node.args[1].shape, node.shape)
     return Factor(left, lambda row: (row, row)), Factor(right, lambda row: (row, 0 * row))
 
 
-def _matmul(node: cp.Expression, left: Rows, right: Rows) -> tuple[Factor, Factor]:
+def _matmul(node: Atom, left: Rows, right: Rows) -> tuple[Factor, Factor]:
     a, b = (arg.shape for arg in node.args)
     if not a or not b:
         return _entrywise(node, left, right)
@@ -54,7 +55,7 @@ def _matmul(node: cp.Expression, left: Rows, right: Rows) -> tuple[Factor, Facto
     )
 
 
-def _kron(node: cp.Expression, left: Rows, right: Rows) -> tuple[Factor, Factor]:
+def _kron(node: Atom, left: Rows, right: Rows) -> tuple[Factor, Factor]:
     (_, n), (p, q) = (arg.shape for arg in node.args)
     return (
         Factor(left, lambda r: (0 * r, r // n * p * n * q + r % n * q)),
@@ -62,7 +63,7 @@ def _kron(node: cp.Expression, left: Rows, right: Rows) -> tuple[Factor, Factor]
     )
 
 
-def _convolve(node: cp.Expression, left: Rows, right: Rows) -> tuple[Factor, Factor]:
+def _convolve(node: Atom, left: Rows, right: Rows) -> tuple[Factor, Factor]:
     return Factor(left, lambda r: (0 * r, r)), Factor(right, lambda r: (0 * r, r))
 
 
@@ -74,6 +75,13 @@ PRODUCTS = {
     "conv": _convolve,
     "convolve": _convolve,
 }
+
+
+def factors_of(node: cp.Expression, left: Rows, right: Rows) -> tuple[Factor, Factor]:
+    """How a node of `PRODUCTS` multiplies these two forms."""
+    rule = rule_for(node, PRODUCTS)
+    assert rule and isinstance(node, Atom)
+    return rule(node, left, right)
 
 
 def join(sources: Sources, left: Factor, right: Factor, size: int) -> Rows:
@@ -100,6 +108,19 @@ def paired(left: Factor, right: Factor) -> tuple[np.ndarray, np.ndarray, np.ndar
     (a_meet, a_out), (b_meet, b_out) = left.place(left.form.row), right.place(right.form.row)
     i, j = _pairs(a_meet, b_meet)
     return i, j, a_out[i] + b_out[j]
+
+
+def entry_pairs(
+    node: cp.Expression, left: Rows, right: Rows
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Every two entries that a product multiplies, zeros aside, and the entry that they add to."""
+    filled = (np.flatnonzero(form.counts) for form in (left, right))
+    numbered = [
+        Rows(f.size, at, at, np.ones(len(at))) for f, at in zip((left, right), filled, strict=True)
+    ]
+    a, b = factors_of(node, *numbered)
+    i, j, out = paired(a, b)
+    return a.form.key[i], b.form.key[j], out
 
 
 def is_repeated(certain: Factor, other: Factor) -> bool:

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx._cvxpy.trees import value_from
 from rocvx.algebra.rows import Rows, compress
 from rocvx.counterpart.parser.curved import is_entrywise
 from rocvx.counterpart.parser.symbols import (
@@ -96,7 +97,7 @@ class Evaluator:
                 [v.reshape(s) for v, s in zip(row, shapes, strict=True)]
                 for row in zip(*inputs, strict=True)
             )
-            return np.array([np.ravel(node.numeric(args)) for args in each])
+            return np.array([np.ravel(value_from(node, args)) for args in each])
         pieces = self._combine(term.pieces, self._values, self._known.__getitem__).reshape(
             self._count, node.size, term.width
         )

@@ -48,7 +48,7 @@ class OverPoints(WorstExpectation):
     @staticmethod
     def of(symbols: Symbols, losses: Losses, own: Sample, order: np.ndarray) -> OverPoints:
         points = {losses.leaf.expression: own._points[:, order]}
-        copies = Copies(symbols, points, convex=False)
+        copies = Copies(symbols, points)
         means, tails = copies.of(losses.means), copies.of(losses.tails)
         for form in means, tails:
             symbols.sources.require_convex(form)

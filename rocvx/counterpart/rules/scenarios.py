@@ -44,7 +44,7 @@ def by_scenarios(
     if not lists:
         return None
     joint = dict(zip(lists, combinations(list(lists.values())), strict=True))
-    copies = Copies(symbols, joint, convex=False).of(uncertain_part(form))
+    copies = Copies(symbols, joint).of(uncertain_part(form))
     restore = partial(_with_scenario, joint, form.size)
     inner = Nested(np.arange(copies.size), expand(symbols, copies, sets, equality), restore)
     return Restated.of(symbols, form, sets, [inner])

@@ -80,7 +80,7 @@ def over_budget(context: Context, form: Rows) -> Expansion | None:
     counts, points = np.diff(held.indptr), {leaf.expression: levels}
     if counts.max() > 1 or not is_all_convex(symbols, groups, points):
         return None
-    terms = Copies(symbols, points, convex=False).of(groups)
+    terms = Copies(symbols, points).of(groups)
     symbols.sources.require_convex(terms)
     # A term whose uncertainty cancelled is the same at every level, so it stays at the centre.
     entry = np.full(groups.size, -1)

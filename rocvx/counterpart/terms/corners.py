@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
 
 import cvxpy as cp
 import numpy as np
@@ -19,7 +19,14 @@ from rocvx.counterpart.curvature import is_convex
 from rocvx.counterpart.dependence import dependence
 from rocvx.counterpart.parser.curved import is_entrywise
 from rocvx.counterpart.parser.linear import broadcast, groups
-from rocvx.counterpart.parser.products import multiply_keys
+from rocvx.counterpart.parser.products import (
+    DIVISOR,
+    Factor,
+    NotBiaffine,
+    entry_pairs,
+    join,
+    multiply_keys,
+)
 from rocvx.counterpart.parser.symbols import (
     SOURCE,
     Kind,
@@ -30,20 +37,37 @@ from rocvx.counterpart.parser.symbols import (
     vector_and_matrix,
 )
 from rocvx.counterpart.parts import Expansion, Points, row_units
+from rocvx.expressions.deferred import Deferred
+from rocvx.expressions.uncertain import Uncertain
 from rocvx.sets.base import UncertaintySet
 
 
 def at_corners(context: Context, form: Rows) -> Expansion | None:
     """A piece for each row at each corner."""
     symbols, inner = context.symbols, uncertain_part(form)
-    points = list_corners(symbols, inner, symbols.curved(inner), context.sets)
+    lists = {}
+    for leaf in symbols.beneath(symbols.curved(inner)):
+        if leaf.kind is Kind.UNCERTAIN:
+            corners = corners_of(symbols, inner, leaf, context.sets[leaf.expression])
+            if corners is None:
+                return None
+            lists[leaf.expression] = corners
+    points = joint(lists)
     if points is None or not is_all_convex(symbols, inner, points):
         return None
-    copies = Copies(symbols, points, convex=False)
+    copies = Copies(symbols, points)
     owner = np.tile(np.arange(form.size), copies.count)
     corner = np.repeat(np.arange(copies.count), form.size)
     base = copies.of(inner)
     return Expansion(context.sets, False, certain_part(form), owner, base, [], [], points, corner)
+
+
+def without_cancelled(context: Context, form: Rows) -> Expansion | None:
+    """A term whose uncertainty cancelled, as in `cp.norm(0 * z - x)`, is certain."""
+    symbols = context.symbols
+    if all(symbols.uncertains([term]) for term in symbols.curved(form)):
+        return None
+    return context.expand(Copies(symbols, {}).of(form))
 
 
 def is_all_convex(symbols: Symbols, form: Rows, points: Points) -> bool:
@@ -55,25 +79,25 @@ def is_all_convex(symbols: Symbols, form: Rows, points: Points) -> bool:
 
 _BITS = int(math.log2(refusals.PIECE_LIMIT))
 _ROUNDING = 1e-9  # of the largest argument of an atom, by which one may leave its domain
-_ROW_WISE = {"max": cp.max, "min": cp.min, "norm_inf": cp.norm_inf, "log_sum_exp": cp.log_sum_exp}
+_ROW_WISE: dict[str, Callable[..., cp.Expression]] = {
+    "max": cp.max,
+    "min": cp.min,
+    "norm_inf": cp.norm_inf,
+    "log_sum_exp": cp.log_sum_exp,
+}
 
 
-def list_corners(
-    symbols: Symbols, form: Rows, terms: list[Term], sets: Mapping[cp.Expression, UncertaintySet]
-) -> Points | None:
-    """Joint values of the `Uncertain`s under `terms` that include each row's worst case."""
-    lists = {}
-    for term in symbols.beneath(terms):
-        if term.kind is Kind.UNCERTAIN:
-            own = sets[term.expression]
-            points = own._vertices()
-            if points is None and (sides := own._sides()):
-                points = _box_corners(*sides, dependence(symbols, form, term))
-            elif points is None:
-                points = own._corners(refusals.PIECE_LIMIT)
-            if points is None:
-                return None
-            lists[term.expression] = points
+def corners_of(symbols: Symbols, form: Rows, leaf: Term, own: UncertaintySet) -> np.ndarray | None:
+    """Values of one `Uncertain` that include the worst case of each row that is convex in it."""
+    if (points := own._vertices()) is not None:
+        return points
+    if sides := own._sides():
+        return _box_corners(*sides, dependence(symbols, form, leaf))
+    return own._corners(refusals.PIECE_LIMIT)
+
+
+def joint(lists: Points) -> Points | None:
+    """Every choice of a point from each list; None if those are too many, or there is no list."""
     counts = [len(points) for points in lists.values()]
     if not counts or math.prod(counts) > max(refusals.PIECE_LIMIT, *counts):
         return None
@@ -100,23 +124,19 @@ def _box_corners(lower: np.ndarray, upper: np.ndarray, rows: sp.csr_array) -> np
 class Copies:
     """Forms with the `Uncertain`s in `points` fixed: all rows at the first point, then the next."""
 
-    def __init__(self, symbols: Symbols, points: Points, convex: bool = True) -> None:
-        """`convex` refuses terms that could be larger between the points than at them."""
-        self._symbols, self._points, self._convex = symbols, points, convex
-        self.count = len(next(iter(points.values())))
+    def __init__(self, symbols: Symbols, points: Points, convex: bool = False) -> None:
+        self._symbols, self._points = symbols, points
+        self.count = len(next(iter(points.values()), [0]))
         self._fixed: dict[Term, Rows] = {}
 
     def of(self, form: Rows) -> Rows:
         symbols = self._symbols
-        for term, where, _ in symbols.split(form):
+        for term, _, _ in symbols.split(form):
             inside = [u in self._points for u in symbols.uncertains([term])]
             if inside and not any(inside):  # a term whose uncertainty cancelled is fixed too
                 continue
             if not all(inside):
                 raise refusals.unsupported(term)
-            signs = symbols.signs(form.terms(where))
-            if self._convex and not is_convex(symbols, term, signs, self._points):
-                raise refusals.unsupported(term) if term.fault else refusals.wrong_side(term)
             for inner in symbols.beneath([term]):
                 if inner not in self._fixed:
                     self._fixed[inner] = self._fix(inner)
@@ -142,10 +162,12 @@ class Copies:
         node, sources = term.expression, self._symbols.sources
         if term.kind is Kind.UNCERTAIN:
             return Rows.constant(self._points[node])
-        if term.kind is Kind.DEFERRED:
+        if isinstance(node, Deferred):
             return node.at_points(sources, self._points)
         if term.kind is Kind.COVARIANCE:
             return self._variances(term)
+        if term.fault:
+            return self._product(term)
         if term.kind is Kind.SQUARE and self._holds_variables(term.pieces):
             return self._squares(term)
         whole = self._rebuild(term)
@@ -166,6 +188,28 @@ class Copies:
         if not whole.is_dcp():
             raise refusals.not_dcp(term)
         return self._symbols.sources.rows(whole)
+
+    def _product(self, term: Term) -> Rows:
+        """Multiplied out, so that each copy has a sign and a curvature of its own."""
+        node, sources = term.atom, self._symbols.sources
+        left, right = (self._substitute(form) for form in term.inputs)
+        if term.fault == DIVISOR:
+            if self._holds_variables(right):
+                raise refusals.not_dcp(term)
+            if not right.counts.all():
+                raise refusals.zero_divisor(term)
+            if right.is_constant:
+                right = Rows.constant(1 / right.weight)
+            else:
+                right = sources.rows(1 / sources.expression(right))
+        copy, (i, j, out) = np.arange(self.count)[:, None], entry_pairs(node, *term.inputs)
+        target = (copy * node.size + out).ravel()
+        first = Factor(left.take(copy * node.args[0].size + i), lambda row: (row, target[row]))
+        second = Factor(right.take(copy * node.args[1].size + j), lambda row: (row, 0 * row))
+        try:
+            return join(sources, first, second, self.count * node.size)
+        except NotBiaffine:
+            raise refusals.not_dcp(term) from None
 
     def _squares(self, term: Term) -> Rows:
         """Each is measured in how far the points move it, since a cone loses digits far from 1."""
@@ -193,7 +237,7 @@ class Copies:
 
     def _rebuild(self, term: Term) -> cp.Expression:
         """The term at every point, as one CVXPY vector. One atom serves all where it can."""
-        node = term.expression
+        node = term.atom
 
         def copies(form: Rows) -> cp.Expression:
             return self._symbols.sources.expression(certain_part(self._substitute(form)))
@@ -216,7 +260,7 @@ class Copies:
         return cp.hstack(each)
 
     def _argument(self, rows: Rows, arg: cp.Expression, copy: int) -> cp.Expression:
-        if not any(parameter in self._points for parameter in arg.parameters()):
+        if not any(isinstance(parameter, Uncertain) for parameter in arg.parameters()):
             return arg
         own = rows.take(copy * arg.size + np.arange(arg.size))
         if own.is_constant:

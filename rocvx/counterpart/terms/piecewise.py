@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -11,10 +13,11 @@ from rocvx.algebra.rows import Rows, run_starts, spans
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.parser.products import multiply_keys
-from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term, uncertain_part
+from rocvx.counterpart.parser.symbols import SHIFT, SOURCE, Kind, Symbols, Term, uncertain_part
 from rocvx.counterpart.parts import Expansion
 
 _FEW_DOUBLINGS = 4  # up to 16 pieces a row, no other method is much smaller
+_MOST_DOUBLINGS = math.log2(refusals.PIECE_LIMIT) + 1e-9
 
 
 def few_pieces(context: Context, form: Rows) -> Expansion | None:
@@ -35,7 +38,7 @@ def many_pieces(context: Context, form: Rows) -> Expansion | None:
         return None
     if (maxima.counts == 1).any():
         return _expanded(context, form, _alone_in_their_rows)
-    if (count := doublings(context.symbols, maxima)) > math.log2(refusals.PIECE_LIMIT) + 1e-9:
+    if (count := doublings(context.symbols, maxima)) > _MOST_DOUBLINGS:
         raise refusals.too_many_pieces(context.symbols.curved(maxima)[0], count)
     return _expanded(context, form, _last_in_each_row)
 
@@ -85,13 +88,53 @@ def doublings(symbols: Symbols, form: Rows) -> float:
     for term in symbols.beneath(symbols.curved(form)):
         if term.kind is Kind.EXTREME:
             known[term] = np.logaddexp2.reduce(of_rows(term.pieces).reshape(-1, term.width), axis=1)
-    return float(of_rows(form).max(initial=0))
+    # That counts a maximum afresh wherever it stands, which is too often if two terms share it.
+    most, found = of_rows(form), 0.0
+    if not any(symbols.curved(term.pieces) for term in known):
+        return float(most.max(initial=0))
+    for row in np.argsort(-most):
+        if most[row] <= found or found > _MOST_DOUBLINGS:
+            break
+        count = _count_pieces(symbols, form.take(np.array([row])))
+        found = max(found, math.log2(count) if count else most[row])
+    return found
+
+
+def _count_pieces(symbols: Symbols, row: Rows) -> int | None:
+    """Expand a row as `expand_pieces` does, but keep of each piece only the maxima that it holds.
+
+    Pieces that hold the same ones are counted together. None means far too many.
+    """
+
+    def maxima(rows: Rows) -> list[set[tuple[int, int]]]:
+        held: list[set[tuple[int, int]]] = [set() for _ in range(rows.size)]
+        for term, where, entry in symbols.split(rows):
+            if term.kind is Kind.EXTREME:
+                terms[term.start] = term
+                for own, place in zip(rows.row[where].tolist(), entry.tolist(), strict=True):
+                    held[own].add((term.start, place))
+        return held
+
+    @cache
+    def ways(start: int, entry: int) -> list[set[tuple[int, int]]]:
+        term = terms[start]
+        return maxima(term.pieces.take(entry * term.width + np.arange(term.width)))
+
+    terms: dict[int, Term] = {}
+    waiting = Counter([tuple(sorted(maxima(row)[0], reverse=True))])
+    for _ in range(refusals.PIECE_LIMIT):  # each step adds a piece at least
+        if not (held := max(waiting)):
+            return waiting[held]
+        count = waiting.pop(held)
+        for inner in ways(*held[0]):
+            waiting[tuple(sorted(inner.union(held[1:]), reverse=True))] += count
+    return None
 
 
 def expand_pieces(symbols: Symbols, form: Rows) -> tuple[Rows, np.ndarray]:
     """Rows free of maxima, and for each the row of `form` whose maximum it competes for."""
     count, owner = doublings(symbols, form), np.arange(form.size)
-    if count > np.log2(refusals.PIECE_LIMIT) + 1e-9:
+    if count > _MOST_DOUBLINGS:
         extreme = next(term for term in symbols.curved(form) if term.kind is Kind.EXTREME)
         raise refusals.too_many_pieces(extreme, count)
     while len(chosen := _outermost(symbols, form)):
@@ -101,8 +144,14 @@ def expand_pieces(symbols: Symbols, form: Rows) -> tuple[Rows, np.ndarray]:
 
 
 def expand_once(symbols: Symbols, form: Rows, chosen: np.ndarray) -> tuple[Rows, np.ndarray]:
-    """`expand_pieces` for the maxima at the rising positions `chosen`, at most one in a row."""
-    ways = np.ones(form.size, dtype=np.int64)
+    """`expand_pieces` for the maxima at the rising positions `chosen`, at most one in a row.
+
+    A row may hold that maximum again with another factor. Both then take the same piece.
+    """
+    ways, number = np.ones(form.size, dtype=np.int64), np.full(form.size, -1)
+    number[form.row[chosen]] = form.key[chosen] >> SHIFT
+    again = (form.key >> SHIFT == number[form.row]) & _maxima(symbols, form)
+    chosen = np.union1d(chosen, np.flatnonzero(again))
     picked = form.terms(chosen)
     parts = list(symbols.split(picked))
     for term, where, _ in parts:
@@ -120,10 +169,9 @@ def expand_once(symbols: Symbols, form: Rows, chosen: np.ndarray) -> tuple[Rows,
 
 
 def _outermost(symbols: Symbols, form: Rows) -> np.ndarray:
-    """In each row, the last-made maximum: no other term of the row can hold it."""
+    """In each row, the last-made maximum or minimum, whatever its sign."""
     found = [where for term, where, _ in symbols.split(form) if term.kind is Kind.EXTREME]
-    backwards = np.sort(np.concatenate([np.zeros(0, dtype=np.int64), *found]))[::-1]
-    return backwards[run_starts(form.row[backwards])][::-1]
+    return _last_in_each_row(form, np.sort(np.concatenate([np.zeros(0, dtype=np.int64), *found])))
 
 
 def _weighted(symbols: Symbols, term: Term, uses: Rows, wanted: np.ndarray) -> Rows:

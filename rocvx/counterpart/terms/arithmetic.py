@@ -1,0 +1,413 @@
+"""Products, ratios and other arithmetic of uncertain values, where no other method applies.
+
+Each method here writes the rows anew, with less of that arithmetic, and expands what it wrote.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from enum import Flag, auto
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx._cvxpy import Atom, rule_for
+from rocvx._cvxpy.trees import children, find, postorder, rebuilt
+from rocvx.algebra.rows import Rows
+from rocvx.counterpart import refusals
+from rocvx.counterpart.context import Context
+from rocvx.counterpart.curvature import is_convex
+from rocvx.counterpart.dependence import dependence
+from rocvx.counterpart.parser import products
+from rocvx.counterpart.parser.curved import is_entrywise
+from rocvx.counterpart.parser.linear import LINEAR
+from rocvx.counterpart.parser.parser import Parser
+from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term, entries, uncertain_part
+from rocvx.counterpart.parser.values import Evaluator
+from rocvx.counterpart.parts import Expansion, Points, is_box
+from rocvx.counterpart.ranges import entry_ranges, stays_nonnegative
+from rocvx.counterpart.rules.restated import Nested, Restated, rewritten
+from rocvx.counterpart.terms.corners import Copies, corners_of, joint
+from rocvx.counterpart.terms.intervals import IntervalArithmetic
+from rocvx.errors import UnsupportedError
+from rocvx.expressions.adjustable import Adjustable
+from rocvx.expressions.uncertain import Scattered, Uncertain
+from rocvx.sets.box import Box
+
+_DIVISION, _MULTIPLY = {"divexpression": True}, {"multiply": True}
+_REPEATS = dict.fromkeys(["promote", "broadcast_to", "special_index"], True)
+_CLEAR_OF_ZERO = 1e-6  # of a divisor at the centre; above the error of a search over a set
+
+
+def at_points(
+    context: Context, form: Rows, expand: Callable[[Rows], Expansion] | None = None
+) -> Expansion | None:
+    """Over sets that list their points, a copy of each row at each point."""
+    symbols = context.symbols
+    held = symbols.uncertains(symbols.curved(form))
+    lists = {u: points for u in held if (points := context.sets[u]._vertices()) is not None}
+    points = joint(lists)
+    return None if points is None else _at_each(context, form, points, expand or context.expand)
+
+
+def by_corners(context: Context, form: Rows) -> Expansion | None:
+    """A row that is convex in an `Uncertain`, with the others held, is worst at a corner of it."""
+    symbols, inner = context.symbols, uncertain_part(form)
+    leaves = [
+        term for term in symbols.beneath(symbols.curved(inner)) if term.kind is Kind.UNCERTAIN
+    ]
+    if len(leaves) < 2:
+        return None
+    held, lists = [leaf.expression for leaf in leaves], {}
+    sides = {u: np.array(entry_ranges(context.sets[u], np.arange(u.size))) for u in held}
+    uses = [(term, symbols.signs(inner.terms(where))) for term, where, _ in symbols.split(inner)]
+    for leaf, u in zip(leaves, held, strict=True):
+        if all(is_convex(symbols, term, signs, sides, only=u) for term, signs in uses):
+            lists[u] = corners_of(symbols, inner, leaf, context.sets[u])
+    listed = {u: corners for u, corners in lists.items() if corners is not None}
+    if len(listed) == len(held) and math.prod(map(len, listed.values())) > refusals.PIECE_LIMIT:
+        del listed[max(listed, key=lambda u: len(listed[u]))]  # a dual may do for that one
+    points = joint(listed)
+    return points and _unless_refused(_at_each, context, form, points, context.expand) or None
+
+
+def _at_each(
+    context: Context, form: Rows, points: Points, expand: Callable[[Rows], Expansion]
+) -> Expansion:
+    symbols, inner, copies = context.symbols, uncertain_part(form), Copies(context.symbols, points)
+    terms = symbols.beneath(symbols.curved(inner))
+    held = {term: [u in points for u in symbols.uncertains([term])] for term in terms}
+    if all(all(own) or not any(own) for own in held.values()):
+        rows = copies.of(inner)
+    else:
+        for term, own in held.items():
+            if all(own) and not term.expression.variables():
+                copies.of(entries(term))  # it refuses a point outside the term's domain
+        numbers = (
+            {u: cp.Constant(each[i].reshape(u.shape)) for u, each in points.items()}
+            for i in range(copies.count)
+        )
+        rows = Rows.stack([_rewritten(symbols, inner, dict(new)) for new in numbers])
+
+    def restore(found: Points, place: int) -> Points:
+        return found | {u: each[place // form.size] for u, each in points.items()}
+
+    try:
+        symbols.sources.require_convex(rows.terms(rows.key <= SOURCE))
+    except UnsupportedError:  # it would quote a copy
+        raise refusals.not_dcp(symbols.curved(inner)[0]) from None
+    return Restated.of(symbols, form, context.sets, [_nested(expand(rows), restore)])
+
+
+def by_convex_reciprocals(context: Context, form: Rows) -> Expansion | None:
+    """1 / b is convex where b > 0, and a matrix product is a sum whose terms may separate."""
+
+    def reciprocal(divisor: cp.Expression) -> cp.Expression:
+        symbols = context.symbols
+        rows = Parser(symbols).parse(divisor)
+        centers = {u: own._center[None] for u, own in context.sets.items()}
+        [usual] = Evaluator(symbols, centers, np.eye(1, symbols.sources.end)[0]).evaluate(rows)
+        sign, margin = np.sign(usual), Rows.constant(_CLEAR_OF_ZERO * np.abs(usual))
+        if sign.all() and stays_nonnegative(context, rows.scale(sign) - margin):
+            return cp.multiply(sign, cp.inv_pos(cp.multiply(sign, divisor)))
+        follows = any(context.sets[leaf.expression]._parameters for leaf in symbols.leaves(rows))
+        if follows or symbols.curved(rows) or (rows.key & SOURCE).any():
+            return 1 / divisor  # that no proof was found says nothing here
+        raise refusals.zero_divisor(_to_blame(symbols, form))
+
+    new = _Speller(context.symbols, form, reciprocal, join=False).terms()
+    if not new:
+        return None
+    rows = _rewritten(context.symbols, form, new)
+    return _unless_refused(replace(context, last_resorts=(by_corners,)).expand, rows)
+
+
+def by_ranges(context: Context, form: Rows) -> Expansion | None:
+    """Over boxes, what holds no variables is a new `Uncertain` that varies over its range.
+
+    That is exact if the row holds its entries nowhere else. A product is first tried whole. Where
+    one factor is shared, as in `x @ (a / b)` for a scalar b, each factor gets a range of its own.
+    """
+    symbols, inner = context.symbols, uncertain_part(form)
+    shared = None
+    for whole in True, False:
+        speller = _Speller(symbols, inner, lambda divisor: 1 / divisor, join=whole)
+        new, ranged = _with_ranges(context, speller, whole)
+        if not ranged:
+            continue
+        rows = _rewritten(symbols, inner, new)
+        held = {leaf.expression: dependence(symbols, rows, leaf) for leaf in symbols.leaves(rows)}
+        ranged = [each for each in ranged if each.share in held]
+        for each in ranged:
+            each.require_defined(held[each.share].sum(axis=0) > 0)
+        if (shared := _repeated(held, ranged)) is None:
+            sets = {**context.sets, **{each.share: each.share.set for each in ranged}}
+            found = _unless_refused(replace(context, sets=sets).expand, rows)
+            restore = partial(_restore, context, held, ranged)
+            return found and Restated.of(symbols, form, context.sets, [_nested(found, restore)])
+    blamed = _to_blame(symbols, form)
+    if shared is not None and blamed.fault and not find(blamed.origin, Adjustable):
+        raise refusals.occurs_twice(blamed, shared)
+    return None
+
+
+class _Share(Uncertain):
+    """How far each entry of an expression lies along its range, from 0 to 1."""
+
+    def is_nonneg(self) -> bool:
+        return True
+
+
+@dataclass(eq=False)
+class _Ranged:
+    """A vector without variables, as lower + width * share. The rows use the entries in `used`."""
+
+    arithmetic: IntervalArithmetic
+    share: _Share
+    origin: Term
+    used: np.ndarray
+
+    def expression(self, nonneg: bool) -> cp.Expression:
+        if not self.arithmetic.parameters:
+            lower, width = map(cp.Constant, self._lower_and_width())
+            return lower + cp.multiply(width, self.share)
+        lower, width = (
+            cp.CallbackParam(partial(self._side, i), self.share.shape, nonneg=nonneg or i == 1)
+            for i in (0, 1)
+        )
+        return lower + cp.multiply(width, self.share)
+
+    def require_defined(self, used: np.ndarray) -> None:
+        self.used = used
+        self._side(0)
+
+    def _side(self, which: int) -> np.ndarray | None:
+        known = all(parameter.value is not None for parameter in self.arithmetic.parameters)
+        return self._lower_and_width()[which] if known else None
+
+    def _lower_and_width(self) -> np.ndarray:
+        lower, upper = self.arithmetic.range()[:2]
+        if ((undefined := ~np.isfinite(lower + upper)) & self.used).any():
+            is_ratio = rule_for(self.arithmetic.undefined().expression, _DIVISION)
+            raise (refusals.zero_divisor if is_ratio else refusals.outside_domain)(self.origin)
+        return np.where(undefined, 1.0, [lower, upper - lower])
+
+
+def _with_ranges(
+    context: Context, speller: _Speller, whole: bool
+) -> tuple[dict[cp.Expression, cp.Expression], list[_Ranged]]:
+    """What takes the place of each term of the form, and the ranges in those."""
+    ranged: list[_Ranged] = []
+    known: dict[cp.Expression, cp.Expression] = {}
+
+    def is_interval(u: cp.Expression) -> bool:
+        own = context.sets[u]
+        return own._vertices() is None and is_box(own)
+
+    def as_range(node: cp.Expression, is_factor: bool) -> cp.Expression | None:
+        traits = speller.traits(node)
+        if _Holds.VARIABLES in traits or not (is_factor or speller.bends(node)):
+            return None
+        held = find(node, Uncertain)
+        is_done = _Holds.CURVES not in traits and all(isinstance(u, _Share) for u in held)
+        if is_done or not all(map(is_interval, held)) or (speller.is_product(node) and not whole):
+            return None
+        vector, spread = _without_repeats(node)
+        arithmetic = IntervalArithmetic(vector, context.sets)
+        bounded = all(
+            np.isfinite(entry_ranges(context.sets[u], np.arange(u.size))).all() for u in held
+        )
+        if not (bounded and arithmetic.knows_its_atoms):
+            return None
+        share = _Share(Box(np.zeros(vector.size), 1.0), "share")
+        ranged.append(_Ranged(arithmetic, share, origin, np.zeros(vector.size, dtype=bool)))
+        return spread(ranged[-1].expression(node.is_nonneg()))
+
+    def below(node: cp.Expression) -> list[cp.Expression]:
+        if node not in known and (found := as_range(node, node in factors)) is not None:
+            known[node] = found
+        if node in known or _Holds.CURVES not in speller.traits(node):
+            return []
+        factors.update(children(node) if speller.is_product(node) else ())
+        return children(node)
+
+    factors: set[cp.Expression] = set()
+    new = {}
+    for origin in speller.curved:
+        root = speller.spell(origin.expression)
+        for node in postorder(root, below):
+            if node not in known and any(arg in known for arg in children(node)):
+                known[node] = rebuilt(node, [known.get(arg, arg) for arg in children(node)])
+        new[origin.expression] = known.get(root, root)
+    return {old: own for old, own in new.items() if own is not old}, ranged
+
+
+def _repeated(
+    held: dict[cp.Expression, sp.csr_array], ranged: list[_Ranged]
+) -> cp.Expression | None:
+    """An `Uncertain` of which some row holds one entry within a range, and once more."""
+    inside: dict[cp.Expression, sp.csr_array] = {}
+    for each in ranged:
+        for u, counts in each.arithmetic.occurrences():
+            inside[u] = held[each.share] @ counts + inside.get(u, 0)
+    twice = (u for u, own in inside.items() if (own + own.multiply(held.get(u, 0))).max() > 1)
+    return next(twice, None)
+
+
+def _restore(
+    context: Context,
+    held: dict[cp.Expression, sp.csr_array],
+    ranged: list[_Ranged],
+    found: Points,
+    row: int,
+) -> Points:
+    """The point at which each range that the row holds takes the value that was found for it."""
+    found = dict(found)
+    for each in ranged:
+        shares = found.pop(each.share, each.share.set._center)
+        shares = np.where(held[each.share][[row]].toarray()[0] > 0, shares, np.nan)
+        for u, point in each.arithmetic.point(shares).items():
+            found[u] = np.where(np.isnan(point), found.get(u, context.sets[u]._center), point)
+    return found
+
+
+class _Holds(Flag):
+    NOTHING = 0
+    UNCERTAINTY = auto()
+    VARIABLES = auto()
+    CURVES = auto()  # something that is not affine in the uncertainty
+
+
+class _Speller:
+    """Writes the ratios and the matrix products of a form's terms as entrywise products.
+
+    With `join`, the factors without variables in a chain of products become one.
+    """
+
+    def __init__(
+        self,
+        symbols: Symbols,
+        form: Rows,
+        reciprocal: Callable[[cp.Expression], cp.Expression],
+        join: bool,
+    ) -> None:
+        self.curved, self._reciprocal, self._join = symbols.curved(form), reciprocal, join
+        self._faulty = {t.expression: t for t in symbols.beneath(self.curved) if t.fault}
+        self._traits: dict[cp.Expression, _Holds] = {}
+        self._spelled: dict[cp.Expression, cp.Expression] = {}
+
+    def terms(self) -> dict[cp.Expression, cp.Expression]:
+        """What takes the place of each term that changes."""
+        new = {term.expression: self.spell(term.expression) for term in self.curved}
+        return {old: own for old, own in new.items() if own is not old}
+
+    def spell(self, root: cp.Expression) -> cp.Expression:
+        for node in _new_nodes(root, self._spelled):
+            args = [self._spelled[arg] for arg in children(node)]
+            is_same = all(a is b for a, b in zip(args, children(node), strict=True))
+            own = node if is_same else rebuilt(node, args)
+            if node in self._faulty and isinstance(own, Atom):
+                own = self._product(own, self._faulty[node])
+            self._spelled[node] = own
+        return self._spelled[root]
+
+    def traits(self, root: cp.Expression) -> _Holds:
+        for node in _new_nodes(root, self._traits):
+            own = _Holds.NOTHING
+            for arg in children(node):
+                own |= self._traits[arg]
+            if not children(node) and (isinstance(node, Uncertain) or node.variables()):
+                own = _Holds.UNCERTAINTY if isinstance(node, Uncertain) else _Holds.VARIABLES
+            self._traits[node] = (own | _Holds.CURVES) if self.bends(node) else own
+        return self._traits[root]
+
+    def bends(self, node: cp.Expression) -> bool:
+        """Whether the node itself is not affine in the uncertainty."""
+        varies = [_Holds.UNCERTAINTY in self.traits(arg) for arg in children(node)]
+        if rule_for(node, products.PRODUCTS):
+            return varies[1] if rule_for(node, _DIVISION) else all(varies)
+        return any(varies) and not (rule_for(node, LINEAR) or isinstance(node, Scattered))
+
+    def is_product(self, node: cp.Expression) -> bool:
+        """Whether the node multiplies two different uncertain factors, entry by entry."""
+        return bool(rule_for(node, _MULTIPLY)) and self.bends(node) and len({*children(node)}) > 1
+
+    def _product(self, node: Atom, term: Term) -> cp.Expression:
+        left, right = node.args
+        if term.fault == products.DIVISOR and _Holds.VARIABLES not in self.traits(right):
+            vector, spread = _without_repeats(right)
+            return self._times(left, spread(self._reciprocal(vector)))
+        if term.fault != products.TWO_UNCERTAIN:
+            return node
+        if is_entrywise(node):
+            return self._times(left, right) if self._join else node
+        i, j, out = products.entry_pairs(node, *term.inputs)
+        total = sp.csr_array((np.ones(len(out)), (out, np.arange(len(out)))), (node.size, len(out)))
+        each = self._times(_picked(left, i), _picked(right, j))
+        return cp.reshape(cp.Constant(total) @ each, node.shape, order="C")
+
+    def _times(self, left: cp.Expression, right: cp.Expression) -> cp.Expression:
+        def is_plain(factor: cp.Expression) -> bool:
+            return _Holds.VARIABLES not in self.traits(factor) and not rule_for(factor, _REPEATS)
+
+        for chain, last in ((left, right), (right, left)) if self._join else ():
+            if rule_for(chain, _MULTIPLY) and _Holds.VARIABLES in self.traits(chain):
+                for rest, earlier in children(chain), children(chain)[::-1]:
+                    if is_plain(earlier) and is_plain(last):
+                        return cp.multiply(rest, cp.multiply(earlier, last))
+        return cp.multiply(left, right)
+
+
+def _new_nodes(root: cp.Expression, known: dict) -> Iterator[cp.Expression]:
+    nodes = postorder(root, lambda node: [] if node in known else children(node))
+    return (node for node in nodes if node not in known)
+
+
+def _picked(expression: cp.Expression, places: np.ndarray) -> cp.Expression:
+    vector = cp.reshape(expression, (expression.size,), order="C")
+    return vector if np.array_equal(places, np.arange(vector.size)) else vector[places]
+
+
+def _without_repeats(
+    expression: cp.Expression,
+) -> tuple[cp.Expression, Callable[[cp.Expression], cp.Expression]]:
+    """The distinct entries, and how to put a function of each of those in their places."""
+    form = Parser().parse(expression)
+    place = form.distinct()[1] if form.counts.all() else np.arange(form.size)
+
+    def spread(vector: cp.Expression) -> cp.Expression:
+        own = _picked(vector, place)
+        return (
+            own if own.shape == expression.shape else cp.reshape(own, expression.shape, order="C")
+        )
+
+    return _picked(expression, np.unique(place, return_index=True)[1]), spread
+
+
+def _rewritten(symbols: Symbols, form: Rows, new: dict[cp.Expression, cp.Expression]) -> Rows:
+    try:
+        return rewritten(symbols, form, new)
+    except products.NotBiaffine:
+        raise refusals.not_dcp(_to_blame(symbols, form)) from None
+
+
+def _to_blame(symbols: Symbols, form: Rows) -> Term:
+    """The outermost product or ratio, if there is one."""
+    terms = symbols.beneath(symbols.curved(form))
+    return next((term for term in reversed(terms) if term.fault), terms[-1])
+
+
+def _nested(inner: Expansion, restore: Callable[[Points, int], Points]) -> Nested:
+    return Nested(np.arange(inner.outer.size), inner, restore)
+
+
+def _unless_refused(expand: Callable[..., Expansion], *args: object) -> Expansion | None:
+    """The refusal of rewritten rows would quote terms that the user never wrote."""
+    try:
+        return expand(*args)
+    except UnsupportedError:
+        return None

@@ -1,0 +1,201 @@
+"""The range of an expression without variables over boxes, by interval arithmetic.
+
+Where each uncertain entry occurs once, the arguments of every atom vary independently, and the
+range is exact (Moore 1966). Each value in it is then taken at some point, which can be traced back.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from rocvx._cvxpy import Atom, rule_for
+from rocvx.algebra.rows import Rows
+from rocvx.counterpart.parser.curved import is_entrywise, side_by_side
+from rocvx.counterpart.parser.linear import groups
+from rocvx.counterpart.parser.parser import Parser
+from rocvx.counterpart.parser.symbols import SOURCE, Kind, Term, certain_part
+from rocvx.counterpart.parser.values import outside_domain
+from rocvx.counterpart.parts import Points, Sets
+from rocvx.counterpart.ranges import entry_ranges
+
+# Continuous atoms that are least and largest at one of the points of `_candidates`.
+_KNOWN = (
+    "multiply divexpression power abs huber exp xexp log log1p logistic entr maximum minimum "
+    "max min norm_inf pnorm log_sum_exp geomean geo_mean sum_largest sinh tanh asinh normcdf"
+)
+_ATOMS = dict.fromkeys(_KNOWN.split(), True)
+_HALVINGS = 60  # of a segment, which leaves nothing of it in double precision
+
+
+class Range(NamedTuple):
+    """The least and the largest value of each entry; NaN where it may be undefined or infinite.
+
+    For a term, `at_lower` and `at_upper` have a row for each entry, with the arguments that give
+    those values.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    at_lower: np.ndarray = np.zeros(0)
+    at_upper: np.ndarray = np.zeros(0)
+
+
+class IntervalArithmetic:
+    """A vector whose `Uncertain`s are over boxes. It follows the values of its Parameters."""
+
+    def __init__(self, vector: cp.Expression, sets: Sets) -> None:
+        parser = Parser()
+        self._form, self._symbols = parser.parse(vector), parser.symbols
+        self._terms = self._symbols.beneath([t for t, _, _ in self._symbols.split(self._form)])
+        self._sets = {u: sets[u] for u in self._symbols.uncertains(self._terms)}
+        self._curved = [term for term in self._terms if term.kind is not Kind.UNCERTAIN]
+        self.parameters = [p for p in vector.parameters() if p not in sets]
+        self.parameters += [p for own in self._sets.values() for p in own._parameters]
+
+    @property
+    def knows_its_atoms(self) -> bool:
+        return all(rule_for(term.expression, _ATOMS) for term in self._curved)
+
+    @cached_property
+    def _arguments(self) -> dict[Term, Rows]:
+        """For each term, the arguments of its first entry, then those of the next."""
+        return {
+            term: side_by_side(term.atom, term.inputs)
+            if is_entrywise(term.atom)
+            else term.inputs[0].take(groups(term.atom))
+            for term in self._curved
+        }
+
+    def occurrences(self) -> Iterator[tuple[cp.Expression, sp.csr_array]]:
+        """For each `Uncertain`, how often each entry of the vector holds each entry that moves."""
+
+        def count(form: Rows, size: int, known: dict[Term, sp.csr_array]) -> sp.csr_array:
+            total = sp.csr_array((size, leaf.expression.size))
+            for term, where, entry in self._symbols.split(form):
+                if term in known:
+                    row, col = np.unique([form.row[where], entry], axis=1)
+                    cells, shape = (row // (form.size // size), col), (size, term.expression.size)
+                    total += sp.csr_array((np.ones(len(row)), cells), shape) @ known[term]
+            return total
+
+        for leaf in self._symbols.leaves(self._form):
+            moves = np.ones(leaf.expression.size)
+            if not self._sets[leaf.expression]._parameters:
+                moves *= np.not_equal(*self._sides(leaf))
+            known = {leaf: sp.csr_array(sp.diags_array(moves))}
+            for term in self._curved:
+                known[term] = count(self._arguments[term], term.expression.size, known)
+            yield leaf.expression, count(self._form, self._form.size, known)
+
+    def range(self) -> Range:
+        return self._of_form(self._form, self._ranges())
+
+    def undefined(self) -> Term:
+        """The innermost term that has an entry without a range."""
+        return next(t for t, own in self._ranges().items() if np.isnan(own.lower).any())
+
+    def point(self, shares: np.ndarray) -> Points:
+        """Where each entry lies this share of the way through its range.
+
+        Entries with a share of NaN are passed over, and what only they hold is NaN.
+        """
+        ranges = self._ranges()
+        wanted = {term: np.full(term.expression.size, np.nan) for term in self._terms}
+
+        def hand_down(form: Rows, shares: np.ndarray) -> None:
+            for term, matrix in self._matrices(form):
+                cells = sp.coo_array(matrix)
+                own, used = shares[cells.row], ~np.isnan(shares[cells.row])
+                wanted[term][cells.col[used]] = np.where(cells.data > 0, own, 1 - own)[used]
+
+        hand_down(self._form, shares)
+        for term in reversed(self._curved):
+            lower, upper = self._of_form(self._arguments[term], ranges)[:2]
+            found = _arguments_for(term.atom, ranges[term], wanted[term]).ravel()
+            hand_down(
+                self._arguments[term], (found - lower) / np.where(upper > lower, upper - lower, 1)
+            )
+        leaves = (term for term in self._terms if term.kind is Kind.UNCERTAIN)
+        return {t.expression: _between(*ranges[t][:2], wanted[t]) for t in leaves}
+
+    def _sides(self, leaf: Term) -> tuple[np.ndarray, np.ndarray]:
+        return entry_ranges(self._sets[leaf.expression], np.arange(leaf.expression.size))
+
+    def _ranges(self) -> dict[Term, Range]:
+        ranges: dict[Term, Range] = {}
+        for term in self._terms:
+            if term.kind is Kind.UNCERTAIN:
+                ranges[term] = Range(*self._sides(term))
+            else:
+                sides = self._of_form(self._arguments[term], ranges)[:2]
+                ranges[term] = _of_atom(term.atom, *np.reshape(sides, (2, term.atom.size, -1)))
+        return ranges
+
+    def _matrices(self, form: Rows) -> Iterator[tuple[Term, sp.csr_array]]:
+        weight = form.weight * self._symbols.sources.values()[form.key & SOURCE]
+        for term, where, entry in self._symbols.split(form):
+            shape = form.size, term.expression.size
+            yield term, sp.csr_array((weight[where], (form.row[where], entry)), shape)
+
+    def _of_form(self, form: Rows, ranges: dict[Term, Range]) -> Range:
+        lower = upper = certain_part(form).evaluate(self._symbols.sources.values())
+        for term, matrix in self._matrices(form):
+            rises, falls, own = matrix.maximum(0), matrix.minimum(0), ranges[term]
+            lower = lower + rises @ own.lower + falls @ own.upper
+            upper = upper + rises @ own.upper + falls @ own.lower
+        return Range(lower, upper)
+
+
+def _between(start: np.ndarray, end: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """In a way that gives the two ends to the last digit."""
+    share = np.clip(share, 0, 1)
+    return (1 - share) * start + share * end
+
+
+def _candidates(lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:
+    """The ends, the points nearest to 0 and farthest from it, and the peak of the entropy."""
+    is_first = np.arange(lower.shape[1]) == 0
+    mixed = [np.where(side, lower, upper) for side in (is_first, ~is_first, -lower > upper)]
+    return [lower, upper, *mixed, *(np.clip(at, lower, upper) for at in (0, 1 / np.e))]
+
+
+def _value(node: Atom, arguments: np.ndarray) -> np.ndarray:
+    if is_entrywise(node):
+        return np.asarray(node.numeric(list(arguments.T)), dtype=float)
+    whole = np.empty(node.args[0].size)
+    whole[groups(node)] = arguments
+    return np.ravel(node.numeric([whole.reshape(node.args[0].shape)]))
+
+
+@np.errstate(all="ignore")
+def _of_atom(node: Atom, lower: np.ndarray, upper: np.ndarray) -> Range:
+    unknown = ~np.isfinite(lower + upper).all(axis=1)
+    lower, upper = (np.where(unknown[:, None], 1.0, side) for side in (lower, upper))
+    tried = np.array(_candidates(lower, upper))
+    values = np.array([_value(node, each) for each in tried])  # a divisor of 0 is among them
+    unknown |= ~np.isfinite(values).all(axis=0)
+    if is_entrywise(node):
+        unknown |= outside_domain(node, list(lower.T))
+    elif node.domain:  # that of a mean, or of a norm below 1
+        unknown |= (lower < 0).any(axis=1)
+    values[:, unknown], entry = np.nan, np.arange(node.size)
+    least, most = values.argmin(axis=0), values.argmax(axis=0)
+    return Range(values[least, entry], values[most, entry], tried[least, entry], tried[most, entry])
+
+
+@np.errstate(all="ignore")
+def _arguments_for(node: Atom, own: Range, shares: np.ndarray) -> np.ndarray:
+    """Arguments on the segment between those of the least and of the largest value."""
+    goal, along = _between(own.lower, own.upper, shares), shares.copy()
+    if (inside := (shares > 0) & (shares < 1)).any():
+        along[inside] = 0.5
+        for step in 0.5 ** np.arange(2, _HALVINGS):
+            at = _between(own.at_lower, own.at_upper, np.nan_to_num(along)[:, None])
+            along[inside] += np.where(_value(node, at) < goal, step, -step)[inside]
+    return _between(own.at_lower, own.at_upper, along[:, None])
