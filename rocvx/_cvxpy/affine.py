@@ -34,6 +34,11 @@ class AffineMap(AffAtom):
         self._terms, self._offset = terms, offset
         super().__init__(*vectors)
 
+    @property
+    def counts(self) -> list[int]:
+        """The number of terms of each vector."""
+        return [len(terms.row) for terms in self._terms]
+
     def get_data(self) -> list:
         # CVXPY takes two nodes to be the same if their arguments and their data are.
         return [self._terms, self._offset]

@@ -251,10 +251,3 @@ class SolverCall:
         if solution.status in cp.settings.SOLUTION_PRESENT and solution.primal_vars:
             self._problem.unpack(solution)
         return solution.status, SolverStats.from_dict(solution.attr, name)
-
-
-def solve_quietly(
-    problem: cp.Problem, solver: Any, verbose: bool, options: dict[str, Any]
-) -> tuple[str, SolverStats]:
-    """Both steps of a `SolverCall`."""
-    return SolverCall(problem, solver, verbose, options).unpack()

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.algebra.limits import require_room
+from rocvx.cone.memory import require_room
 
 ROUNDING = 1e-13  # of a sum, against the sum of the sizes of what was added
 

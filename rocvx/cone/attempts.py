@@ -82,6 +82,8 @@ def solve_program(
 
 
 def _solved(program: ConeProgram, settings: Settings, scaling: Scaling) -> Answer:
+    if settings.expired:
+        return Answer(cp.USER_LIMIT)
     attempts = _Attempts(program, settings)
     if program.is_mixed_integer and not (program.is_linear or _has_floor(program)):
         return attempts.solve_if_bounded(scaling)

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx._cvxpy.size import compiled_size
 from rocvx._cvxpy.solver import Compilation
 from rocvx.cone.attempts import solve_program
 from rocvx.cone.cones import Cones
+from rocvx.cone.memory import require_memory
 from rocvx.cone.model_file import column_names, write_model
 from rocvx.cone.options import MODEL_FILE, OptionError, as_keywords, dialect_of, in_words_of
 from rocvx.cone.outcome import INFEASIBLE, UNBOUNDED, Outcome
@@ -20,6 +22,9 @@ from rocvx.cone.scaling import KeptScaling, choose_scaling
 from rocvx.cone.settings import Settings
 from rocvx.cone.warm import WarmStart
 
+# What the compiler and then any solver take at least, for each nonzero and each row or column.
+_TERM_BYTES, _LINE_BYTES = 150, 400
+_TERMS_A_SECOND = 5e6  # more than the compiler does on a fast core
 _FOR_BISECTION = {"low", "high", "eps", "max_iters", "max_iters_interval_search"}
 
 
@@ -46,6 +51,9 @@ class Compiled:
             )
         if not settings.is_conic or not self.problem.variables():
             return self._by_cvxpy(settings)
+        if self._compilation is None and self._size[0] > _TERMS_A_SECOND * (settings.remaining + 1):
+            self._require_room()
+            return Outcome(cp.USER_LIMIT)  # CVXPY's compiler cannot be stopped
         program = self.program(settings)
         if MODEL_FILE in settings.options and (
             settings.solver is None or dialect_of(settings.solver)
@@ -60,6 +68,7 @@ class Compiled:
         own = self._compilation
         if own is None or not own.follows_parameters:
             self._scaling = choose_scaling if own else self._scaling  # the rows may be others
+            self._require_room()
             own = self._compilation = Compilation(self.problem, self._again, settings.cvxpy)
             self._cones = Cones(*own.cones)
         P, c, offset, A, b = own.data()
@@ -72,6 +81,15 @@ class Compiled:
         if settings.relaxes:
             self._program = self._program.without_integers()
         return self._program
+
+    @cached_property
+    def _size(self) -> tuple[float, float]:
+        return compiled_size(self.problem)
+
+    def _require_room(self) -> None:
+        terms, lines = self._size
+        what = f"The model, with about {terms:,.0f} terms in {lines:,.0f} rows and decisions,"
+        require_memory(_TERM_BYTES * terms + _LINE_BYTES * lines, what)
 
     @property
     def columns(self) -> dict[int, slice]:

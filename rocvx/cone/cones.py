@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -48,7 +48,12 @@ class Cones:
     power: tuple[float, ...] = ()
 
     def __add__(self, other: Cones) -> Cones:
-        return Cones(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return Cones(*(a + b for a, b in zip(self.fields, other.fields, strict=True)))
+
+    @property
+    def fields(self) -> tuple[Any, ...]:
+        curved = self.second_order, self.semidefinite, self.exponential, self.power
+        return self.zero, self.nonneg, *curved
 
     @property
     def linear(self) -> int:

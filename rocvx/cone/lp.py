@@ -224,7 +224,10 @@ class LinearProgram:
         spent = 0.0 if self.is_mixed_integer else highs.getRunTime()
         highs.setOptionValue("time_limit", seconds + spent)
         highs.run()
-        return _STATUSES.get(int(highs.getModelStatus()), cp.SOLVER_ERROR)
+        said = highs.getModelStatus()
+        if (status := _STATUSES.get(int(said))) is None and said.name == "kMemoryLimit":
+            raise MemoryError
+        return status or cp.SOLVER_ERROR
 
     @property
     def _found(self) -> Any:

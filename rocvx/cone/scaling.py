@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from rocvx.cone.cones import EXPONENTIAL, POWER
+from rocvx.cone.memory import require_memory
 from rocvx.cone.program import Answer, ConeProgram, columns_of, with_entries
 
 ROUNDING = 1e-13
@@ -28,15 +29,21 @@ _APART = 13  # and it does if it is this far above all others, in scaled terms
 _FAR = 10  # a limit this far above its row's terms is not about to bind
 _OUTLIER = 6  # an entry this far below its fitted size counts for less
 _DOUBTED = 1e-3  # the weight of an entry that says nothing of units
+_ENTRY_BYTES = 200  # what a fit takes for each nonzero
 _SMALL_PROGRAM = 2_000  # nonzeros: up to here, fitting takes longer than solving
 _DRIFT = 64  # the factor by which an entry may move before a kept fit is made anew
 _REFITS, _STEPS = 3, 100  # the most rounds of reweighting, and of conjugate gradients in each
 _SETTLED = 0.01  # the mean residual of a fit's logarithms: far below the rounding that follows
 
 
-def power_of_two(sizes: np.ndarray) -> np.ndarray:
-    """The next power of two above each size, and 1 for 0. Dividing by it changes no digit."""
-    return np.ldexp(1.0, np.frexp(sizes)[1])
+def power_of_two(sizes: np.ndarray | float, tolerated: float = 1.0) -> np.ndarray:
+    """A unit for each size: the next power of two, so that dividing by it changes no digit.
+
+    It is 1 for a size within a factor `tolerated` of 1, and for 0 and infinity.
+    """
+    sizes = np.abs(sizes)
+    odd = ((sizes > tolerated) & (sizes < np.inf)) | ((sizes < 1 / tolerated) & (sizes > 0))
+    return np.where(odd, np.ldexp(1.0, np.frexp(sizes)[1]), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +161,7 @@ def fit_scaling(
     `near` is a point that shows which limits are far away and which costs are never paid.
     `limits_bind` takes the huge limits at their word, and leaves out the other constants.
     """
+    require_memory(_ENTRY_BYTES * (program.A.nnz + sum(program.A.shape)), "Rescaling the model")
     symmetries = _Symmetries(program)
     entries = _Entries(program, symmetries)
     ignored = np.zeros(len(entries.log), dtype=bool) if near is None else entries.idle(near)

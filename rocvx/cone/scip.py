@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy.solver import SolverStats
+from rocvx.cone.memory import free_memory
 from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.settings import INTEGER_GAP, Settings
 
@@ -38,6 +39,8 @@ def run_scip(program: ConeProgram, settings: Settings) -> Answer:
     model.hideOutput(not settings.verbose)
     x = _state(pyscipopt, model, program)
     given = settings.options_for(cp.SCIP, program)
+    if (free := free_memory()[0] / 2**20) < model.getParam("limits/memory"):
+        model.setParam("limits/memory", max(free, 0) / 2)  # it counts only a part of what it takes
     for name, value in (_DEFAULTS | (_TIGHT if settings.strict else {}) | given).items():
         try:
             model.setParam(name, value)

@@ -10,6 +10,7 @@ import numpy as np
 
 from rocvx.cone.clarabel import run_clarabel
 from rocvx.cone.highs import run_highs
+from rocvx.cone.memory import fits, require_memory
 from rocvx.cone.named import run_named
 from rocvx.cone.options import GAP
 from rocvx.cone.outer import run_outer
@@ -19,6 +20,9 @@ from rocvx.cone.settings import Settings
 
 _LARGE = 50  # rows and columns: below this, either method takes about a millisecond
 _OUTER = "outer approximation"
+# The bytes that a solver takes at its start, for each nonzero and for each row or column.
+_BYTES = {cp.CLARABEL: (100, 400), cp.HIGHS: (150, 450), cp.SCIP: (500, 1500)}
+_THROUGH_CVXPY = 250, 550
 
 
 def candidates(program: ConeProgram, settings: Settings) -> list[Any]:
@@ -51,6 +55,7 @@ def run(program: ConeProgram, solver: Any, settings: Settings) -> Answer:
     """One call to a solver. It raises `cp.SolverError` if that is missing or cannot take it."""
     if settings.expired:
         return Answer(cp.USER_LIMIT)
+    _require_room(program, solver)
     if GAP in settings.options and program.is_mixed_integer and program.offset:
         # The user's gap is relative to the whole objective, so the solver must see its constant.
         answer = run(program.with_offset_column(), solver, settings)
@@ -70,6 +75,14 @@ def run(program: ConeProgram, solver: Any, settings: Settings) -> Answer:
     if solver == _OUTER:
         return run_outer(program, settings)
     return run_named(program, solver, settings)
+
+
+def _require_room(program: ConeProgram, solver: Any) -> None:
+    (rows, columns), terms = program.A.shape, program.A.nnz
+    for_term, for_line = _BYTES.get(solver, _THROUGH_CVXPY)
+    if not fits(size := for_term * terms + for_line * (rows + columns)):
+        what = f"A program of {rows:,} rows, {columns:,} columns and {terms:,} terms"
+        require_memory(size, what)
 
 
 def _with_multipliers(program: ConeProgram, answer: Answer, settings: Settings) -> Answer:

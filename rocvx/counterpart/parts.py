@@ -14,6 +14,7 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, run_starts
 from rocvx.algebra.running_sums import add_up, carry
+from rocvx.cone.scaling import power_of_two
 from rocvx.counterpart.parser.symbols import Symbols, certain_part
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
@@ -223,9 +224,7 @@ def is_box(own: UncertaintySet) -> bool:
 
 def row_units(sizes: np.ndarray | float, tolerated: float = 1e3) -> np.ndarray:
     """A power of 2 near each size that is further from 1 than a factor `tolerated`; else 1."""
-    sizes = np.asarray(sizes)
-    odd = (sizes > tolerated) | ((sizes < 1 / tolerated) & (sizes > 0))
-    return np.where(odd & np.isfinite(sizes), np.ldexp(0.5, np.frexp(sizes)[1]), 1.0)
+    return power_of_two(np.asarray(sizes), tolerated)
 
 
 def shared_units(rows: Rows, owner: np.ndarray, size: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from rocvx.algebra.limits import require_room
+from rocvx.cone.memory import require_room
 from rocvx.errors import UnsupportedError, warn
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.tables.labels import Labels, align, listing, positions

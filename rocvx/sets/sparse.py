@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.algebra.limits import require_room
+from rocvx.cone.memory import require_room
 from rocvx.errors import SetError
 
 Init = TypeVar("Init", bound=Callable[..., None])

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from rocvx._cvxpy import Snapshot
+from rocvx.cone.memory import within_memory
 from rocvx.cone.options import OptionError
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import GROSS_ERROR, Settings
@@ -67,6 +68,7 @@ class Solver:
         self._counterpart: Master | None = None
         self._count = 0
 
+    @within_memory
     def solve(self, settings: Settings | None = None) -> Outcome:
         """Solve at the Parameters' present values, and check the answer against the sets.
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -5,6 +7,7 @@ import pytest
 from scipy import stats
 
 import rocvx as rx
+from rocvx.cone import attempts
 from rocvx.solving.record import value_is_current
 
 
@@ -40,6 +43,20 @@ def test_only_a_solvers_error_is_forgiven(offset, unit):
     data = offset + unit * np.array([1, 2, 2.01, 3])
     for row in x >= d, x + 1e8 * unit * (1 - switch) >= d:
         assert rx.evaluate(cp.Problem(cp.Minimize(x), [row]), data).violation == 0.5
+
+
+@pytest.mark.parametrize(("short", "violation"), [(3e-6, 0), (1e-2, 1)])
+def test_a_loose_solver_is_forgiven_a_small_miss_but_not_a_large_one(short, violation, monkeypatch):
+    def loose(*arguments, exact=attempts.run):
+        answer = exact(*arguments)
+        return replace(answer, x=answer.x * (1 - short))
+
+    monkeypatch.setattr(attempts, "run", loose)
+    stock = cp.Variable()
+    problem = cp.Problem(cp.Minimize(stock), [stock >= rx.Uncertain(rx.Box(999, 1000))])
+    rx.solve(problem, solver="HIGHS", primal_feasibility_tolerance=1e-2)
+    assert problem.status == "optimal" and stock.value == pytest.approx(1000 * (1 - short))
+    assert rx.evaluate(problem, [1000.0]).violation == violation
 
 
 def test_a_riskless_solution_shows_no_risk(rng):

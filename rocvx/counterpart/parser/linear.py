@@ -9,8 +9,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.algebra.limits import require_room
 from rocvx.algebra.rows import Rows, spans
+from rocvx.cone.memory import require_room
 
 Shape = tuple[int, ...]
 

@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from rocvx._cvxpy import rule_for
 from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import children, dense_value, postorder
-from rocvx.algebra.limits import require_room
 from rocvx.algebra.rows import Rows
+from rocvx.cone.memory import require_room
 from rocvx.counterpart.parser.curved import curved, opaque, quadratic_form
 from rocvx.counterpart.parser.linear import INDEXING, LINEAR
 from rocvx.counterpart.parser.products import (

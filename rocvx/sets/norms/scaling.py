@@ -9,14 +9,10 @@ import numpy as np
 
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.rows import Rows
+from rocvx.cone.scaling import power_of_two
 
 _NEAR_ONE = 32.0
 _MOST_SPREAD = 32.0
-
-
-def _rounded(sizes: np.ndarray) -> np.ndarray:
-    odd = (sizes > _NEAR_ONE) | ((sizes < 1 / _NEAR_ONE) & (sizes > 0))
-    return np.where(odd, np.ldexp(1.0, np.frexp(sizes)[1]), 1.0)
 
 
 def _weights(y: Rows) -> np.ndarray:
@@ -30,7 +26,7 @@ def _constants(y: Rows) -> np.ndarray:
 
 def entry_units(y: Rows) -> np.ndarray:
     """What to divide each coefficient by, so that its largest weight of a decision is about 1."""
-    return _rounded(_weights(y))
+    return power_of_two(_weights(y), _NEAR_ONE)
 
 
 def row_units(coefficients: Coefficients, widths: np.ndarray) -> np.ndarray:
@@ -50,10 +46,11 @@ def row_units(coefficients: Coefficients, widths: np.ndarray) -> np.ndarray:
     # Decisions that offset a larger constant, as a rule's slopes do, are about that large.
     offset = np.zeros(size)
     np.maximum.at(offset, row, _constants(coefficients.y) * widths[coefficients.col])
-    return _rounded(np.where(offset > most, most, unit))
+    return power_of_two(np.where(offset > most, most, unit), _NEAR_ONE)
 
 
 def share_units(coefficients: Coefficients, widths: np.ndarray) -> np.ndarray:
     """The size of a variable that takes a share of each coefficient."""
     width, units = widths[coefficients.col], row_units(coefficients, widths)[coefficients.row]
-    return _rounded(np.divide(units, width, _weights(coefficients.y), where=width > 0))
+    sizes = np.divide(units, width, _weights(coefficients.y), where=width > 0)
+    return power_of_two(sizes, _NEAR_ONE)
