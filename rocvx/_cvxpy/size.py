@@ -11,6 +11,7 @@ from cvxpy.constraints import Equality, Inequality
 
 from rocvx._cvxpy.affine import AffineMap
 from rocvx._cvxpy.nodes import rule_for
+from rocvx._cvxpy.private import Atom
 from rocvx._cvxpy.trees import children, postorder
 
 # In any other affine atom, such as a sum or a stack, each term of an argument appears once.
@@ -46,7 +47,11 @@ def compiled_size(problem: cp.Problem) -> tuple[float, float]:
                 args = [maps[id(arg)] for arg in children(node)]
                 if isinstance(node, cp.Variable):
                     lines += node.size
-                elif any(arg.width for arg in args) and not node.is_atom_affine():
+                elif (
+                    isinstance(node, Atom)
+                    and any(a.width for a in args)
+                    and not node.is_atom_affine()
+                ):
                     # It becomes a variable of its own, with rows that hold its arguments.
                     terms += node.size + sum(arg.terms for arg in args)
                     lines += node.size + max(arg.size for arg in children(node))
@@ -62,7 +67,7 @@ def _map(node: cp.Expression, args: list[_Map]) -> _Map:
     size = float(node.size)
     if isinstance(node, cp.Constant):
         value = node.value
-        return _Map(value.nnz if sp.issparse(value) else np.count_nonzero(value), 0.0)
+        return _Map(float(value.nnz if sp.issparse(value) else np.count_nonzero(value)), 0.0)
     if not args:
         return _Map(size, 0.0 if isinstance(node, cp.Parameter) else size)
     kind, parts = rule_for(node, _KINDS), children(node)

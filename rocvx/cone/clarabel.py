@@ -64,6 +64,7 @@ def run_clarabel(program: ConeProgram, settings: Settings) -> Answer:
     options["verbose"] = settings.verbose
     P = _no_curvature(len(program.c)) if program.P is None else sp.triu(program.P, format="csc")
     arguments = (P, program.c, program.A, program.b), program.cones.fields, options
+    result: dict[str, Any] | None
     if _is_safe(program, settings.remaining) or not sys.executable:
         result = clarabel_call.call(*arguments)
     else:
@@ -146,7 +147,7 @@ def _factor_size(program: ConeProgram) -> tuple[float, float]:
         place = np.argsort(reverse_cuthill_mckee(rest, symmetric_mode=True))
         band = place - np.minimum.reduceat(place[rest.indices], rest.indptr[:-1])
         widths = 1 + band + np.minimum(np.bincount(part, to_hubs), hubs)[part]
-    return widths.sum() + hubs**2 / 2, widths @ widths + hubs**3 / 3
+    return widths.sum() + hubs**2 / 2, float(widths @ widths) + hubs**3 / 3
 
 
 def _call_apart(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from types import SimpleNamespace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -15,7 +15,7 @@ from rocvx.cone.settings import INTEGER_GAP, Settings
 _TOLERANCES = "primal_feasibility_tolerance", "dual_feasibility_tolerance"
 _USUAL = dict.fromkeys(_TOLERANCES, 1e-7) | {"mip_rel_gap": INTEGER_GAP}
 _TIGHT = dict.fromkeys([*_TOLERANCES, "mip_feasibility_tolerance"], 1e-9)
-_RESIDUALS = {
+_RESIDUALS: dict[str, Any] = {
     "max_{}_infeasibility": np.max,
     "sum_{}_infeasibilities": np.sum,
     "max_{}_residual_error": np.max,
@@ -79,7 +79,7 @@ class HighsModel:
         return np.append(self._bounds.multipliers(own, of_columns), added)
 
 
-def restate_objective(info: SimpleNamespace, program: ConeProgram) -> None:
+def restate_objective(info: Any, program: ConeProgram) -> None:
     """Turn HiGHS's figures of the program's objective into figures of the user's."""
     value, bound = info.objective_function_value, info.mip_dual_bound
     info.objective_function_value = program.users_value(value)

@@ -318,7 +318,7 @@ class LinearProgram:
         return self._loaded and highs.writeModel(path) != HighsStatus.kError
 
 
-def figures(record: Any) -> SimpleNamespace:
+def figures(record: Any) -> Any:
     """The numbers in a solver's record, which itself cannot be copied or pickled."""
     facts = {name: getattr(record, name) for name in dir(record) if not name.startswith("_")}
     return SimpleNamespace(**{k: v for k, v in facts.items() if isinstance(v, int | float | str)})

@@ -1,4 +1,4 @@
-"""Refusing a model that would exhaust the memory, before it does.
+"""Refusing a model that would exhaust the memory or the time limit, before it does.
 
 Each step that grows with the model says what it is about to need. The bytes for each term, row or
 column were measured as the growth of the process on programs of a few million terms.
@@ -9,8 +9,10 @@ from __future__ import annotations
 import functools
 import math
 import os
+import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
@@ -21,6 +23,9 @@ _TERMS_SETTING, _MEMORY_SETTING = "ROCVX_MAX_TERMS", "ROCVX_MAX_MEMORY"
 _TERM_BYTES = 100  # while the counterpart is written: a term is sorted and copied a few times
 _SURELY_FEW = 1_000  # terms
 _SURELY_FREE = 2e7  # bytes: it is not worth asking the system about less
+_TERMS_A_SECOND = 1e7  # more than a fast core writes
+_GRACE = 1.0  # seconds: a step that ends this soon after a deadline is not worth giving up
+_DEADLINE = ContextVar("deadline", default=math.inf)
 _PROC, _CGROUP = Path("/proc"), Path("/sys/fs/cgroup")
 
 FEWER_TERMS = (
@@ -29,11 +34,26 @@ FEWER_TERMS = (
     "observations."
 )
 
-_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 class TooLargeError(UnsupportedError):
     """The model does not fit in the memory that this process may use."""
+
+
+class OutOfTime(Exception):
+    """A step under `building_until` cannot end in time."""
+
+
+@contextmanager
+def building_until(deadline: float) -> Iterator[None]:
+    """Inside, `require_room` also raises `OutOfTime` for terms that would be written too late."""
+    token = _DEADLINE.set(deadline)
+    try:
+        yield
+    finally:
+        _DEADLINE.reset(token)
 
 
 def require_room(terms: float, what: str = "The counterpart") -> None:
@@ -47,6 +67,8 @@ def require_room(terms: float, what: str = "The counterpart") -> None:
             "a higher limit."
         )
     require_memory(float(terms) * _TERM_BYTES, f"{what}, with about {terms:,.0f} terms,")
+    if time.monotonic() + terms / _TERMS_A_SECOND > _DEADLINE.get() + _GRACE:
+        raise OutOfTime
 
 
 def require_memory(size: float, what: str, remedy: str = FEWER_TERMS) -> None:

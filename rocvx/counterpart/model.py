@@ -18,6 +18,7 @@ from rocvx._cvxpy.state import holder_of
 from rocvx._cvxpy.trees import dense_value, find, shield_item
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
+from rocvx.cone.memory import within_memory
 from rocvx.counterpart.chance.expansion import expand_chance, has_chance, probabilities_in
 from rocvx.counterpart.expansion import Expansion, Sets, expand
 from rocvx.counterpart.levels import LevelSets, tuned_sets, with_level_rows
@@ -128,6 +129,7 @@ class Model:
         1 to minimize, -1 to maximize.
     """
 
+    @within_memory
     def __init__(
         self,
         problem: cp.Problem,

@@ -11,6 +11,7 @@ import cvxpy as cp
 from rocvx._cvxpy import caption
 from rocvx._cvxpy.trees import shield_item
 from rocvx.algebra.program import Program
+from rocvx.cone.memory import within_memory
 from rocvx.counterpart.chance.expansion import probabilities_in
 from rocvx.counterpart.levels import tuned_sets, with_level_rows
 from rocvx.counterpart.model import declared_policies, narrowed_rules, policies_of, reformulate
@@ -58,6 +59,7 @@ def robust(
     norm: NormLike | None = ...,
     radius: Radius | None = ...,
 ) -> list[Any]: ...
+@within_memory
 def robust(
     item: Any,
     over: Over | None = None,

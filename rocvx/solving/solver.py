@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from rocvx._cvxpy import Snapshot
-from rocvx.cone.memory import within_memory
+from rocvx.cone.memory import OutOfTime, building_until, within_memory
 from rocvx.cone.options import OptionError
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import GROSS_ERROR, Settings
@@ -166,7 +166,11 @@ class Solver:
 
     def _by_counterpart(self, settings: Settings) -> Outcome:
         if self._counterpart is None:
-            self._counterpart = Master.whole(self.model, self._again)
+            try:
+                with building_until(settings.deadline):
+                    self._counterpart = Master.whole(self.model, self._again)
+            except OutOfTime:
+                return Outcome(cp.USER_LIMIT)
         try:
             outcome = self._counterpart.solve(settings)
         except cp.SolverError as error:

@@ -93,9 +93,11 @@ def test_the_size_of_a_compiled_problem_is_foreseen(name):
     [
         lambda: cp.Variable(10**9) >= 0,
         lambda: np.ones((1000, 1000)) @ cp.Variable((1000, 1000)) >= 0,
+        lambda: cp.Variable((3000, 3000)) >= rx.Uncertain(rx.Box(0, 1)),
+        lambda: cp.Variable((3000, 3000))[0, 0] >= rx.Uncertain(rx.Box(0, 1)),
         lambda: cp.sum(x := cp.Variable(10**5)) >= x,
     ],
-    ids=["decisions", "product", "sum in each row"],
+    ids=["decisions", "product", "uncertain rows", "one of many", "sum in each row"],
 )
 def test_a_model_that_cannot_fit_is_refused_before_it_is_built(constraint, monkeypatch):
     leave(monkeypatch, 0.5)
@@ -168,6 +170,17 @@ def test_a_step_that_outlasts_the_time_limit_is_cut_short(monkeypatch):
     monkeypatch.setattr(clarabel, "_GRACE", 0.1)
     answer = clarabel.run_clarabel(program, Settings().within(0.1))
     assert answer.status == "user_limit" and answer.stats.num_iters is None
+
+
+def test_a_counterpart_that_cannot_be_written_in_time_is_given_up(monkeypatch):
+    z, x = rx.Uncertain(rx.Scenarios(np.random.default_rng(0).random((100, 50)))), cp.Variable(50)
+    monkeypatch.setattr(memory, "_TERMS_A_SECOND", 1e-3)
+    monkeypatch.setattr(Master, "solve", None)
+    with pytest.warns(UserWarning, match="limit"):
+        assert (
+            rx.solve(cp.Problem(cp.Maximize(x[0]), [z @ x <= 1]), "counterpart", time_limit=99)
+            is None
+        )
 
 
 def test_running_out_of_memory_unforeseen_is_the_same_refusal(monkeypatch):

@@ -82,6 +82,7 @@ class Parser:
 
     def with_whole_rules(self, expression: cp.Expression) -> Rows:
         """The form, with a term for each affine rule that enters linearly. See `written`."""
+        require_room(expression.size)
         for node in postorder(expression, lambda n: [] if n in self._holds else children(n)):
             if node not in self._holds:
                 self._holds[node] = self._classify(node)
@@ -101,6 +102,8 @@ class Parser:
             raise UnsupportedError(f"`{quote(node)}` is complex. Use its real and imaginary parts.")
         if isinstance(node, Uncertain):
             return _Holds.UNCERTAINTY
+        if isinstance(node, cp.Variable):
+            require_room(node.size, f"`{node.name()}`")
         if not args:
             return _Holds.NUMBERS if isinstance(node, cp.Constant) else _Holds.SYMBOLS
         holds = max(self._holds[arg] for arg in args)

@@ -51,7 +51,8 @@ class ConicForm:
         # The objective only gives each entry of z a column, also if no constraint names it.
         problem = cp.Problem(cp.Minimize(cp.sum(z)), constraints or [cp.Variable() >= 0])
         compiled = Compilation(problem, reuse=False, options={})
-        (*_, matrix, b), (zero, nonneg, *sizes) = compiled.data(), compiled.cones
+        (*_, matrix, b), cones = compiled.data(), Cones(*compiled.cones)
+        zero, nonneg = cones.zero, cones.nonneg
         every = np.arange(matrix.shape[1])
         own = every[compiled.columns[z.id]].reshape(z.shape, order="F").ravel()
         A = sp.csr_array(sp.csc_array(matrix)[:, np.append(own, np.delete(every, own))])
@@ -62,7 +63,11 @@ class ConicForm:
             raise SetError("constraints hold NaN or infinite numbers.")
         rows = np.flatnonzero(~unlimited[: zero + nonneg])
         linear = ConicForm.linear(A[rows], b[rows], rows < zero)
-        curved = {"C": A[zero + nonneg :], "d": b[zero + nonneg :], "cones": Cones(0, 0, *sizes)}
+        curved = {
+            "C": A[zero + nonneg :],
+            "d": b[zero + nonneg :],
+            "cones": replace(cones, zero=0, nonneg=0),
+        }
         return replace(linear, size=z.size, **curved)
 
     @staticmethod
