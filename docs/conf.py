@@ -34,11 +34,11 @@ html_copy_source = False
 
 # The API page groups the public names by the folder that defines them.
 SECTIONS = {
-    "Modelling": ("expressions", "modelling", "solving"),
-    "Sets": ("sets", "geometry", "norms"),
-    "Ambiguity sets": ("ambiguity",),
+    "Modelling": ("expressions", "counterpart", "solving"),
+    "Sets": ("sets",),
     "From data": ("fitting", "selection"),
     "Reading a solution": ("inspection",),
+    "Saving": ("storage",),
     "Errors": ("errors",),
 }
 

@@ -15,7 +15,7 @@ from rocvx.counterpart.statement import Statement, open_statement
 from rocvx.display import Displayed
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.inspection.equalities import forced_zero_hint
-from rocvx.inspection.trials import Trials, labelled, largest_scale, limits_table
+from rocvx.inspection.trials import Trials, labelled, largest_scale, limits_table, resizing
 from rocvx.sets.ambiguity.base import shrunk
 from rocvx.solving.record import values_kept
 
@@ -86,7 +86,7 @@ def diagnose(problem: cp.Problem, **cvxpy_options: Any) -> Diagnosis:
             each: open_statement(each) for each in [*problem.constraints, problem.objective]
         }
         settings = Settings.read(cvxpy_options)  # one time limit for all the trials
-        trials = Trials(statements, lambda _, own, scale: shrunk(own, scale), settings)
+        trials = Trials(statements, resizing(statements, shrunk), settings)
         if trials.holds(1):
             hints = [forced_zero_hint(each) for each in trials.statements.values() if each]
             finding = "The model is feasible over its full sets, though it may be unbounded."

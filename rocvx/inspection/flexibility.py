@@ -26,14 +26,14 @@ from rocvx.inspection.trials import (
     Resize,
     Statements,
     Trials,
-    in_risk_terms,
     labelled,
     largest_scale,
     limits_table,
     model_of,
+    resizing,
 )
-from rocvx.sets.ambiguity.stretch import more_ambiguous, stretched
-from rocvx.sets.base import UncertaintySet, widths_or_ones
+from rocvx.sets.ambiguity.stretch import more_ambiguous
+from rocvx.sets.base import widths_or_ones
 from rocvx.solving.progress import alive, note
 from rocvx.solving.record import statement_in_force, value_is_current, values_kept
 
@@ -119,11 +119,7 @@ def flexibility(problem: cp.Problem, **cvxpy_options: Any) -> Flexibility:
             "No constraint holds an Uncertain, and flexibility() ignores the objective. To ask how "
             "long the objective stays within a limit, state that limit as a constraint."
         )
-    averaged, settings = in_risk_terms(statements.values()), Settings.read(cvxpy_options)
-
-    def grow(uncertain: cp.Expression, own: UncertaintySet, scale: float) -> UncertaintySet:
-        return more_ambiguous(own, scale) if uncertain in averaged else stretched(own, scale)
-
+    grow, settings = resizing(statements, more_ambiguous), Settings.read(cvxpy_options)
     leaves = {item: _decisions(each.item if each else item) for item, each in statements.items()}
     ruled = {item: statements[item] for item, (_, has_rule) in leaves.items() if has_rule}
     design = list(dict.fromkeys(v for item in ruled for v in leaves[item][0]))
@@ -246,8 +242,9 @@ class _FixedRows:
         found: dict[Any, np.ndarray | None] = dict(self._broken)
         for group in self._model.groups:
             parts = group.split(failing[start : (start := start + group.form.size)])
-            pairs = zip(group.places, parts, strict=True)
-            found |= {items[place - 1]: rows for place, rows in pairs if rows.any()}
+            for place, statement, rows in zip(group.places, group.statements, parts, strict=True):
+                if rows.any():  # the rows of a service level stand elsewhere than it does
+                    found[items[(statement.level.place if statement.level else place) - 1]] = rows
         return found
 
     def critical(self, index: float) -> Points:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -74,7 +76,9 @@ def report(problem: cp.Problem) -> pd.DataFrame:
             group.places, group.statements, group.split(0.0 - excess), strict=True
         ):
             note = _TWO_STAGES if isinstance(expansion, TwoStage) else forced_zero_hint(statement)
-            lines[place] = _constraint_lines(items[place], statement, own, has_duals, note)
+            lines[place] = _constraint_lines(
+                cast(cp.Constraint, items[place]), statement, own, has_duals, note
+            )
     ordered = [line for place in sorted(lines) for line in lines[place]]
     table = with_risk_lines(pd.DataFrame(ordered, columns=_COLUMNS), model)
     if levels:

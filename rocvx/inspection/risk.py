@@ -8,7 +8,7 @@ over all the observations together.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import TypeGuard
+from typing import TypeGuard, cast
 
 import cvxpy as cp
 import numpy as np
@@ -24,7 +24,7 @@ from rocvx.counterpart.risk.losses import is_risk
 from rocvx.counterpart.risk.part import Risk, evaluate_in_runs
 from rocvx.counterpart.statement import describe, row_names
 from rocvx.display import brief
-from rocvx.expressions.risk import tail_terms
+from rocvx.expressions.risk import RiskTerm, tail_terms
 from rocvx.sets.ambiguity.sample import observed
 
 Points = Mapping[cp.Expression, np.ndarray]
@@ -128,7 +128,7 @@ def risk_table(model: Model, points: Points | None = None) -> pd.DataFrame:
             text = describe(group.statements[0].item)
             for term, signs in _terms_and_sides(model.symbols, group):
                 found = _promised_and_realized(model.symbols, term, signs, expansion, points)
-                names = row_names(term.expression.args[0])
+                names = row_names(term.atom.args[0])
                 lines += [
                     (text, quote(term.origin), names[entry], *pair)
                     for entry, pair in zip(np.flatnonzero(signs), found.T, strict=True)
@@ -176,7 +176,7 @@ def _terms_and_sides(symbols: Symbols, group: Group) -> Iterator[tuple[Term, np.
                 continue
             signs = sides.setdefault(term, np.zeros(term.expression.size))
             falls = form.weight[where] * values[form.key[where] & SOURCE] < 0
-            signs[entry] = np.where(falls & (not term.expression.level), -1, 1)
+            signs[entry] = np.where(falls & (not cast(RiskTerm, term.expression).level), -1, 1)
     yield from sides.items()
 
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -34,7 +34,7 @@ from rocvx.tables.labels import entry_names, listing
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Groups = Mapping[Any, Any] | pd.Series | Iterable[Hashable]
+Groups: TypeAlias = Mapping[Any, Any] | pd.Series | Iterable[Hashable]
 
 _BATCH = 256  # groups to one compiled model; each factor in it is an entry of a Parameter
 

@@ -20,9 +20,12 @@ from rocvx.counterpart.parts import Points
 from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.counterpart.statement import Objective, Statement, describe, row_names
 from rocvx.errors import RocvxError, UnsupportedError
+from rocvx.expressions.carried import carried_labels
 from rocvx.expressions.probability import Probability
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.uncertain import Uncertain
+from rocvx.sets.ambiguity.base import is_ambiguous
+from rocvx.sets.ambiguity.stretch import stretched
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.view import box_of
 from rocvx.solving.solver import solve_once
@@ -194,12 +197,23 @@ def largest_scale(
     return low, high
 
 
+def resizing(
+    statements: Statements, ambiguity: Callable[[UncertaintySet, float], UncertaintySet]
+) -> Resize:
+    """Scales a set's values about its centre; or if its distributions matter, its `ambiguity`."""
+    averaged = in_risk_terms(statements.values())
+    return lambda u, own, scale: (ambiguity if u in averaged else stretched)(own, scale)
+
+
 def in_risk_terms(statements: Iterable[Statement | None]) -> set[cp.Expression]:
     """The `Uncertain`s whose distribution matters, and not only their values."""
-    terms = [
-        term for each in statements if each for term in find(each.item, RiskTerm | Probability)
-    ]
-    return {uncertain for term in terms for uncertain in find(term, Uncertain)}
+    return {
+        uncertain
+        for each in filter(None, statements)
+        for term in find(each.item, RiskTerm | Probability)
+        for uncertain in find(term, Uncertain)
+        if is_ambiguous(each.sets[uncertain])  # over a tuned set, a service level is a robust row
+    }
 
 
 def labelled(points: Points, statements: Iterable[Statement | None]) -> dict[Any, Any]:
@@ -208,7 +222,7 @@ def labelled(points: Points, statements: Iterable[Statement | None]) -> dict[Any
     sets = {u: own for each in uncertain for u, own in each.sets.items()}
     averaged = in_risk_terms(uncertain)
     return {
-        u: attach(point.reshape(u.shape), getattr(u, "_labels", ()) or sets[u]._labels)
+        u: attach(point.reshape(u.shape), carried_labels(u) or sets[u]._labels)
         for u, point in points.items()
         if u not in averaged
     }
@@ -219,7 +233,7 @@ def limits_table(rows: Mapping[Any, np.ndarray | None], statements: Statements) 
     lines = []
     for item, marked in rows.items():
         statement, shown = statements[item], ""
-        if marked is not None and marked.size > 1:
+        if marked is not None and marked.size > 1 and not (statement and statement.chance):
             names = row_names(statement.expression if statement else item.expr)
             shown = listing(names[i] for i in np.flatnonzero(marked))
         over = ", ".join(u.name() for u in statement.sets) if statement else ""
@@ -239,7 +253,7 @@ def _used_rows(duals: list[Any] | None) -> np.ndarray | None:
 def _distinct(candidates: Iterable[Points]) -> Iterator[Points]:
     seen = set()
     for points in candidates:
-        key = frozenset((u.id, point.tobytes()) for u, point in points.items())
+        key = frozenset((id(u), point.tobytes()) for u, point in points.items())
         if key not in seen and all(np.isfinite(point).all() for point in points.values()):
             seen.add(key)
             yield points

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 import cvxpy as cp
@@ -14,6 +15,7 @@ from rocvx.counterpart.risk.distribution import Distribution
 from rocvx.counterpart.risk.part import Risk
 from rocvx.counterpart.statement import Objective, describe, find_row
 from rocvx.errors import RocvxError, UnsupportedError
+from rocvx.expressions.carried import carried_labels
 from rocvx.inspection.risk import has_risk_terms
 from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.ambiguity.sample import as_table, observed
@@ -22,7 +24,9 @@ from rocvx.solving.record import statement_in_force
 from rocvx.tables.labels import attach
 
 
-def worst_case(constraint: Any, row: Any = None) -> dict[Any, Any]:
+def worst_case(
+    constraint: cp.Constraint | Objective, row: Hashable | None = None
+) -> dict[Any, Any]:
     """The uncertain values that are worst for one row, at the values now in the variables.
 
     Parameters
@@ -81,7 +85,7 @@ def worst_case(constraint: Any, row: Any = None) -> dict[Any, Any]:
             f"`{describe(constraint)}` has no worst case: it grows without limit over its set."
         )
     return {
-        u: attach(point.reshape(u.shape), u._labels or group.sets[u]._labels)
+        u: attach(point.reshape(u.shape), carried_labels(u) or group.sets[u]._labels)
         for u, point in found.items()
     } | _worst_distributions(expansion, values, int(place))
 
@@ -120,7 +124,7 @@ def _labelled(risk: Risk, found: Distribution) -> tuple[Any, Any]:
         own, order = unwrap(risk.own)
         assert isinstance(own, AmbiguitySet)
         found, index = found.merged(own._units[order]), None
-    labels = risk.uncertain._labels or risk.own._labels
+    labels = carried_labels(risk.uncertain) or risk.own._labels
     points = as_table(found.points, risk.uncertain.shape, labels, index)
     if isinstance(points, np.ndarray):
         return points, found.probabilities

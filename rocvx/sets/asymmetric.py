@@ -9,6 +9,7 @@ import numpy as np
 
 from rocvx.algebra.spectral import invert
 from rocvx.sets import arguments
+from rocvx.sets.arguments import Numbers, Radius
 from rocvx.sets.norm_set import Coordinates, NormSet
 from rocvx.sets.norms import NormLike
 from rocvx.sets.norms.budgeted import BudgetNorm
@@ -48,13 +49,13 @@ class Asymmetric(NormSet):
     @keeps_sparse("center", "up", "down")
     def __init__(
         self,
-        center: Any,
-        up: Any,
-        down: Any,
-        axes: Any = None,
+        center: Numbers,
+        up: Numbers,
+        down: Numbers,
+        axes: Numbers | None = None,
         *,
         norm: NormLike = 2,
-        radius: Any = 1,
+        radius: Radius = 1,
     ) -> None:
         point = arguments.numbers(center, "center")
         shape = along = point.shape
@@ -140,7 +141,9 @@ class Budget(NormSet):
     """
 
     @keeps_sparse("center", "up", "down")
-    def __init__(self, center: Any, up: Any, down: Any = None, *, gamma: float) -> None:
+    def __init__(
+        self, center: Numbers, up: Numbers, down: Numbers | None = None, *, gamma: float
+    ) -> None:
         self._gamma = arguments.nonnegative(gamma, "gamma")
         self._general = general = Asymmetric(center, up, up if down is None else down)
         coordinates = general._coordinates

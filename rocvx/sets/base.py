@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +11,12 @@ import pandas as pd
 from rocvx.algebra.coefficients import Pattern
 from rocvx.display import call, card
 from rocvx.errors import DataError, SetError
-from rocvx.sets.arguments import numbers
+from rocvx.sets.arguments import Numbers, numbers
 from rocvx.sets.capabilities import Points, Variants
 from rocvx.sets.sparse import Nonzeros
 from rocvx.tables import Table, read_table
 from rocvx.tables.labels import align, attach, public
+from rocvx.tables.reading import Data, Missing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +58,7 @@ class UncertaintySet(Points, Variants):
         """The nominal point. It lies in the set."""
         return self._labelled(self._center)
 
-    def support(self, y: Any) -> float:
+    def support(self, y: Numbers) -> float:
         """The largest ξᵀy over the set.
 
         Parameters
@@ -85,7 +86,7 @@ class UncertaintySet(Points, Variants):
         """
         return float(self._maximize(Pattern.full(1, self._size), self._direction(y))[0][0])
 
-    def maximizer(self, y: Any) -> Any:
+    def maximizer(self, y: Numbers) -> Any:
         """A member of the set at which ξᵀy is largest.
 
         Parameters
@@ -114,7 +115,7 @@ class UncertaintySet(Points, Variants):
             raise SetError("The set is unbounded along y, so it has no maximizer there.")
         return self._labelled(point)
 
-    def contains(self, points: Any) -> Any:
+    def contains(self, points: Data) -> Any:
         """Whether a point is in the set, or which of many are. The boundary counts as inside.
 
         Parameters
@@ -150,7 +151,7 @@ class UncertaintySet(Points, Variants):
         inside = self._contains(table.values)
         return inside if table.index is None else pd.Series(inside, table.index, name="inside")
 
-    def coverage(self, data: Any, *, missing: str = "raise") -> float:
+    def coverage(self, data: Data, *, missing: Missing = "raise") -> float:
         """The share of the observations that lie in the set.
 
         Parameters
@@ -181,8 +182,8 @@ class UncertaintySet(Points, Variants):
 
     def plot(
         self,
-        data: Any = None,
-        dims: Any = None,
+        data: Data = None,
+        dims: Hashable | Sequence[Hashable] | None = None,
         ax: Axes | None = None,
         *,
         label: str | None = None,
@@ -246,10 +247,10 @@ class UncertaintySet(Points, Variants):
     def _labelled(self, flat: np.ndarray) -> Any:
         return attach(flat.reshape(self._shape), self._labels)
 
-    def _read(self, data: Any, missing: str = "raise") -> Table:
+    def _read(self, data: Data, missing: Missing = "raise") -> Table:
         return read_table(data, missing).matched(self._shape, self._labels)
 
-    def _direction(self, y: Any) -> np.ndarray:
+    def _direction(self, y: Numbers) -> np.ndarray:
         array = numbers(align(y, self._labels, "y", SetError), "y")
         if array.shape != self._shape and not array.size == self._size == 1:
             raise SetError(f"y has shape {array.shape}, but the set has shape {self._shape}.")

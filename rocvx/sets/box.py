@@ -13,6 +13,7 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import EmptySetError, SetError
 from rocvx.sets import arguments
+from rocvx.sets.arguments import Numbers
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.geometry import Intervals
@@ -48,7 +49,7 @@ class Box(MaybeSparse, UncertaintySet):
     """
 
     @keeps_sparse("lower", "upper")
-    def __init__(self, lower: Any, upper: Any) -> None:
+    def __init__(self, lower: Numbers, upper: Numbers) -> None:
         shapes = [
             arguments.numbers(v, n, True).shape for v, n in ((lower, "lower"), (upper, "upper"))
         ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -11,12 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Inequality
 
-from rocvx._cvxpy import rule_for
+from rocvx._cvxpy import Atom, rule_for
 from rocvx._cvxpy.cones import is_convex_class, nodes_within
 from rocvx._cvxpy.printing import as_written
 from rocvx.algebra.squares import square_root
 from rocvx.errors import EmptySetError, SetError, warn
 from rocvx.sets import arguments
+from rocvx.sets.arguments import Numbers
 from rocvx.sets.conic.base import ConicSet
 from rocvx.sets.conic.form import ConicForm
 from rocvx.tables.labels import Labels, listing
@@ -48,7 +49,13 @@ class Polyhedron(ConicSet):
     3.0
     """
 
-    def __init__(self, A: Any = None, b: Any = None, A_eq: Any = None, b_eq: Any = None) -> None:
+    def __init__(
+        self,
+        A: Numbers | None = None,
+        b: Numbers | None = None,
+        A_eq: Numbers | None = None,
+        b_eq: Numbers | None = None,
+    ) -> None:
         labels = arguments.axis_labels(A, "A", 1) or arguments.axis_labels(A_eq, "A_eq", 1)
         below, equal = _pair(A, b, "A", "b", labels), _pair(A_eq, b_eq, "A_eq", "b_eq", labels)
         widths = {pair[0].shape[1] for pair in (below, equal) if pair}
@@ -121,13 +128,15 @@ class ConvexSet(ConicSet):
     """
 
     def __init__(
-        self, shape: int | tuple[int, ...], constraints: Callable[[cp.Variable], Any]
+        self,
+        shape: int | tuple[int, ...],
+        constraints: Callable[[cp.Variable], cp.Constraint | Sequence[cp.Constraint]],
     ) -> None:
         self._shape, self._labels = _shape(shape), ()
         if not callable(constraints):
             raise SetError("constraints must be a function, such as lambda z: [cp.norm(z) <= 1].")
         z = cp.Variable(self._shape, name="z")
-        given = constraints(z)
+        given: Any = constraints(z)
         given = list(given) if isinstance(given, list | tuple) else [given]
         variables = {variable: None for each in given for variable in _checked_variables(each)}
         self._text = "; ".join(map(as_written, given))
@@ -205,7 +214,8 @@ def _as_length(constraint: cp.Constraint) -> cp.Constraint:
 
 def _root(node: cp.Expression) -> cp.Expression | None:
     """`square_root`, which here also reads `cp.sum(cp.square(v))` and `cp.square(v[0])`."""
-    term = node.args[0] if rule_for(node, {"sum": True}) else node
-    if rule_for(term, {"power": True}) and term.p.value == 2 and term.args[0].is_affine():
+    term = node.args[0] if isinstance(node, Atom) and rule_for(node, {"sum": True}) else node
+    is_power = rule_for(term, {"power": True})
+    if isinstance(term, Atom) and is_power and term.p.value == 2 and term.args[0].is_affine():
         return cp.vec(term.args[0], order="F")
     return square_root(node)

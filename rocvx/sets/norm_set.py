@@ -19,7 +19,7 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.spectral import Subspaces, subspaces
 from rocvx.errors import SetError
-from rocvx.sets.arguments import radius_of
+from rocvx.sets.arguments import Radius, radius_of
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.solvers import Unsettled, solver_for
@@ -167,7 +167,7 @@ class NormSet(MaybeSparse, UncertaintySet):
         labels: Labels,
         coordinates: Coordinates,
         norm: NormLike,
-        radius: Any,
+        radius: Radius,
     ) -> None:
         self._shape, self._labels, self._coordinates, self._center = (
             shape,
@@ -193,7 +193,7 @@ class NormSet(MaybeSparse, UncertaintySet):
         """The radius: a number, or a `cp.Parameter`."""
         return self._radius
 
-    def replace(self, *, norm: NormLike | None = None, radius: Any = None) -> NormSet:
+    def replace(self, *, norm: NormLike | None = None, radius: Radius | None = None) -> NormSet:
         """The same centre, axes and deviations under another norm or radius.
 
         Parameters

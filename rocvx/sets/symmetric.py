@@ -13,6 +13,7 @@ from rocvx.algebra.rows import ROUNDING
 from rocvx.algebra.spectral import invert, principal
 from rocvx.errors import SetError
 from rocvx.sets import arguments
+from rocvx.sets.arguments import Numbers, Radius
 from rocvx.sets.norm_set import Coordinates, NormSet
 from rocvx.sets.norms import NormLike
 from rocvx.sets.sparse import keeps_sparse
@@ -46,7 +47,9 @@ class Symmetric(NormSet):
     """
 
     @keeps_sparse("center", "scale")
-    def __init__(self, center: Any, scale: Any, *, norm: NormLike = 2, radius: Any = 1) -> None:
+    def __init__(
+        self, center: Numbers, scale: Numbers, *, norm: NormLike = 2, radius: Radius = 1
+    ) -> None:
         point = arguments.numbers(center, "center")
         shape = point.shape
         labels = arguments.first_labels(len(shape), center=center, scale=scale)
@@ -66,7 +69,9 @@ class Symmetric(NormSet):
         super().__init__(shape, labels, coordinates, norm, radius)
 
     @staticmethod
-    def from_matrix(center: Any, M: Any, *, norm: NormLike = 2, radius: Any = 1) -> Symmetric:
+    def from_matrix(
+        center: Numbers, M: Numbers, *, norm: NormLike = 2, radius: Radius = 1
+    ) -> Symmetric:
         """‖M(ξ − center)‖ ≤ radius, for an invertible M.
 
         Parameters
@@ -97,7 +102,9 @@ class Symmetric(NormSet):
         return _with_basis(point, labels, invert(square, "M"), norm, radius, inverse=square)
 
     @staticmethod
-    def from_covariance(center: Any, cov: Any, *, norm: NormLike = 2, radius: Any = 1) -> Symmetric:
+    def from_covariance(
+        center: Numbers, cov: Numbers, *, norm: NormLike = 2, radius: Radius = 1
+    ) -> Symmetric:
         """The set whose scale is the symmetric square root of `cov`, which may be singular.
 
         Parameters
@@ -205,7 +212,7 @@ class Ellipsoid(Symmetric):
     """
 
     def __init__(
-        self, center: Any, cov: Any, radius: Any = 1, *, coverage: float | None = None
+        self, center: Numbers, cov: Numbers, radius: Radius = 1, *, coverage: float | None = None
     ) -> None:
         general = Symmetric.from_covariance(center, cov, radius=radius)
         self._cov = arguments.square(cov, "cov", general._size, general._labels, by=(0, 1))

@@ -54,7 +54,7 @@ def write_fit(given: UncertaintySet) -> Json:
         return None
     spread, center, factors = recipe.spread, recipe.center, None
     if isinstance(spread, ScaledSpread):
-        spread, factors = spread.base, [_write_factors(each) for each in spread.factors]
+        factors, spread = [_write_factors(each) for each in spread.factors], spread.base
     if not isinstance(center, str):
         center = write_array(entrywise(center, "center", given.shape, given._labels), given.shape)
     least, largest = given._data_range or (None, None)

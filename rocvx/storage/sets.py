@@ -202,7 +202,7 @@ def _with_matrix(found: NormSet, own: Fields, name: str) -> NormSet:
     """With the inverse of its matrix as it was saved. To compute it again would change digits."""
     if name in own:
         size, coordinates = found._size, found._coordinates
-        if np.shape(coordinates.basis) != (size, size):
+        if coordinates.basis is None or coordinates.basis.shape != (size, size):
             raise ValueError(f"{name} is the inverse of no matrix")
         matrix: dict[str, Any] = {name: own.array(name, (size, size))}
         found._coordinates = replace(coordinates, **matrix)

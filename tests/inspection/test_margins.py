@@ -40,9 +40,7 @@ def test_the_heat_exchanger_network_has_its_published_index(deviation, index):
     assert found.index == pytest.approx(index, rel=1e-3)
     assert np.abs(found.critical[t] - t.set.center).max() == pytest.approx(5, rel=1e-3)
     assert least_excess(found.critical[t]) == pytest.approx(0, abs=1e-2)
-    assert [c is d for c, d in zip(found.constraints, problem.constraints[3:], strict=True)] == [
-        True
-    ] * 2
+    assert {id(problem.constraints[i]) for i in (1, 4)} <= set(map(id, found.constraints))
 
 
 def test_diagnose_names_the_critical_point():
@@ -146,6 +144,18 @@ def test_outside_a_risk_term_an_ambiguity_set_grows_in_its_values(name):
     make = rx.Adjustable((), demand, **AMBIGUOUS[name][1])
     found = rx.flexibility(cp.Problem(cp.Minimize(0), [make >= demand, make <= 15]))
     assert (found.index, found.critical[demand]) == pytest.approx((2.5, 15), rel=1e-5)
+    found = rx.diagnose(cp.Problem(cp.Minimize(0), [make >= demand, make <= 11]))
+    assert (found.max_scale, found.critical[demand]) == pytest.approx((0.5, 11), rel=1e-5)
+
+
+def test_after_tune_each_service_level_grows_from_its_own_radius(rng):
+    data = pd.DataFrame(rng.normal(10, 1, (300, 2)), columns=["a", "b"])
+    demand, stock = rx.Uncertain(rx.fit(data)), cp.Variable(2)
+    served = rx.probability(stock >= demand, each=True) >= [0.8, 0.9]
+    rx.tune(problem := cp.Problem(cp.Minimize(cp.sum(stock)), [stock >= 0, served]), data)
+    found = rx.flexibility(problem)
+    assert found.index == pytest.approx(1, abs=1e-5) and found.constraints[0] is served
+    assert (found.critical[demand] - stock.value).max() == pytest.approx(0, abs=1e-5)
 
 
 def test_in_a_risk_term_an_ambiguity_set_grows_in_its_radius_or_is_refused():

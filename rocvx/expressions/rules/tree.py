@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from rocvx.expressions.masks import distinct_rows
 from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.ambiguity.mixture import Mixture
-from rocvx.sets.ambiguity.sample import Sample
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.view import View
 
@@ -26,7 +25,7 @@ def finite_points(own: UncertaintySet) -> np.ndarray | None:
         each = [points for part in own._parts if (points := finite_points(part)) is not None]
         return np.vstack(each) if len(each) == len(own._parts) else None
     if isinstance(own, AmbiguitySet):
-        return own._support._vertices() if isinstance(own, Sample) else None
+        return own._support._vertices()
     if (points := own._vertices()) is None and (sides := own._sides()) and np.array_equal(*sides):
         return sides[0][None]
     return points

@@ -94,10 +94,13 @@ class _Unscaled:
 
 
 def more_ambiguous(given: UncertaintySet, factor: float) -> UncertaintySet:
-    """An ambiguity set with its radius or its spreads multiplied. Its support stays."""
+    """An ambiguity set with its radius or its spreads multiplied. Its support stays.
+
+    A plain set, such as a part of a `Mixture`, is scaled about its centre.
+    """
     inner, order = unwrap(given)
     if not isinstance(inner, AmbiguitySet):
-        return given  # the risk term refuses it
+        return stretched(given, factor)
     if cause := _why_fixed(inner):
         raise UnsupportedError(
             f"A constraint takes a risk term or a probability over {inner._title()}, which cannot "
@@ -105,12 +108,7 @@ def more_ambiguous(given: UncertaintySet, factor: float) -> UncertaintySet:
             "rx.Moments with a cov or mad about one mean."
         )
     if isinstance(inner, Mixture):
-        parts = [
-            (more_ambiguous if isinstance(unwrap(part)[0], AmbiguitySet) else stretched)(
-                part, factor
-            )
-            for part in inner._parts
-        ]
+        parts = [more_ambiguous(part, factor) for part in inner._parts]
         found: UncertaintySet = inner._with_parts(parts)
     else:
         found = inner._shrunk(factor)
