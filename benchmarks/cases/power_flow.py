@@ -25,6 +25,7 @@ CASES = [
         f"Power flow, {buses:,} buses, {_SETS[kind]}, {_RULES[rule]}",
         (buses, kind, rule),
         large=buses > 300,
+        seeds=1 if buses > 300 else 3,
     )
     for buses in (118, 300, 1000)
     for kind in _SETS
@@ -130,14 +131,17 @@ def by_hand(d: Instance) -> float:
     W, kept = W @ axes, _dispatch(d)[1]
     while True:
         cost, usual, slopes = _over_lines(d, axes.sum(axis=0), sides, A[kept], W[kept], b[kept])
-        moves = A @ slopes + W
-        moves = np.maximum(moves * sides[0], -moves * sides[1]) if sides else moves
-        excess = (A @ usual + np.linalg.norm(moves, axis=1) - b) / np.tile(d.limit, 2)
+        excess = (A @ usual + _worst(A @ slopes + W, sides) - b) / np.tile(d.limit, 2)
         excess[kept] = -1
         if excess.max() <= 1e-7:
             return cost
         worst = np.argsort(-excess)[:20]
         kept[worst[excess[worst] > -0.01]] = True
+
+
+def _worst(moves: np.ndarray, sides: tuple | None) -> np.ndarray:
+    moves = np.maximum(moves * sides[0], -moves * sides[1]) if sides else moves
+    return np.linalg.norm(moves, axis=1)
 
 
 def _over_lines(
@@ -159,11 +163,14 @@ def _over_lines(
         slopes = cp.Variable((plants, len(total)))
         rows.append(cp.sum(slopes, axis=0) == -total)
         moves = A @ slopes + W
+        rows.extend([worst(slopes) <= up, worst(-slopes) <= down if sides else up == down])
     else:
         share, taken = cp.Variable((plants, 1)), cp.Variable((len(b), 1))
         rows += [cp.sum(share) == 1, taken == A @ share]
         slopes, moves = -share @ total[None], W - taken @ total[None]
-    rows.extend([worst(slopes) <= up, worst(-slopes) <= down if sides else up == down])
+        surplus, lull = _worst(np.array([total, -total]), sides)
+        rows += [lull * share[:, 0] <= up, -surplus * share[:, 0] <= up]
+        rows += [surplus * share[:, 0] <= down, -lull * share[:, 0] <= down]
     rows.append(A @ usual + worst(moves) <= b)
     goal = cp.Minimize(d.price @ (usual + _RESERVE_PRICE * (up + down)))
     return cp.Problem(goal, rows).solve(solver=cp.CLARABEL), usual.value, slopes.value

@@ -31,7 +31,7 @@ from rocvx.cone.settings import Settings
 
 _TOLERANCES = "tol_feas", "tol_gap_abs", "tol_gap_rel"
 _USUAL, _TIGHT = 1e-8, 1e-11
-_MANY_ROWS = 10_000
+_MANY_ROWS, _MANY_CONES = 10_000, 50
 _STATUSES = {
     "Solved": cp.OPTIMAL,
     "AlmostSolved": cp.OPTIMAL_INACCURATE,
@@ -86,7 +86,8 @@ def _tolerance(program: ConeProgram, settings: Settings) -> float:
     """The errors of many rows add up, and one more iteration is cheaper than a second solve."""
     if settings.strict:
         return _TIGHT
-    return _USUAL / 20 if len(program.b) > _MANY_ROWS else _USUAL
+    is_large = len(program.b) > _MANY_ROWS or len(program.cones.second_order) > _MANY_CONES
+    return _USUAL / 20 if is_large else _USUAL
 
 
 @lru_cache(maxsize=8)

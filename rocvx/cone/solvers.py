@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx.cone.clarabel import run_clarabel
+from rocvx.cone.elimination import without_restatements
 from rocvx.cone.highs import run_highs
 from rocvx.cone.memory import fits, require_memory
 from rocvx.cone.named import run_named
@@ -67,7 +68,7 @@ def run(program: ConeProgram, solver: Any, settings: Settings) -> Answer:
             bound=bound,
         )
     if solver == cp.CLARABEL and not program.is_mixed_integer:
-        return run_clarabel(program, settings)
+        return without_restatements(program, lambda smaller: run_clarabel(smaller, settings))
     if solver == cp.HIGHS and program.is_linear:
         return run_highs(program, settings)
     if solver == cp.SCIP and not program.cones.beyond_second_order:

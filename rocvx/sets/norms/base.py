@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 import cvxpy as cp
 import numpy as np
 
-from rocvx.algebra.coefficients import Pattern
+from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.rows import Rows
 from rocvx.sets.norms.corners import budget_corners
 from rocvx.sets.norms.exposure import Exposure, exposure_of
@@ -81,26 +81,46 @@ class Norm(ABC):
         return z[:-1]
 
     def _bound(self, exposure: Exposure) -> Rows:
-        """`_dual`, with no variables spent on rows that are numbers or have one entry."""
+        """`_dual`, with no cone for a row that is numbers, or has one entry or one decision."""
         coefficients = exposure.coefficients
         size, fixed = coefficients.size, coefficients.is_constant
         lone = ~fixed & (coefficients.counts == 1)
         parts = [Rows.zeros(size)]
         if fixed.any():
-            numbers = coefficients.only(fixed)
-            t = exposure_of(
-                numbers.y.evaluate(), exposure.up[numbers.col], exposure.down[numbers.col]
-            )
-            dual = numbers.sum(t * self._align_entries(numbers, t))
+            numbers = exposure.only(fixed)
+            dual = self._dual_at(numbers, numbers.coefficients.y.evaluate())
             parts.append(Rows.constant(dual).collect(np.flatnonzero(fixed), size))
         if lone.any():
             unit = float(self._align(np.ones((1, 1)))[0, 0])
             parts.append(
                 exposure.only(lone).total().scale(unit).collect(np.flatnonzero(lone), size)
             )
-        if (rest := ~fixed & ~lone).any():
+        if (multiples := ~fixed & ~lone & _is_multiple(coefficients)).any():
+            # The worst case is then linear in that decision, on either side of zero.
+            own = exposure.only(multiples)
+            y, counts = own.coefficients.y, own.coefficients.counts
+            up, down = (self._dual_at(own, way * y.weight) for way in (1, -1))
+            each, keys = np.arange(len(counts)), Rows.of_keys(y.key[np.cumsum(counts) - 1])
+            short = Exposure(own.program, Coefficients(len(each), each, each, keys), up, down)
+            parts.append(short.total().collect(np.flatnonzero(multiples), size))
+        if (rest := ~fixed & ~lone & ~multiples).any():
             parts.append(self._dual(exposure.only(rest)).collect(np.flatnonzero(rest), size))
         return Rows.total(parts)
+
+    def _dual_at(self, exposure: Exposure, y: np.ndarray) -> np.ndarray:
+        """Each row's dual norm, with numbers for its coefficients."""
+        pattern = exposure.coefficients
+        t = exposure_of(y, exposure.up[pattern.col], exposure.down[pattern.col])
+        return pattern.sum(t * self._align_entries(pattern, t))
+
+
+def _is_multiple(coefficients: Coefficients) -> np.ndarray:
+    """Marks the rows in which each coefficient is a number times one and the same key."""
+    y, row = coefficients.y, coefficients.row
+    marks = coefficients.sum(y.counts != 1) == 0
+    differs = (y.key[1:] != y.key[:-1]) & (np.diff(row[y.row]) == 0)
+    marks[row[y.row[1:][differs]]] = False
+    return marks
 
 
 def cheapest_shares(prices: np.ndarray, amounts: np.ndarray, totals: np.ndarray) -> np.ndarray:

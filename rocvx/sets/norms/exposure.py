@@ -8,8 +8,10 @@ import numpy as np
 
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, compress
 from rocvx.sets.norms.scaling import entry_units
+
+_LONG = 8  # terms of a coefficient; written twice beside a cone, more would slow a solver fourfold
 
 
 def exposure_of(y: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray:
@@ -35,7 +37,7 @@ class Exposure:
         col = self.coefficients.col
         return self.coefficients.y, self.up[col], self.down[col]
 
-    def value(self) -> Rows:
+    def value(self, in_cone: bool = False) -> Rows:
         """An upper bound on t that the solver can make tight."""
         y, up, down = self._parts()
         sign = self.program.signs(y)
@@ -43,6 +45,12 @@ class Exposure:
         if sign.all():
             return y.scale(slope)
         shared = (sign == 0) & ((up == down) | (y.counts == 1))
+        if in_cone:
+            # There a magnitude pays only if more rows share it than an upper and a lower limit.
+            keys, place = compress(y.key)
+            cells = compress(place * self.coefficients.size + self.coefficients.row[y.row])[0]
+            uses = np.bincount(cells // self.coefficients.size, minlength=len(keys))
+            shared &= y.any_term((uses[place] > 2) & (y.counts == 1)[y.row])
         where, own, units = (
             np.flatnonzero(shared),
             np.flatnonzero((sign == 0) & ~shared),
@@ -52,17 +60,22 @@ class Exposure:
         size = size.collect(where, y.size).scale(units * (up + down) / 2)
         tilt = y.scale(np.where(sign != 0, slope, shared * (up - down) / 2))
         t, rest = self.program.variables(len(own)), y.take(own)
-        units = entry_units(rest.scale(np.maximum(up, down)[own]))
+        larger = np.maximum(up, down)[own].clip(min=np.finfo(float).tiny)
+        units = entry_units(rest.scale(larger))
         # A small weight beside a constant need not mean a small coefficient.
         units = np.where(rest.any_term(rest.key == 0), np.maximum(units, 1.0), units)
-        self.program.nonpositive(rest.scale(up[own] / units) - t)
-        self.program.nonpositive(rest.scale(-down[own] / units) - t)
+        rest = rest.scale(larger / units)
+        if in_cone and len(long := np.flatnonzero(rest.counts > _LONG)):
+            named = self.program.named(rest.take(long)).collect(long, rest.size)
+            rest = rest.terms((rest.counts <= _LONG)[rest.row]) + named
+        for side in up, -down:
+            self.program.nonpositive(rest.scale(side[own] / larger) - t)
         return Rows.total([size, tilt, t.scale(units).collect(own, y.size)])
 
     def signed(self) -> Rows:
         """Something whose magnitude is t, for a cone that ignores signs."""
         y, up, down = self._parts()
-        return y.scale(up) if np.array_equal(up, down) else self.value()
+        return y.scale(up) if np.array_equal(up, down) else self.value(in_cone=True)
 
     def at_most(self, bound: Rows) -> None:
         """Require t <= bound, with no new variable."""
