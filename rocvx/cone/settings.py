@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any
 
 from rocvx._cvxpy.solver import interface_name
@@ -55,6 +56,8 @@ class Settings:
     warm : bool
         Whether a linear program may start from the basis of the one before. Where several points
         are optimal, which is found then depends on the earlier solves.
+    n_jobs : int or None
+        The workers for a second stage's scenarios, as joblib counts them.
     """
 
     solver: Any = None
@@ -67,6 +70,7 @@ class Settings:
     strict: bool = False
     prefer: str | None = None
     warm: bool = False
+    n_jobs: int | None = None
 
     @staticmethod
     def read(options: Mapping[str, Any] | Settings) -> Settings:
@@ -101,6 +105,11 @@ class Settings:
         wrong = known.WHOLE_MODEL | (set() if with_gaps else known.DISTANCES | {key(GAP)})
         kept = {name: value for name, value in self.options.items() if key(name) not in wrong}
         return replace(self, options=kept, path=tuple(e.aside(with_gaps) for e in self.path))
+
+    def with_workers(self, n_jobs: int | None) -> Settings:
+        if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+            raise UnsupportedError(f"n_jobs must be a whole number other than 0; got {n_jobs!r}.")
+        return replace(self, n_jobs=n_jobs, path=tuple(e.with_workers(n_jobs) for e in self.path))
 
     def restarted(self) -> Settings:
         """The same, with the whole time limit ahead."""

@@ -27,6 +27,7 @@ from rocvx.counterpart.parser.scan import require_readable
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.parser.whole import written
 from rocvx.counterpart.risk.expansion import expand_risk, has_risk
+from rocvx.counterpart.rules.two_stage import doubts, keep_apart
 from rocvx.counterpart.statement import Statement, open_statement, statement_of, with_sets
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.adjustable import needed_slopes, require_apart
@@ -34,6 +35,7 @@ from rocvx.expressions.deferred import resolve, rewrite
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.rules.affine import Affine
 from rocvx.expressions.rules.base import Rule
+from rocvx.expressions.rules.exact import Exact
 from rocvx.expressions.rules.policies import Policies, choose
 from rocvx.expressions.uncertain import Scattered, Uncertain
 from rocvx.sets.ambiguity.base import is_ambiguous
@@ -139,12 +141,14 @@ class Model:
         as_solved: bool = False,
         compact: bool = False,
         level_sets: LevelSets = tuned_sets,
+        whole: bool = False,
     ) -> None:
         """`read` finds the statement in a constraint or objective. `over` is as in `robust`.
 
         With `as_solved`, each rule keeps the form that its present values belong to. With
         `compact`, the groups know a sparse set by its nonzeros alone, so it cannot be swapped.
         `level_sets` says which service levels become robust rows, and over which sets.
+        With `whole`, every scenario of a finite set has variables, however many they are.
         """
         if not isinstance(problem, cp.Problem):
             raise UnsupportedError(f"problem must be a cp.Problem; got {type(problem).__name__}.")
@@ -166,6 +170,9 @@ class Model:
         if not as_solved:
             others = [item for item, each in zip(items, statements, strict=True) if not each]
             self.policies.narrowed = narrowed_rules(self.statements, others)
+        if self.policies and not whole:
+            sets = [s.sets for s in self.statements if any(r.kind == "exact" for r in s.rules)]
+            keep_apart(self.policies, sets, as_solved)
         self.follows_sets = any(statement.follows_sets for statement in self.statements)
         self._has_rules = any(statement.following for statement in self.statements)
         for place, (item, statement) in enumerate(zip(items, statements, strict=True)):
@@ -269,6 +276,21 @@ class Model:
         other = copy(self)
         other._sets, other._expanded = [changed(sets) for sets in self._sets], None
         return other
+
+    @property
+    def keeps_apart(self) -> bool:
+        """Whether the scenarios of a finite set are left out of the counterpart."""
+        return any(isinstance(each, Exact) and each.apart for each in self.policies.values())
+
+    def doubts(self, group: Group) -> list[str]:
+        """For each row of a group, why its worst case may not be the true one; or nothing."""
+        return doubts(self.symbols, group.form, group.statements[0].name, group.is_objective)
+
+    def whole(self) -> Model:
+        """The same model with those scenarios written out."""
+        statements = iter(self._statements)
+        problem = cp.Problem(self._items[0], self._items[1:])
+        return Model(problem, lambda _: next(statements), whole=True)
 
     def _expand(self) -> tuple[Symbols, list[Expansion]]:
         """On demand: a model that is to get other sets need have no counterpart over its own."""

@@ -181,6 +181,11 @@ class Statement:
     def is_objective(self) -> bool:
         return isinstance(self.item, Objective)
 
+    @property
+    def name(self) -> tuple[int, int, bool]:
+        """Tells it from the other statements, and is the same in a pickle."""
+        return self.expression.id, self.sign, self.is_objective
+
     def over(self, sets: Sets) -> Statement:
         return replace(self, sets=sets)
 

@@ -11,14 +11,12 @@ import pandas as pd
 from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parser.values import Evaluator
-from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.counterpart.statement import Statement, describe, row_names
 from rocvx.inspection.equalities import forced_zero_hint
 from rocvx.inspection.risk import with_risk_lines
 from rocvx.solving.record import duals_are_current, statement_in_force
 
 _COLUMNS = ["constraint", "row", "nominal_slack", "worst_case_slack", "dual", "note"]
-_TWO_STAGES = "slack of the best response, in the scenarios that the solve generated"
 
 
 def report(problem: cp.Problem) -> pd.DataFrame:
@@ -39,11 +37,12 @@ def report(problem: cp.Problem) -> pd.DataFrame:
         over them; either is negative where the row fails. For the objective, they say how much
         better it is there than in its worst case. `dual` is missing unless this problem was the
         last to be solved, with its Parameters as they are now. `note` gives the objective's two
-        values, and points out an equality that forces a variable to zero. Each `expectation` and
-        `cvar` adds a line at the end, with three more columns: its `term`, its `promised` worst
-        case, and its `realized` value on the observations that its set was built on. A chance
-        constraint over an ambiguity set adds the columns `level` and `probability`, which is its
-        worst case. Its slacks are the probability less the level.
+        values, and points out an equality that forces a variable to zero, or a row with an exact
+        rule whose worst case is not proved. Each `expectation` and `cvar` adds a line at the end,
+        with three more columns: its `term`, its `promised` worst case, and its `realized` value on
+        the observations that its set was built on. A chance constraint over an ambiguity set adds
+        the columns `level` and `probability`, which is its worst case. Its slacks are the
+        probability less the level.
 
     Raises
     ------
@@ -68,17 +67,17 @@ def report(problem: cp.Problem) -> pd.DataFrame:
     for group, expansion in model.parts():
         if chance := group.statements[0].chance:
             levels[group.places[0]] = chance.levels
-        excess = _excess(model, group, expansion, values)
+        excess, doubts = _excess(model, group, expansion, values), model.doubts(group)
         if group.is_objective:
-            lines[len(items)] = [_objective_line(problem, model.sense, *excess[:, 0])]
+            lines[len(items)] = [_objective_line(problem, model.sense, doubts[0], *excess[:, 0])]
             continue
-        for place, statement, own in zip(
-            group.places, group.statements, group.split(0.0 - excess), strict=True
+        slacks, notes = group.split(0.0 - excess), group.split(np.array(doubts, dtype=object))
+        for place, statement, own, note in zip(
+            group.places, group.statements, slacks, notes, strict=True
         ):
-            note = _TWO_STAGES if isinstance(expansion, TwoStage) else forced_zero_hint(statement)
-            lines[place] = _constraint_lines(
-                cast(cp.Constraint, items[place]), statement, own, has_duals, note
-            )
+            note[:1] = note[:1] if note[:1].any() else forced_zero_hint(statement)
+            item = cast(cp.Constraint, items[place])
+            lines[place] = _constraint_lines(item, statement, own, has_duals, list(note))
     ordered = [line for place in sorted(lines) for line in lines[place]]
     table = with_risk_lines(pd.DataFrame(ordered, columns=_COLUMNS), model)
     if levels:
@@ -96,18 +95,25 @@ def _excess(model: Model, group: Group, expansion: Expansion, values: np.ndarray
     return np.array([np.abs(nominal) if group.is_equality else nominal, expansion.excess(values)])
 
 
-def _objective_line(problem: cp.Problem, sense: int, nominal: float, worst: float) -> tuple:
-    note = f"nominal {sense * nominal:.6g}, worst case {sense * worst:.6g}"
+def _objective_line(
+    problem: cp.Problem, sense: int, doubt: str, nominal: float, worst: float
+) -> tuple:
+    note = f"nominal {sense * nominal:.6g}, worst case {sense * worst:.6g}" + f", {doubt}" * bool(
+        doubt
+    )
     return describe(problem.objective), 0, worst - nominal, 0.0, np.nan, note
 
 
 def _constraint_lines(
-    constraint: cp.Constraint, statement: Statement, slacks: np.ndarray, has_duals: bool, note: str
+    constraint: cp.Constraint,
+    statement: Statement,
+    slacks: np.ndarray,
+    has_duals: bool,
+    notes: list[str],
 ) -> list[tuple]:
     dual = np.full(slacks.shape[1], np.nan)
     is_own_cone = statement.is_cone and constraint is statement.item
     if has_duals and not is_own_cone and constraint.dual_value is not None:
         dual = np.ravel(constraint.dual_value)
-    notes = [note, *[""] * (len(dual) - 1)]
     text, names = describe(constraint), row_names(statement.expression)
     return [(text, *line) for line in zip(names, *slacks, dual, notes, strict=False)]

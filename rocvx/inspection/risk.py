@@ -22,6 +22,7 @@ from rocvx.counterpart.parser.symbols import SOURCE, Symbols, Term, entries
 from rocvx.counterpart.risk.expansion import RiskExpansion
 from rocvx.counterpart.risk.losses import is_risk
 from rocvx.counterpart.risk.part import Risk, evaluate_in_runs
+from rocvx.counterpart.rules.two_stage import decisions_in
 from rocvx.counterpart.statement import describe, row_names
 from rocvx.display import brief
 from rocvx.expressions.risk import RiskTerm, tail_terms
@@ -125,7 +126,7 @@ def risk_table(model: Model, points: Points | None = None) -> pd.DataFrame:
     lines = []
     for group, expansion in sorted(model.parts(), key=lambda part: part[0].places[0]):
         if has_risk_terms(expansion):
-            text = describe(group.statements[0].item)
+            text, start = describe(group.statements[0].item), len(lines)
             for term, signs in _terms_and_sides(model.symbols, group):
                 found = _promised_and_realized(model.symbols, term, signs, expansion, points)
                 names = row_names(term.atom.args[0])
@@ -133,6 +134,10 @@ def risk_table(model: Model, points: Points | None = None) -> pd.DataFrame:
                     (text, quote(term.origin), names[entry], *pair)
                     for entry, pair in zip(np.flatnonzero(signs), found.T, strict=True)
                 ]
+            searched = any(n.policy.points is None for n in decisions_in(model.symbols, group.form))
+            if searched and (len(lines) > start + 1 or any(model.doubts(group))):
+                # Only the whole objective's worst distribution is known.
+                lines[start:] = [(*line[:3], np.nan, line[4]) for line in lines[start:]]
     return pd.DataFrame(lines, columns=_COLUMNS)
 
 

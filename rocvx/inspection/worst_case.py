@@ -24,9 +24,22 @@ from rocvx.solving.record import statement_in_force
 from rocvx.tables.labels import attach
 
 
-def worst_case(
-    constraint: cp.Constraint | Objective, row: Hashable | None = None
-) -> dict[Any, Any]:
+class WorstValues(dict[Any, Any]):
+    """`{uncertain: value}`, as `worst_case` returns it.
+
+    Attributes
+    ----------
+    note : str
+        Empty, unless the row holds an exact rule and these values are not proved to be its worst.
+    """
+
+    note = ""
+
+    def __repr__(self) -> str:
+        return super().__repr__() + f"\n{self.note.capitalize()}." * bool(self.note)
+
+
+def worst_case(constraint: cp.Constraint | Objective, row: Hashable | None = None) -> WorstValues:
     """The uncertain values that are worst for one row, at the values now in the variables.
 
     Parameters
@@ -40,7 +53,8 @@ def worst_case(
     -------
     dict
         `{uncertain: value}`, with the labels of each set. For an `Uncertain` inside a risk term
-        of the row, the value is its worst distribution: `(points, probabilities)`.
+        of the row, the value is its worst distribution: `(points, probabilities)`. Where the values
+        are not proved to be the worst, its `note` says so, and it prints that too.
 
     Raises
     ------
@@ -84,10 +98,13 @@ def worst_case(
         raise RocvxError(
             f"`{describe(constraint)}` has no worst case: it grows without limit over its set."
         )
-    return {
-        u: attach(point.reshape(u.shape), carried_labels(u) or group.sets[u]._labels)
+    result = WorstValues(
+        (u, attach(point.reshape(u.shape), carried_labels(u) or group.sets[u]._labels))
         for u, point in found.items()
-    } | _worst_distributions(expansion, values, int(place))
+    )
+    result.update(_worst_distributions(expansion, values, int(place)))
+    result.note = model.doubts(group)[int(place)]
+    return result
 
 
 def _worst_distributions(

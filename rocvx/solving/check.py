@@ -80,6 +80,8 @@ class _Check:
         for group, expansion in self._model.parts():
             if not expansion.has_counterpart:
                 continue  # its method has solved each scenario's second stage afresh
+            if self._outcome.hit_limit and group.is_objective and any(self._model.doubts(group)):
+                continue  # its value is a proved bound, which the scenarios so far may not reach
             try:
                 yield self._robust(group, expansion)
             except RocvxError as error:

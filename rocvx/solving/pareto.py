@@ -15,7 +15,7 @@ from rocvx.counterpart.statement import Statement
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.nominal import Nominal
 from rocvx.solving.solver import solve_once
-from rocvx.solving.two_stage.response import attach
+from rocvx.solving.two_stage.response import attach, scenarios_found
 
 _ALLOWANCES = 1e-9, 1e-7  # of the optimum less any constant: a solver needs a little room
 
@@ -46,14 +46,15 @@ def best_at_center(model: Model, first: Outcome, method: str, settings: Settings
         return replace(first, reason=f"{first.reason} {reason}".strip())
     cost = model.groups[0].form
     size = abs(first.value - model.sense * cost.terms(cost.key == 0).evaluate()[0])
-    point, scenarios = Snapshot(model.variables), _scenarios(model)
+    point, found = Snapshot(model.variables), scenarios_found(model)
     for allowance in _ALLOWANCES:
         limit = first.value + model.sense * allowance * size
         second = _capped(model, limit)
         outcome = solve_once(second, method, settings.aside(with_gaps=True))
         if outcome.optimal:
-            more = _scenarios(second)
-            attach(model, {u: np.vstack([more[u], own]) for u, own in scenarios.items()} or None)
+            if found and (more := scenarios_found(second)):
+                found = {u: np.vstack([more[u], own]) for u, own in found.items()}
+            attach(model, found)
             return replace(first, value=limit)
         if outcome.hit_limit or outcome.unbounded:
             break
@@ -73,7 +74,3 @@ def _capped(model: Model, limit: float) -> Model:
     by_item = {id(statement.item): statement for statement in statements}
     constraints = [*(each.item for each in statements[1:]), *model.certain.values()]
     return Model(cp.Problem(objective, constraints), lambda item: by_item.get(id(item)))
-
-
-def _scenarios(model: Model) -> dict[cp.Expression, np.ndarray]:
-    return next(filter(None, (each.scenarios() for each in model.expansions)), {})

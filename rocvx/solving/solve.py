@@ -51,6 +51,7 @@ def solve(
     *,
     over: Over | None = None,
     pareto: bool = False,
+    n_jobs: int | None = None,
     **cvxpy_options: Any,
 ) -> float | None:
     """Solve the robust version of `problem`, and check the answer against its sets.
@@ -61,14 +62,18 @@ def solve(
     ----------
     problem : cp.Problem
         Its parts may be wrapped in `robust` or not.
-    method : {"auto", "counterpart", "cuts", "thresholds", "generation"}, default "auto"
+    method : str, default "auto"
+        "counterpart", "slopes", "lazy", "cuts", "thresholds", "decomposition" or "generation".
         All are exact, and differ in speed alone. A method that does not apply leaves the model to
-        its counterpart. An exact rule over a polyhedral set always takes "generation".
+        its counterpart. An exact rule over an infinite set always takes "generation".
     over : set or dict, optional
         A set to use in place of the `Uncertain`'s own, or `{uncertain: set}`, as in `robust`.
     pareto : bool, default False
         Whether to take, among the solutions that are best in the worst case, the one that is best
         at the centres of the sets. It costs a second solve.
+    n_jobs : int, optional
+        Workers that share the scenarios of an exact rule, under "decomposition" or over a
+        Wasserstein ball. They are joblib's, so -1 takes every core, and Dask can supply them.
     **cvxpy_options
         The keywords of `cp.Problem.solve`, such as `solver` and `verbose`. `time_limit`, in
         seconds, covers the whole call with any solver, and leaves the best safe solution found.
@@ -98,7 +103,7 @@ def solve(
     >>> round(float(solve(cp.Problem(cp.Maximize(x), [a * x <= 6]))), 6)
     2.0
     """
-    settings = Settings.read(cvxpy_options)
+    settings = Settings.read(cvxpy_options).with_workers(n_jobs)
     kept = _kept_for(problem, method, over, settings)
     model = kept.solver.model
     if pareto:

@@ -20,6 +20,7 @@ from rocvx.solving.check import Miss, check
 from rocvx.solving.master import Master
 from rocvx.solving.methods.cuts import solve_by_cuts
 from rocvx.solving.methods.table import METHODS, Method, choose
+from rocvx.solving.two_stage.method import arranged
 from rocvx.solving.two_stage.response import attach
 
 Options = Mapping[str, Any] | Settings
@@ -63,8 +64,8 @@ class Solver:
     def __init__(self, model: Model, method: str, options: Options, *, again: bool = True) -> None:
         if method not in (names := ("auto", "counterpart", *METHODS)):
             raise UnsupportedError(f"method must be one of {names}; got {method!r}.")
-        self.model, self._name, self._again = model, method, again
         self._settings, self._shares_deadline = Settings.read(options), type(options) is Settings
+        self.model, self._name, self._again = arranged(model, method, self._settings), method, again
         self._counterpart: Master | None = None
         self._count = 0
 

@@ -37,10 +37,11 @@ def least_excess(point):
 def test_the_heat_exchanger_network_has_its_published_index(deviation, index):
     t, problem = heat_exchangers(deviation)
     found = rx.flexibility(problem)
-    assert found.index == pytest.approx(index, rel=1e-3)
+    assert found.index == pytest.approx(index, rel=1e-5)
     assert np.abs(found.critical[t] - t.set.center).max() == pytest.approx(5, rel=1e-3)
     assert least_excess(found.critical[t]) == pytest.approx(0, abs=1e-2)
-    assert {id(problem.constraints[i]) for i in (1, 4)} <= set(map(id, found.constraints))
+    # Without q, these two say that t₂ − 3t₃ ≥ −376, which has a slack of 20 at the centre.
+    assert [*map(id, found.constraints)] == [id(problem.constraints[row]) for row in (1, 4)]
 
 
 def test_diagnose_names_the_critical_point():

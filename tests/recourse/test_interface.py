@@ -279,8 +279,8 @@ def test_a_rule_of_two_uncertains(rule):
     assert rx.solve(cp.Problem(cp.Minimize(y - a[0]), [y >= a[0] + cp.sum(b)])) == pytest.approx(2)
 
 
-def test_an_exact_rule_in_a_risk_term_needs_a_finite_set():
-    shop = Shop(rx.Wasserstein([[1], [3]], 1, support=rx.Box(0, 9)), "exact", rx.expectation)
+def test_an_exact_rule_in_a_risk_term_over_moments_is_refused_but_over_events_is_not():
+    shop = Shop(rx.Moments([2], mad=1, support=rx.Box(0, 9)), "exact", rx.expectation)
     with pytest.raises(rx.UnsupportedError, match="rush.*rx.Empirical"):
         rx.solve(shop.problem)
     events = rx.Mixture([rx.Empirical([[1], [3]]), rx.Empirical([[9]])], [0.8, 0.2])

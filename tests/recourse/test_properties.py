@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import rocvx as rx
-from rocvx.solving.two_stage import search
-from tests.recourse.models import lot_sizing, response
+from rocvx.solving.two_stage import proofs
+from tests.recourse.models import response
 from tests.stress.sets import asymmetric, box, budget, random_set
 
 
@@ -31,12 +31,10 @@ def drawn(seed, own):
     return model, whole.solve(solver="CLARABEL")
 
 
-@pytest.mark.parametrize("by", ["vertices", "integers"])
+@pytest.mark.parametrize("by", [proofs.by_vertices, proofs.by_integers])
 @pytest.mark.parametrize("seed", range(7, 19))
-def test_exact_recourse_is_the_model_at_every_vertex(seed, by, monkeypatch):
-    monkeypatch.setattr(search.Search, "by_ascent", lambda *_: [])
-    if by == "integers":
-        monkeypatch.setattr(search, "VERTEX_LIMIT", 0)
+def test_exact_recourse_is_the_model_at_every_vertex(seed, by, only_proof):
+    only_proof(by)
     own = random_set(np.random.default_rng(seed), 3, curved=False)
     model, wanted = drawn(seed, own)
     problem, _ = model("exact")
@@ -62,18 +60,6 @@ def test_a_richer_rule_is_never_dearer_and_every_rule_is_safe(seed, solver):
         assert rx.evaluate(problem, points[over.contains(points)]).violation == 0
     assert np.diff(values).min() > -1e-6
     assert seed % 2 or values[0] == pytest.approx(wanted, rel=1e-6, abs=1e-6)
-
-
-def test_a_time_limit_leaves_a_safe_first_stage_and_both_bounds(monkeypatch):
-    def never(self, settings):
-        raise search.OutOfTime
-
-    monkeypatch.setattr(search.Search, "exactly", never)
-    problem = lot_sizing("exact", 3, rx.Budget(np.full(6, 10), 10, gamma=2))
-    with pytest.warns(UserWarning, match="of value 360.*No solution can beat 3[0-2]"):
-        assert rx.solve(problem, time_limit=60) == pytest.approx(360)
-    corners = 10 + 10 * (np.eye(6) + np.eye(6)[::-1])
-    assert problem.status == "user_limit" and rx.evaluate(problem, corners).violation == 0
 
 
 def test_statuses():

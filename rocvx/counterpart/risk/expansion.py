@@ -18,7 +18,9 @@ from rocvx.counterpart.risk.distribution import Distribution, TooManyPoints
 from rocvx.counterpart.risk.losses import Losses, is_risk, risk_terms, split_losses
 from rocvx.counterpart.risk.mixture import worst_expectation
 from rocvx.counterpart.risk.part import Risk
+from rocvx.counterpart.risk.responses import RiskOfResponses
 from rocvx.counterpart.rules.restated import Nested
+from rocvx.counterpart.rules.two_stage import decisions_in
 from rocvx.counterpart.terms.piecewise import expand_once
 from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.ambiguity.sample import observed
@@ -54,7 +56,10 @@ def _expand(symbols: Symbols, form: Rows, sets: Sets) -> RiskExpansion:
             raise refusals.over_plain_set(losses.origin, losses.leaf.expression.name(), own)
         losses, amounts = _with_sound_levels(losses, own).centered(symbols, own._center)
         base += amounts.collect(losses.rows, base.size)
-        parts.append(Risk(symbols, losses, own, worst_expectation(symbols, losses, own)))
+        if apart := [node for node in decisions_in(symbols, losses.form) if node.is_apart]:
+            parts.append(RiskOfResponses(symbols, losses, own, apart[0]))
+        else:
+            parts.append(Risk(symbols, losses, own, worst_expectation(symbols, losses, own)))
     if len(rows := np.flatnonzero(outside.counts)):
         parts.append(Nested(rows, expand(symbols, outside.take(rows), sets)))
     return RiskExpansion(

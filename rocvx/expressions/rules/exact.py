@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources
+from rocvx.cone.memory import require_room
 from rocvx.errors import DataError, warn
 from rocvx.expressions.deferred import Sets
 from rocvx.expressions.rules.affine import picker
@@ -22,14 +23,30 @@ from rocvx.expressions.rules.tree import Tree, combinations, finite_points
 from rocvx.sets.base import UncertaintySet
 
 _MOST_SCENARIOS = 1_000_000
-IN_RISK_TERM = (
-    "so a risk term can hold it only where all its rows are over a finite set, such as "
-    'rx.Empirical or rx.Divergence. Use such a set, or rule="affine".'
+_TERMS_A_DECISION = 3  # in the rows of a scenario, about
+_IN_RISK_TERM = (
+    "so a risk term over a finite set can hold it only where all its rows are over that set. Use "
+    'one set throughout, or rule="affine".'
 )
 
 
 class NoResponse(DataError):
     """An exact rule has no decision for an observation."""
+
+
+class Found(NamedTuple):
+    """The scenarios that a solve over infinite sets has generated, as a table for each input.
+
+    `chances` are their probabilities in the worst distribution, if there is one. `proved` names the
+    constraints that hold in all other scenarios too, and the objective if its worst case is here.
+    """
+
+    points: list[np.ndarray]
+    chances: np.ndarray | None
+    proved: frozenset[Hashable]
+
+    def of(self, rule: Rule) -> dict[cp.Expression, np.ndarray]:
+        return dict(zip(rule.inputs, self.points, strict=True))
 
 
 class Decision(Feature):
@@ -38,6 +55,11 @@ class Decision(Feature):
     def __init__(self, rule: Rule, policy: Exact, policies: Any) -> None:
         self.policy, self.policies = policy, policies
         super().__init__(rule, len(policy.later), *rule.inputs)
+
+    @property
+    def is_apart(self) -> bool:
+        """Whether the counterpart has no variables for it."""
+        return self.policy.points is None or self.policy.apart
 
     def realize(self, inputs: list[np.ndarray]) -> np.ndarray:
         """Where no response is feasible, the one that breaks the constraints least."""
@@ -49,9 +71,13 @@ class Decision(Feature):
     def at_points(self, sources: Sources, points: Mapping[cp.Expression, np.ndarray]) -> Rows:
         policy, rule = self.policy, self.rule
         if policy.tree is None:
-            raise rule.refuse(IN_RISK_TERM)
+            raise rule.refuse(_IN_RISK_TERM)
         if not all(u in points for u in rule.inputs):
             raise rule.refuse("and a risk term can hold it only if it sees a single Uncertain.")
+        count = len(points[rule.inputs[0]])
+        require_room(
+            _TERMS_A_DECISION * count * self.size, f"`{rule.title}` in {count:,} scenarios"
+        )
         places = policy.tree.places(np.hstack([points[u] for u in rule.inputs]))
         if (places < 0).any():
             raise rule.refuse(
@@ -65,8 +91,9 @@ class Decision(Feature):
 class Exact(Policy):
     """The entries `later` see something, and the others are decided beforehand.
 
-    `points` lists the scenarios of each input, and is None over polyhedral sets. `centered` says
-    that the centres are among the scenarios, for the sake of a nominal value.
+    `points` lists the scenarios of each input, and is None over infinite sets. `centered` says that
+    the centres are among the scenarios, for the sake of a nominal value. With `apart`, the listed
+    scenarios get no variables, and are solved one by one.
     """
 
     size: int
@@ -75,6 +102,7 @@ class Exact(Policy):
     centers: list[np.ndarray]
     points: list[np.ndarray] | None
     centered: bool
+    apart: bool = False
 
     @staticmethod
     def over(rule: Rule, sets: list[list[UncertaintySet]], centered: bool) -> Exact:
@@ -130,7 +158,7 @@ class Exact(Policy):
         return self._with(rule, Decision(rule, self, policies) if len(self.later) else None)
 
     def center(self, rule: Rule) -> cp.Variable:
-        """Over polyhedral sets, the second stage at the centre."""
+        """Where the second stage is kept apart, its response at the centre."""
         return rule.variable(self, "center", len(self.later))
 
     def at_center(self, rule: Rule, sets: Sets) -> cp.Expression:
@@ -174,7 +202,7 @@ class Exact(Policy):
     def look_up(self, rule: Rule, points: list[np.ndarray], lenient: bool = False) -> np.ndarray:
         """The decisions of the tree. With `lenient`, the centre alone gets their mean."""
         values, joint = rule.require_solved().values, np.hstack(points)
-        if self.tree is None:
+        if "later" not in values or self.tree is None:
             raise DataError(f"`{rule.title}` has no second stage: solve the model with rx.solve.")
         places = self.tree.places(joint)
         if (places >= 0).all():
@@ -189,7 +217,7 @@ class Exact(Policy):
         )
 
     def _mean(self, values: Values) -> np.ndarray:
-        if self.tree is None or "later" not in values:
+        if "later" not in values or self.tree is None:
             return values.get("center", np.zeros(len(self.later)))
         counts = np.diff(self.tree.starts, append=self.tree.size)
         return np.add.reduceat(values["later"], self.tree.starts) / counts

@@ -12,9 +12,11 @@ from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts, try_cuts
 from rocvx.solving.methods.lazy import prefers_lazy, solve_lazily, try_lazily
 from rocvx.solving.methods.slopes import prefers_slopes, solve_by_slopes, try_slopes
 from rocvx.solving.methods.thresholds import prefers_thresholds, solve_by_thresholds, try_thresholds
-from rocvx.solving.two_stage.generation import has_two_stages, solve_in_two_stages
+from rocvx.solving.two_stage.method import needs_generation, solve_in_two_stages
 
-MethodName = Literal["auto", "counterpart", "slopes", "lazy", "cuts", "thresholds", "generation"]
+MethodName = Literal[
+    "auto", "counterpart", "slopes", "lazy", "cuts", "thresholds", "generation", "decomposition"
+]
 
 
 def _never(model: Model) -> bool:
@@ -45,7 +47,8 @@ class Method(NamedTuple):
 
 
 METHODS: dict[str, Method] = {
-    "generation": Method(solve_in_two_stages, needed=has_two_stages),
+    "generation": Method(solve_in_two_stages, needed=needs_generation),
+    "decomposition": Method(solve_in_two_stages),
     "slopes": Method(solve_by_slopes, pays=prefers_slopes, trial=try_slopes),
     "lazy": Method(solve_lazily, pays=prefers_lazy, trial=try_lazily),
     "cuts": Method(solve_by_cuts, pays=prefers_cuts, trial=try_cuts),

@@ -1,208 +1,434 @@
-"""Column-and-constraint generation (Zeng and Zhao 2013).
+"""Solving two stages in rounds, over any kind of set.
 
-A master problem gives each scenario so far a response of its own, which bounds the optimum from
-below. A search then finds a scenario that its first stage serves worse, or proves that none exists.
+The master's optimum is a lower bound. The adversary attacks a first stage near the master's, which
+gives an estimate of its cost and new rows for the master. Once the best estimate meets the bound,
+the adversary must prove it, or find a worse scenario. So a local search never ends a solve.
+
+With integers, each solve of the master chooses them, and cheap rounds with those integers fixed
+then find the best continuous part.
 """
 
 from __future__ import annotations
 
 import math
+import time
+from contextlib import suppress
 from dataclasses import replace
+from enum import Enum, auto
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from rocvx._cvxpy import Snapshot
+from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
+from rocvx.cone.live import stays_in_highs
+from rocvx.cone.options import GAP
 from rocvx.cone.outcome import Outcome, SolveError
-from rocvx.cone.settings import Settings
+from rocvx.cone.program import Answer
+from rocvx.cone.settings import INTEGER_GAP, Settings
 from rocvx.counterpart.expansion import expand
-from rocvx.counterpart.model import Model
-from rocvx.counterpart.parser.symbols import SHIFT, Symbols
-from rocvx.counterpart.rules.two_stage import TwoStage
-from rocvx.expressions.rules.tree import combinations
-from rocvx.solving.master import Master
-from rocvx.solving.progress import note
-from rocvx.solving.two_stage.polytopes import fixed
-from rocvx.solving.two_stage.response import attach
-from rocvx.solving.two_stage.search import OutOfTime, Search, farthest
-from rocvx.solving.two_stage.stage import Stage
+from rocvx.counterpart.parser.symbols import SHIFT
+from rocvx.solving.methods.rounds import GiveUp, OutOfTime, Rounds
+from rocvx.solving.progress import is_watched
+from rocvx.solving.two_stage.adversary import Adversary, Finding, Unbounded
+from rocvx.solving.two_stage.polytopes import Ascent
+from rocvx.solving.two_stage.proofs import neighbourhoods
+from rocvx.solving.two_stage.regions import joint_vertices
+from rocvx.solving.two_stage.relaxation import Relaxation, start_master
+from rocvx.solving.two_stage.scenarios import EveryScenario
+from rocvx.solving.two_stage.stage import TwoStages
 
-_MOST_STARTS = 64
-_FEW_VERTICES = 2_000  # so few that a master problem can hold them all
-_SAFE_POINT_SHARE = 0.5  # of a time limit, at most, for the affine rule that stands in reserve
+_NEAR = 1_000  # allowances: within this gap the master's own point is tried, whose zeros are exact
+_RELAXED_ENOUGH = 10_000  # allowances: the gap at which the relaxed integers have given enough cuts
+_FIRST_GAP = 3e-3  # of the objective, for a master with integers while the bounds are far apart
+_MOST_RECENTERINGS = 3
+_MOST_COPIES = 2_000  # of the second stage, one for each vertex, to settle whether it is unbounded
+_RADII = 1e2, 1e4, 1e6, 1e8  # in the master's own units, of the boxes around an unbounded master
+
+# Shares of a time limit.
+_MASTER_SHARE = 0.4  # of what is left, for one master with integers
+_SAFETY_SHARE = 0.35  # of the time so far, for bounds on plans that may not be the last
+_QUIET_SHARE, _QUIET_SECONDS = 0.05, 2.0  # a solve that ends before either needs no safe plan
+_SLOPES_A_SECOND = 2_000  # of an affine rule that stands in reserve
+
+_INACCURATE = (
+    "Solved afresh, the second stage does not quite meet its constraints or its cost. Look for "
+    "numbers of very unlike size within one row, such as a big-M."
+)
 
 
-def has_two_stages(model: Model) -> bool:
-    return any(isinstance(expansion, TwoStage) for expansion in model.expansions)
+class _Integers(Enum):
+    NONE = auto()
+    RELAXED = auto()
+    WHOLE = auto()
+    FIXED = auto()
 
 
-def solve_in_two_stages(model: Model, settings: Settings) -> Outcome | None:
-    """At a time limit, the best first stage that is proved safe, and a bound on the optimum."""
-    return _Generation(model).run(settings) if has_two_stages(model) else None
+class _Plan(NamedTuple):
+    """A point of the master, whose objective is at least `value` and is proved at most `bound`."""
+
+    answer: Answer
+    value: float
+    bound: float
+    allowance: float
+
+    @property
+    def is_proved(self) -> bool:
+        return self.bound <= self.value + self.allowance
 
 
-class _Generation:
-    def __init__(self, model: Model) -> None:
-        self._model, self._sense = model, model.sense
-        parts = [part for part in model.parts() if isinstance(part[1], TwoStage)]
-        self._goal = next((group for group, _ in parts if group.is_objective), None)
-        self._groups = [group for group, _ in parts if not group.is_objective]
-        cost = self._goal.form if self._goal else Rows.zeros(1)
-        constraints = [(group.form, group.is_equality) for group in self._groups]
-        self._stage = stage = Stage.of(model.symbols, cost, constraints)
-        given = {u: own for _, expansion in parts for u, own in expansion.sets.items()}
-        self._sets = {u: fixed(given[u]) for u in stage.inputs}
-        for uncertain, own in self._sets.items():
-            if not np.isfinite(own._extent()).all():
-                raise stage.rules[0].refuse(
-                    f"which needs a bounded set, and that of `{uncertain.name()}` is not. "
-                    'Intersect it with an rx.Box, or use rule="affine".'
-                )
-        sets = list(self._sets.values())
-        self._scenarios = [np.concatenate([own._center for own in sets])]
-        axes = np.random.default_rng(0).permutation(len(self._scenarios[0]))[: _MOST_STARTS // 2]
-        ways = sp.eye_array(len(self._scenarios[0]), format="csr")[axes].toarray()
-        self._starts = list(np.unique([farthest(sets, y) for y in (*ways, *-ways)], axis=0))
-        self._is_centered = any(any(each.rules.values()) for each in model.statements)
-        self._safe: tuple[Outcome, Snapshot] | None = None
-        self._bound: float | None = None
+_NO_PLAN = _Plan(Answer(cp.USER_LIMIT), math.inf, math.inf, 0.0)
 
-    def run(self, settings: Settings) -> Outcome:
-        if settings.relaxes:
-            raise self._stage.rules[0].refuse(
-                "which takes no solve_relaxation. Declare the variables as continuous instead."
-            )
-        if settings.solver is None and not settings.options:
-            settings = replace(settings, prefer="simplex")  # a vertex has exact zeros
-        if math.isfinite(settings.deadline):
-            self._offer(self._affine(settings.within(_SAFE_POINT_SHARE * settings.remaining)))
-        try:
-            outcome = self._generate(settings)
-        except OutOfTime:
-            if self._safe is None:
-                return Outcome(cp.USER_LIMIT, bound=self._bound)
-            self._safe[1].restore()
-            outcome = replace(self._safe[0], status=cp.USER_LIMIT, bound=self._bound, duals={})
-        if outcome.has_point:
-            attach(self._model, self._stage.split(np.array(self._scenarios)))
-        return outcome
 
-    def _generate(self, settings: Settings) -> Outcome:
-        while True:
-            outcome = self._master(settings)
-            if outcome.hit_limit:
-                raise OutOfTime
-            if outcome.unbounded and self._widen(settings):
-                continue
-            if not outcome.solved:
-                return outcome
-            self._bound = outcome.value
-            self._show()
-            numbers = self._stage.numbers(self._sets)
-            search = Search(numbers, list(self._sets.values()), self._scenarios)
-            if self._goal and self._is_centered:  # the response at the centre may not be the best
-                search.promise = max(search.promise, self._sense * outcome.value)
-            found = search.by_ascent(self._starts) or search.exactly(settings)
-            if not found:
-                return self._confirmed(outcome, search, settings)
-            if self._goal and search.worst and not search.worst.violation:
-                cost = max(search.worst.cost, search.promise)
-                self._offer(replace(outcome, value=self._sense * cost))
-            self._scenarios += found
+class Generation(Rounds):
+    """Inside, every objective is to be minimized."""
 
-    def _confirmed(self, outcome: Outcome, search: Search, settings: Settings) -> Outcome:
-        """The second stage, solved afresh in each scenario, must bear the master problem out."""
-        gap = abs(search.promise - self._sense * outcome.value) if self._goal else 0.0
-        if self._goal:
-            outcome = replace(outcome, value=np.float64(self._sense * search.promise))
-        if search.is_served and gap <= settings.tolerance * search.size:
-            return outcome
-        reason = (
-            "Solved afresh, the second stage does not quite meet its constraints or its cost. Look "
-            "for numbers of very unlike size within one row, such as a big-M."
+    def __init__(self, stages: TwoStages, adversary: Adversary, settings: Settings) -> None:
+        super().__init__(stages.model)
+        self._stages, self._adversary = stages, adversary
+        self._master = master = Relaxation(
+            stages, adversary.stage, adversary.costs, adversary.nonneg, settings
         )
-        return replace(outcome, status=cp.OPTIMAL_INACCURATE, reason=reason)
+        self._best = self._nearby = _NO_PLAN  # of all, and with the integers as they now are
+        self._answer = _NO_PLAN.answer
+        self._lower = self._floor = -math.inf  # the latest master's optimum, and the model's bound
+        self._has_cuts = self._tried_master = self._has_reserve = False
+        self._added = self._recenterings = self._height = 0
+        self._seen: set[bytes] = set()
+        self._allowed = float(settings.options.get(GAP, 0.0))
+        self._gap, self._excused = max(_FIRST_GAP, self._allowed / 2), 0.0
+        self._start, self._safety_seconds, self._search_seconds = time.monotonic(), 0.0, 0.0
+        self._integers = _Integers.NONE
+        if master.base.is_mixed_integer:
+            self._switch(_Integers.WHOLE if isinstance(adversary, Ascent) else _Integers.RELAXED)
+        if isinstance(adversary, Ascent) and stays_in_highs(master.base, self._for_lp(settings)):
+            # A copy pays once the cuts of its scenario have cost as many nonzeros.
+            adversary.patience = adversary.stage.W.nnz / (1 + len(master.linked))
 
-    def _widen(self, settings: Settings) -> bool:
-        """After an unbounded master, add scenarios. False if the model itself is unbounded."""
-        known = {point.tobytes() for point in self._scenarios}
-        new = [point for point in self._starts if point.tobytes() not in known]
-        if not new:
-            lists = [own._corners(_FEW_VERTICES) for own in self._sets.values()]
-            few = [points for points in lists if points is not None]
-            if len(few) == len(lists) and math.prod(map(len, few)) <= _FEW_VERTICES:
-                new = [p for p in np.hstack(combinations(few)) if p.tobytes() not in known]
-            elif not self._affine(settings).unbounded:
-                raise SolveError(
-                    "The first stage is unbounded in the scenarios so far, and the set has too "
-                    "many vertices to try. Give the first-stage variables bounds."
-                )
-        self._scenarios += new
-        return bool(new)
+    def _switch(self, integers: _Integers, fixed: np.ndarray | None = None) -> None:
+        self._integers, self.is_relaxation = integers, integers is not _Integers.FIXED
+        self._master.set_integers(integers is not _Integers.WHOLE, fixed)
+        self._nearby, self._tried_master, self._height = _NO_PLAN, False, self._master.height
 
-    def _offer(self, outcome: Outcome) -> None:
-        """Keep the point now in the variables if it is the best safe one so far."""
-        if outcome.has_point and (
-            self._safe is None or self._sense * (outcome.value - self._safe[0].value) < 0
+    def _for_lp(self, settings: Settings) -> Settings:
+        if self._integers in (_Integers.RELAXED, _Integers.FIXED):  # the options are for integers
+            settings = replace(settings, solver=None, options={}, verbose=False)
+        if settings.solver is None and not settings.has_own_options:
+            return replace(settings, prefer="simplex", strict=False)  # a vertex has exact zeros
+        return settings
+
+    def solve(self, settings: Settings) -> Outcome:
+        """The outcome's value is the master's proved bound. The variables are left alone."""
+        if self._is_past(0.5, settings) and self.safe_value is None and not self._has_reserve:
+            self.seek_safe_point(settings.within(settings.remaining / 2))
+        if self._integers is _Integers.WHOLE:
+            answer = self._solve_whole(settings)
+        else:
+            answer = self._master.solve(self._for_lp(settings))
+        self._answer, sense = answer, self.model.sense
+        bound = None if answer.bound is None else sense * answer.bound
+        if answer.status == cp.USER_LIMIT:
+            return Outcome(cp.USER_LIMIT, stats=answer.stats, bound=bound)
+        if answer.x is None:
+            return self._master.store(answer)
+        self._lower = self._master.objective(answer.x)
+        if bound is None or self._integers is not _Integers.WHOLE:
+            bound = sense * self._lower
+        elif self._sets_gap(settings):  # otherwise the user has said what is close enough
+            self._lower = sense * bound
+        if self.is_relaxation:
+            self._floor = max(self._floor, self._lower) if self._sets_gap(settings) else self._lower
+        return Outcome(answer.status, bound, stats=answer.stats)
+
+    def _sets_gap(self, settings: Settings) -> bool:
+        plain = not settings.options.keys() - {GAP} and settings.solver in (None, cp.HIGHS)
+        return plain and self._master.base.is_mixed_integer
+
+    def _solve_whole(self, settings: Settings) -> Answer:
+        """Early masters need not be solved exactly, and none may use up the time."""
+        if not self._sets_gap(settings):
+            return self._master.solve(settings, afresh=True)
+        loose = replace(settings, options={GAP: self._gap})
+        short = loose.within(_MASTER_SHARE * loose.remaining)
+        answer = self._master.solve(short, afresh=True)
+        if answer.status != cp.USER_LIMIT:
+            return answer
+        if answer.x is None or answer.bound is None:
+            return self._master.solve(loose, afresh=True)
+        return replace(answer, status=cp.OPTIMAL)
+
+    def price(self, outcome: Outcome, settings: Settings) -> Outcome | None:
+        try:
+            if self._integers is _Integers.WHOLE:
+                return self._price_whole(settings)
+            return self._price_continuous(settings)
+        except Unbounded:
+            return (
+                self._master.store(Answer(cp.UNBOUNDED)) if self._is_unbounded(settings) else None
+            )
+
+    def _price_whole(self, settings: Settings) -> Outcome | None:
+        if self._meets(self._best, self._floor):
+            return self._conclude(settings)
+        least = max(INTEGER_GAP, self._allowed / 2)
+        if self._tried_master and not self._added:
+            if (self._gap <= least or not self._sets_gap(settings)) and not self._is_past(
+                0.5, settings
+            ):
+                return self._unstick(self._best, settings)
+            self._gap /= 100
+        self._added, x = 0, self._answer.point
+        plan = self._examine(self._answer, settings)
+        if self._best.value < math.inf:
+            self._gap = min(
+                self._gap, (self._best.value - self._floor) / (abs(self._best.value) or 1) / 4
+            )
+        self._gap, self._tried_master = max(self._gap, least), True
+        if self._meets(self._best, self._floor):
+            return self._conclude(settings)
+        if not self._master.base.integer[self._master.linked].all():
+            self._switch(_Integers.FIXED, x)
+            self._nearby = plan
+        return None
+
+    def _price_continuous(self, settings: Settings) -> Outcome | None:
+        nearby, answer = self._nearby, self._answer
+        factor = _RELAXED_ENOUGH if self._integers is _Integers.RELAXED else 1
+        is_beaten = self._integers is _Integers.FIXED and self._meets(self._best, self._lower)
+        is_stuck = self._master.is_stuck and self._tried_master
+        if self._meets(nearby, self._lower, factor) or is_beaten or is_stuck:
+            if not self._master.confirm(self._for_lp(settings)):
+                return None
+            if self._integers is not _Integers.NONE:
+                return self._back_to_integers(settings)
+            if self._meets(nearby, self._lower):
+                return self._conclude(settings)
+            return self._unstick(nearby, settings)
+        step = self._adversary.step
+        self._tried_master = (
+            step == 1
+            or nearby.value == math.inf
+            or self._master.is_stuck
+            or self._meets(nearby, self._lower, _NEAR)
+        )
+        if not self._tried_master:
+            answer = replace(answer, x=step * answer.point + (1 - step) * nearby.answer.point)
+        self._examine(answer, settings)
+        return None
+
+    def _back_to_integers(self, settings: Settings) -> Outcome | None:
+        """The cuts that bind keep the master from choosing these integers again for nothing."""
+        base, was_fixed = self._master.base, self._integers is _Integers.FIXED
+        name = self._answer.point[base.integer].tobytes() if self._answer.x is not None else b""
+        if name and name not in self._seen:
+            self._seen.add(name)
+            self._master.drop_slack_cuts(self._height)
+        self._switch(_Integers.WHOLE)
+        self._tried_master = was_fixed
+        return self._conclude(settings) if self._meets(self._best, self._floor) else None
+
+    def _meets(self, plan: _Plan, lower: float, factor: float = 1.0) -> bool:
+        share = 0.0
+        if self._integers is not _Integers.NONE:
+            share = max(2 * INTEGER_GAP, self._allowed)
+        room = factor * plan.allowance + share * abs(plan.value) + self._excused
+        return plan.value < math.inf and plan.value - lower <= room
+
+    def _examine(self, answer: Answer, settings: Settings) -> _Plan:
+        """Let the adversary attack a point of the master."""
+        if self.safe_value is not None and settings.remaining < 2 * self._search_seconds:
+            raise OutOfTime  # the check of the answer takes as long as a search
+        start, promises = time.monotonic(), self._fix(answer)
+        finding = self._adversary.search(promises, settings)
+        self._search_seconds = time.monotonic() - start
+        plan = self._take(answer, finding)
+        if plan.value <= self._nearby.value + plan.allowance * self._tried_master / 2:
+            self._nearby = plan
+        if (
+            self._integers is not _Integers.RELAXED
+            and plan.value <= self._best.value + plan.allowance / 2
         ):
-            self._safe = outcome, Snapshot(self._model.variables)
+            self._best = plan
+            self._secure(settings)
+        return plan
 
-    def _show(self) -> None:
-        safe = f", best safe {self._safe[0].value:.6g}" if self._safe else ""
-        note(f"{len(self._scenarios)} scenarios, bound {self._bound:.6g}{safe}")
+    def _fix(self, answer: Answer) -> np.ndarray:
+        self._adversary.stage.fix(self._master.coefficients(answer.point))
+        return self._master.promises(answer.point)
 
-    def _centered(self, symbols: Symbols) -> Rows:
-        """The rows at the centre, where the response is the one that `nominal` means."""
-        nodes = zip(self._stage.columns, self._stage.rules, strict=False)
-        center = {t: symbols.sources.rows(t.expression.policy.center(rule)) for t, rule in nodes}
-        return self._stage.at(symbols, self._scenarios[0], center)
+    def _take(self, answer: Answer, finding: Finding) -> _Plan:
+        """Give the master what was found, and offer the plan if it is safe."""
+        master, x = self._master, answer.point
+        every = not self._has_cuts and finding.value < math.inf
+        self._has_cuts |= every
+        self._added += sum(master.add_cuts(cuts, every) for cuts in finding.cuts) + len(
+            finding.copies
+        )
+        for point in finding.copies:
+            master.add_copy(point)
+        # The response at the centre need not be the best there, if the model speaks of it.
+        least = master.center_cost(x) if self._stages.is_centered else -math.inf
+        value, bound = (master.first_cost(x) + max(each, least) for each in finding[:2])
+        plan, sense = _Plan(answer, value, bound, finding.allowance), self.model.sense
+        if (
+            bound < math.inf
+            and self._integers is not _Integers.RELAXED
+            and self.improves(sense * bound)
+        ):
+            self.offer(
+                replace(
+                    master.store(replace(answer, status=cp.OPTIMAL)),
+                    value=np.float64(sense * bound),
+                )
+            )
+        return plan
 
-    def _master(self, settings: Settings) -> Outcome:
-        symbols = self._model.symbols.fork()
-        copies = [self._centered(symbols)]
-        copies += [self._stage.at(symbols, point, {}) for point in self._scenarios[1:]]
-        master = Master(self._model, symbols)
-        return self._solve(master, copies, settings)
+    def _prove(self, hope: float, slack: float, settings: Settings) -> None:
+        """Put in the best plan's place what the adversary can prove of it."""
+        plan = self._best
+        first = self._master.first_cost(plan.answer.point)
+        finding = self._adversary.prove(self._fix(plan.answer), hope - first, slack, settings)
+        found = self._take(plan.answer, finding)
+        self._best = found._replace(bound=min(plan.bound, found.bound))
+        self._tried_master = False
+        if self._nearby is plan:
+            self._nearby = self._best
 
-    def _affine(self, settings: Settings) -> Outcome:
-        """The model with affine responses. Its first stage is safe, whatever else is found."""
-        symbols, stage = self._model.symbols.fork(), self._stage
-        keys = [(t.start + np.arange(t.expression.size)) << SHIFT for t in stage.leaves]
-        features, rules = np.concatenate([[0], *keys]), {}
-        for term in stage.columns:
-            size = term.expression.size
-            slopes = symbols.sources.rows(cp.Variable(size * len(features))).key
-            row = np.repeat(np.arange(size), len(features))
-            rules[term] = Rows.build(size, row, slopes | np.tile(features, size), np.ones(len(row)))
-        rows, centered = stage.responding(symbols, rules), self._centered(symbols)
-        master = Master(self._model, symbols)
-        worst = Rows.zeros(rows.size)
-        for equal in False, True:
-            if len(places := np.flatnonzero(stage.equal == equal)):
-                expansion = expand(symbols, rows.take(places), self._sets, equal)
-                worst += expansion.bound(master.program).collect(places, rows.size)
-        return self._solve(master, [centered, worst], settings)
+    def _is_past(self, share: float, settings: Settings) -> bool:
+        spent = time.monotonic() - self._start
+        return spent > share * (spent + settings.remaining)
 
-    def _solve(self, master: Master, copies: list[Rows], settings: Settings) -> Outcome:
-        """With the model's other rows, and these copies of the second stage's."""
-        program, stacked, size = master.program, Rows.stack(copies), self._stage.rows.size
-        for group, expansion in self._model.parts():
-            if not isinstance(expansion, TwoStage):
-                master.add(group, expansion.bound(program))
+    def _secure(self, settings: Settings) -> None:
+        """Spend a share of the time on a bound for the best plan, if anyone can use one."""
+        plan, start = self._best, time.monotonic()
+        spent, is_limited = start - self._start, math.isfinite(settings.deadline)
+        is_wanted = self._is_past(_QUIET_SHARE, settings) or (
+            spent > _QUIET_SECONDS and (is_limited or is_watched())
+        )
+        seconds = _SAFETY_SHARE * spent - self._safety_seconds
+        if not is_wanted or seconds <= 0 or plan.is_proved or plan.value == math.inf:
+            return
+        if self.safe_value is None and is_limited:
+            seconds += _QUIET_SHARE * settings.remaining
+        with suppress(OutOfTime):
+            self._prove(math.inf, max(plan.value - self._floor, 0.0) / 4, settings.within(seconds))
+        self._safety_seconds += time.monotonic() - start
 
-        def of_all(start: int, count: int) -> Rows:
-            return stacked.take(size * np.arange(len(copies))[:, None] + start + np.arange(count))
+    def _conclude(self, settings: Settings) -> Outcome | None:
+        """The best plan meets the bound. It is the answer, if the adversary proves its value."""
+        if not self._best.is_proved:
+            may_wait = self.safe_value is not None or self._is_past(0.5, settings)
+            own = settings if may_wait else settings.within(0.6 * settings.remaining)
+            with suppress(OutOfTime):
+                self._prove(self._best.value + self._best.allowance, 0.0, own)
+        plan = self._best
+        if not (plan.is_proved and self._meets(plan, self._floor)):
+            return None
+        return self._outcome(plan.answer, plan.value, self._answer.status, self._answer.reason)
 
-        if self._goal:
-            cost = program.variables(1)
-            program.nonpositive(of_all(0, 1) - cost.take(np.zeros(len(copies), dtype=np.int64)))
-            master.add(self._goal, cost)
-        start = 1
-        for group in self._groups:
-            count = group.form.size
-            master.add(group, of_all(start, count), np.tile(np.arange(count), len(copies)))
-            start += count
-        program.nonpositive(of_all(start, size - start))
-        return master.solve(settings)
+    def _outcome(self, answer: Answer, value: float, status: str, reason: str) -> Outcome:
+        """The multipliers of the latest master are optimal, whichever point is."""
+        latest = replace(self._answer, status=cp.OPTIMAL, x=answer.x, units=answer.units)
+        outcome = self._master.store(latest, with_duals=True)
+        value = np.float64(self.model.sense * value)
+        return replace(outcome, status=status, value=value, reason=reason)
+
+    def _unstick(self, plan: _Plan, settings: Settings) -> Outcome | None:
+        """The master's tolerances hide what is left of the gap."""
+        self._tried_master, gap = False, plan.value - self._floor
+        is_small = gap <= 10 * plan.allowance + settings.tolerance / 10 * abs(self._floor)
+        if is_small and (self._recenterings or gap <= 10 * plan.allowance):
+            self._excused = gap
+            return self._conclude(settings)
+        if self._recenterings < _MOST_RECENTERINGS and self._answer.x is not None:
+            self._recenterings += 1
+            self._master.recenter()
+            return None
+        if isinstance(self._adversary, EveryScenario):
+            raise GiveUp
+        answer, value = (plan.answer, plan.value) if gap < math.inf else (self._answer, self._lower)
+        return self._outcome(answer, value, cp.OPTIMAL_INACCURATE, _INACCURATE)
+
+    def widen(self, outcome: Outcome, settings: Settings) -> bool:
+        if self._integers is _Integers.FIXED:
+            self._switch(_Integers.WHOLE)
+            self._tried_master = True
+            return True
+        if not outcome.unbounded:
+            if outcome.failed and isinstance(self._adversary, EveryScenario):
+                raise GiveUp
+            return False
+        # A box gives points to attack. It is no part of the master, so it cannot bind in an answer.
+        with suppress(Unbounded, SolveError):
+            for radius in _RADII:
+                answer = self._master.solve_within(radius, self._for_lp(settings))
+                if answer.status == cp.USER_LIMIT:
+                    raise OutOfTime
+                if answer.x is not None:
+                    finding = self._adversary.search(self._fix(answer), settings)
+                    if sum(map(self._master.add_cuts, finding.cuts)):
+                        return True
+        return not self._is_unbounded(settings)
+
+    def _is_unbounded(self, settings: Settings) -> bool:
+        """Cuts do not bound the master. False if it has been given more to go by."""
+        adversary = self._adversary
+        if isinstance(adversary, EveryScenario):
+            raise GiveUp
+        if isinstance(adversary, Ascent):
+            if (vertices := joint_vertices(adversary.regions, _MOST_COPIES)) is not None:
+                if b"vertices" in self._seen:
+                    return True
+                self._seen.add(b"vertices")
+                for point in vertices:
+                    self._master.add_copy(point)
+                return False
+            if self._with_affine_rule(math.inf, settings).unbounded:
+                return True
+        raise SolveError(
+            "The model is unbounded in the scenarios so far, and the set has too many to try them "
+            "all. Give the variables bounds."
+        )
+
+    def seek_safe_point(self, settings: Settings) -> None:
+        self._has_reserve = True
+        if isinstance(self._adversary, Ascent):
+            self.offer(self._with_affine_rule(_SLOPES_A_SECOND * settings.remaining, settings))
+
+    def _with_affine_rule(self, most_slopes: float, settings: Settings) -> Outcome:
+        """Solve the model with affine responses, which see the nearest entries of ξ."""
+        stages, numbers = self._stages, self._adversary.stage
+        stage, symbols = stages.stage, self.model.symbols.fork()
+        column = entry = np.zeros(0, dtype=np.int64)
+        for marks in neighbourhoods(abs(numbers.W[1:]), stage.pattern[1:]):
+            if marks.nnz <= most_slopes:
+                column, entry = marks.nonzero()
+        keys = (
+            np.concatenate([t.start + np.arange(t.expression.size) for t in stage.leaves]) << SHIFT
+        )
+        width = numbers.W.shape[1]
+        own = symbols.sources.rows(cp.Variable(width + len(column))).key
+        features = np.append(np.zeros(width, dtype=np.int64), keys[entry])
+        rule = Rows.build(
+            width, np.append(np.arange(width), column), own | features, np.ones(len(own))
+        )
+        given = {t: rule.take(np.arange(width)[stage.entries(t)]) for t in stage.columns}
+        rows, centered = stage.responding(symbols, given), stage.at_center(symbols, numbers.center)
+        parts = [np.flatnonzero(stage.equal == equal) for equal in (False, True)]
+        expansions = [
+            (
+                expand(symbols, rows.take(places), stages.values, bool(stage.equal[places[0]])),
+                places,
+            )
+            for places in parts
+            if len(places)
+        ]
+
+        def worst(program: Program) -> list[Rows]:
+            each = [own.bound(program).collect(places, rows.size) for own, places in expansions]
+            return [centered, Rows.total(each)]
+
+        cost = symbols.sources.rows(cp.Variable(1))
+        master = start_master(stages, symbols, worst, cost, 1.0)
+        return master.solve(settings.aside(with_gaps=True))

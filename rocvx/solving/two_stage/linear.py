@@ -1,160 +1,312 @@
-"""A linear second stage at one first stage, kept inside HiGHS from scenario to scenario."""
+"""A linear second stage, kept warm from scenario to scenario and from plan to plan."""
 
 from __future__ import annotations
 
+import copy
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import highspy
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx.cone.lp import LinearProgram
 from rocvx.cone.outcome import SolveError
 from rocvx.cone.program import ConeProgram, Cones
 from rocvx.cone.scaling import fit_scaling
 from rocvx.cone.settings import ROW_TOLERANCE
-from rocvx.cone.threads import load, run_small
+from rocvx.solving.methods.rounds import OutOfTime
 
-_OPTIONS = {
-    "output_flag": False,
-    "small_matrix_value": 1e-12,
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
-    "mip_rel_gap": 1e-9,
-    "mip_abs_gap": 0.0,
-}
-_STATUS = highspy.HighsModelStatus
+NO_LIMIT = 1e30
+"""Stands for an infinite constant, so that a price of zero can multiply it."""
+
+GAP = 1e-7
+"""How exactly a cost is found, against how far it moves over the sets."""
+
+_ROUNDING = 1e-13  # of the sum of the sizes of some terms
+_FARTHEST = 1e9  # the largest number in a scaled row, beside which a move of 1 keeps 7 digits
+_DRIFT = 64  # the factor by which a row's moves may change before the units are fitted anew
+_NOISE = 1e-11  # a scaled multiplier below this is a zero
+_RUN = 2_000  # scenarios whose numbers are worked out together, between looks at the clock
 
 
-class Score(NamedTuple):
-    """How bad a scenario is. `violation` is in scaled rows, and 0 where a response is feasible."""
+class Scores(NamedTuple):
+    """How bad some scenarios are, with a line for each.
 
-    violation: float
+    `violation` is in scaled rows, and is 0 where a response is feasible. There, the `prices` of
+    the rows sum them to the cost, and elsewhere to the violation. No response appears in that sum.
+    """
+
+    violation: np.ndarray
+    cost: np.ndarray
+    prices: np.ndarray
+
+    def take(self, lines: np.ndarray) -> Scores:
+        return Scores(*(each[lines] for each in self))
+
+    @staticmethod
+    def stack(parts: list[Scores]) -> Scores:
+        return (
+            parts[0] if len(parts) == 1 else Scores(*map(np.concatenate, zip(*parts, strict=True)))
+        )
+
+
+class Local(NamedTuple):
+    """The scaled rows W v + H (ξ − point) + h, where v is measured from the response at a point.
+
+    Row 0 is the change of the cost from `cost`, in `cost_unit`s. The other rows hold at v = 0, so
+    no number grows with the distance of the sets from zero.
+    """
+
+    W: sp.csr_array
+    H: sp.csr_array
+    h: np.ndarray
+    equal: np.ndarray
+    is_bound: np.ndarray
     cost: float
+    cost_unit: float
 
 
 class LinearStage:
     """Minimize row 0 of W y + H ξ + h, with the other rows at most 0, or 0 where `equal`.
 
-    The attributes are scaled: ξ = center + widths·u, and y = units·v. A row with one entry of y and
-    none of ξ is among the bounds `lower` and `upper` instead. `cost_unit` undoes row 0's scale.
+    `fix` gives it the nonzeros of [h H], which stand at `cells` and follow the first stage. Only
+    the rows marked as `varying` depend on that or on ξ. The cost of an infeasible scenario is ∞.
+
+    The units are those in which a move of ξ across its `widths` moves the rows by about 1. So a
+    narrow set far from zero is seen as sharply as any other.
     """
 
     def __init__(
         self,
-        W: sp.csc_array,
-        H: sp.csc_array,
-        h: np.ndarray,
-        constants: np.ndarray,
+        W: sp.csr_array,
+        cells: tuple[np.ndarray, np.ndarray],
+        varying: np.ndarray,
         equal: np.ndarray,
         center: np.ndarray,
         widths: np.ndarray,
         integer: np.ndarray,
         boolean: np.ndarray,
     ) -> None:
-        """`constants` are the terms of h that the first stage has no part in."""
-        self.center, self.integer = center, integer
-        self.widths = np.where(widths > 0, widths, np.where(center != 0, np.abs(center), 1.0))
-        W, H = sp.csr_array(W), sp.csr_array(H)
         W.eliminate_zeros()
-        sizes = np.abs(constants) + abs(H) @ (np.abs(center) + self.widths)
-        cones = Cones(nonneg=len(h) - 1)
-        form = ConeProgram(
-            W[[0]].toarray()[0], sp.csc_array(W[1:]), sizes[1:], cones, integer, boolean
-        )
-        scaling = fit_scaling(form)
-        assert scaling.columns is not None and isinstance(scaling.rows, np.ndarray)
-        self.units, self.cost_unit = scaling.columns, 1 / scaling.cost
-        rows = sp.diags_array(np.append(scaling.cost, scaling.rows))
-        W, h = rows @ W @ sp.diags_array(self.units), rows @ (h + H @ center)
-        H = sp.csr_array(rows @ H @ sp.diags_array(self.widths))
-
-        single = (np.diff(W.indptr) == 1) & (np.diff(H.indptr) == 0) & ~equal
-        single[0] = False
-        column, weight = W[single].indices, W[single].data
-        self.lower, self.upper = np.where(boolean, [[0.0], [1.0]], [[-np.inf], [np.inf]])
-        np.maximum.at(self.lower, column[weight < 0], (-h[single] / weight)[weight < 0])
-        np.minimum.at(self.upper, column[weight > 0], (-h[single] / weight)[weight > 0])
-        self.upper = np.maximum(self.upper, self.lower)  # they cross by a solver's error at most
-        kept = ~single & np.isfinite(h)
-        self.W, self.H, self.h, self.equal = W[kept], H[kept], h[kept], equal[kept]
-        self._inputs = len(self.units) + np.arange(len(center), dtype=np.int32)
+        self.W, self.equal, self.center, self.widths = W, equal, center, widths
+        self._cells, self._integer, self._boolean = cells, integer, boolean
+        is_bound = (np.diff(W.indptr) == 1) & ~varying & ~equal
+        is_bound[0] = False
+        self._bounds, self._rows = np.flatnonzero(is_bound), np.flatnonzero(~is_bound)[1:]
+        self._moves: np.ndarray | None = None
+        self._slopes: tuple[np.ndarray, Scores] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if not isinstance(v, highspy.Highs)}
+        """A copy has programs of its own."""
+        return {k: v for k, v in vars(self).items() if not isinstance(v, LinearProgram)}
 
-    def _model(self, elastic: bool) -> highspy.Highs:
-        """The columns are v, u, and the amounts by which the rows may be broken."""
-        count = len(self.h) - 1
-        slack = sp.eye_array(count, format="csc")
-        blocks = [self.W[1:], self.H[1:], -slack, slack[:, self.equal[1:]]]
-        A, fixed = sp.csc_array(sp.hstack(blocks)), np.zeros(len(self.center))
-        extra = A.shape[1] - len(self.units) - len(fixed)
-        costs = np.append(sp.hstack([self.W, self.H], format="csr")[[0]].toarray(), np.zeros(extra))
-        if elastic:
-            costs = 1.0 * (np.arange(A.shape[1]) >= A.shape[1] - extra)
-        highs = highspy.Highs()
-        for name, value in _OPTIONS.items():
-            highs.setOptionValue(name, value)
-        lower = np.concatenate([self.lower, fixed, np.zeros(extra)])
-        upper = np.concatenate([self.upper, fixed, np.full(extra, np.inf if elastic else 0.0)])
-        limits = np.where(self.equal[1:], -self.h[1:], -np.inf), -self.h[1:]
-        integer = np.append(self.integer, np.zeros(len(fixed) + extra))
-        load(highs, costs, (lower, upper), A, limits, integer)
-        return highs
+    def fix(self, coefficients: np.ndarray) -> None:
+        """Take a first stage."""
+        self._coefficients = coefficients.clip(-NO_LIMIT, NO_LIMIT)
+        shape = len(self.equal), 1 + len(self.center)
+        both = sp.csr_array((self._coefficients, self._cells), shape)
+        self.h, self.H = both[:, [0]].toarray()[:, 0], both[:, 1:]
+        self.H.eliminate_zeros()
+        self._terms = np.abs(self.h) + abs(self.H) @ np.abs(self.center)
+        moves, before = abs(self.H) @ self.widths, self._moves
+        if not moves.any():
+            moves = np.where(np.abs(self.h) < NO_LIMIT, self._terms, 0.0)
+        moves = np.where(moves > 0, np.maximum(moves, self._terms / _FARTHEST), 0.0)
+        if before is None or ((moves > _DRIFT * before) | (before > _DRIFT * moves)).any():
+            self._fit_units(moves)
+        self._scaled_H = sp.csr_array(sp.diags_array(self._factors) @ self.H)
+        self._scaled_h = self._factors * self.h
+        self._in_rows = self._scaled_H[np.append(0, self._rows)]
+        self._moving = np.flatnonzero(np.diff(self._in_rows.indptr)[1:])
+        self._loaded: set[int] = set()
+        # Rounding grows with the numbers that force the response away from zero.
+        level = self._scaled_h + self._scaled_H @ self.center
+        far = np.where(self.equal, np.abs(level), level)[1:].max(initial=0.0)
+        self._feasibility = float(np.clip(far * _ROUNDING / 10, 1e-9, 1e-4))
+        self.tolerance = ROW_TOLERANCE + 10 * _ROUNDING * min(far, _FARTHEST)
+        self._read_bounds()
+
+    def _fit_units(self, moves: np.ndarray) -> None:
+        W, self._moves = self.W, moves
+        cones, cost = Cones(nonneg=len(moves) - 1), W[[0]].toarray()[0]
+        program = ConeProgram(
+            cost, sp.csc_array(W[1:]), moves[1:], cones, self._integer, self._boolean
+        )
+        scaling = fit_scaling(program)
+        assert scaling.columns is not None and isinstance(scaling.rows, np.ndarray)
+        self._units, self._factors = scaling.columns, np.append(scaling.cost, scaling.rows)
+        level = self._factors * (self.h + self.H @ self.center)
+        far = np.where(self.equal, np.abs(level), level)[1:].max(initial=0.0)
+        if far > _FARTHEST and not self._integer.any():  # the moves are lost in rounding anyway
+            zoom = np.exp2(np.ceil(np.log2(far / _FARTHEST)))
+            self._units, self._factors = self._units * zoom, self._factors / zoom
+        self._scaled_W = sp.csr_array(
+            sp.diags_array(self._factors) @ W @ sp.diags_array(self._units)
+        )
+        for name in "_strict", "_elastic":
+            vars(self).pop(name, None)
+
+    def _read_bounds(self) -> None:
+        """Each column's tightest row on either side is its bound, and gets its reduced cost."""
+        single = self._scaled_W[self._bounds]
+        self._limits = np.where(self._boolean, [[0.0], [1.0]], [[-np.inf], [np.inf]])
+        self._binding = []
+        for side, way in enumerate([-1, 1]):
+            own = np.flatnonzero((way * single.data > 0) & (self.h[self._bounds] > -NO_LIMIT))
+            limit = -self._scaled_h[self._bounds[own]] / single.data[own]
+            order = np.argsort(way * limit, kind="stable")
+            columns, first = np.unique(single.indices[own][order], return_index=True)
+            own, limit = own[order[first]], limit[order[first]]
+            self._limits[side, columns] = way * np.minimum(
+                way * limit, way * self._limits[side, columns]
+            )
+            self._binding.append((self._bounds[own], columns, single.data[own]))
+        # They cross by a solver's error at most: the master problem holds them too.
+        self._limits[1] = self._limits.max(axis=0)
 
     @cached_property
-    def _strict(self) -> highspy.Highs:
-        return self._model(elastic=False)
+    def _strict(self) -> LinearProgram:
+        W, presolve = self._scaled_W, "on" if self._integer.any() else "off"
+        return LinearProgram(
+            W[[0]].toarray()[0], W[self._rows], integer=self._integer, presolve=presolve
+        )
 
     @cached_property
-    def _elastic(self) -> highspy.Highs:
-        return self._model(elastic=True)
+    def _elastic(self) -> LinearProgram:
+        """The columns are the response, and the amounts by which the rows are broken."""
+        slack = sp.eye_array(len(self._rows), format="csc")
+        A = sp.hstack([self._scaled_W[self._rows], -slack, slack[:, self.equal[self._rows]]])
+        extra = np.arange(A.shape[1]) >= len(self._units)
+        integer = np.append(self._integer, np.zeros(extra.sum(), dtype=bool))
+        return LinearProgram(1.0 * extra, A, columns=(0.0, np.inf), integer=integer)
 
-    def _run(self, highs: highspy.Highs, u: np.ndarray) -> bool:
-        highs.changeColsBounds(len(u), self._inputs, u, u)
-        run_small(highs)
-        return highs.getModelStatus() == _STATUS.kOptimal
+    def _run(self, program: LinearProgram, top: np.ndarray, deadline: float) -> str:
+        """`top` bounds the rows. Those that ξ does not move are set once for each first stage."""
+        rows: np.ndarray | None = self._moving
+        if id(program) not in self._loaded:
+            self._loaded.add(id(program))
+            program.set_column_bounds(*self._limits, np.arange(len(self._units)))
+            program.set_options(primal_feasibility_tolerance=self._feasibility)
+            self._open = np.where(self.equal[self._rows], 0.0, np.inf)
+            rows = None
+        program.set_row_bounds(
+            *(each if rows is None else each[rows] for each in (top - self._open, top)), rows
+        )
+        if (status := program.run(deadline)) == cp.USER_LIMIT:
+            raise OutOfTime
+        return status
 
-    def score(self, point: np.ndarray) -> Score:
-        """Solve one scenario. If no response is feasible, take one that breaks the rows least."""
-        u, strict = (point - self.center) / self.widths, self._strict
-        self._solution, self._slopes = None, None
-        if self._run(strict, u):
-            return Score(0.0, self._cost())
-        if not self._run(self._elastic, u):
-            self._elastic.clearSolver()
-            if not self._run(self._elastic, u):
-                raise SolveError("HiGHS could not solve the second stage in one scenario.")
-        least, cost = self._elastic.getSolution(), -np.inf
-        amounts = np.maximum(least.col_value[self._inputs[-1] + 1 :], 0.0)
-        places = self._inputs[-1] + 1 + np.arange(len(amounts), dtype=np.int32)
-        strict.changeColsBounds(len(places), places, 0 * amounts, amounts * (1 + 1e-9) + 1e-9)
-        solved = self._run(strict, u)
-        self._solution = strict.getSolution() if solved else least
-        if solved:
-            cost = self._cost()
-        strict.changeColsBounds(len(places), places, 0 * amounts, 0 * amounts)
-        violation = float(amounts.sum()) if amounts.max(initial=0) > ROW_TOLERANCE else 0.0
-        self._slopes = least if violation else self._solution
-        return Score(violation, cost)
+    def _solve(
+        self, top: np.ndarray, deadline: float, fully: bool = False
+    ) -> tuple[float, float, LinearProgram]:
+        """The violation, the scaled cost of the response, and the program that holds the answer.
 
-    def _cost(self) -> float:
-        return (self._strict.getObjectiveValue() + self.h[0]) * self.cost_unit
+        With `fully`, an infeasible scenario gets the best response that breaks the rows least.
+        """
+        strict = self._strict
+        if (status := self._run(strict, top, deadline)) == cp.OPTIMAL:
+            return 0.0, strict.value, strict
+        elastic = self._elastic
+        if self._run(elastic, top, deadline) != cp.OPTIMAL:
+            raise SolveError("HiGHS could not solve the second stage in one scenario.")
+        amounts = elastic.x[len(self._units) :].clip(0)
+        violation = float(amounts.sum()) if amounts.max(initial=0) > self.tolerance else 0.0
+        if violation and not fully:
+            return violation, math.inf, elastic
+        room = amounts * (1 + 1e-9) + self._feasibility
+        bottom = top - self._open
+        bottom[self._open == 0] -= room[len(top) :]
+        strict.set_row_bounds(bottom, top + room[: len(top)])
+        self._loaded.discard(id(strict))
+        if (status := strict.run()) == cp.OPTIMAL:
+            return violation, strict.value, strict
+        if status in (cp.INFEASIBLE, cp.SOLVER_ERROR) and not fully:
+            raise SolveError("HiGHS could not solve the second stage in one scenario.")
+        return violation, -math.inf, elastic
 
-    def response(self) -> np.ndarray:
-        """y, in the latest scenario."""
-        v = np.array((self._solution or self._strict.getSolution()).col_value[: len(self.units)])
-        v = np.where(self.integer, np.round(v), v).clip(self.lower, self.upper)
-        return v * self.units + 0.0
+    def _sides(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each point, the upper bounds of the rows, and the cost beside the response's."""
+        levels = np.ascontiguousarray((self._in_rows @ points.T).T)
+        return -(levels[:, 1:] + self._scaled_h[self._rows]), levels[:, 0] + self._scaled_h[0]
 
-    def gradient(self) -> np.ndarray:
-        """The direction in which ξ makes the latest scenario worse."""
-        reduced = (self._slopes or self._strict.getSolution()).col_dual
-        return np.array(reduced)[self._inputs] / self.widths
+    def costs(self, points: np.ndarray, deadline: float = math.inf) -> np.ndarray:
+        """The least cost at each point, for less work than `scores`."""
+        tops, rest = self._sides(points)
+        return (np.array([self._solve(top, deadline)[1] for top in tops]) + rest) / self._factors[0]
 
-    def cost_size(self, point: np.ndarray) -> float:
-        """The sum of the sizes of the cost's terms, in the latest scenario, which is `point`."""
-        v, u = np.abs(self.response() / self.units), np.abs(point - self.center) / self.widths
-        terms = abs(self.W[[0]]) @ (v + 1e-3) + abs(self.H[[0]]) @ u + abs(self.h[0])
-        return float(terms[0]) * self.cost_unit
+    def scores(self, points: np.ndarray, deadline: float = math.inf) -> Scores:
+        if len(points) > _RUN:
+            runs = np.array_split(points, -(-len(points) // _RUN))
+            return Scores.stack([self.scores(run, deadline) for run in runs])
+        tops, cost = self._sides(points)
+        violation, width = np.zeros(len(points)), len(self._units)
+        prices, reduced = np.zeros((len(points), len(self.h))), np.zeros((len(points), width))
+        duals = np.zeros(tops.shape)
+        for i, top in enumerate(tops):
+            violation[i], own, program = self._solve(top, deadline)
+            cost[i] += own
+            duals[i], reduced[i] = program.row_duals, program.column_duals[:width]
+        prices[:, self._rows] = -duals
+        for rows, columns, weights in self._binding:
+            prices[:, rows] = -reduced[:, columns] / weights
+        prices[np.where(self.equal, np.abs(prices), prices) < _NOISE] = 0.0
+        prices[:, 0] = violation == 0
+        prices *= self._factors
+        prices[violation == 0] /= self._factors[0]
+        return Scores(violation, cost / self._factors[0], prices)
+
+    def responses(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The best response at each point, and whether it is feasible."""
+        found, feasible = np.zeros((len(points), len(self._units))), np.zeros(len(points), bool)
+        for i, top in enumerate(self._sides(points)[0]):
+            violation, _, program = self._solve(top, math.inf, fully=True)
+            found[i], feasible[i] = program.x[: len(self._units)], not violation
+        found = np.where(self._integer, found.round(), found).clip(*self._limits)
+        return found * self._units + 0.0, feasible
+
+    def allowance(self, prices: np.ndarray) -> np.ndarray:
+        """For each line of prices, the least difference in cost that counts."""
+        return np.abs(prices) @ (GAP * self._moves + _ROUNDING * self._terms)
+
+    def can_hurt(self, steps: sp.csr_array) -> np.ndarray:
+        """Whether each step of ξ raises some row. One that does not can only help."""
+        along = sp.coo_array(self.H @ steps.T)
+        harms = (along.data > 0) | (self.equal[along.row] & (along.data != 0))
+        return np.bincount(along.col, harms, steps.shape[0]) > 0
+
+    def slopes(self, deadline: float = math.inf) -> Scores:
+        """The fastest that the cost can grow as each entry of ξ rises by 1, and then as it falls.
+
+        It is infinite where the response becomes infeasible far enough along.
+        """
+        rates = np.where(
+            (self._cells[1] > 0) | (self._coefficients <= -NO_LIMIT), self._coefficients, 0.0
+        )
+        if self._slopes is None or not np.array_equal(self._slopes[0], rates):
+            far = copy.copy(self)
+            far.center, far._moves = 0 * self.center, None
+            far.widths = np.where(self.widths > 0, self.widths, self.widths.max() or 1.0)
+            far.fix(rates)
+            found = far.scores(np.vstack([np.diag(far.widths), -np.diag(far.widths)]), deadline)
+            self._slopes = rates, found._replace(cost=found.cost / np.tile(far.widths, 2))
+        return self._slopes[1]
+
+    def about(self, point: np.ndarray) -> Local:
+        """The program near a feasible point, without the columns that their bounds fix."""
+        [response], _ = self.responses(point[None])
+        W, H, equal = self._scaled_W, self._scaled_H, self.equal
+        h = self._scaled_h + H @ point + W @ (response / self._units)
+        cost, h = h[0] / self._factors[0], np.where(equal, 0.0, np.minimum(h, 0.0))
+        is_bound = (np.diff(W.indptr) == 1) & (np.diff(H.indptr) == 0)
+        is_bound[0], h[0] = False, 0.0
+        tight = W[is_bound & (h > -self._feasibility)]
+        sides = np.zeros((2, W.shape[1]), dtype=bool)
+        sides[1 * (tight.data > 0), tight.indices] = True
+        W = W[:, np.flatnonzero(~sides.all(axis=0))]
+        kept = (np.diff(W.indptr) + np.diff(H.indptr) > 0) & (self.h > -NO_LIMIT)
+        kept[0] = True
+        return Local(
+            W[kept], H[kept], h[kept], equal[kept], is_bound[kept], cost, 1 / self._factors[0]
+        )

@@ -1,155 +1,148 @@
-"""A set of the second stage's inputs, in the forms that the search for the worst scenario needs."""
+"""The adversary over polyhedral sets: it finds scenarios by ascent, and proves them the worst."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
-from rocvx.cone.outcome import SolveError
-from rocvx.expressions.rules.axes import Axes, structure
-from rocvx.sets.ambiguity.base import is_ambiguous
+from rocvx.algebra.coefficients import Pattern
+from rocvx.cone.settings import Settings
 from rocvx.sets.base import UncertaintySet
-from rocvx.sets.conic.shapes import LinearForm
-from rocvx.sets.norms.base import Norm
+from rocvx.solving.two_stage.adversary import Adversary, Finding, ascend, worst_first
+from rocvx.solving.two_stage.linear import LinearStage, Scores
+from rocvx.solving.two_stage.proofs import Claim, Prover
+from rocvx.solving.two_stage.regions import Moves, Region, joint_vertices, region_of
 
-_NO_ROOM = 1e-9  # in the set's own units: a row with less slack everywhere is an equality
-
-
-class Moves(NamedTuple):
-    """center + rise @ z⁺ + fall @ z⁻ with ‖z⁺ + z⁻‖ ≤ 1. A column of zeros cannot move."""
-
-    center: np.ndarray
-    rise: np.ndarray
-    fall: np.ndarray
-    norm: Norm
-
-    @property
-    def ways(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.abs(self.rise).sum(axis=0) > 0, np.abs(self.fall).sum(axis=0) > 0
-
-    @property
-    def gamma(self) -> float | None:
-        return self.norm._budget(int(np.logical_or(*self.ways).sum()))
+_MOST_AXES = 32  # that ascents start from, in both directions
+_RANDOM_STARTS = 8
+_RECENT = 3  # searches, whose scenarios are the first starts of the next
+_FEW_VERTICES = 50  # so few that trying them all is quicker than an ascent
 
 
-class Polytope:
-    """One input's `fixed` set, without the moves that can only help the second stage.
+class Ascent(Adversary):
+    """θ is the worst cost.
 
-    `effects` has a column for each entry of the input, and a row for each side of each row of the
-    second stage. Along a direction that lowers them all, no scenario is worse than the centre.
+    Attributes
+    ----------
+    regions : list
+        The sets, as the proofs take them.
+    patience : float
+        How often a scenario is found to break the master's promise before it gets a copy there.
     """
 
-    def __init__(self, own: UncertaintySet, effects: sp.csr_array) -> None:
-        self._own = own
-        self._moves = _harmful_moves(own, effects)
+    step, patience = 1.0, 1.0
 
-    def vertices(self, limit: int) -> np.ndarray | None:
-        """Members among which a worst scenario is; None if there are more than `limit`."""
-        if (moves := self._moves) is None:
-            return self._own._corners(limit)
-        z = moves.norm._corners(*moves.ways, limit) if np.any(moves.ways) else moves.rise[:1] * 0
-        if z is None:
-            return None
-        return moves.center + z.clip(0) @ moves.rise.T + (-z).clip(0) @ moves.fall.T
+    def __init__(self, stage: LinearStage, sets: Sequence[UncertaintySet]) -> None:
+        super().__init__(stage)
+        self.costs, self.nonneg = np.ones(1), np.zeros(1, dtype=bool)
+        self._sets, self._ends = sets, np.cumsum([0, *(own._size for own in sets)])
+        self.regions, self._prover = [region_of(own) for own in sets], Prover()
+        self._rng, size = np.random.default_rng(0), len(stage.center)
+        axes = sp.eye_array(size, format="csr")[self._rng.permutation(size)[:_MOST_AXES]].toarray()
+        ways = np.vstack([axes, np.ones(size), (-1.0) ** np.arange(size)])
+        self._starts = np.unique(self._farthest(np.vstack([ways, -ways])), axis=0)
+        self._known: dict[bytes, tuple[int, np.ndarray]] = {}  # with the search that last found it
+        self._listed = joint_vertices(self.regions, _FEW_VERTICES)
+        self._searches, self._breaches = 0, Counter[bytes]()
 
-    def largest(
-        self, g: cp.Expression, low: np.ndarray, high: np.ndarray
-    ) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
-        """g·(ξ − center) and ξ at a vertex that binary variables choose, for low ≤ g ≤ high."""
-        moves = self._moves
-        if moves is not None and moves.gamma is not None:
-            return self._by_budget(moves, g, low, high)
-        if (form := self._own._linear_form()) is None:
-            raise SolveError(f"{self._own._title()} has no linear description to search.")
-        first, last = self._own._extent()
-        reach = float(np.maximum(-low, high) @ (last - first))
-        value, point, constraints = _by_optimality(form, g, reach)
-        return value + g @ (form.origin - self._own._center), point, constraints
+    def _farthest(self, directions: np.ndarray) -> np.ndarray:
+        """The joint member of the sets that lies farthest along each direction."""
+        count, parts = len(directions), np.split(directions, self._ends[1:-1], axis=1)
+        found = [
+            own._maximize(Pattern.full(count, own._size), y.ravel())[1].reshape(count, -1)
+            for own, y in zip(self._sets, parts, strict=True)
+        ]
+        return np.hstack(found) + 0.0
 
-    def _by_budget(
-        self, moves: Moves, g: cp.Expression, low: np.ndarray, high: np.ndarray
-    ) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
-        """A vertex has ⌊Γ⌋ whole moves and one in part, so each product has a binary factor."""
-        steps = np.hstack([moves.rise, moves.fall])[:, np.concatenate(moves.ways)]
-        value, point = g @ (moves.center - self._own._center), cp.Constant(moves.center)
-        if not steps.size:
-            return value, point, []
-        most = high @ steps.clip(0) - low @ (-steps).clip(0)
-        least = low @ steps.clip(0) - high @ (-steps).clip(0)
-        whole, part = divmod(moves.gamma or 0, 1)
-        constraints, taken = [], 0
-        for share, count in [(1.0, whole), (part, 1)][: 1 + (part > 0)]:
-            z, gain = cp.Variable(len(most), boolean=True), cp.Variable(len(most))
-            constraints += [
-                gain <= cp.multiply(most, z),
-                gain <= steps.T @ g - cp.multiply(least, 1 - z),
-                cp.sum(z) <= count,
-            ]
-            value, point, taken = value + share * cp.sum(gain), point + share * steps @ z, taken + z
-        return value, point, [*constraints, taken <= 1]
+    def _climb(self, starts: np.ndarray, deadline: float) -> tuple[np.ndarray, Scores]:
+        def step(scores: Scores, _: np.ndarray) -> np.ndarray:
+            return self._farthest(scores.prices @ self.stage.H)
 
+        points, scores = ascend(self.stage, starts, step, lambda *_: np.zeros(1), deadline)
+        distinct = np.unique(points, axis=0, return_index=True)[1]
+        return points[distinct], scores.take(distinct)
 
-def fixed(own: UncertaintySet) -> UncertaintySet:
-    """The set of values, at the present value of a radius that is a Parameter."""
-    own = own._support if is_ambiguous(own) and hasattr(own, "_support") else own
-    if len(own._parameters) == 1:
-        return own._adjusted(None, float(own._parameters[0].value)) or own
-    return own
+    def _batches(self) -> Iterator[np.ndarray]:
+        """Starts, the likeliest first."""
+        self._searches += 1
+        recent, older = [self.stage.center], []
+        for search, point in self._known.values():
+            (recent if search + _RECENT >= self._searches else older).append(point)
+        yield np.array(recent)
+        if older:
+            yield np.array(older)
+        widths = np.where(self.stage.widths > 0, self.stage.widths, 1.0)
+        random = self._rng.normal(size=(_RANDOM_STARTS, len(widths))) / widths
+        yield np.vstack([self._starts, self._farthest(random)])
 
+    def search(self, promises: np.ndarray, settings: Settings) -> Finding:
+        """Cuts are cheap, so any breach will do. A copy should be of the worst to be found."""
+        if (points := self._listed) is not None:
+            found = self._finding(points, self.stage.scores(points, settings.deadline), promises[0])
+            return found._replace(bound=found.value)
+        enough = promises[0] if self.patience > 1 else math.inf
+        return self._finding(*self._ascents(enough, settings), promises[0])
 
-def _harmful_moves(own: UncertaintySet, effects: sp.csr_array) -> Moves | None:
-    found = structure(own)
-    if found is None or found.others or (axes := Axes.of(found)) is None:
-        return None
-    basis = found.radius * axes.basis.toarray()
-    along = effects @ basis
-    hurts_up, hurts_down = (along > 0).any(axis=0), (along < 0).any(axis=0)
-    rise, fall = basis * (axes.up * hurts_up), basis * (-axes.down * hurts_down)
-    moves = Moves(axes.center, rise, fall, found.norm)
-    if (moves.gamma or 0) < np.logical_or(*moves.ways).sum():
-        return moves
-    # In a box, an axis that hurts one way only stays at that end.
-    both = hurts_up & hurts_down
-    center = axes.center + (rise + fall)[:, ~both].sum(axis=1)
-    return Moves(center, rise * both, fall * both, found.norm)
+    def _ascents(self, enough: float, settings: Settings) -> tuple[np.ndarray, Scores]:
+        found = []
+        for starts in self._batches():
+            found.append(self._climb(starts, settings.deadline))
+            scores = found[-1][1]
+            if (scores.cost > enough + self.stage.allowance(scores.prices)).any():
+                break
+        points = np.vstack([points for points, _ in found])
+        distinct = np.unique(points, axis=0, return_index=True)[1]
+        return points[distinct], Scores.stack([scores for _, scores in found]).take(distinct)
 
+    def prove(self, promises: np.ndarray, hope: float, slack: float, settings: Settings) -> Finding:
+        stage = self.stage
+        points, scores = self._ascents(math.inf, settings)
+        found = self._finding(points, scores, promises[0])
+        if found.value == math.inf or found.value > hope:
+            return found
 
-def _by_optimality(
-    form: LinearForm, g: cp.Expression, reach: float
-) -> tuple[cp.Expression, cp.Expression, list[cp.Constraint]]:
-    """The conditions under which u is a best vertex for g, with a binary for each row.
+        def climb(starts: np.ndarray) -> np.ndarray:
+            return self._climb(starts, settings.deadline)[0]
 
-    At a point ū inside, Σ λᵢ slackᵢ(ū) = g·(ξ − ξ̄) is at most `reach`, which bounds each λᵢ.
-    """
-    identity = sp.eye_array(len(form.lower), format="csr")
-    below, above = np.isfinite(form.lower), np.isfinite(form.upper)
-    A = sp.csr_array(sp.vstack([form.A, -identity[below], identity[above]]))
-    b = np.concatenate([form.b, -form.lower[below], form.upper[above]])
-    equalities = {"A_eq": form.A_eq, "b_eq": form.b_eq} if len(form.b_eq) else {}
-    found = [linprog(row, A, b, **equalities, bounds=(None, None)) for row in A.toarray()]
-    if not all(each.success for each in found):
-        raise SolveError(
-            "The set has too many vertices to list, and helper variables without bounds, so it "
-            "cannot be searched. Bound those, or write the set as an rx.Polyhedron."
+        claim = Claim(
+            stage, stage.center, self._harmful(), found.value, slack + found.allowance / 2, climb
         )
-    widest = b - np.array([each.fun for each in found])
-    inside = b - A @ np.mean([each.x for each in found], axis=0)
-    free = np.flatnonzero(widest > _NO_ROOM)
+        self._prover.settle(claim, settings.deadline)
+        if len(claim.worse):
+            worse = self._finding(*self._climb(claim.worse[:_MOST_AXES], math.inf), promises[0])
+            found = worse._replace(
+                cuts=found.cuts + worse.cuts, copies=[*found.copies, *worse.copies]
+            )
+        return found._replace(bound=max(claim.bound, found.value))
 
-    u, price = cp.Variable(A.shape[1]), cp.Variable(len(b), nonneg=True)
-    binds, slack = cp.Variable(len(free), boolean=True), b - A @ u
-    value, balance = b @ price, A.T @ price
-    constraints = [
-        slack >= 0,
-        slack[free] <= cp.multiply(widest[free], 1 - binds),
-        price[free] <= cp.multiply(reach / inside[free], binds),
-    ]
-    if equalities:
-        other = cp.Variable(len(form.b_eq))
-        value, balance = value + form.b_eq @ other, balance + form.A_eq.T @ other
-        constraints.append(form.A_eq @ u == form.b_eq)
-    return value, form.origin + form.basis @ u, [*constraints, balance == form.basis.T @ g]
+    def _harmful(self) -> list[Region]:
+        def on(place: int, moves: Moves) -> Moves:
+            own = sp.eye_array(len(moves.center), self._ends[-1], k=self._ends[place])
+            return moves.harmful(lambda steps: self.stage.can_hurt(sp.csr_array(steps @ own)))
+
+        return [
+            on(*each) if isinstance(each[1], Moves) else each[1] for each in enumerate(self.regions)
+        ]
+
+    def _finding(self, points: np.ndarray, scores: Scores, promise: float) -> Finding:
+        self.infeasible(scores, points)
+        order, allowances = worst_first(scores), self.stage.allowance(scores.prices)
+        breaches = order[(scores.cost > promise + allowances)[order]]
+        for place in [order[0], *breaches[:_MOST_AXES]]:
+            self._known[points[place].tobytes()] = self._searches, points[place]
+        worst, name = order[0], points[order[0]].tobytes()
+        self._breaches[name] += bool(len(breaches))
+        copies = [points[worst]] * (self._breaches[name] >= self.patience)
+        if copies:
+            self._breaches[name] = -(2**62)  # one copy is enough
+        allowance = 0.0 if scores.violation[worst] else float(allowances[worst])
+        cuts = [self.single_cuts(scores, points)]
+        return Finding(float(scores.cost[worst]), math.inf, allowance, cuts, copies)
+
+    def witnesses(self) -> tuple[np.ndarray, None]:
+        known = [point for _, point in self._known.values()]
+        return np.vstack([self.stage.center, *known, self._starts]), None

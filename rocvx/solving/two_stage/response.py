@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,6 +20,7 @@ from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.symbols import Symbols, Term
+from rocvx.counterpart.parts import Points
 from rocvx.counterpart.risk.losses import is_risk, risk_terms
 from rocvx.counterpart.rules.restated import terms_of
 from rocvx.errors import RocvxError, UnsupportedError
@@ -28,10 +29,10 @@ from rocvx.expressions.deferred import resolve, rewrite
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.base import Feature, Rule
-from rocvx.expressions.rules.exact import Decision, Exact
+from rocvx.expressions.rules.exact import Decision, Exact, Found
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.solving.two_stage.linear import LinearStage
-from rocvx.solving.two_stage.stage import Stage, require_sight
+from rocvx.solving.two_stage.stage import Stage, is_multiple, require_sight
 
 _SAME = 1e-9  # of a value
 
@@ -42,13 +43,14 @@ class _Solver(ABC):
     _latest: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     @abstractmethod
-    def _solve(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The best response in one scenario, and whether it is feasible."""
+    def _solve_all(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The best response in each scenario, and whether it is feasible."""
 
     def decide(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if len(points) == 1:  # a look at one scenario must not cost the answer to thousands
+            return self._solve_all(points)
         if self._latest is None or not np.array_equal(self._latest[0], points):
-            responses, feasible = zip(*map(self._solve, points), strict=True)
-            self._latest = points, np.array(responses), np.array(feasible)
+            self._latest = points, *self._solve_all(points)
         return self._latest[1:]
 
 
@@ -58,9 +60,8 @@ class _Linear(_Solver):
     def __init__(self, stage: LinearStage) -> None:
         self._stage = stage
 
-    def _solve(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
-        score = self._stage.score(point)
-        return self._stage.response(), not score.violation
+    def _solve_all(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._stage.responses(points)
 
 
 class _Convex(_Solver):
@@ -90,6 +91,10 @@ class _Convex(_Solver):
     def _compiled(self) -> Compiled:
         return Compiled(self._problem, again=True)
 
+    def _solve_all(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        responses, feasible = zip(*map(self._solve, points), strict=True)
+        return np.array(responses), np.array(feasible)
+
     def _solve(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
         ends = np.cumsum([parameter.size for parameter in self._inputs])
         for parameter, value in zip(self._inputs, np.split(point, ends[:-1]), strict=True):
@@ -113,9 +118,8 @@ class Response:
     """One rule's share of a second stage. It holds no part of the model.
 
     `order` gives the solver's inputs among the rule's. `given` holds, by their ids, the values of
-    the variables and Parameters that it was made for. Over polyhedral sets, `scenarios` has those
-    that the solve generated, as a table for each input. `nominal` is the centre with the solved
-    response there, where the model speaks of that.
+    the variables and Parameters that it was made for. `found` is there over infinite sets.
+    `nominal` is the centre with the solved response there, where the model speaks of that.
     """
 
     title: str
@@ -123,7 +127,7 @@ class Response:
     order: list[int]
     columns: slice
     given: dict[int, np.ndarray]
-    scenarios: list[np.ndarray] | None
+    found: Found | None
     nominal: tuple[np.ndarray, np.ndarray] | None
 
     def decide(self, points: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -146,8 +150,24 @@ class Response:
                 )
 
 
-def attach(model: Model, scenarios: Mapping[cp.Expression, np.ndarray] | None = None) -> None:
-    """Give the solved exact rules their second stage, if they have one and lack it so far."""
+def scenarios_found(model: Model) -> Points | None:
+    """Those that the latest solve generated over infinite sets."""
+    for rule in model.policies:
+        if rule.solved and rule.solved.response and rule.solved.response.found:
+            return rule.solved.response.found.of(rule)
+    return None
+
+
+def attach(
+    model: Model,
+    scenarios: Points | None = None,
+    chances: np.ndarray | None = None,
+    is_optimal: bool = True,
+) -> None:
+    """Give the solved exact rules their second stage, if they have one and lack it so far.
+
+    The other arguments are what a solve over infinite sets has `Found`.
+    """
     policies = model.policies
     exact = {r: p for r, p in policies.items() if isinstance(p, Exact) and len(p.later)}
     if not exact or any(not rule.solved or not exact[rule].has_two_stages for rule in exact):
@@ -161,14 +181,16 @@ def attach(model: Model, scenarios: Mapping[cp.Expression, np.ndarray] | None = 
     leaves = [each for each in policies.leaves if each not in holders]
     given = {each.id: dense_value(each) for each in leaves if not isinstance(each, Uncertain)}
     values = {key: value.copy() for key, value in given.items() if value is not None}
+    proved = frozenset(s.name for s in model.statements if is_optimal or not s.is_objective)
     for rule in rules:
         places = {uncertain: place for place, uncertain in enumerate(rule.inputs)}
         order = [places[uncertain] for uncertain in rules[0].inputs]
         columns = slice(start, start := start + len(exact[rule].later))
-        points = None if scenarios is None else [scenarios[u] for u in rule.inputs]
+        points = [scenarios[u] for u in rule.inputs] if scenarios else []
+        own = Found(points, chances, proved) if points else None
         is_centered = any(each.rules.get(rule) for each in model.statements)
         nominal = exact[rule].nominal(rule) if is_centered else None
-        rule.respond_by(Response(rule.title, solver, order, columns, values, points, nominal))
+        rule.respond_by(Response(rule.title, solver, order, columns, values, own, nominal))
 
 
 def _second_stage(model: Model) -> tuple[_Solver, list[Rule]] | None:
@@ -199,7 +221,7 @@ def _second_stage(model: Model) -> tuple[_Solver, list[Rule]] | None:
     except UnsupportedError:
         return None
     try:
-        return _Linear(Stage.of(symbols, cost_form, forms).numbers(model.sets)), rules
+        return _Linear(Stage.of(symbols, cost_form, forms).as_solved(model.sets)), rules
     except UnsupportedError:
         return _Convex(rules, cost, rows), rules
 
@@ -234,11 +256,7 @@ def _has_one_loss(symbols: Symbols, goal: Group) -> bool:
         elif _holds_decision(symbols, term) and risk_terms(symbols, term.pieces):
             return False
     losses = [each for each in (Rows.total(means), *others) if len(each.row)]
-    return all(
-        np.array_equal(each.key, losses[0].key)
-        and np.allclose(each.weight / each.largest, losses[0].weight / losses[0].largest, atol=0)
-        for each in losses
-    )
+    return all(is_multiple(each, losses[0]) for each in losses)
 
 
 def _holds_decision(symbols: Symbols, term: Term) -> bool:

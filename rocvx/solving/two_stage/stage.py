@@ -2,26 +2,110 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy.printing import quote
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, compress
+from rocvx.algebra.sources import Sources
 from rocvx.counterpart import refusals
+from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parser.products import substituted
-from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term, certain_part, entries
+from rocvx.counterpart.parser.symbols import (
+    SOURCE,
+    Kind,
+    Symbols,
+    Term,
+    certain_part,
+    entries,
+    uncertain_part,
+)
 from rocvx.counterpart.parts import Sets
 from rocvx.counterpart.rules.restated import terms_of
+from rocvx.counterpart.rules.two_stage import decisions_in
+from rocvx.errors import UnsupportedError
+from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.exact import Decision
-from rocvx.sets.base import widths_or_ones
+from rocvx.sets.ambiguity.base import AmbiguitySet
+from rocvx.sets.base import UncertaintySet, widths_or_ones
+from rocvx.sets.view import reordered, unwrap
 from rocvx.solving.two_stage.linear import LinearStage
 
-_OTHERWISE = 'Use rule="affine", or a finite set such as rx.Scenarios.'
+_OTHERWISE = 'Use rule="affine", or a finite set such as rx.Scenarios or rx.Empirical.'
+ONE_EXPECTATION = (
+    "so over a Wasserstein ball its only risk term can be an expectation in the objective, with no "
+    "uncertainty or nominal value of it beside that. For a CVaR at level a, minimize t + "
+    "rx.expectation(excess) / (1 - a), where t is a variable, and excess is an exact rule with "
+    'excess >= loss - t and excess >= 0. Otherwise use rule="affine", or rx.Divergence.'
+)
+
+
+class Goal(NamedTuple):
+    """An objective as `certain`, plus weights times statistics of one `loss`.
+
+    These are its `worst` case, its `mean`, and for each (weight, level) of `tails` a CVaR.
+    """
+
+    certain: Rows
+    loss: Rows
+    worst: float = 1.0
+    mean: float = 0.0
+    tails: tuple[tuple[float, float], ...] = ()
+
+    @staticmethod
+    def of(symbols: Symbols, form: Rows) -> Goal | None:
+        """At the Parameters' present values. None if the objective has several losses."""
+        factors, outside = _parameter_values(symbols.sources), np.ones(len(form.row), dtype=bool)
+        means, tails, levels = [Rows.zeros(1)], [], []
+        for term, where, entry in symbols.split(form):
+            if isinstance(node := term.expression, RiskTerm):
+                outside[where] = False
+                weights = form.weight[where] * factors[form.key[where] & SOURCE]
+                if not np.isfinite(weights).all():
+                    return None
+                loss = term.inputs[0].take(entry).scale(weights).collect(0 * entry, 1)
+                (tails if node.level else means).append(loss)
+                levels += [node.level] * bool(node.level)
+        parts = [form.terms(outside), Rows.total(means), *tails]
+        losses = [uncertain_part(part) for part in parts]
+        if (loss := next((each for each in losses if len(each.row)), None)) is None:
+            return None
+        if not all(is_multiple(each, loss) for each in losses if len(each.row)):
+            return None
+        worst, mean, *others = (float(each.largest[0] / loss.largest[0]) for each in losses)
+        used = tuple(pair for pair in zip(others, levels, strict=True) if pair[0])
+        return Goal(Rows.total([certain_part(part) for part in parts]), loss, worst, mean, used)
+
+    @property
+    def has_risk(self) -> bool:
+        return bool(self.mean or self.tails)
+
+    @property
+    def weight(self) -> float:
+        """By how much the objective rises where the loss rises by 1 in every scenario."""
+        return self.worst + self.mean + sum(weight for weight, _ in self.tails)
+
+
+def is_multiple(row: Rows, other: Rows) -> bool:
+    """Whether one row is a positive multiple of another. Neither is empty."""
+    return np.array_equal(row.key, other.key) and np.allclose(
+        row.weight / row.largest, other.weight / other.largest, rtol=1e-12, atol=0
+    )
+
+
+class Cells(NamedTuple):
+    """The matrix that multiplies (1, ξ), by its nonzeros. Each is a function of the first stage."""
+
+    row: np.ndarray
+    column: np.ndarray
+    coefficients: Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +127,15 @@ class Stage:
         """Each constraint comes with whether it is an equality. Refuses what is not linear."""
         rows = Rows.stack([cost, *(form for form, _ in constraints)])
         decisions = terms_of(symbols, rows, Decision)
-        rule = decisions[0].expression.rule
+        rules = [node.rule for node in decisions_in(symbols, rows)]
         leaves = {term.expression: term for term in symbols.leaves(rows)}
-        require_sight([term.expression.rule for term in decisions], list(leaves))
+        require_sight(rules, list(leaves))
         maxima = [t for t in symbols.beneath(symbols.curved(rows)) if t not in decisions]
         maxima = [term for term in maxima if term.kind is not Kind.UNCERTAIN]
         for term in maxima:
             if term.kind is not Kind.EXTREME:
-                raise rule.refuse(
-                    "which over a polyhedral set needs linear or piecewise-linear rows, with "
+                raise rules[0].refuse(
+                    "which over an infinite set needs linear or piecewise-linear rows, with "
                     f"certain coefficients on the rule. `{quote(term.origin)}` is neither. "
                     + _OTHERWISE
                 )
@@ -63,18 +147,15 @@ class Stage:
         equal = np.zeros(rows.size, dtype=bool)
         marks = [np.full(form.size, is_equality) for form, is_equality in constraints]
         equal[1 : 1 + sum(map(len, marks))] = np.concatenate([equal[:0], *marks])
-        stage = Stage(symbols, rows, equal, decisions + maxima, [leaves[u] for u in rule.inputs])
+        inputs = [leaves[uncertain] for uncertain in rules[0].inputs]
+        stage = Stage(symbols, rows, equal, decisions + maxima, inputs)
         stage._require_linear(written, maxima)
         return stage
 
     def _require_linear(self, written: Rows, maxima: list[Term]) -> None:
         symbols, rows, rule = self.symbols, self.rows, self.rules[0]
         for term, where, _ in symbols.split(rows):
-            keys = rows.key[where] & SOURCE
-            if (
-                term in self.columns
-                and symbols.sources.describe(keys, lambda s: s.has_variables, 0).any()
-            ):
+            if term in self.columns and self._has_variables(rows.key[where]).any():
                 raise rule.refuse(f"and `{quote(term.origin)}` is multiplied by a variable.")
         for form in [written, *(term.pieces for term in maxima)]:
             for term, where, _ in symbols.split(form):
@@ -88,9 +169,16 @@ class Stage:
         symbols.sources.require_convex(certain)
         symbols.sources.require_convex(-certain.terms(self.equal[certain.row]))
 
+    def _has_variables(self, keys: np.ndarray) -> np.ndarray:
+        return self.symbols.sources.describe(keys & SOURCE, lambda s: s.has_variables, 0) > 0
+
+    @property
+    def decisions(self) -> list[Decision]:
+        return [t.expression for t in self.columns if isinstance(t.expression, Decision)]
+
     @property
     def rules(self) -> list[Rule]:
-        return [t.expression.rule for t in self.columns if isinstance(t.expression, Decision)]
+        return [node.rule for node in self.decisions]
 
     @property
     def inputs(self) -> list[cp.Expression]:
@@ -101,10 +189,13 @@ class Stage:
         ends = np.cumsum([uncertain.size for uncertain in self.inputs])
         return dict(zip(self.inputs, np.split(points, ends[:-1], axis=-1), strict=True))
 
-    def at(self, symbols: Symbols, point: np.ndarray, columns: Mapping[Term, Rows]) -> Rows:
-        """The rows in one scenario. A column that is not given gets new variables."""
-        fixed = zip(self.leaves, self.split(point).values(), strict=True)
-        return self.responding(symbols, {**columns, **{t: Rows.constant(p) for t, p in fixed}})
+    def at_center(self, symbols: Symbols, center: np.ndarray) -> Rows:
+        """The rows at the joint centre, where the response is the one that `nominal` means."""
+        fixed = zip(self.leaves, self.split(center).values(), strict=True)
+        given = {term: Rows.constant(point) for term, point in fixed}
+        for term, node in zip(self.columns, self.decisions, strict=False):
+            given[term] = symbols.sources.rows(node.policy.center(node.rule))
+        return self.responding(symbols, given)
 
     def responding(self, symbols: Symbols, given: Mapping[Term, Rows]) -> Rows:
         """The rows with these forms for some terms, and new variables for the other columns."""
@@ -114,30 +205,124 @@ class Stage:
             rows = substituted(symbols, rows, term, form)
         return rows
 
+    def _places(self, terms: list[Term]) -> np.ndarray:
+        """For each term of `rows`, its place among the entries of `terms`, or -1."""
+        starts = np.cumsum([0, *(term.expression.size for term in terms)])
+        places = np.full(len(self.rows.row), -1)
+        for term, where, entry in self.symbols.split(self.rows):
+            if term in terms:
+                places[where] = starts[terms.index(term)] + entry
+        return places
+
+    @cached_property
+    def cells(self) -> Cells:
+        """All of the rows but the terms in `columns`."""
+        kept, width = self._places(self.columns) < 0, 1 + sum(u.size for u in self.inputs)
+        rest, column = self.rows.terms(kept), 1 + self._places(self.leaves)[kept]
+        codes, cell = compress(rest.row * width + column)
+        coefficients = Rows.build(len(codes), cell, rest.key & SOURCE, rest.weight)
+        return Cells(codes // width, codes % width, coefficients)
+
+    @property
+    def pattern(self) -> sp.csr_array:
+        """Marks the entries of ξ in each row."""
+        row, column, _ = self.cells
+        shape = self.rows.size, 1 + sum(uncertain.size for uncertain in self.inputs)
+        return sp.csr_array((np.ones(len(row)), (row, column)), shape)[:, 1:]
+
+    def entries(self, term: Term) -> slice:
+        """Those of one of the `columns`, in a response."""
+        start = sum(each.expression.size for each in self.columns[: self.columns.index(term)])
+        return slice(start, start + term.expression.size)
+
     def numbers(self, sets: Sets) -> LinearStage:
-        """The program at the values now in the first-stage variables and the Parameters."""
-        values, rows = self.symbols.sources.values(), self.rows
-        terms = [*self.columns, *self.leaves]
-        ends = np.cumsum([term.expression.size for term in terms])
-        column = np.full(len(rows.row), -1)
-        for term, where, entry in self.symbols.split(rows):
-            column[where] = ends[terms.index(term)] - term.expression.size + entry
-        weight, held = rows.weight * values[rows.key & SOURCE], column >= 0
-        matrix = sp.csc_array((weight[held], (rows.row[held], column[held])), (rows.size, ends[-1]))
-        width, attributes = ends[len(self.columns) - 1], [rule.attributes for rule in self.rules]
-        attributes += [{}] * (len(self.columns) - len(attributes))
+        """The program at the Parameters' values. It is yet to be told the first stage."""
+        rows, column = self.rows, self._places(self.columns)
+        own, column = rows.terms(column >= 0), column[column >= 0]
+        weight = own.weight * _parameter_values(self.symbols.sources)[own.key & SOURCE]
         sizes = [term.expression.size for term in self.columns]
+        attributes = [rule.attributes for rule in self.rules]
+        attributes += [{}] * (len(self.columns) - len(attributes))
+        cells = self.cells
+        varies = cells.coefficients.any_term(self._has_variables(cells.coefficients.key))
         return LinearStage(
-            matrix[:, :width],
-            matrix[:, width:],
-            certain_part(rows).evaluate(values),
-            rows.terms(rows.key == 0).evaluate(),
+            sp.csr_array((weight, (own.row, column)), (rows.size, sum(sizes))),
+            (cells.row, cells.column),
+            np.bincount(cells.row, varies | (cells.column > 0), rows.size) > 0,
             self.equal,
             np.concatenate([sets[u]._center for u in self.inputs]),
-            np.concatenate([widths_or_ones(sets[u]) for u in self.inputs]),
+            np.concatenate([_widths(sets[u]) for u in self.inputs]),
             np.repeat([bool(each) for each in attributes], sizes),
             np.repeat(["boolean" in each for each in attributes], sizes),
         )
+
+    def as_solved(self, sets: Sets) -> LinearStage:
+        """`numbers`, at the values now in the first-stage variables."""
+        numbers = self.numbers(sets)
+        numbers.fix(self.cells.coefficients.evaluate(self.values()))
+        return numbers
+
+    def values(self) -> np.ndarray:
+        """The value of each key that the rows hold. A decision for each scenario may have none."""
+        sources = self.symbols.sources
+        values = np.ones(sources.end)
+        for source, _, _ in sources.split(self.rows.key & SOURCE):
+            values[source.start : source.start + source.expression.size] = source.value()
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStages:
+    """A model, read as a first stage and the `groups` that make up its second.
+
+    `sets` are those of the stage's inputs. `is_centered` says that the model holds the nominal
+    value of a rule.
+    """
+
+    model: Model
+    groups: list[Group]
+    stage: Stage
+    goal: Goal
+    sets: dict[cp.Expression, UncertaintySet]
+    is_centered: bool
+
+    @staticmethod
+    def of(model: Model, chosen: Callable[[Decision], bool]) -> TwoStages:
+        """At the Parameters' present values. The second stage is that of the `chosen` rules."""
+        symbols, goal = model.symbols, Goal(Rows.zeros(1), Rows.zeros(1))
+        held = {g: [n for n in decisions_in(symbols, g.form) if chosen(n)] for g in model.groups}
+        parts = [(group, expansion) for group, expansion in model.parts() if held[group]]
+        if not parts:
+            raise UnsupportedError("The model has no second stage.")
+        rule, constraints = held[parts[0][0]][0].rule, []
+        for group, _ in parts:
+            if group.is_objective and (found := Goal.of(symbols, group.form)):
+                goal = found
+            elif group.has_risk:
+                raise rule.refuse(ONE_EXPECTATION)
+            else:
+                constraints.append((group.form, group.is_equality))
+        stage = Stage.of(symbols, goal.loss, constraints)
+        sets = {u: {e.sets[u] for _, e in parts if u in e.sets} for u in stage.inputs}
+        if any(len(each) > 1 for each in sets.values()):
+            raise rule.refuse("but its rows are over different sets. Use one set for them all.")
+        is_centered = any(any(statement.rules.values()) for statement in model.statements)
+        first = {uncertain: each.pop() for uncertain, each in sets.items()}
+        return TwoStages(model, [group for group, _ in parts], stage, goal, first, is_centered)
+
+    @cached_property
+    def values(self) -> dict[cp.Expression, UncertaintySet]:
+        """The sets of the values that the inputs may take, at the present value of any radius."""
+        return {uncertain: _fixed(own) for uncertain, own in self.sets.items()}
+
+
+def _fixed(own: UncertaintySet) -> UncertaintySet:
+    inner, order = unwrap(own)
+    if isinstance(inner, AmbiguitySet):
+        own = reordered(inner._values, order, own._labels)
+    if len(own._parameters) == 1:
+        return own._adjusted(None, float(np.asarray(own._parameters[0].value))) or own
+    return own
 
 
 def require_sight(rules: Sequence[Rule], uncertains: Sequence[cp.Expression]) -> None:
@@ -145,6 +330,23 @@ def require_sight(rules: Sequence[Rule], uncertains: Sequence[cp.Expression]) ->
     for rule in rules:
         if unseen := [u.name() for u in uncertains if not any(u is own for own in rule.inputs)]:
             raise rule.refuse(
-                f"which over a polyhedral set has two stages, but it does not see `{unseen[0]}`, "
+                f"which over an infinite set has two stages, but it does not see `{unseen[0]}`, "
                 f"and the second stage holds that. Add it to depends_on. Otherwise: {_OTHERWISE}"
             )
+
+
+def _parameter_values(sources: Sources) -> np.ndarray:
+    """The value of each key, or NaN where that depends on a variable."""
+    values = [
+        np.full(source.expression.size, np.nan) if source.has_variables else source.value()
+        for source in sources.items
+    ]
+    return np.concatenate([np.ones(1), *values])
+
+
+def _widths(own: UncertaintySet) -> np.ndarray:
+    """A generous support says less of how far the values usually lie apart than the data do."""
+    inner, order = unwrap(own)
+    if isinstance(inner, AmbiguitySet) and inner._spread.any():
+        return inner._spread[order]
+    return widths_or_ones(own)

@@ -1,0 +1,141 @@
+"""The methods "generation" and "decomposition": which models take them, and with what adversary."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from rocvx.cone.outcome import Outcome
+from rocvx.cone.settings import Settings
+from rocvx.counterpart.model import Model
+from rocvx.counterpart.rules.two_stage import decisions_in
+from rocvx.errors import UnsupportedError
+from rocvx.expressions.rules.base import Solved
+from rocvx.expressions.rules.tree import combinations, finite_points
+from rocvx.sets.ambiguity.sample import Sample
+from rocvx.sets.ambiguity.wasserstein import Wasserstein
+from rocvx.sets.view import unwrap
+from rocvx.solving.master import Master
+from rocvx.solving.two_stage.adversary import Adversary
+from rocvx.solving.two_stage.generation import Generation
+from rocvx.solving.two_stage.polytopes import Ascent
+from rocvx.solving.two_stage.response import attach
+from rocvx.solving.two_stage.scenarios import EveryScenario
+from rocvx.solving.two_stage.stage import ONE_EXPECTATION, TwoStages
+from rocvx.solving.two_stage.transport import Transport
+
+# From these sizes on, decomposition was the faster on transport models. A smaller second stage
+# takes less time in the whole model than in the calls that solve it once in each round.
+_FEWEST_TERMS = 150  # of one scenario's rows
+_HUGE_TERMS = 3_000_000  # of all scenarios' rows: the whole model then takes gigabytes
+
+
+def needs_generation(model: Model) -> bool:
+    """Whether the second stage is kept apart, so that the model has no counterpart."""
+    if not model.policies:
+        return False
+    return any(node.is_apart for g in model.groups for node in decisions_in(model.symbols, g.form))
+
+
+def arranged(model: Model, method: str, settings: Settings) -> Model:
+    """The model, or its whole if it keeps scenarios apart that are better solved together."""
+    if not model.keeps_apart:
+        return model
+    may_decompose = not (settings.whole_model_options or settings.relaxes) and settings.is_conic
+    if may_decompose and method in ("auto", "decomposition") and (stages := _finite(model)):
+        count = math.prod(len(points) for points in _lists(stages))
+        terms, cells = len(stages.stage.rows.row), stages.stage.cells.coefficients
+        pays = terms >= _FEWEST_TERMS and count >= len(np.unique(cells.key))
+        if method == "decomposition" or pays or terms * count > _HUGE_TERMS:
+            return model
+    return model.whole()
+
+
+def solve_in_two_stages(model: Model, settings: Settings) -> Outcome | None:
+    """At a time limit, the best first stage that is proved safe, and a bound on the optimum."""
+    nodes = [node for group in model.groups for node in decisions_in(model.symbols, group.form)]
+    if any(node.policy.points is None for node in nodes):
+        stages = TwoStages.of(model, lambda node: node.policy.points is None)
+        return _solve(stages, _over_infinite_sets(stages, settings), settings)
+    outcome = None
+    if nodes and settings.is_conic and not settings.relaxes and (finite := _finite(model)):
+        outcome = _solve(finite, _over_finite_sets(finite), settings)
+    if outcome is None and model.keeps_apart:
+        outcome = Master.whole(model.whole()).solve(settings)
+        attach(model)
+    return outcome
+
+
+def _solve(stages: TwoStages, adversary: Adversary, settings: Settings) -> Outcome | None:
+    model, stage = stages.model, stages.stage
+    for rule in stage.rules:  # what an earlier solve left would pass for part of this one's answer
+        rule.holder.save_value(None)
+    outcome = Generation(stages, adversary, settings).run(settings)
+    if outcome is None or not outcome.has_point:
+        return outcome
+    adversary.stage.fix(stage.cells.coefficients.evaluate(stage.values()))
+    if (witnesses := adversary.witnesses()) is not None:
+        attach(model, stage.split(witnesses[0]), witnesses[1], outcome.optimal)
+        return outcome
+    for term, node in (
+        zip(stage.columns, stage.decisions, strict=False) if not model.keeps_apart else ()
+    ):
+        tree, rule = node.policy.tree, node.rule
+        points = dict(zip(rule.inputs, combinations(node.policy.points), strict=True))
+        responses = adversary.stage.responses(np.hstack([points[u] for u in stage.inputs]))[0]
+        later = np.zeros(tree.size)
+        later[tree.places(np.hstack(list(points.values())))] = responses[:, stage.entries(term)]
+        rule.keep(Solved(node.policy, rule.require_solved().values | {"later": later}))
+    attach(model)
+    return outcome
+
+
+def _finite(model: Model) -> TwoStages | None:
+    """None unless the scenarios share one linear second stage, and meet in the objective alone."""
+    try:
+        stages = TwoStages.of(model, lambda node: True)
+    except UnsupportedError:
+        return None
+    policies = [node.policy for node in stages.stage.decisions]
+    if not all(policy.has_two_stages for policy in policies) or stages.is_centered:
+        return None
+    if any(rule.attributes for rule in stages.stage.rules):
+        return None
+    return stages if not stages.goal.has_risk or _sample(stages) else None
+
+
+def _sample(stages: TwoStages) -> tuple[Sample, np.ndarray] | None:
+    [(own, order), *others] = map(unwrap, stages.sets.values())
+    return (own, order) if isinstance(own, Sample) and not others else None
+
+
+def _lists(stages: TwoStages) -> list[np.ndarray]:
+    if sample := _sample(stages):
+        return [sample[0]._points[:, sample[1]]]
+    return [points for own in stages.sets.values() if (points := finite_points(own)) is not None]
+
+
+def _over_finite_sets(stages: TwoStages) -> Adversary:
+    numbers, sample = stages.stage.numbers(stages.sets), _sample(stages)
+    return EveryScenario(numbers, _lists(stages), stages.goal, sample[0] if sample else None)
+
+
+def _over_infinite_sets(stages: TwoStages, settings: Settings) -> Adversary:
+    stage, goal, rule = stages.stage, stages.goal, stages.stage.rules[0]
+    if settings.relaxes:
+        raise rule.refuse(
+            "which takes no solve_relaxation. Declare the variables as continuous instead."
+        )
+    if goal.has_risk:
+        ball, order = _sample(stages) or (None, None)
+        if not isinstance(ball, Wasserstein) or goal.tails or goal.worst or stages.is_centered:
+            raise rule.refuse(ONE_EXPECTATION)
+        return Transport(stage.numbers(stages.sets), ball, order)
+    for uncertain, own in stages.values.items():
+        if not np.isfinite(own._extent()).all():
+            raise rule.refuse(
+                f"which needs a bounded set, and that of `{uncertain.name()}` is not. "
+                'Intersect it with an rx.Box, or use rule="affine".'
+            )
+    return Ascent(stage.numbers(stages.values), list(stages.values.values()))

@@ -1,0 +1,20 @@
+import pytest
+
+from rocvx.solving.two_stage import polytopes, proofs, transport
+
+
+@pytest.fixture
+def only_proof(monkeypatch):
+    """Leaves these arguments to find every scenario themselves: no ascent moves."""
+
+    def stay(stage, points, *_):
+        return points, stage.scores(points)
+
+    def use(*arguments):
+        monkeypatch.setattr(proofs, "ARGUMENTS", arguments)
+        monkeypatch.setattr(polytopes.Ascent, "_batches", lambda self: [self.stage.center[None]])
+        monkeypatch.setattr(polytopes, "_FEW_VERTICES", 0)
+        for module in polytopes, transport:
+            monkeypatch.setattr(module, "ascend", stay)
+
+    return use
