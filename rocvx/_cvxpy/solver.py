@@ -142,8 +142,11 @@ class Compilation:
                 for variable in constraint.dual_variables:
                     variable.save_value(None)
 
-    def store_fractions(self, x: np.ndarray) -> None:
-        """After `store`, undo CVXPY's rounding of integer variables, for a relaxation's point."""
+    def store_unrounded(self, x: np.ndarray) -> None:
+        """After `store`, undo CVXPY's rounding of integer variables.
+
+        It would spoil a relaxation's point, and the continuous entries of a partly whole matrix.
+        """
         for variable in self._variables:
             where = self.columns.get(variable.id, slice(0))
             if self.integer[where].any() and len(x[where]) == variable.size:

@@ -107,8 +107,8 @@ class Compiled:
         added = slice(self._cones.linear, program.cones.linear)  # the bounds of relaxed booleans
         self._compilation.store(answer.x, None if answer.z is None else np.delete(answer.z, added))
         if answer.x is not None:
-            if self._compilation.integer.any() and not program.is_mixed_integer:
-                self._compilation.store_fractions(answer.x)
+            if self._compilation.integer.any():
+                self._compilation.store_unrounded(answer.x)
             value = np.float64(program.users_value(program.objective(answer.x)))
         elif answer.status in (*INFEASIBLE, *UNBOUNDED):
             value = np.float64(self._sense * (np.inf if answer.status in INFEASIBLE else -np.inf))

@@ -318,6 +318,11 @@ class LinearProgram:
         return self._loaded and highs.writeModel(path) != HighsStatus.kError
 
 
+def takes_option(name: str) -> bool:
+    """Whether the installed HiGHS has the option."""
+    return hasattr(Highs().getOptions(), name)
+
+
 def figures(record: Any) -> Any:
     """The numbers in a solver's record, which itself cannot be copied or pickled."""
     facts = {name: getattr(record, name) for name in dir(record) if not name.startswith("_")}

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from rocvx._cvxpy.solver import SolverCall, interface_name
 from rocvx.cone.cones import SEMIDEFINITE, triangle_weights
 from rocvx.cone.highs import restate_objective
-from rocvx.cone.lp import figures, thread_pool
+from rocvx.cone.lp import figures, takes_option, thread_pool
 from rocvx.cone.options import as_keywords, dialect_of, with_defaults
 from rocvx.cone.program import Answer, BoundRows, ConeProgram
 from rocvx.cone.settings import INTEGER_GAP, Settings
@@ -35,6 +35,7 @@ _TIGHT = {
     | {"simplex.tolerances.feasibility": 1e-9},
     **dict.fromkeys(["SCS", "OSQP"], {"eps_abs": 1e-8, "eps_rel": 1e-8}),
 }
+_CYCLING = 100  # iterations for each row and column, after which HiGHS's QP solver is going round
 
 
 class _Said(NamedTuple):
@@ -54,6 +55,12 @@ def run_named(program: ConeProgram, solver: Any, settings: Settings) -> Answer:
     said = _READERS[name](call.result, program) if call.result and name in _READERS else _Said()
     status, stats = call.unpack()
     status, stats.extra_stats = said.status or status, said.figures
+    steps = getattr(said.figures, "qp_iteration_count", 0)
+    if (
+        steps >= options.get("qp_iteration_limit", np.inf)
+        and "qp_iteration_limit" not in settings.options
+    ):
+        status = cp.SOLVER_ERROR  # the limit is not the user's
     if status != cp.OPTIMAL and settings.expired:
         status = cp.USER_LIMIT
     if status == cp.OPTIMAL_INACCURATE and stats.num_iters == options.get("max_iters", -1):
@@ -68,6 +75,10 @@ def _options(program: ConeProgram, solver: Any, settings: Settings) -> dict[Any,
         defaults = defaults | _TIGHT.get(name, {})
     if program.is_mixed_integer and dialect and dialect.gap:
         defaults = defaults | {dialect.gap: INTEGER_GAP}
+    if name == cp.HIGHS and program.P is not None:
+        defaults = defaults | {"qp_iteration_limit": _CYCLING * (100 + sum(program.A.shape))}
+        if settings.strict and takes_option("qp_regularization_value"):
+            defaults["qp_regularization_value"] = 1e-11  # its usual 1e-7 moves the optimum
     return with_defaults(settings.options_for(solver, program), defaults)
 
 

@@ -199,6 +199,28 @@ def test_variables_keep_their_attributes():
     assert S.value == pytest.approx(np.full((2, 2), 2e6), rel=1e-3)
 
 
+@pytest.mark.parametrize("method", ["counterpart", "cuts"])
+@pytest.mark.parametrize(
+    ("attributes", "value"),
+    [
+        ({"diag": True}, 2),
+        ({"sparsity": ([0, 1], [0, 1])}, 2),
+        ({"symmetric": True}, 2),
+        ({"integer": [(0, 1), (0, 1)]}, 10 / 3),  # only the diagonal is whole
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:Reading from a sparse")  # CVXPY's own
+def test_a_packed_or_partly_whole_variable_may_stand_in_an_uncertain_row(attributes, value, method):
+    X, z = (
+        cp.Variable((2, 2), **attributes),
+        rx.Uncertain(rx.Budget([[2, 1], [2, 3]], 0.5, gamma=1)),
+    )
+    rows = [cp.sum(cp.multiply(z, X)) <= 5, X >= 0]
+    problem = cp.Problem(cp.Maximize(cp.trace(X) + X[0, 1]), rows)
+    assert rx.solve(problem, method) == pytest.approx(value) and problem.status == "optimal"
+
+
 def test_a_complex_product_may_stand_under_a_norm():
     x, z = cp.Variable(2, complex=True), rx.Uncertain(rx.Box(0.1, 0.2))
     goal = cp.Minimize(cp.norm(np.array([[1, 1j], [2, 1]]) @ x - 1))

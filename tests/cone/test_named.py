@@ -13,6 +13,7 @@ from cvxpy.reductions.solvers.conic_solvers.highs_conif import HIGHS
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
 import rocvx as rx
+from rocvx.cone import named
 from rocvx.cone.options import as_keywords
 from rocvx.cone.program import ConeProgram
 from rocvx.cone.settings import Settings
@@ -278,6 +279,19 @@ def test_a_commercial_solver_gives_the_optimum_and_the_dual_over_a_ball(solver):
         wanted = rx.solve(problem := mixing(seed)), problem.constraints[0].dual_value
         found = solve(problem, solver), problem.constraints[0].dual_value
         assert problem.status == "optimal" and found == pytest.approx(wanted, rel=1e-4)
+
+
+def test_highs_solves_a_quadratic_program_exactly_or_fails_but_does_not_go_round(monkeypatch):
+    x = cp.Variable(2)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(x - 5)), [rx.Uncertain(rx.Box([1, 1], 2)) @ x >= 1]
+    )
+    assert solve(problem, "HIGHS") == pytest.approx(0) and problem.status == "optimal"
+    solve(problem, "HIGHS", qp_iteration_limit=0)
+    assert problem.status == "user_limit"
+    monkeypatch.setattr(named, "_CYCLING", 0)
+    with pytest.raises(cp.SolverError, match="name another solver"):
+        solve(problem, "HIGHS")
 
 
 def test_clarabels_absolute_gap_is_in_the_users_units_and_loosens_no_row():
