@@ -223,6 +223,17 @@ class Program:
         """The caller gives these their values, so the solver need not know of them."""
         self._left_out = variables
 
+    def values_for(self, *rows: Rows) -> np.ndarray:
+        """The solved value of each key in these rows. A variable that nothing holds is 0."""
+        values = np.append(1.0, np.zeros(self.sources.end - 1))
+        for source, _, _ in self.sources.split(np.concatenate([each.key for each in rows])):
+            if (
+                not isinstance(source.expression, cp.Variable)
+                or source.expression.value is not None
+            ):
+                values[source.start : source.start + source.expression.size] = source.value()
+        return values
+
     def placeholder(self) -> cp.Expression | None:
         """A zero that mentions the variables which dropped out, so that they still get values."""
         unused = [source.expression for source in self._given if source not in self._used]

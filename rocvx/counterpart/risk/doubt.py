@@ -56,6 +56,10 @@ class Guess:
 
         return Guess(observations, only_choice(loss.row), only_choice(loss.block))
 
+    def counted(self, loss: Piecewise) -> np.ndarray:
+        """For each block, the observations at which its branch is taken to be the largest."""
+        return self.branch[loss.row[loss.branch]] == loss.branch[:, None]
+
 
 @dataclass(frozen=True, eq=False)
 class OverSample(OfPieces[Observed]):
@@ -105,7 +109,7 @@ class OverSample(OfPieces[Observed]):
         )
         repeated = ~np.isin(loss.block, plain)
         guess.stated = loss = self._shortened(program, loss, repeated)
-        counted = guess.branch[block_row] == loss.branch[:, None]
+        counted = guess.counted(loss)
         counted[plain] = False
 
         def part(

@@ -156,10 +156,5 @@ class Primal(Program):
         return self.read(means)
 
     def read(self, rows: Rows) -> np.ndarray:
-        """The values of affine rows at the solution. A variable that nothing holds is 0."""
-        values = np.zeros(self.sources.end)
-        values[0] = 1.0
-        for source, _, _ in self.sources.split(rows.key):
-            if source.expression.value is not None:
-                values[source.start : source.start + source.expression.size] = source.value()
-        return rows.evaluate(values)
+        """The values of affine rows at the solution."""
+        return rows.evaluate(self.values_for(rows))

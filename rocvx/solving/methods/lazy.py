@@ -22,6 +22,7 @@ from rocvx.cone.settings import Settings
 from rocvx.counterpart.expansion import Expansion, Linear, Sets
 from rocvx.counterpart.model import Group, Model
 from rocvx.solving.master import Master
+from rocvx.solving.methods.observations import ObservationsInDoubt
 from rocvx.solving.methods.rounds import GiveUp, Portion, Rounds
 
 # Costs are in nonzeros given to a solver, which take it about 3 microseconds each, or more.
@@ -184,7 +185,10 @@ def _coefficient_terms(expansion: Expansion, sources: Sources) -> np.ndarray:
     return total
 
 
-PORTIONS: tuple[Callable[[Model, Group, Expansion, bool], Portion | None], ...] = (BrokenRows.of,)
+PORTIONS: tuple[Callable[[Model, Group, Expansion, bool], Portion | None], ...] = (
+    BrokenRows.of,
+    ObservationsInDoubt.of,
+)
 """Each gives None where it does not apply to a group; or, unless told to insist, does not pay."""
 
 
@@ -223,6 +227,7 @@ class _Lazy(Rounds):
         self._spent += self._fixed + self._terms
         if not self._insist and self._spent > self._allowed:
             raise GiveUp
+        self.is_relaxation = all(portion.is_relaxation for portion in self.portions.values())
         master = Master(self.model)
         for group, expansion in self.model.parts():
             if group in self.portions:
@@ -246,7 +251,7 @@ class _Lazy(Rounds):
         return None
 
     def widen(self, outcome: Outcome, settings: Settings) -> bool:
-        if not outcome.unbounded:
+        if not (outcome.unbounded or (outcome.infeasible and not self.is_relaxation)):
             raise GiveUp
         widened = [portion.widen() for portion in self.portions.values()]
         return any(widened)

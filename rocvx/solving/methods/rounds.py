@@ -158,16 +158,19 @@ class Rounds(ABC):
 
 
 class Portion(ABC):
-    """As much of one group's counterpart as a lazy master holds. It must be a relaxation.
+    """As much of one group's counterpart as a lazy master holds.
 
     Attributes
     ----------
     terms, whole_terms : float
         About how many nonzeros it now gives the solver, and how many the whole counterpart would.
+    is_relaxation : bool
+        False while it only estimates the rows, as a sample does. `grow` then says True.
     """
 
     terms: float
     whole_terms: float
+    is_relaxation = True
 
     @abstractmethod
     def add_to(self, master: Master) -> None:
@@ -183,4 +186,4 @@ class Portion(ABC):
 
     @abstractmethod
     def widen(self) -> bool:
-        """Take in more with no solution to go by, as the master is unbounded. False if whole."""
+        """Take in more with no solution to go by, as the master has none. False if whole."""
