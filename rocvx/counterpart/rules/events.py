@@ -1,4 +1,8 @@
-"""Rows with a rule for each event: a row must hold in every event, over that event's set."""
+"""Rows that must hold in every event of a `Mixture`, over that event's set.
+
+Those are the rows with a rule for each event, and the curved ones. A linear row holds on the parts
+if it does on their hull, but a concave one may be worst between them.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,11 @@ from rocvx.algebra.rows import Rows
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.parts import Expansion, Sets
 from rocvx.counterpart.rules.restated import Expand, Nested, Restated, rewritten, terms_of
+from rocvx.expressions.rules.base import Feature
 from rocvx.expressions.rules.events import InSomeEvent, parts_of
+from rocvx.expressions.uncertain import Uncertain
+from rocvx.sets.ambiguity.mixture import Mixture
+from rocvx.sets.view import unwrap
 
 
 def in_event(
@@ -30,12 +38,25 @@ def in_event(
 def by_events(
     symbols: Symbols, form: Rows, sets: Sets, equality: bool, expand: Expand
 ) -> Expansion | None:
-    if not (terms := terms_of(symbols, form, InSomeEvent)):
+    if terms := terms_of(symbols, form, InSomeEvent):
+        uncertain = terms[0].expression.uncertain
+    elif equality or (uncertain := _curved_mixture(symbols, form, sets)) is None:
         return None
-    uncertain, parts = terms[0].expression.uncertain, []
+    parts = []
     events = parts_of(sets[uncertain]) or []
     for event, own in enumerate(events or [sets[uncertain]]):
         there = in_event(symbols, uncertain_part(form), uncertain, event, len(events))
         inner = expand(symbols, there, {**sets, uncertain: own}, equality)
         parts.append(Nested(event * form.size + np.arange(form.size), inner))
     return Restated.of(symbols, form, sets, parts)
+
+
+def _curved_mixture(symbols: Symbols, form: Rows, sets: Sets) -> cp.Expression | None:
+    """An `Uncertain` in a `Mixture` that a curved term holds, once no rule is left to restate."""
+    if terms_of(symbols, form, Feature):
+        return None
+    for term in terms_of(symbols, form, Uncertain):
+        found = unwrap(sets[term.expression])[0]
+        if isinstance(found, Mixture) and found._values is found._support:  # and so not shrunk
+            return term.expression
+    return None

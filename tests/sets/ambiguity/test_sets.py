@@ -149,3 +149,19 @@ def test_a_set_of_means_may_reach_beyond_the_support():
 def test_a_bad_argument_is_named(make, words):
     with pytest.raises(rx.SetError, match=words):
         make()
+
+
+@pytest.mark.parametrize(
+    "size, term, worst",
+    [
+        (1, lambda z: -cp.sum(cp.square(z - 5)), -1),
+        (1, lambda z: cp.sum(cp.log(z) - z / 5), np.log(6) - 1.2),
+        (2, lambda z: -cp.norm1(z - 5), -2),
+        (2, lambda z: cp.sum_squares(z - 5), 50),
+    ],
+)
+def test_a_curved_row_holds_over_each_part_of_a_mixture_and_not_between_them(size, term, worst):
+    modes = rx.Mixture([rx.Box(np.ones(size), 4), rx.Box(np.full(size, 6), 10)])
+    z, x = rx.Uncertain(modes), cp.Variable()
+    assert rx.solve(cp.Problem(cp.Minimize(x), [row := term(z) <= x])) == pytest.approx(worst)
+    assert modes.contains(rx.worst_case(row)[z])
