@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import cvxpy as cp
 
@@ -21,19 +21,50 @@ def record_outcome(
     )
 
 
+class Holder(cp.Variable):
+    """A variable whose value stands for more than it shows. Another value voids the `contents`."""
+
+    _held: tuple[Any, Any] = None, None
+
+    def hold(self, value: Any, contents: Any) -> None:
+        self._value, self._held = value, (value, contents)
+
+    @property
+    def contents(self) -> Any:
+        value, contents = self._held
+        return contents if value is self._value else None
+
+
+class State(NamedTuple):
+    """All that a variable holds. It can go to another process, and back into the variable."""
+
+    value: Any
+    contents: Any
+
+    @staticmethod
+    def of(variable: cp.Variable | cp.Parameter) -> State:
+        return State(variable._value, variable.contents if isinstance(variable, Holder) else None)
+
+    def put(self, variable: cp.Variable | cp.Parameter) -> None:
+        if isinstance(variable, Holder):
+            variable.hold(*self)
+        else:
+            variable._value = self.value
+
+
 class Snapshot:
     """The values of some variables at one moment."""
 
     def __init__(self, variables: Iterable[cp.Variable | cp.Parameter]) -> None:
-        self._saved = [(variable, variable._value) for variable in variables]
+        self._saved = [(variable, State.of(variable)) for variable in variables]
 
     def restore(self) -> None:
-        for variable, value in self._saved:
-            variable._value = value
+        for variable, state in self._saved:
+            state.put(variable)
 
     def is_current(self) -> bool:
         """Whether nothing has assigned to the variables since."""
-        return all(variable._value is value for variable, value in self._saved)
+        return all(variable._value is state.value for variable, state in self._saved)
 
 
 def next_id() -> int:

@@ -18,6 +18,9 @@ from rocvx._cvxpy import Placeholder
 from rocvx._cvxpy.affine import AffineMap, Terms
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.rows import Rows, compress
+from rocvx.cone.memory import require_room
+
+_DENSE_SPEED = 20  # how many times faster than a sparse product BLAS is, for each term
 
 
 class RowSlopes(Placeholder):
@@ -33,8 +36,8 @@ class RowSlopes(Placeholder):
 
     def __init__(self, y: cp.Expression, mixing: sp.csr_array, slopes: Coefficients) -> None:
         self.mixing, self.slopes, self._width = mixing, slopes, int(slopes.col.max()) + 1
-        cells = (mixing != 0).astype(float) @ slopes.matrix(slopes.y.counts, self._width)
-        cells.sort_indices()
+        lengths = slopes.matrix(slopes.y.counts.astype(float), self._width)
+        cells = sp.csr_array(_times((mixing != 0).astype(float), lengths))
         self.row, self.col = (each.astype(np.int64) for each in cells.nonzero())
         self.lengths = cells.data
         super().__init__(y)
@@ -49,14 +52,7 @@ class RowSlopes(Placeholder):
         return self.args[0].name()
 
     def numeric(self, values: list) -> np.ndarray:
-        slopes = self.slopes.matrix(values[0], self._width)
-        if self.mixing.shape[0] * self._width < 4 * self.size and slopes.size * 4 > np.prod(
-            slopes.shape
-        ):
-            return (self.mixing @ slopes.toarray())[self.row, self.col]
-        product = self.mixing @ slopes
-        product.sum_duplicates()
-        return product[self.row, self.col]
+        return _times(self.mixing, self.slopes.matrix(values[0], self._width))[self.row, self.col]
 
     def written_out(self, entries: np.ndarray, y: Rows | None = None) -> Rows:
         """Some of the entries, term by term. `y` takes the place of `slopes.y`."""
@@ -75,3 +71,15 @@ class RowSlopes(Placeholder):
         whole = self.written_out(np.arange(self.size), Rows.of_keys(np.arange(self.args[0].size)))
         terms = Terms(whole.row, whole.key, whole.weight)
         return AffineMap(self.args, [terms], np.zeros(shape)).graph_implementation(arg_objs, shape)
+
+
+def _times(left: sp.csr_array, right: sp.csr_array) -> np.ndarray | sp.csr_array:
+    """The product, by whichever kind of array is the faster."""
+    (height, inner), width = left.shape, right.shape[1]
+    terms = int(np.diff(right.indptr)[left.indices].sum())
+    require_room(min(height * width, terms))
+    if _DENSE_SPEED * terms > height * inner * width:
+        return left.toarray() @ right.toarray()
+    product = left @ right
+    product.sum_duplicates()
+    return product

@@ -16,13 +16,13 @@ from rocvx.algebra.rows import Rows, run_starts
 from rocvx.algebra.running_sums import add_up, carry
 from rocvx.cone.scaling import power_of_two
 from rocvx.counterpart.parser.symbols import Symbols, certain_part
-from rocvx.sets.base import UncertaintySet
+from rocvx.sets.base import UncertaintySet, widths_or_ones
 from rocvx.sets.box import Box
 
 Sets = Mapping[cp.Expression, UncertaintySet]
 Points = dict[cp.Expression, np.ndarray]
 
-_SOLVER_NOISE = 1e-7  # of the sizes of a coefficient's terms
+_SOLVER_NOISE = 1e-7  # of the largest term in a row, over one width of its uncertain entry
 
 
 class Linear(NamedTuple):
@@ -242,10 +242,14 @@ def _maximize(
     if (endless := np.isinf(largest)).any():
         # Along an unbounded direction, a solver's error alone reads as an infinite worst case.
         sizes = np.abs(y.weight) * np.maximum(np.abs(values[y.key]), 1.0)
-        noise = np.abs(numbers) <= _SOLVER_NOISE * np.bincount(y.row, sizes, minlength=y.size)
-        again = own._maximize_solved(pattern, np.where(noise & endless[pattern.row], 0.0, numbers))
+        widths, of_row = widths_or_ones(own)[pattern.col], np.zeros(pattern.size)
+        np.maximum.at(of_row, pattern.row, widths * np.bincount(y.row, sizes, minlength=y.size))
+        noise = widths * np.abs(numbers) <= _SOLVER_NOISE * of_row[pattern.row]
+        errors, center = np.where(noise & endless[pattern.row], numbers, 0.0), own._known_center()
+        again = own._maximize_solved(pattern, numbers - errors)
+        at_center = 0.0 if center is None else pattern.sum(errors * center[pattern.col])
         largest, points = (
-            np.where(endless, again[0], largest),
+            np.where(endless, again[0] + at_center, largest),
             np.where(endless[pattern.row], again[1], points),
         )
     return largest, points

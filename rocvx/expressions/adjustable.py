@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from rocvx._cvxpy import next_id
+from rocvx._cvxpy.state import Holder
 from rocvx._cvxpy.trees import children, find, postorder
 from rocvx.errors import DataError, RocvxError, UnsupportedError
 from rocvx.expressions.deferred import Deferred, Following, Sets
@@ -22,14 +23,14 @@ from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.affine import Affine, Formula, Frame, informative, span_of
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.policies import Policies, choose
-from rocvx.expressions.rules.split import Split
+from rocvx.expressions.rules.split import Lifted
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.expressions.variable import read_labels
 from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.tables import read_table
 from rocvx.tables.labels import Labels, align, as_labelled, attach, public
 
-RuleName = Literal["affine", "split", "exact"]
+RuleName = Literal["affine", "split", "lifted", "exact"]
 Mask = Literal["past", "present"] | ArrayLike | pd.DataFrame | sp.sparray | sp.spmatrix | None
 
 
@@ -52,11 +53,13 @@ class Adjustable(Following):
     time_axis : int or pair of int, default -1
         For "past" and "present", the axis of the rule along which periods run, or that and the
         axis of the `Uncertain`. Given one number, the `Uncertain`'s is its last where that fits.
-    rule : {"affine", "split", "exact"}, default "affine"
+    rule : {"affine", "split", "lifted", "exact"}, default "affine"
         The form of the function. "affine" is intercept + slope·ξ, over any set. "split" has one
         slope for a rise along each of the set's axes and another for a fall; it needs a norm set,
-        a bounded box, or an intersection with one. "exact" is the best response of any form, over
-        `Scenarios`, `Empirical` or `Divergence`, or in two stages over a bounded polyhedral set.
+        a bounded box, or an intersection with one. "lifted" is affine in ξ and in each quantity
+        whose mean `Moments` bounds; over the sets of "split" it is "split". "exact" is the best
+        response of any form, over `Scenarios`, `Empirical` or `Divergence`, or in two stages over
+        a bounded polyhedral set.
     by_event : bool, default False
         Whether each part of a `Mixture` has an affine rule of its own.
     integer, boolean : bool, default False
@@ -112,7 +115,7 @@ class Adjustable(Following):
             self.__class__ = _LabelledAdjustable if type(self) is Adjustable else type(self)
             self._labels = read_labels(shape)
             shape = tuple(map(len, self._labels))
-        holder = cp.Variable(shape, name=f"{title}.nominal")
+        holder = Holder(shape, name=f"{title}.nominal")
         seen = read_masks(mask, holder.shape, inputs, self._several, time_axis, self._labels)
         self._rule = Rule(
             title, tuple(inputs), tuple(seen.values()), rule, bool(by_event), holder, attributes
@@ -148,7 +151,7 @@ class Adjustable(Following):
             return narrowed.get(rule, self._affine).at(centers)
         if policies is not None:
             return cp.reshape(policies[rule].at_center(rule, sets), rule.shape, order="C")
-        if rule.kind == "split":
+        if rule.kind in ("split", "lifted"):
             try:
                 return cp.reshape(choose(rule).at_center(rule, sets), rule.shape, order="C")
             except UnsupportedError:
@@ -187,9 +190,10 @@ class Adjustable(Following):
             formulas = [self._affine.formula(i) for i in range(len(rule.inputs))]
             return np.ravel(self._affine.base.value), formulas
         solved = rule.require_solved()
-        if not isinstance(solved.policy, Split):
+        policy = solved.policy
+        if not isinstance(policy, Lifted) or (found := policy.formulas(solved.values)) is None:
             raise rule.refuse("and only an affine or a split rule is a formula in numbers alone.")
-        return solved.values["base"], solved.policy.formulas(solved.values)
+        return solved.values["base"], found
 
     def _require_affine(self, what: str) -> Affine:
         if self._affine is None:
@@ -379,7 +383,9 @@ def _inputs(depends_on: Any) -> list[Uncertain]:
 
 def _check(rule: Any, by_event: bool, attributes: dict[str, bool]) -> None:
     if not isinstance(rule, str) or rule not in get_args(RuleName):
-        raise UnsupportedError(f'rule must be "affine", "split" or "exact"; got {rule!r}.')
+        raise UnsupportedError(
+            f'rule must be "affine", "split", "lifted" or "exact"; got {rule!r}.'
+        )
     if by_event and rule != "affine":
         raise UnsupportedError(
             f'by_event=True gives each event an affine rule, so it cannot go with rule="{rule}". '

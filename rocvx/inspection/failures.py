@@ -220,7 +220,7 @@ class _Judge:
                 excess[suspect],
                 self._excess(group, self._center.evaluate(group.form)),
                 lambda: expansion.excess(self._values) - self._limit(group),
-                any(rule.kind != "split" for rule in group.statements[0].rules),
+                any(rule.kind not in ("split", "lifted") for rule in group.statements[0].rules),
             )
             excess[suspect] = np.where(forgiven, 0.0, excess[suspect])
         return excess

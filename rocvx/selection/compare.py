@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from rocvx._cvxpy.state import Holder, State
 from rocvx._cvxpy.trees import dense_value
 from rocvx.cone.outcome import Outcome
 from rocvx.counterpart.model import Model
@@ -232,7 +233,7 @@ def compare(
 class _Found(NamedTuple):
     """A solution, in a form that a worker can send back."""
 
-    values: list[Any]
+    values: list[State]
     sets: FittedSets
     outcome: Outcome
 
@@ -339,12 +340,15 @@ def _facts(study: Study, rows: Observations) -> dict[str, Any]:
 
 def _solution(problem: cp.Problem, model: Model, found: _Found) -> Solution:
     def load() -> None:
-        for variable, value in zip(model.variables, found.values, strict=True):
-            variable.save_value(value)
+        for variable, (value, contents) in zip(model.variables, found.values, strict=True):
+            if isinstance(variable, Holder):
+                variable.hold(value, contents)
+            else:
+                variable.save_value(value)
         adopt(problem, found.sets.applied_to(model), found.outcome)
 
     solution = Solution()
-    for variable, value in zip(model.variables, found.values, strict=True):
+    for variable, (value, _) in zip(model.variables, found.values, strict=True):
         array, labels = np.array(value, dtype=float), getattr(variable, "_labels", ())
         solution[variable] = attach(array, labels) if labels else array
     solution._load = load
@@ -485,11 +489,10 @@ def _measured(study: Study, sets: FittedSets, radius: Radius, solved: Solved) ->
             "violation": share,
             "violation_upper": _upper(share, len(test), study.confidence),
         }
-    values = [_value(variable) for variable in study.model.variables]
+    values = [_state(variable) for variable in study.model.variables]
     return _Line(cells, levels, _Found(values, sets, replace(outcome, stats=None, units=None)))
 
 
-def _value(variable: cp.Variable) -> Any:
-    """The array of a rule's variable carries the whole solved rule, which a copy would drop."""
-    is_sparse = variable.sparse_idx is not None
-    return dense_value(variable) if is_sparse or np.isscalar(variable.value) else variable.value
+def _state(variable: cp.Variable) -> State:
+    is_odd = variable.sparse_idx is not None or np.isscalar(variable.value)
+    return State.of(variable)._replace(value=dense_value(variable) if is_odd else variable.value)

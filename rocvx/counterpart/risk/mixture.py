@@ -21,6 +21,7 @@ from rocvx.counterpart.risk.base import (
 )
 from rocvx.counterpart.risk.distribution import NEGLIGIBLE, Distribution, combine
 from rocvx.counterpart.risk.doubt import OverSample
+from rocvx.counterpart.risk.lifted import OverLifted
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.moments import OverMoments
 from rocvx.counterpart.risk.piecewise import Change
@@ -29,12 +30,14 @@ from rocvx.counterpart.risk.samples import OverPoints
 from rocvx.counterpart.risk.separation import piecewise
 from rocvx.counterpart.risk.wasserstein import OverBall
 from rocvx.counterpart.rules.events import in_event
+from rocvx.counterpart.rules.split import moves_in
 from rocvx.sets.ambiguity.base import lie_in, unwrap
 from rocvx.sets.ambiguity.mixture import Mixture
 from rocvx.sets.ambiguity.moments import Moments
 from rocvx.sets.ambiguity.sample import Sample
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.base import UncertaintySet, widths_or_ones
+from rocvx.sets.view import reordered
 
 
 def worst_expectation(
@@ -46,6 +49,10 @@ def worst_expectation(
     """The method that suits a set. Entry i of the `Uncertain` is entry `order[i]` of `given`."""
     own, inner = unwrap(given)
     order = inner if order is None else inner[order]
+    if isinstance(own, Moments) and (nodes := moves_in(symbols, losses.form)):
+        return OverLifted.of(
+            symbols, losses, given if order is inner else reordered(own, order, ()), nodes
+        )
     if isinstance(own, Sample) and own._is_nominal:
         return OverSample.where_short(symbols, losses, own, order) or OverPoints.of(
             symbols, losses, own, order

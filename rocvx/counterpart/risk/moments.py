@@ -66,7 +66,7 @@ class OverMoments(OfPieces[Moments]):
             diagonal = np.count_nonzero(own._cov) == np.count_nonzero(np.diag(own._cov))
             separate &= own._means is None and diagonal
         loss = piecewise(
-            symbols, losses, own, order, separate=separate, branch=own._cov is None, needs=_NEEDS
+            symbols, losses, own, order, separate=separate, branch=own._root is None, needs=_NEEDS
         )
         if own._means is not None or loss.most_pieces > 1:
             loss = loss.filled(own._size, whole=not separate)
@@ -124,7 +124,9 @@ class OverMoments(OfPieces[Moments]):
                 program.nonpositive((share.scale(way) - limit.take(cell)).scale(units))
             means.append(limit.scale(own._mad[col]).collect(row, loss.size))
         if own._root is not None:
-            gains, traces = _second_moment(program, loss, next(shares), own._root)
+            gains, traces = _second_moment(program, loss, bounded := next(shares), own._root)
+            if own._beyond_cov is not None:
+                program.zero(bounded.entries(own._beyond_cov[bounded.col]).y)
             pieces.append(gains)
             means.append(traces)
         if own._averaged is not None:
@@ -166,7 +168,11 @@ class OverMoments(OfPieces[Moments]):
         elif self._is_scarf and root is not None:
             moves = program.move(loss, _opposite_moves(program, loss, shares, root))
         elif root is not None:
-            moves = program.move(loss, _moves_within_cov(program, loss, shares, mass, root))
+            steps = _moves_within_cov(program, loss, shares, mass, root)
+            if (beyond := self.own._beyond_cov) is not None:
+                free = np.flatnonzero(beyond[loss.slopes.col])
+                steps += program.variables(len(free)).collect(free, steps.size)
+            moves = program.move(loss, steps)
         else:
             units = self.units[loss.slopes.col]
             moves = program.move(loss, program.variables(len(units)).scale(units))

@@ -26,7 +26,7 @@ def lifted_set(found: Structure, axes: Axes, whole: UncertaintySet) -> Uncertain
     moves = np.isin(np.arange(axes.count), axes.moving).astype(float)
     sizes = Asymmetric(0 * moves, moves, 0, norm=found.norm, radius=found.radius)
     if not found.others:
-        return Lifted(sizes)
+        return RisesAndFalls(sizes)
     mu = along(found, axes)
     # An axis rises or falls, so it cannot use the room that the other parts leave it on both sides.
     cells, room = axes.inverse.tocoo(), []
@@ -43,7 +43,7 @@ def lifted_set(found: Structure, axes: Axes, whole: UncertaintySet) -> Uncertain
         point = axes.center + (axes.basis @ mu) @ z
         return [used @ z <= 1, *(c for other in found.others for c in other._describe(point))]
 
-    return Lifted(sizes) & ConvexSet(2 * axes.count, lambda z: [z >= 0, *constraints(z)])
+    return RisesAndFalls(sizes) & ConvexSet(2 * axes.count, lambda z: [z >= 0, *constraints(z)])
 
 
 def along(found: Structure, axes: Axes) -> sp.csr_array:
@@ -54,7 +54,7 @@ def along(found: Structure, axes: Axes) -> sp.csr_array:
     return sp.csr_array((weights, cells), (size, 2 * axes.count))
 
 
-class Lifted(UncertaintySet):
+class RisesAndFalls(UncertaintySet):
     """The pairs z⁺, z⁻ ≥ 0 whose sum lies in `sizes`, a set of nonnegative vectors."""
 
     def __init__(self, sizes: UncertaintySet) -> None:

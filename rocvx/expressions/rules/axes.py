@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from rocvx.algebra.rows import ROUNDING
 from rocvx.expressions.masks import distinct_rows
+from rocvx.expressions.rules.affine import moves
 from rocvx.expressions.rules.base import digest
 from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.base import UncertaintySet
@@ -120,17 +121,27 @@ class Axes:
         """The axes that move both ways. Along the others a split rule is affine."""
         return np.flatnonzero((self.up > 0) & (self.down > 0))
 
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """For each point the move μ⁺ − μ⁻ along each axis, and then μ⁻ along the two-sided ones.
+
+        A slope for each is a slope for μ⁺ and one for μ⁻. Written so, a rule carries on straight
+        beyond a side that the set does not have.
+        """
+        return moves(points, self.center, self.inverse, self.two_sided)
+
     def visible(self, seen: sp.csr_array) -> sp.csr_array | None:
-        """For each row of a mask, the axes that it shows.
+        """For each row of a mask, the moves that it shows.
 
         None if they tell less than the visible entries do: the other axes would leak hidden ones.
         """
+        shown = self._visible_axes(seen)
+        return None if shown is None else sp.csr_array(sp.hstack([shown, shown[:, self.two_sided]]))
+
+    def _visible_axes(self, seen: sp.csr_array) -> sp.csr_array | None:
         widths = np.sqrt(self.basis.multiply(self.basis).sum(axis=1))
         needs = sp.csr_array(abs(self.inverse).multiply(widths))
         if self.is_upright or not len(self.moving):
-            shown = sp.csr_array(seen.astype(float) @ needs.T > 0)
-            shown.sort_indices()
-            return shown
+            return sp.csr_array(seen.astype(float) @ needs.T > 0)
         dense = needs.toarray()
         needed = dense > _NEGLIGIBLE * dense.max(axis=1, keepdims=True)
         scaled = self.basis.toarray() / np.where(widths > 0, widths, 1.0)[:, None]

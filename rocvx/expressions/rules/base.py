@@ -15,7 +15,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy.state import Linked
+from rocvx._cvxpy.state import Holder, Linked
 from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.expressions.deferred import Deferred, Sets
 from rocvx.expressions.uncertain import Uncertain
@@ -30,8 +30,8 @@ class Rule:
 
     `seen` has a boolean matrix for each input, with a row for each flattened entry of the rule.
     `holder` is the one variable by which a model knows the rule. Unless the rule is plainly affine,
-    no solver sees it: the variables of its policies keep their values there, so that whatever saves
-    and restores a model's variables does so for the whole rule.
+    no solver sees it: the variables of its policies keep their values there, so that a `Snapshot`
+    of a model's variables saves and restores the whole rule.
     """
 
     title: str
@@ -39,7 +39,7 @@ class Rule:
     seen: tuple[sp.csr_array, ...]
     kind: str
     by_event: bool
-    holder: cp.Variable
+    holder: Holder
     attributes: dict[str, bool]
     _variables: _Variables = field(default_factory=lambda: _Variables())
 
@@ -57,7 +57,7 @@ class Rule:
 
     @property
     def solved(self) -> Solved | None:
-        return getattr(self.holder.value, "solved", None)
+        return self.holder.contents
 
     def require_solved(self) -> Solved:
         if self.solved is None:
@@ -65,13 +65,11 @@ class Rule:
         return self.solved
 
     def keep(self, solved: Solved) -> None:
-        value = solved.policy.usual(solved.values).reshape(self.shape).view(_Held)
-        value.solved = solved
-        self.holder.save_value(value)
+        self.holder.hold(solved.policy.usual(solved.values).reshape(self.shape), solved)
 
     def respond_by(self, response: Any) -> None:
         """Add a second stage to the solution. To a `Snapshot`, it is still the same solution."""
-        self.holder.value.solved = self.require_solved()._replace(response=response)
+        self.require_solved().response = response
 
     def variable(self, policy: Policy, slot: Any, size: int) -> cp.Variable:
         """The same variable for every constraint that uses an equal policy."""
@@ -114,7 +112,8 @@ class Policy(ABC):
         return digest([type(self).__name__, *self._identity()])
 
 
-class Solved(NamedTuple):
+@dataclass(eq=False)
+class Solved:
     """A rule's solution. `response` solves the second stage, where an exact rule has one."""
 
     policy: Policy
@@ -148,30 +147,6 @@ def digest(parts: Iterable[Any]) -> bytes:
             array = array + 0.0 if array.dtype.kind in "biuf" else array  # -0.0 is 0.0
             total.update(repr(array.shape).encode() + array.tobytes())
     return total.digest()
-
-
-class _Held(np.ndarray):
-    """The value of a rule's holder. Arrays that are derived from it do not carry the solution."""
-
-    solved: Solved | None = None
-
-    def __reduce__(self) -> Any:
-        return _held, (np.array(self), self.solved)
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return self.__reduce__()
-
-    def __deepcopy__(self, memo: Any) -> _Held:
-        return _held(np.array(self), deepcopy(self.solved, memo))
-
-    def __repr__(self) -> str:
-        return repr(np.asarray(self))
-
-
-def _held(array: np.ndarray, solved: Solved | None) -> _Held:
-    value = array.view(_Held)
-    value.solved = solved
-    return value
 
 
 class _InHolder(NamedTuple):

@@ -8,7 +8,7 @@ from rocvx.expressions.rules.affine import Affine
 from rocvx.expressions.rules.base import Policy, Rule
 from rocvx.expressions.rules.events import ByEvent
 from rocvx.expressions.rules.exact import Exact
-from rocvx.expressions.rules.split import Split
+from rocvx.expressions.rules.split import Lifted
 from rocvx.sets.base import UncertaintySet
 
 
@@ -19,7 +19,7 @@ def choose(
     sets = sets or [[uncertain.set] for uncertain in rule.inputs]
     if rule.by_event:
         return ByEvent.over(rule, sets)
-    return (Split if rule.kind == "split" else Exact).over(rule, sets, centered)
+    return (Exact if rule.kind == "exact" else Lifted).over(rule, sets, centered)
 
 
 class Policies(dict[Rule, Policy]):

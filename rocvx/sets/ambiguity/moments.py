@@ -68,6 +68,8 @@ class Moments(AmbiguitySet):
     60.0
     """
 
+    _beyond_cov: np.ndarray | None = None  # in a lifted set, the entries that `_root` leaves free
+
     def __init__(
         self,
         mean: Any,
@@ -201,9 +203,13 @@ class Moments(AmbiguitySet):
             met.append(self._holds_on_average(points, probabilities))
         return all(met) and lie_in(self._support, points, probabilities)
 
+    def _conditions(self, z: cp.Variable) -> list[cp.Constraint]:
+        """What `on_average` says of z."""
+        return [] if self._on_average is None else _stated(self._on_average, z)
+
     def _holds_on_average(self, points: np.ndarray, probabilities: np.ndarray) -> bool:
         z = cp.Variable(self._shape)
-        stated = _stated(self._on_average, z)
+        stated = self._conditions(z)
         sides = np.zeros((len(points), 2, sum(each.size for each in stated)))
         for both, z.value in zip(sides, points.reshape(-1, *self._shape), strict=True):
             for side in 0, 1:

@@ -169,7 +169,10 @@ def _measured(guess: Normalized, doubtful: np.ndarray) -> Normalized:
         ratios = np.where(moves, ratios, np.median(ratios[moves]) if moves.any() else 1.0)
         known = np.where((np.arange(form.width) < form.size) | (width == 0), guess.unit, np.inf)
         known[doubtful] *= ratios
-        origin = np.clip(0.0, first, last).clip(guess.low, guess.high)
+        origin = np.clip(0.0, first, last)
+        # A solver's error would become a tiny coefficient, and mislead the counterpart's scaling.
+        origin = np.where(np.abs(origin) > _NOISE * guess.unit, origin, 0.0)
+        origin = origin.clip(guess.low, guess.high)
         old, guess = guess, replace(guess, origin=origin, unit=_units(form, origin, width, known))
         if (np.abs(np.log(guess.unit[doubtful] / old.unit[doubtful])) < np.log(_AGREE)).all():
             return _bounded(guess, doubtful, points) if by_axis else guess
