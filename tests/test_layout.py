@@ -1,6 +1,7 @@
 """The package can be read from the bottom up."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -58,6 +59,15 @@ def test_only_one_folder_reaches_into_cvxpy():
     for name, imported in GRAPH.items():
         inner = {other for other in imported if other.startswith("cvxpy.")} - {"cvxpy.constraints"}
         assert name.startswith("rocvx._cvxpy") or not inner, name
+
+
+def test_only_one_folder_imports_a_solver():
+    solvers = {"highspy", "clarabel", "pyscipopt", "gurobipy", "cplex", "scs", "osqp"}
+    found = {name for name in FILES if solvers & {other.split(".")[0] for other in GRAPH[name]}}
+    found |= {
+        name for name in FILES if re.search(r"\b(linprog|milp)\b", FILES[name].read_text("utf-8"))
+    }
+    assert {name.split(".")[1] for name in found} == {"cone"}
 
 
 def test_nothing_changes_the_warning_filters_that_threads_share():
