@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from rocvx.cone.accuracy import Errors, measure, units
 from rocvx.cone.highs import restate_residuals
-from rocvx.cone.origin import far_origin, moved, moved_back
+from rocvx.cone.origin import cancels, far_origin, moved, moved_back
 from rocvx.cone.outcome import INFEASIBLE, SOLVED, UNBOUNDED
 from rocvx.cone.program import Answer, BoundRows, ConeProgram
 from rocvx.cone.scaling import Scaling, choose_scaling, fit_scaling
@@ -23,6 +23,7 @@ from rocvx.cone.solvers import candidates, run
 _NO_OPTIMUM = (*INFEASIBLE, *UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED)
 _WILD = 1e9  # a scaled constant: beside it, no solver can tell the others from zero
 _FAR = 1e6  # units of a column: an inaccurate point beyond this is on its way to infinity
+_MOST_MOVES = 2  # of the origin: the first answer may be too rough to show every far entry
 _POLISH_MARGIN = 10  # branch and bound may use all of its tolerance on each row
 _POLISH_SECONDS = 0.25  # beyond a time limit, to make the best point found a safe one
 _RELAXATION_TIME = 0.25  # the share of a time limit that may go to asking if there is a bound
@@ -69,16 +70,31 @@ def solve_program(
     `choose` gives the first scaling to try.
     """
     scaling = fit_scaling(program) if settings.strict else choose(program)
-    answer = _solved(program, settings, scaling)
-    is_plain = scaling.columns is None and not settings.strict  # its numbers are all near 1
-    origin = far_origin(program, answer) if answer.status in SOLVED and not is_plain else None
-    if origin is not None:
-        near = moved(program, origin)
-        closer = _solved(near, settings, choose_scaling(near))
-        if closer.status in (cp.OPTIMAL, cp.INFEASIBLE):
-            answer = moved_back(closer, program, origin)
+    answer = _about_its_point(program, settings, _solved(program, settings, scaling))
     restate_residuals(answer, program)
     return answer
+
+
+def _about_its_point(
+    program: ConeProgram, settings: Settings, answer: Answer, moves: int = _MOST_MOVES
+) -> Answer:
+    """The answer again, with the origin at its far entries, if it has any."""
+    origin = far_origin(program, answer) if moves and answer.status in SOLVED else None
+    if origin is None or (program.is_mixed_integer and not _cancels(program, settings, answer)):
+        return answer
+    near = moved(program, origin)
+    closer = _solved(near, settings, choose_scaling(near))
+    closer = _about_its_point(near, settings, closer, moves - 1)
+    is_settled = closer.status in (cp.OPTIMAL, cp.INFEASIBLE)
+    return moved_back(closer, program, origin) if is_settled else answer
+
+
+def _cancels(program: ConeProgram, settings: Settings, answer: Answer) -> bool:
+    """`cancels`, by the multipliers that a program has once its integers are fixed."""
+    fixed = program.at_integers(answer.point)
+    rest = _solved(fixed, _any_solver(settings), choose_scaling(fixed))
+    value = program.objective(answer.point) + program.offset
+    return rest.status not in SOLVED or cancels(fixed, rest, value)
 
 
 def _solved(program: ConeProgram, settings: Settings, scaling: Scaling) -> Answer:

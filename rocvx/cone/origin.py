@@ -13,8 +13,18 @@ import numpy as np
 from rocvx.cone.program import Answer, ConeProgram
 
 _FAR = 100  # a term over the rest of its row: from here on it costs a solver two of its digits
-_FAR_FOR_INTEGERS = 10_000  # the same for a search that ends at vertices, and is dear to repeat
+_CANCELS = 1000  # the terms of the optimum over the optimum: a solver's 1e-8 is then 1e-5 of it
+_SHORT = 1e-6  # of an entry: a solver's error in it is well below this
 _ROUNDED = 1e-14  # of a row's terms: what is left of a constant that the move has cancelled
+
+
+def cancels(program: ConeProgram, answer: Answer, value: float) -> bool:
+    """Whether the multipliers leave it possible that `value` is a difference of far larger terms."""
+    if answer.z is None:
+        return True
+    A, x = program.A, np.abs(answer.point)
+    priced = np.abs(A.data * answer.z[A.indices]) @ x[program.column]
+    return bool(priced + np.abs(program.c) @ x > _CANCELS * abs(value))
 
 
 def far_origin(program: ConeProgram, answer: Answer) -> np.ndarray | None:
@@ -24,27 +34,25 @@ def far_origin(program: ConeProgram, answer: Answer) -> np.ndarray | None:
     in the objective it also dwarfs what the large terms leave over.
     """
     A, column, x, count = program.A, program.column, answer.point, len(program.b)
-    weights, row, paid = np.abs(A.data), A.indices, np.abs(program.c * x)
-    terms, value = weights * np.abs(x[column]), abs(program.objective(x) + program.offset)
-    far = _FAR_FOR_INTEGERS if program.is_mixed_integer else _FAR
-    if answer.z is not None and np.abs(answer.z[row]) @ terms + paid.sum() <= 10 * far * value:
-        return None  # by the multipliers, the optimum is no small difference of large terms
-    slack = np.abs(program.b - A @ x)
-    has_room = program.shared & (far * slack[row] > terms) & (slack[row] < far * terms)
+    if not cancels(program, answer, value := program.objective(x) + program.offset):
+        return None
+    weights, row = np.abs(A.data), A.indices
+    terms, slack = weights * np.abs(x[column]), np.abs(program.b - A @ x)
+    has_room = program.shared & (_FAR * slack[row] > terms) & (slack[row] < _FAR * terms)
     is_held = ~program.integer & (np.bincount(column, has_room, len(x)) == 0)
     largest = np.zeros(count)
     np.maximum.at(largest, row, terms)
-    is_large = is_held[column] & (far * terms > largest[row])
+    is_large = is_held[column] & (_FAR * terms > largest[row])
     sizes = np.maximum(terms, weights * program.integer[column])
     rest = (np.bincount(row, sizes * ~is_large, count) + slack)[row]
-    dwarfs = is_large & (far * rest < terms) & (rest > _ROUNDED * terms)
-    is_far = (np.bincount(column, dwarfs, len(x)) > 0) | (is_held & (paid > far * value))
-    if not is_far.any():
+    dwarfs = is_large & (_FAR * rest < terms) & (rest > _ROUNDED * terms)
+    is_dear = is_held & (np.abs(program.c * x) > _FAR * abs(value))
+    if not (is_far := is_dear | (np.bincount(column, dwarfs, len(x)) > 0)).any():
         return None
-    # Stop short by the size of the rest, so that the new constants are of that size and not noise.
-    short = np.zeros(len(x))
+    # Stop short, each entry by another share, so that no new constant is the solver's noise.
+    short = _SHORT * np.abs(x)
     np.maximum.at(short, column[dwarfs], rest[dwarfs] / weights[dwarfs])
-    return np.where(is_far, x - short, 0.0)
+    return np.where(is_far, x - short * np.random.default_rng(0).uniform(1, 2, len(x)), 0.0)
 
 
 def moved(program: ConeProgram, origin: np.ndarray) -> ConeProgram:

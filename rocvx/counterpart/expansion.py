@@ -62,7 +62,7 @@ RULES = in_two_stages, by_events, by_scenarios, by_lifting
 def expand(symbols: Symbols, form: Rows, sets: Sets, equality: bool = False) -> Expansion:
     """Choose an exact method for each curved term of a form, or refuse it."""
     expansion = _by_first_method(symbols, form, sets, equality)
-    if expansion.base.size > form.size:
+    if expansion.base.size > form.size or form.size == 1:  # a variable may bound the pieces
         _cancel_centers(expansion, symbols, form)
     return expansion
 
