@@ -19,7 +19,7 @@ _ROUNDED = 1e-14  # of a row's terms: what is left of a constant that the move h
 
 
 def cancels(program: ConeProgram, answer: Answer, value: float) -> bool:
-    """Whether the multipliers leave it possible that `value` is a difference of far larger terms."""
+    """Whether `value` may be a difference of far larger terms, to judge by the multipliers."""
     if answer.z is None:
         return True
     A, x = program.A, np.abs(answer.point)
