@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial.distance import cdist
 
 from rocvx._cvxpy.printing import quote
 from rocvx.algebra.rows import Rows, compress
@@ -28,6 +29,8 @@ from rocvx.sets.base import UncertaintySet
 
 _SOLVER_ERROR = 1e-7  # of the sizes of a row's terms at its largest; a bound is raised by this much
 _ROUNDING = 1e-14  # of the sizes of a row's terms at their bounds, likewise
+_MULTIPLIERS = np.geomspace(1 / 3, 3, 15)  # the rows at two observations have like sizes
+_MOST_PAIRS = 5 * 10**7  # of observations, times the keys: about a second
 _PASSES = 2  # a bound on one decision may give one on another
 
 
@@ -94,6 +97,9 @@ class Ranges:
         if np.isinf(found).any():
             endless = np.isinf(found)[rest.row]
             raise self._unbounded(Rows.stack([rest.terms(endless), -rest.terms(endless), rows]))
+        for row in range(size):
+            own = np.arange(row, rows.size, size)
+            found[own] = np.minimum(found[own], self._beside_others(rows.take(own), weights, risk))
         return found
 
     def require(self, rows: Rows) -> None:
@@ -184,6 +190,28 @@ class Ranges:
             np.minimum.at(limits, (observation[at], key), room[at] / np.abs(rows.weight[at]))
             place = np.searchsorted(self._keys, keys)
             side[place] = way * np.minimum(way * side[place], -quantiles(-limits, weights, risk))
+
+    def _beside_others(self, rows: Rows, weights: np.ndarray, risk: float) -> np.ndarray:
+        """A bound on one row at each observation, since it holds at one of the strictest others.
+
+        Where row k holds, row i is at most row i − λ·row k, for any λ ≥ 0 (Song, Luedtke and
+        Küçükyavuz 2014). This is what makes branch and bound short.
+        """
+        keys, column = compress(rows.key)
+        ranges = Rows.of_keys(keys)
+        low, high = self._least(ranges), -self._least(-ranges)
+        if rows.size**2 * len(keys) > _MOST_PAIRS or np.isinf([low, high]).any():
+            return np.full(rows.size, np.inf)
+        matrix = sp.csr_array((rows.weight, (rows.row, column)), (rows.size, len(keys))).toarray()
+        at_middle, moves = matrix @ ((low + high) / 2), matrix * ((high - low) / 2)
+        bounds = np.full((rows.size, rows.size), np.inf)
+        for factor in _MULTIPLIERS:
+            each = (
+                at_middle - factor * at_middle[:, None] + cdist(factor * moves, moves, "cityblock")
+            )
+            np.minimum(bounds, each, out=bounds)
+        rounding = _ROUNDING * _MULTIPLIERS.max() * (np.abs(matrix) @ np.maximum(-low, high)).max()
+        return rounding - quantiles(-bounds, weights, risk)
 
     def _unbounded(self, rows: Rows) -> UnsupportedError:
         """Names the first decision that lets one of these rows grow without end."""
