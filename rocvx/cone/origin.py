@@ -38,7 +38,8 @@ def far_origin(program: ConeProgram, answer: Answer) -> np.ndarray | None:
         return None
     weights, row = np.abs(A.data), A.indices
     terms, slack = weights * np.abs(x[column]), np.abs(program.b - A @ x)
-    has_room = program.shared & (_FAR * slack[row] > terms) & (slack[row] < _FAR * terms)
+    holds = program.shared | (row >= program.cones.linear)  # a mere bound may be far from binding
+    has_room = holds & (_FAR * slack[row] > terms) & (slack[row] < _FAR * terms)
     is_held = ~program.integer & (np.bincount(column, has_room, len(x)) == 0)
     largest = np.zeros(count)
     np.maximum.at(largest, row, terms)

@@ -15,3 +15,8 @@ def test_a_model_has_the_same_optimum_in_any_units(family):
 )
 def test_a_centre_that_is_zero_but_for_rounding_does_not_mislead_the_scaling(family, seed):
     assert judge(family, seed).kind == RIGHT
+
+
+@pytest.mark.parametrize("seed", [120, 171])
+def test_a_large_sum_of_squares_is_not_taken_for_a_far_variable(seed):
+    assert judge("curved", seed).kind == RIGHT
