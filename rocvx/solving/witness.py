@@ -154,6 +154,8 @@ class Witness:
             if given is own or not given._has_closed_form or isinstance(given._geometry(), Listed):
                 continue  # nothing was reordered, or membership would take a solver
             point = self._points[uncertain]
+            if np.array_equal(point, own._center):
+                continue  # the row does not move it, and the mean of a Mixture may lie in no part
             tried = point, point + _SAME_SEARCH * (own._center - point)
             labelled = (attach(each.reshape(own.shape), own._labels) for each in tried)
             if np.isfinite(point).all() and not any(map(given.contains, labelled)):

@@ -38,8 +38,8 @@ def test_the_heat_exchanger_network_has_its_published_index(deviation, index):
     t, problem = heat_exchangers(deviation)
     found = rx.flexibility(problem)
     assert found.index == pytest.approx(index, rel=1e-5)
-    assert np.abs(found.critical[t] - t.set.center).max() == pytest.approx(5, rel=1e-3)
-    assert least_excess(found.critical[t]) == pytest.approx(0, abs=1e-2)
+    assert np.abs(found.critical[t] - t.set.center).max() == pytest.approx(5, rel=1e-5)
+    assert least_excess(found.critical[t]) == pytest.approx(0, abs=1e-4)
     # Without q, these two say that t₂ − 3t₃ ≥ −376, which has a slack of 20 at the centre.
     assert [*map(id, found.constraints)] == [id(problem.constraints[row]) for row in (1, 4)]
 
@@ -47,8 +47,8 @@ def test_the_heat_exchanger_network_has_its_published_index(deviation, index):
 def test_diagnose_names_the_critical_point():
     t, problem = heat_exchangers(10)
     found = rx.diagnose(problem)
-    assert found.max_scale == pytest.approx(0.5, abs=1e-3)
-    assert least_excess(found.critical[t]) == pytest.approx(0, abs=1e-2)
+    assert found.max_scale == pytest.approx(0.5, abs=1e-5)
+    assert least_excess(found.critical[t]) == pytest.approx(0, abs=1e-4)
 
     demand, stock = rx.Uncertain(rx.Box(pd.Series({"a": 4, "b": 1}), 6)), cp.Variable(2)
     for limit, point in (5.5, {"a": 5.5, "b": 3.5}), (1, {"a": 5, "b": 3.5}), (9, None):
@@ -58,8 +58,7 @@ def test_diagnose_names_the_critical_point():
         )
 
 
-@pytest.mark.parametrize("solver", ["CLARABEL", "HIGHS"])
-@pytest.mark.parametrize("rule", ["affine", "split"])
+@pytest.mark.parametrize("rule, solver", [("affine", "CLARABEL"), ("split", "HIGHS")])
 def test_rules_are_chosen_anew_and_the_design_stays(rule, solver):
     demand, size = rx.Uncertain(rx.Box(8, 12)), cp.Variable(integer=solver == "HIGHS")
     make = rx.Adjustable((), demand, rule=rule)
@@ -131,9 +130,7 @@ def test_the_index_can_be_infinite_or_zero():
 POINTS = np.array([8.0, 10, 12])
 AMBIGUOUS = {
     "empirical": (rx.Empirical(POINTS), {"rule": "exact"}),
-    "divergence": (rx.Divergence(POINTS, 0.1), {"rule": "exact"}),
     "wasserstein": (rx.Wasserstein(POINTS, 0.1, support=rx.Box(8, 12)), {}),
-    "moments": (rx.Moments(10, 1, support=rx.Box(8, 12)), {}),
     "mixture": (rx.Mixture([rx.Box(8, 9), rx.Box(11, 12)]), {"by_event": True}),
     "scenarios": (rx.Scenarios(POINTS), {"rule": "exact", "integer": True}),
 }

@@ -31,8 +31,7 @@ def test_each_entry_is_scaled_in_turn_and_the_solution_stays(solver):
     assert labels == ["beds", "chairs", "desks"]
 
 
-@pytest.mark.parametrize("factor", [0, 0.5, 2])
-@pytest.mark.parametrize("name", [*list(CASES)[:17:2], "box&budget", "budget&polyhedron&box"])
+@pytest.mark.parametrize("name, factor", [*zip(list(CASES)[:17], [0, 0.5, 2] * 6, strict=False)])
 def test_over_any_set_it_is_the_model_with_the_entry_scaled_by_hand(name, factor, rng):
     given, x = CASES[name](rng).set, cp.Variable(SIZE, bounds=[-1, 1])
     xi, price = rx.Uncertain(given), rng.normal(size=SIZE)

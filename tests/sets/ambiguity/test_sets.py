@@ -165,3 +165,13 @@ def test_a_curved_row_holds_over_each_part_of_a_mixture_and_not_between_them(siz
     z, x = rx.Uncertain(modes), cp.Variable()
     assert rx.solve(cp.Problem(cp.Minimize(x), [row := term(z) <= x])) == pytest.approx(worst)
     assert modes.contains(rx.worst_case(row)[z])
+
+
+def test_a_reordered_mixture_whose_mean_lies_in_no_part_passes_the_check():
+    ones = pd.Series(1.0, ["a", "b"])
+    z, modes = (
+        rx.Uncertain(rx.Box(ones[::-1], 2)),
+        rx.Mixture([rx.Box(ones, 2), rx.Box(5 * ones, 6)]),
+    )
+    problem = cp.Problem(cp.Minimize(rx.expectation(cp.sum(cp.abs(z - cp.Variable(2))))))
+    assert rx.solve(problem, over=modes) == pytest.approx(5)
