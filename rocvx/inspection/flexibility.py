@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy.trees import children, dense_value, known_value, postorder
+from rocvx.cone.outcome import SolveError
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.parser.values import Evaluator
@@ -39,6 +41,7 @@ from rocvx.solving.record import statement_in_force, value_is_current, values_ke
 
 _STEPS = 1.0, 2.0, 8.0, 64.0, 4096.0, 1e6  # what holds at the last counts as infinite
 _EXACT, _SOLVED = 1e-9, 1e-7  # of the index: its precision without a solver, and with one
+_CONFIRMED = 1e-5  # of the index: nearer to it, a solver's tolerance may hide that a trial fails
 _TIE = 1e-4  # of the index: a constraint that fails within this much of it limits it too
 _SOLVER_ERROR = 1e-6  # of the size of a certain constraint's sides and variables, or of 1
 _ZERO = 1e-8  # of the largest plain variable, or of 1 if that is less
@@ -153,7 +156,7 @@ def _search(
     index = own
     if trials:
         steps = [*(step for step in _STEPS if step < own), *[own] * (0 < own < math.inf)]
-        theirs, other = _limit(trials.holds, steps, _SOLVED)
+        theirs, other = _limit(trials.holds, steps, _SOLVED, trials.estimate)
         if theirs < own:
             index, refusal = theirs, other
     if refusal:
@@ -173,9 +176,15 @@ def _search(
 
 
 def _limit(
-    holds: Callable[[float], bool], steps: list[float], precision: float
+    holds: Callable[[float], bool],
+    steps: list[float],
+    precision: float,
+    estimate: Callable[[float], float | None] = lambda _: None,
 ) -> tuple[float, UnsupportedError | None]:
-    """The largest scale that holds, or inf if all `steps` do; and the refusal there, if any."""
+    """The largest scale that holds, or inf if all `steps` do; and the refusal there, if any.
+
+    An `estimate` from a scale that fails spares the bisection, if trials on either side confirm it.
+    """
     refusals: dict[float, UnsupportedError] = {}
 
     def known_to_hold(scale: float) -> bool:
@@ -191,6 +200,11 @@ def _limit(
     low = 0.0
     for step in steps:
         if not known_to_hold(step):
+            if edge := estimate(step):
+                below, above = edge * (1 - precision), edge * (1 + _CONFIRMED)
+                with contextlib.suppress(SolveError, UnsupportedError):
+                    if holds(below) and not holds(above):
+                        return float(f"{edge:.8g}"), None
             low, high = largest_scale(known_to_hold, low, step, precision)
             return float(f"{low:.8g}"), refusals.get(high)
         low = step

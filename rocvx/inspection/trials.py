@@ -39,6 +39,8 @@ Resize = Callable[[cp.Expression, UncertaintySet, float], UncertaintySet]
 
 _NEAR_THE_EDGE = 1e-3  # of a scale of 1 or more: so near infeasibility, a solver may give up
 _USED = 1e-4  # of the largest multiplier: a row with less plays no part in a proof
+_SECANT_STEPS = 6
+_NO_EXCESS = 1e-7  # of the excess at the first scale that was tried
 _MOST_CANDIDATES = 50  # each takes a solve at one point
 
 
@@ -129,7 +131,9 @@ class Trials:
         point = next(alone, candidates[0]) if len(candidates) > 1 else candidates[0]
         return {u: c + (point.get(u, c) - c) * (scale / beyond) for u, c in centers.items()}
 
-    def _candidates(self, scale: float) -> Iterator[Points]:
+    @cached_property
+    def _relaxed(self) -> Model:
+        """The model that breaks its uncertain inequalities by as little as it can."""
         excess, relaxed = cp.Variable(nonneg=True), {}
         for item, statement in self.statements.items():
             if statement is None or statement.is_equality or statement.chance:
@@ -137,7 +141,34 @@ class Trials:
             else:
                 row = statement.sign * statement.expression <= excess
                 relaxed[row] = Statement(row, statement.sets)
-        model = self._at(model_of(relaxed, self._pinned, excess), scale)
+        return model_of(relaxed, self._pinned, excess)
+
+    def estimate(self, beyond: float) -> float | None:
+        """Where the least excess falls to 0, by the secant method from a scale that fails.
+
+        For linear rows the excess is piecewise linear, so that this ends at the very edge.
+        """
+
+        def excess(scale: float) -> float:
+            outcome = self._solve(self._at(self._relaxed, scale), scale)
+            return float(outcome.value) if outcome.solved and outcome.value else 0.0
+
+        try:
+            far, near = 1.25 * beyond, beyond
+            first = far_excess = excess(far)
+            for _ in range(_SECANT_STEPS):
+                if (near_excess := excess(near)) <= _NO_EXCESS * first:
+                    return near
+                if not far_excess > near_excess:
+                    break
+                step = near_excess * (far - near) / (far_excess - near_excess)
+                far, far_excess, near = near, near_excess, max(near - step, 0.0)
+        except (SolveError, UnsupportedError):
+            pass
+        return None
+
+    def _candidates(self, scale: float) -> Iterator[Points]:
+        model = self._at(self._relaxed, scale)
         if not (outcome := self._solve(model, scale)).has_point:
             return
         values, ranked = model.symbols.sources.values(), []

@@ -37,7 +37,7 @@ def least_excess(point):
 def test_the_heat_exchanger_network_has_its_published_index(deviation, index):
     t, problem = heat_exchangers(deviation)
     found = rx.flexibility(problem)
-    assert found.index == pytest.approx(index, rel=1e-5)
+    assert found.index == pytest.approx(index, rel=1e-7)
     assert np.abs(found.critical[t] - t.set.center).max() == pytest.approx(5, rel=1e-5)
     assert least_excess(found.critical[t]) == pytest.approx(0, abs=1e-4)
     # Without q, these two say that t₂ − 3t₃ ≥ −376, which has a slack of 20 at the centre.

@@ -151,3 +151,14 @@ def test_workers_give_the_same_table_and_a_bar_counts_the_entries(capsys):
 def test_a_bad_argument_is_named(arguments, words):
     with pytest.raises(rx.DataError, match=words):
         rx.sensitivity(workshop(), **arguments)
+
+
+@pytest.mark.parametrize("factor", [0, 0.5])
+def test_a_lifted_rule_follows_the_scaled_moments(factor):
+    demand = rx.Uncertain(rx.Moments([10, 10], mad=[1, 2], support=rx.Box(6, 14)))
+    late = rx.Adjustable(2, demand, rule="lifted")
+    problem = cp.Problem(
+        cp.Minimize(rx.expectation(cp.sum(late))), [late >= demand - 10, late >= 0]
+    )
+    gains = rx.sensitivity(problem, factor).table.gain  # the mean excess is half the deviation
+    assert list(gains) == pytest.approx((1 - factor) * np.array([0.5, 1]), abs=1e-6)
