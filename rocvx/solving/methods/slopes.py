@@ -45,7 +45,7 @@ _ROUND = 300  # compiling a master of any size takes as long as this many
 _PER_PLACE = 0.04  # building and pricing, for each pair of a rule's entry and an uncertain one
 _LARGE = 5_000  # beyond this many, the time for each grows with the root of their number
 _TRIAL_SHARE = 0.5  # of the whole counterpart's cost: what "auto" may spend on rounds
-_LIKELY_ROUNDS = 3
+_LIKELY_ROUNDS = 2
 _MOST_DOUBLINGS = 3  # of the recent periods that join the master; a longer band fills it
 
 
