@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable
+from typing import Literal
 from weakref import WeakValueDictionary
 
 import cvxpy as cp
@@ -191,13 +192,13 @@ class Program:
         variable = _SHARED.get(name)
         if variable is None:
             variable = _SHARED[name] = cp.Variable(size, nonneg=nonneg)
-            variable._rocvx_sources = expressions  # keeps the ids in `name` from being reused
+            vars(variable)["_sources"] = expressions  # keeps the ids in `name` from being reused
         is_new = name not in self._stated
         self._stated.add(name)
         return self.sources.rows(variable), is_new
 
     def expression(
-        self, rows: Rows, shape: tuple[int, ...] | None = None, order: str = "C"
+        self, rows: Rows, shape: tuple[int, ...] | None = None, order: Literal["C", "F"] = "C"
     ) -> cp.Expression:
         rows = self.written(rows)
         self._used.update(self.sources.items[i] for i in self._owners(rows))

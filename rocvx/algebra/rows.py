@@ -115,7 +115,8 @@ class Rows:
     def of_matrix(matrix: sp.sparray) -> Rows:
         """With a key for each column."""
         cells = sp.coo_array(matrix)
-        return Rows.build(cells.shape[0], *np.array(cells.coords, dtype=np.int64), cells.data)
+        row, key = np.array(cells.coords, dtype=np.int64)
+        return Rows.build(cells.shape[0], row, key, cells.data)
 
     @staticmethod
     def stack(parts: Sequence[Rows]) -> Rows:

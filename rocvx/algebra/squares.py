@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy import rule_for
-from rocvx._cvxpy.trees import dense_value
+from rocvx._cvxpy.trees import children, dense_value
 from rocvx.algebra.spectral import principal
 from rocvx.errors import SetError
 
@@ -14,9 +14,9 @@ from rocvx.errors import SetError
 def square_root(node: cp.Expression) -> cp.Expression | None:
     """A vector whose squared length is `node`, if that is a sum of squares or a quadratic form."""
     kind = rule_for(node, {"quad_over_lin": "sum", "quadform": "form"})
-    if kind is None or node.size > 1 or not node.args[0].is_affine():
+    if kind is None or node.size > 1 or not children(node)[0].is_affine():
         return None
-    inner, other = node.args
+    inner, other = children(node)
     if other.variables() or other.parameters():
         return None
     value = np.asarray(dense_value(other))

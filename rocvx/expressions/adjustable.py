@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Literal, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import cvxpy as cp
 import numpy as np
@@ -31,7 +31,9 @@ from rocvx.tables import read_table
 from rocvx.tables.labels import Labels, align, as_labelled, attach, public
 
 RuleName = Literal["affine", "split", "lifted", "exact"]
-Mask = Literal["past", "present"] | ArrayLike | pd.DataFrame | sp.sparray | sp.spmatrix | None
+Mask: TypeAlias = (
+    Literal["past", "present"] | ArrayLike | pd.DataFrame | sp.sparray | sp.spmatrix | None
+)
 
 
 class Adjustable(Following):

@@ -312,7 +312,9 @@ class Parts:
         priced, rest = price_bounds(
             program, coefficients, self.lower, self.upper, center, self.widths
         )
-        return Rows.net([*terms, priced, first._dualize(program, rest.entries(rest.y.counts > 0))])
+        return Rows.total(
+            [*terms, priced, first._dualize(program, rest.entries(rest.y.counts > 0))]
+        )
 
     def _distances(self, part: UncertaintySet) -> np.ndarray:
         """The factors for a part that is far wider than the intersection."""

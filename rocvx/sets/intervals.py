@@ -55,7 +55,7 @@ def over_intervals(
     program.nonpositive(gains.take(unsure) - excess)
     where = np.append(sure, unsure)
     gained = Rows.stack([gains.take(sure), excess]).scale(width[where] * sizes[where])
-    return Rows.net([nominal, gained.collect(moving.row[where], moving.size)])
+    return Rows.total([nominal, gained.collect(moving.row[where], moving.size)])
 
 
 def price_bounds(

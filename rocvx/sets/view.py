@@ -148,7 +148,7 @@ class View(UncertaintySet):
         largest, moving = by.factor.max(), coefficients.entries(~self._held[coefficients.col])
         moving = replace(moving, y=moving.y.scale(by.factor[moving.col] / largest))
         theirs = bound(program, moving.renumbered(by.order)).scale(largest)
-        return Rows.net([coefficients.dot((1 - by.factor) * by.about), theirs])
+        return Rows.total([coefficients.dot((1 - by.factor) * by.about), theirs])
 
     def _contains(self, points: np.ndarray) -> np.ndarray:
         if self._held.any() and not self._resets_to(self._map.about):

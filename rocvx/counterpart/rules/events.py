@@ -12,7 +12,7 @@ import numpy as np
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.parts import Expansion, Sets
-from rocvx.counterpart.rules.restated import Expand, Nested, Restated, rewritten, terms_of
+from rocvx.counterpart.rules.restated import Expand, Nested, Restated, nodes_of, rewritten, terms_of
 from rocvx.expressions.rules.base import Feature
 from rocvx.expressions.rules.events import InSomeEvent, parts_of
 from rocvx.expressions.uncertain import Uncertain
@@ -24,8 +24,7 @@ def in_event(
     symbols: Symbols, form: Rows, uncertain: cp.Expression, event: int, count: int
 ) -> Rows:
     """`form` with the rules that it has in one of the `count` events of `uncertain`."""
-    nodes = [term.expression for term in terms_of(symbols, form, InSomeEvent)]
-    nodes = [node for node in nodes if node.uncertain is uncertain]
+    nodes = [node for node in nodes_of(symbols, form, InSomeEvent) if node.uncertain is uncertain]
     for node in nodes:
         if len(node.policy.parts) != count:
             raise node.rule.refuse(
@@ -38,8 +37,9 @@ def in_event(
 def by_events(
     symbols: Symbols, form: Rows, sets: Sets, equality: bool, expand: Expand
 ) -> Expansion | None:
-    if terms := terms_of(symbols, form, InSomeEvent):
-        uncertain = terms[0].expression.uncertain
+    uncertain: cp.Expression | None
+    if nodes := nodes_of(symbols, form, InSomeEvent):
+        uncertain = nodes[0].uncertain
     elif equality or (uncertain := _curved_mixture(symbols, form, sets)) is None:
         return None
     parts = []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -17,12 +17,19 @@ from rocvx.counterpart.parser.symbols import Symbols, Term, certain_part
 from rocvx.counterpart.parts import Expansion, Points, Sets
 from rocvx.expressions.deferred import rewrite
 
+Node = TypeVar("Node", bound=cp.Expression)
 Expand = Callable[[Symbols, Rows, Sets, bool], Expansion]
 
 
 def terms_of(symbols: Symbols, form: Rows, kind: Any) -> list[Term]:
     """The terms of a form, at any depth, whose expression is of this class."""
     return [t for t in symbols.beneath(symbols.curved(form)) if isinstance(t.expression, kind)]
+
+
+def nodes_of(symbols: Symbols, form: Rows, kind: type[Node]) -> list[Node]:
+    """The expressions of `terms_of`."""
+    nodes = (term.expression for term in terms_of(symbols, form, kind))
+    return [node for node in nodes if isinstance(node, kind)]
 
 
 def rewritten(symbols: Symbols, form: Rows, new: dict[cp.Expression, cp.Expression]) -> Rows:

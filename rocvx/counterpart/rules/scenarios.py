@@ -9,7 +9,7 @@ import numpy as np
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.parts import Expansion, Points, Sets
-from rocvx.counterpart.rules.restated import Expand, Nested, Restated, terms_of
+from rocvx.counterpart.rules.restated import Expand, Nested, Restated, nodes_of
 from rocvx.counterpart.terms.corners import Copies
 from rocvx.expressions.rules.exact import Decision
 from rocvx.expressions.rules.split import Moves
@@ -21,8 +21,11 @@ def by_scenarios(
     symbols: Symbols, form: Rows, sets: Sets, equality: bool, expand: Expand
 ) -> Expansion | None:
     lists: Points = {}
-    for term in terms_of(symbols, form, Decision | Moves):
-        node = term.expression
+    nodes: list[Decision | Moves] = [
+        *nodes_of(symbols, form, Decision),
+        *nodes_of(symbols, form, Moves),
+    ]
+    for node in nodes:
         for place, uncertain in enumerate(node.args):
             points = finite_points(sets[uncertain])
             if isinstance(node, Decision) and points is None:

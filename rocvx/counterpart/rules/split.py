@@ -15,7 +15,7 @@ from rocvx.counterpart.curvature import is_convex
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.parts import Expansion, Points, Sets
 from rocvx.counterpart.rules.lifted import along, lifted_set
-from rocvx.counterpart.rules.restated import Expand, Nested, Restated, rewritten, terms_of
+from rocvx.counterpart.rules.restated import Expand, Nested, Restated, nodes_of, rewritten
 from rocvx.expressions.rules.axes import Axes, structure
 from rocvx.expressions.rules.quantities import Quantities, epigraph
 from rocvx.expressions.rules.split import Moves
@@ -52,9 +52,7 @@ class Lift(NamedTuple):
 
 def moves_in(symbols: Symbols, form: Rows) -> list[Moves]:
     """The functions in a form of one `Uncertain`, for each rule that is affine in any."""
-    nodes = [
-        t.expression for t in terms_of(symbols, form, Moves) if isinstance(t.expression, Moves)
-    ]
+    nodes = nodes_of(symbols, form, Moves)
     return [node for node in nodes if node.args[0] is nodes[0].args[0]]
 
 

@@ -75,7 +75,7 @@ class Quantities:
         if len(at := np.flatnonzero(informs & np.isfinite(mad))):
             functions.append(cp.abs(point[at]) - mad[at])
 
-        z, linear = cp.Variable(own._shape), []
+        z, linear = cp.Variable(own._shape), list[cp.Expression]()
         value = cp.reshape(
             (center + cp.multiply(unit, point))[np.argsort(order)], z.shape, order="C"
         )
@@ -87,7 +87,7 @@ class Quantities:
                 linear += [excess, -excess] if isinstance(each, Equality) else [excess]
             else:
                 functions.append(rewrite(excess, partial(_in_own_units, point)))
-        bounded = [cp.multiply(1 / _sizes(each, point), each) for each in functions]
+        bounded: list[cp.Expression] = [cp.multiply(1 / _sizes(f, point), f) for f in functions]
         return Quantities(center, unit, point, bounded, linear)
 
     @property
@@ -181,7 +181,7 @@ class _Epigraph(ConvexSet):
             return (self & Box(-_FAR, _FAR))._maximize(pattern, y)
 
 
-def _in_own_units(leaf: cp.Variable, node: cp.Expression) -> cp.Expression | None:
+def _in_own_units(leaf: cp.Variable, node: Any) -> cp.Expression | None:
     """A power of a large number, as that of a number near 1: CVXPY's cone for it holds a 1."""
     kind = rule_for(node, {"power": "power", "huber": "huber"})
     root = None if kind else square_root(node)
@@ -239,7 +239,7 @@ def _dependence(function: cp.Expression, leaf: cp.Variable) -> np.ndarray:
         elif getattr(node, "axis", None) is not None and node.size < node.args[0].size:
             found = [each.any(node.axis).reshape(node.shape) for each in marks[0]]
         else:
-            found = [any(map(np.any, each)) for each in zip(*marks, strict=True)]
+            found = [np.array(any(map(np.any, each))) for each in zip(*marks, strict=True)]
         held[id(node)] = np.array([np.broadcast_to(each, node.shape) for each in found])
     return held[id(function)].T
 

@@ -25,7 +25,7 @@ from rocvx.sets.norms.scaling import row_units
 def dualize(own: Normalized, program: Program, coefficients: Coefficients) -> Rows:
     """An upper bound on each row's largest value over the form, that the solver can make tight."""
     priced, rest = price_rows(own, program, coefficients)
-    return Rows.net([priced, over_bounds(own, program, rest)])
+    return Rows.total([priced, over_bounds(own, program, rest)])
 
 
 def reference(own: Normalized) -> np.ndarray:

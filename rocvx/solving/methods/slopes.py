@@ -17,7 +17,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy.trees import substitute
+from rocvx._cvxpy.trees import known_value, substitute
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
 from rocvx.algebra.recurrence import Recurrence, remainders
@@ -91,7 +91,7 @@ class _Layout:
         center, up, down = map(np.concatenate, zip(*boxes, strict=True))
         half = np.where(up + down > 0, (up + down) / 2, 1.0)
         first_row = dict(zip(rules, _starts([rule.base for rule in rules]), strict=True))
-        first_col = dict(zip(inputs, _starts(inputs), strict=True))
+        first_col = dict[cp.Expression, int](zip(inputs, _starts(inputs), strict=True))
         blocks = [[_mask(rule, uncertain) for uncertain in inputs] for rule in rules]
         seen = sp.csr_array(sp.block_array(blocks))
         seen.sort_indices()
@@ -146,15 +146,14 @@ class _Layout:
     def store(self, slopes: sp.csr_array) -> None:
         """Give the rules these slopes, with the values that their bases hold at the centres."""
         for rule, top in self.first_row.items():
-            base = np.ravel(rule.base.value)
+            base = known_value(rule.base).ravel()
             for i, seen in rule.seen.items():
                 frame, left = rule.frames[i], self.first_col[rule.rule.inputs[i]]
                 (row, col), own = seen.nonzero(), slice(left, left + seen.shape[1])
                 values = slopes[top + row, left + col] if seen.nnz else np.zeros(0)
                 values = values * (frame.unit / self.box.half[own])[col]
-                base = base - filled(seen, values) @ (
-                    (self.box.center[own] - frame.origin) / frame.unit
-                )
+                shift = (self.box.center[own] - frame.origin) / frame.unit
+                base = base - filled(seen, values) @ shift
                 rule.slopes[i].save_value(values if seen.nnz else np.zeros(1))
             rule.base.save_value(base.reshape(rule.base.shape))
 
@@ -168,7 +167,7 @@ def _mask(rule: Affine, uncertain: cp.Expression) -> sp.csr_array:
     return next(own, sp.csr_array((rule.base.size, uncertain.size), dtype=bool))
 
 
-class _Split(NamedTuple):
+class _GroupRows(NamedTuple):
     """A group's rows: `at_center`, plus in `rows` the worst case of `matrix @ [slopes; I] @ z`.
 
     z is the move from the centre, in units of `_Box.half`.
@@ -179,7 +178,7 @@ class _Split(NamedTuple):
     matrix: sp.csr_array
 
 
-def _split(layout: _Layout, symbols: Symbols, group: Group) -> _Split:
+def _rows_of(layout: _Layout, symbols: Symbols, group: Group) -> _GroupRows:
     """Parameters that multiply a rule or its input count at their present values."""
     form, (height, width) = Rows.stack(group.whole), layout.seen.shape
     column, weight = np.full(len(form.row), -1), form.weight.copy()
@@ -198,7 +197,7 @@ def _split(layout: _Layout, symbols: Symbols, group: Group) -> _Split:
     rest = _without_slopes(layout, symbols, form.terms(~np.isin(np.arange(len(column)), taken)))
     mixing, rows = matrix.matrix(height + width), np.flatnonzero(matrix.counts)
     units = sp.diags_array(np.append(np.ones(height), layout.box.half))
-    return _Split(rest + usual.premultiply(mixing), rows, sp.csr_array(mixing[rows] @ units))
+    return _GroupRows(rest + usual.premultiply(mixing), rows, sp.csr_array(mixing[rows] @ units))
 
 
 def _without_slopes(layout: _Layout, symbols: Symbols, form: Rows) -> Rows:
@@ -208,7 +207,9 @@ def _without_slopes(layout: _Layout, symbols: Symbols, form: Rows) -> Rows:
         if source.expression in layout.slopes:
             weight[where] = 0.0
         elif held := layout.slopes.intersection(source.expression.variables()):
-            zeros = {slope: cp.Constant(np.zeros(slope.size)) for slope in held}
+            zeros: dict[cp.Expression, cp.Expression] = {
+                s: cp.Constant(np.zeros(s.size)) for s in held
+            }
             key[where] = sources.register(substitute(source.expression, zeros)).start + entry
     return Rows.build(form.size, form.row, key, weight)
 
@@ -239,7 +240,7 @@ class _Pricing:
         `weights` has a row for the upper limits on the sums, and one for the lower.
         """
         lp, (height, width), box = self._lp, self._seen.shape, self._box
-        costs, found, sides, unit = np.zeros(width), [], None, 1.0
+        costs, found, sides, unit = np.zeros(width), [], (np.nan, np.nan), 1.0
         for j, visible in enumerate(np.split(self._seen.indices, self._seen.indptr[1:-1])):
             if sides != (box.up[j], box.down[j]):
                 sides = box.up[j], box.down[j]
@@ -272,13 +273,13 @@ class _FewSlopes(Rounds):
     def __init__(self, layout: _Layout, insist: bool) -> None:
         super().__init__(model := layout.model)
         self._layout, self._symbols = layout, model.symbols.fork()
-        self._splits = {g: _split(layout, self._symbols, g) for g in model.groups if g.is_affine}
-        matrix = sp.csr_array(sp.vstack([each.matrix for each in self._splits.values()]))
+        self._groups = {g: _rows_of(layout, self._symbols, g) for g in model.groups if g.is_affine}
+        matrix = sp.csr_array(sp.vstack([each.matrix for each in self._groups.values()]))
         if not matrix.nnz:
             raise GiveUp
         self._sums = sums = Recurrence(matrix)
-        owners = np.repeat(list(self._splits), [len(each.rows) for each in self._splits.values()])
-        self._places = {group: np.flatnonzero(owners == group) for group in self._splits}
+        owners = np.repeat(list(self._groups), [len(each.rows) for each in self._groups.values()])
+        self._places = {group: np.flatnonzero(owners == group) for group in self._groups}
         self._is_pinned = np.zeros(sums.rows.shape[0], dtype=bool)
         self._is_pinned[sums.place[[group.is_equality for group in owners]]] = True
         self._pricing = _Pricing(layout, sums, self._is_pinned)
@@ -288,10 +289,10 @@ class _FewSlopes(Rounds):
     @cached_property
     def _sizes(self) -> np.ndarray:
         """For each row, its rules' terms where they are as large as any row's constant asks."""
-        sums, height, splits = self._sums, self._active.shape[0], self._splits.values()
+        sums, height, groups = self._sums, self._active.shape[0], self._groups.values()
         rows = Rows.of_matrix(sums.rows[sums.place])
         weights, moves = rows.terms(rows.key < height).largest, rows.largest
-        usual = Rows.stack([each.at_center.take(each.rows) for each in splits])
+        usual = Rows.stack([each.at_center.take(each.rows) for each in groups])
         constants = usual.terms((usual.key == 0) & np.isfinite(usual.weight)).largest
         weights[weights == 0] = 1.0
         return weights * ((moves + constants) / weights).max()
@@ -300,8 +301,8 @@ class _FewSlopes(Rounds):
         if self._is_pinned.any():  # the first master must be able to meet the equalities
             try:
                 self._grow(self._pricing.best(np.ones((2, len(self._is_pinned))), settings)[1])
-            except (GiveUp, OutOfTime):
-                return None
+            except OutOfTime:
+                return Outcome(cp.USER_LIMIT)
         return super().run(settings)
 
     def _grow(self, slopes: sp.sparray) -> bool:
@@ -318,25 +319,22 @@ class _FewSlopes(Rounds):
             if not group.is_affine:
                 master.add(group, expansion.bound(program))
                 continue
-            split = self._splits[group]
-            rest = affine(self._symbols, split.at_center, expansion.sets)
+            own = self._groups[group]
+            rest = affine(self._symbols, own.at_center, expansion.sets)
             rows = replace(rest, equality=group.is_equality).bound(program)
             if not group.is_equality:
-                rows += worst.take(self._places[group]).collect(split.rows, rows.size)
+                rows += worst.take(self._places[group]).collect(own.rows, rows.size)
             if not (self.is_restriction or group.is_equality or group.is_objective):
-                violations.append(program.variables(len(split.rows), nonneg=True))
-                rows -= (
-                    violations[-1]
-                    .scale(self._sizes[self._places[group]])
-                    .collect(split.rows, rows.size)
-                )
+                violations.append(program.variables(len(own.rows), nonneg=True))
+                amounts = violations[-1].scale(self._sizes[self._places[group]])
+                rows -= amounts.collect(own.rows, rows.size)
             master.add(group, rows)
         if not self.is_restriction:
             total = Rows.stack([Rows.zeros(1), *violations])
             master.minimize(total.collect(np.zeros(total.size, dtype=np.int64), 1))
-        outcome = master.solve(settings)
+        outcome = master.solve(settings if self.is_restriction else settings.aside())
         if outcome.has_point:
-            self._slopes = filled(self._active, slopes.value)
+            self._slopes = filled(self._active, known_value(slopes))
             self._layout.store(self._slopes)
         return replace(outcome, verified=True) if outcome.units else outcome
 
@@ -404,14 +402,14 @@ class _FewSlopes(Rounds):
     def _weights(self, outcome: Outcome) -> np.ndarray:
         """The multipliers of the upper and of the lower limits on each distinct sum."""
         each = np.zeros(len(self._sums.place))
-        for group, split in self._splits.items():
+        for group, own in self._groups.items():
             if group.is_objective:
                 each[self._places[group]] = float(self.is_restriction)
-            elif len(split.rows) and not group.is_equality:
+            elif len(own.rows) and not group.is_equality:
                 if not all(place in outcome.duals for place in group.places):
                     raise GiveUp
                 duals = np.concatenate([np.ravel(outcome.duals[p]) for p in group.places])
-                each[self._places[group]] = np.maximum(duals[split.rows], 0.0)
+                each[self._places[group]] = np.maximum(duals[own.rows], 0.0)
         sums, size = self._sums, len(self._is_pinned)
         return np.array([np.bincount(sums.place, each * (sums.sign == s), size) for s in (1, -1)])
 
