@@ -272,6 +272,8 @@ def _has_floor(program: ConeProgram) -> bool:
 
 def _misses(program: ConeProgram, x: np.ndarray, settings: Settings) -> bool:
     """Whether a point is worse than the user's cut-off, so that better ones were not looked for."""
+    if not settings.options:
+        return False
     value = program.objective(x)
     return value - settings.tolerance * abs(value) > settings.cutoff(program)
 

@@ -13,6 +13,7 @@ from rocvx._cvxpy.size import compiled_size
 from rocvx._cvxpy.solver import Compilation
 from rocvx.cone.attempts import solve_program
 from rocvx.cone.cones import Cones
+from rocvx.cone.live import WarmStart
 from rocvx.cone.memory import require_memory
 from rocvx.cone.model_file import column_names, write_model
 from rocvx.cone.options import MODEL_FILE, OptionError, as_keywords, dialect_of, in_words_of
@@ -20,7 +21,6 @@ from rocvx.cone.outcome import INFEASIBLE, UNBOUNDED, Outcome
 from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.scaling import KeptScaling, choose_scaling
 from rocvx.cone.settings import Settings
-from rocvx.cone.warm import WarmStart
 
 # What the compiler and then any solver take at least, for each nonzero and each row or column.
 _TERM_BYTES, _LINE_BYTES = 150, 400

@@ -15,11 +15,6 @@ from rocvx.cone.settings import INTEGER_GAP, Settings
 _TOLERANCES = "primal_feasibility_tolerance", "dual_feasibility_tolerance"
 _USUAL = dict.fromkeys(_TOLERANCES, 1e-7) | {"mip_rel_gap": INTEGER_GAP}
 _TIGHT = dict.fromkeys([*_TOLERANCES, "mip_feasibility_tolerance"], 1e-9)
-_RESIDUALS: dict[str, Any] = {
-    "max_{}_infeasibility": np.max,
-    "sum_{}_infeasibilities": np.sum,
-    "max_{}_residual_error": np.max,
-}
 
 
 def run_highs(program: ConeProgram, settings: Settings) -> Answer:
@@ -98,10 +93,11 @@ def restate_residuals(answer: Answer, program: ConeProgram) -> None:
     if answer.x is None or not hasattr(info, "max_primal_infeasibility"):
         return
     excess = program.A @ answer.x - program.b
-    errors = {"primal": np.where(np.arange(len(excess)) < program.cones.zero, abs(excess), excess)}
+    errors = {"primal": np.append(abs(excess[: program.cones.zero]), excess[program.cones.zero :])}
     if answer.z is not None:
-        curvature = 0.0 if program.P is None else program.P @ answer.x
-        errors["dual"] = np.abs(program.c + curvature + answer.z @ program.A)
+        errors["dual"] = np.abs(program.reduced_costs(answer.x, answer.z))
     for kind, each in errors.items():
-        for name, total in _RESIDUALS.items():
-            setattr(info, name.format(kind), float(total(each.clip(min=0), initial=0.0)))
+        largest = float(each.max(initial=0.0))
+        setattr(info, f"max_{kind}_infeasibility", largest)
+        setattr(info, f"max_{kind}_residual_error", largest)
+        setattr(info, f"sum_{kind}_infeasibilities", float(each[each > 0].sum()))

@@ -326,7 +326,7 @@ def takes_option(name: str) -> bool:
 def figures(record: Any) -> Any:
     """The numbers in a solver's record, which itself cannot be copied or pickled."""
     facts = {name: getattr(record, name) for name in dir(record) if not name.startswith("_")}
-    return SimpleNamespace(**{k: v for k, v in facts.items() if isinstance(v, int | float | str)})
+    return SimpleNamespace(**{k: v for k, v in facts.items() if isinstance(v, (int, float, str))})
 
 
 def _places(given: np.ndarray | None, count: int) -> np.ndarray:

@@ -127,7 +127,7 @@ class Stated:
                 is_matrix = curved >= 0 and program.cones.kinds[curved] == SEMIDEFINITE
                 weights = triangle_weights(len(rows)) if is_matrix else 1.0
                 z[rows] = np.reshape(dual.value, rows.shape) / weights
-        reduced = program.c + z @ program.A + (0.0 if program.P is None else program.P @ x)
+        reduced = program.reduced_costs(x, z)
         # What a solver leaves of a zero must not put a price on a bound that is far away.
         distance = np.where(reduced > 0, x - self._bounds.lower, self._bounds.upper - x)
         return self._bounds.multipliers(z[self._bounds.rest], reduced * (distance <= 1 + abs(x)))

@@ -55,6 +55,11 @@ class ConeProgram:
         """Without the offset."""
         return float(self.c @ x + (0.0 if self.P is None else x @ (self.P @ x) / 2))
 
+    def reduced_costs(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Px + c + Aᵀz, which is zero at an optimum and its multipliers."""
+        priced = np.bincount(self.column, self.A.data * z[self.A.indices], len(x))
+        return self.c + priced + (0.0 if self.P is None else self.P @ x)
+
     def users_value(self, objective: float) -> float:
         """A value of `objective`, as one of the user's own objective."""
         return self.unit * (objective + self.offset)

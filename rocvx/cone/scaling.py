@@ -61,17 +61,16 @@ class Scaling:
     def apply(self, program: ConeProgram) -> ConeProgram:
         """The program in the new units."""
         A, b, c, P = program.A, program.b, program.c * self.cost, program.P
+        entries, units = A.data, np.ones(len(c)) if self.columns is None else self.columns
         if P is not None:
-            P = with_entries(P, P.data * self.cost)
-        if (units := self.columns) is not None:
-            A, c = with_entries(A, A.data * units[program.column]), c * units
-            if P is not None:
-                P = with_entries(P, P.data * units[P.indices] * units[columns_of(P)])
+            P = with_entries(P, P.data * self.cost * units[P.indices] * units[columns_of(P)])
+        if self.columns is not None:
+            entries, c = entries * units[program.column], c * units
         if isinstance(self.rows, np.ndarray):
-            A, b = with_entries(A, A.data * self.rows[A.indices]), b * self.rows
-        else:
-            for step in self.rows or ():
-                A, b = sp.csc_array(step @ A), step @ b
+            entries, b = entries * self.rows[A.indices], b * self.rows
+        A = A if entries is A.data else with_entries(A, entries)
+        for step in self.rows if isinstance(self.rows, list) else ():
+            A, b = sp.csc_array(step @ A), step @ b
         offset, unit = program.offset * self.cost, program.unit / self.cost
         whole = program.integer, program.boolean
         return ConeProgram(c, A, b, program.cones, *whole, P, offset, unit)

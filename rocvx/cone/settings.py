@@ -167,6 +167,8 @@ class Settings:
     @property
     def tolerance(self) -> float:
         """`ROW_TOLERANCE`, or what suits a less exact solver that the user asked for."""
+        if self.solver is None and not self.options:
+            return ROW_TOLERANCE
         given = [float(v) for name, v in self.options.items() if key(name) in known.TOLERANCES]
         asked = min(_TOLERANCE_MARGIN * max(given, default=0.0), _LOOSEST)
         dialect = dialect_of(self.solver)
