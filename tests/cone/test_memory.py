@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import rocvx as rx
-from rocvx._cvxpy.size import compiled_size
+from rocvx._cvxpy.solver import compiled_size
 from rocvx.cone import clarabel, clarabel_call, memory
 from rocvx.cone.compiled import Compiled
 from rocvx.cone.settings import Settings
