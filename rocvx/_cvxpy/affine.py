@@ -39,7 +39,7 @@ class AffineMap(AffAtom):
         """The number of terms of each vector."""
         return [len(terms.row) for terms in self._terms]
 
-    def get_data(self) -> list:
+    def get_data(self) -> Any:
         # CVXPY takes two nodes to be the same if their arguments and their data are.
         return [self._terms, self._offset]
 

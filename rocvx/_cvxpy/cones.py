@@ -21,7 +21,8 @@ def is_convex_class(constraint: cp.Constraint) -> bool:
 
 def nodes_within(constraint: cp.Constraint) -> Iterator[Any]:
     """Every expression and constraint in a constraint, also those that `args` leaves out."""
-    seen, stack = set(), [constraint]
+    seen: set[int] = set()
+    stack: list[Any] = [constraint]
     while stack:
         node = stack.pop()
         if id(node) not in seen:

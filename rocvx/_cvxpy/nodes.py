@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         p: Any
         k: Any
         f: cp.Expression
+        numeric: Callable[[list], Any]
 
 else:
     Atom = _Atom
@@ -140,7 +141,7 @@ class Guarded(AffAtom):
 def _indicator(
     args: list[cp.Constraint] | None = None, id_objects: dict | None = None
 ) -> cp.Expression:
-    guard = indicator(args, err_tol=np.inf)
+    guard: Any = indicator(args or [], err_tol=np.inf)
     # The stock copy() spreads the constraints over the constructor's arguments and fails, and
     # CVXPY copies every node of a problem that is not DPP. A subclass would not be canonicalized.
     guard.copy = _indicator
@@ -149,8 +150,7 @@ def _indicator(
 
 def caption(constraint: cp.Constraint, text: Callable[[], str]) -> None:
     """Make one constraint print as `text()`. A subclass would stop `Problem.is_lp` from holding."""
-    constraint.name = text
-    constraint._repr_mimebundle_ = partial(_plain_bundle, text)
+    vars(constraint).update(name=text, _repr_mimebundle_=partial(_plain_bundle, text))
 
 
 def _plain_bundle(text: Callable[[], str], **_: Any) -> dict[str, str]:

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import PSD, Equality, Inequality
 
-from rocvx._cvxpy.nodes import rule_for
+from rocvx._cvxpy.nodes import Atom, rule_for
 from rocvx._cvxpy.trees import children, find, postorder, written_key
 
 _LENGTH = 100  # characters
@@ -83,7 +83,7 @@ def _is_named(node: cp.Expression) -> bool:
 def _shown(node: cp.Expression) -> list[cp.Expression]:
     if _is_named(node):
         return []
-    return [node.f, node.args[0]] if rule_for(node, {"perspective": True}) else children(node)
+    return [node.f, node.args[0]] if isinstance(node, cp.perspective) else children(node)
 
 
 def _spell(node: cp.Expression, args: list[_Text]) -> _Text:
@@ -94,7 +94,7 @@ def _spell(node: cp.Expression, args: list[_Text]) -> _Text:
         return next((arg for arg in args if arg.text == text), _Text(text))
     if isinstance(node, cp.Constant):
         return _Text(getattr(node, "_name", None) or _array(node.value))
-    if not args:
+    if not (args and isinstance(node, Atom)):
         return _Text(" ".join(node.name().split()))
     return (rule_for(node, _RULES) or _function)(node, args)
 
@@ -106,33 +106,33 @@ def _array(value: Any) -> str:
     return f"[{', '.join(map(_array, value))}]" if value.ndim else f"{value.item():.6g}"
 
 
-def _call(name: str, node: cp.Expression, args: list[_Text], *more: Any) -> _Text:
+def _call(name: str, node: Atom, args: list[_Text], *more: Any) -> _Text:
     axis = getattr(node, "axis", None)
     named = [] if axis is None or node.args[0].ndim < 2 else [f"axis={axis}"]
     return _Text(f"{name}({', '.join([*(arg.text for arg in args), *map(str, more), *named])})")
 
 
-def _function(node: cp.Expression, args: list[_Text]) -> _Text:
+def _function(node: Atom, args: list[_Text]) -> _Text:
     name = rule_for(node, _NAMES) or type(node).__name__.lower()
     return _call(name, node, args, *([f"{node.k:g}"] if getattr(node, "k", 0) else []))
 
 
-def _same(node: cp.Expression, args: list[_Text]) -> _Text:
+def _same(node: Atom, args: list[_Text]) -> _Text:
     return args[0]
 
 
-def _sum(node: cp.Expression, args: list[_Text]) -> _Text:
+def _sum(node: Atom, args: list[_Text]) -> _Text:
     rest = (f" - {arg.text[1:]}" if arg.text[0] == "-" else f" + {arg.text}" for arg in args[1:])
     return _Text(args[0].text + "".join(rest), _Binds.SUM)
 
 
-def _negation(node: cp.Expression, args: list[_Text]) -> _Text:
+def _negation(node: Atom, args: list[_Text]) -> _Text:
     text = args[0].within(_Binds.PRODUCT)
     return _Text(text[1:] if text[0] == "-" else f"-{text}", _Binds.PRODUCT)
 
 
-def _product(sign: str) -> Callable[[cp.Expression, list[_Text]], _Text]:
-    def spell(node: cp.Expression, args: list[_Text]) -> _Text:
+def _product(sign: str) -> Callable[[Atom, list[_Text]], _Text]:
+    def spell(node: Atom, args: list[_Text]) -> _Text:
         left, right = args[0].within(_Binds.PRODUCT), args[1].within(_Binds.WHOLE)
         return _Text(f"{left} {sign} {right}", _Binds.PRODUCT)
 
@@ -148,35 +148,35 @@ def _key(key: Any) -> str:
     return "..." if key is Ellipsis else _array(key) if np.ndim(key) else str(key)
 
 
-def _index(node: cp.Expression, args: list[_Text]) -> _Text:
+def _index(node: Atom, args: list[_Text]) -> _Text:
     return _Text(f"{args[0].within(_Binds.WHOLE)}[{_key(written_key(node))}]")
 
 
-def _transpose(node: cp.Expression, args: list[_Text]) -> _Text:
+def _transpose(node: Atom, args: list[_Text]) -> _Text:
     return _Text(f"{args[0].within(_Binds.WHOLE)}.T")
 
 
-def _reshape(node: cp.Expression, args: list[_Text]) -> _Text:
+def _reshape(node: Atom, args: list[_Text]) -> _Text:
     """CVXPY adds and drops axes of length 1 by itself, as in `cp.hstack` and `cp.norm`."""
     before, after = ([n for n in each.shape if n > 1] for each in (node.args[0], node))
     return args[0] if before == after else _call("reshape", node, args, node.shape)
 
 
-def _power(node: cp.Expression, args: list[_Text]) -> _Text:
+def _power(node: Atom, args: list[_Text]) -> _Text:
     if not node.p.parameters() and (name := _POWERS.get(float(node.p.value))):
         return _call(name, node, args)
     return _call("power", node, args, quote(node.p))
 
 
-def _norm(node: cp.Expression, args: list[_Text]) -> _Text:
+def _norm(node: Atom, args: list[_Text]) -> _Text:
     return _call("norm", node, args, *([] if node.p == 2 else [f"{float(node.p):g}"]))
 
 
-def _quad_over_lin(node: cp.Expression, args: list[_Text]) -> _Text:
+def _quad_over_lin(node: Atom, args: list[_Text]) -> _Text:
     return _call("sum_squares", node, args[:1]) if args[1].text == "1" else _function(node, args)
 
 
-_RULES: dict[str, Callable[[cp.Expression, list[_Text]], _Text]] = {
+_RULES: dict[str, Callable[[Atom, list[_Text]], _Text]] = {
     **dict.fromkeys(["wrap", "promote", "broadcast_to", "conj"], _same),
     "addexpression": _sum,
     "negexpression": _negation,

@@ -48,6 +48,7 @@ with _blaming("a module of CVXPY's"):
     from cvxpy.reductions.solution import Solution as Solution
     from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL as CLARABEL
     from cvxpy.transforms import indicator as indicator
+    from cvxpy.transforms.suppfunc import SuppFunc
 
 
 def relies_on(name: str) -> Callable[[Trial], Trial]:
@@ -90,8 +91,8 @@ for _name in "status", "value", "solver_stats", "solution":
 @relies_on("Atom._value_impl")
 def _inner_value() -> bool:
     class Seven(Wrap):
-        def _value_impl(self) -> float:
-            return 7.0
+        def _value_impl(self) -> np.ndarray:
+            return np.array(7.0)
 
     return (-Seven(cp.Variable())).value == -7
 
@@ -112,7 +113,7 @@ def _notes() -> bool:
 @relies_on("SuppFuncAtom._parent")
 def _support_function() -> bool:
     x = cp.Variable(1)
-    function = cp.suppfunc(x, [x <= 1])
+    function = SuppFunc(x, [x <= 1])
     return function(cp.Variable(1))._parent is function
 
 

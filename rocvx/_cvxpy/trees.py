@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -55,20 +55,20 @@ def find(root: Any, kind: Any) -> list[Any]:
 
 
 def substitute(
-    root: cp.Expression, replacements: dict[cp.Expression, cp.Expression]
+    root: cp.Expression, replacements: Mapping[cp.Expression, cp.Expression]
 ) -> cp.Expression:
     """A copy of `root` with some leaves replaced."""
     new = {id(leaf): value for leaf, value in replacements.items()}
     for node in postorder(root):
         if any(id(arg) in new for arg in children(node)):
-            new[id(node)] = rebuilt(node, [new.get(id(arg), arg) for arg in node.args])
+            new[id(node)] = rebuilt(node, [new.get(id(arg), arg) for arg in children(node)])
     return new.get(id(root), root)
 
 
 def rebuilt(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
     """`node.copy(args)`, also for the atoms whose own `copy` loses what they were built with."""
     if rule_for(node, {"suppfuncatom": True}):
-        return type(node)(*args, node._parent)
+        return vars(node)["_parent"](*args)
     if rule_for(node, _HERMITIAN):
         args = [cp.hermitian_wrap(arg) for arg in args]
     return node.copy(args)
@@ -88,10 +88,10 @@ def shield(root: cp.Expression, depth: int = 1) -> cp.Expression:
         below = max((products[id(arg)] for arg in args), default=0)
         products[id(node)] = below + is_product
         changed = [new.get(id(arg), arg) for arg in args]
-        if args and below >= depth and not (is_product or node.is_atom_affine()):
+        if isinstance(node, Atom) and below >= depth and not (is_product or node.is_atom_affine()):
             # CVXPY cannot take a complex `Wrap` apart.
             changed = [
-                arg if arg.is_constant() or not arg.args or arg.is_complex() else Wrap(arg)
+                arg if arg.is_constant() or not children(arg) or arg.is_complex() else Wrap(arg)
                 for arg in changed
             ]
         if any(a is not b for a, b in zip(args, changed, strict=True)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,15 +12,19 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx._cvxpy import rule_for
 from rocvx._cvxpy.affine import AffineMap, Terms
 from rocvx._cvxpy.printing import quote
-from rocvx._cvxpy.trees import dense_value, shield
+from rocvx._cvxpy.trees import children, dense_value, shield
 from rocvx.algebra.blocks import Blocks
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.slopes import RowSlopes
 from rocvx.errors import RocvxError, UnsupportedError
 
 _FEW_SOURCES = 4
+_KEEP_SIGNS = dict.fromkeys(
+    ["multiply", "index", "special_index", "reshape", "promote", "wrap"], True
+)
 _TINY = 64
 _UNSOLVED = "solve the model first, and if it is infeasible see rx.diagnose"
 
@@ -54,11 +59,7 @@ class Source:
     @cached_property
     def sign(self) -> int:
         """1 or -1 where every entry is known to keep that sign, else 0."""
-        attributes = getattr(self.expression, "attributes", {})
-        lower, upper = getattr(self.expression, "bounds", None) or (None, None)
-        if self.expression.is_nonneg() or attributes.get("boolean") is True or _all(lower, 1):
-            return 1
-        return -1 if self.expression.is_nonpos() or _all(upper, -1) else 0
+        return _sign(self.expression)
 
     def value(self) -> np.ndarray:
         """The current value of the entries, in key order."""
@@ -67,6 +68,16 @@ class Source:
             remedy = _UNSOLVED if self.has_variables else "give it one"
             raise RocvxError(f"`{quote(self.expression)}` has no value: {remedy}.")
         return value.ravel(order="F")
+
+
+def _sign(node: cp.Expression) -> int:
+    """CVXPY's own sign overlooks a variable's bounds, also where they are picked or multiplied."""
+    lower, upper = getattr(node, "bounds", None) or (None, None)
+    if node.is_nonneg() or getattr(node, "attributes", {}).get("boolean") is True or _all(lower, 1):
+        return 1
+    if node.is_nonpos() or _all(upper, -1):
+        return -1
+    return math.prod(map(_sign, children(node))) if rule_for(node, _KEEP_SIGNS) else 0
 
 
 def _all(bound: object, sign: int) -> bool:
@@ -154,7 +165,7 @@ class Sources(Blocks[Source]):
                 groups[source.expression.curvature].append((source, where, used))
         if len(vectors) > _FEW_SOURCES:
             vectors, maps = [cp.hstack(vectors)], [_joined(maps, vectors)]
-        terms = [AffineMap(vectors, maps, constant)] if vectors else []
+        terms: list[cp.Expression] = [AffineMap(vectors, maps, constant)] if vectors else []
         for parts in groups.values():
             for batch in [[part] for part in parts] if len(parts) <= _FEW_SOURCES else [parts]:
                 terms.append(_product(rows, batch))

@@ -83,7 +83,7 @@ def _side_of_atom(term: Term) -> int:
 
 def _monotonicity(term: Term) -> np.ndarray:
     """For each piece, 1 if the term rises with it, -1 if it falls, and else 0."""
-    node = term.expression
+    node = term.atom
     if term.kind is Kind.EXTREME:
         return np.full(term.pieces.size, term.curvature)
     ways = [1 if node.is_incr(i) else -int(node.is_decr(i)) for i in range(len(node.args))]
@@ -99,7 +99,7 @@ def block_shape(term: Term) -> tuple[int, int]:
 
 def applied(term: Term, pieces: cp.Expression) -> cp.Expression:
     """The term's atom on a matrix with the pieces of one block in each row, as a vector."""
-    node = term.expression
+    node = term.atom
     if term.kind is Kind.EXTREME:
         return term.curvature * cp.max(pieces, axis=1)
     if term.kind is Kind.LENGTH:
@@ -111,7 +111,7 @@ def applied(term: Term, pieces: cp.Expression) -> cp.Expression:
 
 
 def _arguments(term: Term, pieces: cp.Expression) -> list[cp.Expression]:
-    node = term.expression
+    node = term.atom
     if term.width:
         shape = np.array(node.args[0].shape)
         reduced = np.arange(len(shape))

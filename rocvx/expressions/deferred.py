@@ -43,7 +43,7 @@ class Following(Transparent):
     """A node that is replaced before a model is parsed. Its argument suits the declared sets."""
 
     def _over(self, sets: Sets, policies: Any) -> cp.Expression:
-        """What it stands for over these sets. `policies` says which form each rule takes."""
+        """What it stands for over these sets. `policies` says which policy each rule follows."""
         raise NotImplementedError
 
     def _at_center(self, sets: Sets, policies: Any) -> cp.Expression:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy import Transparent, next_id, reserve_ids, rule_for
-from rocvx._cvxpy.trees import dense_value
+from rocvx._cvxpy.trees import children, dense_value
 from rocvx.errors import DataError, RocvxError
 from rocvx.expressions.matching import Axes, Axis, Mode, reshaped, select
 from rocvx.sets.arguments import numbers
@@ -81,7 +81,7 @@ class LabelledArithmetic(_Expression):  # type: ignore[valid-type, misc]
             name = "multiply"  # CVXPY reads `*` between arrays as a matrix product
         shared = range(-min(len(mine), len(theirs)), 0)
         other = _aligned(other, {place: mine[place] for place in shared})
-        axes = list(max(mine, theirs, key=len))
+        axes = list(theirs if len(theirs) > len(mine) else mine)
         for place in shared:
             is_named = mine[place].extent and labels_of(other)
             axes[place] = mine[place] if is_named else mine[place].met_by(theirs[place])
@@ -293,7 +293,7 @@ def _apply(name: str, own: cp.Expression, other: Any) -> Any:
     if name == "multiply":
         return cp.multiply(own, other)
     if name in _REFLECTED and isinstance(other, cp.Expression | np.ndarray | list):
-        return getattr(cp.Expression, _REFLECTED[name])(cp.Expression.cast_to_const(other), own)
+        return getattr(cp.Expression, _REFLECTED[name])(cp.Expression.cast(other), own)
     return getattr(cp.Expression, name, lambda *_: NotImplemented)(own, other)
 
 
@@ -323,7 +323,7 @@ def _product(left: Any, right: Any) -> Any:
         left = _aligned(left, {-1: after[0]})
     elif before and after:
         right = _aligned(right, {0: before[-1]})
-    result = _apply("__rmatmul__", cp.Expression.cast_to_const(_bare(right)), _bare(left))
+    result = _apply("__rmatmul__", cp.Expression.cast(_bare(right)), _bare(left))
     result = _MatrixProduct.around(result, before[:-1] + after[1:])
     if isinstance(result, _MatrixProduct):
         result.factors = factors
@@ -349,8 +349,8 @@ def _quadratic_form(left: Any, right: Any) -> cp.Expression | None:
         return None
     v, w = _bare(parts[0]), _bare(_aligned(parts[2], {0: order}))
     matrix = _bare(_aligned(parts[1], {0: order, 1: order}))
-    v, matrix, w = map(cp.Expression.cast_to_const, (v, matrix, w))
-    if v is w and matrix.is_constant() and not (v.is_constant() or matrix.args):
+    v, matrix, w = map(cp.Expression.cast, (v, matrix, w))
+    if v is w and matrix.is_constant() and not (v.is_constant() or children(matrix)):
         return cp.Expression.__matmul__(cp.matmul(v, matrix), w)  # CVXPY's own quad_form
     return cp.matmul(cp.matmul(v, matrix), w)
 

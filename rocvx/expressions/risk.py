@@ -23,7 +23,7 @@ class RiskTerm(Deferred):
         self.level = level
         super().__init__(loss)
 
-    def get_data(self) -> list[float]:
+    def get_data(self) -> Any:
         return [self.level]
 
     def name(self) -> str:

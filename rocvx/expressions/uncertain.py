@@ -153,7 +153,7 @@ class Scattered(Placeholder):
         self.places, self._whole = places, shape
         super().__init__(vector)
 
-    def get_data(self) -> list[Any]:
+    def get_data(self) -> Any:
         return [self.places, self._whole]
 
     def shape_from_args(self) -> tuple[int, ...]:

@@ -54,11 +54,11 @@ class Variable(LabelledLeaf, cp.Variable):
     @property
     def value(self) -> Any:
         """The value as an array, as in CVXPY. A Series or DataFrame that you assign is aligned."""
-        return cp.Variable.value.fget(self)
+        return super().value
 
     @value.setter
     def value(self, value: Any) -> None:
-        cp.Variable.value.fset(self, self._aligned(value, "value"))
+        cp.Variable.value.fset(self, self._aligned(value, "value"))  # type: ignore[attr-defined]
 
     def _aligned(self, value: Any, what: str) -> Any:
         if not labels_of(value):

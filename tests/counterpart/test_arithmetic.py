@@ -16,6 +16,7 @@ NUMPY = SimpleNamespace(
     **{name: getattr(np, name) for name in ["exp", "log", "sqrt", "square", "abs", "maximum"]},
     sum=lambda v: v.sum(axis=0),
     norm=lambda v: np.sqrt((v**2).sum(axis=0)),
+    prod=lambda v: v.prod(axis=0),
     max=lambda v: v.max(axis=0),
     entr=lambda v: -v * np.log(v),
     multiply=np.multiply,
@@ -80,6 +81,7 @@ ONCE = [
     lambda f, a, b, s, x: x[1] * f.abs(a[1]) + f.sqrt(b[0] * s),
     lambda f, a, b, s, x: (a[0] * (s * x[0] + x[1]) + x[0]) * a[1],
     lambda f, a, b, s, x: (x[0] - a[1]) / -f.sum(b),
+    lambda f, a, b, s, x: x[1] * f.prod(a) * f.max(f.log(b) - 2),
 ]
 CONVEX = [
     lambda f, a, b, s, x: f.square(x[0] - a[1] / s),
@@ -229,6 +231,18 @@ def test_an_affine_rule_above_a_reciprocal_is_its_chord(own):
 def test_an_uncertain_coefficient_on_a_rule_of_another_uncertain():
     y = rx.Adjustable((), demand := box(1, 3))
     assert least(rx.nominal(y), box(0.5, 0.8) * y >= demand) == pytest.approx(4)
+
+
+def test_a_rate_that_is_named_once_occurs_once():
+    rate, x = cp.exp(-1 / box(1, 2)), cp.Variable(2)
+    cost = rate * x[0] * box(1, 3) + rate * x[1]
+    assert least(cost, x == [1, -4]) == pytest.approx(-np.exp(-1))
+
+
+def test_a_bounded_variable_times_a_parameter_has_a_sign():
+    x, price = cp.Variable(2, bounds=[1, 5]), cp.Parameter(nonneg=True, value=2.0)
+    z = rx.Uncertain(rx.Symmetric([3, 3], 2**0.5))
+    assert least((price * x) @ cp.sqrt(z)) == pytest.approx(8, rel=1e-6)
 
 
 def test_a_term_whose_uncertainty_cancels_is_certain():

@@ -47,6 +47,7 @@ def _has_counterpart(model):
 def _takes_radius_parameter(model):
     """Corners need a number, and so does a proof of a sign, unless the support stays as it is."""
     needs_number = {"exact", "integer", "squares", "length", "exponential", "concave", "weighted"}
+    needs_number |= {"ratios", "arrhenius", "price times shortage"}
     return "ambiguous" in model.traits or not needs_number & {model.rule, *model.terms}
 
 

@@ -178,6 +178,30 @@ def exponential(m):
     return cp.exp(0.3 * (m.z + 1) @ m.u)
 
 
+@term("polytope")
+def ratios(m):
+    return 4 * cp.sum(m.u / (m.z + 4))
+
+
+@term("box | finite")
+def arrhenius(m):
+    rate = cp.exp(-2 / (m.w.ordered(m.z, m.axis) + 4))
+    return cp.sum(cp.abs(cp.multiply(rate, m.w.ordered(m.u, m.axis)) - 1)) * 2
+
+
+@term()
+def price_times_shortage(m):
+    price = uncertain(m.w, m.rng, m.rng.choice(["box", "budget", "scenarios"]), m.axis).z
+    return (price + 2) @ (m.z + m.u) / 3
+
+
+@term("finite")
+def entry_twice(m):
+    z, u = (m.w.ordered(each, m.axis) for each in (m.z, m.u))
+    cost = cp.sum(cp.multiply(cp.multiply(z, u), z[::-1] + 1) / (z + 4)) + cp.sum(u)
+    return rx.cvar(cost, 0.5) if "sample" in m.model.traits else cost
+
+
 @term("")
 def nominal_row(m):
     return rx.nominal(2 * cp.sum(cp.abs(m.u - m.demand)))

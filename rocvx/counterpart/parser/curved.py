@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import Elementwise, MulExpression, Transparent, rule_for
+from rocvx._cvxpy import Atom, Elementwise, MulExpression, Transparent, rule_for
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.squares import signed_root
 from rocvx.counterpart.parser.linear import broadcast, groups, sum_runs
@@ -20,13 +20,13 @@ def is_entrywise(node: cp.Expression) -> bool:
     return isinstance(node, Elementwise) or bool(rule_for(node, _ENTRYWISE_PRODUCTS))
 
 
-def curved(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
+def curved(symbols: Symbols, node: Atom, forms: list[Rows]) -> Rows:
     """The form of a nonlinear atom of uncertain arguments: the entries of a new term."""
     form = (rule_for(node, _CURVED) or opaque)(symbols, node, forms)
     return opaque(symbols, node, forms) if form is None else form
 
 
-def opaque(symbols: Symbols, node: cp.Expression, forms: list[Rows], fault: str = "") -> Rows:
+def opaque(symbols: Symbols, node: Atom, forms: list[Rows], fault: str = "") -> Rows:
     """A term of which only its dependence on the arguments is known."""
     if is_entrywise(node):
         pieces, width = side_by_side(node, forms), len(forms)
@@ -41,14 +41,12 @@ def _interleave(forms: list[Rows]) -> Rows:
     return Rows.stack(forms).take(np.arange(len(forms) * forms[0].size).reshape(len(forms), -1).T)
 
 
-def side_by_side(node: cp.Expression, forms: list[Rows]) -> Rows:
+def side_by_side(node: Atom, forms: list[Rows]) -> Rows:
     pairs = zip(forms, node.args, strict=True)
     return _interleave([broadcast(form, arg.shape, node.shape) for form, arg in pairs])
 
 
-def _extreme(
-    symbols: Symbols, node: cp.Expression, forms: list[Rows], pieces: Rows, curvature: int
-) -> Rows:
+def _extreme(symbols: Symbols, node: Atom, forms: list[Rows], pieces: Rows, curvature: int) -> Rows:
     if pieces.size == node.size:
         return pieces
     term = Term(
@@ -67,29 +65,28 @@ def _signed(arg: cp.Expression, form: Rows) -> list[Rows]:
     return [form] if arg.is_nonneg() else [-form] if arg.is_nonpos() else [form, -form]
 
 
-def _abs(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
+def _abs(symbols: Symbols, node: Atom, forms: list[Rows]) -> Rows:
     return _extreme(symbols, node, forms, _interleave(_signed(node.args[0], forms[0])), 1)
 
 
-def _maximum(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
+def _maximum(symbols: Symbols, node: Atom, forms: list[Rows]) -> Rows:
     curvature = 1 if node.is_atom_convex() else -1
     return _extreme(symbols, node, forms, side_by_side(node, forms), curvature)
 
 
-def _max(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
+def _max(symbols: Symbols, node: Atom, forms: list[Rows]) -> Rows:
     curvature = 1 if node.is_atom_convex() else -1
     return _extreme(symbols, node, forms, forms[0].take(groups(node)), curvature)
 
 
-def _norm_inf(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
+def _norm_inf(symbols: Symbols, node: Atom, forms: list[Rows]) -> Rows:
     pieces = _interleave(_signed(node.args[0], forms[0].take(groups(node))))
     return _extreme(symbols, node, forms, pieces, 1)
 
 
-def _summed(
-    symbols: Symbols, node: cp.Expression, forms: list[Rows], entrywise: cp.Expression
-) -> Rows:
+def _summed(symbols: Symbols, node: Atom, forms: list[Rows], entrywise: cp.Expression) -> Rows:
     """An atom that is a sum of an entrywise one along its axes."""
+    assert isinstance(entrywise, Atom)
     known = len(symbols.terms.items)
     each = curved(symbols, entrywise, forms[:1])
     for term in symbols.terms.items[known:]:
@@ -97,11 +94,11 @@ def _summed(
     return sum_runs(each.take(groups(node)), node.size)
 
 
-def _norm1(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows:
+def _norm1(symbols: Symbols, node: Atom, forms: list[Rows]) -> Rows:
     return _summed(symbols, node, forms, cp.abs(node.args[0]))
 
 
-def _pnorm(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows | None:
+def _pnorm(symbols: Symbols, node: Atom, forms: list[Rows]) -> Rows | None:
     width = forms[0].size // node.size
     if width == 1 and node.p >= 1:
         return _abs(symbols, node, forms)
@@ -110,7 +107,7 @@ def _pnorm(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows | N
     return entries(symbols.add(Term(node, Kind.LENGTH, forms[0].take(groups(node)), width, forms)))
 
 
-def _power(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows | None:
+def _power(symbols: Symbols, node: Atom, forms: list[Rows]) -> Rows | None:
     exponent = None if node.p.parameters() else node.p.value
     if exponent == 1:
         return forms[0]
@@ -118,19 +115,17 @@ def _power(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows | N
         return None
     inner = symbols.curved(forms[0])
     if len(inner) == 1 and inner[0].kind is Kind.LENGTH and inner[0].expression is node.args[0]:
-        return _summed(
-            symbols, inner[0].expression, inner[0].inputs, cp.square(node.args[0].args[0])
-        )
+        return _summed(symbols, inner[0].atom, inner[0].inputs, cp.square(inner[0].atom.args[0]))
     return entries(symbols.add(Term(node, Kind.SQUARE, forms[0], 1, forms)))
 
 
-def _quad_over_lin(symbols: Symbols, node: cp.Expression, forms: list[Rows]) -> Rows | None:
+def _quad_over_lin(symbols: Symbols, node: Atom, forms: list[Rows]) -> Rows | None:
     if not forms[1].is_constant or (divisor := forms[1].evaluate()[0]) <= 0:
         return None
     return _summed(symbols, node, forms, cp.square(node.args[0])).scale(1 / divisor)
 
 
-_CURVED: dict[str, Callable[[Symbols, cp.Expression, list[Rows]], Rows | None]] = {
+_CURVED: dict[str, Callable[[Symbols, Atom, list[Rows]], Rows | None]] = {
     "abs": _abs,
     "maximum": _maximum,
     "minimum": _maximum,
@@ -150,7 +145,7 @@ _SPELLINGS = {"quadform": "atom", "multiply": "entrywise", "mulexpression": "pro
 
 
 def quadratic_form(
-    symbols: Symbols, node: cp.Expression, forms: Forms, parse: Callable[[cp.Expression], Rows]
+    symbols: Symbols, node: Atom, forms: Forms, parse: Callable[[cp.Expression], Rows]
 ) -> Rows | None:
     """The form of an uncertain `node` that is v·v, or vᵀMv with only one of v and M uncertain.
 
@@ -172,9 +167,7 @@ def quadratic_form(
     return None
 
 
-def _readings(
-    node: cp.Expression, forms: Forms
-) -> Iterator[tuple[cp.Expression, cp.Expression | None]]:
+def _readings(node: Atom, forms: Forms) -> Iterator[tuple[cp.Expression, cp.Expression | None]]:
     """Each (v, M) that `node` could stand for. No M means a product of v with itself."""
     spelling = rule_for(node, _SPELLINGS)
     if spelling is None or (spelling == "product" and node.size > 1):
@@ -204,5 +197,5 @@ def _is_uncertain(form: Rows) -> bool:
     return bool((form.key > SOURCE).any())
 
 
-def _squares(symbols: Symbols, node: cp.Expression, root: cp.Expression, form: Rows) -> Rows:
+def _squares(symbols: Symbols, node: Atom, root: cp.Expression, form: Rows) -> Rows:
     return entries(symbols.add(Term(cp.square(root), Kind.SQUARE, form, 1, [form], origin=node)))

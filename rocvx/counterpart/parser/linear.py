@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx._cvxpy import Atom
 from rocvx.algebra.rows import Rows, spans
 from rocvx.cone.memory import require_room
 
@@ -25,7 +25,7 @@ def broadcast(form: Rows, shape: Shape, target: Shape) -> Rows:
     return form.take(np.broadcast_to(places(shape) if form.size > 1 else 0, target))
 
 
-def groups(node: cp.Expression) -> np.ndarray:
+def groups(node: Atom) -> np.ndarray:
     """For an atom that reduces along axes: a row of argument entries for each entry of it."""
     grid, axis = places(node.args[0].shape), getattr(node, "axis", None)
     if axis is not None and grid.ndim:
@@ -39,24 +39,24 @@ def sum_runs(form: Rows, size: int) -> Rows:
     return Rows.build(size, form.row // max(form.size // size, 1), form.key, form.weight)
 
 
-def _same(node: cp.Expression, forms: list[Rows]) -> Rows:
+def _same(node: Atom, forms: list[Rows]) -> Rows:
     return forms[0]
 
 
-def _negate(node: cp.Expression, forms: list[Rows]) -> Rows:
+def _negate(node: Atom, forms: list[Rows]) -> Rows:
     return -forms[0]
 
 
-def _nothing(node: cp.Expression, forms: list[Rows]) -> Rows:
+def _nothing(node: Atom, forms: list[Rows]) -> Rows:
     return Rows.zeros(node.size)
 
 
-def _add(node: cp.Expression, forms: list[Rows]) -> Rows:
+def _add(node: Atom, forms: list[Rows]) -> Rows:
     pairs = zip(forms, node.args, strict=True)
     return Rows.total([broadcast(form, arg.shape, node.shape) for form, arg in pairs])
 
 
-def _select(node: cp.Expression, forms: list[Rows]) -> Rows:
+def _select(node: Atom, forms: list[Rows]) -> Rows:
     """Atoms that only move entries about: run the atom itself on the entries' numbers."""
     starts = np.cumsum([1, *(form.size for form in forms)])
     numbered = [start + places(arg.shape) for start, arg in zip(starts, node.args, strict=False)]
@@ -72,7 +72,7 @@ def _moved(form: Rows, index: Sequence[np.ndarray], shape: Shape) -> Rows:
 # The next rules go term by term, so that a sparse matrix costs only its nonzeros.
 
 
-def _transpose(node: cp.Expression, forms: list[Rows]) -> Rows:
+def _transpose(node: Atom, forms: list[Rows]) -> Rows:
     if node.ndim < 2:
         return forms[0]
     index = np.unravel_index(forms[0].row, node.args[0].shape)
@@ -80,7 +80,7 @@ def _transpose(node: cp.Expression, forms: list[Rows]) -> Rows:
     return _moved(forms[0], [index[axis] for axis in axes], node.shape)
 
 
-def _reshape(node: cp.Expression, forms: list[Rows]) -> Rows:
+def _reshape(node: Atom, forms: list[Rows]) -> Rows:
     before = node.args[0].shape
     if node.order == "C" or node.size == 1 or before == node.shape:
         return forms[0]
@@ -88,7 +88,7 @@ def _reshape(node: cp.Expression, forms: list[Rows]) -> Rows:
     return _moved(forms[0], np.unravel_index(flat, node.shape, order="F"), node.shape)
 
 
-def _sum(node: cp.Expression, forms: list[Rows]) -> Rows:
+def _sum(node: Atom, forms: list[Rows]) -> Rows:
     before = node.args[0].shape
     if node.size == 1 or not forms[0].size:
         return sum_runs(forms[0], node.size)
@@ -97,7 +97,7 @@ def _sum(node: cp.Expression, forms: list[Rows]) -> Rows:
     return _moved(forms[0], [index[axis] for axis in kept], tuple(before[axis] for axis in kept))
 
 
-def _slice(node: cp.Expression, forms: list[Rows]) -> Rows:
+def _slice(node: Atom, forms: list[Rows]) -> Rows:
     form, before = forms[0], node.args[0].shape
     if not form.is_sparse or node.size <= max(len(form.row), 1):
         return _select(node, forms)
@@ -115,12 +115,12 @@ def _slice(node: cp.Expression, forms: list[Rows]) -> Rows:
     return _moved(form.terms(inside), [own[inside] for own in index], tuple(shape))
 
 
-def _trace(node: cp.Expression, forms: list[Rows]) -> Rows:
+def _trace(node: Atom, forms: list[Rows]) -> Rows:
     diagonal = np.diagonal(places(node.args[0].shape), axis1=-2, axis2=-1)
     return sum_runs(forms[0].take(diagonal), node.size)
 
 
-def _cumsum(node: cp.Expression, forms: list[Rows]) -> Rows:
+def _cumsum(node: Atom, forms: list[Rows]) -> Rows:
     grid = places(node.args[0].shape)
     lines = (
         grid.reshape(1, -1)
@@ -138,7 +138,7 @@ def _cumsum(node: cp.Expression, forms: list[Rows]) -> Rows:
 INDEXING = {"index": _slice, "special_index": _select}
 _MOVING = "promote broadcast_to hstack vstack concatenate diag_vec diag_mat upper_tri"
 
-LINEAR: dict[str, Callable[[cp.Expression, list[Rows]], Rows]] = {
+LINEAR: dict[str, Callable[[Atom, list[Rows]], Rows]] = {
     **INDEXING,
     **dict.fromkeys(_MOVING.split(), _select),
     **dict.fromkeys(["wrap", "real", "conj"], _same),

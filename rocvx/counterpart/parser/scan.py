@@ -73,7 +73,7 @@ def require_readable(items: Iterable[Any]) -> None:
             # A copy of a constraint that shares its duals is the same constraint.
             mark = part.dual_variables[0] if part is item else part
             if owners.setdefault(part.id, mark) is not mark:
-                what = f"`{as_written(item) if part is item else part.name()}`"
+                what = f"`{quote(part) if isinstance(part, cp.Expression) else as_written(part)}`"
                 raise UnsupportedError(
                     f"{what} has the same id as another part of this model, so CVXPY would take "
                     "the two for one. One of them was unpickled. Give the loaded model new ids "

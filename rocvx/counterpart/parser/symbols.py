@@ -49,10 +49,14 @@ class Term:
     pieces: Rows = field(default_factory=lambda: Rows.zeros(0))
     width: int = 0
     inputs: list[Rows] = field(default_factory=list)
-    origin: cp.Expression = None
+    origin: cp.Expression = None  # type: ignore[assignment]
     curvature: int = 1
     fault: str = ""
     start: int = 0
+
+    def __post_init__(self) -> None:
+        if self.origin is None:
+            self.origin = self.expression
 
     @property
     def atom(self) -> Atom:
@@ -77,8 +81,6 @@ class Symbols:
         return other
 
     def add(self, term: Term) -> Term:
-        if term.origin is None:
-            term.origin = term.expression
         self.has_rules |= term.kind is Kind.RULE
         term.start = self.terms.append(term, term.expression.size)
         return term

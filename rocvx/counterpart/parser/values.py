@@ -21,6 +21,7 @@ from rocvx.counterpart.parser.symbols import (
     uncertain_part,
     vector_and_matrix,
 )
+from rocvx.expressions.deferred import Deferred
 from rocvx.expressions.rules.events import InSomeEvent
 from rocvx.expressions.rules.exact import Decision
 
@@ -81,10 +82,10 @@ class Evaluator:
         return total
 
     def _term(self, term: Term) -> np.ndarray:
-        node = term.expression
         if term.kind is Kind.UNCERTAIN:
-            return self._points[node]
-        if term.kind is Kind.DEFERRED:
+            return self._points[term.expression]
+        node = term.atom
+        if isinstance(node, Deferred):
             return node.realize([self.evaluate(form) for form in term.inputs])
         if term.kind is Kind.COVARIANCE:
             vector, matrix = vector_and_matrix(term)

@@ -41,7 +41,7 @@ def is_rule_by_hand(form: Rows, uses: int) -> bool:
     """Whether a form has so many slopes that it is best kept whole, if mixed into `uses` rows."""
     if form.is_simple or uses * len(form.row) < _LEAST_TERMS:
         return False
-    return np.count_nonzero((form.key > SOURCE) & (form.key & SOURCE > 0)) > _GAIN * form.size
+    return int(np.count_nonzero((form.key > SOURCE) & (form.key & SOURCE > 0))) > _GAIN * form.size
 
 
 def written(symbols: Symbols, form: Rows) -> Rows:

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import Flag, auto
-from functools import partial
+from functools import partial, reduce
 
 import cvxpy as cp
 import numpy as np
@@ -24,7 +24,7 @@ from rocvx.counterpart.curvature import is_convex
 from rocvx.counterpart.dependence import dependence
 from rocvx.counterpart.parser import products
 from rocvx.counterpart.parser.curved import is_entrywise
-from rocvx.counterpart.parser.linear import LINEAR
+from rocvx.counterpart.parser.linear import LINEAR, groups
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term, entries, uncertain_part
 from rocvx.counterpart.parser.values import Evaluator
@@ -38,7 +38,7 @@ from rocvx.expressions.adjustable import Adjustable
 from rocvx.expressions.uncertain import Scattered, Uncertain
 from rocvx.sets.box import Box
 
-_DIVISION, _MULTIPLY = {"divexpression": True}, {"multiply": True}
+_DIVISION, _MULTIPLY, _PROD = ({name: True} for name in ("divexpression", "multiply", "prod"))
 _REPEATS = dict.fromkeys(["promote", "broadcast_to", "special_index"], True)
 _CLEAR_OF_ZERO = 1e-6  # of a divisor at the centre; above the error of a search over a set
 
@@ -49,7 +49,7 @@ def at_points(
     """Over sets that list their points, a copy of each row at each point."""
     symbols = context.symbols
     held = symbols.uncertains(symbols.curved(form))
-    lists = {u: points for u in held if (points := context.sets[u]._vertices()) is not None}
+    lists = {u: own for u in held if (own := context.sets[u]._vertices()) is not None}
     points = joint(lists)
     return None if points is None else _at_each(context, form, points, expand or context.expand)
 
@@ -145,7 +145,8 @@ def by_ranges(context: Context, form: Rows) -> Expansion | None:
         for each in ranged:
             each.require_defined(held[each.share].sum(axis=0) > 0)
         if (shared := _repeated(held, ranged)) is None:
-            sets = {**context.sets, **{each.share: each.share.set for each in ranged}}
+            sets = dict(context.sets)
+            sets.update((each.share, each.share.set) for each in ranged)
             found = _unless_refused(replace(context, sets=sets).expand, rows)
             restore = partial(_restore, context, held, ranged)
             return found and Restated.of(symbols, form, context.sets, [_nested(found, restore)])
@@ -172,14 +173,14 @@ class _Ranged:
     used: np.ndarray
 
     def expression(self, nonneg: bool) -> cp.Expression:
-        if not self.arithmetic.parameters:
-            lower, width = map(cp.Constant, self._lower_and_width())
-            return lower + cp.multiply(width, self.share)
-        lower, width = (
-            cp.CallbackParam(partial(self._side, i), self.share.shape, nonneg=nonneg or i == 1)
-            for i in (0, 1)
-        )
-        return lower + cp.multiply(width, self.share)
+        sides: list[cp.Expression]
+        if self.arithmetic.parameters:
+            read = [partial(self._side, 0), partial(self._side, 1)]
+            shape = self.share.shape
+            sides = [cp.CallbackParam(read[i], shape, nonneg=nonneg or i == 1) for i in (0, 1)]
+        else:
+            sides = [cp.Constant(side) for side in self._lower_and_width()]
+        return sides[0] + cp.multiply(sides[1], self.share)
 
     def require_defined(self, used: np.ndarray) -> None:
         self.used = used
@@ -283,7 +284,7 @@ class _Holds(Flag):
 
 
 class _Speller:
-    """Writes the ratios and the matrix products of a form's terms as entrywise products.
+    """Writes the ratios, matrix products and `cp.prod`s in a form's terms as entrywise products.
 
     With `join`, the factors without variables in a chain of products become one.
     """
@@ -312,6 +313,9 @@ class _Speller:
             own = node if is_same else rebuilt(node, args)
             if node in self._faulty and isinstance(own, Atom):
                 own = self._product(own, self._faulty[node])
+            elif rule_for(own, _PROD) and isinstance(own, Atom) and self.bends(own):
+                factors = (_picked(own.args[0], column) for column in groups(own).T)
+                own = cp.reshape(reduce(cp.multiply, factors), own.shape, order="C")
             self._spelled[node] = own
         return self._spelled[root]
 

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import PSD, Equality
 
+from rocvx._cvxpy.trees import known_value
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, compress
@@ -105,7 +106,7 @@ class Concave:
 
     def _together(self, values: np.ndarray) -> Search:
         """The search is kept, since a check, a report and each row's point all ask for it."""
-        radii = [p.value for own in self.sets.values() for p in own._parameters]
+        radii = [known_value(p) for own in self.sets.values() for p in own._parameters]
         name = np.append(values, radii).tobytes()
         if (search := self._latest.get(name)) is None:
             self._latest.clear()

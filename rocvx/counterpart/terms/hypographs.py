@@ -13,7 +13,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import rule_for
+from rocvx._cvxpy import Atom, rule_for
 from rocvx._cvxpy.trees import dense_value
 from rocvx.algebra.rows import Rows, compress, spans
 from rocvx.counterpart.curvature import applied, block_shape, concave_side
@@ -92,35 +92,35 @@ class _Scaling(NamedTuple):
     slope: np.ndarray | float = 0.0
 
 
-def _homogeneous(node: cp.Expression, size: np.ndarray, center: np.ndarray) -> _Scaling:
+def _homogeneous(node: Atom, size: np.ndarray, center: np.ndarray) -> _Scaling:
     return _Scaling(size, size)
 
 
-def _power(node: cp.Expression, size: np.ndarray, center: np.ndarray) -> _Scaling:
+def _power(node: Atom, size: np.ndarray, center: np.ndarray) -> _Scaling:
     return _Scaling(size, size ** float(node.p.value))
 
 
-def _log(node: cp.Expression, size: np.ndarray, center: np.ndarray) -> _Scaling:
+def _log(node: Atom, size: np.ndarray, center: np.ndarray) -> _Scaling:
     return _Scaling(size, offset=np.log(size))
 
 
-def _log1p(node: cp.Expression, size: np.ndarray, center: np.ndarray) -> _Scaling:
+def _log1p(node: Atom, size: np.ndarray, center: np.ndarray) -> _Scaling:
     return _Scaling(1 + size, shift=size, offset=np.log1p(size))
 
 
-def _log_det(node: cp.Expression, size: np.ndarray, center: np.ndarray) -> _Scaling:
+def _log_det(node: Atom, size: np.ndarray, center: np.ndarray) -> _Scaling:
     return _Scaling(size, offset=node.args[0].shape[0] * np.log(size))
 
 
-def _entropy(node: cp.Expression, size: np.ndarray, center: np.ndarray) -> _Scaling:
+def _entropy(node: Atom, size: np.ndarray, center: np.ndarray) -> _Scaling:
     return _Scaling(size, size, slope=-np.log(size))
 
 
-def _exp(node: cp.Expression, size: np.ndarray, center: np.ndarray) -> _Scaling:
+def _exp(node: Atom, size: np.ndarray, center: np.ndarray) -> _Scaling:
     return _Scaling(factor=np.exp(center), shift=center)
 
 
-def _unscaled(node: cp.Expression, size: np.ndarray, center: np.ndarray) -> _Scaling:
+def _unscaled(node: Atom, size: np.ndarray, center: np.ndarray) -> _Scaling:
     return _Scaling()
 
 
@@ -128,7 +128,7 @@ _DEGREE_ONE = (
     "pnorm geomean geo_mean rel_entr kl_div quad_over_lin matrixfrac sum_largest lambda_max "
     "lambda_sum_largest sigma_max normnuc cummax"
 )
-_SCALINGS: dict[str, Callable[[cp.Expression, np.ndarray, np.ndarray], _Scaling]] = {
+_SCALINGS: dict[str, Callable[[Atom, np.ndarray, np.ndarray], _Scaling]] = {
     **dict.fromkeys(_DEGREE_ONE.split(), _homogeneous),
     "power": _power,
     "log": _log,
@@ -173,7 +173,7 @@ def _rescaled(symbols: Symbols, form: Rows, sets: Sets) -> tuple[Rows, dict[Term
 
 
 def _scaling(term: Term, size: np.ndarray, center: np.ndarray) -> _Scaling:
-    width, node = block_shape(term)[0], term.expression
+    width, node = block_shape(term)[0], term.atom
     size = size.reshape(-1, width).max(axis=1)
     rule = _homogeneous if term.kind is Kind.EXTREME else rule_for(node, _SCALINGS)
     if rule is None or (not term.width and any(form.is_constant for form in term.inputs)):

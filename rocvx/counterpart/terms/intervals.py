@@ -30,6 +30,7 @@ _KNOWN = (
     "max min norm_inf pnorm log_sum_exp geomean geo_mean sum_largest sinh tanh asinh normcdf"
 )
 _ATOMS = dict.fromkeys(_KNOWN.split(), True)
+_MEANS = dict.fromkeys(["geomean", "geo_mean"], True)
 _HALVINGS = 60  # of a segment, which leaves nothing of it in double precision
 
 
@@ -182,7 +183,7 @@ def _of_atom(node: Atom, lower: np.ndarray, upper: np.ndarray) -> Range:
     unknown |= ~np.isfinite(values).all(axis=0)
     if is_entrywise(node):
         unknown |= outside_domain(node, list(lower.T))
-    elif node.domain:  # that of a mean, or of a norm below 1
+    elif rule_for(node, _MEANS) or (rule_for(node, {"pnorm": True}) and node.p < 1):
         unknown |= (lower < 0).any(axis=1)
     values[:, unknown], entry = np.nan, np.arange(node.size)
     least, most = values.argmin(axis=0), values.argmax(axis=0)

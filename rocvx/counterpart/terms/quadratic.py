@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import rule_for
+from rocvx._cvxpy.trees import known_value
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, spans
@@ -17,7 +17,13 @@ from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.curvature import has_variables
 from rocvx.counterpart.dependence import dependence
-from rocvx.counterpart.parser.products import PRODUCTS, TWO_UNCERTAIN, Factor, multiply_keys, paired
+from rocvx.counterpart.parser.products import (
+    TWO_UNCERTAIN,
+    Factor,
+    factors_of,
+    multiply_keys,
+    paired,
+)
 from rocvx.counterpart.parser.symbols import (
     SHIFT,
     SOURCE,
@@ -143,12 +149,9 @@ def _monomials(symbols: Symbols, term: Term, uses: Rows, entry: np.ndarray, leaf
 
 
 def _factors(term: Term) -> tuple[Factor, Factor]:
-    node: cp.Expression = term.expression
     if term.kind is Kind.SQUARE:
         return Factor(term.pieces, lambda r: (r, r)), Factor(term.pieces, lambda r: (r, 0 * r))
-    pair = rule_for(node, PRODUCTS)
-    assert pair
-    return pair(node, *term.inputs)
+    return factors_of(term.expression, *term.inputs)
 
 
 def _in_latent(products: list[Rows], ball: Ball) -> tuple[Rows, Rows, Coefficients]:
@@ -259,8 +262,8 @@ class Quadratic:
 
     def _largest(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         """The largest value at the current solution, and the uncertain value that gives it."""
-        radius = self.ball.radius
-        radius = radius.value if isinstance(radius, cp.Parameter) else radius
+        own = self.ball.radius
+        radius = float(known_value(own)) if isinstance(own, cp.Parameter) else own
         nominal, used, (col, left, right) = (
             self.nominal.evaluate(values),
             self._latent,

@@ -16,7 +16,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import Guarded, rule_for
+from rocvx._cvxpy import Guarded
 from rocvx._cvxpy.trees import dense_value
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, compress
@@ -91,14 +91,12 @@ def weighted(context: Context, form: Rows) -> Expansion | None:
 
 
 def _multiplied_out(symbols: Symbols, term: Term) -> Rows:
-    node, pair = term.expression, rule_for(term.expression, products.PRODUCTS)
-    assert pair
-    left, right = pair(node, *term.inputs)
+    left, right = products.factors_of(term.expression, *term.inputs)
     i, j, row = products.paired(left, right)
     keys = products.multiply_keys(
         symbols.sources, left.form.key[i], right.form.key[j], affine=False
     )
-    return Rows.build(node.size, row, keys, left.form.weight[i] * right.form.weight[j])
+    return Rows.build(term.expression.size, row, keys, left.form.weight[i] * right.form.weight[j])
 
 
 def _functions(symbols: Symbols, form: Rows) -> np.ndarray:
