@@ -17,14 +17,14 @@ from rocvx.counterpart.terms.arithmetic import (
     at_points,
     by_convex_reciprocals,
     by_corners,
+    by_factors,
     by_ranges,
 )
-from rocvx.counterpart.terms.budgeted import over_budget
 from rocvx.counterpart.terms.concave import concave
 from rocvx.counterpart.terms.corners import at_corners, without_cancelled
 from rocvx.counterpart.terms.piecewise import few_pieces, many_pieces
 from rocvx.counterpart.terms.quadratic import over_ellipsoid
-from rocvx.counterpart.terms.separable import separate
+from rocvx.counterpart.terms.separable import over_budget, separate
 from rocvx.counterpart.terms.stand_ins import covariance, weighted
 
 __all__ = ["Expansion", "Linear", "Part", "Points", "Sets", "expand"]
@@ -51,6 +51,7 @@ LAST_RESORTS: tuple[Method, ...] = (
     without_cancelled,
     at_points,
     by_ranges,
+    by_factors,
     by_convex_reciprocals,
     by_corners,
 )

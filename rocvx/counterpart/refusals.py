@@ -18,9 +18,10 @@ PIECE_LIMIT = 4096
 
 _CORNERS = f"Scenarios, or a polytope with at most {PIECE_LIMIT} corners"
 _ARITHMETIC = (
-    "That is exact over rx.Scenarios; over a bounded rx.Box, if each uncertain entry occurs once "
-    f"in the row; and over polytopes with at most {PIECE_LIMIT} corners in all, if the row is "
-    "convex in each Uncertain alone. Corners need a number for the radius, not a Parameter."
+    "If the row is DCP in the variables at every value, it is exact over rx.Scenarios; over a "
+    "bounded rx.Box, where each uncertain entry occurs once in the row; and over polytopes with "
+    f"a fixed radius and at most {PIECE_LIMIT} corners in all, where it is convex in each "
+    "Uncertain alone."
 )
 _REMEDIES = {
     products.DIVISOR: (
@@ -53,8 +54,8 @@ def unsupported(term: Term) -> UnsupportedError:
     if term.kind is Kind.DEFERRED:
         return refuse(
             term,
-            "is a decision rule that has no exact counterpart in this row, over these sets. Use "
-            'rule="affine".',
+            "is a decision rule that rocvx has no exact method for in this row, over these sets. "
+            'Use rule="affine".',
         )
     two = term.fault in (products.TWO_UNCERTAIN, products.TWO_VARIABLES)
     if two and find(term.origin, Adjustable):
@@ -132,6 +133,15 @@ def zero_divisor(term: Term) -> UnsupportedError:
         term,
         "has a divisor that may be zero, or come as near to it as rounding, somewhere in the set. "
         "Cut the set to one side of zero, as with `& rx.Box(1e-3, np.inf)`.",
+    )
+
+
+def too_wide(term: Term) -> UnsupportedError:
+    return refuse(
+        term,
+        "varies by more than ten powers of ten over the set, and no solver keeps both ends of that "
+        "in one row. Declare the variable that it multiplies with nonneg=True or nonpos=True, so "
+        "that only one end matters.",
     )
 
 

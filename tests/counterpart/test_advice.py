@@ -20,8 +20,8 @@ def refused(advice, term, *rows, **options):
 
 
 def test_a_ratio_becomes_an_uncertain_of_its_own():
-    refused("Declare the ratio", t / rx.Uncertain(rx.Symmetric([2, 2], 1))[0], t == 3)
-    assert least(t * rx.Uncertain(rx.Box(1 / 3, 1)), t == 3) == pytest.approx(3)
+    refused("Declare the ratio", cp.sum(x / rx.Uncertain(BALL)), x == 3)
+    assert least(x @ rx.Uncertain(rx.Box([1 / 3] * 2, 1)), x == 3) == pytest.approx(6)
 
 
 def test_a_product_gets_one_ellipsoid():
@@ -50,9 +50,9 @@ def test_a_term_on_the_wrong_side_gets_the_case_that_applies():
 
 
 def test_a_weight_gets_a_sign():
-    z, weight = rx.Uncertain(rx.Symmetric([1, 1], 1))[0], cp.Variable(nonneg=True)
-    refused("nonneg=True", t * cp.abs(z), t >= 1)
-    assert least(weight * cp.abs(z), weight >= 1) == pytest.approx(2)
+    z, weight = rx.Uncertain(BALL), cp.Variable(nonneg=True)
+    refused("nonneg=True", t * cp.max(z), t >= 1)
+    assert least(weight * cp.max(z), weight >= 1) == pytest.approx(3)
 
 
 def test_a_convex_and_a_concave_term_are_bounded_apart_which_is_safe():

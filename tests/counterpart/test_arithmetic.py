@@ -180,6 +180,39 @@ def test_a_long_product_needs_no_corners():
     assert least(x[0], made >= 1) == pytest.approx(0.9**-20)
 
 
+@pytest.mark.parametrize("start, sign", [(-9, 1), (1, -1)])
+def test_a_stock_that_decays_needs_no_corners(start, sign):
+    decay, first = box(np.full(14, 0.9), 1.1), cp.Variable()
+    stock, ends = first, np.array([start])
+    for day in range(14):
+        stock = sign * decay[day] * stock + 1
+        ends = np.outer([0.9 * sign, 1.1 * sign], [ends.min(), ends.max()]) + 1
+    assert rx.solve(cp.Problem(cp.Minimize(stock), [first == start])) == pytest.approx(ends.max())
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_rate_that_spans_many_powers_of_ten_keeps_both_ends(sign):
+    signed = cp.Variable(nonneg=sign > 0, nonpos=sign < 0)
+    for energy, volume in (1.2e4, cp.Variable()), (3.6e4, signed):
+        rate = sign * cp.exp(energy * (1 / 300 - 1 / box(300, 600)))
+        smallest = cp.Problem(cp.Minimize(sign * volume), [rate * volume >= 3])
+        largest = cp.Problem(cp.Maximize(sign * volume), [rate * volume <= 3])
+        found = rx.solve(smallest), rx.solve(largest) * np.exp(energy / 600)
+        assert found == pytest.approx((3, 3))
+    with pytest.raises(rx.UnsupportedError, match="ten powers of ten.*nonneg=True"):
+        rx.robust(rate * cp.Variable() >= 3)
+
+
+def test_rows_that_each_hold_one_entry_take_any_set():
+    efficiency, fuel = (
+        rx.Uncertain(rx.Ellipsoid([5, 6], [[1, 1], [1, 4]], radius=1)),
+        cp.Variable(2),
+    )
+    row = fuel >= 12 / efficiency
+    assert least(cp.sum(fuel), row) == pytest.approx(6)
+    assert rx.worst_case(row, row=1)[efficiency] == pytest.approx([4.5, 4])
+
+
 def test_a_parameter_inside_a_range_is_followed_by_each_copy():
     energy, volume = cp.Parameter(), cp.Variable(nonneg=True)
     row = cp.exp(-energy / box(340, 360)) * volume >= 1

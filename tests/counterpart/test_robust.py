@@ -184,9 +184,9 @@ x, v = cp.Variable(name="x"), cp.Variable(2, name="v")
     "make, quoted",
     [
         (lambda: cp.abs(x + z) >= 1, r"abs\(x \+ z\)"),
-        (lambda: rx.Uncertain(w.set, "u")[0] * w[1] * x <= 1, r"u\[0\] . w\[1\]"),
-        (lambda: x / w[0] <= 1, r"x / w\[0\]"),
-        (lambda: x * cp.abs(w[0]) <= 1, r"abs\(w\[0\]\)"),
+        (lambda: rx.Uncertain(w.set, "u") @ w * x <= 1, "u @ w"),
+        (lambda: cp.sum(v / w) <= 1, "v / w"),
+        (lambda: v @ cp.abs(w) <= 1, r"abs\(w\)"),
         (lambda: cp.exp(w @ v) <= 1, r"exp\(w @ v\)"),
         (lambda: z * cp.square(x) <= 1, "weight of"),
         (lambda: (x + z) * x <= 1, r"\(x \+ z\) . x.*DCP"),

@@ -57,7 +57,7 @@ class AtObservations:
         slopes: Coefficients | None,
     ) -> AtObservations:
         """The rows at the first observation count as common to all."""
-        copies = Copies(symbols, points, convex=False).of(uncertain_part(rows))
+        copies = Copies(symbols, points).of(uncertain_part(rows))
         first = copies.take(np.arange(rows.size))
         rest = copies - first.take(np.arange(copies.size) % rows.size)
         [table] = points.values()

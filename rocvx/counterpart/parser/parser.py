@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import rule_for
+from rocvx._cvxpy import Atom, rule_for
 from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import children, dense_value, postorder
 from rocvx.algebra.rows import Rows
@@ -23,6 +23,7 @@ from rocvx.counterpart.parser.products import (
     PRODUCTS,
     Factor,
     NotBiaffine,
+    factors_of,
     is_repeated,
     join,
 )
@@ -125,12 +126,12 @@ class Parser:
         return rule_for(node, LINEAR) is not None
 
     def _operands(self, node: cp.Expression) -> list[cp.Expression]:
-        return node.args if node not in self._forms and self._opens(node) else []
+        return children(node) if node not in self._forms and self._opens(node) else []
 
     def _form(self, node: cp.Expression) -> Rows:
         if node.size == 0:
             return Rows.zeros(0)
-        if self._opens(node):
+        if self._opens(node) and isinstance(node, Atom):
             if (form := self._linear(node)) is not None:
                 return form
             forms = [self._written[arg] for arg in node.args]
@@ -148,14 +149,14 @@ class Parser:
             return curved(self.symbols, node, forms)
         if not self._holds[node]:
             return _constant(node)
-        if rule_for(node, INDEXING):
+        if rule_for(node, INDEXING) and isinstance(node, Atom):
             return self._entries_of_leaf(node)
         if isinstance(node, Uncertain):
             require_room(node.size, f"`{node.name()}`")
             return entries(self._term(node))
         return self.symbols.sources.rows(node)
 
-    def _linear(self, node: cp.Expression) -> Rows | None:
+    def _linear(self, node: Atom) -> Rows | None:
         """The form of a node that is linear in its uncertain arguments. Rules stay whole in it."""
         linear, args = rule_for(node, LINEAR), children(node)
         if not linear and not (self._holds[node] is _Holds.UNCERTAINTY and self._scales(node)):
@@ -183,7 +184,7 @@ class Parser:
             self._uncertain[uncertain] = self.symbols.add(Term(uncertain, Kind.UNCERTAIN))
         return self._uncertain[uncertain]
 
-    def _entries_of_leaf(self, node: cp.Expression) -> Rows:
+    def _entries_of_leaf(self, node: Atom) -> Rows:
         """`leaf[key]` at the cost of the result, so that a loop over a big array stays linear."""
         leaf = node.args[0]
         uncertain = isinstance(leaf, Uncertain)
@@ -193,20 +194,19 @@ class Parser:
             return entries(self._term(leaf), picked)
         return Rows.of_keys(self.symbols.sources.register(leaf).start + picked)
 
-    def _product(self, node: cp.Expression, forms: list[Rows]) -> Rows:
-        sources, pair = self.symbols.sources, rule_for(node, PRODUCTS)
-        assert pair
+    def _product(self, node: Atom, forms: list[Rows]) -> Rows:
+        sources = self.symbols.sources
         operands, whole = list(forms), list(node.args)
         try:
             if rule_for(node, _DIVISION):
                 operands[1], whole[1] = self._reciprocal(node, forms[1]), None
-            factors = pair(node, *operands)
+            factors = factors_of(node, *operands)
             for side in 0, 1:
                 if whole[side] is not None and self._is_better_whole(
                     whole[side], factors[side], factors[1 - side]
                 ):
                     operands[side] = sources.rows(whole[side])
-                    factors = pair(node, *operands)
+                    factors = factors_of(node, *operands)
             return join(sources, *factors, node.size)
         except NotBiaffine as fault:
             return opaque(self.symbols, node, forms, str(fault))
@@ -217,7 +217,7 @@ class Parser:
             return False
         return not (other.form.key & SOURCE).any() and is_repeated(own, other)
 
-    def _reciprocal(self, node: cp.Expression, form: Rows) -> Rows:
+    def _reciprocal(self, node: Atom, form: Rows) -> Rows:
         divisor = node.args[1]
         if form.is_constant:
             if not form.is_simple:

@@ -138,7 +138,8 @@ def _pairs(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     starts = (np.cumsum(counts) - counts)[left]
     if (matches == 1).all():
         return np.arange(len(left)), order[starts]
-    return np.repeat(np.arange(len(left)), matches), order[spans(starts, matches)]
+    second = order[spans(starts, matches)]  # first, since it refuses a product that is too large
+    return np.repeat(np.arange(len(left)), matches), second
 
 
 def multiply_keys(

@@ -57,7 +57,7 @@ def not_piecewise_linear(term: Term, own: UncertaintySet) -> UnsupportedError:
     return refuse(
         term,
         f"is not piecewise linear in the uncertainty, so its worst expectation over "
-        f"{own._title()} has no exact counterpart. Write it with maximum, abs, pos, norm1 or "
+        f"{own._title()} has no exact method. Write it with maximum, abs, pos, norm1 or "
         f"norm_inf, or use {_FINITE}, which take any loss that is DCP in the variables.",
     )
 
@@ -66,7 +66,7 @@ def not_convex(term: Term, own: UncertaintySet) -> UnsupportedError:
     return refuse(
         term,
         f"is not convex in the uncertainty where it stands, so its worst expectation over "
-        f"{own._title()} has no exact counterpart. Minimize maxima and maximize minima, with "
+        f"{own._title()} has no exact method. Minimize maxima and maximize minima, with "
         f"weights of known sign, or use {_FINITE} if it is DCP in the variables.",
     )
 

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from rocvx._cvxpy import Atom, rule_for
 from rocvx._cvxpy.trees import children, find, postorder, rebuilt
+from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
@@ -28,8 +29,8 @@ from rocvx.counterpart.parser.linear import LINEAR, groups
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term, entries, uncertain_part
 from rocvx.counterpart.parser.values import Evaluator
-from rocvx.counterpart.parts import Expansion, Points, is_box
-from rocvx.counterpart.ranges import entry_ranges, stays_nonnegative
+from rocvx.counterpart.parts import Expansion, Points, is_box, row_units
+from rocvx.counterpart.ranges import NUMBERS, entry_ranges, stays_nonnegative
 from rocvx.counterpart.rules.restated import Nested, Restated, rewritten
 from rocvx.counterpart.terms.corners import Copies, corners_of, joint
 from rocvx.counterpart.terms.intervals import IntervalArithmetic
@@ -40,6 +41,8 @@ from rocvx.sets.box import Box
 
 _DIVISION, _MULTIPLY, _PROD = ({name: True} for name in ("divexpression", "multiply", "prod"))
 _REPEATS = dict.fromkeys(["promote", "broadcast_to", "special_index"], True)
+_WIDEST = 1e10  # one end of a range over the other; solvers keep no more digits in one row
+_FARTHEST = 1e18  # a `Box` reads 1e20 as no limit
 _CLEAR_OF_ZERO = 1e-6  # of a divisor at the centre; above the error of a search over a set
 
 
@@ -52,6 +55,65 @@ def at_points(
     lists = {u: own for u in held if (own := context.sets[u]._vertices()) is not None}
     points = joint(lists)
     return None if points is None else _at_each(context, form, points, expand or context.expand)
+
+
+def by_factors(context: Context, form: Rows) -> Expansion | None:
+    """Nested products, as in `stock = decay[t] * stock + order[t]`, without their 2ⁿ corners.
+
+    Where f keeps one sign and shares no `Uncertain` with h, the worst f·h is the worst h times one
+    end of f's range. It takes rows that are each one such product, with f from `by_ranges`.
+    """
+    symbols, inner = context.symbols, uncertain_part(form)
+    [(term, _, entry), *others] = symbols.split(inner)
+    if others or not inner.is_simple or (inner.key & SOURCE).any():
+        return None
+    if term.fault != products.TWO_UNCERTAIN or not is_entrywise(term.atom):
+        return None
+    for factor, rest in term.inputs, term.inputs[::-1]:
+        leaves = symbols.leaves(factor)
+        is_range = all(isinstance(t.expression, _Share) for t, _, _ in symbols.split(factor))
+        is_alone = not {*leaves} & {*symbols.leaves(rest)} and not (factor.key & SOURCE).any()
+        if is_range and is_alone and symbols.curved(rest) and factor.size == rest.size:
+            below, above = (context.expand(factor.take(entry).scale(s)) for s in (-1, 1))
+            ends = np.array([-below.worst(NUMBERS)[0], above.worst(NUMBERS)[0]])
+            if (ends[0] * ends[1] >= 0).all():
+                sign = np.where(ends.sum(axis=0) < 0, -1, 1)
+                found = _unless_refused(context.expand, rest.take(entry).scale(sign * inner.weight))
+                return found and context.of_parts(
+                    form, [_Scaled(found, sign * ends, (below, above))]
+                )
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class _Scaled:
+    """The larger of two nonnegative `factors` times each row of `rest`.
+
+    Each of `ends` has its worst case where the factor of that place is taken.
+    """
+
+    rest: Expansion
+    factors: np.ndarray
+    ends: tuple[Expansion, Expansion]
+
+    @property
+    def pieces(self) -> np.ndarray:
+        return np.arange(self.rest.outer.size)
+
+    def bound(self, program: Program) -> Rows:
+        worst, unit = self.rest.bound(program), row_units(self.factors.max(axis=0))
+        largest = program.variables(worst.size)
+        for factor in self.factors:
+            program.nonpositive(worst.scale(factor / unit) - largest)
+        return largest.scale(unit)
+
+    def worst(self, values: np.ndarray) -> np.ndarray:
+        return (self.factors * self.rest.worst(values)[0]).max(axis=0)
+
+    def point(self, values: np.ndarray, place: int) -> Points:
+        worst, piece = self.rest.worst(values)
+        end = self.ends[int(np.argmax(self.factors[:, place] * worst[place]))]
+        return self.rest.point(values, piece[place]) | end.point(values, place)
 
 
 def by_corners(context: Context, form: Rows) -> Expansion | None:
@@ -129,14 +191,21 @@ def by_convex_reciprocals(context: Context, form: Rows) -> Expansion | None:
 def by_ranges(context: Context, form: Rows) -> Expansion | None:
     """Over boxes, what holds no variables is a new `Uncertain` that varies over its range.
 
-    That is exact if the row holds its entries nowhere else. A product is first tried whole. Where
-    one factor is shared, as in `x @ (a / b)` for a scalar b, each factor gets a range of its own.
+    That is exact if the row holds its entries nowhere else. Any set is a box to rows that each hold
+    one entry of it. A product is first tried whole. Where one factor is shared, as in
+    `x @ (a / b)` for a scalar b, each factor gets a range of its own.
     """
     symbols, inner = context.symbols, uncertain_part(form)
-    shared = None
+    intervals, shared = set(), None
+    for leaf in symbols.leaves(inner):
+        own = context.sets[leaf.expression]
+        if own._vertices() is None and (
+            is_box(own) or np.diff(dependence(symbols, inner, leaf).indptr).max() <= 1
+        ):
+            intervals.add(leaf.expression)
     for whole in True, False:
         speller = _Speller(symbols, inner, lambda divisor: 1 / divisor, join=whole)
-        new, ranged = _with_ranges(context, speller, whole)
+        new, ranged = _with_ranges(context, speller, whole, intervals)
         if not ranged:
             continue
         rows = _rewritten(symbols, inner, new)
@@ -145,6 +214,7 @@ def by_ranges(context: Context, form: Rows) -> Expansion | None:
         for each in ranged:
             each.require_defined(held[each.share].sum(axis=0) > 0)
         if (shared := _repeated(held, ranged)) is None:
+            _require_signs(symbols, rows, ranged)
             sets = dict(context.sets)
             sets.update((each.share, each.share.set) for each in ranged)
             found = _unless_refused(replace(context, sets=sets).expand, rows)
@@ -157,57 +227,66 @@ def by_ranges(context: Context, form: Rows) -> Expansion | None:
 
 
 class _Share(Uncertain):
-    """How far each entry of an expression lies along its range, from 0 to 1."""
+    """How far each entry of an expression has moved along its range."""
 
     def is_nonneg(self) -> bool:
         return True
 
 
-@dataclass(eq=False)
 class _Ranged:
-    """A vector without variables, as lower + width * share. The rows use the entries in `used`."""
+    """A vector without variables, as start + slope * share. The rows use the entries in `used`.
 
-    arithmetic: IntervalArithmetic
-    share: _Share
-    origin: Term
-    used: np.ndarray
+    A rate may span twenty powers of ten. So the start is the end nearer to zero, and the share is
+    measured in that end: its `Box` then knows that the midpoint would drown it.
+    """
+
+    def __init__(self, arithmetic: IntervalArithmetic, size: int, origin: Term) -> None:
+        self.arithmetic, self.origin = arithmetic, origin
+        self.used, self.reach = np.zeros(size, dtype=bool), np.ones(size)
+        if self._is_known:
+            start, span = np.abs(self._start_and_slope())
+            self.reach = np.clip(span / np.where(start > 0, start, np.inf), 1, _FARTHEST)
+        self.share = _Share(Box(0, self.reach), "share")
 
     def expression(self, nonneg: bool) -> cp.Expression:
         sides: list[cp.Expression]
         if self.arithmetic.parameters:
             read = [partial(self._side, 0), partial(self._side, 1)]
-            shape = self.share.shape
-            sides = [cp.CallbackParam(read[i], shape, nonneg=nonneg or i == 1) for i in (0, 1)]
+            sides = [cp.CallbackParam(each, self.share.shape, nonneg=nonneg) for each in read]
         else:
-            sides = [cp.Constant(side) for side in self._lower_and_width()]
+            sides = [cp.Constant(side) for side in self._start_and_slope()]
         return sides[0] + cp.multiply(sides[1], self.share)
 
     def require_defined(self, used: np.ndarray) -> None:
         self.used = used
         self._side(0)
 
-    def _side(self, which: int) -> np.ndarray | None:
-        known = all(parameter.value is not None for parameter in self.arithmetic.parameters)
-        return self._lower_and_width()[which] if known else None
+    def point(self, shares: np.ndarray) -> Points:
+        along = shares / self.reach
+        return self.arithmetic.point(np.where(self._start_and_slope()[1] < 0, 1 - along, along))
 
-    def _lower_and_width(self) -> np.ndarray:
+    @property
+    def _is_known(self) -> bool:
+        return all(parameter.value is not None for parameter in self.arithmetic.parameters)
+
+    def _side(self, which: int) -> np.ndarray | None:
+        return self._start_and_slope()[which] if self._is_known else None
+
+    def _start_and_slope(self) -> np.ndarray:
         lower, upper = self.arithmetic.range()[:2]
         if ((undefined := ~np.isfinite(lower + upper)) & self.used).any():
             is_ratio = rule_for(self.arithmetic.undefined().expression, _DIVISION)
             raise (refusals.zero_divisor if is_ratio else refusals.outside_domain)(self.origin)
-        return np.where(undefined, 1.0, [lower, upper - lower])
+        start, end = np.where(-lower > upper, [upper, lower], [lower, upper])
+        return np.where(undefined, 1.0, [start, (end - start) / self.reach])
 
 
 def _with_ranges(
-    context: Context, speller: _Speller, whole: bool
+    context: Context, speller: _Speller, whole: bool, intervals: set[cp.Expression]
 ) -> tuple[dict[cp.Expression, cp.Expression], list[_Ranged]]:
     """What takes the place of each term of the form, and the ranges in those."""
     ranged: list[_Ranged] = []
     known: dict[cp.Expression, cp.Expression] = {}
-
-    def is_interval(u: cp.Expression) -> bool:
-        own = context.sets[u]
-        return own._vertices() is None and is_box(own)
 
     def as_range(node: cp.Expression, is_factor: bool) -> cp.Expression | None:
         traits = speller.traits(node)
@@ -215,17 +294,13 @@ def _with_ranges(
             return None
         held = find(node, Uncertain)
         is_done = _Holds.CURVES not in traits and all(isinstance(u, _Share) for u in held)
-        if is_done or not all(map(is_interval, held)) or (speller.is_product(node) and not whole):
+        if is_done or not intervals.issuperset(held) or (speller.is_product(node) and not whole):
             return None
         vector, spread = _without_repeats(node)
         arithmetic = IntervalArithmetic(vector, context.sets)
-        bounded = all(
-            np.isfinite(entry_ranges(context.sets[u], np.arange(u.size))).all() for u in held
-        )
-        if not (bounded and arithmetic.knows_its_atoms):
+        if not arithmetic.applies:
             return None
-        share = _Share(Box(np.zeros(vector.size), 1.0), "share")
-        ranged.append(_Ranged(arithmetic, share, origin, np.zeros(vector.size, dtype=bool)))
+        ranged.append(_Ranged(arithmetic, vector.size, origin))
         return spread(ranged[-1].expression(node.is_nonneg()))
 
     def below(node: cp.Expression) -> list[cp.Expression]:
@@ -259,6 +334,16 @@ def _repeated(
     return next(twice, None)
 
 
+def _require_signs(symbols: Symbols, rows: Rows, ranged: list[_Ranged]) -> None:
+    """A factor of unknown sign brings both ends of a range into one row of the counterpart."""
+    by_share: dict[cp.Expression, _Ranged] = {each.share: each for each in ranged}
+    for term, where, entry in symbols.split(rows):
+        if each := by_share.get(term.expression):
+            unsigned = entry[symbols.signs(rows.terms(where)) == 0]
+            if (each.reach[unsigned] > _WIDEST).any():
+                raise refusals.too_wide(each.origin)
+
+
 def _restore(
     context: Context,
     held: dict[cp.Expression, sp.csr_array],
@@ -271,7 +356,7 @@ def _restore(
     for each in ranged:
         shares = found.pop(each.share, each.share.set._center)
         shares = np.where(held[each.share][[row]].toarray()[0] > 0, shares, np.nan)
-        for u, point in each.arithmetic.point(shares).items():
+        for u, point in each.point(shares).items():
             found[u] = np.where(np.isnan(point), found.get(u, context.sets[u]._center), point)
     return found
 

@@ -124,7 +124,7 @@ def _box_corners(lower: np.ndarray, upper: np.ndarray, rows: sp.csr_array) -> np
 class Copies:
     """Forms with the `Uncertain`s in `points` fixed: all rows at the first point, then the next."""
 
-    def __init__(self, symbols: Symbols, points: Points, convex: bool = False) -> None:
+    def __init__(self, symbols: Symbols, points: Points) -> None:
         self._symbols, self._points = symbols, points
         self.count = len(next(iter(points.values()), [0]))
         self._fixed: dict[Term, Rows] = {}

@@ -1,7 +1,8 @@
-"""The range of an expression without variables over boxes, by interval arithmetic.
+"""The range of an expression without variables, by interval arithmetic.
 
-Where each uncertain entry occurs once, the arguments of every atom vary independently, and the
-range is exact (Moore 1966). Each value in it is then taken at some point, which can be traced back.
+Where each entry of a box occurs once, the arguments of every atom vary independently, and the range
+is exact (Moore 1966). Each value in it is then taken at some point, which can be traced back. Any
+other set is an interval too, to an expression that holds one entry of it.
 """
 
 from __future__ import annotations
@@ -15,13 +16,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy import Atom, rule_for
+from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import Rows
+from rocvx.counterpart.dependence import dependence
 from rocvx.counterpart.parser.curved import is_entrywise, side_by_side
 from rocvx.counterpart.parser.linear import groups
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.symbols import SOURCE, Kind, Term, certain_part
 from rocvx.counterpart.parser.values import outside_domain
-from rocvx.counterpart.parts import Points, Sets
+from rocvx.counterpart.parts import Points, Sets, is_box
 from rocvx.counterpart.ranges import entry_ranges
 
 # Continuous atoms that are least and largest at one of the points of `_candidates`.
@@ -48,7 +51,7 @@ class Range(NamedTuple):
 
 
 class IntervalArithmetic:
-    """A vector whose `Uncertain`s are over boxes. It follows the values of its Parameters."""
+    """The range of each entry of a vector. It follows the values of its Parameters."""
 
     def __init__(self, vector: cp.Expression, sets: Sets) -> None:
         parser = Parser()
@@ -56,12 +59,16 @@ class IntervalArithmetic:
         self._terms = self._symbols.beneath([t for t, _, _ in self._symbols.split(self._form)])
         self._sets = {u: sets[u] for u in self._symbols.uncertains(self._terms)}
         self._curved = [term for term in self._terms if term.kind is not Kind.UNCERTAIN]
+        self._leaves = self._symbols.leaves(self._form)
+        self._latest_sides: dict[Term, np.ndarray] = {}
         self.parameters = [p for p in vector.parameters() if p not in sets]
         self.parameters += [p for own in self._sets.values() for p in own._parameters]
 
     @property
-    def knows_its_atoms(self) -> bool:
-        return all(rule_for(term.expression, _ATOMS) for term in self._curved)
+    def applies(self) -> bool:
+        """Whether its atoms are known, and the entries that it holds are bounded."""
+        known = all(rule_for(term.expression, _ATOMS) for term in self._curved)
+        return known and all(np.isfinite(self._sides(leaf)).all() for leaf in self._leaves)
 
     @cached_property
     def _arguments(self) -> dict[Term, Rows]:
@@ -85,7 +92,7 @@ class IntervalArithmetic:
                     total += sp.csr_array((np.ones(len(row)), cells), shape) @ known[term]
             return total
 
-        for leaf in self._symbols.leaves(self._form):
+        for leaf in self._leaves:
             moves = np.ones(leaf.expression.size)
             if not self._sets[leaf.expression]._parameters:
                 moves *= np.not_equal(*self._sides(leaf))
@@ -122,11 +129,26 @@ class IntervalArithmetic:
             hand_down(
                 self._arguments[term], (found - lower) / np.where(upper > lower, upper - lower, 1)
             )
-        leaves = (term for term in self._terms if term.kind is Kind.UNCERTAIN)
-        return {t.expression: _between(*ranges[t][:2], wanted[t]) for t in leaves}
+        return {leaf.expression: self._member(leaf, wanted[leaf]) for leaf in self._leaves}
 
-    def _sides(self, leaf: Term) -> tuple[np.ndarray, np.ndarray]:
-        return entry_ranges(self._sets[leaf.expression], np.arange(leaf.expression.size))
+    def _member(self, leaf: Term, shares: np.ndarray) -> np.ndarray:
+        """Outside a box, the other entries must follow the one that is held."""
+        own, held = self._sets[leaf.expression], np.flatnonzero(~np.isnan(shares))
+        if is_box(own) or not len(held):
+            lower, upper = self._sides(leaf)
+            return _between(lower, upper, shares)
+        along = np.eye(1, own._size, held[0])[0]
+        ends = own._maximize(Pattern.full(2, own._size), np.append(-along, along))[1].reshape(2, -1)
+        return _between(ends[0], ends[1], shares[held[0]])
+
+    def _sides(self, leaf: Term) -> np.ndarray:
+        """The two ends of each entry that is held. They may take a solver, so others are 0."""
+        own = self._sets[leaf.expression]
+        if leaf not in self._latest_sides or own._parameters:
+            used = np.unique(dependence(self._symbols, self._form, leaf).indices)
+            self._latest_sides[leaf] = np.zeros((2, own._size))
+            self._latest_sides[leaf][:, used] = entry_ranges(own, used)
+        return self._latest_sides[leaf]
 
     def _ranges(self) -> dict[Term, Range]:
         ranges: dict[Term, Range] = {}
