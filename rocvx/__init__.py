@@ -23,9 +23,9 @@ from rocvx.selection.backtest import backtest
 from rocvx.selection.compare import compare
 from rocvx.selection.tune import tune
 from rocvx.sets.ambiguity.divergence import Divergence
-from rocvx.sets.ambiguity.empirical import Empirical
 from rocvx.sets.ambiguity.mixture import Mixture
 from rocvx.sets.ambiguity.moments import Moments
+from rocvx.sets.ambiguity.sample import Empirical
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.asymmetric import Asymmetric, Budget
 from rocvx.sets.base import UncertaintySet

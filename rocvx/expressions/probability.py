@@ -54,7 +54,8 @@ class Probability(Deferred):
     def realize(self, inputs: list[np.ndarray]) -> np.ndarray:
         """The share of all the observations in which the rows hold, repeated for each of them."""
         holds = np.hstack(inputs) <= 0
-        holds = holds if self.each else holds.all(axis=1, keepdims=True)
+        if not self.each:
+            holds = np.all(holds, axis=1)[:, None]
         return np.broadcast_to(holds.mean(axis=0), holds.shape)
 
     def graph_implementation(self, *_: Any) -> NoReturn:
@@ -76,7 +77,7 @@ class Probability(Deferred):
             "at most 5% of the time, say that it holds at least 95% of the time."
         )
 
-    __eq__ = __lt__ = __gt__ = __le__  # type: ignore[assignment]
+    __eq__ = __lt__ = __gt__ = __le__
 
     def __hash__(self) -> int:
         return id(self)

@@ -16,7 +16,7 @@ from rocvx.display import Displayed
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.inspection.equalities import forced_zero_hint
 from rocvx.inspection.trials import Trials, labelled, largest_scale, limits_table, resizing
-from rocvx.sets.ambiguity.base import shrunk
+from rocvx.sets.ambiguity.refit import shrunk
 from rocvx.solving.record import values_kept
 
 _PRECISION = 2.0**-22  # of the sets' full size

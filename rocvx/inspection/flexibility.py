@@ -34,7 +34,7 @@ from rocvx.inspection.trials import (
     model_of,
     resizing,
 )
-from rocvx.sets.ambiguity.stretch import more_ambiguous
+from rocvx.sets.ambiguity.refit import more_ambiguous
 from rocvx.sets.base import widths_or_ones
 from rocvx.solving.progress import alive, note
 from rocvx.solving.record import statement_in_force, value_is_current, values_kept

@@ -22,7 +22,7 @@ from rocvx.display import Displayed
 from rocvx.errors import DataError, RocvxError, UnsupportedError, warn
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.sets.ambiguity.base import is_ambiguous
-from rocvx.sets.ambiguity.stretch import stretched
+from rocvx.sets.ambiguity.refit import stretched
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.norms.scaling import entry_units
 from rocvx.sets.view import StandIn, scaled

@@ -25,7 +25,7 @@ from rocvx.expressions.probability import Probability
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.sets.ambiguity.base import is_ambiguous
-from rocvx.sets.ambiguity.stretch import stretched
+from rocvx.sets.ambiguity.refit import stretched
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.view import box_of
 from rocvx.solving.solver import solve_once

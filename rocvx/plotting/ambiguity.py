@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 
 from rocvx.plotting.sets import choose_entries, draw_data, plot_set
 from rocvx.plotting.style import canvas
-from rocvx.sets.ambiguity.base import AmbiguitySet, is_whole_space, unwrap
+from rocvx.sets.ambiguity.base import AmbiguitySet, is_whole_space, seen, unwrap
 from rocvx.sets.ambiguity.divergence import Divergence
 from rocvx.sets.ambiguity.mixture import Mixture
 from rocvx.sets.ambiguity.moments import Moments
-from rocvx.sets.ambiguity.sample import Sample, as_table
+from rocvx.sets.ambiguity.sample import as_table
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
@@ -36,7 +36,7 @@ def plot_ambiguity(
     inner, order = unwrap(own)
     assert isinstance(inner, AmbiguitySet)
     table = None if data is None else own._read(data)
-    labels, points = (table.labels, table.values) if table else (own._labels, _observed(own))
+    labels, points = (table.labels, table.values) if table else (own._labels, seen(own))
     chosen = choose_entries(dims, entry_names(own.shape, labels))
     dims = [entry_names(own.shape, labels)[entry] for entry in chosen]
     ax = canvas(ax)
@@ -53,14 +53,6 @@ def plot_ambiguity(
     if label is None:
         ax.set_title(inner._title(), parse_math=False)
     return ax
-
-
-def _observed(own: UncertaintySet) -> np.ndarray | None:
-    inner, order = unwrap(own)
-    if isinstance(inner, Mixture):
-        found = [points for part in inner._parts if (points := _observed(part)) is not None]
-        return np.vstack(found)[:, order] if found else None
-    return inner._points[:, order] if isinstance(inner, Sample) else None
 
 
 def _regions(own: AmbiguitySet, chosen: np.ndarray) -> _Regions:

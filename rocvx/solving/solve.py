@@ -140,7 +140,7 @@ def _kept_for(problem: cp.Problem, method: str, over: Over | None, settings: Set
         parameters = model.parameters()
         again = 0 < sum(parameter.size for parameter in parameters) <= _FEW_PARAMETERS
         kept = _Kept(Solver(model, method, settings, again=again), parameters, choices, sets)
-        if parameters and not model.has_chance:
+        if parameters:
             _KEPT[problem] = kept
     return kept
 

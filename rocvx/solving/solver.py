@@ -166,10 +166,11 @@ class Solver:
         return _ONLY_METHOD if self._needs_method else _WITH_METHOD
 
     def _by_counterpart(self, settings: Settings) -> Outcome:
-        if self._counterpart is None:
+        is_reusable = not self.model.has_chance
+        if self._counterpart is None or not is_reusable:
             try:
                 with building_until(settings.deadline):
-                    self._counterpart = Master.whole(self.model, self._again)
+                    self._counterpart = Master.whole(self.model, self._again and is_reusable)
             except OutOfTime:
                 return Outcome(cp.USER_LIMIT)
         try:

@@ -170,11 +170,13 @@ class Witness:
         group, expansion = self.group, self.expansion
         which = group.statement_at(row)
         statement, start = group.statements[which], group.starts[which]
+        if not self._is_readable(statement):
+            return
         distributions = {}
         if isinstance(expansion, RiskExpansion) and not any(map(_is_long, expansion.sets.values())):
             distributions = expansion.distributions(self.values, row)
         listed = [each and len(each[0]) <= _MOST_POINTS for each in distributions.values()]
-        if not self._is_readable(statement) or (group.has_risk and listed != [True]):
+        if group.has_risk and listed != [True]:
             return
         reading = _Reading(expansion.sets, points, distributions)
         written = reading.rows(statement)

@@ -18,10 +18,9 @@ from rocvx.fitting.conditional import (
     conditional,
 )
 from rocvx.sets.ambiguity.divergence import Divergence
-from rocvx.sets.ambiguity.empirical import Empirical
 from rocvx.sets.ambiguity.mixture import Mixture
 from rocvx.sets.ambiguity.moments import Moments
-from rocvx.sets.ambiguity.sample import Sample
+from rocvx.sets.ambiguity.sample import Empirical, Sample
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.asymmetric import Asymmetric, Budget
 from rocvx.sets.base import UncertaintySet

@@ -195,7 +195,7 @@ class Ranges:
         """A bound on one row at each observation, since it holds at one of the strictest others.
 
         Where row k holds, row i is at most row i − λ·row k, for any λ ≥ 0 (Song, Luedtke and
-        Küçükyavuz 2014). This is what makes branch and bound short.
+        Küçükyavuz 2014).
         """
         keys, column = compress(rows.key)
         ranges = Rows.of_keys(keys)

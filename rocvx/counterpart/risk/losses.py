@@ -72,6 +72,11 @@ def is_risk(term: Term) -> bool:
     return isinstance(term.expression, RiskTerm)
 
 
+def _level(term: Term) -> float:
+    assert isinstance(term.expression, RiskTerm)
+    return term.expression.level
+
+
 def risk_terms(symbols: Symbols, form: Rows) -> list[Term]:
     """The risk terms of a form, at any depth."""
     return [term for term in symbols.beneath(symbols.curved(form)) if is_risk(term)]
@@ -86,7 +91,7 @@ def split_losses(symbols: Symbols, form: Rows) -> tuple[Rows, list[Losses]]:
             outside[where] = False
             losses.append(_weighted_losses(symbols, term, form.terms(where), entry))
             owners.append(form.row[where])
-            levels.append(np.full(len(where), term.expression.level))
+            levels.append(np.full(len(where), _level(term)))
             origins += [term] * len(where)
     loss, owner, level = Rows.stack(losses), np.concatenate(owners), np.concatenate(levels)
     # A certain amount passes through an expectation or a CVaR unchanged.
@@ -108,7 +113,7 @@ def split_losses(symbols: Symbols, form: Rows) -> tuple[Rows, list[Losses]]:
 def _weighted_losses(symbols: Symbols, term: Term, uses: Rows, entry: np.ndarray) -> Rows:
     """For each use of a risk term, its loss times the factor that it is used with."""
     factor = uses.key & SOURCE
-    if term.expression.level and (uses.weight * symbols.sources.signs(factor) <= 0).any():
+    if _level(term) and (uses.weight * symbols.sources.signs(factor) <= 0).any():
         raise refusals.wrong_side(term)
     if risk_terms(symbols, term.inputs[0]):
         raise refusals.nested(term)

@@ -200,11 +200,11 @@ class OverMoments(OfPieces[Moments]):
             program.nonpositive(sizes.collect(cell, len(cells)) - allowed)
         if (lifted := own._averaged) is not None:
             extra, full = lifted._size - width, Pattern.full(moves.size, lifted._size)
-            sizes = widths_or_ones(lifted)[width:]
+            widths = widths_or_ones(lifted)[width:]
             excess, places = program.variables(moves.size * extra), np.arange(moves.size * extra)
             of_row = loss.piece_row[places // extra] * extra + places % extra
             program.zero(excess.collect(of_row, loss.size * extra))
-            excess = excess.scale(np.tile(np.where(sizes > 0, sizes, 1.0), moves.size))
+            excess = excess.scale(np.tile(np.where(widths > 0, widths, 1.0), moves.size))
             y = moves.dense(width).collect(np.flatnonzero(full.col < width), len(full.col))
             y += excess.collect(np.flatnonzero(full.col >= width), len(full.col))
             both, origin = (

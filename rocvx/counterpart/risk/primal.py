@@ -113,8 +113,11 @@ class Primal(Program):
         points = points.scale(np.divide(1, unit, np.zeros(len(unit)), where=unit > 0))
         helpers = form.width - size
         columns = Rows.stack([points, self.variables(count * helpers), scales])
-        places = [each * size + np.arange(size), count * size + each * helpers + np.arange(helpers)]
-        columns = columns.take(np.hstack([*places, count * form.width + each]))
+        own_places = [
+            each * size + np.arange(size),
+            count * size + each * helpers + np.arange(helpers),
+        ]
+        columns = columns.take(np.hstack([*own_places, count * form.width + each]))
 
         def slack(matrix: sp.sparray, limits: np.ndarray) -> Rows:
             one = sp.hstack([-matrix, sp.csr_array(limits[:, None])])

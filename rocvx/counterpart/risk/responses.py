@@ -13,8 +13,7 @@ from rocvx.counterpart.risk.part import Risk
 from rocvx.counterpart.risk.samples import OverPoints
 from rocvx.counterpart.rules.two_stage import found_for, no_counterpart
 from rocvx.expressions.rules.exact import Decision
-from rocvx.sets.ambiguity.empirical import Empirical
-from rocvx.sets.ambiguity.sample import Sample
+from rocvx.sets.ambiguity.sample import Empirical, Sample
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.view import unwrap

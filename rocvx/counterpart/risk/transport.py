@@ -258,7 +258,9 @@ def _steps(program: Primal, own: Wasserstein, loss: Piecewise, lengths: Rows) ->
             place = np.arange(sizes.size) - np.searchsorted(slopes.row, slopes.row)
             zeros = np.zeros(place.max() + 1)
             within = Coefficients(slopes.size, slopes.row, place, sizes)
-            program.within(Symmetric(zeros, 1, norm=own.norm), lengths, within, zeros, zeros + 1)
+            program.within(
+                Symmetric(zeros, 1, norm=own._moves._norm), lengths, within, zeros, zeros + 1
+            )
         return sizes.scale(_reach(own, loss))
     steps = program.variables(slopes.y.size).scale(ball._coordinates.widths[slopes.col])
     program.within(ball, lengths, replace(slopes, y=steps), np.zeros(own._size), own._units)

@@ -15,13 +15,8 @@ from rocvx.algebra.rows import ROUNDING
 from rocvx.expressions.masks import distinct_rows
 from rocvx.expressions.rules.base import Rule
 from rocvx.sets.ambiguity.base import AmbiguitySet
-from rocvx.sets.ambiguity.moments import Moments
-from rocvx.sets.ambiguity.sample import Neighbourhood
 from rocvx.sets.base import UncertaintySet
-from rocvx.sets.box import Box
-from rocvx.sets.scenarios import Scenarios
 from rocvx.sets.span import Span, independent
-from rocvx.sets.symmetric import Symmetric
 from rocvx.sets.view import reordered, unwrap
 
 
@@ -110,14 +105,7 @@ def _values(given: UncertaintySet, in_risk_terms: bool) -> UncertaintySet:
     own, order = unwrap(given)
     if not isinstance(own, AmbiguitySet):
         return given
-    values = own._values
-    if in_risk_terms and isinstance(own, Neighbourhood) and own._is_nominal:
-        values = Scenarios(own._points)
-    elif in_risk_terms and isinstance(own, Moments):
-        if own._cov is not None:
-            values = Symmetric.from_covariance(own._origin, own._cov)
-        elif own._mad is not None:
-            values = Box(own._origin - own._mad, own._origin + own._mad)
+    values = own._reachable() if in_risk_terms else own._values
     return values if own is given else reordered(values, order, ())
 
 

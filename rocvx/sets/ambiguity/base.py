@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +13,8 @@ from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError, warn
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
-from rocvx.sets.geometry import Intervals
-from rocvx.sets.view import StandIn, box_of, conform, reordered, scaled, unwrap
+from rocvx.sets.geometry import EntryMap, Intervals
+from rocvx.sets.view import StandIn, box_of, conform, unwrap
 from rocvx.tables import Table
 from rocvx.tables.labels import Labels
 
@@ -33,6 +32,7 @@ class AmbiguitySet(StandIn):
     _support: UncertaintySet
     _values: UncertaintySet  # the support, unless `shrunk` has made it smaller
     _spread: np.ndarray  # how far each entry usually lies from the centre
+    _has_radius = False
 
     def _stand_for(self, support: UncertaintySet) -> None:
         self._support, self._values, self._parameters = support, support, support._parameters
@@ -42,6 +42,37 @@ class AmbiguitySet(StandIn):
     def _shrunk(self, factor: float) -> AmbiguitySet:
         """The set with `factor` of its ambiguity: at 0 only the nominal distribution is left."""
         return self
+
+    def _grown(self, factor: float) -> AmbiguitySet:
+        """The set with its radius or its spreads multiplied, unless `_why_fixed` has a reason."""
+        return self._shrunk(factor)
+
+    def _why_fixed(self) -> str:
+        return "it is one distribution"
+
+    def _stretched(self, by: EntryMap) -> AmbiguitySet:
+        """The distributions of the values after they are scaled."""
+        raise NotImplementedError
+
+    def _remeasured(self, radius: Any, shape: Any, norm: Any) -> AmbiguitySet:
+        """The set under another radius, shape or norm. None leaves each as it is."""
+        if shape is not None or norm is not None:
+            raise SetError(f"{self._title()} has no shape or norm; only Wasserstein has them.")
+        if radius is not None:
+            raise no_radius(self)
+        return self
+
+    def _useful_radii(self) -> tuple[float, float]:
+        """A radius that hardly changes a decision, and one that leaves little of the data."""
+        raise no_radius(self)
+
+    def _seen(self) -> np.ndarray | None:
+        """The observations that it holds, flattened and one to a row."""
+        return None
+
+    def _reachable(self) -> UncertaintySet:
+        """A set that spans the values which can have any probability."""
+        return self._values
 
     @property
     def _reaches_new_values(self) -> bool:
@@ -103,22 +134,19 @@ class AmbiguitySet(StandIn):
         )
 
 
+def no_radius(own: UncertaintySet) -> SetError:
+    return SetError(f"{own._title()} has no radius. Use Wasserstein or Divergence.")
+
+
 def is_ambiguous(own: UncertaintySet) -> bool:
     return isinstance(unwrap(own)[0], AmbiguitySet)
 
 
-def shrunk(own: UncertaintySet, factor: float) -> UncertaintySet:
-    """Any set with `factor` of its size.
-
-    Risk terms then meet that share of an ambiguity set's radius or spreads. What stands outside
-    them meets its support, shrunk towards the mean.
-    """
-    inner, order = unwrap(own)
-    if not isinstance(inner, AmbiguitySet) or factor == 1:
-        return scaled(own, factor)
-    smaller = copy.copy(inner._shrunk(factor))
-    smaller._values = scaled(inner, factor)
-    return smaller if inner is own else reordered(smaller, order, own._labels)
+def seen(given: UncertaintySet) -> np.ndarray | None:
+    """All the observations that a set holds, with their entries in its order."""
+    own, order = unwrap(given)
+    points = own._seen() if isinstance(own, AmbiguitySet) else None
+    return None if points is None else points[:, order]
 
 
 def plain_set(given: Any, shape: tuple[int, ...], labels: Labels, name: str) -> UncertaintySet:

@@ -14,7 +14,7 @@ from rocvx.sets.ambiguity.base import LEEWAY
 from rocvx.sets.ambiguity.sample import Neighbourhood
 from rocvx.sets.arguments import radius_of
 from rocvx.sets.base import UncertaintySet
-from rocvx.sets.scenarios import Scenarios
+from rocvx.sets.geometry import EntryMap
 from rocvx.tables.labels import listing
 
 _Pair = Callable[[np.ndarray, np.ndarray], Any]
@@ -113,8 +113,9 @@ class Divergence(Neighbourhood):
         least = 0.1 / max(len(self._points), 10)
         return (least, 0.5) if self._kind == "tv" else (least, 2.0)
 
-    def _find_support(self) -> UncertaintySet:
-        return Scenarios(self._points.reshape(-1, *self._shape))
+    def _stretched(self, by: EntryMap) -> Divergence:
+        data = self._table(by.image(self._points))
+        return Divergence(data, self.radius, self._kind, weights=self._weights)
 
     def _between(self, probabilities: np.ndarray, weights: np.ndarray) -> float:
         """The divergence of `probabilities` from `weights`."""

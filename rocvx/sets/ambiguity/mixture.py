@@ -15,10 +15,11 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import EmptySetError, SetError, UnsupportedError
 from rocvx.sets import arguments
-from rocvx.sets.ambiguity.base import AmbiguitySet, plain_set, shrunk
+from rocvx.sets.ambiguity.base import AmbiguitySet, plain_set, seen
+from rocvx.sets.ambiguity.refit import more_ambiguous, shrunk, stretched
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.convex import Polyhedron
-from rocvx.sets.geometry import Listed
+from rocvx.sets.geometry import EntryMap, Listed
 from rocvx.sets.intersection import intersect
 from rocvx.sets.view import conform, scaled
 from rocvx.tables.labels import attach
@@ -129,6 +130,19 @@ class Mixture(AmbiguitySet):
         return self._with_parts(
             [new or old for new, old in zip(adjusted, self._parts, strict=True)]
         )
+
+    def _stretched(self, by: EntryMap) -> Mixture:
+        return self._with_parts([stretched(part, by.factor, by.about) for part in self._parts])
+
+    def _why_fixed(self) -> str:
+        return "" if self._possible is None else "its weights would cease to be probabilities"
+
+    def _grown(self, factor: float) -> Mixture:
+        return self._with_parts([more_ambiguous(part, factor) for part in self._parts])
+
+    def _seen(self) -> np.ndarray | None:
+        found = [points for part in self._parts if (points := seen(part)) is not None]
+        return np.vstack(found) if found else None
 
     def _shrunk(self, factor: float) -> AmbiguitySet:
         other = self._with_parts([shrunk(part, factor) for part in self._parts])

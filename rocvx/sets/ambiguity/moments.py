@@ -13,7 +13,7 @@ from cvxpy.constraints import Equality, Inequality
 from rocvx._cvxpy.trees import known_value
 from rocvx.algebra.rows import snapped
 from rocvx.algebra.spectral import principal
-from rocvx.errors import EmptySetError, SetError
+from rocvx.errors import EmptySetError, SetError, UnsupportedError
 from rocvx.sets import arguments
 from rocvx.sets.ambiguity.base import (
     LEEWAY,
@@ -23,12 +23,14 @@ from rocvx.sets.ambiguity.base import (
     plain_set,
     support_set,
 )
+from rocvx.sets.ambiguity.sample import Empirical, as_table
 from rocvx.sets.base import UncertaintySet, widths_or_ones
 from rocvx.sets.box import Box
 from rocvx.sets.convex import ConvexSet
+from rocvx.sets.geometry import EntryMap
 from rocvx.sets.intersection import intersect
-from rocvx.sets.symmetric import Ellipsoid
-from rocvx.sets.view import scaled
+from rocvx.sets.symmetric import Ellipsoid, Symmetric
+from rocvx.sets.view import scaled, scaled_about
 from rocvx.tables import Table
 from rocvx.tables.labels import Labels, attach
 
@@ -257,6 +259,32 @@ class Moments(AmbiguitySet):
             on_average=self._on_average,
         )
 
+    def _stretched(self, by: EntryMap) -> AmbiguitySet:
+        if not by.factor.any():
+            return Empirical(as_table(by.about[None], self._shape, self._labels, None))
+        means, cov, mad = self._means, self._cov, self._mad
+        mean = self._labelled(by.image(self._origin))
+        return Moments(
+            mean if means is None else scaled_about(means, by.factor, by.about),
+            None if cov is None else cov * np.outer(by.factor, by.factor),
+            mad=None if mad is None else by.lengths(mad).reshape(self.shape),
+            support=scaled_about(self._support, by.factor, by.about),
+            on_average=self._on_average and _Unscaled(self._on_average, by),
+        )
+
+    def _why_fixed(self) -> str:
+        if not np.array_equal(self._center, self._origin):
+            return "no distribution has the centre of `mean` as its mean"
+        is_fixed = self._cov is None and self._mad is None and self._means is None
+        return "it limits no spread" if is_fixed else ""
+
+    def _reachable(self) -> UncertaintySet:
+        if self._cov is not None:
+            return Symmetric.from_covariance(self._origin, self._cov)
+        if self._mad is not None:
+            return Box(self._origin - self._mad, self._origin + self._mad)
+        return self._values
+
     def _shrunk(self, factor: float) -> AmbiguitySet:
         """Shrinks the spreads, and the set of means. The support and `on_average` are facts."""
         other = copy.copy(self)
@@ -277,6 +305,22 @@ class Moments(AmbiguitySet):
             "on_average": self._text if self._averaged else None,
         }
         return {name: value for name, value in details.items() if value is not None}
+
+
+class _Unscaled:
+    """Conditions on the values before they were scaled, as a function of those after."""
+
+    def __init__(self, conditions: Callable[[cp.Expression], Any], by: EntryMap) -> None:
+        if not by.factor.all():
+            raise UnsupportedError(
+                "With a factor of 0, an entry no longer shows the value that on_average of Moments "
+                "speaks of. Use a small positive factor."
+            )
+        self._conditions, self._by = conditions, by
+
+    def __call__(self, z: cp.Expression) -> Any:
+        about, factor = self._by.about.reshape(z.shape), self._by.factor.reshape(z.shape)
+        return self._conditions(about + cp.multiply(1 / factor, z - about))
 
 
 def _labels(shape: tuple[int, ...], mean: Any, cov: Any, mad: Any, support: Any) -> Labels:

@@ -1,4 +1,4 @@
-"""The base of the ambiguity sets that are built on observations."""
+"""The observations' own distribution, and the base of the sets that are built on observations."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from rocvx.errors import DataError, SetError, warn
 from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.arguments import numbers, radius_of, summing_to_one
 from rocvx.sets.base import UncertaintySet
+from rocvx.sets.geometry import EntryMap
+from rocvx.sets.scenarios import Scenarios
 from rocvx.sets.view import unwrap
 from rocvx.tables import Table, complete_rows, read_unchecked
 from rocvx.tables.labels import Labels, attach, positions
@@ -73,7 +75,14 @@ class Sample(AmbiguitySet):
 
     def _find_support(self) -> UncertaintySet:
         """The support, once the observations are in place."""
-        raise NotImplementedError
+        return Scenarios(self._points.reshape(-1, *self._shape))
+
+    def _table(self, points: np.ndarray) -> Any:
+        """Flattened points, one for each observation, under the observations' labels."""
+        return as_table(points, self._shape, self._labels, self._index)
+
+    def _seen(self) -> np.ndarray:
+        return self._points
 
     def _with_observations(self, table: Table) -> Self:
         if self._is_weighted:
@@ -92,7 +101,7 @@ class Sample(AmbiguitySet):
     @property
     def points(self) -> Any:
         """The observations, one to a row."""
-        return as_table(self._points, self._shape, self._labels, self._index)
+        return self._table(self._points)
 
     @property
     def weights(self) -> Any:
@@ -106,10 +115,42 @@ class Sample(AmbiguitySet):
         return f"{type(self).__name__}, {len(self._points)} observations"
 
 
+class Empirical(Sample):
+    """One distribution: each row of `data`, with its weight. It gives the sample average.
+
+    Outside a risk term it is `Scenarios(data)`, so a constraint there holds for every observation.
+
+    Parameters
+    ----------
+    data : DataFrame, Series or array
+        One observation to a row.
+    weights : array or Series, optional
+        A nonnegative number for each observation; they are scaled to sum to 1, and by default
+        equal. An observation of weight 0 is left out.
+
+    Raises
+    ------
+    SetError
+        If `data` cannot be read, or `weights` are negative or do not match it.
+
+    Examples
+    --------
+    >>> Empirical([2, 4, 10], weights=[2, 1, 1]).center
+    4.5
+    """
+
+    def __init__(self, data: Any, weights: Any = None) -> None:
+        self._observe(data, weights)
+
+    def _stretched(self, by: EntryMap) -> Empirical:
+        return Empirical(self._table(by.image(self._points)), self._weights)
+
+
 class Neighbourhood(Sample):
     """The distributions within `radius` of the observations, by some measure of distance."""
 
     _radius: float | cp.Parameter
+    _has_radius = True
 
     @property
     def radius(self) -> Any:
@@ -132,9 +173,15 @@ class Neighbourhood(Sample):
         if isinstance(self._radius, cp.Parameter):
             self._parameters += (self._radius,)
 
-    def _useful_radii(self) -> tuple[float, float]:
-        """A radius that hardly changes a decision, and one that leaves little of the data."""
-        raise NotImplementedError
+    def _why_fixed(self) -> str:
+        return ""
+
+    def _remeasured(self, radius: Any, shape: Any, norm: Any) -> AmbiguitySet:
+        super()._remeasured(None, shape, norm)
+        return self._resized(radius)
+
+    def _reachable(self) -> UncertaintySet:
+        return Scenarios(self._points) if self._is_nominal else self._values
 
     def _resized(self, radius: Any) -> Self:
         other = copy.copy(self)

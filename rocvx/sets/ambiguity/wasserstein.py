@@ -10,15 +10,22 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx.errors import SetError
-from rocvx.sets.ambiguity.base import LEEWAY, is_whole_space, lie_in, support_set, unwrap
-from rocvx.sets.ambiguity.sample import Neighbourhood
+from rocvx.sets.ambiguity.base import (
+    LEEWAY,
+    AmbiguitySet,
+    is_whole_space,
+    lie_in,
+    support_set,
+    unwrap,
+)
+from rocvx.sets.ambiguity.sample import Empirical, Neighbourhood
 from rocvx.sets.arguments import radius_of
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.geometry import EntryMap
 from rocvx.sets.norm_set import Coordinates, Moves, NormSet
 from rocvx.sets.norms import NormLike
-from rocvx.sets.view import conform
+from rocvx.sets.view import conform, scaled_about
 from rocvx.tables.labels import listing
 
 
@@ -165,6 +172,21 @@ class Wasserstein(Neighbourhood):
 
     def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet:
         return self.replace(norm=norm, radius=radius)
+
+    def _remeasured(self, radius: Any, shape: Any, norm: Any) -> Wasserstein:
+        return self.replace(radius=radius, shape=shape, norm=norm)
+
+    def _stretched(self, by: EntryMap) -> AmbiguitySet:
+        if not by.factor.any():
+            return Empirical(self._table(by.image(self._points)))
+        return Wasserstein(
+            self._table(by.image(self._points)),
+            self.radius,
+            order=self.order,
+            support=scaled_about(self._support, by.factor, by.about),
+            shape=self._moves._mapped(by),
+            weights=self._weights,
+        )
 
     def _useful_radii(self) -> tuple[float, float]:
         """The larger is about the distance from the observations to their mean."""

@@ -171,7 +171,7 @@ class _Sample:
 
     def _enlarge(self, program: Program, size: int) -> None:
         growth, choices = size / self._size, self._choices(program, self._first(size))
-        self._guess = Guess(self._first(size), *(each.best for each in choices))
+        self._guess = Guess(self._first(size), choices[0].best, choices[1].best)
         self._ranks = self._ranked(choices)
         # A solution from n observations puts about √(decisions / n) of the others on the wrong
         # side of a kink. Only those of the smaller side count, as the tail of a CVaR.
