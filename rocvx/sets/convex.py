@@ -14,7 +14,7 @@ from cvxpy.constraints import Inequality
 from rocvx._cvxpy import Atom, rule_for
 from rocvx._cvxpy.cones import is_convex_class, nodes_within
 from rocvx._cvxpy.printing import as_written
-from rocvx.algebra.squares import square_root
+from rocvx.algebra.spectral import square_root
 from rocvx.errors import EmptySetError, SetError, warn
 from rocvx.sets import arguments
 from rocvx.sets.arguments import Numbers

@@ -9,7 +9,7 @@ import numpy as np
 
 from rocvx._cvxpy import Atom, Elementwise, MulExpression, Transparent, rule_for
 from rocvx.algebra.rows import Rows
-from rocvx.algebra.squares import signed_root
+from rocvx.algebra.spectral import signed_root
 from rocvx.counterpart.parser.linear import broadcast, groups, sum_runs
 from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term, entries
 

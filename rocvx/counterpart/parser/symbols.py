@@ -16,10 +16,9 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy import Atom
-from rocvx.algebra.blocks import Blocks
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.rows import Rows, compress, run_starts
-from rocvx.algebra.sources import Sources
+from rocvx.algebra.sources import Blocks, Sources
 
 SHIFT = 32
 SOURCE = (1 << SHIFT) - 1

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from rocvx._cvxpy import rule_for
 from rocvx._cvxpy.trees import dense_value, known_value, rebuilt
 from rocvx.algebra.rows import Rows
-from rocvx.algebra.squares import signed_root
+from rocvx.algebra.spectral import signed_root
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.curvature import is_convex

@@ -21,7 +21,7 @@ from rocvx._cvxpy.trees import children, dense, postorder, substitute, value_fro
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.algebra.squares import square_root
+from rocvx.algebra.spectral import square_root
 from rocvx.cone.scaling import power_of_two
 from rocvx.expressions.deferred import rewrite
 from rocvx.expressions.rules.affine import informative, only, span_of

@@ -13,8 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients, Pattern
-from rocvx.algebra.power import bound_by_mean
-from rocvx.algebra.program import Program
+from rocvx.algebra.program import Program, bound_by_mean
 from rocvx.algebra.rows import Rows, compress
 from rocvx.cone.cones import EXPONENTIAL, POWER, Cones, triangle_weights
 from rocvx.sets.conic.normalized import Normalized

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from rocvx.algebra.power import bound_by_mean
+from rocvx.algebra.program import bound_by_mean
 from rocvx.algebra.rows import Rows
 from rocvx.sets.norms.base import Norm
 from rocvx.sets.norms.exposure import Exposure
