@@ -156,8 +156,6 @@ class Rows:
             np.concatenate([p.weight for p in parts]),
         )
 
-    net = total
-
     @cached_property
     def counts(self) -> np.ndarray:
         """The number of terms in each row."""

@@ -280,7 +280,7 @@ class _Tunable(StandIn):
             moved = program.sources.rows(product).scale(units).collect(where, y.size)
             y = y.terms(~is_scaled[y.row]) + moved
         rest = replace(coefficients, y=coefficients.y - y).dot(self._center)
-        return Rows.net([rest, self._inner._bound(program, replace(coefficients, y=y))])
+        return Rows.total([rest, self._inner._bound(program, replace(coefficients, y=y))])
 
     _bound = _dualize
 
