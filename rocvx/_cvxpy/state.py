@@ -64,7 +64,9 @@ class Snapshot:
 
     def is_current(self) -> bool:
         """Whether nothing has assigned to the variables since."""
-        return all(variable._value is state.value for variable, state in self._saved)
+        pairs = ((variable._value, state.value) for variable, state in self._saved)
+        # A pickle keeps the identity of an array, but makes each float anew.
+        return all(a is b or (type(a) is type(b) is float and a == b) for a, b in pairs)
 
 
 def next_id() -> int:

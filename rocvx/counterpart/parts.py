@@ -109,28 +109,6 @@ class Expansion:
         """The same rows as a linear expansion, perhaps over other sets; None if there is none."""
         return self if self.is_linear else None
 
-    def by_piece(self, with_outer: bool = True) -> Expansion:
-        """Of a linear expansion: each piece as a row of its own, with its row's `outer` or not."""
-        size = self.base.size
-        outer = self.outer.take(self.owner) if with_outer else Rows.zeros(size)
-        return Expansion(self.sets, self.equality, outer, np.arange(size), self.base, self.linear)
-
-    def take(self, rows: np.ndarray) -> Expansion:
-        """Of a result of `by_piece`: the rows at some rising positions."""
-        linear = []
-        for uncertain, pieces, coefficients in self.linear:
-            if (kept := np.isin(pieces, rows)).any():
-                places = np.searchsorted(rows, pieces[kept])
-                linear.append(Linear(uncertain, places, coefficients.only(kept)))
-        outer, base = self.outer.take(rows), self.base.take(rows)
-        return Expansion(self.sets, self.equality, outer, np.arange(len(rows)), base, linear)
-
-    def at_center(self) -> Rows:
-        """Of a result of `by_piece`: each row at the centres of the sets."""
-        size = self.base.size
-        moves = (own.dot(self.sets[u]._center).collect(at, size) for u, at, own in self.linear)
-        return Rows.total([self.outer, self.base, *moves])
-
     def bound(self, program: Program) -> Rows:
         """Each row's worst case; or for an equality its value, which the set must not move."""
         size, parts = self.base.size, [self.base]

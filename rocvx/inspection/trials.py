@@ -17,7 +17,6 @@ from rocvx.cone.outcome import Outcome, SolveError
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.parts import Points
-from rocvx.counterpart.rules.two_stage import TwoStage
 from rocvx.counterpart.statement import Objective, Statement, describe, row_names
 from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.expressions.carried import carried_labels
@@ -186,10 +185,9 @@ class Trials:
             yield expansion.scenario(values, row)
         # A response that costs nothing may leave a row tight in any scenario, so all are tried.
         for expansion in model.expansions:
-            if isinstance(expansion, TwoStage):
-                tables = expansion.scenarios()
-                for points in reversed(list(zip(*tables.values(), strict=True))):
-                    yield dict(zip(tables, points, strict=True))
+            tables = expansion.scenarios()
+            for points in reversed(list(zip(*tables.values(), strict=True))):
+                yield dict(zip(tables, points, strict=True))
 
     def _fails_at(self, point: Points, scale: float) -> bool:
         averaged = in_risk_terms(self.statements.values())

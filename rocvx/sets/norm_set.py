@@ -319,7 +319,9 @@ class NormSet(MaybeSparse, UncertaintySet):
         if not self._parameters and self._radius == 0:
             return sp.csr_array((self._size, 1))
         spaces = self._coordinates.spaces
-        return sp.csr_array(spaces.span) if spaces else self._coordinates.sparse_basis
+        if spaces and spaces.kernel.size:
+            return sp.csr_array(spaces.span)
+        return self._coordinates.sparse_basis  # the axes along which a rule's slopes are written
 
     def _geometry(self) -> Geometry | None:
         coordinates, count = self._coordinates, int(self._coordinates.moves.sum())

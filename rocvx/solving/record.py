@@ -42,7 +42,8 @@ class Record:
     def __init__(self, problem: cp.Problem, model: Model, parameters: list[cp.Parameter]) -> None:
         self.solution, self.point = problem.solution, Snapshot(model.variables)
         self.duals = Snapshot(d for c in problem.constraints for d in c.dual_variables)
-        self._parameters = [(p, np.array(known_value(p))) for p in parameters]
+        leaves = [each for each in (*model.variables, *parameters) if each.value is not None]
+        self._values = [(each, np.array(known_value(each))) for each in leaves]
         items = [problem.objective, *problem.constraints]
         self.sets: dict[Any, Sets] = {}
         for group, expansion in model.parts():
@@ -52,9 +53,11 @@ class Record:
                 for node in statement.nominals:
                     node.remember(self.point, node._over(sets, model.policies))
 
-    def same_parameters(self) -> bool:
+    def is_unchanged(self) -> bool:
+        """Whether the variables and Parameters have the values that they had after the solve."""
         return all(
-            np.array_equal(known_value(p), value, equal_nan=True) for p, value in self._parameters
+            each.value is not None and np.array_equal(known_value(each), value, equal_nan=True)
+            for each, value in self._values
         )
 
 
@@ -93,11 +96,12 @@ def value_is_current(problem: cp.Problem) -> bool:
     """
     if problem.status not in cp.settings.SOLUTION_PRESENT or problem.value is None:
         return False
-    solved = problem.solution.primal_vars
-    if not holds_solution(problem, [v for v in problem.variables() if v.id in solved]):
-        return False
     if record := _record(problem):
-        return record.same_parameters()
+        return record.is_unchanged()
+    solved = problem.solution.primal_vars
+    held = [v for v in problem.variables() if v.id in solved]
+    if not all(np.array_equal(solved[v.id], known_value(v)) for v in held):
+        return False
     # CVXPY solved it, and keeps no note of the Parameters: only the objective can show a change.
     items = [problem.objective, *problem.constraints]
     if not all(is_wrapped(item) or statement_of(item) is None for item in items):

@@ -21,12 +21,17 @@ from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.expansion import Expansion, Linear, Sets
 from rocvx.counterpart.model import Group, Model
+from rocvx.counterpart.parts import is_box
 from rocvx.solving.master import Master
 from rocvx.solving.methods.observations import ObservationsInDoubt
 from rocvx.solving.methods.rounds import GiveUp, Portion, Rounds
 
 # Costs are in nonzeros given to a solver, which take it about 3 microseconds each, or more.
 _ROUND = 3_000  # building and compiling a master of any size takes as long as this many
+_COEFFICIENT = 3  # a term of a coefficient brings variables, rows or cones, and costs this many
+_AFFORDABLE = 5_000_000  # a counterpart beyond this takes minutes, and is no fallback
+_INTEGER_GAIN = 10  # each round is a whole branch and bound, so its rows must be this much smaller
+_GROWTH = 1.2  # a solver's time grows with at least this power of the nonzeros
 _TRIAL_SHARE = 0.5  # of the whole counterpart's cost: what "auto" may spend on rounds
 _LEAST_ROUNDS = 3  # the nominal one, the rows that bind there, and those that are broken then
 _LEAST_BATCH = 20  # rows; fewer would make more rounds, each of which costs about as much
@@ -65,12 +70,14 @@ class BrokenRows(Portion):
             return None
         if insist:
             return BrokenRows(model, group, flat)
-        if flat.base.size < 2 * _LEAST_BATCH or model.is_mixed_integer:
+        if flat.base.size < 2 * _LEAST_BATCH:
             return None
         terms = np.sort(_coefficient_terms(flat, model.symbols.sources))[::-1]
         if _TRIAL_SHARE * terms.sum() < _LEAST_ROUNDS * _ROUND:
             return None
         found = BrokenRows(model, group, flat)
+        if model.is_mixed_integer and terms.sum() < _INTEGER_GAIN * found.terms:
+            return None
         return found if terms[: found._most_binding()].sum() <= terms.sum() / 2 else None
 
     def _most_binding(self) -> int:
@@ -177,11 +184,13 @@ def _certain_terms(item: Any) -> int:
 
 
 def _coefficient_terms(expansion: Expansion, sources: Sources) -> np.ndarray:
-    """For each piece. Numbers cost nothing, since their worst case is a number too."""
+    """For each piece, what its worst case costs beyond its value at the centre."""
     total = np.zeros(expansion.base.size)
-    for _, pieces, own in expansion.linear:
-        varying = own.y.any_term(own.y.key > 0)
-        total[pieces] += own.sum(sources.lengths(own.y) * varying)
+    for uncertain, pieces, own in expansion.linear:
+        # The worst case of a number is a number; over a box, that of one term is one term more.
+        lengths = sources.lengths(own.y) * own.y.any_term(own.y.key > 0)
+        is_cheap = (lengths == 1) & is_box(expansion.sets[uncertain])
+        total[pieces] += own.sum(lengths * np.where(is_cheap, 0, _COEFFICIENT))
     return total
 
 
@@ -213,19 +222,25 @@ class _Lazy(Rounds):
     @property
     def pays(self) -> bool:
         """Whether the fewest rounds that can be hoped for fit into a trial."""
-        return bool(self.portions) and _LEAST_ROUNDS * self._fixed + self._terms <= self._allowed
+        if not self.portions:
+            return False
+        return self._share(self._terms) + (_LEAST_ROUNDS - 1) * self._share(0) <= _TRIAL_SHARE
 
     @property
     def _terms(self) -> float:
         return sum(portion.terms for portion in self.portions.values())
 
+    def _share(self, terms: float) -> float:
+        """The size of a master whose portions have these terms, against the whole counterpart's."""
+        return (self._fixed + terms) / (self._fixed + self._whole_terms)
+
     @property
-    def _allowed(self) -> float:
-        return _TRIAL_SHARE * (self._fixed + sum(p.whole_terms for p in self.portions.values()))
+    def _whole_terms(self) -> float:
+        return sum(portion.whole_terms for portion in self.portions.values())
 
     def solve(self, settings: Settings) -> Outcome:
-        self._spent += self._fixed + self._terms
-        if not self._insist and self._spent > self._allowed:
+        self._spent += self._share(self._terms) ** _GROWTH
+        if not self._insist and self._spent > _TRIAL_SHARE:
             raise GiveUp
         self.is_relaxation = all(portion.is_relaxation for portion in self.portions.values())
         master = Master(self.model)
@@ -238,17 +253,18 @@ class _Lazy(Rounds):
         return replace(outcome, verified=True) if outcome.units else outcome
 
     def price(self, outcome: Outcome, settings: Settings) -> Outcome | None:
+        if grown := self._grow():
+            if all(group.is_objective for group in grown) and np.isfinite(settings.deadline):
+                self.offer(replace(outcome, value=self.model.worst_objective()))
+            return None
+        if not outcome.optimal and self._terms < self._whole_terms < _AFFORDABLE:
+            raise GiveUp  # the rows that are left out may be what would steady the solver
+        return outcome
+
+    def _grow(self) -> list[Group]:
+        """The groups that lacked something at the point in the variables."""
         values = self.model.symbols.sources.values()
-        grown = [group for group, portion in self.portions.items() if portion.grow(values)]
-        if not grown:
-            if not outcome.optimal and self._terms < sum(
-                p.whole_terms for p in self.portions.values()
-            ):
-                raise GiveUp  # what is left out may be what would steady the solver
-            return outcome
-        if all(group.is_objective for group in grown) and np.isfinite(settings.deadline):
-            self.offer(replace(outcome, value=self.model.worst_objective()))
-        return None
+        return [group for group, portion in self.portions.items() if portion.grow(values)]
 
     def widen(self, outcome: Outcome, settings: Settings) -> bool:
         if not (outcome.unbounded or (outcome.infeasible and not self.is_relaxation)):
@@ -257,13 +273,17 @@ class _Lazy(Rounds):
         return any(widened)
 
     def salvage(self, outcome: Outcome) -> None:
-        if self.price(replace(outcome, status=cp.OPTIMAL), Settings(deadline=0.0)):
-            self.offer(outcome)
+        if all(group.is_objective for group in self._grow()):
+            value = self.model.worst_objective()
+            self.offer(outcome if value is None else replace(outcome, value=value))
 
-    def seek_safe_point(self, settings: Settings) -> None:
+    def seek_safe_point(self, settings: Settings) -> Outcome | None:
+        if self._whole_terms > _AFFORDABLE:
+            return None
         outcome = Master.whole(self.model).solve(settings)
-        self.prove(outcome.value if outcome.optimal else outcome.bound)
+        self.prove(outcome.bound)
         self.offer(outcome)
+        return None if outcome.hit_limit else outcome
 
 
 def solve_lazily(model: Model, settings: Settings, insist: bool = True) -> Outcome | None:

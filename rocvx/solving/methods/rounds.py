@@ -81,8 +81,8 @@ class Rounds(ABC):
         if self.is_restriction:
             self.offer(outcome)
 
-    def seek_safe_point(self, settings: Settings) -> None:
-        """Look for a point to `offer`, in case the time runs out."""
+    def seek_safe_point(self, settings: Settings) -> Outcome | None:
+        """Look for a point to `offer`, in case the time runs out. It may end the solve."""
         raise NotImplementedError
 
     @property
@@ -111,8 +111,9 @@ class Rounds(ABC):
                 early = self._rounds(settings.within(self.patience * settings.remaining))
                 if not early.hit_limit:
                     return early
-                if not early.has_point:
-                    self.seek_safe_point(settings.within(settings.remaining / 2))
+                brief = settings.within(settings.remaining / 2)
+                if not early.has_point and (final := self.seek_safe_point(brief)):
+                    return final
             return self._rounds(settings)
         except GiveUp:
             return None

@@ -50,8 +50,8 @@ METHODS: dict[str, Method] = {
     "generation": Method(solve_in_two_stages, needed=needs_generation),
     "decomposition": Method(solve_in_two_stages),
     "slopes": Method(solve_by_slopes, pays=prefers_slopes, trial=try_slopes),
-    "lazy": Method(solve_lazily, pays=prefers_lazy, trial=try_lazily),
     "cuts": Method(solve_by_cuts, pays=prefers_cuts, trial=try_cuts),
+    "lazy": Method(solve_lazily, pays=prefers_lazy, trial=try_lazily),
     "thresholds": Method(solve_by_thresholds, pays=prefers_thresholds, trial=try_thresholds),
 }
 """In the order in which "auto" considers them."""
