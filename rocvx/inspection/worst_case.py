@@ -11,8 +11,8 @@ import pandas as pd
 
 from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Model
-from rocvx.counterpart.risk.distribution import Distribution
 from rocvx.counterpart.risk.part import Risk
+from rocvx.counterpart.risk.primal import Distribution
 from rocvx.counterpart.statement import Objective, describe, find_row
 from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.expressions.carried import carried_labels

@@ -17,11 +17,9 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, run_starts, snapped, spans
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.risk.base import OfPieces, Worst, affine_bound, as_variables, slope_variables
-from rocvx.counterpart.risk.distribution import Distribution
 from rocvx.counterpart.risk.losses import Losses
-from rocvx.counterpart.risk.piecewise import Piecewise, largest
-from rocvx.counterpart.risk.primal import Primal, Reader
-from rocvx.counterpart.risk.separation import piecewise
+from rocvx.counterpart.risk.piecewise import Piecewise, largest, piecewise
+from rocvx.counterpart.risk.primal import Distribution, Primal, Reader
 from rocvx.errors import UnsupportedError
 from rocvx.sets.ambiguity.sample import Sample
 

@@ -14,10 +14,10 @@ from rocvx.counterpart.parser.symbols import Kind, Symbols, certain_part, uncert
 from rocvx.counterpart.parts import Expansion, Part, Points, Sets
 from rocvx.counterpart.refusals import PIECE_LIMIT
 from rocvx.counterpart.risk import refusals
-from rocvx.counterpart.risk.distribution import Distribution, TooManyPoints
 from rocvx.counterpart.risk.losses import Losses, is_risk, risk_terms, split_losses
 from rocvx.counterpart.risk.mixture import worst_expectation
 from rocvx.counterpart.risk.part import Risk
+from rocvx.counterpart.risk.primal import Distribution, TooManyPoints
 from rocvx.counterpart.risk.responses import RiskOfResponses
 from rocvx.counterpart.rules.restated import Nested
 from rocvx.counterpart.rules.two_stage import decisions_in

@@ -13,11 +13,10 @@ from rocvx.algebra.rows import Rows
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.risk.base import WorstExpectation
-from rocvx.counterpart.risk.distribution import Distribution
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.moments import OverMoments
 from rocvx.counterpart.risk.piecewise import Change
-from rocvx.counterpart.risk.primal import Primal, Reader
+from rocvx.counterpart.risk.primal import Distribution, Primal, Reader
 from rocvx.counterpart.rules.split import Lift, require_alike
 from rocvx.expressions.rules.axes import Axes
 from rocvx.expressions.rules.quantities import Quantities

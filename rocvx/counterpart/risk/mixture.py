@@ -19,15 +19,13 @@ from rocvx.counterpart.risk.base import (
     affine_bound,
     bound_over,
 )
-from rocvx.counterpart.risk.distribution import NEGLIGIBLE, Distribution, combine
 from rocvx.counterpart.risk.doubt import OverSample
 from rocvx.counterpart.risk.lifted import OverLifted
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.moments import OverMoments
-from rocvx.counterpart.risk.piecewise import Change
-from rocvx.counterpart.risk.primal import Primal, Reader
+from rocvx.counterpart.risk.piecewise import Change, piecewise
+from rocvx.counterpart.risk.primal import NEGLIGIBLE, Distribution, Primal, Reader, combine
 from rocvx.counterpart.risk.samples import OverPoints
-from rocvx.counterpart.risk.separation import piecewise
 from rocvx.counterpart.risk.wasserstein import OverBall
 from rocvx.counterpart.rules.events import in_event
 from rocvx.counterpart.rules.split import moves_in

@@ -27,17 +27,17 @@ from rocvx.counterpart.risk.base import (
     slope_variables,
     split_off_support,
 )
-from rocvx.counterpart.risk.distribution import (
+from rocvx.counterpart.risk.losses import Losses
+from rocvx.counterpart.risk.piecewise import Piecewise, piecewise
+from rocvx.counterpart.risk.primal import (
     NEGLIGIBLE,
     Distribution,
+    Primal,
+    Reader,
     combine,
     joint_choices,
     kept_pieces,
 )
-from rocvx.counterpart.risk.losses import Losses
-from rocvx.counterpart.risk.piecewise import Piecewise
-from rocvx.counterpart.risk.primal import Primal, Reader
-from rocvx.counterpart.risk.separation import piecewise
 from rocvx.sets.ambiguity.moments import Moments
 from rocvx.sets.base import widths_or_ones
 from rocvx.sets.box import Box

@@ -17,9 +17,8 @@ from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Points, row_units
 from rocvx.counterpart.risk.base import Worst, WorstExpectation
-from rocvx.counterpart.risk.distribution import Distribution
 from rocvx.counterpart.risk.losses import Losses
-from rocvx.counterpart.risk.primal import Primal, Reader
+from rocvx.counterpart.risk.primal import Distribution, Primal, Reader
 from rocvx.errors import RocvxError
 from rocvx.expressions.risk import tail_terms
 from rocvx.sets.ambiguity.sample import observed, quantiles

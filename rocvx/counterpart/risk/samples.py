@@ -19,10 +19,9 @@ from rocvx.counterpart.risk.base import (
     affine_bound,
     product_at_least,
 )
-from rocvx.counterpart.risk.distribution import Distribution
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.piecewise import Change
-from rocvx.counterpart.risk.primal import Primal, Reader
+from rocvx.counterpart.risk.primal import Distribution, Primal, Reader
 from rocvx.counterpart.risk.search import MOST_THRESHOLDS, Blend, minimize
 from rocvx.counterpart.terms.corners import Copies
 from rocvx.expressions.risk import tail_terms

@@ -18,9 +18,15 @@ import scipy.sparse as sp
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.rows import Rows, run_starts
 from rocvx.counterpart.risk.base import Worst, product_at_least
-from rocvx.counterpart.risk.distribution import NEGLIGIBLE, Distribution, combine, kept_pieces
 from rocvx.counterpart.risk.piecewise import Piecewise, at_maximum
-from rocvx.counterpart.risk.primal import Primal, Reader
+from rocvx.counterpart.risk.primal import (
+    NEGLIGIBLE,
+    Distribution,
+    Primal,
+    Reader,
+    combine,
+    kept_pieces,
+)
 from rocvx.counterpart.risk.search import MOST_THRESHOLDS, Blend, minimize
 from rocvx.sets.ambiguity.base import is_whole_space
 from rocvx.sets.ambiguity.wasserstein import Wasserstein

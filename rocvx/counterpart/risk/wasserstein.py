@@ -25,12 +25,10 @@ from rocvx.counterpart.risk.base import (
     product_at_least,
     split_off_support,
 )
-from rocvx.counterpart.risk.distribution import Distribution
 from rocvx.counterpart.risk.doubt import OverSample
 from rocvx.counterpart.risk.losses import Losses
-from rocvx.counterpart.risk.piecewise import Piecewise, largest
-from rocvx.counterpart.risk.primal import Primal, Reader
-from rocvx.counterpart.risk.separation import piecewise
+from rocvx.counterpart.risk.piecewise import Piecewise, largest, piecewise
+from rocvx.counterpart.risk.primal import Distribution, Primal, Reader
 from rocvx.sets.ambiguity.base import is_whole_space
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.symmetric import Symmetric
