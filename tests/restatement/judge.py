@@ -60,7 +60,8 @@ def _has_no_risk(model):
 def _takes(solver):
     def applies(model):
         if solver == "CLARABEL":
-            return not model.integers and model.rule != "integer"
+            has_booleans = {"joint level", "level of a product"} & {*model.terms}
+            return not (model.integers or has_booleans) and model.rule != "integer"
         return "linear" in model.traits
 
     return applies
@@ -107,6 +108,8 @@ def draw_ways(rng, model):
     ways = [str(rng.choice(n)) for n in groups.values() if rng.random() < WAYS[n[0]].chance]
     if "plain CVXPY" in ways:
         ways = [w for w in ways if w not in NOT_IN_PLAIN_CVXPY and WAYS[w].group != "solver"]
+        if any("level" in name for name in model.terms):  # it is written for the present values
+            ways = [way for way in ways if way != "again"]
     return tuple(ways) or draw_ways(rng, model)
 
 

@@ -223,6 +223,32 @@ def tail(m):
     return rx.cvar((m.z + 0.5) @ m.u, 0.7)
 
 
+@term("ambiguous sample | ambiguous open")
+def level_for_each_row(m):
+    held = m.decision()
+    rows = m.w.at_most(m.z + m.u, held + m.numbers(0, 1), m.axis)
+    levels = m.rng.uniform(0.5, 0.9, len(m.axis))
+    levels = levels if len(rows) > 1 else [m.w.table(levels, m.axis)]  # one row each, in a loop
+    m.rows += [rx.probability(row, each=True) >= p for row, p in zip(rows, levels, strict=True)]
+    return held @ m.numbers(0.5, 1.5)
+
+
+@term("ambiguous sample linear | ambiguous transport open linear")
+def joint_level(m):
+    held = m.decision()
+    rows = m.w.at_most(m.z + m.u, held, m.axis)
+    m.rows += [rx.probability(rows) >= m.w.number(m.rng.uniform(0.4, 0.7))]
+    return held @ m.numbers(0.5, 1.5)
+
+
+@term("ambiguous sample linear | ambiguous transport open linear")
+def level_of_a_product(m):
+    """The value at risk has no bound of its own."""
+    limit = m.w.variable()
+    m.rows += [rx.probability(m.w.at_most((m.z + 1) @ m.u, limit)) >= m.rng.uniform(0.4, 0.7)]
+    return limit
+
+
 def uncertain(w, rng, name, *axes):
     """The `Space` of an `Uncertain` over a set of this name."""
     kind, own = SETS[name], np.random.default_rng(rng.integers(2**32))
