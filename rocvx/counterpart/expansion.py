@@ -9,9 +9,8 @@ from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context, Method
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.parts import Expansion, Linear, Part, Points, Sets, linear_parts
-from rocvx.counterpart.rules.events import by_events
-from rocvx.counterpart.rules.scenarios import by_scenarios
-from rocvx.counterpart.rules.split import by_lifting
+from rocvx.counterpart.rules.lifted import by_lifting
+from rocvx.counterpart.rules.restated import by_events, by_scenarios
 from rocvx.counterpart.rules.two_stage import in_two_stages
 from rocvx.counterpart.terms.arithmetic import (
     at_points,

@@ -22,8 +22,8 @@ from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.affine import Affine, Formula, Frame, informative, span_of
 from rocvx.expressions.rules.base import Rule
+from rocvx.expressions.rules.lifted import Lifted
 from rocvx.expressions.rules.policies import Policies, choose
-from rocvx.expressions.rules.split import Lifted
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.expressions.variable import read_labels
 from rocvx.sets.ambiguity.base import is_ambiguous

@@ -17,10 +17,10 @@ from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.moments import OverMoments
 from rocvx.counterpart.risk.piecewise import Change
 from rocvx.counterpart.risk.primal import Distribution, Primal, Reader
-from rocvx.counterpart.rules.split import Lift, require_alike
+from rocvx.counterpart.rules.lifted import Lift, require_alike
 from rocvx.expressions.rules.axes import Axes
+from rocvx.expressions.rules.lifted import Moves
 from rocvx.expressions.rules.quantities import Quantities
-from rocvx.expressions.rules.split import Moves
 from rocvx.sets.base import UncertaintySet
 
 

@@ -27,8 +27,8 @@ from rocvx.counterpart.risk.piecewise import Change, piecewise
 from rocvx.counterpart.risk.primal import NEGLIGIBLE, Distribution, Primal, Reader, combine
 from rocvx.counterpart.risk.samples import OverPoints
 from rocvx.counterpart.risk.wasserstein import OverBall
-from rocvx.counterpart.rules.events import in_event
-from rocvx.counterpart.rules.split import moves_in
+from rocvx.counterpart.rules.lifted import moves_in
+from rocvx.counterpart.rules.restated import in_event
 from rocvx.sets.ambiguity.base import lie_in, unwrap
 from rocvx.sets.ambiguity.mixture import Mixture
 from rocvx.sets.ambiguity.moments import Moments

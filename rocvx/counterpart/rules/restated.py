@@ -1,9 +1,15 @@
-"""Rows whose worst case is that of some other rows."""
+"""Rows whose worst case is that of some other rows: one for each event, or for each scenario.
+
+A row must hold in every event of a `Mixture`, over that event's set, if it has a rule for each
+event or is curved. A linear row holds on the parts if it does on their hull, but a concave one may
+be worst between them. A row with a rule over a finite set has a copy for each scenario.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import cvxpy as cp
@@ -13,9 +19,19 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.products import substituted
-from rocvx.counterpart.parser.symbols import Symbols, Term, certain_part
+from rocvx.counterpart.parser.symbols import Symbols, Term, certain_part, uncertain_part
 from rocvx.counterpart.parts import Expansion, Points, Sets
+from rocvx.counterpart.terms.corners import Copies
 from rocvx.expressions.deferred import rewrite
+from rocvx.expressions.rules.base import Feature
+from rocvx.expressions.rules.events import InSomeEvent, parts_of
+from rocvx.expressions.rules.exact import Decision
+from rocvx.expressions.rules.lifted import Moves
+from rocvx.expressions.rules.tree import combinations, finite_points
+from rocvx.expressions.uncertain import Uncertain
+from rocvx.sets.ambiguity.base import is_ambiguous
+from rocvx.sets.ambiguity.mixture import Mixture
+from rocvx.sets.view import unwrap
 
 Node = TypeVar("Node", bound=cp.Expression)
 Expand = Callable[[Symbols, Rows, Sets, bool], Expansion]
@@ -94,3 +110,85 @@ class Restated(Expansion):
     def point(self, values: np.ndarray, piece: int, sign: int = 1) -> Points:
         part = next(part for part in self._parts if piece <= part.pieces[-1])
         return part.point(values, int(piece - part.pieces[0]), sign)
+
+
+def in_event(
+    symbols: Symbols, form: Rows, uncertain: cp.Expression, event: int, count: int
+) -> Rows:
+    """`form` with the rules that it has in one of the `count` events of `uncertain`."""
+    nodes = [node for node in nodes_of(symbols, form, InSomeEvent) if node.uncertain is uncertain]
+    for node in nodes:
+        if len(node.policy.parts) != count:
+            raise node.rule.refuse(
+                f"but a row that holds it is not over the same events of `{uncertain.name()}` as "
+                "the others. Use one Mixture for them all."
+            )
+    return rewritten(symbols, form, {n: n.in_event(event) for n in nodes}) if nodes else form
+
+
+def by_events(
+    symbols: Symbols, form: Rows, sets: Sets, equality: bool, expand: Expand
+) -> Expansion | None:
+    uncertain: cp.Expression | None
+    if nodes := nodes_of(symbols, form, InSomeEvent):
+        uncertain = nodes[0].uncertain
+    elif equality or (uncertain := _curved_mixture(symbols, form, sets)) is None:
+        return None
+    parts = []
+    events = parts_of(sets[uncertain]) or []
+    for event, own in enumerate(events or [sets[uncertain]]):
+        there = in_event(symbols, uncertain_part(form), uncertain, event, len(events))
+        inner = expand(symbols, there, {**sets, uncertain: own}, equality)
+        parts.append(Nested(event * form.size + np.arange(form.size), inner))
+    return Restated.of(symbols, form, sets, parts)
+
+
+def _curved_mixture(symbols: Symbols, form: Rows, sets: Sets) -> cp.Expression | None:
+    """An `Uncertain` in a `Mixture` that a curved term holds, once no rule is left to restate."""
+    if terms_of(symbols, form, Feature):
+        return None
+    for term in terms_of(symbols, form, Uncertain):
+        found = unwrap(sets[term.expression])[0]
+        if isinstance(found, Mixture) and found._values is found._support:  # and so not shrunk
+            return term.expression
+    return None
+
+
+def by_scenarios(
+    symbols: Symbols, form: Rows, sets: Sets, equality: bool, expand: Expand
+) -> Expansion | None:
+    lists: Points = {}
+    nodes: list[Decision | Moves] = [
+        *nodes_of(symbols, form, Decision),
+        *nodes_of(symbols, form, Moves),
+    ]
+    for node in nodes:
+        for place, uncertain in enumerate(node.args):
+            points = finite_points(sets[uncertain])
+            if isinstance(node, Decision) and points is None:
+                raise node.rule.refuse(
+                    "and has decisions for some scenarios only, but a row that holds it is over "
+                    f"{sets[uncertain]._title()}. Use one set throughout."
+                )
+            # Scenarios stands for its hull, where a split rule need not be worst at a corner.
+            if points is not None and (
+                isinstance(node, Decision) or len(points) == 1 or is_ambiguous(sets[uncertain])
+            ):
+                if isinstance(node, Moves):
+                    more = node.centers
+                else:
+                    more = [node.policy.centers[place]] * node.policy.centered
+                lists[uncertain] = np.unique(
+                    np.vstack([lists.get(uncertain, points), *more]), axis=0
+                )
+    if not lists:
+        return None
+    joint = dict(zip(lists, combinations(list(lists.values())), strict=True))
+    copies = Copies(symbols, joint).of(uncertain_part(form))
+    restore = partial(_with_scenario, joint, form.size)
+    inner = Nested(np.arange(copies.size), expand(symbols, copies, sets, equality), restore)
+    return Restated.of(symbols, form, sets, [inner])
+
+
+def _with_scenario(joint: Points, rows: int, found: Points, place: int) -> Points:
+    return found | {u: points[place // rows] for u, points in joint.items()}

@@ -8,7 +8,7 @@ from rocvx.expressions.rules.affine import Affine
 from rocvx.expressions.rules.base import Policy, Rule
 from rocvx.expressions.rules.events import ByEvent
 from rocvx.expressions.rules.exact import Exact
-from rocvx.expressions.rules.split import Lifted
+from rocvx.expressions.rules.lifted import Lifted
 from rocvx.sets.base import UncertaintySet
 
 
