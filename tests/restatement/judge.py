@@ -3,14 +3,18 @@
 import copy
 import pickle
 import warnings
+from contextlib import contextmanager, nullcontext
 from dataclasses import fields, replace
 from functools import lru_cache
 from typing import NamedTuple
+from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
 
 import rocvx as rx
+from rocvx.algebra import axes
+from rocvx.counterpart.parser import whole
 from rocvx.solving.methods.table import METHODS
 from tests.restatement import models
 from tests.restatement.writer import Writer
@@ -54,7 +58,13 @@ def _takes_radius_parameter(model):
 def _has_no_risk(model):
     """A risk term is refused over a plain set, and has a meaning once that is a support."""
     features = [models.GOALS[model.goal], *map(models.TERMS.get, model.terms)]
-    return "ambiguous" in model.traits or not any("ambiguous" in f.needs for f in features)
+    has_risk = model.rule == "lifted" or any("ambiguous" in f.needs for f in features)
+    return "ambiguous" in model.traits or not has_risk
+
+
+def _lifts_its_own_set(model):
+    """A rule that does not suit its set takes the axes of the declared one, if there is another."""
+    return model.rule not in ("split", "lifted") or models.RULES[model.rule].suits(model.traits)
 
 
 def _takes(solver):
@@ -77,8 +87,8 @@ WAYS = {
     "repeated observation": Way(0.2),
     "rearranged": Way(0.3),
     "loops": Way(0.15),
-    "over": Way(0.25),
-    "saved and loaded": Way(0.15),
+    "over": Way(0.25, applies=_lifts_its_own_set),
+    "saved and loaded": Way(0.15, applies=lambda m: "code" not in models.SETS[m.set].traits),
     "scaled and back": Way(0.1),
     "as a support": Way(0.15, applies=_has_no_risk),
     **{
@@ -93,6 +103,7 @@ WAYS = {
     "pickle": Way(0.2, "copy"),
     "maximize": Way(0.3),
     "report": Way(0.1),
+    "as if large": Way(0.2),  # products of slopes, and slopes along axes
     **{f"method {name}": Way(0.45, "solving") for name in ("counterpart", *METHODS)},
     "plain CVXPY": Way(0.45, "solving", _has_counterpart),
     **{f"solver {name}": Way(0.25, "solver", _takes(name)) for name in SOLVERS},
@@ -173,12 +184,20 @@ def _solve(model, w):
     return solved.status, None if value is None else sign * value / w.objective_unit
 
 
+@contextmanager
+def _as_if_large():
+    products = patch.multiple(whole, _LEAST_TERMS=0, _GAIN=1)
+    with products, patch.multiple(axes, LEAST_SAVING=1, _TERMS_PER_VARIABLE=0):
+        yield
+
+
 @lru_cache(16)
 def result(model, ways=()):
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
         try:
-            status, value = _solve(model, Writer(ways, model.seed))
+            with _as_if_large() if "as if large" in ways else nullcontext():
+                status, value = _solve(model, Writer(ways, model.seed))
         except cp.SolverError as error:
             return Result(cp.SOLVER_ERROR, None, str(error))
         except rx.RocvxError as error:

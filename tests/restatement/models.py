@@ -61,6 +61,7 @@ class Feature(NamedTuple):
 RULES = {
     "affine": Feature({}, "bounded"),
     "split": Feature({"rule": "split"}, "axes"),
+    "lifted": Feature({"rule": "lifted"}, "moments bounded"),
     "exact": Feature({"rule": "exact"}, "finite | polytope linear"),
     "integer": Feature({"rule": "exact", "integer": True}, "finite linear"),
     "by event": Feature({"by_event": True}, "events"),

@@ -5,6 +5,7 @@ written. Its traits say what a model may ask of it:
 
 - bounded; linear: an LP stays an LP; polytope; box; finite; ellipsoid; axes: a split rule fits.
 - ambiguous: it takes risk terms; sample: it is made of observations alone; events: a `Mixture`.
+- code: it holds a function, and so cannot be saved.
 """
 
 from functools import partial
@@ -217,6 +218,18 @@ def absolute_deviations(rng, space):
 def covariance(rng, space, support=True):
     root, within = 0.6 * _mixing(rng, space.size), _support(space) if support else None
     return rx.Moments(space.point(0.1), space.covariance(root @ root.T), support=within)
+
+
+@drawn("bounded polytope box ambiguous moments code")
+def on_average(rng, space):
+    """The mean absolute deviation of each entry, and the variance of their sum."""
+    spreads = partial(_spreads, rng.uniform(0.3, 0.8, space.size), space.unit, space.origin)
+    return rx.Moments(space.fixed().point(0.1), support=_support(space), on_average=spreads)
+
+
+def _spreads(limits, unit, origin, leaf):
+    z = (cp.multiply(1 / unit, leaf) - origin - 0.1)[: len(limits)]
+    return [cp.abs(z) <= limits, cp.square(cp.sum(z)) <= 0.7]
 
 
 @drawn("bounded linear ambiguous events")
