@@ -105,3 +105,29 @@ def test_the_check_catches_a_dual_with_half_the_ambiguity(monkeypatch, name):
         monkeypatch.setattr(kind, "bound", bound)
     with pytest.raises(cp.SolverError, match="The objective is .* the solver said"):
         least(own, near)
+
+
+def entropy_support(z):
+    return [cp.log_sum_exp(z) <= 8, z >= -1]
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        *(rx.Divergence(DATA, 0.1, kind) for kind in ("kl", "burg", "chi2", "tv")),
+        rx.Wasserstein(DATA, 1, norm=rx.DNorm(1.5), support=box(np.zeros(2))),
+        rx.Wasserstein(DATA, 1, norm=3, order=2, support=box(np.zeros(2))),
+        rx.Moments([2, 2], mad=1, support=rx.ConvexSet(2, entropy_support)),
+        rx.Mixture(
+            [rx.Wasserstein(DATA, 0.3), rx.Divergence(DATA, 0.1), rx.Moments([2, 2], np.eye(2))],
+            rx.Box(np.full(3, 0.2), 0.5),
+        ),
+    ],
+    ids=lambda own: own._title(),
+)
+def test_the_primal_program_meets_the_dual_where_no_search_applies(own):
+    z, x = rx.Uncertain(own), cp.Variable(2, bounds=[0.5, 3])
+    losses = z @ x - 4 * x[0], z[0] - z[1] * x[1], x[0] - z[1]
+    goal = cp.Minimize(sum(map(rx.cvar, losses, [0.3, 0.5, 0.8])))
+    dual = rx.robust(cp.Problem(goal)).solve(solver="CLARABEL")
+    assert rx.robust(goal).value == pytest.approx(dual, rel=1e-5)
