@@ -67,7 +67,12 @@ def require_room(terms: float, what: str = "The counterpart") -> None:
             "a higher limit."
         )
     require_memory(float(terms) * _TERM_BYTES, f"{what}, with about {terms:,.0f} terms,")
-    if time.monotonic() + terms / _TERMS_A_SECOND > _DEADLINE.get() + _GRACE:
+    require_time(terms / _TERMS_A_SECOND)
+
+
+def require_time(seconds: float = 0.0) -> None:
+    """Call this before a step of a counterpart that takes so long, or one of very many."""
+    if time.monotonic() + seconds > _DEADLINE.get() + _GRACE:
         raise OutOfTime
 
 

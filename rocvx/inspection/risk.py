@@ -123,7 +123,7 @@ def risk_table(model: Model, points: Points | None = None) -> pd.DataFrame:
     Each term is promised its own worst case. Without `points` it is realized on the observations
     that its set was built on, if there are any.
     """
-    lines = []
+    lines: list[tuple] = []
     for group, expansion in sorted(model.parts(), key=lambda part: part[0].places[0]):
         if has_risk_terms(expansion):
             text, start = describe(group.statements[0].item), len(lines)

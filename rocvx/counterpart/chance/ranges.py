@@ -20,6 +20,7 @@ from rocvx.algebra.sources import Sources
 from rocvx.cone.compiled import Compiled
 from rocvx.cone.cones import Cones
 from rocvx.cone.live import Live
+from rocvx.cone.memory import require_time
 from rocvx.cone.outcome import INFEASIBLE, SOLVED
 from rocvx.cone.program import ConeProgram
 from rocvx.cone.settings import Settings
@@ -149,6 +150,7 @@ class Ranges:
         """Each row's largest value, or inf where there is none or the solver does not find it."""
         matrix, found = self._in_columns(rows)
         for row in np.flatnonzero(np.diff(matrix.indptr)):
+            require_time()
             own, costs = slice(*matrix.indptr[row : row + 2]), np.zeros(matrix.shape[1])
             costs[matrix.indices[own]] = matrix.data[own]
             live.replace_costs(-costs / np.abs(costs * live.units).max(), 0.0)
