@@ -118,8 +118,9 @@ def overlap_note(tables: list[Table]) -> str | None:
         for lag, other in np.argwhere(hits >= _PROBES - 2) + [1, 0]:  # a dropped row spoils some
             later, now = values[:, other], cells[moves]
             share, by_chance = (np.mean(later[moves + k] == now) for k in (lag, 0))
-            repeats = np.mean(cells[moves + lag] == now)
-            if share > 0.8 and max(by_chance, repeats) < 0.6 and (share > 0.99 or len(moves) > 30):
+            if share < (0.8 if len(moves) > 30 else 1.0) or by_chance > 0.6:
+                continue
+            if max(np.mean(cells[moves + k] == now) for k in ahead) < 0.8:  # or it is a calendar
                 return (
                     f"The rows overlap: column {names[column]!r} holds what column "
                     f"{names[other]!r} is {lag} row{'s' * int(lag > 1)} later."

@@ -27,16 +27,16 @@ SOURCES = {
 }
 
 
-def store(step=1, horizon=3, rule="affine", own=None):
+def store(step=1, horizon=3, rule="affine", linear=False):
     """Make at a daily price, with a store of 40 between output and load."""
     level, price = cp.Parameter(value=20.0, name="level"), cp.Parameter(horizon, nonneg=True)
-    load = rx.Uncertain(own or rx.fit(LOAD, horizon=horizon, axes="identity"), "load")
+    load = rx.Uncertain(rx.fit(LOAD, horizon=horizon, axes="identity"), "load")
     if rule == "integer":
         make = cp.Variable(horizon, integer=True, name="make")
     else:
         make = rx.Adjustable(horizon, load, mask="past", rule=rule, name="make")
     held = level + cp.cumsum(make - load)
-    smooth = 0 if rule == "integer" else cp.sum_squares(make) / 300
+    smooth = cp.norm1(make - 100) / 3 if linear or rule == "integer" else cp.sum_squares(make) / 300
     rows = [held >= 0, held <= 40 + 60 * (rule == "integer") * np.arange(horizon), make >= 0]
     problem = cp.Problem(cp.Minimize(rx.nominal(price @ make + smooth)), rows)
     options = {
@@ -73,7 +73,7 @@ def test_states_costs_and_failures_follow_from_the_decisions_and_the_data(rule, 
 @pytest.mark.parametrize("kind", ["symmetric", "asymmetric"])
 @pytest.mark.parametrize("source", SOURCES)
 def test_each_step_is_the_solve_over_the_set_that_fit_gives_of_the_past(source, kind, solver):
-    model, known = store(), SOURCES[source]
+    model, known = store(linear=True), SOURCES[source]
     options = {"kind": kind, "norm": 1, "radius": 0.7, **known}
     walk = model.options | {"start": 74, "solver": solver, "refit": 2}
     past = rx.backtest(model.problem, LOAD, axes="pca", **options, **walk)
