@@ -29,7 +29,9 @@ bench: .venv-bench/ready
 
 study: .venv-demo/ready
 	.venv-demo/bin/python -m benchmarks.risk $(ARGS)
+	.venv-demo/bin/python -m benchmarks.levels
 	.venv-demo/bin/python -m benchmarks.walk
+	.venv-demo/bin/python -m benchmarks.operate
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*

@@ -65,16 +65,15 @@ def with_level_rows(
 
 def tuned_sets(levels: list[Level]) -> dict[Level, Sets]:
     """For the levels whose sets all carry radii, those sets at the level's own radius."""
-    found, radii = {}, {}
+    found: dict[Level, Sets] = {}
+    radii: dict[int, dict[Level, float]] = {}
     for level in levels:
-        carried = [_carried(own) for own in level.statement.sets.values()]
-        if all(carried):
+        sets = level.statement.sets
+        if all(carried := [_carried(own) for own in sets.values()]):
             if id(carried[0]) not in radii:
                 radii[id(carried[0])] = _matched(levels, carried[0])
             radius = radii[id(carried[0])][level]
-            found[level] = {
-                u: own._adjusted(None, radius) for u, own in level.statement.sets.items()
-            }
+            found[level] = {u: own._adjusted(None, radius) or own for u, own in sets.items()}
     return found
 
 
@@ -97,8 +96,8 @@ def _matched(levels: list[Level], radii: tuple[LevelRadius, ...]) -> dict[Level,
         for each in reversed(radii):
             waiting[tuple(each[first:3])].append(each[3])
         keys = [(level.text, level.row, level.value)[first:] for level in levels]
-        found = [waiting[key].pop() if waiting[key] else None for key in keys]
-        if None not in found:
+        found = [waiting[key].pop() for key in keys if waiting[key]]
+        if len(found) == len(levels):
             return dict(zip(levels, found, strict=True))
     had = listing(f"{text}{'' if row is None else f' [{row}]'}: {p:g}" for text, row, p, _ in radii)
     raise SetError(

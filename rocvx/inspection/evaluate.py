@@ -135,8 +135,8 @@ def evaluate(
     shares = np.array([total / len(rows), upper_bound(total, len(rows), confidence)])
     if not can_fail(model):
         shares[:] = np.nan
-        if note := nominal_note(model):
-            warn(note)
+        if caveat := nominal_note(model):
+            warn(caveat)
     failures = found.levels.sum(axis=0)
     upper = upper_bound(failures, len(rows), confidence)
     facts: dict[str, Any] = {"confidence": confidence, "rows": len(rows)}

@@ -14,11 +14,11 @@ from rocvx._cvxpy.trees import dense_value
 from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parser.values import Evaluator
+from rocvx.counterpart.risk.losses import is_risk
 from rocvx.counterpart.statement import describe
 from rocvx.inspection import risk
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.tolerances import Tolerances
-from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.solving.two_stage.response import attach
 
 Points = Mapping[cp.Expression, np.ndarray]
@@ -97,18 +97,23 @@ def outcomes(
     return found
 
 
-def is_exposed(group: Group) -> bool:
-    """Whether one observation may break a row of the group. None breaks a nominal row."""
-    if group.has_risk and all(map(is_ambiguous, group.sets.values())):
-        return False
-    return any(rows.any() for rows in group.varies)
+def exposed(model: Model) -> list[Group]:
+    """The groups with a row that one observation may break: none that is nominal or a risk term."""
+    return [
+        group
+        for group in model.groups
+        if not all(is_risk(term) for term, _, _ in model.parsed.split(group.form))
+    ]
 
 
 def can_fail(model: Model) -> bool:
-    """Whether a row outside the service levels holds uncertainty, other than at its centre."""
+    """Whether the rows outside the service levels have a violation to report.
+
+    Without levels, a model of risk terms alone has one too, which is 0.
+    """
     return any(
         statement.level is None and rows.any()
-        for group in model.groups
+        for group in (exposed(model) if model.levels else model.groups)
         for statement, rows in zip(group.statements, group.varies, strict=True)
     )
 
@@ -177,7 +182,9 @@ class _Judge:
                 excess[:, ~np.concatenate([self._judged[place] for place in group.places])] = 0.0
             excess = self._unforgiven(group, expansion, excess, points)
             by_statement.append(own := np.maximum.reduceat(excess, group.starts, axis=1))
-            numbers = np.array([self._numbers.get(each.level, -1) for each in group.statements])
+            numbers = np.array(
+                [self._numbers[s.level] if s.level else -1 for s in group.statements]
+            )
             np.logical_or.at(levels.T, numbers[numbers >= 0], own.T[numbers >= 0] > 0)
             failed = missed if group.is_objective else broken
             failed |= own[:, numbers < 0].any(axis=1)

@@ -97,8 +97,8 @@ def _draw_rates(ax: Axes, times: Any, rates: list[Rate]) -> None:
         label = rate.label or ("other rows" if len(rates) > 1 else f"over the last {window} rows")
         ax.plot(times, rolling, color=color, label=label)
         if not np.isnan(rate.target):
-            look = {"color": color} if len(rates) > 1 else {"color": "black", "label": "target"}
-            ax.axhline(rate.target, linestyle="--", linewidth=1, **look)
+            shade, name = (color, None) if len(rates) > 1 else ("black", "target")
+            ax.axhline(rate.target, linestyle="--", linewidth=1, color=shade, label=name)
         top = np.nanmax([top, rolling.max(), rate.target])
     ax.set_ylim(0, 1.6 * top)
     ax.yaxis.set_major_formatter(PercentFormatter(1))

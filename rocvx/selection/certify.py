@@ -20,7 +20,7 @@ from rocvx.cone.outcome import Outcome
 from rocvx.errors import DataError, EmptySetError, UnsupportedError
 from rocvx.fitting import guarantees
 from rocvx.fitting.shape import Recipe
-from rocvx.inspection.failures import can_fail, is_exposed
+from rocvx.inspection.failures import can_fail, exposed
 from rocvx.inspection.observations import Observations
 from rocvx.selection.radius import RadiusPath, RiskCurve, aimed, search
 from rocvx.selection.refitting import FittedSets
@@ -92,7 +92,7 @@ class _FixedRows(NamedTuple):
 def _fixed_rows(study: Study) -> list[_FixedRows]:
     """Every row that can fail, if the model suits order statistics; or else none."""
     model, found = study.model, []
-    for group in filter(is_exposed, model.groups if model.levels else []):
+    for group in exposed(model) if model.levels else []:
         if not group.is_affine or group.is_equality or any(map(is_ambiguous, group.sets.values())):
             return []
         for which, statement in enumerate(group.statements):

@@ -368,7 +368,7 @@ def _walked(
     calls += [({"radius": 0.0}, families[0])] * bool(shared.get("state"))
     lines, levels, backtests = [], [], []
     for size, family in calls:
-        backtests.append(past := backtest(problem, data, **size, **family, **shared))
+        backtests.append(past := backtest(problem, data, **(family | shared | size)))
         count, norm = len(past.table), family.get("norm")
         lines.append(
             {

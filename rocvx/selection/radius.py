@@ -16,7 +16,7 @@ from rocvx.cone.outcome import Outcome
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.errors import EmptySetError
-from rocvx.inspection.failures import Outcomes, is_exposed, outcomes
+from rocvx.inspection.failures import Outcomes, outcomes
 from rocvx.inspection.observations import Observations
 from rocvx.selection.refitting import FittedSets, Radius, uses
 from rocvx.selection.study import Study
@@ -182,7 +182,7 @@ def _margins_used(study: Study, solved: Solved) -> np.ndarray:
     observed = Evaluator(model.symbols, {u: t.values for u, t in rows.tables.items()}, values)
     center = Evaluator(model.symbols, {u: s._center[None] for u, s in model.sets.items()}, values)
     for group, expansion in model.parts():
-        if is_exposed(group) and not (group.has_risk or group.is_equality):
+        if not (group.has_risk or group.is_equality):
             nominal = center.evaluate(group.form)[0]
             moves = np.nan_to_num(observed.evaluate(group.form) - nominal, nan=np.inf)
             margins = expansion.excess(values) - nominal

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -58,7 +58,7 @@ def own_sets(model: Model) -> dict[cp.Expression, UncertaintySet]:
     return model.sets | dict(reversed(uses(model, ambiguous=False)))
 
 
-def with_level_radii(fitted: NormSet, model: Model, radii: Sequence[float]) -> NormSet:
+def with_level_radii(fitted: NormSet, model: Model, radii: Iterable[float]) -> NormSet:
     """A copy that carries the radius of each service level, so that `over=` can repeat a solve."""
     if not model.levels:
         return fitted
@@ -152,7 +152,7 @@ class FittedSets:
             return [own for own in self.ambiguous if ambiguity.has_radius(own)]
         return self.plain
 
-    def radii(self, radius: Radius) -> tuple[Any, ...]:
+    def radii(self, radius: float | tuple[Any, ...]) -> tuple[Any, ...]:
         """The radius of each of `sized`, and then of each service level."""
         count = len(self.sized) + len(self.levels) * (not self.sizes_ambiguity)
         if isinstance(radius, tuple):
@@ -165,7 +165,7 @@ class FittedSets:
         rest = float(radii[-1] if len(radii) > len(levels) else radii.max())
         return replace(self, ray=(*[rest] * len(self.plain), *levels))
 
-    def at(self, radius: Radius) -> FittedSets:
+    def at(self, radius: Radius | tuple[cp.Parameter, ...]) -> FittedSets:
         """The same at another radius. In a tuple, each may be a `cp.Parameter`."""
         radii, sized = self.radii(radius), self.sized
         new = {own: own._adjusted(None, r) for own, r in zip(sized, radii, strict=False)}

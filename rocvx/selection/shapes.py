@@ -168,7 +168,9 @@ def relaxation(model: Model) -> Model | None:
     stand_ins: dict[cp.Expression, cp.Expression] = {}
     limits: list[cp.Constraint] = []
     for variable in model.variables:
-        attributes = {name: value for name, value in variable.attributes.items() if value}
+        attributes: dict[str, Any] = {
+            name: value for name, value in variable.attributes.items() if value
+        }
         boolean, integer = attributes.pop("boolean", False), attributes.pop("integer", False)
         if not (isinstance(boolean, bool) and isinstance(integer, bool)):
             return None

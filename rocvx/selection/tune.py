@@ -16,7 +16,7 @@ from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.fitting import guarantees
 from rocvx.fitting.guarantees import Split
 from rocvx.fitting.shape import Recipe
-from rocvx.inspection.failures import is_exposed, levels_table, nominal_note
+from rocvx.inspection.failures import exposed, levels_table, nominal_note
 from rocvx.inspection.observations import observe
 from rocvx.selection.certify import certify, needs_no_shape, prepared, scarcity_note
 from rocvx.selection.cross_validation import FOLDS, ambiguity_sized, best_radius, cross_validate
@@ -200,8 +200,8 @@ def tune(
     study = Study(
         model, claims, rows, rows, confidence, fixed, *solving, split, seed, n_jobs, progress
     )
-    exposed = [own for group in filter(is_exposed, model.groups) for own in group.sets.values()]
-    only_ambiguous = uses(model, ambiguous=True) and all(map(is_ambiguous, exposed))
+    at_risk = [own for group in exposed(model) for own in group.sets.values()]
+    only_ambiguous = uses(model, ambiguous=True) and all(map(is_ambiguous, at_risk))
     with values_kept(model):
         chosen = _validated(study) if only_ambiguous else _certified(study)
     chosen.solution.restore()

@@ -62,9 +62,12 @@ class Table:
             order = flat_order(have, want, what)
             values = values if order is None else values[:, order]
         elif self.shape != shape and not values.shape[1] == 1 == np.prod(shape):
+            periods = " For a row to each period of a plan, pass horizon= to backtest."
             raise DataError(
                 f"{what} has shape {(len(self), *self.shape)}, but the set has shape {shape}. "
                 "Give a table with one row per observation and one column per uncertain entry."
+                + periods
+                * (what == "data" and bool(shape) and shape[1:] == self.shape)
             )
         labels = labels or (self.labels if self.shape == shape else ())
         return replace(self, values=values, shape=shape, labels=labels)

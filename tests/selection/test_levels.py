@@ -130,6 +130,15 @@ def test_a_rule_serves_levels_with_different_radii(rule):
     assert rx.solve(problem, over=tuned.set) == pytest.approx(tuned.objective, rel=1e-5)
 
 
+def test_an_expectation_beside_the_levels_leaves_no_other_violation():
+    problem, demand, stock = shop()
+    waste = rx.robust(cp.Minimize(rx.expectation((stock - demand).sum())), rx.Empirical(HISTORY))
+    both = cp.Problem(waste, problem.constraints)
+    tuned = rx.tune(both, HISTORY)
+    assert np.isnan([tuned.violation, rx.evaluate(both, FUTURE).violation]).all()
+    assert tuned.levels.radius.tolist() == rx.tune(problem, HISTORY).levels.radius.tolist()
+
+
 def test_a_level_over_a_sample_is_tuned_over_a_fitted_set():
     problem, _, stock = shop(rx.Empirical(HISTORY))
     rx.solve(problem)

@@ -77,7 +77,7 @@ class Journal:
             place: self.settled[place] | ~measured[claims.number(own)]
             for place, own in self._statements.items()
         }
-        items = [statement.item for statement in self._statements.values()]
+        items = [*model.certain.values(), *(own.item for own in self._statements.values())]
         items += [node.written for own in self._statements.values() for node in own.nominals]
         self._rules = list({rule: None for item in items for rule in find(item, Adjustable)})
         hidden = {variable for rule in self._rules for variable in rule.variables()}
@@ -197,5 +197,5 @@ class Journal:
             first, rows = self._statements[own[0]], sum(self.settled[each].sum() for each in own)
             title = first.level.text if first.level else describe(first.item)
             title += f", summed over {rows} rows" * int(rows > 1)
-            found[place] = Trace(title, plan, outcome, self._broken[:, own].any(axis=1))
+            found[place] = Trace(title, plan, outcome, self._broken[:, own].max(axis=1))
         return found

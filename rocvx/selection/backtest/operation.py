@@ -11,7 +11,7 @@ import numpy as np
 
 from rocvx._cvxpy import rule_for
 from rocvx._cvxpy.printing import quote
-from rocvx._cvxpy.trees import children, dense_value, find, known_value, postorder
+from rocvx._cvxpy.trees import children, find, known_value, postorder
 from rocvx.counterpart.model import Model
 from rocvx.errors import DataError, UnsupportedError
 from rocvx.expressions.adjustable import Adjustable
@@ -54,15 +54,16 @@ def depends(expression: cp.Expression, on: Marks) -> np.ndarray:
                 0 * change,
             )
         else:
-            value, change = _through(node, *zip(*args, strict=True), value, change)
+            value, change = _through(node, args, value, change)
         found[id(node)] = np.reshape(value, node.shape), np.reshape(change, node.shape)
     return found[id(expression)][1] != 0
 
 
 def _through(
-    node: Any, values: tuple, changes: tuple, value: np.ndarray, change: np.ndarray
+    node: Any, args: list[tuple[np.ndarray, np.ndarray]], value: np.ndarray, change: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """An atom's value and change, from those of its arguments. The last two are random."""
+    values, changes = zip(*args, strict=True)
     if rule_for(node, _PRODUCTS):
         each = [[*values[:i], own, *values[i + 1 :]] for i, own in enumerate(changes)]
         return node.numeric(list(values)), np.sum([node.numeric(args) for args in each], axis=0)
@@ -114,8 +115,10 @@ class _Realized:
     def value(self, model: Model, values: Mapping[cp.Expression, np.ndarray]) -> np.ndarray:
         """`values` has those of the `Uncertain`s and the rules. The variables hold their own."""
         for node, parameter in self._stand_ins:
-            nominal = isinstance(node, Nominal) and node._over(model.sets, model.policies)
-            value = values[node] if nominal is False else dense_value(nominal)
+            if isinstance(node, Nominal):
+                value = known_value(node._over(model.sets, model.policies))
+            else:
+                value = values[node]
             parameter.save_value(np.reshape(value, node.shape))
         return known_value(self._tree)
 

@@ -309,7 +309,8 @@ def _with_moving_centers(model: Model, swap: Swap) -> Model:
     def change(side: cp.Expression, statement: Statement | None) -> cp.Expression:
         def replaced(node: cp.Expression) -> cp.Expression | None:
             if statement and isinstance(node, Nominal):
-                return _AtMovingCenter(node.written, at_center(node, statement.sets))
+                body = rewrite(node, lambda each: at_center(each, statement.sets))
+                return _AtMovingCenter(node.written, body)
             return None
 
         return rewrite(side, replaced)

@@ -70,7 +70,7 @@ def test_states_costs_and_failures_follow_from_the_decisions_and_the_data(rule, 
     assert past.realized == pytest.approx(past.table.realized.mean())
 
 
-@pytest.mark.parametrize("kind", ["symmetric", "asymmetric"])
+@pytest.mark.parametrize("kind, solver", [("symmetric", "CLARABEL"), ("asymmetric", "HIGHS")])
 @pytest.mark.parametrize("source", SOURCES)
 def test_each_step_is_the_solve_over_the_set_that_fit_gives_of_the_past(source, kind, solver):
     model, known = store(linear=True), SOURCES[source]
@@ -92,7 +92,7 @@ def test_each_step_is_the_solve_over_the_set_that_fit_gives_of_the_past(source, 
 def test_changing_a_later_period_changes_no_earlier_decision(source, step):
     model, changed = store(step), LOAD.copy()
     changed.iloc[48:] *= 1.1  # the first period of a refit, which earlier windows also cover
-    options = model.options | SOURCES[source] | {"start": 44, "refit": 2, "violation": 0.4}
+    options = model.options | SOURCES[source] | {"start": 44, "refit": 4, "violation": 0.4}
     before, after = (rx.backtest(model.problem, load[:54], **options) for load in (LOAD, changed))
     earlier, same_day = DAYS[48 - step], DAYS[48]
     for first, second, until in [
