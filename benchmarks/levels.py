@@ -114,7 +114,7 @@ def main() -> None:
     seeds = range(parser.parse_args().seeds)
     warnings.filterwarnings("ignore", "More rows would buy")  # true of the joint level
     print(
-        "| Model | Mean cost | Trials in which all levels hold | At a joint 99% |\n|---|--:|--:|--:|"
+        "| Model | Mean cost | Trials where all levels hold | At a joint 99% |\n|---|--:|--:|--:|"
     )
     for name, model in MODELS.items():
         costs, held = zip(*(trial(model, seed) for seed in seeds), strict=True)

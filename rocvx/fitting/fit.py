@@ -22,8 +22,7 @@ from rocvx.fitting.conditional import (
 )
 from rocvx.fitting.guarantees import Split
 from rocvx.fitting.history import History, Known, Periods, check_horizon, histories
-from rocvx.fitting.shape import AxesName, Center, Recipe, SetKind, SpreadName
-from rocvx.fitting.spreads import ScaledSpread
+from rocvx.fitting.shape import AxesName, Center, Recipe, ScaledSpread, SetKind, SpreadName
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.norms import NormLike
 from rocvx.tables import Data, Missing, Table, read_table, read_unchecked

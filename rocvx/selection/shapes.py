@@ -13,8 +13,7 @@ import numpy as np
 from rocvx._cvxpy.trees import substitute
 from rocvx.counterpart.model import Model
 from rocvx.errors import DataError, EmptySetError, RocvxError, UnsupportedError
-from rocvx.fitting.shape import CHOICES, Recipe
-from rocvx.fitting.spreads import Factors, ScaledSpread
+from rocvx.fitting.shape import CHOICES, Factors, Recipe, ScaledSpread
 from rocvx.selection.learning import learn_factors, margins
 from rocvx.selection.radius import UNSCORED, RadiusPath, RiskCurve, Score, aimed
 from rocvx.selection.refitting import plain_uncertains, restated

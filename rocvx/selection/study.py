@@ -17,8 +17,7 @@ from rocvx.counterpart.parts import Sets
 from rocvx.counterpart.statement import Level, Statement, open_statement
 from rocvx.errors import DataError, SetError, UnsupportedError
 from rocvx.fitting import guarantees
-from rocvx.fitting.shape import AxesName, Center, Recipe, SetKind, SpreadName
-from rocvx.fitting.spreads import ScaledSpread
+from rocvx.fitting.shape import AxesName, Center, Recipe, ScaledSpread, SetKind, SpreadName
 from rocvx.inspection.failures import Outcomes, can_fail
 from rocvx.inspection.observations import Observations
 from rocvx.selection.refitting import FittedSets, Use, plain_uncertains

@@ -1,12 +1,14 @@
-"""`tune`: the cheapest solution whose risk the data can certify."""
+"""`tune`: the cheapest solution whose risk the data can certify, or else cross-validate."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Unpack
 
 import cvxpy as cp
+import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy import Snapshot
@@ -14,13 +16,13 @@ from rocvx.cone.outcome import Outcome
 from rocvx.display import Displayed, percentages
 from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.fitting import guarantees
-from rocvx.fitting.guarantees import Split
+from rocvx.fitting.guarantees import Split, require_split
 from rocvx.fitting.shape import Recipe
 from rocvx.inspection.failures import exposed, levels_table, nominal_note
-from rocvx.inspection.observations import observe
+from rocvx.inspection.observations import Observations, observe
+from rocvx.inspection.risk import has_risk_terms, realized_rows
 from rocvx.selection.certify import certify, needs_no_shape, prepared, scarcity_note
-from rocvx.selection.cross_validation import FOLDS, ambiguity_sized, best_radius, cross_validate
-from rocvx.selection.radius import RadiusPath, RiskCurve
+from rocvx.selection.radius import RadiusPath, RiskCurve, Solved
 from rocvx.selection.refitting import FittedSets, Radius, require_transport, uses
 from rocvx.selection.shapes import choose_recipe
 from rocvx.selection.study import Claims, FitOptions, Study, open_model, read_solving, sort_options
@@ -28,11 +30,17 @@ from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.ambiguity.refit import has_radius
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.norms import as_norm
+from rocvx.solving.jobs import Jobs
 from rocvx.solving.record import adopt, values_kept
 from rocvx.tables import Data, Missing
 
 _NO_CERTIFICATE = "chosen by cross-validation, which is an estimate and not a certificate"
 _CUT_SHORT = "The time limit ended the search. The solution is certified, but may be far too dear."
+_FOLDS = 5
+_VALIDATION_SHARE = 0.6  # of the time that is left under a limit
+_ZERO = 1e-6  # of a row's certain part: a smaller excess is the solver's error
+_TIE = 1e-6  # of the realized objective
+_COLUMNS = ["radius", "status", "objective", "realized", "excess"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -225,9 +233,11 @@ def _certified(whole: Study) -> _Chosen:
     sets, table, ambiguity = study.fit(recipe), None, None
     if any(map(has_radius, sets.ambiguous)):
         near = RiskCurve(RadiusPath(study, sets)).crossing(study.target).radius
-        table = cross_validate(study, recipe, near)
-        ambiguity = best_radius(table, model.sense)
-        sets = replace(sets, ambiguous=ambiguity_sized(study, recipe, near).at(ambiguity).ambiguous)
+        table = _cross_validate(study, recipe, near)
+        ambiguity = _best_radius(table, model.sense)
+        sets = replace(
+            sets, ambiguous=_ambiguity_sized(study, recipe, near).at(ambiguity).ambiguous
+        )
         facts["ambiguity radius"] = f"{ambiguity}, {_NO_CERTIFICATE}"
     found = certify(study, sets)
     note = scarcity_note(study, found, whole.fitting) if found.finished else _CUT_SHORT
@@ -257,15 +267,18 @@ def _validated(study: Study) -> _Chosen:
             "take the risk terms over rx.Wasserstein or rx.Divergence."
         )
     require_transport(model, study.options)
-    table = cross_validate(study, None, 0.0)
-    radius, sets = best_radius(table, model.sense), ambiguity_sized(study, None, 0.0)
+    table = _cross_validate(study, None, 0.0)
+    radius, sets = _best_radius(table, model.sense), _ambiguity_sized(study, None, 0.0)
     outcome = RadiusPath(study, sets).solve(radius).outcome
     if not outcome.has_point:
         raise DataError(
             f"Cross-validation chose the radius {radius}, but over all the rows the status there "
             f"is {outcome.status}. {outcome.reason or 'rx.compare shows the other radii.'}"
         )
-    facts = {"rows": f"{len(rows)}, in {FOLDS} folds", "note": f"The radius was {_NO_CERTIFICATE}."}
+    facts = {
+        "rows": f"{len(rows)}, in {_FOLDS} folds",
+        "note": f"The radius was {_NO_CERTIFICATE}.",
+    }
     if note := guarantees.dependence_note(list(rows.tables.values())):
         facts["note"] += f" {note}"
     sets, value, nan = sets.at(radius), float(outcome.value), math.nan
@@ -279,3 +292,101 @@ def _validated(study: Study) -> _Chosen:
 
 def _one_or_all(sets: dict[cp.Expression, UncertaintySet]) -> Any:
     return sets if len(sets) > 1 else next(iter(sets.values()))
+
+
+class _Result(NamedTuple):
+    """One radius on one fold. `excess` has an entry for each constraint row with a risk term."""
+
+    status: str
+    objective: float = np.nan
+    realized: float = np.nan
+    excess: Any = np.nan
+
+
+def _ambiguity_sized(study: Study, recipe: Recipe | None, radius: float) -> FittedSets:
+    """The study's sets, with any sets of values at `radius`. A radius then sizes the others."""
+    sets = study.fit(recipe, quiet=True)
+    return replace(sets.at(radius) if sets.plain else sets, sizes_ambiguity=True)
+
+
+def _cross_validate(study: Study, recipe: Recipe | None, radius: float) -> pd.DataFrame:
+    """For each ambiguity radius, the means over the folds of the promised and realized objective.
+
+    `excess` is the most by which a constraint with a risk term fails on average.
+    """
+    study = study.within(_VALIDATION_SHARE)
+    radii = _ambiguity_sized(study, recipe, radius).ambiguity_radii()
+    tasks = [
+        (*fold, recipe, radius, radii) for fold in _folds(study.fitting, study.split, study.seed)
+    ]
+    with Jobs(study, study.n_jobs, study.progress, _FOLDS * len(radii)) as jobs:
+        results = jobs.run(_on_fold, tasks)
+    rows = [_summary(each, results[i :: len(radii)]) for i, each in enumerate(radii)]
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _best_radius(table: pd.DataFrame, sense: int) -> Radius:
+    """The radius with the best realized objective, of those whose risk constraints held."""
+    solved = table[table.realized.notna()]
+    if solved.empty:
+        statuses = " or ".join(table.status.unique())
+        advice = "Raise the limit." if "user_limit" in statuses else "Try rx.diagnose(problem)."
+        raise DataError(f"Could not cross-validate: at every radius a fold is {statuses}. {advice}")
+    held = solved[solved.excess == 0]
+    if held.empty:
+        raise DataError(
+            "At no radius did the constraints with a risk term hold on the rows that were left "
+            f"out; the least excess was {solved.excess.min():.4g}. Relax them, or get more rows."
+        )
+    costs = sense * held.realized
+    return held.radius[costs <= costs.min() + _TIE * abs(costs.min())].iloc[0]
+
+
+def _folds(rows: Observations, split: str, seed: int | None) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The observations to fit and to test. In time, each block is tested on all before it."""
+    require_split(split)
+    if len(rows) < 2 * _FOLDS + 2:
+        raise DataError(
+            f"Too few rows: cross-validation needs at least {2 * _FOLDS + 2}, and there are "
+            f"{len(rows)}."
+        )
+    if split == "time":
+        tables = sorted(rows.tables.values(), key=lambda table: table.index is None)
+        blocks = np.array_split(tables[0].time_order(), _FOLDS + 1)
+        return [(np.concatenate(blocks[:k]), blocks[k]) for k in range(1, _FOLDS + 1)]
+    order = np.random.default_rng(seed).permutation(len(rows))
+    return [(np.setdiff1d(order, block), block) for block in np.array_split(order, _FOLDS)]
+
+
+def _on_fold(study: Study, task: tuple) -> Iterator[_Result]:
+    fitting, tested, recipe, plain_radius, radii = task
+    study, test = replace(study, fitting=study.fitting.take(fitting)), study.fitting.take(tested)
+    path = RadiusPath(study, _ambiguity_sized(study, recipe, plain_radius))
+    for radius in radii:
+        solved = path.solve(radius)
+        if solved.outcome.has_point:
+            realized, excess = solved.on(test).realized, _excess(solved, test)
+            yield _Result(solved.outcome.status, solved.outcome.value, realized, excess)
+        else:
+            yield _Result(solved.outcome.status)
+
+
+def _excess(solved: Solved, rows: Observations) -> np.ndarray:
+    """By how much each constraint row with a risk term fails at that term's sample value."""
+    values = solved.model.symbols.sources.values()
+    points = {u: table.values for u, table in rows.tables.items()}
+    excess = [np.zeros(1)]
+    for group, expansion in solved.model.parts():
+        if has_risk_terms(expansion) and not (group.is_objective or group.is_equality):
+            realized = realized_rows(expansion, points, values)
+            # Uncertainty outside the risk terms is the certificate's matter, so it is averaged.
+            excess.append(realized.mean(axis=0) - _ZERO * np.abs(expansion.outer.evaluate(values)))
+    return np.concatenate(excess)
+
+
+def _summary(radius: Radius, folds: list[_Result]) -> tuple:
+    statuses, objectives, realized, excess = zip(*folds, strict=True)
+    if np.isnan(objectives).any():
+        return radius, statuses[int(np.isnan(objectives).argmax())], np.nan, np.nan, np.nan
+    status = next((status for status in statuses if status != "optimal"), "optimal")
+    return radius, status, np.mean(objectives), np.mean(realized), np.mean(excess, axis=0).max()

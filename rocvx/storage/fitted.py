@@ -11,8 +11,7 @@ from rocvx.errors import UnsupportedError
 from rocvx.fitting.conditional import Forecaster
 from rocvx.fitting.features import Encoding
 from rocvx.fitting.predictors import Basis, Default, Kernel, Ridge, Widths
-from rocvx.fitting.shape import Recipe
-from rocvx.fitting.spreads import Factors, ScaledSpread
+from rocvx.fitting.shape import Factors, Recipe, ScaledSpread
 from rocvx.sets.arguments import entrywise
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.norm_set import NormSet

@@ -15,8 +15,7 @@ from rocvx.fitting.conditional import FEWEST_ROWS, require_open_shape
 from rocvx.fitting.history import Known, check_horizon
 from rocvx.inspection.failures import can_fail, levels_table, nominal_note
 from rocvx.selection.backtest.journal import Journal
-from rocvx.selection.backtest.planner import REDUCED
-from rocvx.selection.backtest.refits import Learning, fit_block, recipe_for
+from rocvx.selection.backtest.planner import REDUCED, Learning, fit_block, recipe_for
 from rocvx.selection.backtest.result import Backtest, ByName, Sets
 from rocvx.selection.backtest.timeline import Tables, read_timeline
 from rocvx.selection.backtest.walk import Walk

@@ -15,8 +15,7 @@ from rocvx.fitting.shape import Recipe
 from rocvx.inspection.failures import outcomes
 from rocvx.inspection.observations import Observations
 from rocvx.selection.backtest.journal import Journal
-from rocvx.selection.backtest.planner import Decision, Planner
-from rocvx.selection.backtest.refits import Fitted
+from rocvx.selection.backtest.planner import Decision, Fitted, Planner
 from rocvx.selection.backtest.timeline import Block, Timeline
 from rocvx.selection.radius import search
 from rocvx.selection.refitting import FittedSets, Use, own_sets, uses, with_level_radii
