@@ -82,12 +82,15 @@ def _share_forecast(row: Any, sets: Mapping[cp.Expression, Any]) -> dict[cp.Expr
     if isinstance(row, Mapping) and set(row) in ({u.name() for u in sets}, set(sets)):
         return by_uncertain(row, sets, "The forecast")
     row = to_pandas(row, "The forecast")
-    row = row.iloc[0] if isinstance(row, pd.DataFrame) and len(row) == 1 else row
-    if not isinstance(row, pd.Series):
-        raise DataError("Give the forecast as one labelled row, or as {uncertain: forecast}.")
-    columns = {u: list(own._labels[0]) if own._labels else [u.name()] for u, own in sets.items()}
+    periods = int(next(iter(sets.values()))._forecaster._is_windowed)  # the axes that run over them
+    if not periods and isinstance(row, pd.DataFrame) and len(row) == 1:
+        row = row.iloc[0]
+    if not isinstance(row, pd.DataFrame if periods else pd.Series):
+        raise DataError("Give the forecast as the data is laid out, or as {uncertain: forecast}.")
+    labels = {u: own._labels[periods:] for u, own in sets.items()}
+    columns = {u: list(own[0]) if own else [u.name()] for u, own in labels.items()}
     wanted = pd.Index([name for names in columns.values() for name in names], tupleize_cols=False)
-    positions(row.index, wanted, "the forecast")
+    positions(row.keys(), wanted, "the forecast")
     return {u: row[names] for u, names in columns.items()}
 
 

@@ -156,6 +156,25 @@ def test_labelled_periods_of_several_products_with_a_level_for_each():
     assert pickle.loads(pickle.dumps(past)).levels.equals(past.levels)
 
 
+def test_several_uncertains_share_tables_of_periods_and_the_saved_sets_keep_their_radii(tmp_path):
+    data = pd.DataFrame({"load": LOAD, "wind": LOAD[::-1].to_numpy() / 4})
+    usual = pd.DataFrame({"wind": 25.0, "load": USUAL})
+    load, wind = (rx.Uncertain(rx.fit(data[name], horizon=2), name) for name in data)
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [rx.probability(x >= load - wind) >= 0.8])
+    forecast = {0.1: usual - 4, 0.5: usual, 0.9: usual + 5}
+    past = rx.backtest(problem, data, horizon=2, forecast=forecast, start=70)
+    rx.save(past.set, tmp_path / "sets.json")
+    ahead = {q: own[:2] for q, own in forecast.items()}
+    saved = {
+        name: own.given({q: table[name] for q, table in ahead.items()})
+        for name, own in rx.load(tmp_path / "sets.json").items()
+    }
+    wanted = (USUAL[:2] - 25 + 9 * past.levels.radius[0]).sum()
+    for sets in past.set.given(ahead), saved:
+        assert rx.solve(problem, over=sets) == pytest.approx(wanted)
+
+
 def test_a_state_needs_no_horizon_and_an_exact_rule_can_move_it():
     level, load = cp.Parameter(nonneg=True, value=0.0), rx.Uncertain(rx.fit(LOAD))
     early, late = cp.Variable(nonneg=True, name="early"), rx.Adjustable((), load, rule="exact")
