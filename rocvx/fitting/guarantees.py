@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
-from scipy.special import betaincinv
+from scipy.special import bdtrc, betaincinv
 
 from rocvx.errors import DataError, RocvxError, warn
 from rocvx.tables import Table
@@ -21,6 +21,7 @@ _INSPECTED_ROWS = 20_000
 _ROWS_FOR_SHAPE = 10
 _LONGEST_LAG = 32  # rows, at which one column is looked for in another
 _PROBED_COLUMNS = 20  # of a wider table, only about this many are looked for
+_FALSE_ALARM = 1e-10  # for one pair of columns at one lag, of which there may be a million
 _PROBES = 8  # changes of a column that are looked for
 
 
@@ -117,8 +118,9 @@ def overlap_note(tables: list[Table]) -> str | None:
         hits = sum((values[row + ahead] == cells[row]).astype(int) for row in probes)
         for lag, other in np.argwhere(hits >= _PROBES - 2) + [1, 0]:  # a dropped row spoils some
             later, now = values[:, other], cells[moves]
-            share, by_chance = (np.mean(later[moves + k] == now) for k in (lag, 0))
-            if share < (0.8 if len(moves) > 30 else 1.0) or by_chance > 0.6:
+            matches = np.count_nonzero(later[moves + lag] == now)
+            by_chance = max(np.mean(now[:200, None] == later[:200]), np.mean(later[moves] == now))
+            if matches < 0.8 * len(now) or bdtrc(matches - 1, len(now), by_chance) > _FALSE_ALARM:
                 continue
             if max(np.mean(cells[moves + k] == now) for k in ahead) < 0.8:  # or it is a calendar
                 return (

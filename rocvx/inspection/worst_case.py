@@ -82,7 +82,7 @@ def worst_case(constraint: cp.Constraint | Objective, row: Hashable | None = Non
         raise UnsupportedError(
             f"`{describe(constraint)}` holds no Uncertain, so it has no worst case."
         )
-    if model.has_chance:
+    if model.has_chance or model.levels:
         raise UnsupportedError(
             f"`{describe(constraint)}` lets its rows fail, so no one value is worst. rx.report "
             "gives its least probability."

@@ -85,6 +85,8 @@ def test_other_rows_keep_the_violation_and_evaluate_measures_each_level():
     assert 0.14 < found.violation == (FUTURE.sum(axis=1) > space.value).mean() < 0.2
     assert tuned.violation < tuned.violation_upper <= 0.2 and tuned.radius == tuned.set.radius
     assert tuned.levels.radius.nunique() == 5
+    with pytest.raises(rx.UnsupportedError, match="lets its rows fail"):
+        rx.worst_case(problem.constraints[0])
     assert rx.report(problem).worst_case_slack.abs().sort_values().iloc[8] < 1e-4
 
 

@@ -10,7 +10,7 @@ import rocvx as rx
 @pytest.mark.parametrize(
     "source, options",
     [
-        (None, {"refit": 5}),
+        (None, {"refit": 11}),
         (None, {"refit": 1, "window": 20, "adapt": False, "start": 119}),
         ("features", {"refit": "MS"}),
         ("features", {"refit": 10, "n_jobs": 2}),
