@@ -359,12 +359,14 @@ def _walked(
     problem: cp.Problem,
     data: Data,
     families: list[dict[str, Any]],
-    sizes: dict[str, list[float]],
+    sizes: dict[str, list[Any]],
     confidence: float,
     shared: dict[str, Any],
 ) -> Comparison:
     [(name, values)] = sizes.items()
-    calls = [({name: value}, family) for family in families for value in values]
+    calls: list[tuple[dict[str, Any], dict[str, Any]]] = [
+        ({name: value}, family) for family in families for value in values
+    ]
     calls += [({"radius": 0.0}, families[0])] * bool(shared.get("state"))
     lines, levels, backtests = [], [], []
     for size, family in calls:
