@@ -66,15 +66,18 @@ class Sizes:
                 pieces[part.pieces] += part.sizes(self.extents)
         sizes = self._sum(expansion.outer) + _least(pieces, expansion)
         if is_far and expansion.is_linear:
-            about = _least(self._about_centers(expansion.by_piece()), expansion)
+            about = _least(self._about_centers(expansion), expansion)
             sizes = np.clip(about, _CANCELLED * sizes, sizes)
         return sizes
 
-    def _about_centers(self, pieces: Expansion) -> np.ndarray:
+    def _about_centers(self, expansion: Expansion) -> np.ndarray:
         """A far centre that cancels against the row's own constants is no measure of its errors."""
-        sizes = self._sum(pieces.at_center())
-        for uncertain, where, own in pieces.linear:
-            if (widths := pieces.sets[uncertain]._widths()) is not None:
+        size, sets = expansion.base.size, expansion.sets
+        moves = (own.dot(sets[u]._center).collect(at, size) for u, at, own in expansion.linear)
+        outer = expansion.outer.take(expansion.owner)
+        sizes = self._sum(Rows.total([outer, expansion.base, *moves]))
+        for uncertain, where, own in expansion.linear:
+            if (widths := sets[uncertain]._widths()) is not None:
                 sizes[where] += own.sum(widths[own.col] * self._sum(own.y))
         return sizes
 
