@@ -49,10 +49,10 @@ def by_hand(d: Instance) -> float:
     size, sample = 500, d.returns[:500]
     cost, x, threshold = _solved(d, sample, np.zeros(size, bool), np.ones(size, bool))
     while size < count:
-        steps = np.ceil(np.log(count / size) / np.log(8))
+        steps = np.ceil(np.log(count / size) / np.log(5))
         growth = (count / size) ** (1 / steps)
         sample = d.returns[: (size := round(size * growth))]
-        excess, band = -sample @ x - threshold, int(2 * np.sqrt(assets * _TAIL * size * growth))
+        excess, band = -sample @ x - threshold, int(3 * np.sqrt(assets * _TAIL * size * growth))
         beyond, near, order = excess > 0, np.zeros(size, bool), np.argsort(np.abs(excess))
         while True:
             near[np.argsort(np.abs(excess))[:band]] = True

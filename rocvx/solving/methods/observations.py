@@ -25,9 +25,9 @@ from rocvx.solving.methods.rounds import Portion
 
 _FIRST_SAMPLE = 200, 10  # observations: at least the one number, and the other for each decision
 _LEAST_GROWTH = 8  # all the observations against the first sample; with fewer, rounds do not pay
-_MOST_GROWTH = 8  # of the sample from one round to the next
+_MOST_GROWTH = 5  # of the sample from one round to the next
 _FEW_TERMS = 5_000  # a solver takes no longer over these than building a master does
-_BAND = 2.0  # rows in doubt, against the usual number of wrong guesses
+_BAND = 3.0  # rows in doubt, against the usual number of wrong guesses; at 2, solutions run off
 _GAP = 1e-10  # what wrong guesses may hide, against the mean size of a row's pieces
 
 
