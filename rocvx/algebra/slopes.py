@@ -42,7 +42,7 @@ class RowSlopes(Placeholder):
         self.lengths = cells.data
         super().__init__(y)
 
-    def get_data(self) -> list[Any]:
+    def get_data(self) -> Any:
         return [self.mixing, self.slopes]
 
     def shape_from_args(self) -> tuple[int, ...]:

@@ -338,7 +338,7 @@ class _Unresolved(Deferred):
         *leaves, self._rule = args[:-1] if self._at_center else args
         super().__init__(*(leaves[:1] if self._at_center else leaves))
 
-    def get_data(self) -> list[Any]:
+    def get_data(self) -> Any:
         return [self._rule, True] if self._at_center else [self._rule]
 
     def name(self) -> str:

@@ -130,9 +130,6 @@ class AffineRule(Transparent):
         self.affine = affine
         super().__init__(expression)
 
-    def get_data(self) -> list[Any]:
-        return []
-
 
 class Affine:
     """The rule base + slope·(ξ − origin)/unit. Its variables are the user's own to save or set.

@@ -227,6 +227,7 @@ class _Pricing:
         A = sp.csc_array(sp.hstack([-sums.steps, chain, -chain]))
         none, zeros = np.zeros(A.shape[1], dtype=bool), np.zeros(A.shape[0])
         scaling = fit_scaling(ConeProgram(1.0 * none, A, zeros, Cones(len(zeros)), none, none))
+        assert scaling.columns is not None
         self._units = scaling.columns
         scaled = sp.diags_array(scaling.rows) @ A @ sp.diags_array(self._units)
         upper = np.tile(np.where(is_pinned, 0.0, np.inf), 2)
