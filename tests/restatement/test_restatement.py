@@ -35,6 +35,13 @@ def test_a_disagreement_is_found_and_shrunk(monkeypatch):
 
 
 FOUND = [
+    (
+        Model(seed=119463, set="linear convex set", rule="affine"),
+        ("far sets", "as a support", "plain CVXPY"),
+    ),
+    (Model(seed=147165, set="polyhedron", goal="nominal"), ("constant column",)),
+    (Model(seed=313255, set="empirical", rule="exact"), ("method generation",)),
+    (Model(seed=948174, size=3, rule="exact"), ("far decisions",)),
     (Model(seed=728560, size=3, rule="affine"), ("labels",)),
     (Model(seed=302446, terms=("three terms",)), ("labels",)),
     (Model(seed=21655, rule="exact"), ("labels", "over")),

@@ -166,8 +166,10 @@ class Moments(AmbiguitySet):
         if self._support._has_closed_form and (widths := self._support._widths()) is not None:
             sizes.append(widths)
         least = np.where(np.array(sizes) > 0, sizes, np.inf).min(axis=0)
-        means = None if self._means is None else self._means._widths()
-        return np.where(np.isfinite(least), least, 0.0 if means is None else means)
+        if np.isfinite(least).all():
+            return least
+        rough = (self._support if self._means is None else self._means)._widths()
+        return np.where(np.isfinite(least), least, 0.0 if rough is None else rough)
 
     @property
     def _is_fixed(self) -> np.ndarray:
