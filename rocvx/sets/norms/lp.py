@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from rocvx.algebra.program import bound_by_mean
+from rocvx.algebra.program import Program, bound_by_mean
 from rocvx.algebra.rows import Rows
 from rocvx.sets.norms.base import Norm
 from rocvx.sets.norms.exposure import Exposure
@@ -79,7 +79,7 @@ class Lp(Norm):
             t = exposure.signed()
             return Rows.total(
                 [
-                    program.lengths(t.take(table), len(rows)).collect(rows, pattern.size)
+                    _lengths(program, t.take(table), len(rows)).collect(rows, pattern.size)
                     for rows, table in pattern.buckets()
                 ]
             )
@@ -99,6 +99,19 @@ class Lp(Norm):
         if self.p in (1, 2, np.inf):
             return cp.sum(cp.norm(z, self._argument, axis=1))
         return cp.sum([cp.pnorm(z[i], self.p, max_denom=2**20) for i in range(z.shape[0])])
+
+
+def _lengths(program: Program, vectors: Rows, count: int) -> Rows:
+    """`program.lengths`, with one cone for an upper and a lower limit on the same expression."""
+    width, span = vectors.size // count, int(vectors.key.max(initial=0)) + 1
+    row, place = np.divmod(vectors.row, width)
+    whole = Rows(count, row, place * span + vectors.key, vectors.weight)
+    if not whole.counts.all():
+        return program.lengths(vectors, count)
+    distinct, same = whole.scale(np.sign(whole.weight[whole.starts])).distinct()
+    place, key = np.divmod(distinct.key, span)
+    fewer = Rows(distinct.size * width, distinct.row * width + place, key, distinct.weight)
+    return program.lengths(fewer, distinct.size).take(same)
 
 
 def _ratio(z: np.ndarray, divisor: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ _LEAST_ROUNDS = 3  # the nominal one, the rows that bind there, and those that a
 _LEAST_BATCH = 20  # rows; fewer would make more rounds, each of which costs about as much
 _SHORT = 8  # terms; rows as short as bounds cost little, and keep the master bounded
 _BINDING = 1e-6  # of a row's size: a smaller slack at the centre counts as none
-_NEAR = 1e-2  # of a row's size: a row with less slack than this is likely to be broken next
+_NEAR = 5e-3  # of a row's size: a row with less slack than this is likely to be broken next
 
 
 class BrokenRows(Portion):
@@ -132,7 +132,7 @@ class BrokenRows(Portion):
         if not (new & broken).any():
             new = self._batch(np.where(broken | (depth > -_NEAR), depth + broken, -np.inf))
         self._is_whole, self._is_first = self._is_whole | new & (worst > -np.inf), False
-        room = max(_ROUND, self._whole_terms[self._is_whole].sum() / 4)
+        room = max(_ROUND, self._whole_terms[self._is_whole].sum() / 16)
         self._choose_nominal(np.nan_to_num(-nominal / size, nan=1.0), room)
         return True
 

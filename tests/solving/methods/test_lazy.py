@@ -60,7 +60,10 @@ def test_auto_gives_few_of_a_grids_lines_a_cone(kind, rule, masters):
     assert rx.solve(problem) == pytest.approx(power_flow.by_hand(grid), rel=1e-6)
     assert problem.status == "optimal"
     cones = masters[-1]._compiled.program(Settings()).cones.second_order
-    assert len(cones) - (rule == "full") * 2 * len(grid.price) <= len(grid.limit) / 5
+    assert (
+        len(cones) - (rule == "full") * (1 + (kind == "skewed")) * len(grid.price)
+        <= len(grid.limit) / 5
+    )
 
 
 @pytest.mark.parametrize("rule", ["affine", "split"])
