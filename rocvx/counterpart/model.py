@@ -245,7 +245,7 @@ class Model:
     @cached_property
     def signs(self) -> dict[cp.Expression, int]:
         """The variables whose sign a constraint such as `x >= 0` fixes."""
-        signs = {}
+        signs: dict[cp.Expression, int] = {}
         for item in self.certain.values():
             if isinstance(item, Inequality):
                 for sign, (limit, variable) in (1, item.args), (-1, item.args[::-1]):
@@ -271,8 +271,7 @@ class Model:
             uses = zip(self.statements, filter(None, moved), strict=True)
             flat = needed_slopes((old.item, old.following, new.sets) for old, new in uses)
             if self.follows_sets or self.policies.narrowed or flat:
-                statements, problem = iter(moved), cp.Problem(self.items[0], self.items[1:])
-                return Model(problem, lambda _: next(statements))
+                return self._parsed_again(moved)
         other = copy(self)
         other._sets, other._expanded = [changed(sets) for sets in self._sets], None
         return other
@@ -288,9 +287,12 @@ class Model:
 
     def whole(self) -> Model:
         """The same model with those scenarios written out."""
-        statements = iter(self._statements)
-        problem = cp.Problem(self._items[0], self._items[1:])
-        return Model(problem, lambda _: next(statements), whole=True)
+        return self._parsed_again(self._statements, whole=True)
+
+    def _parsed_again(self, statements: list[Statement | None], whole: bool = False) -> Model:
+        items: list[Any] = self.items
+        each = iter(statements)
+        return Model(cp.Problem(items[0], items[1:]), lambda _: next(each), whole=whole)
 
     def _expand(self) -> tuple[Symbols, list[Expansion]]:
         """On demand: a model that is to get other sets need have no counterpart over its own."""

@@ -48,7 +48,7 @@ def _largest_eigenvalues(constraint: cp.Constraint) -> cp.Expression:
     return cp.hstack(largest) if matrix.ndim > 2 else largest[0]
 
 
-def _lengths(constraint: cp.Constraint) -> cp.Expression:
+def _lengths(constraint: Any) -> cp.Expression:
     limit, vectors = constraint.args
     if vectors.ndim < 2:
         return cp.norm(cp.vec(vectors, order="F"), 2) - cp.reshape(limit, (), order="F")
@@ -184,7 +184,7 @@ class Statement:
     @property
     def name(self) -> tuple[int, int, bool]:
         """Tells it from the other statements, and is the same in a pickle."""
-        return self.expression.id, self.sign, self.is_objective
+        return self.expression.id, self.sign, self.is_objective  # type: ignore[attr-defined]
 
     def over(self, sets: Sets) -> Statement:
         return replace(self, sets=sets)
@@ -280,7 +280,7 @@ def with_sets(statements: list[Statement], over: Any, norm: Any, radius: Any) ->
                 f"over is one set, for several Uncertains ({names}). Pass {{uncertain: set}}."
             )
         over = dict.fromkeys(present, over)
-    given = {}
+    given: dict[cp.Expression, UncertaintySet] = {}
     for uncertain, own in by_uncertain(over or {}, present, "over", SetError).items():
         if not isinstance(uncertain, Uncertain):
             raise SetError(f"The keys of over must be Uncertains; got {uncertain!r}.")

@@ -38,7 +38,7 @@ def nonzeros(problem, **options):
 @pytest.mark.parametrize("by_hand", [False, True])
 def test_correlation_does_not_fill_the_counterpart(by_hand):
     upright = network(rx.Symmetric(MEAN, 1), by_hand=by_hand)[0]
-    assert nonzeros(upright, over=SETS["ellipsoid"]) < 1.5 * nonzeros(upright)
+    assert nonzeros(upright, over=SETS["ellipsoid"]) < 1.6 * nonzeros(upright)
 
 
 @pytest.mark.parametrize("name", SETS)

@@ -214,7 +214,8 @@ class _Lazy(Rounds):
                 self.portions[group] = portion
         if self.portions:
             others = [each for group, each in model.parts() if group not in self.portions]
-            self._fixed = _ROUND + sum(map(_certain_terms, model.certain.values()))
+            self._fixed: float = _ROUND + sum(map(_certain_terms, model.certain.values()))
+            self._fixed += sum(variable.size for variable in model.variables)
             self._fixed += sum(_terms(each, model.symbols.sources) for each in others)
         # Branch and bound finds safe points on its way, but only in the whole counterpart.
         self.patience = 0.25 if model.is_mixed_integer else None
@@ -269,6 +270,7 @@ class _Lazy(Rounds):
     def widen(self, outcome: Outcome, settings: Settings) -> bool:
         if not (outcome.unbounded or (outcome.infeasible and not self.is_relaxation)):
             raise GiveUp
+        self._spent += 2 * self._share(self._terms) ** _GROWTH  # two more solves confirmed it
         widened = [portion.widen() for portion in self.portions.values()]
         return any(widened)
 

@@ -157,14 +157,20 @@ def test_a_limit_leaves_the_true_worst_case_of_a_safe_point(rng, monkeypatch):
     assert best < value == pytest.approx(rx.robust(problem.objective).value)
 
 
-def test_a_trial_ends_where_most_rows_bind(masters):
-    """Few variables stand in the rows at the centre, but every row holds some slope down."""
-    z, x = rx.Uncertain(rx.Symmetric(np.zeros(60), 1)), cp.Variable()
-    slopes = cp.Variable((600, 60))
-    problem = cp.Problem(cp.Maximize(cp.sum(slopes)), [x + slopes @ z <= 1, x >= 0])
+def test_a_trial_ends_within_half_of_the_counterpart(rng, masters):
+    """One variable stands in the rows at the centre, but hundreds of them hold the others down."""
+    z, x, slopes = rx.Uncertain(rx.Symmetric(np.zeros(2), 1)), cp.Variable(), cp.Variable((2, 150))
+    mixing = rng.normal(size=(150, 200))
+    problem = cp.Problem(cp.Maximize(cp.sum(slopes)), [x + z @ slopes @ mixing <= 1, x >= 0])
     assert prefers_lazy(Model(problem))
     assert try_lazily(Model(problem), Settings()) is None
-    assert sum(len(each._compiled.program(Settings()).A.data) for each in masters) < 36_000 / 2
+    sizes = [each._compiled.program(Settings()).A.nnz for each in masters]
+    assert sum(sizes) < slopes.shape[0] * mixing.size / 2
+
+
+def test_auto_counts_the_variables_that_every_master_carries():
+    z, slopes = rx.Uncertain(rx.Symmetric(np.zeros(50), 1)), cp.Variable((400, 50))
+    assert not prefers_lazy(Model(cp.Problem(cp.Maximize(cp.sum(slopes)), [slopes @ z <= 1])))
 
 
 @pytest.mark.parametrize(
