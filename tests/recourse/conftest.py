@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from rocvx.solving.two_stage import polytopes, proofs, transport
@@ -10,9 +11,12 @@ def only_proof(monkeypatch):
     def stay(stage, points, *_):
         return points, stage.scores(points)
 
+    def known(ascent):
+        return np.array([ascent.stage.center, *(point for _, point in ascent._known.values())])
+
     def use(*arguments):
         monkeypatch.setattr(proofs, "ARGUMENTS", arguments)
-        monkeypatch.setattr(polytopes.Ascent, "_batches", lambda self: [self.stage.center[None]])
+        monkeypatch.setattr(polytopes.Ascent, "_batches", lambda self: [known(self)])
         monkeypatch.setattr(polytopes, "_FEW_VERTICES", 0)
         for module in polytopes, transport:
             monkeypatch.setattr(module, "ascend", stay)

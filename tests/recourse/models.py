@@ -46,3 +46,54 @@ def zeng_zhao(rule):
         cp.sum(shipped, axis=0) >= np.array([206, 274, 220]) + 40 * g,
     ]
     return cp.Problem(cp.Minimize(cost), limits)
+
+
+class Supply:
+    """Capacity now and shipments later, drawn at random, to be written with a rule or without.
+
+    One row is an equality, the yield of the capacity is uncertain, and the cost has a kink. Without
+    `shortage`, a response may be infeasible.
+    """
+
+    def __init__(self, seed, size, shortage=False, integers=False, lossy=True):
+        rng, self.size, self.shortage, self.integers = np.random.default_rng(seed), size, shortage, integers
+        self.price, self.fee = rng.uniform(1, 2, 3), rng.uniform(1, 6, 3)
+        self.rates, self.mean = rng.uniform(0.5, 4, (3, size)), rng.uniform(3, 5, size)
+        self.loss = 0.1 * lossy * rng.normal(size=(3, size)) / size
+
+    def first(self):
+        capacity = cp.Variable(3, nonneg=True)
+        on = cp.Variable(3, boolean=True) if self.integers else np.ones(3)
+        return capacity, self.price @ capacity + self.fee @ on, [capacity <= 4 * self.size * on]
+
+    def second(self, z, capacity, make):
+        """The cost and the rows, for a response that `make(shape)` gives."""
+        shipped = make((3, self.size))
+        served, rows = cp.sum(shipped, axis=0), [shipped >= 0]
+        cost = cp.sum(cp.multiply(self.rates, shipped)) + cp.abs(cp.sum(shipped[0]) - self.size)
+        rows.append(cp.sum(shipped, axis=1) <= cp.multiply(1 + self.loss @ z, capacity))
+        if self.shortage:
+            return cost + 7 * cp.sum(cp.abs(self.mean + z - served)), rows
+        return cost, [*rows, served == self.mean + z]
+
+    def ruled(self, own, statistic=lambda cost: cost, origin=0.0, unit=1.0):
+        """`own` is the set of origin + unit * z."""
+        self.z = z = rx.Uncertain(own)
+        self.capacity, first, rows = self.first()
+
+        def make(shape):
+            self.shipped = rx.Adjustable(shape, z, rule="exact")
+            return self.shipped
+
+        cost, more = self.second((z - origin) / unit, self.capacity, make)
+        return cp.Problem(cp.Minimize(first + statistic(cost)), rows + more)
+
+    def written_out(self, points, total):
+        """The optimum with a response at each point. `total(costs)` gives a cost and its rows."""
+        capacity, first, rows = self.first()
+        costs = cp.Variable(len(points))
+        for place, point in enumerate(points):
+            cost, more = self.second(point, capacity, cp.Variable)
+            rows += [cost <= costs[place], *more]
+        cost, more = total(costs)
+        return cp.Problem(cp.Minimize(first + cost), rows + more).solve(solver="HIGHS", mip_rel_gap=1e-9)

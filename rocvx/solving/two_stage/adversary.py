@@ -107,7 +107,7 @@ def with_ones(points: np.ndarray) -> np.ndarray:
 def bundles(count: int) -> sp.csr_array:
     """Marks the scenarios of each bundle, a bundle to a row."""
     own = np.arange(count) % _MOST_BUNDLES
-    return sp.csr_array((np.ones(count), (own, np.arange(count))))
+    return sp.csr_array((np.ones(count), (own, np.arange(count))), (min(count, _MOST_BUNDLES), count))
 
 
 def ascend(

@@ -268,7 +268,8 @@ class LinearStage:
 
     def allowance(self, prices: np.ndarray) -> np.ndarray:
         """For each line of prices, the least difference in cost that counts."""
-        return np.abs(prices) @ (GAP * self._moves + _ROUNDING * self._terms)
+        least = self._feasibility / self._factors[0]  # where the cost does not move at all
+        return np.abs(prices) @ (GAP * self._moves + _ROUNDING * self._terms) + least
 
     def can_hurt(self, steps: sp.csr_array) -> np.ndarray:
         """Whether each step of ξ raises some row. One that does not can only help."""
