@@ -56,7 +56,12 @@ class Supply:
     """
 
     def __init__(self, seed, size, shortage=False, integers=False, lossy=True):
-        rng, self.size, self.shortage, self.integers = np.random.default_rng(seed), size, shortage, integers
+        rng, self.size, self.shortage, self.integers = (
+            np.random.default_rng(seed),
+            size,
+            shortage,
+            integers,
+        )
         self.price, self.fee = rng.uniform(1, 2, 3), rng.uniform(1, 6, 3)
         self.rates, self.mean = rng.uniform(0.5, 4, (3, size)), rng.uniform(3, 5, size)
         self.loss = 0.1 * lossy * rng.normal(size=(3, size)) / size
@@ -96,4 +101,6 @@ class Supply:
             cost, more = self.second(point, capacity, cp.Variable)
             rows += [cost <= costs[place], *more]
         cost, more = total(costs)
-        return cp.Problem(cp.Minimize(first + cost), rows + more).solve(solver="HIGHS", mip_rel_gap=1e-9)
+        return cp.Problem(cp.Minimize(first + cost), rows + more).solve(
+            solver="HIGHS", mip_rel_gap=1e-9
+        )

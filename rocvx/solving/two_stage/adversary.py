@@ -78,13 +78,17 @@ class Adversary(ABC):
         """Over an infinite set, the worst scenarios found, and any probabilities that they have."""
         return None
 
-    def single_cuts(self, scores: Scores, points: np.ndarray, column: int = 0) -> Cuts:
-        """For the worst scenarios: that they be feasible, or else cost at most θ[column]."""
-        worst = worst_first(scores)[:_MOST_SINGLE_CUTS]
+    def single_cuts(self, scores: Scores, points: np.ndarray) -> Cuts:
+        """That the worst scenarios be feasible; or if all are, that they cost at most θ₀."""
+        is_broken = bool(scores.violation.any())
+        worst = worst_first(scores)[: _MOST_SINGLE_CUTS * (1 + 2 * is_broken)]
+        prices = scores.prices[worst]
+        if is_broken:
+            lines, prices = self.stage.separate(prices[scores.violation[worst] > 0])
+            worst = worst[lines]
         own = np.zeros((len(worst), len(self.costs)))
-        own[:, column] = -1.0 * (scores.violation[worst] == 0)
-        each = sp.eye_array(len(worst), format="csr")
-        return Cuts(each, scores.prices[worst], with_ones(points[worst]), own)
+        own[:, 0] = -1.0 * (not is_broken)
+        return Cuts(sp.eye_array(len(worst), format="csr"), prices, with_ones(points[worst]), own)
 
     def infeasible(self, scores: Scores, points: np.ndarray) -> Finding | None:
         """The finding, if some scenario has no response."""
@@ -107,7 +111,9 @@ def with_ones(points: np.ndarray) -> np.ndarray:
 def bundles(count: int) -> sp.csr_array:
     """Marks the scenarios of each bundle, a bundle to a row."""
     own = np.arange(count) % _MOST_BUNDLES
-    return sp.csr_array((np.ones(count), (own, np.arange(count))), (min(count, _MOST_BUNDLES), count))
+    return sp.csr_array(
+        (np.ones(count), (own, np.arange(count))), (min(count, _MOST_BUNDLES), count)
+    )
 
 
 def ascend(

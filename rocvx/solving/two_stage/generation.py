@@ -5,7 +5,7 @@ gives an estimate of its cost and new rows for the master. Once the best estimat
 the adversary must prove it, or find a worse scenario. So a local search never ends a solve.
 
 With integers, each solve of the master chooses them, and cheap rounds with those integers fixed
-then find the best continuous part.
+then find the best continuous part. Before that, rounds with relaxed integers gather cuts.
 """
 
 from __future__ import annotations
@@ -42,11 +42,13 @@ from rocvx.solving.two_stage.stage import TwoStages
 _NEAR = 1_000  # allowances: within this gap the master's own point is tried, whose zeros are exact
 _RELAXED_ENOUGH = 10_000  # allowances: the gap at which the relaxed integers have given enough cuts
 _FIRST_GAP = 3e-3  # of the objective, for a master with integers while the bounds are far apart
+_LOOSE = 0.6  # of the integers: to choose more of them anew is no quicker than to choose all
 _MOST_RECENTERINGS = 3
 _MOST_COPIES = 2_000  # of the second stage, one for each vertex, to settle whether it is unbounded
 _RADII = 1e2, 1e4, 1e6, 1e8  # in the master's own units, of the boxes around an unbounded master
 
 # Shares of a time limit.
+_PATIENCE = 0.6  # without a safe plan, before an affine rule is tried
 _MASTER_SHARE = 0.4  # of what is left, for one master with integers
 _SAFETY_SHARE = 0.35  # of the time so far, for bounds on plans that may not be the last
 _QUIET_SHARE, _QUIET_SECONDS = 0.05, 2.0  # a solve that ends before either needs no safe plan
@@ -59,9 +61,12 @@ _INACCURATE = (
 
 
 class _Integers(Enum):
+    """How the master treats the integers."""
+
     NONE = auto()
     RELAXED = auto()
     WHOLE = auto()
+    REPAIRED = auto()  # fixed, but for those that made the plan infeasible
     FIXED = auto()
 
 
@@ -93,22 +98,30 @@ class Generation(Rounds):
         self._best = self._nearby = _NO_PLAN  # of all, and with the integers as they now are
         self._answer = _NO_PLAN.answer
         self._lower = self._floor = -math.inf  # the latest master's optimum, and the model's bound
-        self._has_cuts = self._tried_master = self._has_reserve = False
+        self._has_cuts = self._tried_master = self._has_reserve = self._was_cut_short = False
         self._added = self._recenterings = self._height = 0
+        self._loose = np.zeros(0, dtype=bool)
         self._seen: set[bytes] = set()
         self._allowed = float(settings.options.get(GAP, 0.0))
         self._gap, self._excused = max(_FIRST_GAP, self._allowed / 2), 0.0
         self._start, self._safety_seconds, self._search_seconds = time.monotonic(), 0.0, 0.0
         self._integers = _Integers.NONE
         if master.base.is_mixed_integer:
-            self._switch(_Integers.WHOLE if isinstance(adversary, Ascent) else _Integers.RELAXED)
-        if isinstance(adversary, Ascent) and stays_in_highs(master.base, self._for_lp(settings)):
-            # A copy pays once the cuts of its scenario have cost as many nonzeros.
-            adversary.patience = adversary.stage.W.nnz / (1 + len(master.linked))
+            self._switch(_Integers.RELAXED)
+        self._set_patience(settings)
+
+    def _set_patience(self, settings: Settings) -> None:
+        """In a warm LP, a copy pays once the cuts of its scenario have cost as many nonzeros."""
+        adversary, master = self._adversary, self._master
+        if isinstance(adversary, Ascent):
+            ratio = adversary.stage.W.nnz / (1 + len(master.linked))
+            adversary.patience = ratio if stays_in_highs(master.base, self._for_lp(settings)) else 1
+            if self._integers is _Integers.RELAXED:
+                adversary.patience = math.inf
 
     def _switch(self, integers: _Integers, fixed: np.ndarray | None = None) -> None:
-        self._integers, self.is_relaxation = integers, integers is not _Integers.FIXED
-        self._master.set_integers(integers is not _Integers.WHOLE, fixed)
+        self._integers, self.is_relaxation = integers, fixed is None
+        self._master.set_integers(integers in (_Integers.RELAXED, _Integers.FIXED), fixed)
         self._nearby, self._tried_master, self._height = _NO_PLAN, False, self._master.height
 
     def _for_lp(self, settings: Settings) -> Settings:
@@ -120,9 +133,10 @@ class Generation(Rounds):
 
     def solve(self, settings: Settings) -> Outcome:
         """The outcome's value is the master's proved bound. The variables are left alone."""
-        if self._is_past(0.5, settings) and self.safe_value is None and not self._has_reserve:
+        if self._is_past(_PATIENCE, settings) and self.safe_value is None and not self._has_reserve:
             self.seek_safe_point(settings.within(settings.remaining / 2))
-        if self._integers is _Integers.WHOLE:
+        self._set_patience(settings)
+        if self._integers in (_Integers.WHOLE, _Integers.REPAIRED):
             answer = self._solve_whole(settings)
         else:
             answer = self._master.solve(self._for_lp(settings))
@@ -143,25 +157,33 @@ class Generation(Rounds):
 
     def _sets_gap(self, settings: Settings) -> bool:
         plain = not settings.options.keys() - {GAP} and settings.solver in (None, cp.HIGHS)
-        return plain and self._master.base.is_mixed_integer
+        return plain and self._master.base.is_mixed_integer and self._master.base.is_linear
 
     def _solve_whole(self, settings: Settings) -> Answer:
         """Early masters need not be solved exactly, and none may use up the time."""
         if not self._sets_gap(settings):
             return self._master.solve(settings, afresh=True)
+        if (best := self._best.value) < math.inf:
+            self._gap = min(self._gap, (best - self._floor) / (abs(best) or 1) / 4)
+        self._gap = max(self._gap, INTEGER_GAP, self._allowed / 2)
         loose = replace(settings, options={GAP: self._gap})
         short = loose.within(_MASTER_SHARE * loose.remaining)
         answer = self._master.solve(short, afresh=True)
-        if answer.status != cp.USER_LIMIT:
-            return answer
-        if answer.x is None or answer.bound is None:
+        self._was_cut_short = answer.status == cp.USER_LIMIT
+        if answer.x is None and self._was_cut_short:
             return self._master.solve(loose, afresh=True)
+        if answer.x is None or answer.bound is None:  # without a bound, the gap is unknown
+            return answer if answer.x is None else self._master.solve(settings, afresh=True)
+        if not self._was_cut_short:
+            return answer
         return replace(answer, status=cp.OPTIMAL)
 
     def price(self, outcome: Outcome, settings: Settings) -> Outcome | None:
         try:
             if self._integers is _Integers.WHOLE:
                 return self._price_whole(settings)
+            if self._integers is _Integers.REPAIRED:
+                return self._try_integers(settings)
             return self._price_continuous(settings)
         except Unbounded:
             return (
@@ -173,24 +195,30 @@ class Generation(Rounds):
             return self._conclude(settings)
         least = max(INTEGER_GAP, self._allowed / 2)
         if self._tried_master and not self._added:
-            if (self._gap <= least or not self._sets_gap(settings)) and not self._is_past(
-                0.5, settings
-            ):
+            if not self._was_cut_short and (self._gap <= least or not self._sets_gap(settings)):
                 return self._unstick(self._best, settings)
             self._gap /= 100
-        self._added, x = 0, self._answer.point
-        plan = self._examine(self._answer, settings)
-        if self._best.value < math.inf:
-            self._gap = min(
-                self._gap, (self._best.value - self._floor) / (abs(self._best.value) or 1) / 4
-            )
-        self._gap, self._tried_master = max(self._gap, least), True
-        if self._meets(self._best, self._floor):
-            return self._conclude(settings)
-        if not self._master.base.integer[self._master.linked].all():
+        self._added, self._loose = 0, np.zeros(len(self._answer.point), dtype=bool)
+        return self._try_integers(settings)
+
+    def _try_integers(self, settings: Settings) -> Outcome | None:
+        """Attack the master's choice, and go on to mend it or to make the most of it."""
+        master, x, added = self._master, self._answer.point, self._added
+        plan, integer = self._examine(self._answer, settings), master.base.integer
+        self._loose |= master.broken_by(x) & integer
+        if not integer[master.linked].all():
             self._switch(_Integers.FIXED, x)
             self._nearby = plan
-        return None
+        elif (
+            plan.value == math.inf
+            and self._added > added
+            and 0 < self._loose.sum() < _LOOSE * integer.sum()
+        ):
+            self._switch(_Integers.REPAIRED, np.where(self._loose, np.nan, x))
+        else:
+            self._switch(_Integers.WHOLE)
+            self._tried_master = True
+        return self._conclude(settings) if self._meets(self._best, self._floor) else None
 
     def _price_continuous(self, settings: Settings) -> Outcome | None:
         nearby, answer = self._nearby, self._answer
@@ -318,8 +346,8 @@ class Generation(Rounds):
     def _conclude(self, settings: Settings) -> Outcome | None:
         """The best plan meets the bound. It is the answer, if the adversary proves its value."""
         if not self._best.is_proved:
-            may_wait = self.safe_value is not None or self._is_past(0.5, settings)
-            own = settings if may_wait else settings.within(0.6 * settings.remaining)
+            may_wait = self.safe_value is not None or self._is_past(_PATIENCE, settings)
+            own = settings if may_wait else settings.within(_PATIENCE * settings.remaining)
             with suppress(OutOfTime):
                 self._prove(self._best.value + self._best.allowance, 0.0, own)
         plan = self._best
@@ -351,7 +379,7 @@ class Generation(Rounds):
         return self._outcome(answer, value, cp.OPTIMAL_INACCURATE, _INACCURATE)
 
     def widen(self, outcome: Outcome, settings: Settings) -> bool:
-        if self._integers is _Integers.FIXED:
+        if not self.is_relaxation:
             self._switch(_Integers.WHOLE)
             self._tried_master = True
             return True

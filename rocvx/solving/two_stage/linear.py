@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from rocvx.cone.lp import LinearProgram
 from rocvx.cone.outcome import SolveError
@@ -270,6 +271,22 @@ class LinearStage:
         """For each line of prices, the least difference in cost that counts."""
         least = self._feasibility / self._factors[0]  # where the cost does not move at all
         return np.abs(prices) @ (GAP * self._moves + _ROUNDING * self._terms) + least
+
+    def separate(self, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Proofs of infeasibility, split into parts that share no column, and the line of each.
+
+        Each part must hold by itself, which says more than their sum does.
+        """
+        line, row = prices.nonzero()
+        held = sp.coo_array(self.W[row])
+        _, column = np.unique(line[held.row] * held.shape[1] + held.col, return_inverse=True)
+        size = len(row) + held.nnz
+        links = sp.coo_array((np.ones(held.nnz), (held.row, len(row) + column)), (size, size))
+        labels = connected_components(links, directed=False)[1][: len(row)]
+        _, first, part = np.unique(labels, return_index=True, return_inverse=True)
+        parts = np.zeros((len(first), prices.shape[1]))
+        parts[part, row] = prices[line, row]
+        return line[first], parts
 
     def can_hurt(self, steps: sp.csr_array) -> np.ndarray:
         """Whether each step of ξ raises some row. One that does not can only help."""

@@ -138,4 +138,4 @@ def _over_infinite_sets(stages: TwoStages, settings: Settings) -> Adversary:
                 f"which needs a bounded set, and that of `{uncertain.name()}` is not. "
                 'Intersect it with an rx.Box, or use rule="affine".'
             )
-    return Ascent(stage.numbers(stages.sets), list(stages.values.values()))
+    return Ascent(stage.numbers(stages.sets), list(stages.values.values()), stage.pattern)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -36,18 +36,28 @@ class Ascent(Adversary):
 
     step, patience = 1.0, 1.0
 
-    def __init__(self, stage: LinearStage, sets: Sequence[UncertaintySet]) -> None:
+    def __init__(
+        self, stage: LinearStage, sets: Sequence[UncertaintySet], pattern: sp.csr_array
+    ) -> None:
+        """`pattern` marks the entries of ξ in each row."""
         super().__init__(stage)
         self.costs, self.nonneg = np.ones(1), np.zeros(1, dtype=bool)
         self._sets, self._ends = sets, np.cumsum([0, *(own._size for own in sets)])
         self.regions, self._prover = [region_of(own) for own in sets], Prover()
         self._rng, size = np.random.default_rng(0), len(stage.center)
         axes = sp.eye_array(size, format="csr")[self._rng.permutation(size)[:_MOST_AXES]].toarray()
-        ways = np.vstack([axes, np.ones(size), (-1.0) ** np.arange(size)])
+        # Entries whose responses share a row, as hours do a ramp, may be worst when they part.
+        reached = abs(stage.W[1:]) @ (abs(stage.W[1:]).T @ pattern[1:])
+        first, second = sp.triu(reached.T @ reached, 1).nonzero()
+        pairs = self._rng.permutation(len(first))[: _MOST_AXES * (len(first) <= 4 * size)]
+        each = sp.eye_array(size, format="csr")
+        ways = np.vstack(
+            [axes, (each[first[pairs]] - each[second[pairs]]).toarray(), np.ones(size)]
+        )
         self._starts = np.unique(self._farthest(np.vstack([ways, -ways])), axis=0)
         self._known: dict[bytes, tuple[int, np.ndarray]] = {}  # with the search that last found it
         self._listed = joint_vertices(self.regions, _FEW_VERTICES)
-        self._searches, self._breaches = 0, Counter[bytes]()
+        self._searches, self._breaches = 0, defaultdict[bytes, float](float)
 
     def _farthest(self, directions: np.ndarray) -> np.ndarray:
         """The joint member of the sets that lies farthest along each direction."""
@@ -135,10 +145,10 @@ class Ascent(Adversary):
         for place in [order[0], *breaches[:_MOST_AXES]]:
             self._known[points[place].tobytes()] = self._searches, points[place]
         worst, name = order[0], points[order[0]].tobytes()
-        self._breaches[name] += bool(len(breaches))
+        self._breaches[name] += bool(len(breaches)) * (0.5 if scores.violation[worst] else 1)
         copies = [points[worst]] * (self._breaches[name] >= self.patience)
         if copies:
-            self._breaches[name] = -(2**62)  # one copy is enough
+            self._breaches[name] = -math.inf  # one copy is enough
         allowance = 0.0 if scores.violation[worst] else float(allowances[worst])
         cuts = [self.single_cuts(scores, points)]
         return Finding(float(scores.cost[worst]), math.inf, allowance, cuts, copies)

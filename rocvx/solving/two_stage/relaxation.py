@@ -46,12 +46,15 @@ class Cuts(NamedTuple):
 
 
 class _Added(NamedTuple):
-    """Rows A x − b. Each is the sum of the second stage's rows that its line of `prices` gives."""
+    """Rows A x − b. Each is the sum of the second stage's rows that its line of `prices` gives.
+
+    `bounds_cost` marks the cuts that hold θ.
+    """
 
     A: sp.csr_array
     b: np.ndarray
     prices: sp.csr_array
-    is_cut: np.ndarray
+    bounds_cost: np.ndarray
 
     def take(self, rows: np.ndarray) -> _Added:
         return _Added(*(each[rows] for each in self))
@@ -59,7 +62,9 @@ class _Added(NamedTuple):
     def then(self, more: _Added) -> _Added:
         A = sp.vstack([_widened(self.A, more.A.shape[1]), more.A], format="csr")
         prices = sp.vstack([self.prices, more.prices], format="csr")
-        return _Added(A, np.append(self.b, more.b), prices, np.append(self.is_cut, more.is_cut))
+        return _Added(
+            A, np.append(self.b, more.b), prices, np.append(self.bounds_cost, more.bounds_cost)
+        )
 
     def excess(self, x: np.ndarray) -> np.ndarray:
         """By how much x breaks each row, against the size of its terms."""
@@ -182,10 +187,11 @@ class Relaxation:
         A, b = shares @ slopes, -(shares @ self._constants)
         A[np.abs(A) <= _CANCELLED * (sizes @ abs(slopes))] = 0.0
         b[np.abs(b) <= _ROUNDING * (sizes @ np.abs(self._constants))] = 0.0
+        distinct = np.unique(np.column_stack([A, b, cuts.own]), axis=0, return_index=True)[1]
         A = sp.csr_array(A)
         A = sp.csr_array((A.data, self.linked[A.indices], A.indptr), (len(b), len(self.base.c)))
         A = _widened(A + sp.csr_array(cuts.own) @ self._own, self._width)
-        new = _Added(A, b, sp.csr_array(prices), np.ones(len(b), dtype=bool))
+        new = _Added(A, b, sp.csr_array(prices), cuts.own.any(axis=1)).take(distinct)
         if not every and self._latest is not None and self._latest.x is not None:
             new = new.take(new.excess(self._padded(self._latest.x)) > _ROUNDING)
         if len(new.b):
@@ -217,10 +223,10 @@ class Relaxation:
         self._origin, self._live, self._is_current = self._padded(self._origin), None, False
 
     def drop_slack_cuts(self, since: int) -> None:
-        """Drop the cuts that are far from binding, among the rows after the first `since`."""
+        """Drop the cuts on the cost that are far from binding, but for the first `since` rows."""
         rows = self._inequalities
         if self._latest is not None and self._latest.x is not None:
-            slack = rows.is_cut & (rows.excess(self._padded(self._latest.x)) < -_SLACK)
+            slack = rows.bounds_cost & (rows.excess(self._padded(self._latest.x)) < -_SLACK)
             slack[:since] = False
             self._inequalities, self._live = rows.take(~slack), None
 
@@ -229,10 +235,17 @@ class Relaxation:
         """The number of inequalities that were added and are still there."""
         return len(self._inequalities.b)
 
+    def broken_by(self, x: np.ndarray) -> np.ndarray:
+        """Marks the columns of the newest cuts on feasibility that x breaks."""
+        rows = self._newest.take(~self._newest.bounds_cost)
+        if len(rows.b):
+            rows = rows.take(rows.excess(np.pad(x, (0, rows.A.shape[1] - len(x)))) > _ROUNDING)
+        return np.bincount(rows.A.indices, minlength=len(x)) > 0
+
     def set_integers(self, relaxed: bool, fixed: np.ndarray | None = None) -> None:
-        """The integers are now whole; or `relaxed`, and perhaps `fixed` as in that point."""
-        self._is_relaxed, self._fixed = relaxed, fixed
-        self._live, self._is_current = None, False
+        """The integers are now whole, or `relaxed`. They equal `fixed` wherever that is not NaN."""
+        self._is_relaxed, self._live, self._is_current = relaxed, None, False
+        self._fixed = None if fixed is None else np.where(self.base.integer, fixed, np.nan)
 
     def recenter(self) -> None:
         """Measure x from the latest solution, so that the solver's tolerances are about that."""
@@ -254,7 +267,7 @@ class Relaxation:
         program = program.with_equalities(self._equalities.A, self._equalities.b)
         program = program.with_inequalities(self._inequalities.A, self._inequalities.b)
         if self._fixed is not None:
-            whole = np.flatnonzero(base.integer)
+            whole = np.flatnonzero(~np.isnan(self._fixed))
             picked = sp.eye_array(width, format="csr")[whole]
             program = program.with_equalities(picked, self._fixed[whole])
         if self._is_relaxed:
@@ -305,7 +318,8 @@ class Relaxation:
     def _restored(self, answer: Answer, offset: float) -> Answer:
         x = None if answer.x is None else answer.x + self._origin
         if x is not None and self._fixed is not None:
-            x[: len(self._fixed)][self.base.integer] = self._fixed[self.base.integer]
+            whole = np.flatnonzero(~np.isnan(self._fixed))
+            x[whole] = self._fixed[whole]
         return replace(answer, x=x, bound=None if answer.bound is None else answer.bound + offset)
 
     def _narrowed(self, answer: Answer) -> Answer:
