@@ -3,7 +3,7 @@
 import copy
 import pickle
 import warnings
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import fields, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -15,7 +15,9 @@ import numpy as np
 import rocvx as rx
 from rocvx.algebra import axes
 from rocvx.counterpart.parser import whole
+from rocvx.counterpart.rules import two_stage
 from rocvx.solving.methods.table import METHODS
+from rocvx.solving.two_stage import adversary, method, polytopes, proofs
 from tests.restatement import models
 from tests.restatement.writer import Writer
 
@@ -28,6 +30,23 @@ SOLVERS = {
     "SCIP": {"scip_params": {"limits/absgap": 1e-7}},
     "GUROBI": {"MIPGapAbs": 1e-7, "MIPGap": 0},
     "CPLEX": {"cplex_params": {"mip.tolerances.mipgap": 1e-9}},
+}
+
+
+def _proved_by(*arguments):
+    return [(polytopes, "_FEW_VERTICES", 0), (proofs, "ARGUMENTS", arguments)]
+
+
+# The thresholds that send a small exact rule down the paths of a large one.
+AS_IF_LARGE = {
+    "kept apart": [
+        (two_stage, "_FEW_DECISIONS", 0),
+        (method, "_HUGE_TERMS", 0),
+        (adversary, "_MOST_BUNDLES", 3),
+    ],
+    "proof by convexity": _proved_by(proofs.by_convexity, proofs.by_vertices),
+    "proof by a rule": _proved_by(proofs.by_rule, proofs.by_vertices),
+    "proof by integers": _proved_by(proofs.by_integers),
 }
 
 
@@ -105,6 +124,7 @@ WAYS = {
     "report": Way(0.1),
     "as if large": Way(0.2),  # products of slopes, and slopes along axes
     **{f"method {name}": Way(0.45, "solving") for name in ("counterpart", *METHODS)},
+    **{way: Way(0.6, "size", lambda model: model.rule == "exact") for way in AS_IF_LARGE},
     "plain CVXPY": Way(0.45, "solving", _has_counterpart),
     **{f"solver {name}": Way(0.25, "solver", _takes(name)) for name in SOLVERS},
 }
@@ -159,8 +179,8 @@ def _solve(model, w):
     def solve():
         if "plain CVXPY" in w:
             return rx.solve(plain) if plain.is_mixed_integer() else plain.solve("CLARABEL")
-        method = _named(w, "method") or "auto"
-        return rx.solve(problem, method, over=over, time_limit=SECONDS, **_options(w))
+        chosen = _named(w, "method") or "auto"
+        return rx.solve(problem, chosen, over=over, time_limit=SECONDS, **_options(w))
 
     plain = rx.robust(problem, over) if "plain CVXPY" in w else None
     if "again" in w:
@@ -193,7 +213,9 @@ def _as_if_large():
 
 @lru_cache(16)
 def result(model, ways=()):
-    with warnings.catch_warnings(record=True) as seen:
+    with warnings.catch_warnings(record=True) as seen, ExitStack() as patches:
+        for threshold in (each for way in ways for each in AS_IF_LARGE.get(way, ())):
+            patches.enter_context(patch.object(*threshold))
         warnings.simplefilter("always")
         try:
             with _as_if_large() if "as if large" in ways else nullcontext():

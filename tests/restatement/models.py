@@ -62,7 +62,7 @@ RULES = {
     "affine": Feature({}, "bounded"),
     "split": Feature({"rule": "split"}, "axes"),
     "lifted": Feature({"rule": "lifted"}, "moments bounded"),
-    "exact": Feature({"rule": "exact"}, "finite | polytope linear"),
+    "exact": Feature({"rule": "exact"}, "finite | polytope linear | transport linear"),
     "integer": Feature({"rule": "exact", "integer": True}, "finite linear"),
     "by event": Feature({"by_event": True}, "events"),
 }

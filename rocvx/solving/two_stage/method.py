@@ -27,7 +27,7 @@ from rocvx.solving.two_stage.transport import Transport
 
 # From these sizes on, decomposition was the faster on transport models. A smaller second stage
 # takes less time in the whole model than in the calls that solve it once in each round.
-_FEWEST_TERMS = 150  # of one scenario's rows
+_FEWEST_TERMS = 50  # of one scenario's rows
 _HUGE_TERMS = 3_000_000  # of all scenarios' rows: the whole model then takes gigabytes
 
 
