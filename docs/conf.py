@@ -6,6 +6,8 @@ import shutil
 from pathlib import Path
 
 import rocvx
+from rocvx.fitting.conditional import Conditional
+from rocvx.storage.rules import SavedRule
 
 project = "rocvx"
 release = rocvx.__version__
@@ -41,6 +43,8 @@ SECTIONS = {
     "Saving": ("storage",),
     "Errors": ("errors",),
 }
+# The classes to show, where a function's annotation does not name those with public methods.
+RESULTS = {"fit": [Conditional], "load": [SavedRule], "probability": []}
 
 
 def public_items() -> dict[str, list[str]]:
@@ -56,7 +60,7 @@ def public_items() -> dict[str, list[str]]:
             results = [item.__globals__.get(w) for w in item.__annotations__["return"].split(" | ")]
             found[title] += [
                 f"{kind.__module__}.{kind.__name__}"
-                for kind in results
+                for kind in RESULTS.get(name, results)
                 if inspect.isclass(kind) and kind.__module__.startswith("rocvx.")
             ]
     return found

@@ -22,8 +22,22 @@ def test_a_page_prints_what_it_says_and_links_to_what_exists(page, capsys):
         exec(code, names)
         assert capsys.readouterr().out == output
     plt.close("all")
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / (target or page.name)
+        assert linked.exists(), target
+        assert not anchor or anchor in anchors(linked), f"{target}#{anchor}"
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_readme_lists_every_page_and_the_api_page_every_name():
+    manual = (ROOT / "README.md").read_text("utf-8").partition("\n## Manual")[2]
+    listed = re.findall(r"^\| \[.*?\]\((.*?)\)", manual, re.M)
+    assert sorted(ROOT / name for name in listed) == PAGES[1:]
+    assert set(rx.__all__) <= set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text("utf-8")))
 
 
 PUBLIC = [name for name in rx.__all__ if name != "examples" and not name.endswith("Error")]
