@@ -63,7 +63,9 @@ def test_a_narrow_set_far_from_zero_is_no_point(kind, unit):
         held.at(far + 1.01 * unit)
 
 
-def test_a_polyhedron_of_one_point_beside_a_large_box():
+@pytest.mark.parametrize("argument", [proofs.by_rule, proofs.by_integers])
+def test_a_polyhedron_of_one_point_beside_a_large_box(argument, monkeypatch):
+    monkeypatch.setattr(proofs, "ARGUMENTS", [argument])
     box, point = (
         rx.Uncertain(rx.Box(-np.ones(17), 1)),
         rx.Uncertain(rx.Polyhedron([[1], [-1]], [2, -2])),
@@ -71,6 +73,14 @@ def test_a_polyhedron_of_one_point_beside_a_large_box():
     y = rx.Adjustable(17, [box, point], rule="exact")
     problem = cp.Problem(cp.Minimize(cp.sum(y)), [y >= box + point[0], y >= -box])
     assert rx.solve(problem) == pytest.approx(51)
+
+
+@pytest.mark.parametrize("argument", [proofs.by_rule, proofs.by_integers])
+def test_a_set_with_one_worst_corner_needs_no_choice(argument, only_proof):
+    only_proof(argument)
+    z = rx.Uncertain(rx.Box(np.zeros(3), 1))
+    y = rx.Adjustable(3, z, rule="exact")
+    assert rx.solve(cp.Problem(cp.Minimize(cp.sum(y)), [y >= z])) == pytest.approx(3)
 
 
 def test_a_model_pickles_after_an_infeasible_observation():

@@ -17,7 +17,7 @@ from rocvx.algebra.rows import Rows
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Expansion, Points, Sets
-from rocvx.counterpart.rules.restated import Expand, terms_of
+from rocvx.counterpart.rules.restated import Expand, nodes_of
 from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.exact import Decision, Exact, Found
@@ -40,8 +40,7 @@ _HOLDS = f"{_AMONG_FOUND}; the row holds in all others, but perhaps with less sl
 
 def decisions_in(symbols: Symbols, form: Rows) -> list[Decision]:
     """The exact rules in a form, at any depth."""
-    nodes = (term.expression for term in terms_of(symbols, form, Decision))
-    return [node for node in nodes if isinstance(node, Decision)]
+    return nodes_of(symbols, form, Decision)
 
 
 def keep_apart(policies: Policies, sets: Sequence[Sets], as_solved: bool) -> None:

@@ -146,7 +146,7 @@ class Exact(Policy):
 
     def _with(self, rule: Rule, later: cp.Expression | None) -> cp.Expression:
         """The whole rule, given its entries that see something."""
-        if not len(self._first):
+        if later is not None and not len(self._first):
             return later
         first = rule.variable(self, "first", len(self._first))
         if later is None:

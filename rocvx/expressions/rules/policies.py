@@ -36,7 +36,7 @@ class Policies(dict[Rule, Policy]):
 
     def __init__(self) -> None:
         super().__init__()
-        self.leaves: list[cp.Expression] = []
+        self.leaves: list[cp.Variable | cp.Parameter] = []
         self.narrowed: dict[Rule, Affine] = {}
         self._expressions: dict[Rule, cp.Expression] = {}
 

@@ -131,6 +131,8 @@ class Rounds(ABC):
                 return self._at_limit(outcome)
             figures = {"bound": self.bound, "best safe": self.safe_value}
             known = [f"{name} {value:.6g}" for name, value in figures.items() if value is not None]
+            if self.bound is not None and (safe := self.safe_value):
+                known.append(f"gap {abs(1 - self.bound / safe):.2%}")
             note(", ".join([f"round {self.count}", *known]))
         return self._at_limit(Outcome(cp.USER_LIMIT))
 

@@ -96,12 +96,14 @@ class LinearStage:
         is_bound = (np.diff(W.indptr) == 1) & ~varying & ~equal
         is_bound[0] = False
         self._bounds, self._rows = np.flatnonzero(is_bound), np.flatnonzero(~is_bound)[1:]
-        self._moves: np.ndarray | None = None
+        self._open = np.where(equal[self._rows], 0.0, np.inf)  # how far below its top a row may be
+        self._moves = np.zeros(0)  # of each row over the sets, when the units were fitted
         self._slopes: tuple[np.ndarray, Scores] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has programs of its own."""
-        return {k: v for k, v in vars(self).items() if not isinstance(v, LinearProgram)}
+        kept = {k: v for k, v in vars(self).items() if not isinstance(v, LinearProgram)}
+        return kept | {"_loaded": set()}
 
     def fix(self, coefficients: np.ndarray) -> None:
         """Take a first stage."""
@@ -115,13 +117,13 @@ class LinearStage:
         if not moves.any():
             moves = np.where(np.abs(self.h) < NO_LIMIT, self._terms, 0.0)
         moves = np.where(moves > 0, np.maximum(moves, self._terms / _FARTHEST), 0.0)
-        if before is None or ((moves > _DRIFT * before) | (before > _DRIFT * moves)).any():
+        if not len(before) or ((moves > _DRIFT * before) | (before > _DRIFT * moves)).any():
             self._fit_units(moves)
         self._scaled_H = sp.csr_array(sp.diags_array(self._factors) @ self.H)
         self._scaled_h = self._factors * self.h
         self._in_rows = self._scaled_H[np.append(0, self._rows)]
         self._moving = np.flatnonzero(np.diff(self._in_rows.indptr)[1:])
-        self._loaded: set[int] = set()
+        self._loaded: set[LinearProgram] = set()
         # Rounding grows with the numbers that force the response away from zero.
         level = self._scaled_h + self._scaled_H @ self.center
         far = np.where(self.equal, np.abs(level), level)[1:].max(initial=0.0)
@@ -185,16 +187,14 @@ class LinearStage:
 
     def _run(self, program: LinearProgram, top: np.ndarray, deadline: float) -> str:
         """`top` bounds the rows. Those that ξ does not move are set once for each first stage."""
-        rows: np.ndarray | None = self._moving
-        if id(program) not in self._loaded:
-            self._loaded.add(id(program))
-            program.set_column_bounds(*self._limits, np.arange(len(self._units)))
+        if program in self._loaded:
+            moved = top[self._moving]
+            program.set_row_bounds(moved - self._open[self._moving], moved, self._moving)
+        else:
+            self._loaded.add(program)
             program.set_options(primal_feasibility_tolerance=self._feasibility)
-            self._open = np.where(self.equal[self._rows], 0.0, np.inf)
-            rows = None
-        program.set_row_bounds(
-            *(each if rows is None else each[rows] for each in (top - self._open, top)), rows
-        )
+            program.set_column_bounds(self._limits[0], self._limits[1], np.arange(len(self._units)))
+            program.set_row_bounds(top - self._open, top)
         if (status := program.run(deadline)) == cp.USER_LIMIT:
             raise OutOfTime
         return status
@@ -220,7 +220,7 @@ class LinearStage:
         bottom = top - self._open
         bottom[self._open == 0] -= room[len(top) :]
         strict.set_row_bounds(bottom, top + room[: len(top)])
-        self._loaded.discard(id(strict))
+        self._loaded.discard(strict)
         if (status := strict.run()) == cp.OPTIMAL:
             return violation, strict.value, strict
         if status in (cp.INFEASIBLE, cp.SOLVER_ERROR) and not fully:
@@ -304,7 +304,7 @@ class LinearStage:
         )
         if self._slopes is None or not np.array_equal(self._slopes[0], rates):
             far = copy.copy(self)
-            far.center, far._moves = 0 * self.center, None
+            far.center, far._moves = 0 * self.center, np.zeros(0)
             far.widths = np.where(self.widths > 0, self.widths, self.widths.max() or 1.0)
             far.fix(rates)
             found = far.scores(np.vstack([np.diag(far.widths), -np.diag(far.widths)]), deadline)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import cvxpy as cp
 import numpy as np
 
 from rocvx.cone.outcome import Outcome
@@ -19,10 +20,11 @@ from rocvx.sets.view import unwrap
 from rocvx.solving.master import Master
 from rocvx.solving.two_stage.adversary import Adversary
 from rocvx.solving.two_stage.generation import Generation
+from rocvx.solving.two_stage.linear import LinearStage
 from rocvx.solving.two_stage.polytopes import Ascent
 from rocvx.solving.two_stage.response import attach
 from rocvx.solving.two_stage.scenarios import EveryScenario
-from rocvx.solving.two_stage.stage import ONE_EXPECTATION, TwoStages
+from rocvx.solving.two_stage.stage import ONE_EXPECTATION, Stage, TwoStages
 from rocvx.solving.two_stage.transport import Transport
 
 # From these sizes on, decomposition was the faster on transport models. A smaller second stage
@@ -78,17 +80,23 @@ def _solve(stages: TwoStages, adversary: Adversary, settings: Settings) -> Outco
     if (witnesses := adversary.witnesses()) is not None:
         attach(model, stage.split(witnesses[0]), witnesses[1], outcome.optimal)
         return outcome
-    for term, node in (
-        zip(stage.columns, stage.decisions, strict=False) if not model.keeps_apart else ()
-    ):
-        tree, rule = node.policy.tree, node.rule
-        points = dict(zip(rule.inputs, combinations(node.policy.points), strict=True))
-        responses = adversary.stage.responses(np.hstack([points[u] for u in stage.inputs]))[0]
-        later = np.zeros(tree.size)
-        later[tree.places(np.hstack(list(points.values())))] = responses[:, stage.entries(term)]
-        rule.keep(Solved(node.policy, rule.require_solved().values | {"later": later}))
+    if not model.keeps_apart:
+        _fill_tree(stage, adversary.stage)
     attach(model)
     return outcome
+
+
+def _fill_tree(stage: Stage, numbers: LinearStage) -> None:
+    """A small model has variables for each scenario, however it is solved. Give them values."""
+    for term, node in zip(stage.columns, stage.decisions, strict=False):
+        policy, rule = node.policy, node.rule
+        assert policy.points is not None and policy.tree is not None
+        tables = combinations(policy.points)
+        points = dict[cp.Expression, np.ndarray](zip(rule.inputs, tables, strict=True))
+        responses, _ = numbers.responses(np.hstack([points[u] for u in stage.inputs]))
+        later = np.zeros(policy.tree.size)
+        later[policy.tree.places(np.hstack(tables))] = responses[:, stage.entries(term)]
+        rule.keep(Solved(policy, rule.require_solved().values | {"later": later}))
 
 
 def _finite(model: Model) -> TwoStages | None:
@@ -128,7 +136,7 @@ def _over_infinite_sets(stages: TwoStages, settings: Settings) -> Adversary:
             "which takes no solve_relaxation. Declare the variables as continuous instead."
         )
     if goal.has_risk:
-        ball, order = _sample(stages) or (None, None)
+        ball, order = unwrap(stages.sets[stage.inputs[0]])
         if not isinstance(ball, Wasserstein) or goal.tails or goal.worst or stages.is_centered:
             raise rule.refuse(ONE_EXPECTATION)
         return Transport(stage.numbers(stages.sets), ball, order)

@@ -79,7 +79,7 @@ class Ascent(Adversary):
     def _batches(self) -> Iterator[np.ndarray]:
         """Starts, the likeliest first."""
         self._searches += 1
-        recent, older = [self.stage.center], []
+        recent, older = [self.stage.center], list[np.ndarray]()
         for search, point in self._known.values():
             (recent if search + _RECENT >= self._searches else older).append(point)
         yield np.array(recent)
@@ -130,13 +130,13 @@ class Ascent(Adversary):
         return found._replace(bound=max(claim.bound, found.value))
 
     def _harmful(self) -> list[Region]:
-        def on(place: int, moves: Moves) -> Moves:
-            own = sp.eye_array(len(moves.center), self._ends[-1], k=self._ends[place])
-            return moves.harmful(lambda steps: self.stage.can_hurt(sp.csr_array(steps @ own)))
+        def on(place: int, region: Region) -> Region:
+            if not isinstance(region, Moves):
+                return region
+            own = sp.eye_array(len(region.center), self._ends[-1], k=self._ends[place])
+            return region.harmful(lambda steps: self.stage.can_hurt(sp.csr_array(steps @ own)))
 
-        return [
-            on(*each) if isinstance(each[1], Moves) else each[1] for each in enumerate(self.regions)
-        ]
+        return [on(place, region) for place, region in enumerate(self.regions)]
 
     def _finding(self, points: np.ndarray, scores: Scores, promise: float) -> Finding:
         self.infeasible(scores, points)

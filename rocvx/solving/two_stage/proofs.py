@@ -175,6 +175,8 @@ def by_rule(claim: Claim) -> Iterator[None]:
     """
     local, moves = claim.local, claim.moves
     effects = _effects(local, moves.steps, moves.fees)
+    if claim.is_exact and claim.test(moves.center[None]) > claim.limit:
+        return
     links, pattern, bound = abs(local.W[1:]), None, math.inf
     for reach, wider in enumerate(neighbourhoods(links, effects[1:])):
         if (
@@ -190,7 +192,8 @@ def by_rule(claim: Claim) -> Iterator[None]:
         if reach and bound < math.inf:
             break
     parts = np.where(np.isfinite(moves.gammas), moves.gammas, 0.0) % 1
-    if pattern is None or not claim.is_exact or (parts.any() and len(parts) > 1):
+    can_split = claim.is_exact and len(moves.axis) and moves.gammas.min() >= 1
+    if pattern is None or not can_split or (parts.any() and len(parts) > 1):
         return
     count = itertools.count()
     waiting = [(-bound, next(count), taken, caps, doubts)]

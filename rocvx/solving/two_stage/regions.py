@@ -16,6 +16,7 @@ from rocvx.cone.outcome import SolveError
 from rocvx.expressions.rules.axes import Axes, structure
 from rocvx.expressions.rules.tree import combinations
 from rocvx.sets.base import UncertaintySet
+from rocvx.sets.norm_set import NormSet
 from rocvx.sets.norms.corners import budget_corners
 
 _NO_ROOM = 1e-9  # in the set's own units: a row with less slack everywhere is an equality
@@ -118,27 +119,30 @@ class Moves(NamedTuple):
     def choice(self, effects: Effects) -> Choice:
         """Of one block. A vertex has ⌊Γ⌋ whole steps and one in part, each a binary's choice."""
         gains, least, most = effects(self.steps, self.fees)
-        size, one = len(least), sp.eye_array(len(least))
+        size, one = len(least), _diagonal(np.ones(len(least)))
         whole, part = divmod(min(self.gammas[0], size), 1)
         shares, counts = [1.0, part][: 1 + (part > 0)], [whole, 1]
         # A share has columns z and g, with g ≤ most·z and g ≤ gain − least·(1 − z).
         rows = sp.block_array(
             [
-                [sp.diags_array(-most), one],
-                [sp.diags_array(-least), one],
+                [_diagonal(-most), one],
+                [_diagonal(-least), one],
                 [sp.csr_array(np.ones((1, size))), None],
             ]
         )
         prices = sp.vstack([0 * gains, -gains, sp.csr_array((1, gains.shape[1]))])
         axes = sp.csr_array(
-            (np.ones(size), (self.axis, np.arange(size))), (self.axis.max() + 1, 2 * size)
+            (np.ones(size), (self.axis, np.arange(size))), (self.axis.max(initial=0) + 1, 2 * size)
         )
         tops = [np.concatenate([0 * least, -least, [count]]) for count in counts[: len(shares)]]
         top, is_z = np.concatenate([*tops, np.ones(axes.shape[0])]), np.arange(2 * size) < size
         integer = np.tile(is_z, len(shares))
 
         def point(columns: np.ndarray) -> np.ndarray:
-            return self.center + (shares @ columns[integer].round().reshape(-1, size)) @ self.steps
+            return (
+                self.center
+                + (shares @ columns[integer].round().reshape(len(shares), size)) @ self.steps
+            )
 
         return Choice(
             sp.vstack([*[prices] * len(shares), sp.csr_array((axes.shape[0], gains.shape[1]))]),
@@ -251,7 +255,8 @@ def region_of(own: UncertaintySet) -> Region:
             box = Moves.of(axes.center, steps, np.tile(np.arange(count), 2), gamma).only(ways != 0)
             if not found.others:
                 return box
-    return _box_with_one_row(own) or Polytope(own, box)
+    is_spelled_out = own._vertices() is None and not isinstance(own, NormSet)
+    return (_box_with_one_row(own) if is_spelled_out else None) or Polytope(own, box)
 
 
 def _box_with_one_row(own: UncertaintySet) -> Moves | None:

@@ -191,7 +191,7 @@ class Relaxation:
         A = sp.csr_array(A)
         A = sp.csr_array((A.data, self.linked[A.indices], A.indptr), (len(b), len(self.base.c)))
         A = _widened(A + sp.csr_array(cuts.own) @ self._own, self._width)
-        new = _Added(A, b, sp.csr_array(prices), cuts.own.any(axis=1)).take(distinct)
+        new = _Added(A, b, sp.csr_array(prices), np.abs(cuts.own).sum(axis=1) > 0).take(distinct)
         if not every and self._latest is not None and self._latest.x is not None:
             new = new.take(new.excess(self._padded(self._latest.x)) > _ROUNDING)
         if len(new.b):

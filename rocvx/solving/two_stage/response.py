@@ -23,6 +23,7 @@ from rocvx.counterpart.parser.symbols import Symbols, Term
 from rocvx.counterpart.parts import Points
 from rocvx.counterpart.risk.losses import is_risk, risk_terms
 from rocvx.counterpart.rules.restated import terms_of
+from rocvx.counterpart.rules.two_stage import decisions_in
 from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.expressions.adjustable import waiting_rules
 from rocvx.expressions.deferred import resolve, rewrite
@@ -71,9 +72,16 @@ class _Convex(_Solver):
         self, rules: Sequence[Rule], cost: cp.Expression, rows: list[tuple[cp.Expression, bool]]
     ) -> None:
         self._inputs = [cp.Parameter(uncertain.shape) for uncertain in rules[0].inputs]
-        new = dict(zip(rules[0].inputs, self._inputs, strict=True))
+        new = dict[cp.Expression, cp.Expression](zip(rules[0].inputs, self._inputs, strict=True))
         nodes = {n.rule: n for each in (cost, *(r for r, _ in rows)) for n in find(each, Decision)}
-        self._responses = [cp.Variable(nodes[rule].size, **rule.attributes) for rule in rules]
+        self._responses = [
+            cp.Variable(
+                nodes[rule].size,
+                integer="integer" in rule.attributes,
+                boolean="boolean" in rule.attributes,
+            )
+            for rule in rules
+        ]
         new |= {nodes[rule]: own for rule, own in zip(rules, self._responses, strict=True)}
 
         def replace(node: cp.Expression) -> cp.Expression | None:
@@ -102,7 +110,9 @@ class _Convex(_Solver):
         outcome = self._compiled.solve(Settings())
         if not (outcome.solved or outcome.infeasible):
             raise SolveError(f"The second stage has no optimum in one scenario. {outcome.reason}")
-        values = [v.value if outcome.solved else np.full(v.size, np.nan) for v in self._responses]
+        values = [
+            known_value(v) if outcome.solved else np.full(v.size, np.nan) for v in self._responses
+        ]
         return np.concatenate(values), outcome.solved
 
     def __getstate__(self) -> dict[str, Any]:
@@ -139,7 +149,7 @@ class Response:
             responses = np.where(at_center, self.nominal[1], responses)
         return responses, feasible
 
-    def require_current(self, leaves: Sequence[cp.Expression]) -> None:
+    def require_current(self, leaves: Sequence[cp.Variable | cp.Parameter]) -> None:
         for leaf in leaves:
             then = self.given.get(leaf.id)
             if then is not None and not np.allclose(known_value(leaf), then, rtol=_SAME, atol=0):
@@ -198,7 +208,7 @@ def _second_stage(model: Model) -> tuple[_Solver, list[Rule]] | None:
     cost, rows = cp.Constant(0.0), []
     for group in model.groups:
         statement = group.statements[0]
-        holds_rule = bool(terms_of(model.symbols, group.form, Decision))
+        holds_rule = bool(decisions_in(model.symbols, group.form))
         if group.is_objective and statement.rules:
             if not _has_one_loss(model.symbols, group):
                 return None
@@ -212,10 +222,9 @@ def _second_stage(model: Model) -> tuple[_Solver, list[Rule]] | None:
     parser = Parser()
     cost_form, forms = parser.parse(cost), [(parser.parse(row), equal) for row, equal in rows]
     whole, symbols = Rows.stack([cost_form, *(form for form, _ in forms)]), parser.symbols
-    features = [term.expression for term in terms_of(symbols, whole, Feature)]
-    if not features or not all(isinstance(node, Decision) for node in features):
+    rules = [node.rule for node in decisions_in(symbols, whole)]
+    if not rules or len(rules) < len(terms_of(symbols, whole, Feature)):
         return None
-    rules = [node.rule for node in features]
     try:
         require_sight(rules, [term.expression for term in symbols.leaves(whole)])
     except UnsupportedError:
@@ -249,10 +258,10 @@ def _has_one_loss(symbols: Symbols, goal: Group) -> bool:
 
     form, means, others = goal.form, [Rows.zeros(1)], [decided(goal.form)]
     for term, where, entry in symbols.split(form):
-        if is_risk(term):
+        if isinstance(node := term.expression, RiskTerm):
             uses = decided(term.inputs[0].take(entry).scale(form.weight[where]))
             each = [uses.take(np.array([i])) for i in range(uses.size)]
-            (others if term.expression.level else means).extend(each)
+            (others if node.level else means).extend(each)
         elif _holds_decision(symbols, term) and risk_terms(symbols, term.pieces):
             return False
     losses = [each for each in (Rows.total(means), *others) if len(each.row)]

@@ -63,7 +63,7 @@ class Goal(NamedTuple):
     def of(symbols: Symbols, form: Rows) -> Goal | None:
         """At the Parameters' present values. None if the objective has several losses."""
         factors, outside = _parameter_values(symbols.sources), np.ones(len(form.row), dtype=bool)
-        means, tails, levels = [Rows.zeros(1)], [], []
+        means, tails, levels = [Rows.zeros(1)], list[Rows](), []
         for term, where, entry in symbols.split(form):
             if isinstance(node := term.expression, RiskTerm):
                 outside[where] = False
@@ -75,10 +75,10 @@ class Goal(NamedTuple):
                 levels += [node.level] * bool(node.level)
         parts = [form.terms(outside), Rows.total(means), *tails]
         losses = [uncertain_part(part) for part in parts]
-        if (loss := next((each for each in losses if len(each.row)), None)) is None:
+        present = [each for each in losses if len(each.row)]
+        if not present or not all(is_multiple(each, present[0]) for each in present):
             return None
-        if not all(is_multiple(each, loss) for each in losses if len(each.row)):
-            return None
+        loss = present[0]
         worst, mean, *others = (float(each.largest[0] / loss.largest[0]) for each in losses)
         used = tuple(pair for pair in zip(others, levels, strict=True) if pair[0])
         return Goal(Rows.total([certain_part(part) for part in parts]), loss, worst, mean, used)
