@@ -31,7 +31,7 @@ from rocvx.sets.asymmetric import Asymmetric, Budget
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.convex import ConvexSet, Polyhedron
-from rocvx.sets.norms.budgeted import BudgetNorm, DNorm
+from rocvx.sets.norms import BudgetNorm, DNorm
 from rocvx.sets.scenarios import Scenarios
 from rocvx.sets.symmetric import Ellipsoid, Symmetric
 from rocvx.solving.solve import solve

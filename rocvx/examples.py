@@ -15,7 +15,7 @@ from scipy import special
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.fitting.fit import fit
 from rocvx.sets.base import UncertaintySet
-from rocvx.sets.norms.budgeted import DNorm
+from rocvx.sets.norms import DNorm
 
 __all__ = ["lognormal_data", "numerical", "numerical_data", "reactor", "reactor_data"]
 

@@ -24,7 +24,7 @@ from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.ambiguity.refit import stretched
 from rocvx.sets.base import UncertaintySet
-from rocvx.sets.norms.scaling import entry_units
+from rocvx.sets.exposure import entry_units
 from rocvx.sets.view import StandIn, scaled
 from rocvx.solving.jobs import Jobs
 from rocvx.solving.record import statement_in_force, values_kept

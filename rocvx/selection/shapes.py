@@ -18,8 +18,7 @@ from rocvx.selection.learning import learn_factors, margins
 from rocvx.selection.radius import UNSCORED, RadiusPath, RiskCurve, Score, aimed
 from rocvx.selection.refitting import plain_uncertains, restated
 from rocvx.selection.study import Study
-from rocvx.sets.norms import as_norm
-from rocvx.sets.norms.budgeted import BudgetNorm, DNorm
+from rocvx.sets.norms import BudgetNorm, DNorm, as_norm
 from rocvx.solving.jobs import Jobs
 
 _SEARCH_SHARE = 0.5  # of a time limit; the certificate has the rest

@@ -11,8 +11,7 @@ from rocvx.algebra.spectral import invert
 from rocvx.sets import arguments
 from rocvx.sets.arguments import Numbers, Radius
 from rocvx.sets.norm_set import Coordinates, NormSet
-from rocvx.sets.norms import NormLike
-from rocvx.sets.norms.budgeted import BudgetNorm
+from rocvx.sets.norms import BudgetNorm, NormLike
 from rocvx.sets.sparse import keeps_sparse
 from rocvx.tables.labels import attach
 

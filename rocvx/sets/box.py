@@ -16,9 +16,8 @@ from rocvx.sets import arguments
 from rocvx.sets.arguments import Numbers
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.exposure import Exposure, nearest_sides, over_intervals
 from rocvx.sets.geometry import Intervals
-from rocvx.sets.intervals import nearest_sides, over_intervals
-from rocvx.sets.norms.exposure import Exposure
 from rocvx.sets.sparse import MaybeSparse, keeps_sparse
 from rocvx.tables.labels import entry_names
 

@@ -19,10 +19,9 @@ from rocvx.sets.conic.base import ConicSet, nonempty
 from rocvx.sets.conic.duality import over_bounds, price_rows
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized
+from rocvx.sets.exposure import distance_factors, price_bounds, share_units
 from rocvx.sets.geometry import Intervals
-from rocvx.sets.intervals import distance_factors, price_bounds
 from rocvx.sets.norm_set import NormSet
-from rocvx.sets.norms.scaling import share_units
 from rocvx.sets.view import StandIn, box_of, conform
 
 _DENSE_CELLS = 10_000_000

@@ -23,11 +23,9 @@ from rocvx.sets.arguments import Radius, radius_of
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.solvers import Unsettled, solver_for
+from rocvx.sets.exposure import Exposure, exposure_of, row_units
 from rocvx.sets.geometry import Ball, Budgeted, EntryMap, Geometry, Intervals, Sides
-from rocvx.sets.norms import NormLike, as_norm
-from rocvx.sets.norms.base import Norm
-from rocvx.sets.norms.exposure import Exposure, exposure_of
-from rocvx.sets.norms.scaling import row_units
+from rocvx.sets.norms import Norm, NormLike, as_norm
 from rocvx.sets.sparse import MaybeSparse
 from rocvx.tables.labels import Labels, entry_names
 

@@ -19,8 +19,8 @@ from rocvx.algebra.spectral import subspaces
 from rocvx.errors import DataError, SetError
 from rocvx.sets.arguments import Numbers, entrywise
 from rocvx.sets.base import UncertaintySet
+from rocvx.sets.exposure import row_units
 from rocvx.sets.geometry import Listed
-from rocvx.sets.norms.scaling import row_units
 from rocvx.tables import read_table
 from rocvx.tables.labels import attach, listing
 

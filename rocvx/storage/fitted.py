@@ -15,8 +15,7 @@ from rocvx.fitting.shape import Factors, Recipe, ScaledSpread
 from rocvx.sets.arguments import entrywise
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.norm_set import NormSet
-from rocvx.sets.norms import NormLike, as_norm
-from rocvx.sets.norms.budgeted import BudgetNorm, DNorm
+from rocvx.sets.norms import BudgetNorm, DNorm, NormLike, as_norm
 from rocvx.storage.values import (
     Fields,
     Json,

@@ -19,8 +19,7 @@ from rocvx.sets.box import Box
 from rocvx.sets.conic.base import ConicSet
 from rocvx.sets.intersection import Intersection
 from rocvx.sets.norm_set import NormSet
-from rocvx.sets.norms import as_norm
-from rocvx.sets.norms.base import Norm
+from rocvx.sets.norms import Norm, as_norm
 from rocvx.sets.view import View, box_of, reordered
 
 _NEGLIGIBLE = 1e-10  # of an axis' largest dependence on an entry, over the entries' own widths

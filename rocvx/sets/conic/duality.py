@@ -17,8 +17,7 @@ from rocvx.algebra.program import Program, bound_by_mean
 from rocvx.algebra.rows import Rows, compress
 from rocvx.cone.cones import EXPONENTIAL, POWER, Cones, triangle_weights
 from rocvx.sets.conic.normalized import Normalized
-from rocvx.sets.intervals import distance_factors, nearest_sides, over_intervals
-from rocvx.sets.norms.scaling import row_units
+from rocvx.sets.exposure import distance_factors, nearest_sides, over_intervals, row_units
 
 
 def dualize(own: Normalized, program: Program, coefficients: Coefficients) -> Rows:

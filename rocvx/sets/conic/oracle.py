@@ -13,7 +13,7 @@ from rocvx.algebra.rows import ROUNDING, snapped
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized
 from rocvx.sets.conic.solvers import InteriorPoint, Unsettled, solver_for, within
-from rocvx.sets.norms.base import cheapest_shares
+from rocvx.sets.norms import cheapest_shares
 
 _NEAR = {True: 1e-8, False: 1e-7}  # of a unit, by whether the form is linear and has no helpers
 _FAR = 1e3  # units

@@ -26,9 +26,9 @@ from rocvx.cone.program import Answer
 from rocvx.cone.settings import INTEGER_GAP, Settings
 from rocvx.counterpart.expansion import Expansion, Linear
 from rocvx.counterpart.model import Model
+from rocvx.sets.exposure import exposure_of
 from rocvx.sets.norm_set import NormSet
-from rocvx.sets.norms.budgeted import BudgetNorm
-from rocvx.sets.norms.exposure import exposure_of
+from rocvx.sets.norms import BudgetNorm
 from rocvx.solving.master import Master
 
 

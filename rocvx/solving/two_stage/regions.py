@@ -17,7 +17,7 @@ from rocvx.expressions.rules.axes import Axes, structure
 from rocvx.expressions.rules.tree import combinations
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.norm_set import NormSet
-from rocvx.sets.norms.corners import budget_corners
+from rocvx.sets.norms import budget_corners
 
 _NO_ROOM = 1e-9  # in the set's own units: a row with less slack everywhere is an equality
 _SAME = 1e-9  # of the largest: weights of a row this close are equal
