@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
@@ -219,9 +220,10 @@ class Lp(Norm):
         return bound
 
     def _expression(self, z: cp.Expression) -> cp.Expression:
-        if self.p in (1, 2, np.inf):
-            return cp.sum(cp.norm(z, self._argument, axis=1))
-        return cp.sum([cp.pnorm(z[i], self.p, max_denom=2**20) for i in range(z.shape[0])])
+        p: Any = self._argument  # CVXPY takes any number, though its annotation says int
+        if p in (1, 2, np.inf):
+            return cp.sum(cp.norm(z, p, axis=1))
+        return cp.sum([cp.pnorm(z[i], p, max_denom=2**20) for i in range(z.shape[0])])
 
 
 def _lengths(program: Program, vectors: Rows, count: int) -> Rows:
@@ -370,7 +372,7 @@ class BudgetNorm(_Budgeted):
         return cp.sum(cp.maximum(cp.norm(z, "inf", axis=1), cp.norm(z, 1, axis=1) / self.gamma))
 
 
-NormLike = float | str | Norm
+NormLike = float | Literal["inf"] | Norm
 
 
 def as_norm(norm: NormLike) -> Norm:

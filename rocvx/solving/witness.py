@@ -151,8 +151,10 @@ class Witness:
         """The `Uncertain`s whose worst case in a reordered set, read by its labels, is outside."""
         for uncertain, own in self.expansion.sets.items():
             given = unwrap(own)[0]
-            if given is own or not given._has_closed_form or isinstance(given._geometry(), Listed):
-                continue  # nothing was reordered, or membership would take a solver
+            if given is own or not own._labels:
+                continue  # nothing was reordered by label
+            if not given._has_closed_form or isinstance(given._geometry(), Listed):
+                continue  # membership would take a solver
             point = self._points[uncertain]
             if np.array_equal(point, own._center):
                 continue  # the row does not move it, and the mean of a Mixture may lie in no part
