@@ -22,10 +22,12 @@ from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.expressions.carried import carried_labels
 from rocvx.expressions.probability import Probability
 from rocvx.expressions.risk import RiskTerm
+from rocvx.expressions.rules.tree import finite_points
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.ambiguity.refit import stretched
 from rocvx.sets.base import UncertaintySet
+from rocvx.sets.scenarios import Scenarios
 from rocvx.sets.view import box_of
 from rocvx.solving.solver import solve_once
 from rocvx.tables.labels import attach, listing
@@ -124,10 +126,14 @@ class Trials:
             candidates = list(islice(_distinct(self._candidates(beyond)), _MOST_CANDIDATES))
         except (SolveError, UnsupportedError):
             return {}  # the scale is known, and is worth having without them
-        if not candidates:
+        tables = ({u: point[None] for u, point in each.items()} for each in candidates)
+        alone = next((each for each in tables if self._fails_over(each, beyond)), None)
+        if alone := alone or self._listed_culprit(beyond):
+            point = {u: table[0] for u, table in alone.items()}
+        elif candidates:
+            point = candidates[0]
+        else:
             return {}
-        alone = filter(lambda point: self._fails_at(point, beyond), candidates)
-        point = next(alone, candidates[0]) if len(candidates) > 1 else candidates[0]
         return {u: c + (point.get(u, c) - c) * (scale / beyond) for u, c in centers.items()}
 
     @cached_property
@@ -189,14 +195,35 @@ class Trials:
             for points in reversed(list(zip(*tables.values(), strict=True))):
                 yield dict(zip(tables, points, strict=True))
 
-    def _fails_at(self, point: Points, scale: float) -> bool:
+    def _listed_culprit(self, scale: float) -> Points | None:
+        """A table of one listed point for each set, where that is infeasible by itself.
+
+        A rule may leave its rows tight at many listed points, so their lists are halved instead.
+        """
+        averaged, tables = in_risk_terms(self.statements.values()), {}
+        for uncertain, own in self._whole.sets.items():
+            if uncertain not in averaged:
+                if (points := finite_points(self._resize(uncertain, own, scale))) is None:
+                    return None
+                tables[uncertain] = points
+        for uncertain in list(tables):
+            while len(tables[uncertain]) > 1:
+                halves = [tables | {uncertain: h} for h in np.array_split(tables[uncertain], 2)]
+                if not (tables := next((h for h in halves if self._fails_over(h, scale)), {})):
+                    return None
+        return tables
+
+    def _fails_over(self, tables: Points, scale: float) -> bool:
+        """Whether the items fail with these points, one to a row, in place of the sets."""
         averaged = in_risk_terms(self.statements.values())
 
         def swap(uncertain: cp.Expression, own: UncertaintySet) -> UncertaintySet:
             if uncertain in averaged:
                 return self._resize(uncertain, own, scale)
-            value = point.get(uncertain, own._center)
-            return box_of(value, value, own.shape, own._labels)
+            points = tables.get(uncertain, own._center[None])
+            if len(points) > 1:
+                return Scenarios(points.reshape(-1, *own.shape))
+            return box_of(points[0], points[0], own.shape, own._labels)
 
         try:
             return self._solve(self._whole.over(swap), scale).infeasible

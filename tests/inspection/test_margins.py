@@ -146,6 +146,16 @@ def test_outside_a_risk_term_an_ambiguity_set_grows_in_its_values(name):
     assert (found.max_scale, found.critical[demand]) == pytest.approx((0.5, 11), rel=1e-5)
 
 
+def test_the_critical_point_is_found_among_many_scenarios(rng):
+    points = rng.normal(size=(70, 2))
+    z = rx.Uncertain(rx.Scenarios(points))
+    y, moves = rx.Adjustable((), z, rule="exact"), points - points.mean(axis=0)
+    found = rx.flexibility(cp.Problem(cp.Minimize(0), [y >= z[0], y <= 9 - z[1]]))
+    worst = moves[moves.sum(axis=1).argmax()]
+    assert found.index == pytest.approx((9 - z.set.center.sum()) / worst.sum())
+    assert found.critical[z] == pytest.approx(z.set.center + found.index * worst)
+
+
 def test_after_tune_each_service_level_grows_from_its_own_radius(rng):
     data = pd.DataFrame(rng.normal(10, 1, (300, 2)), columns=["a", "b"])
     demand, stock = rx.Uncertain(rx.fit(data)), cp.Variable(2)
