@@ -30,7 +30,8 @@ from rocvx.solving.two_stage.transport import Transport
 # From these sizes on, decomposition was the faster on transport models. A smaller second stage
 # takes less time in the whole model than in the calls that solve it once in each round.
 _FEWEST_TERMS = 50  # of one scenario's rows
-_HUGE_TERMS = 3_000_000  # of all scenarios' rows: the whole model then takes gigabytes
+_MANY_TERMS = 500_000  # of all scenarios' rows: below this, integers are better chosen in one tree
+_HUGE_TERMS = 3_000_000  # of the same: the whole model then takes gigabytes
 
 
 def needs_generation(model: Model) -> bool:
@@ -49,6 +50,7 @@ def arranged(model: Model, method: str, settings: Settings) -> Model:
         count = math.prod(len(points) for points in _lists(stages))
         terms, cells = len(stages.stage.rows.row), stages.stage.cells.coefficients
         pays = terms >= _FEWEST_TERMS and count >= len(np.unique(cells.key))
+        pays &= not model.is_mixed_integer or terms * count > _MANY_TERMS
         if method == "decomposition" or pays or terms * count > _HUGE_TERMS:
             return model
     return model.whole()

@@ -26,7 +26,7 @@ from rocvx.solving.two_stage.linear import GAP, LinearStage, Local
 from rocvx.solving.two_stage.regions import Moves, Region, joint_vertices
 
 _FIRST_TURN = 0.05  # seconds
-_FAVOUR = 4  # how much longer the turns are of the argument that gave the latest proof
+_FAVOUR = 4  # how much longer the turns are of the favourite argument
 _MOST_VERTICES, _BATCH = 50_000, 100
 _MOST_RULE_TERMS = 2_000_000
 _RULE_SECONDS = 1e-5  # for each term of a rule's LP: in a shorter turn it is not worth building
@@ -411,20 +411,21 @@ ARGUMENTS = by_vertices, by_convexity, by_rule, by_integers
 
 
 class Prover:
-    """Settles claims about one model, and remembers which argument did so and in how long."""
+    """Settles claims about one model, and favours the argument that has proved the hardest."""
 
     def __init__(self) -> None:
-        self._favourite: Callable[[Claim], Iterator[None]] | None = None
+        self._credit = dict.fromkeys(ARGUMENTS, 0.0)  # the seconds that its proofs have taken
         self._seconds = _FIRST_TURN
 
     def settle(self, claim: Claim, deadline: float) -> None:
         """Until the claim is proved or broken, or the deadline has come."""
-        order = sorted(ARGUMENTS, key=lambda argument: argument is not self._favourite)
+        order = sorted(ARGUMENTS, key=lambda argument: -self._credit[argument])
+        favourite = order[0] if self._credit[order[0]] else None
         running, seconds = {argument: argument(claim) for argument in order}, self._seconds
         spent, claim.deadline = dict.fromkeys(running, 0.0), deadline
         while running:
             for argument, steps in list(running.items()):
-                start, factor = time.monotonic(), _FAVOUR if argument is self._favourite else 1
+                start, factor = time.monotonic(), _FAVOUR if argument is favourite else 1
                 if start >= deadline:
                     return
                 claim.turn_ends = (
@@ -439,7 +440,8 @@ class Prover:
                 spent[argument] += time.monotonic() - start
                 if claim.is_settled:
                     if not len(claim.worse):
-                        self._favourite, self._seconds = argument, max(spent[argument], _FIRST_TURN)
+                        self._credit[argument] += spent[argument]
+                        self._seconds = max(spent[argument], self._seconds / 2, _FIRST_TURN)
                     return
             seconds *= 2
         raise SolveError("HiGHS could not settle which scenario is worst for the second stage.")
