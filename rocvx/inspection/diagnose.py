@@ -46,6 +46,7 @@ class Diagnosis(Displayed):
 
     def _display(self) -> tuple[str, dict[str, Any], pd.DataFrame | None]:
         facts = {"max_scale": self.max_scale, "finding": self._explanation}
+        facts |= {f"critical {u.name()}": point for u, point in self.critical.items()}
         return "Diagnosis", facts, self._table if self.conflicts else None
 
 

@@ -42,10 +42,11 @@ def test_diagnose_finds_the_conflict_and_the_scale(solver):
     assert result.max_scale == pytest.approx(0.5, abs=1e-5)
     assert [id(c) for c in result.conflicts] == [id(rows[1]), id(rows[3])]
     assert "d <= x" in repr(result) and "x <= 5.5" in repr(result)
+    assert "critical d: 5.5" in repr(result) and "critical d" in result._repr_html_()
     assert (x.value, y.value) == (None, 3)
     assert rx.diagnose(cp.Problem(cp.Minimize(x), [d <= x, x <= 4.5])).max_scale is None
     feasible = rx.diagnose(cp.Problem(cp.Maximize(x), [d <= x]))
-    assert (feasible.max_scale, feasible.conflicts) == (1, [])
+    assert (feasible.max_scale, feasible.conflicts) == (1, []) and "critical" not in repr(feasible)
 
 
 def test_diagnose_explains_an_uncertain_equality():
@@ -56,7 +57,8 @@ def test_diagnose_explains_an_uncertain_equality():
 @pytest.mark.skipif(cp.__version__ < "1.9", reason="older CVXPY drops the proof of infeasibility")
 def test_diagnose_names_the_rows_at_fault(depot):
     result = rx.diagnose(cp.Problem(depot.problem.objective, [depot.cover, depot.stock[1] <= 60]))
-    assert "'south'" in repr(result) and "'north'" not in repr(result)
+    rows = repr(result).partition(" over\n")[2]  # the critical point above names every entry
+    assert "'south'" in rows and "'north'" not in rows
 
 
 @pytest.mark.parametrize(
