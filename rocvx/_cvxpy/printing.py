@@ -1,7 +1,8 @@
 """An expression on one short line, in the words that its author used.
 
 CVXPY prints its own classes (`PowerApprox(x, 2.0)`) and every entry of an array. A node of rocvx's
-is printed by its `name()`, or by `_spell(*texts)` if it has arguments to show.
+is printed by its `name()`, or by `_spell(*texts)` if it has arguments to show. Those are its own,
+unless it lists others in `_quoted`.
 """
 
 from __future__ import annotations
@@ -83,6 +84,8 @@ def _is_named(node: cp.Expression) -> bool:
 def _shown(node: cp.Expression) -> list[cp.Expression]:
     if _is_named(node):
         return []
+    if hasattr(node, "_quoted"):
+        return node._quoted
     return [node.f, node.args[0]] if isinstance(node, cp.perspective) else children(node)
 
 

@@ -235,6 +235,14 @@ class _Entrywise(Labelled):
         return self.args[0]
 
 
+class _Reordered(Labelled):
+    """An operand put in the order of the other side. It is quoted without that index."""
+
+    @property
+    def _quoted(self) -> list[cp.Expression]:
+        return self.args[0].args
+
+
 class _MatrixProduct(Labelled):
     """It remembers its two factors as they were written."""
 
@@ -310,7 +318,8 @@ def _aligned(value: Any, wanted: dict[int, Axis]) -> Any:
             if is_table:
                 value = as_labelled(value).iloc[tuple(key)]
             else:
-                value = Labelled(cp.Expression.__getitem__(value._plain(), tuple(key)), tuple(axes))
+                picked = cp.Expression.__getitem__(value._plain(), tuple(key))
+                value = _Reordered(picked, tuple(axes))
     return value
 
 

@@ -12,6 +12,7 @@ NAMES = {
     "x": cp.Variable(3, name="x"),
     "X": cp.Variable((3, 3), name="X"),
     "z": rx.Uncertain(rx.Box(pd.Series({"a": 0, "b": 0, "c": 0}), 1), "z"),
+    "y": rx.Variable(["c", "a", "b"], name="y"),
 }
 
 
@@ -30,6 +31,9 @@ NAMES = {
         "maximum(abs(x - z), 1)",
         "sum_largest(z, 2)",
         "lambda_max(X + X.T)",
+        "y - z",
+        "z @ (y + z)",
+        "y * (z + 1) + z[[1, 2, 0]]",
     ],
 )
 def test_a_term_is_quoted_as_it_was_written(text):
