@@ -194,7 +194,10 @@ class Adjustable(Following):
         solved = rule.require_solved()
         policy = solved.policy
         if not isinstance(policy, Lifted) or (found := policy.formulas(solved.values)) is None:
-            raise rule.refuse("and only an affine or a split rule is a formula in numbers alone.")
+            raise rule.refuse(
+                "and only an affine or a split rule is a formula in numbers alone. Save the sets, "
+                "and solve the model where the rule is needed."
+            )
         return solved.values["base"], found
 
     def _require_affine(self, what: str) -> Affine:
@@ -420,6 +423,8 @@ def read_points(
         given = values[uncertain]
         if single := np.shape(given) == uncertain.shape:
             given = np.asarray(align(given, uncertain._labels, "values"))[None]
+        elif np.ndim(given) == uncertain.ndim == 1 < uncertain.size:
+            align(given, uncertain._labels, "values")  # names the labels that are missing
         table = read_table(given, what="values")
         table = table.matched(uncertain.shape, uncertain._labels, "values")
         if not single:

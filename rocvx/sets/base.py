@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from rocvx.sets.capabilities import Points, Variants
 from rocvx.sets.sparse import Nonzeros
 from rocvx.tables import Table, read_table
 from rocvx.tables.labels import align, attach, public
-from rocvx.tables.reading import Data, Missing
+from rocvx.tables.reading import Data, Missing, to_pandas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -120,7 +120,7 @@ class UncertaintySet(Points, Variants):
 
         Parameters
         ----------
-        points : array_like, Series or DataFrame
+        points : array_like, Series, DataFrame or dict
             One point of the set's shape, or a table with a point in each row.
 
         Returns
@@ -139,6 +139,8 @@ class UncertaintySet(Points, Variants):
         >>> rx.Box([0, 0], 1).contains([[0.5, 1], [0.5, 2]])
         array([ True, False])
         """
+        if isinstance(points, Mapping) and self._shape:
+            points = to_pandas(points, "points")
         if np.ndim(points) == len(self._shape) and np.shape(points) == self._shape:
             point = np.asarray(align(points, self._labels, "points"))
             return bool(self._contains(self._read(point[None]).values)[0])

@@ -141,6 +141,17 @@ def test_a_loaded_rule_takes_what_the_rule_took(again):
     pd.testing.assert_frame_equal(loaded.at(DATA), supply.at(DATA), check_exact=True)
     with pytest.raises(rx.DataError, match="east"):
         loaded.at(CENTER.rename({"east": "west"}))
+    with pytest.raises(rx.DataError, match="east"):
+        loaded.at(CENTER.drop("east"))
+
+
+def test_a_loaded_set_takes_a_dict_as_a_rule_does(again):
+    loaded = again(rx.Box(0, pd.Series({"north": 5, "south": 1})))
+    assert loaded.contains({"south": 1, "north": 4}) is True
+    assert loaded.contains({"south": 4, "north": 1}) is False
+    assert list(loaded.contains({"south": [1, 4], "north": [4, 1]})) == [True, False]
+    with pytest.raises(rx.DataError, match="south"):
+        loaded.contains({"north": 4})
 
 
 class Mine(rx.Box):
@@ -166,7 +177,7 @@ def with_predictor():
         (lambda: {"ok": rx.Box(0, 1), "mine": Mine(0, 1)}, "Mine is a set of your own"),
         (lambda: rx.Moments(0, on_average=lambda z: [cp.abs(z) <= 1]), "on_average"),
         (with_predictor, "predictor.*forecast="),
-        (exact_rule, 'rule="exact"'),
+        (exact_rule, 'rule="exact".*Save the sets'),
         (lambda: rx.Adjustable((), rx.Uncertain(rx.Box(0, 1))), "solve the model first"),
         (lambda: rx.Uncertain(rx.Box(0, 1)), r"got Uncertain. Save its \.set"),
         (lambda: rx.Box(pd.Series({frozenset(): 0}), 1), "frozenset"),
