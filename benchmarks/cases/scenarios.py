@@ -59,10 +59,10 @@ class Transport:
         return self.lp.value, self.lp.row_duals
 
 
-def cutting_planes(costs: np.ndarray, tops: np.ndarray, count: int, evaluate, prove=None) -> float:
+def cutting_planes(costs: np.ndarray, tops: np.ndarray, count: int, evaluate, *checks) -> float:
     """The least costs @ x + mean of `count` convex functions, for 0 ≤ x ≤ tops.
 
-    `evaluate(x)` gives their values and slopes. If it may fall short, `prove` has the last word.
+    `evaluate(x)` gives their values and slopes. If it may fall short, the `checks` follow in turn.
     Each trial is halfway between the best point and the master's.
     """
     bundles = min(count, 200)
@@ -86,8 +86,11 @@ def cutting_planes(costs: np.ndarray, tops: np.ndarray, count: int, evaluate, pr
         master.run()
         latest, gap = master.x, value / master.value - 1 if master.value else np.inf
         if gap <= 1e-6:
-            bound = master.value
-            if prove is None or (value := cut(best, prove)) <= bound * (1 + 1e-6):
+            limit = master.value * (1 + 1e-6)
+            for check in checks:
+                if (value := cut(best, check)) > limit:
+                    break
+            else:
                 return value
             continue
         trial = latest[: len(costs)] if gap < 1e-4 else (best + latest[: len(costs)]) / 2

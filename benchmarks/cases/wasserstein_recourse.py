@@ -40,6 +40,7 @@ def by_hand(d: Instance) -> float:
         scenarios.SHORTAGE,
     )
     none, eye = np.zeros(markets, dtype=bool), sp.eye_array(markets)
+    latest, rng = {}, np.random.default_rng(0)
 
     def ascend(x, seen, raised):
         while True:
@@ -48,16 +49,23 @@ def by_hand(d: Instance) -> float:
             ahead = prices[plants:] > x[-1] + 1e-9
             if (ahead == raised).all():
                 moved = (demand - seen).sum()
-                return cost - x[-1] * moved, -np.append(prices[:plants], moved)
+                return cost - x[-1] * moved, -np.append(prices[:plants], moved), raised
             raised = ahead
 
-    def by_ascent(x, seen):
-        return max((ascend(x, seen, start) for start in (none, ~none)), key=lambda each: each[0])
+    def by_ascent(x, seen, more=()):
+        starts = none, ~none, latest.get(seen.tobytes(), none), *more
+        *found, latest[seen.tobytes()] = max(
+            (ascend(x, seen, s) for s in starts), key=lambda a: a[0]
+        )
+        return found
+
+    def by_many_ascents(x, seen):
+        return by_ascent(x, seen, rng.random((40, markets)) < np.linspace(0.1, 0.7, 40)[:, None])
 
     def by_integers(x, seen):
         """The columns are the prices, each market's gain from a rise, and whether it rises."""
         if x[-1] >= dearest - 1e-9:
-            return ascend(x, seen, none)
+            return ascend(x, seen, none)[:2]
         least = np.minimum(d.rates.min(axis=0), x[-1])
         A = sp.block_array(
             [
@@ -72,11 +80,11 @@ def by_hand(d: Instance) -> float:
         columns = 0, np.where(rises, 1, dearest)
         program = LinearProgram(-gains, A, (-np.inf, top), columns, rises, mip_rel_gap=1e-7)
         program.run()
-        return ascend(x, seen, program.x[rises] > 0.5)
+        return by_ascent(x, seen, [program.x[rises] > 0.5])
 
     def over_all(search, x):
         return map(np.array, zip(*(search(x, seen) for seen in d.demand), strict=True))
 
     costs, tops = np.append(d.price, d.radius), np.append(np.full(plants, d.most.sum()), dearest)
-    searches = partial(over_all, by_ascent), partial(over_all, by_integers)
+    searches = (partial(over_all, each) for each in (by_ascent, by_many_ascents, by_integers))
     return scenarios.cutting_planes(costs, tops, len(d.demand), *searches)

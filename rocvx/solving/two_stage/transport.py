@@ -24,6 +24,7 @@ from rocvx.solving.two_stage.regions import Moves
 from rocvx.solving.two_stage.relaxation import Cuts
 
 _BISECTIONS = 100
+_MORE_STARTS = 20
 
 
 class _Ground(NamedTuple):
@@ -115,16 +116,23 @@ class Transport(Adversary):
         self._bundles = sp.csr_array(bundles(len(self._origins)).multiply(self._chances))
         self.costs = np.append(np.ones(self._bundles.shape[0]), self._radius)
         self.nonneg = np.arange(len(self.costs)) == len(self.costs) - 1
-        self._latest = self._origins
+        self._latest, self._rng = self._origins, np.random.default_rng(0)
         self._seen: dict[tuple[int, bytes], np.ndarray] = {}
 
     def search(self, promises: np.ndarray, settings: Settings) -> Finding:
         return self._attack(promises[-1], None, settings)
 
     def prove(self, promises: np.ndarray, hope: float, slack: float, settings: Settings) -> Finding:
+        """A wider search costs a fraction of the proofs, and often spares a whole round of them."""
+        found = self._attack(promises[-1], None, settings, _MORE_STARTS)
+        if found.value > hope or found.bound <= found.value + found.allowance:
+            return found
         return self._attack(promises[-1], slack, settings)
 
-    def _attack(self, price: float, slack: float | None, settings: Settings) -> Finding:
+    def _attack(
+        self, price: float, slack: float | None, settings: Settings, more: int = 0
+    ) -> Finding:
+        """With `more` starts for the ascents of each kind; and with a `slack`, up to a proof."""
         stage, origins, chances = self.stage, self._origins, self._chances
         slopes = stage.slopes(settings.deadline)
         if np.isneginf(slopes.cost).any():
@@ -137,7 +145,7 @@ class Transport(Adversary):
         if (least := rates[endless].max(initial=0.0)) == math.inf:
             return Finding(math.inf, math.inf, 0.0, cuts)
         ground = self._ground._replace(price=max(price, least))
-        points, scores, at_origins = self._ascend(ground, settings)
+        points, scores, at_origins = self._ascend(ground, more, settings)
         if found := self.infeasible(scores, points):
             return found._replace(cuts=cuts + found.cuts)
         allowance = (
@@ -161,7 +169,9 @@ class Transport(Adversary):
         cuts.append(Cuts(self._bundles, scores.prices, with_ones(points), -own))
         return Finding(float(min(value, bound)), float(bound), allowance, cuts)
 
-    def _ascend(self, ground: _Ground, settings: Settings) -> tuple[np.ndarray, Scores, np.ndarray]:
+    def _ascend(
+        self, ground: _Ground, more: int, settings: Settings
+    ) -> tuple[np.ndarray, Scores, np.ndarray]:
         """Each observation's worst point from a few starts, its score, and the cost at home."""
         stage, origins = self.stage, self._origins
         worth, starts = ground.worth_moving(stage), [origins]
@@ -174,6 +184,17 @@ class Transport(Adversary):
             for w, side in zip(worth, ground.sides, strict=True)
             if w.any()
         ]
+        # What is worst for one observation often is for another. Other starts are drawn at random.
+        ways = self._rng.permutation(np.unique(np.sign(self._latest - origins), axis=0))[:more]
+        signs = np.where(
+            worth[0] & (~worth[1] | (self._rng.random((more, len(worth[0]))) < 0.5)), 1, -1
+        )
+        drawn = signs * (self._rng.random(signs.shape) < np.linspace(0.1, 0.7, more)[:, None])
+        for way in np.vstack([ways, drawn]):
+            rises, falls = worth & np.array([way > 0, way < 0])
+            starts.append(
+                np.where(rises, ground.sides[0], np.where(falls, ground.sides[1], origins))
+            )
         every = np.repeat(origins, len(starts), axis=0)
         tables = every, np.stack(starts, axis=1).reshape(every.shape)
         runs = spread(ground.ascend, stage, tables, settings)
