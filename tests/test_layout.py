@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -76,7 +77,30 @@ def test_nothing_changes_the_warning_filters_that_threads_share():
     ]
 
 
-def test_the_architecture_page_names_every_layer():
-    text = (ROOT / "docs/architecture.md").read_text("utf-8")
-    places = [text.index(f"`{layer}") for layer in LAYERS]
-    assert places == sorted(places)
+def test_no_class_name_has_two_meanings():
+    trees = (ast.parse(path.read_text("utf-8")) for path in FILES.values())
+    names = Counter(n.name for tree in trees for n in ast.walk(tree) if isinstance(n, ast.ClassDef))
+    assert not [name for name, count in names.items() if count > 1]
+
+
+def test_only_a_warning_asks_who_the_caller_is():
+    pattern = re.compile(r"_getframe|currentframe|inspect\.stack")
+    found = [name for name, path in FILES.items() if pattern.search(path.read_text("utf-8"))]
+    assert found == ["rocvx.errors"]
+
+
+PAGE = (ROOT / "docs/architecture.md").read_text("utf-8")
+
+
+def test_the_diagram_shows_every_folder_above_those_that_it_imports():
+    diagram = PAGE.split("```")[1]
+    assert re.findall(r"^.{14}(\w+)", diagram, re.M) == LAYERS[::-1]
+
+
+def test_the_architecture_page_names_files_and_code_that_exist():
+    prose = re.sub(r"```.*?```", "", PAGE, flags=re.S).split("## Tests and data")[0]
+    for path in re.findall(r"`([\w/]+(?:/|\.py))`", prose):
+        assert (ROOT / path).exists() or (ROOT / "rocvx" / path).exists(), path
+    for name, path in re.findall(r"`(?:\w+\.)?(\w+)`,? (?:in|of) `([\w/]+\.py)`", prose):
+        home = ROOT / path if path.startswith("tests/") else ROOT / "rocvx" / path
+        assert re.search(rf"(def |class |^){name}\b", home.read_text("utf-8"), re.M), name
