@@ -42,13 +42,13 @@ class TooLargeError(UnsupportedError):
     """The model does not fit in the memory that this process may use."""
 
 
-class OutOfTime(Exception):
+class TooSlow(Exception):
     """A step under `building_until` cannot end in time."""
 
 
 @contextmanager
 def building_until(deadline: float) -> Iterator[None]:
-    """Inside, `require_room` also raises `OutOfTime` for terms that would be written too late."""
+    """Inside, `require_room` also raises `TooSlow` for terms that would be written too late."""
     token = _DEADLINE.set(deadline)
     try:
         yield
@@ -73,7 +73,7 @@ def require_room(terms: float, what: str = "The counterpart") -> None:
 def require_time(seconds: float = 0.0) -> None:
     """Call this before a step of a counterpart that takes so long, or one of very many."""
     if time.monotonic() + seconds > _DEADLINE.get() + _GRACE:
-        raise OutOfTime
+        raise TooSlow
 
 
 def require_memory(size: float, what: str, remedy: str = FEWER_TERMS) -> None:

@@ -127,7 +127,7 @@ def flexibility(problem: cp.Problem, **cvxpy_options: Any) -> Flexibility:
     ruled = {item: statements[item] for item, (_, has_rule) in leaves.items() if has_rule}
     design = list(dict.fromkeys(v for item in ruled for v in leaves[item][0]))
     _require_values([v for item, each in statements.items() if each for v in leaves[item][0]])
-    fixed = _FixedRows(
+    fixed = _SettledRows(
         {item: each for item, each in statements.items() if item not in ruled},
         grow,
         value_is_current(problem),
@@ -144,7 +144,7 @@ def flexibility(problem: cp.Problem, **cvxpy_options: Any) -> Flexibility:
 
 
 def _search(
-    fixed: _FixedRows, trials: Trials | None
+    fixed: _SettledRows, trials: Trials | None
 ) -> tuple[float | None, dict[Any, np.ndarray | None], Points]:
     """The index, the rows that limit it, and the critical point. None fails at the centres."""
     centers = fixed.centers | (trials.critical(0.0) if trials else {})
@@ -211,7 +211,7 @@ def _limit(
     return math.inf, None
 
 
-class _FixedRows:
+class _SettledRows:
     """The constraints that hold no rule. The design settles them, so they need no solver."""
 
     def __init__(self, statements: Statements, grow: Resize, optimal: bool) -> None:

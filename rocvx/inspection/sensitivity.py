@@ -25,7 +25,7 @@ from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.ambiguity.refit import stretched
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.exposure import entry_units
-from rocvx.sets.view import StandIn, scaled
+from rocvx.sets.view import Proxy, scaled
 from rocvx.solving.jobs import Jobs
 from rocvx.solving.record import statement_in_force, values_kept
 from rocvx.solving.solver import Solver, solve_once
@@ -255,7 +255,7 @@ def _compiled_once(task: _Task, changes: list[_Change]) -> Iterator[Outcome]:
         yield solver.solve()
 
 
-class _Tunable(StandIn):
+class _Tunable(Proxy):
     """A scaled set whose counterpart stays compiled: some entries' factors are a Parameter."""
 
     def __init__(self, inner: UncertaintySet, entries: np.ndarray) -> None:

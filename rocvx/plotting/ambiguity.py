@@ -19,7 +19,7 @@ from rocvx.sets.ambiguity.sample import as_table
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
-from rocvx.sets.norm_set import Moves
+from rocvx.sets.norm_set import PlainNormSet
 from rocvx.sets.scenarios import Scenarios
 from rocvx.sets.symmetric import Ellipsoid
 from rocvx.sets.view import reordered
@@ -67,7 +67,7 @@ def _support(own: AmbiguitySet) -> _Regions:
 
 def _of_wasserstein(own: Wasserstein, chosen: np.ndarray) -> _Regions:
     about_mean = replace(own._moves._coordinates, center=own._center)
-    moves = Moves(own.shape, (), about_mean, own.norm, own._radius_now)
+    moves = PlainNormSet(own.shape, (), about_mean, own.norm, own._radius_now)
     return {"one radius from the mean": moves, **_support(own)}
 
 

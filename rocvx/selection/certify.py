@@ -41,7 +41,7 @@ class Uncertified(DataError):
     status = "uncertified"
 
 
-class OutOfTime(Uncertified):
+class Untested(Uncertified):
     """The time limit ran out before a candidate was tested."""
 
     status = "user_limit"
@@ -228,7 +228,7 @@ def _refusal(
         )
     where = where or "every radius"
     if study.settings.expired or any(outcome.hit_limit for outcome in unsolved):
-        return OutOfTime(f"{claim}: the solver's limit came before any solution. Raise the limit.")
+        return Untested(f"{claim}: the solver's limit came before any solution. Raise the limit.")
     if broken := next((outcome for outcome in unsolved if outcome.failed), None):
         return Uncertified(f"{claim}: the solver failed at {where}. {broken.reason}")
     statuses = " or ".join(dict.fromkeys(outcome.status for outcome in unsolved)) or "infeasible"

@@ -24,7 +24,7 @@ from rocvx.inspection.risk import breakable, has_risk_terms
 from rocvx.selection.backtest import backtest
 from rocvx.selection.certify import Uncertified, certify, prepared
 from rocvx.selection.comparison import COLUMNS, Comparison, Solution
-from rocvx.selection.radius import RadiusPath, RiskCurve, Solved
+from rocvx.selection.radius import AtRadius, RadiusPath, RiskCurve
 from rocvx.selection.refitting import (
     FittedSets,
     Radius,
@@ -434,7 +434,7 @@ def _at_risks(study: Study, task: _Task) -> Iterator[_Line]:
         except Uncertified as refusal:
             yield _unsolved(sets, np.nan, refusal.status)
         else:
-            solved = Solved(found.outcome, found.sets.applied_to(study.model))
+            solved = AtRadius(found.outcome, found.sets.applied_to(study.model))
             line = _measured(study, found.sets, found.sets.plain[0].radius, solved)
             line.cells.update({} if found.finished else {"status": "user_limit"})
             yield line
@@ -469,7 +469,7 @@ def _unsolved(sets: FittedSets, radius: Radius, status: str) -> _Line:
     return _Line(_names(sets) | {"radius": radius, "status": status}, levels)
 
 
-def _measured(study: Study, sets: FittedSets, radius: Radius, solved: Solved) -> _Line:
+def _measured(study: Study, sets: FittedSets, radius: Radius, solved: AtRadius) -> _Line:
     (outcome, model), test = solved, study.held_out
     cells, levels, _ = _unsolved(sets, radius, outcome.status)
     levels["radius"] = sets.levels

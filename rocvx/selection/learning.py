@@ -19,7 +19,7 @@ from rocvx.counterpart.model import Group
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.risk import has_risk_terms
-from rocvx.selection.radius import Solved
+from rocvx.selection.radius import AtRadius
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.norms import Norm
 
@@ -69,7 +69,7 @@ class Margins:
 
 
 def margins(
-    solved: Solved, shapes: dict[cp.Expression, NormSet], rows: Observations
+    solved: AtRadius, shapes: dict[cp.Expression, NormSet], rows: Observations
 ) -> Margins | None:
     """For the solution in the variables. None unless at least two priced rows share the risk."""
     groups = [g for g, e in solved.model.parts() if not (g.is_equality or has_risk_terms(e))]
@@ -102,7 +102,7 @@ def margins(
 
 
 def _values(
-    solved: Solved, groups: list[Group], points: dict[cp.Expression, np.ndarray]
+    solved: AtRadius, groups: list[Group], points: dict[cp.Expression, np.ndarray]
 ) -> np.ndarray:
     """By how much each row fails at each point; an objective, against its promise."""
     symbols, promise = solved.model.symbols, solved.model.sense * solved.outcome.value
@@ -121,7 +121,7 @@ def _along_axes(
     return points | {uncertain: own.center + moves}
 
 
-def _prices(solved: Solved, group: Group) -> np.ndarray:
+def _prices(solved: AtRadius, group: Group) -> np.ndarray:
     if group.is_objective:
         return np.ones(1)
     duals = [(solved.outcome.duals.get(place) or [None])[0] for place in group.places]

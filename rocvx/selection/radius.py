@@ -62,7 +62,7 @@ def search(
     return high
 
 
-class Solved(NamedTuple):
+class AtRadius(NamedTuple):
     """The result at one radius. It can be judged until the next solve changes the variables."""
 
     outcome: Outcome
@@ -82,9 +82,9 @@ class RadiusPath:
     def __init__(self, study: Study, sets: FittedSets) -> None:
         self.study, self.model, self.sets = study, study.model, sets
         self._parameters = tuple(cp.Parameter(nonneg=True, value=1.0) for _ in sets.radii(1.0))
-        self._integer_solutions: dict[Radius, tuple[Solved, Snapshot]] = {}
+        self._integer_solutions: dict[Radius, tuple[AtRadius, Snapshot]] = {}
 
-    def solve(self, radius: Radius) -> Solved:
+    def solve(self, radius: Radius) -> AtRadius:
         """Leaves the solution in the variables. Raises `EmptySetError` if a set has no points."""
         if self.model.is_mixed_integer:
             return self._solve_integer(radius)
@@ -92,9 +92,9 @@ class RadiusPath:
             return self._solve_once(radius, self.study)
         for parameter, value in zip(self._parameters, self.sets.radii(radius), strict=True):
             parameter.value = value
-        return Solved(self._solver.solve(), self._solver.model)
+        return AtRadius(self._solver.solve(), self._solver.model)
 
-    def descend(self, radii: Sequence[float]) -> Iterator[tuple[float, Solved]]:
+    def descend(self, radii: Sequence[float]) -> Iterator[tuple[float, AtRadius]]:
         """Solve at falling radii, until the sets are empty.
 
         An integer solution often stays optimal over many radii. Where two have the same cost, so
@@ -122,11 +122,11 @@ class RadiusPath:
             other and other.optimal and math.isclose(other.value, outcome.value, rel_tol=_SAME_COST)
         )
 
-    def _solve_once(self, radius: Radius, study: Study) -> Solved:
+    def _solve_once(self, radius: Radius, study: Study) -> AtRadius:
         model = self.sets.at(radius).applied_to(self.model)
-        return Solved(solve_once(model, study.method, study.settings), model)
+        return AtRadius(solve_once(model, study.method, study.settings), model)
 
-    def _solve_integer(self, radius: Radius) -> Solved:
+    def _solve_integer(self, radius: Radius) -> AtRadius:
         if radius not in self._integer_solutions:
             solved = self._solve_once(radius, self.study.within(_INTEGER_SHARE))
             self._integer_solutions[radius] = solved, Snapshot(self.model.variables)
@@ -175,7 +175,7 @@ def aimed(study: Study, sets: FittedSets) -> FittedSets:
     return sets.along(np.maximum(radii / radii.max(), _LEAST_FACTOR))
 
 
-def _margins_used(study: Study, solved: Solved) -> np.ndarray:
+def _margins_used(study: Study, solved: AtRadius) -> np.ndarray:
     """For each claim and fitting observation, the largest share of a row's margin that it takes."""
     model, rows = solved.model, study.fitting
     values, used = model.symbols.sources.values(), np.zeros((len(study.claims.targets), len(rows)))

@@ -22,7 +22,7 @@ from rocvx.inspection.failures import exposed, levels_table, nominal_note
 from rocvx.inspection.observations import Observations, observe
 from rocvx.inspection.risk import has_risk_terms, realized_rows
 from rocvx.selection.certify import certify, needs_no_shape, prepared, scarcity_note
-from rocvx.selection.radius import RadiusPath, RiskCurve, Solved
+from rocvx.selection.radius import AtRadius, RadiusPath, RiskCurve
 from rocvx.selection.refitting import FittedSets, Radius, require_transport, uses
 from rocvx.selection.shapes import choose_recipe
 from rocvx.selection.study import Claims, FitOptions, Study, open_model, read_solving, sort_options
@@ -371,7 +371,7 @@ def _on_fold(study: Study, task: tuple) -> Iterator[_Result]:
             yield _Result(solved.outcome.status)
 
 
-def _excess(solved: Solved, rows: Observations) -> np.ndarray:
+def _excess(solved: AtRadius, rows: Observations) -> np.ndarray:
     """By how much each constraint row with a risk term fails at that term's sample value."""
     values = solved.model.symbols.sources.values()
     points = {u: table.values for u, table in rows.tables.items()}

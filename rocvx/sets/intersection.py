@@ -22,7 +22,7 @@ from rocvx.sets.conic.normalized import Normalized
 from rocvx.sets.exposure import distance_factors, price_bounds, share_units
 from rocvx.sets.geometry import Intervals
 from rocvx.sets.norm_set import NormSet
-from rocvx.sets.view import StandIn, box_of, conform
+from rocvx.sets.view import Proxy, box_of, conform
 
 _DENSE_CELLS = 10_000_000
 APART = "the sets in the intersection do not meet"
@@ -45,7 +45,7 @@ def intersect(*sets: UncertaintySet) -> UncertaintySet:
 PROVIDERS["intersect"] = intersect
 
 
-class Intersection(StandIn):
+class Intersection(Proxy):
     """The points that lie in every part. Where one part lies within the others, it is that part."""
 
     _has_closed_form = False

@@ -235,7 +235,7 @@ class NormSet(MaybeSparse, UncertaintySet):
 
     def _mapped(self, by: EntryMap) -> NormSet:
         """The image of the set, as a norm set without labels."""
-        return Moves(self._shape, (), self._coordinates.mapped(by), self._norm, self._radius)
+        return PlainNormSet(self._shape, (), self._coordinates.mapped(by), self._norm, self._radius)
 
     def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet:
         return self.replace(norm=norm, radius=radius)
@@ -389,7 +389,7 @@ class NormSet(MaybeSparse, UncertaintySet):
         }
 
 
-class Moves(NormSet):
+class PlainNormSet(NormSet):
     """A norm set that rocvx makes for its own use, straight from its coordinates."""
 
     def _details(self) -> dict[str, Any]:

@@ -234,7 +234,7 @@ class View(UncertaintySet):
         return super().__repr__() if self._map.scales else repr(self._inner)
 
 
-class StandIn(UncertaintySet):
+class Proxy(UncertaintySet):
     """A set with more to say than its points, which are those of the set `_values`."""
 
     _values: UncertaintySet

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from rocvx._cvxpy import Snapshot
-from rocvx.cone.memory import OutOfTime, building_until, within_memory
+from rocvx.cone.memory import TooSlow, building_until, within_memory
 from rocvx.cone.options import OptionError
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import GROSS_ERROR, Settings
@@ -171,7 +171,7 @@ class Solver:
             try:
                 with building_until(settings.deadline):
                     self._counterpart = Master.whole(self.model, self._again and is_reusable)
-            except OutOfTime:
+            except TooSlow:
                 return Outcome(cp.USER_LIMIT)
         try:
             outcome = self._counterpart.solve(settings)

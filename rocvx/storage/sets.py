@@ -434,7 +434,7 @@ def _read_conditional(reader: Reader, own: Fields) -> Conditional:
     return conditional(overall, errors, read_forecaster(own.inner("forecaster"), errors))
 
 
-class Kind(NamedTuple):
+class StoredKind(NamedTuple):
     """The classes that a kind stands for exactly: a user's subclass may hold code."""
 
     classes: tuple[type, ...]
@@ -443,22 +443,22 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "box": Kind((Box,), _write_box, _read_box),
-    "symmetric": Kind((Symmetric,), _write_symmetric, _read_symmetric),
-    "asymmetric": Kind((Asymmetric,), _write_asymmetric, _read_asymmetric),
-    "ellipsoid": Kind((Ellipsoid,), _write_ellipsoid, _read_ellipsoid),
-    "budget": Kind((Budget,), _write_budget, _read_budget),
-    "polyhedron": Kind((Polyhedron,), _write_polyhedron, _read_polyhedron),
-    "convex": Kind((ConvexSet,), _write_convex, _read_convex),
-    "scenarios": Kind((Scenarios,), _write_scenarios, _read_scenarios),
-    "intersection": Kind((Intersection,), _write_intersection, _read_intersection),
-    "reordered": Kind((View,), _write_reordered, _read_reordered),
-    "empirical": Kind((Empirical,), _write_empirical, _read_empirical),
-    "divergence": Kind((Divergence,), _write_divergence, _read_divergence),
-    "wasserstein": Kind((Wasserstein,), _write_wasserstein, _read_wasserstein),
-    "moments": Kind((Moments,), _write_moments, _read_moments),
-    "mixture": Kind((Mixture,), _write_mixture, _read_mixture),
-    "conditional": Kind(
+    "box": StoredKind((Box,), _write_box, _read_box),
+    "symmetric": StoredKind((Symmetric,), _write_symmetric, _read_symmetric),
+    "asymmetric": StoredKind((Asymmetric,), _write_asymmetric, _read_asymmetric),
+    "ellipsoid": StoredKind((Ellipsoid,), _write_ellipsoid, _read_ellipsoid),
+    "budget": StoredKind((Budget,), _write_budget, _read_budget),
+    "polyhedron": StoredKind((Polyhedron,), _write_polyhedron, _read_polyhedron),
+    "convex": StoredKind((ConvexSet,), _write_convex, _read_convex),
+    "scenarios": StoredKind((Scenarios,), _write_scenarios, _read_scenarios),
+    "intersection": StoredKind((Intersection,), _write_intersection, _read_intersection),
+    "reordered": StoredKind((View,), _write_reordered, _read_reordered),
+    "empirical": StoredKind((Empirical,), _write_empirical, _read_empirical),
+    "divergence": StoredKind((Divergence,), _write_divergence, _read_divergence),
+    "wasserstein": StoredKind((Wasserstein,), _write_wasserstein, _read_wasserstein),
+    "moments": StoredKind((Moments,), _write_moments, _read_moments),
+    "mixture": StoredKind((Mixture,), _write_mixture, _read_mixture),
+    "conditional": StoredKind(
         (ConditionalSymmetric, ConditionalAsymmetric), _write_conditional, _read_conditional
     ),
 }

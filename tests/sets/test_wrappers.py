@@ -13,7 +13,7 @@ import rocvx as rx
 from rocvx.algebra.coefficients import Pattern
 from rocvx.sets import capabilities
 from rocvx.sets.geometry import Ball, Budgeted, Intervals, Listed
-from rocvx.sets.view import StandIn, View, reordered, scaled
+from rocvx.sets.view import Proxy, View, reordered, scaled
 from tests.definitions import CASES, SIZE
 
 ORDER = np.array([2, 0, 1])  # not its own inverse
@@ -53,7 +53,7 @@ def hooks():
 def test_no_wrapper_forgets_a_method():
     variants = {n for n, f in vars(capabilities.Variants).items() if inspect.isfunction(f)}
     assert len(hooks()) > 10
-    assert not hooks() - vars(StandIn).keys()
+    assert not hooks() - vars(Proxy).keys()
     assert not (hooks() | variants) - vars(View).keys()
 
 

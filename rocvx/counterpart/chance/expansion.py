@@ -17,7 +17,7 @@ from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, run_starts
 from rocvx.cone.settings import ROW_TOLERANCE
-from rocvx.counterpart.chance.ranges import Known, inexact, term_sizes
+from rocvx.counterpart.chance.ranges import Surroundings, inexact, term_sizes
 from rocvx.counterpart.chance.samples import AtObservations
 from rocvx.counterpart.parser.symbols import SOURCE, Symbols, Term, certain_part
 from rocvx.counterpart.parts import Expansion, Points, Sets
@@ -142,7 +142,7 @@ class Probabilities:
 
         It is no bound on a probability, which is not convex; but it stands only in a constraint.
         """
-        known = Known(program.sources, quote(self.term.origin), self.others)
+        known = Surroundings(program.sources, quote(self.term.origin), self.others)
         rows = self.method.bound(
             program, self._checked(known.numbers(self.levels).evaluate()), known
         )
@@ -192,7 +192,7 @@ class Probabilities:
         if not (isinstance(self.method, AtObservations) and self.method.own._is_nominal):
             return
         weights = self.method.own._weights
-        level = Known(self.symbols.sources, "", list).numbers(self.levels).evaluate().max()
+        level = Surroundings(self.symbols.sources, "", list).numbers(self.levels).evaluate().max()
         if (allowed := int(with_rounding(1 - level) / (weights @ weights))) < _FEW_FAILURES:
             warn(
                 f"`{quote(self.term.origin)}` has level {level:g} on {len(weights)} observations, "
@@ -245,7 +245,7 @@ class CantelliBound:
         several = np.bincount(self.event, self.along.counts > 0).max() > 1
         return "several uncertain rows must hold together" * bool(several)
 
-    def bound(self, program: Program, levels: np.ndarray, known: Known) -> Rows:
+    def bound(self, program: Program, levels: np.ndarray, known: Surroundings) -> Rows:
         """A row for each level, which can be at most 0 just where that level holds."""
         along, level = self.along, levels[self.event]
         always = (level == 1)[along.row]

@@ -36,7 +36,7 @@ _PASSES = 2  # a bound on one decision may give one on another
 
 
 @dataclass(eq=False)
-class Known:
+class Surroundings:
     """What a chance constraint's counterpart takes from the rest of the model.
 
     `constraints` gives others that hold beside it. Which rows get booleans depends on numbers, so
@@ -73,7 +73,7 @@ def term_sizes(rows: Rows, extents: np.ndarray) -> np.ndarray:
 class Ranges:
     """The ranges of some affine `keys` over the rest of a model. Nothing is solved until asked."""
 
-    def __init__(self, known: Known, keys: np.ndarray) -> None:
+    def __init__(self, known: Surroundings, keys: np.ndarray) -> None:
         self._known, self._keys = known, keys
         self._live: Live | None = None
         self._settings, self._is_empty = Settings(), False

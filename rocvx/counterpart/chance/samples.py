@@ -20,7 +20,7 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, run_starts
 from rocvx.algebra.sources import Sources
-from rocvx.counterpart.chance.ranges import Known, Ranges, term_sizes
+from rocvx.counterpart.chance.ranges import Ranges, Surroundings, term_sizes
 from rocvx.counterpart.parser.symbols import Symbols, certain_part, uncertain_part
 from rocvx.counterpart.parts import Points
 from rocvx.counterpart.risk.base import bound_over
@@ -101,7 +101,7 @@ class AtObservations:
         self.sources.require_convex(self.common)
         return ""
 
-    def bound(self, program: Program, levels: np.ndarray, known: Known) -> Rows:
+    def bound(self, program: Program, levels: np.ndarray, known: Surroundings) -> Rows:
         """A row for each level, which can be at most 0 just where that level holds."""
         own, size, rest = self.own, self.common.size, known.numbers(self.own_part)
         known.read |= dict.fromkeys(own._parameters)

@@ -19,7 +19,7 @@ from rocvx.counterpart.risk.piecewise import Change
 from rocvx.counterpart.risk.primal import Distribution, Primal, Reader
 from rocvx.counterpart.rules.lifted import Lift, require_alike
 from rocvx.expressions.rules.axes import Axes
-from rocvx.expressions.rules.lifted import Moves
+from rocvx.expressions.rules.lifted import LiftedInput
 from rocvx.expressions.rules.quantities import Quantities
 from rocvx.sets.base import UncertaintySet
 
@@ -32,7 +32,9 @@ class OverLifted(WorstExpectation):
     lift: Lift
 
     @staticmethod
-    def of(symbols: Symbols, losses: Losses, own: UncertaintySet, nodes: list[Moves]) -> OverLifted:
+    def of(
+        symbols: Symbols, losses: Losses, own: UncertaintySet, nodes: list[LiftedInput]
+    ) -> OverLifted:
         for node in nodes:
             if isinstance(node.lifting, Axes):
                 raise node.rule.refuse(

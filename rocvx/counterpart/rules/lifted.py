@@ -18,7 +18,7 @@ from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.parts import Expansion, Points, Sets
 from rocvx.counterpart.rules.restated import Expand, Nested, Restated, nodes_of, rewritten
 from rocvx.expressions.rules.axes import Axes, Structure, structure
-from rocvx.expressions.rules.lifted import Moves
+from rocvx.expressions.rules.lifted import LiftedInput
 from rocvx.expressions.rules.quantities import Quantities, epigraph
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.sets.asymmetric import Asymmetric
@@ -40,7 +40,7 @@ class Lift(NamedTuple):
         basis = sp.diags_array(quantities.unit) @ identity[: len(quantities.unit)]
         return Lift(Uncertain(own, name), quantities.center, basis, identity)
 
-    def applied(self, symbols: Symbols, form: Rows, nodes: list[Moves]) -> Rows:
+    def applied(self, symbols: Symbols, form: Rows, nodes: list[LiftedInput]) -> Rows:
         """`form`, in terms of w."""
         [uncertain], lifted = nodes[0].args, self.lifted
         point = cp.reshape(
@@ -53,9 +53,9 @@ class Lift(NamedTuple):
         return self.center + points @ self.basis.T
 
 
-def moves_in(symbols: Symbols, form: Rows) -> list[Moves]:
+def moves_in(symbols: Symbols, form: Rows) -> list[LiftedInput]:
     """The functions in a form of one `Uncertain`, for each rule that is affine in any."""
-    nodes = nodes_of(symbols, form, Moves)
+    nodes = nodes_of(symbols, form, LiftedInput)
     return [node for node in nodes if node.args[0] is nodes[0].args[0]]
 
 
@@ -87,7 +87,9 @@ def by_lifting(
     return Restated.of(symbols, form, sets, [nested])
 
 
-def require_alike(nodes: list[Moves], quantities: Quantities | None, own: UncertaintySet) -> None:
+def require_alike(
+    nodes: list[LiftedInput], quantities: Quantities | None, own: UncertaintySet
+) -> None:
     """The rules in one row must all be affine in these quantities."""
     rule, name = nodes[0].rule, nodes[0].args[0].name()
     if quantities is None or any(node.lifting.key != quantities.key for node in nodes):
@@ -99,7 +101,7 @@ def require_alike(nodes: list[Moves], quantities: Quantities | None, own: Uncert
         raise rule.refuse("and over rx.Moments it needs a number for each radius.")
 
 
-def _along_axes(nodes: list[Moves], axes: Axes, own: UncertaintySet) -> Lift:
+def _along_axes(nodes: list[LiftedInput], axes: Axes, own: UncertaintySet) -> Lift:
     rule, name = nodes[0].rule, nodes[0].args[0].name()
     found = structure(own)
     theirs = found and Axes.of(found)

@@ -26,7 +26,7 @@ from rocvx.expressions.deferred import rewrite
 from rocvx.expressions.rules.base import Feature
 from rocvx.expressions.rules.events import InSomeEvent, parts_of
 from rocvx.expressions.rules.exact import Decision
-from rocvx.expressions.rules.lifted import Moves
+from rocvx.expressions.rules.lifted import LiftedInput
 from rocvx.expressions.rules.tree import combinations, finite_points
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.sets.ambiguity.base import is_ambiguous
@@ -158,9 +158,9 @@ def by_scenarios(
     symbols: Symbols, form: Rows, sets: Sets, equality: bool, expand: Expand
 ) -> Expansion | None:
     lists: Points = {}
-    nodes: list[Decision | Moves] = [
+    nodes: list[Decision | LiftedInput] = [
         *nodes_of(symbols, form, Decision),
-        *nodes_of(symbols, form, Moves),
+        *nodes_of(symbols, form, LiftedInput),
     ]
     for node in nodes:
         for place, uncertain in enumerate(node.args):
@@ -174,7 +174,7 @@ def by_scenarios(
             if points is not None and (
                 isinstance(node, Decision) or len(points) == 1 or is_ambiguous(sets[uncertain])
             ):
-                if isinstance(node, Moves):
+                if isinstance(node, LiftedInput):
                     more = node.centers
                 else:
                     more = [node.policy.centers[place]] * node.policy.centered

@@ -290,10 +290,10 @@ def _with_ranges(
 
     def as_range(node: cp.Expression, is_factor: bool) -> cp.Expression | None:
         traits = speller.traits(node)
-        if _Holds.VARIABLES in traits or not (is_factor or speller.bends(node)):
+        if _Contents.VARIABLES in traits or not (is_factor or speller.bends(node)):
             return None
         held = find(node, Uncertain)
-        is_done = _Holds.CURVES not in traits and all(isinstance(u, _Share) for u in held)
+        is_done = _Contents.CURVES not in traits and all(isinstance(u, _Share) for u in held)
         if is_done or not intervals.issuperset(held) or (speller.is_product(node) and not whole):
             return None
         vector, spread = _without_repeats(node)
@@ -306,7 +306,7 @@ def _with_ranges(
     def below(node: cp.Expression) -> list[cp.Expression]:
         if node not in known and (found := as_range(node, node in factors)) is not None:
             known[node] = found
-        if node in known or _Holds.CURVES not in speller.traits(node):
+        if node in known or _Contents.CURVES not in speller.traits(node):
             return []
         factors.update(children(node) if speller.is_product(node) else ())
         return children(node)
@@ -361,7 +361,7 @@ def _restore(
     return found
 
 
-class _Holds(Flag):
+class _Contents(Flag):
     NOTHING = 0
     UNCERTAINTY = auto()
     VARIABLES = auto()
@@ -383,7 +383,7 @@ class _Speller:
     ) -> None:
         self.curved, self._reciprocal, self._join = symbols.curved(form), reciprocal, join
         self._faulty = {t.expression: t for t in symbols.beneath(self.curved) if t.fault}
-        self._traits: dict[cp.Expression, _Holds] = {}
+        self._traits: dict[cp.Expression, _Contents] = {}
         self._spelled: dict[cp.Expression, cp.Expression] = {}
 
     def terms(self) -> dict[cp.Expression, cp.Expression]:
@@ -404,19 +404,19 @@ class _Speller:
             self._spelled[node] = own
         return self._spelled[root]
 
-    def traits(self, root: cp.Expression) -> _Holds:
+    def traits(self, root: cp.Expression) -> _Contents:
         for node in _new_nodes(root, self._traits):
-            own = _Holds.NOTHING
+            own = _Contents.NOTHING
             for arg in children(node):
                 own |= self._traits[arg]
             if not children(node) and (isinstance(node, Uncertain) or node.variables()):
-                own = _Holds.UNCERTAINTY if isinstance(node, Uncertain) else _Holds.VARIABLES
-            self._traits[node] = (own | _Holds.CURVES) if self.bends(node) else own
+                own = _Contents.UNCERTAINTY if isinstance(node, Uncertain) else _Contents.VARIABLES
+            self._traits[node] = (own | _Contents.CURVES) if self.bends(node) else own
         return self._traits[root]
 
     def bends(self, node: cp.Expression) -> bool:
         """Whether the node itself is not affine in the uncertainty."""
-        varies = [_Holds.UNCERTAINTY in self.traits(arg) for arg in children(node)]
+        varies = [_Contents.UNCERTAINTY in self.traits(arg) for arg in children(node)]
         if rule_for(node, products.PRODUCTS):
             return varies[1] if rule_for(node, _DIVISION) else all(varies)
         return any(varies) and not (rule_for(node, LINEAR) or isinstance(node, Scattered))
@@ -427,7 +427,7 @@ class _Speller:
 
     def _product(self, node: Atom, term: Term) -> cp.Expression:
         left, right = node.args
-        if term.fault == products.DIVISOR and _Holds.VARIABLES not in self.traits(right):
+        if term.fault == products.DIVISOR and _Contents.VARIABLES not in self.traits(right):
             vector, spread = _without_repeats(right)
             return self._times(left, spread(self._reciprocal(vector)))
         if term.fault != products.TWO_UNCERTAIN:
@@ -441,10 +441,10 @@ class _Speller:
 
     def _times(self, left: cp.Expression, right: cp.Expression) -> cp.Expression:
         def is_plain(factor: cp.Expression) -> bool:
-            return _Holds.VARIABLES not in self.traits(factor) and not rule_for(factor, _REPEATS)
+            return _Contents.VARIABLES not in self.traits(factor) and not rule_for(factor, _REPEATS)
 
         for chain, last in ((left, right), (right, left)) if self._join else ():
-            if rule_for(chain, _MULTIPLY) and _Holds.VARIABLES in self.traits(chain):
+            if rule_for(chain, _MULTIPLY) and _Contents.VARIABLES in self.traits(chain):
                 for rest, earlier in children(chain), children(chain)[::-1]:
                     if is_plain(earlier) and is_plain(last):
                         return cp.multiply(rest, cp.multiply(earlier, last))

@@ -33,7 +33,7 @@ from rocvx.counterpart.ranges import (
     stays_semidefinite,
     widths,
 )
-from rocvx.counterpart.terms.hypographs import Hypograph, Lifted, lift
+from rocvx.counterpart.terms.hypographs import Hypograph, OverHypographs, lift
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.conic import oracle
 from rocvx.sets.conic.duality import dualize
@@ -191,7 +191,12 @@ class Search:
     """One conic program for all the rows, in which each has its own copy of the uncertainty."""
 
     def __init__(
-        self, symbols: Symbols, lifted: Lifted, sets: Sets, values: np.ndarray, whole: bool = False
+        self,
+        symbols: Symbols,
+        lifted: OverHypographs,
+        sets: Sets,
+        values: np.ndarray,
+        whole: bool = False,
     ) -> None:
         """Without `whole`, a row that holds one entry of a set sees only that entry's range."""
         form, self._hypographs = lifted

@@ -50,14 +50,14 @@ class Hypograph:
         return values <= atom if self.side > 0 else values >= atom
 
 
-class Lifted(NamedTuple):
+class OverHypographs(NamedTuple):
     """A form that is linear in the `Uncertain`s and the hypographs, outermost first."""
 
     form: Rows
     hypographs: list[Hypograph]
 
 
-def lift(symbols: Symbols, form: Rows, sets: Sets) -> Lifted:
+def lift(symbols: Symbols, form: Rows, sets: Sets) -> OverHypographs:
     """The sum of terms that `concave_side` accepts, and of affine ones."""
     form, pieces = _rescaled(symbols, form, sets)
     stack, owner, start, layout = form, np.arange(form.size), symbols.terms.end, []
@@ -79,7 +79,7 @@ def lift(symbols: Symbols, form: Rows, sets: Sets) -> Lifted:
         Hypograph(term, concave_side(symbols, term), first, row, stack.take(rows))
         for term, first, row, rows in layout
     ]
-    return Lifted(stack.take(np.arange(form.size)), found)
+    return OverHypographs(stack.take(np.arange(form.size)), found)
 
 
 class _Scaling(NamedTuple):

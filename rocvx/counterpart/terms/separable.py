@@ -123,7 +123,7 @@ def _kinds(symbols: Symbols, groups: Rows, sizes: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Budgeted:
+class BudgetSum:
     """Term j holds `entry[j]` and adds to piece `place[j]`.
 
     `levels` holds the centre, the lower and the upper ends, and `terms` all the terms at each.
@@ -187,5 +187,5 @@ def over_budget(context: Context, form: Rows) -> Expansion | None:
     entry = np.full(groups.size, -1)
     entry[counts > 0] = held.indices
     rows, place = compress(owner)
-    part = Budgeted(rows, leaf.expression, levels, budget[3], terms, place, entry)
+    part = BudgetSum(rows, leaf.expression, levels, budget[3], terms, place, entry)
     return context.of_parts(form, [part])

@@ -38,7 +38,7 @@ from rocvx.sets.view import unwrap
 Lifting = Axes | Quantities
 
 
-class Moves(Feature):
+class LiftedInput(Feature):
     """The functions of one input that a rule is affine in."""
 
     def __init__(self, rule: Rule, policy: Lifted, place: int) -> None:
@@ -101,7 +101,9 @@ class Lifted(Policy):
 
     def expression(self, rule: Rule, policies: Any) -> cp.Expression:
         each = enumerate(self.seen)
-        total = self._in(rule, [Moves(rule, self, i) if seen.nnz else None for i, seen in each])
+        total = self._in(
+            rule, [LiftedInput(rule, self, i) if seen.nnz else None for i, seen in each]
+        )
         return total if any(seen.nnz for seen in self.seen) else total + mention(rule.inputs[0])
 
     def at_center(self, rule: Rule, sets: Sets) -> cp.Expression:

@@ -20,7 +20,7 @@ from rocvx.expressions.rules.exact import NoResponse
 from rocvx.inspection.failures import Points, outcomes
 from rocvx.inspection.risk import has_risk_terms, objective_terms, pooled_objective
 from rocvx.selection.backtest.operation import depends
-from rocvx.selection.backtest.planner import Decision
+from rocvx.selection.backtest.planner import Planned
 from rocvx.selection.backtest.timeline import Timeline
 from rocvx.selection.study import Claims
 from rocvx.tables.labels import Labels, entry_names
@@ -93,7 +93,7 @@ class Journal:
         self.radii, self.failed = np.ones((2, count, len(claims.targets)))
         self.failed[:, ~self.measured] = np.nan
 
-    def record(self, decision: Decision, row: int) -> np.ndarray:
+    def record(self, decision: Planned, row: int) -> np.ndarray:
         """Which claims the decision, which the variables hold, fails. Having none fails all."""
         model, at, operation = decision.model, len(self.lines), self._timeline.operation
         self.radii[at] = decision.radii

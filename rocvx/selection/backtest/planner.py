@@ -147,7 +147,7 @@ def _unit(shape: NormSet, errors: np.ndarray) -> float:
     return float(np.median(spreads[moves] / widths[moves])) if moves.any() else 1.0
 
 
-class Decision(NamedTuple):
+class Planned(NamedTuple):
     """A solve, at a radius for each claim.
 
     Where `outcome` has a point, the variables hold it until the next one.
@@ -190,7 +190,7 @@ class Planner:
         self._solver: Solver | None = None
         self._may_compile = not any(statement.rules for statement in model.statements)
 
-    def decide(self, row: int, radii: np.ndarray) -> Decision:
+    def decide(self, row: int, radii: np.ndarray) -> Planned:
         """The solve at `radii`; failing that, at the nearest that have a solution."""
         found = self.solve(row, radii)
         if not self.fits:
@@ -199,7 +199,7 @@ class Planner:
             return self._enlarged(row, found)
         return self._reduced(row, 0 * radii, found) if found.outcome.infeasible else found
 
-    def solve(self, row: int, radii: np.ndarray) -> Decision:
+    def solve(self, row: int, radii: np.ndarray) -> Planned:
         """The solve at exactly these radii."""
         sets, scales, rest = {}, {}, self._claims.radius(radii)
         for uncertain, own in self._uses:
@@ -209,7 +209,7 @@ class Planner:
             try:
                 sets[uncertain, own] = own._refitted(placed(fitted.shape, center, widths, radius))
             except EmptySetError:
-                return Decision(radii, EMPTY, Outcome(EMPTY), None, {})
+                return Planned(radii, EMPTY, Outcome(EMPTY), None, {})
             scales[uncertain, own] = radius * widths
         if self._solver is None:
             model = self.model.over(self._swap(sets))
@@ -224,7 +224,7 @@ class Planner:
             outcome, model = self._solver.solve(), self._solver.model
         if outcome.has_point and sets and not self._given and not radii.any():
             self._hold_rules(model)
-        return Decision(radii, outcome.status, outcome, model, sets or self._given)
+        return Planned(radii, outcome.status, outcome, model, sets or self._given)
 
     def _swap(self, sets: Mapping[Use, UncertaintySet]) -> Swap:
         chosen = {**self._given, **sets}
@@ -249,7 +249,7 @@ class Planner:
                 slope.save_value(np.zeros(slope.shape))
             affine.base.save_value(usual.reshape(affine.base.shape))
 
-    def _enlarged(self, row: int, wanted: Decision) -> Decision:
+    def _enlarged(self, row: int, wanted: Planned) -> Planned:
         """A set misses those that it is intersected with, or leaves the model unbounded."""
         found = wanted
         for _ in range(_GROWTH_STEPS):
@@ -262,7 +262,7 @@ class Planner:
                 break
         return found._replace(status=ENLARGED) if found.outcome.has_point else wanted
 
-    def _reduced(self, row: int, low: np.ndarray, wanted: Decision) -> Decision:
+    def _reduced(self, row: int, low: np.ndarray, wanted: Planned) -> Planned:
         """The largest feasible radii between `low` and those wanted. The sets are nested."""
         start, end, feasible = low.max(), wanted.radii.max(), []
 

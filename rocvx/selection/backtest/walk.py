@@ -15,7 +15,7 @@ from rocvx.fitting.shape import Recipe
 from rocvx.inspection.failures import outcomes
 from rocvx.inspection.observations import Observations
 from rocvx.selection.backtest.journal import Journal
-from rocvx.selection.backtest.planner import Decision, Fitted, Planner
+from rocvx.selection.backtest.planner import Fitted, Planned, Planner
 from rocvx.selection.backtest.timeline import Block, Timeline
 from rocvx.selection.radius import search
 from rocvx.selection.refitting import FittedSets, Use, own_sets, uses, with_level_radii
@@ -54,7 +54,7 @@ class Tracker:
     def radii(self) -> np.ndarray:
         return self._unit * np.expm1(self._logs)
 
-    def update(self, failed: np.ndarray, decision: Decision) -> None:
+    def update(self, failed: np.ndarray, decision: Planned) -> None:
         """`failed` is NaN for a claim that no step settles, which keeps its radius."""
         if decision.outcome.has_point:
             self._highest = np.maximum(self._highest, np.log1p(decision.radii / self._unit))
@@ -90,7 +90,7 @@ class Walk:
                 self._rehearse(planner, self._tracker, block.seen)
         tracker = self._tracker if self.adapt else None
         varies = timeline.varies or timeline.operation.state or tracker
-        decision: Decision | None = None
+        decision: Planned | None = None
         for row in range(block.start, block.stop):
             if decision is None or varies:
                 timeline.set_inputs(row)

@@ -14,7 +14,7 @@ from rocvx.errors import SetError, warn
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.geometry import EntryMap, Intervals
-from rocvx.sets.view import StandIn, box_of, conform, unwrap
+from rocvx.sets.view import Proxy, box_of, conform, unwrap
 from rocvx.tables import Table
 from rocvx.tables.labels import Labels
 
@@ -22,7 +22,7 @@ LEEWAY = 1e-4
 """By how much of a limit a distribution that a solver found may pass it, and count as a member."""
 
 
-class AmbiguitySet(StandIn):
+class AmbiguitySet(Proxy):
     """A set of distributions, whose centre is their nominal mean. Immutable.
 
     A risk term takes its worst case over the distributions. Every other question is about the

@@ -23,7 +23,7 @@ from rocvx.sets.arguments import radius_of
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.geometry import EntryMap
-from rocvx.sets.norm_set import Coordinates, Moves, NormSet
+from rocvx.sets.norm_set import Coordinates, NormSet, PlainNormSet
 from rocvx.sets.norms import NormLike
 from rocvx.sets.view import conform, scaled_about
 from rocvx.tables.labels import listing
@@ -113,7 +113,9 @@ class Wasserstein(Neighbourhood):
             coordinates, own_norm = Coordinates(0 * ones, ones, ones), 1
         else:
             coordinates, own_norm = self._coordinates_of(shape)
-        self._moves = Moves(self._shape, (), coordinates, own_norm if norm is None else norm, 1)
+        self._moves = PlainNormSet(
+            self._shape, (), coordinates, own_norm if norm is None else norm, 1
+        )
 
     def _coordinates_of(self, shape: Any) -> tuple[Coordinates, Any]:
         """The axes and deviations of `shape`, about 0 and in the data's order, and its norm."""

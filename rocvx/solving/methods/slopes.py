@@ -59,7 +59,7 @@ class _Box(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Layout:
+class _SlopeMatrix:
     """A model's rules as one matrix of slopes: a row for each entry, a column for each input's.
 
     `first_row` and `first_col` place each rule and each `Uncertain`, and `seen` is the joint mask.
@@ -73,7 +73,7 @@ class _Layout:
     seen: sp.csr_array
 
     @staticmethod
-    def of(model: Model) -> _Layout | None:
+    def of(model: Model) -> _SlopeMatrix | None:
         """None unless the rules see boxes alone, and enter linear rows with certain weights."""
         symbols = model.symbols
         whole = [term for term in symbols.terms.items if term.kind is Kind.RULE]
@@ -96,7 +96,7 @@ class _Layout:
         seen = sp.csr_array(sp.block_array(blocks))
         seen.sort_indices()
         box = _Box(center, half, up / half, down / half)
-        layout = _Layout(model, terms, first_row, first_col, box, seen)
+        layout = _SlopeMatrix(model, terms, first_row, first_col, box, seen)
         return layout if seen.nnz and layout._is_all_that_holds_slopes() else None
 
     @cached_property
@@ -178,7 +178,7 @@ class _GroupRows(NamedTuple):
     matrix: sp.csr_array
 
 
-def _rows_of(layout: _Layout, symbols: Symbols, group: Group) -> _GroupRows:
+def _rows_of(layout: _SlopeMatrix, symbols: Symbols, group: Group) -> _GroupRows:
     """Parameters that multiply a rule or its input count at their present values."""
     form, (height, width) = Rows.stack(group.whole), layout.seen.shape
     column, weight = np.full(len(form.row), -1), form.weight.copy()
@@ -200,7 +200,7 @@ def _rows_of(layout: _Layout, symbols: Symbols, group: Group) -> _GroupRows:
     return _GroupRows(rest + usual.premultiply(mixing), rows, sp.csr_array(mixing[rows] @ units))
 
 
-def _without_slopes(layout: _Layout, symbols: Symbols, form: Rows) -> Rows:
+def _without_slopes(layout: _SlopeMatrix, symbols: Symbols, form: Rows) -> Rows:
     """In the master a rule's base is its nominal value, so the slopes add nothing to that."""
     sources, key, weight = symbols.sources, form.key.copy(), form.weight.copy()
     for source, where, entry in list(sources.split(form.key & SOURCE)):
@@ -220,7 +220,7 @@ class _Pricing:
     The LP's columns are the slopes, the entries' own moves, and each row's rise and fall.
     """
 
-    def __init__(self, layout: _Layout, sums: Recurrence, is_pinned: np.ndarray) -> None:
+    def __init__(self, layout: _SlopeMatrix, sums: Recurrence, is_pinned: np.ndarray) -> None:
         self._box, self._seen = layout.box, sp.csc_array(layout.seen)
         self._height, self._width = self._seen.shape
         chain = sp.eye_array(sums.rows.shape[0]) - sums.links
@@ -271,7 +271,7 @@ class _FewSlopes(Rounds):
 
     is_relaxation, is_restriction = False, True
 
-    def __init__(self, layout: _Layout, insist: bool) -> None:
+    def __init__(self, layout: _SlopeMatrix, insist: bool) -> None:
         super().__init__(model := layout.model)
         self._layout, self._symbols = layout, model.symbols.fork()
         self._groups = {g: _rows_of(layout, self._symbols, g) for g in model.groups if g.is_affine}
@@ -427,7 +427,7 @@ class _FewSlopes(Rounds):
 
 def solve_by_slopes(model: Model, settings: Settings, insist: bool = True) -> Outcome | None:
     """The outcome, or None where the method does not apply, or a trial has cost too much."""
-    if not settings.is_conic or (layout := _Layout.of(model)) is None:
+    if not settings.is_conic or (layout := _SlopeMatrix.of(model)) is None:
         return None
     try:
         return _FewSlopes(layout, insist).run(settings)
@@ -438,7 +438,7 @@ def solve_by_slopes(model: Model, settings: Settings, insist: bool = True) -> Ou
 def prefers_slopes(model: Model) -> bool:
     """Whether the rules have so many periods that a few rounds cost less than half the whole."""
     rules = (t.pieces for t in model.symbols.terms.items if t.kind is Kind.RULE)
-    if sum(len(each.row) for each in rules) < _LARGE or (layout := _Layout.of(model)) is None:
+    if sum(len(each.row) for each in rules) < _LARGE or (layout := _SlopeMatrix.of(model)) is None:
         return False
     first = layout.round_cost(3 * layout.recent(1).nnz)  # the rows have two for each of those
     return _LIKELY_ROUNDS * first <= layout.trial_budget
