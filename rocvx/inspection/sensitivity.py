@@ -83,7 +83,7 @@ class Sensitivity(Displayed):
         >>> [label.get_text() for label in ax.get_yticklabels()]
         ['1', '0']
         """
-        from rocvx.plotting.sensitivity import draw_gains
+        from rocvx.plotting.results import draw_gains
 
         table = self.table
         names = table["entry"].map(

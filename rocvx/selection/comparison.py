@@ -129,7 +129,7 @@ class Comparison(Displayed):
         >>> rx.compare(problem, data, radius=[1, 2]).plot("radius").get_xlabel()
         'radius'
         """
-        from rocvx.plotting.comparison import draw_comparison  # loads Matplotlib
+        from rocvx.plotting.results import draw_comparison  # loads Matplotlib
 
         if not isinstance(x, str | None) and ax is None:
             x, ax = None, x

@@ -20,9 +20,8 @@ from rocvx.counterpart.risk.base import (
     bound_over,
 )
 from rocvx.counterpart.risk.doubt import OverSample
-from rocvx.counterpart.risk.lifted import OverLifted
 from rocvx.counterpart.risk.losses import Losses
-from rocvx.counterpart.risk.moments import OverMoments
+from rocvx.counterpart.risk.moments import OverLifted, OverMoments
 from rocvx.counterpart.risk.piecewise import Change, piecewise
 from rocvx.counterpart.risk.primal import NEGLIGIBLE, Distribution, Primal, Reader, combine
 from rocvx.counterpart.risk.samples import OverPoints

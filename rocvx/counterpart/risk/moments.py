@@ -7,8 +7,8 @@ support: an affine function, plus multiples of |δ|, δδᵀ and the `on_average
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -17,10 +17,12 @@ import scipy.sparse as sp
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, compress, run_starts
+from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.risk.base import (
     OfPieces,
     Worst,
+    WorstExpectation,
     affine_bound,
     bound_over,
     product_at_least,
@@ -28,7 +30,7 @@ from rocvx.counterpart.risk.base import (
     split_off_support,
 )
 from rocvx.counterpart.risk.losses import Losses
-from rocvx.counterpart.risk.piecewise import Piecewise, piecewise
+from rocvx.counterpart.risk.piecewise import Change, Piecewise, piecewise
 from rocvx.counterpart.risk.primal import (
     NEGLIGIBLE,
     Distribution,
@@ -38,8 +40,12 @@ from rocvx.counterpart.risk.primal import (
     joint_choices,
     kept_pieces,
 )
+from rocvx.counterpart.rules.lifted import Lift, require_alike
+from rocvx.expressions.rules.axes import Axes
+from rocvx.expressions.rules.lifted import LiftedInput
+from rocvx.expressions.rules.quantities import Quantities
 from rocvx.sets.ambiguity.moments import Moments
-from rocvx.sets.base import widths_or_ones
+from rocvx.sets.base import UncertaintySet, widths_or_ones
 from rocvx.sets.box import Box
 from rocvx.sets.symmetric import Symmetric
 
@@ -353,3 +359,59 @@ def _spread_to_sides(found: Distribution, mean: np.ndarray, box: Box) -> Distrib
     probabilities = probabilities * found.probabilities[owner]
     real = probabilities > NEGLIGIBLE
     return Distribution(mean + (choices @ moves).toarray()[real], probabilities[real])
+
+
+# The worst expectation of a loss that holds a lifted rule, over `Moments`.
+
+
+@dataclass(frozen=True, eq=False)
+class OverLifted(WorstExpectation):
+    """That of the same loss, over the distributions of the uncertainty and its quantities."""
+
+    inner: OverMoments
+    lift: Lift
+
+    @staticmethod
+    def of(
+        symbols: Symbols, losses: Losses, own: UncertaintySet, nodes: list[LiftedInput]
+    ) -> OverLifted:
+        for node in nodes:
+            if isinstance(node.lifting, Axes):
+                raise node.rule.refuse(
+                    'which a risk term over rx.Moments cannot hold. Use rule="lifted", with that '
+                    "set throughout."
+                )
+        require_alike(nodes, quantities := Quantities.of(own), own)
+        assert quantities is not None
+        others = [t for t in symbols.curved(losses.form) if t.expression not in nodes]
+        moments = quantities.lifted_moments(own, with_cov=bool(others or losses.tails.size))
+        lift = Lift.of(quantities, nodes[0].args[0].name(), moments)
+        [(leaf, _, _)] = symbols.split(Parser(symbols).parse(lift.lifted))
+        lifted = replace(losses.with_form(lift.applied(symbols, losses.form, nodes)), leaf=leaf)
+        return OverLifted(
+            OverMoments.of(symbols, lifted, moments, np.arange(quantities.size)), lift
+        )
+
+    def bound(self, program: Program, thresholds: Rows) -> Rows:
+        return self.inner.bound(program, thresholds)
+
+    def primal(self, program: Primal, mass: Rows) -> Reader:
+        read = self.inner.primal(program, mass)
+
+        def lowered() -> Distribution | None:
+            found = read()
+            return found and found._replace(points=self.lift.lowered(found.points))
+
+        return lowered
+
+    def changed(self, change: Change) -> Self:
+        return replace(self, inner=self.inner.changed(change))
+
+    def only(self, row: int) -> Self:
+        return replace(self, inner=self.inner.only(row))
+
+    def confined(self) -> Self:
+        return replace(self, inner=self.inner.confined())
+
+    def amounts(self) -> Iterator[tuple[Rows, np.ndarray]]:
+        return self.inner.amounts()

@@ -21,8 +21,14 @@ from rocvx.counterpart.risk.base import (
 )
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.piecewise import Change
-from rocvx.counterpart.risk.primal import Distribution, Primal, Reader
-from rocvx.counterpart.risk.search import MOST_THRESHOLDS, Blend, minimize
+from rocvx.counterpart.risk.primal import (
+    MOST_THRESHOLDS,
+    Blend,
+    Distribution,
+    Primal,
+    Reader,
+    minimize,
+)
 from rocvx.counterpart.terms.corners import Copies
 from rocvx.expressions.risk import tail_terms
 from rocvx.sets.ambiguity.divergence import Divergence

@@ -20,14 +20,16 @@ from rocvx.algebra.rows import Rows, run_starts
 from rocvx.counterpart.risk.base import Worst, product_at_least
 from rocvx.counterpart.risk.piecewise import Piecewise, at_maximum
 from rocvx.counterpart.risk.primal import (
+    MOST_THRESHOLDS,
     NEGLIGIBLE,
+    Blend,
     Distribution,
     Primal,
     Reader,
     combine,
     kept_pieces,
+    minimize,
 )
-from rocvx.counterpart.risk.search import MOST_THRESHOLDS, Blend, minimize
 from rocvx.sets.ambiguity.base import is_whole_space
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.box import Box

@@ -181,7 +181,7 @@ class Backtest(Displayed):
         DataError
             If that constraint holds no uncertainty, or no row had a decision.
         """
-        from rocvx.plotting.backtest import Rate, draw_backtest  # loads Matplotlib
+        from rocvx.plotting.results import Rate, draw_backtest  # loads Matplotlib
 
         traces = self._traces
         if not traces:

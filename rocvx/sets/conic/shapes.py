@@ -10,8 +10,7 @@ from scipy.linalg import null_space, qr
 from scipy.sparse.csgraph import connected_components
 
 from rocvx.sets.conic.form import ConicForm
-from rocvx.sets.conic.normalized import Normalized
-from rocvx.sets.conic.presolve import row_ranges
+from rocvx.sets.conic.normalized import Normalized, row_ranges
 from rocvx.sets.geometry import Ball, Intervals
 
 _TOUCH = 1e-11  # of a unit: a constraint that cuts off less than this counts as touching the set

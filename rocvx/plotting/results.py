@@ -1,4 +1,4 @@
-"""The picture of a backtest: outcome against plan over time, above the rolling failure rate."""
+"""The pictures of results: of `compare`, of a backtest, and of `sensitivity`."""
 
 from __future__ import annotations
 
@@ -13,11 +13,81 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import PercentFormatter
 
 from rocvx.errors import DataError
-from rocvx.plotting.style import COLORS, finish
+from rocvx.plotting.style import COLORS, canvas, finish, next_style
 
+_AXIS_TITLES = {
+    "violation": "violation on the test rows",
+    "violation_upper": "upper bound on the violation",
+    "coverage": "coverage of the test rows",
+    "radius": "radius",
+}
+_WIDE = 50  # radii further apart than this ratio go on a logarithmic axis
 _WINDOW_FAILURES = 10  # the rolling window is long enough to expect this many failures
 _NAMED_ENTRIES = 4  # of a state; with more, the colours repeat and a legend would mislead
 _CROWDED = 500  # rows; beyond this the marks are drawn smaller
+
+
+def draw_comparison(table: pd.DataFrame, x: str, ax: Axes | None, realized: bool = False) -> Axes:
+    """The objective over one column, with a line for each kind and norm, and its realized value."""
+    ax = canvas(ax)
+    series = table["kind"] + table["norm"].map(_norm_text)
+    for number, (label, rows) in enumerate(table.groupby(series, sort=False)):
+        style = next_style(ax)
+        if pd.api.types.is_numeric_dtype(rows["radius"]):
+            rows = rows.sort_values("radius")
+        solved = rows[rows["objective"].notna()]
+        name = f"{label}: promised" if realized else label
+        ax.plot(solved[x], solved["objective"], label=name, markersize=5, **style)
+        if realized:
+            hollow: dict[str, Any] = style | {
+                "gid": None,
+                "markerfacecolor": "white",
+                "linestyle": ":",
+            }
+            ax.plot(solved[x], solved["realized"], label=f"{label}: realized", ms=6, **hollow)
+        _mark_unsolved(ax, rows, x, 1.025 + 0.035 * number, style["color"])
+    if x != "radius":
+        ax.xaxis.set_major_formatter(PercentFormatter(1.0))
+    elif realized:
+        _scale_to_ambiguity(ax, table)
+    ax.grid(alpha=0.3)
+    return finish(ax, _AXIS_TITLES[x], "objective")
+
+
+def _mark_unsolved(ax: Axes, rows: pd.DataFrame, x: str, height: float, color: str) -> None:
+    """These have no objective, so they stand above the axes; and on the left if they have no x."""
+    unsolved = rows[rows["objective"].isna()]
+    if unsolved.empty:
+        return
+    known = unsolved[x].notna().all()
+    statuses = ", ".join(unsolved["status"].str.removesuffix("_inaccurate").unique())
+    ax.plot(
+        unsolved[x] if known else [0.0],
+        np.full(len(unsolved) if known else 1, height),
+        "x",
+        color=color,
+        transform=ax.get_xaxis_transform() if known else ax.transAxes,
+        clip_on=False,
+        label=f"{len(unsolved)} of {len(rows)} {statuses}",
+    )
+
+
+def _scale_to_ambiguity(ax: Axes, table: pd.DataFrame) -> None:
+    """Radii in equal ratios get equal steps, and 0 keeps a place."""
+    positive = table["radius"][table["radius"] > 0]
+    if len(positive) and positive.max() > _WIDE * positive.min():
+        least = 10 ** np.floor(np.log10(positive.min()))
+        ax.set_xscale("symlog", linthresh=least, linscale=0.5)
+        ax.set_xlim(-0.3 * least, 1.5 * positive.max())
+
+
+def _norm_text(norm: Any) -> str:
+    if isinstance(norm, float):
+        return "" if np.isnan(norm) else f", norm {norm:g}"
+    return f", norm {norm}"
+
+
+# The picture of a backtest: outcome against plan over time, above the rolling failure rate.
 
 
 class Rate(NamedTuple):
@@ -113,3 +183,25 @@ def _draw_state(ax: Axes, times: Any, name: str, table: pd.DataFrame, failed: np
     ax.set_ylabel(name, parse_math=False)
     if 1 < table.shape[1] <= _NAMED_ENTRIES:
         finish(ax, "", name, "upper left")
+
+
+# The picture of `sensitivity`: a bar for each entry or group, the largest gain on top.
+
+
+def draw_gains(gains: pd.Series, factor: float, top: int, ax: Axes | None) -> Axes:
+    """`gains` is indexed by the bars' names. A gain that is not finite has text, and no bar."""
+    ax = canvas(ax)
+    largest = np.argsort(-gains.abs().fillna(0).to_numpy(), kind="stable")[:top]
+    shown = gains.iloc[np.sort(largest)].sort_values(ascending=False, kind="stable")
+    widths, places = shown.where(np.isfinite(shown), 0.0), np.arange(len(shown))
+    bars = ax.barh(places, widths, color=[COLORS[int(width < 0)] for width in widths])
+    digits = 3 - int(np.log10(widths.abs().max() or 1.0) // 1)  # hides a solver's noise
+    ax.bar_label(bars, [f"{round(gain, digits) + 0:g}" for gain in shown], padding=3, size="small")
+    ax.set_yticks(places, list(shown.index), parse_math=False)
+    ax.set_ylim(len(shown) - 0.4, -0.6)
+    ax.axvline(0, color="black", lw=0.8)
+    ax.margins(x=0.15)
+    ax.set_xlabel(f"gain in the objective, with the distance from the centre scaled by {factor:g}")
+    if len(shown) < len(gains):
+        ax.set_title(f"The {len(shown)} largest of {len(gains)}")
+    return ax
