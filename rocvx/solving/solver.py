@@ -158,8 +158,8 @@ class Solver:
     def _tries(self, settings: Settings) -> tuple[_Try, ...]:
         if (whole := settings.whole_model_options) and self._needs_method:
             raise OptionError(
-                f"{whole[0]} needs the whole model in one program, but an exact rule over a "
-                "polyhedral set is solved in many. Leave the option out."
+                f"{whole[0]} needs the whole model in one program, but an exact rule is solved in "
+                "many unless its set is a finite list of scenarios. Leave the option out."
             )
         if whole or self._method is None:
             return _WITHOUT_METHOD

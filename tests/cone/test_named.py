@@ -396,6 +396,18 @@ def test_generated_recourse_refuses_what_needs_one_program(tmp_path):
         rx.solve(problem, write_model_file=tmp_path / "model.lp")
 
 
+def test_a_refused_model_file_does_not_call_a_wasserstein_ball_polyhedral(tmp_path):
+    demand = rx.Uncertain(rx.Wasserstein([2, 4], radius=1, support=rx.Box(0, 12)))
+    sent, path = rx.Adjustable((), demand, rule="exact"), tmp_path / "model.lp"
+    problem = cp.Problem(cp.Minimize(rx.expectation(sent)), [sent >= demand])
+    with pytest.raises(rx.UnsupportedError, match="whole model.*finite list") as caught:
+        rx.solve(problem, write_model_file=path)
+    assert "polyhedral" not in str(caught.value)
+    assert rx.solve(problem) == pytest.approx(4)
+    assert rx.solve(problem, over=rx.Empirical([2, 4]), write_model_file=path) == pytest.approx(3)
+    assert path.exists()
+
+
 @pytest.mark.parametrize("method", ["auto", "cuts"])
 @pytest.mark.parametrize("solver", [None, "HIGHS", "GUROBI", "CPLEX"])
 def test_an_unbounded_integer_model_over_a_ball_is_unbounded(solver, method):
