@@ -201,7 +201,7 @@ def draw_gains(gains: pd.Series, factor: float, top: int, ax: Axes | None) -> Ax
     ax.set_ylim(len(shown) - 0.4, -0.6)
     ax.axvline(0, color="black", lw=0.8)
     ax.margins(x=0.15)
-    ax.set_xlabel(f"gain in the objective, with the distance from the centre scaled by {factor:g}")
+    ax.set_xlabel(f"gain from scaling the deviation by {factor:g}")
     if len(shown) < len(gains):
         ax.set_title(f"The {len(shown)} largest of {len(gains)}")
     return ax

@@ -31,6 +31,14 @@ def test_each_entry_is_scaled_in_turn_and_the_solution_stays(solver):
     assert labels == ["beds", "chairs", "desks"]
 
 
+def test_gains_in_millions_leave_the_axis_label_readable():
+    demand = rx.Uncertain(rx.Box(0, pd.Series({"river yield in m3 a day": 9e6, "leak": 2e6})))
+    ax = rx.sensitivity(cp.Problem(cp.Minimize(demand.sum()))).plot()
+    ax.figure.draw_without_rendering()
+    label, power = ax.xaxis.label, ax.xaxis.get_offset_text()
+    assert power.get_text() and not label.get_window_extent().overlaps(power.get_window_extent())
+
+
 @pytest.mark.parametrize("name, factor", [*zip(list(CASES)[:17], [0, 0.5, 2] * 6, strict=False)])
 def test_over_any_set_it_is_the_model_with_the_entry_scaled_by_hand(name, factor, rng):
     given, x = CASES[name](rng).set, cp.Variable(SIZE, bounds=[-1, 1])
