@@ -10,7 +10,7 @@ test: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
-	.venv-test/bin/pytest -n auto
+	.venv-test/bin/pytest -n auto --dist worksteal
 
 stress: .venv-test/ready
 	.venv-test/bin/python -m tests.restatement 20000 --jobs -1

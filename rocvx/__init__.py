@@ -37,7 +37,7 @@ from rocvx.sets.symmetric import Ellipsoid, Symmetric
 from rocvx.solving.solve import solve
 from rocvx.storage.file import load, save
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Adjustable",

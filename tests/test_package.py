@@ -68,6 +68,6 @@ def test_the_wheel_runs_the_readme_in_a_clean_environment(tmp_path):
         "cwd": tmp_path,
         "env": environment,
     }
-    python("-m", "pip", "install", "--quiet", wheel, **clean)
+    python("-m", "pip", "install", "--quiet", "--no-compile", wheel, **clean)
     code, output = BLOCK.findall((ROOT / "README.md").read_text("utf-8"))[0]
     assert python("-c", code, **clean).stdout == output

@@ -19,6 +19,8 @@ from rocvx.cone.settings import INTEGER_GAP, Settings
 
 # By default SCIP drops shallow cuts of a cone, and then branches on continuous variables for ever.
 _DEFAULTS = {"limits/gap": INTEGER_GAP, "numerics/feastol": 1e-7, "nlhdlr/soc/mincutefficacy": 1e-9}
+# Cuts meet a cone only to `feastol`, so the bound can stall a few times that short of the optimum.
+_WITH_CONES = {"limits/gap": 1e-6}
 _TIGHT = {"numerics/feastol": 1e-8}
 _STATUSES = {
     "optimal": cp.OPTIMAL,
@@ -41,7 +43,8 @@ def run_scip(program: ConeProgram, settings: Settings) -> Answer:
     given = settings.options_for(cp.SCIP, program)
     if (free := free_memory()[0] / 2**20) < model.getParam("limits/memory"):
         model.setParam("limits/memory", max(free, 0) / 2)  # it counts only a part of what it takes
-    for name, value in (_DEFAULTS | (_TIGHT if settings.strict else {}) | given).items():
+    defaults = _DEFAULTS if program.is_linear else _DEFAULTS | _WITH_CONES
+    for name, value in (defaults | (_TIGHT if settings.strict else {}) | given).items():
         try:
             model.setParam(name, value)
         except KeyError:

@@ -17,6 +17,12 @@ from rocvx.expressions.labelled import LabelledLeaf
 from rocvx.sets.base import UncertaintySet
 from rocvx.tables.labels import align, listing
 
+_NOT_GEOMETRIC = (
+    "gp=True does not go with an Uncertain, since a counterpart is no geometric program. Take the "
+    "logarithms yourself: write cp.exp(u) for each positive variable, so that z * x * y <= 1 "
+    "becomes z * cp.exp(u + v) <= 1, and leave gp out."
+)
+
 
 class NotRobustError(RocvxError, cp.error.ParameterError):
     """CVXPY was asked to solve a problem that still holds an `Uncertain`."""
@@ -25,12 +31,8 @@ class NotRobustError(RocvxError, cp.error.ParameterError):
 class NotGeometricError(UnsupportedError, cp.error.DGPError):
     """`gp=True` was given for a problem that holds an `Uncertain`."""
 
-    def __init__(self, *_: object) -> None:
-        super().__init__(
-            "gp=True does not go with an Uncertain, since a counterpart is no geometric program. "
-            "Take the logarithms yourself: write cp.exp(u) for each positive variable, so that "
-            "z * x * y <= 1 becomes z * cp.exp(u + v) <= 1, and leave gp out."
-        )
+    def __init__(self, message: str = _NOT_GEOMETRIC) -> None:
+        super().__init__(message)
 
 
 class Uncertain(LabelledLeaf, cp.Parameter):

@@ -12,10 +12,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from rocvx._cvxpy import Snapshot, record_outcome
-from rocvx._cvxpy.trees import known_value
+from rocvx._cvxpy.trees import dense, value_from
 from rocvx.cone.outcome import Outcome
 from rocvx.counterpart.expansion import Sets
 from rocvx.counterpart.model import Model
@@ -43,7 +42,7 @@ class Record:
         self.solution, self.point = problem.solution, Snapshot(model.variables)
         self.duals = Snapshot(d for c in problem.constraints for d in c.dual_variables)
         leaves = [each for each in (*model.variables, *parameters) if each.value is not None]
-        self._values = [(each, np.array(known_value(each))) for each in leaves]
+        self._values = [(each, _numbers(each).copy()) for each in leaves]
         items = [problem.objective, *problem.constraints]
         self.sets: dict[Any, Sets] = {}
         for group, expansion in model.parts():
@@ -56,9 +55,14 @@ class Record:
     def is_unchanged(self) -> bool:
         """Whether the variables and Parameters have the values that they had after the solve."""
         return all(
-            each.value is not None and np.array_equal(known_value(each), value, equal_nan=True)
+            each.value is not None and np.array_equal(_numbers(each), value, equal_nan=True)
             for each, value in self._values
         )
+
+
+def _numbers(leaf: cp.Expression) -> np.ndarray:
+    """The value of a variable or a Parameter, which may be complex, as a dense array."""
+    return dense(value_from(leaf, []))
 
 
 def adopt(
@@ -100,7 +104,7 @@ def value_is_current(problem: cp.Problem) -> bool:
         return record.is_unchanged()
     solved = problem.solution.primal_vars
     held = [v for v in problem.variables() if v.id in solved]
-    if not all(np.array_equal(solved[v.id], known_value(v)) for v in held):
+    if not all(np.array_equal(dense(solved[v.id]), _numbers(v)) for v in held):
         return False
     # CVXPY solved it, and keeps no note of the Parameters: only the objective can show a change.
     items = [problem.objective, *problem.constraints]
@@ -115,10 +119,8 @@ def holds_solution(problem: cp.Problem, variables: list[cp.Variable]) -> bool:
     if (record := _record(problem)) and record.point.is_current():
         return True
     solved = [problem.solution.primal_vars.get(v.id, ()) for v in variables]
-    return all(
-        np.array_equal(value.toarray() if sp.issparse(value) else value, known_value(v))
-        for v, value in zip(variables, solved, strict=True)
-    )
+    pairs = zip(variables, solved, strict=True)
+    return all(np.array_equal(dense(value), _numbers(v)) for v, value in pairs)
 
 
 def duals_are_current(problem: cp.Problem) -> bool:

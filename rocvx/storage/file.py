@@ -43,6 +43,10 @@ def save(item: Savable, path: str | os.PathLike[str]) -> None:
     path : str or path
         The file to write.
 
+    Returns
+    -------
+    None
+
     Raises
     ------
     UnsupportedError

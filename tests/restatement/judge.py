@@ -22,7 +22,7 @@ from tests.restatement import models
 from tests.restatement.writer import Writer
 
 TOLERANCE = 1e-5  # of 1 + the optimum, at unit scale
-SECONDS = 30  # these models take a tenth of a second, so one that needs this long is stuck
+SECONDS = 20  # these models take a tenth of a second, so one that needs this long is stuck
 SAME, REFUSED, INACCURATE, WRONG = "agree", "refused alike", "inaccurate", "disagree"
 SOLVERS = {
     "CLARABEL": {"tol_gap_rel": 1e-9},

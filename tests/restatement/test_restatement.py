@@ -36,6 +36,21 @@ def test_a_disagreement_is_found_and_shrunk(monkeypatch):
 
 FOUND = [
     (
+        Model(
+            seed=489221,
+            set="asymmetric ball",
+            rule="split",
+            mask="present",
+            terms=("largest entry",),
+            integers=True,
+        ),
+        ("maximize",),
+    ),
+    (Model(seed=579783, set="curved convex set", goal="nominal"), ("constant column",)),
+    (Model(seed=294491, terms=("price times shortage",)), ("pickle", "plain CVXPY")),
+    (Model(seed=629623, set="on average", goal="expectation", terms=("tail",)), ("plain CVXPY",)),
+    (Model(seed=613103, size=3, set="on average", second="box", goal="expectation"), ("labels",)),
+    (
         Model(seed=119463, set="linear convex set", rule="affine"),
         ("far sets", "as a support", "plain CVXPY"),
     ),

@@ -118,13 +118,14 @@ def _distances(form: ConicForm, v: np.ndarray) -> np.ndarray:
 
 
 def middle(own: Normalized) -> np.ndarray:
-    """The mean of the points that are extreme along each axis.
+    """The mean of the points that are extreme along each axis that is not fixed.
 
     That takes two solves an entry, so a larger set gets the interior point of a single solve.
     """
     form, found = own.scaled, []
     solver, nothing = InteriorPoint(form), np.zeros(form.width)
-    axes = np.eye(form.size, form.width) if form.size <= _MOST_AXES else np.zeros((0, form.width))
+    moving = np.flatnonzero(own.unit[: form.size])
+    axes = np.equal.outer(moving if len(moving) <= _MOST_AXES else [], range(form.width)) * 1.0
     for costs in np.vstack([axes, -axes]), [nothing]:
         for cost in costs:
             with contextlib.suppress(Unsettled):
