@@ -115,8 +115,9 @@ class Trials:
         """The values that keep the sets from growing beyond `scale`, on their edge at that size.
 
         A little beyond it, the rows are broken as little as can be, and the worst points of those
-        that bind are the candidates. The first that is infeasible by itself is chosen. Where only
-        several points together are, as for a decision that is made beforehand, it is the first.
+        that bind are the candidates, and last all their moves at once. The first that is infeasible
+        by itself is chosen. Where only several points together are, as for a decision that is made
+        beforehand, it is the first.
         """
         centers = {u: own._center for u, own in self._whole.sets.items()}
         if not scale:
@@ -126,7 +127,8 @@ class Trials:
             candidates = list(islice(_distinct(self._candidates(beyond)), _MOST_CANDIDATES))
         except (SolveError, UnsupportedError):
             return {}  # the scale is known, and is worth having without them
-        tables = ({u: point[None] for u, point in each.items()} for each in candidates)
+        tried = [*candidates, *self._together(candidates, beyond)]
+        tables = ({u: point[None] for u, point in each.items()} for each in tried)
         alone = next((each for each in tables if self._fails_over(each, beyond)), None)
         if alone := alone or self._listed_culprit(beyond):
             point = {u: table[0] for u, table in alone.items()}
@@ -135,6 +137,20 @@ class Trials:
         else:
             return {}
         return {u: c + (point.get(u, c) - c) * (scale / beyond) for u, c in centers.items()}
+
+    def _together(self, candidates: list[Points], scale: float) -> list[Points]:
+        """The point that makes the moves of all the candidates at once, if the sets hold it.
+
+        A row's worst point leaves the entries that are not in that row at their centres.
+        """
+        point = {}
+        for uncertain, own in self._whole.sets.items():
+            if listed := [each[uncertain] for each in candidates if uncertain in each]:
+                first = (np.array(listed) != own._center).argmax(axis=0)
+                point[uncertain] = np.array(listed)[first, np.arange(uncertain.size)]
+                if not self._resize(uncertain, own, scale)._contains(point[uncertain][None]).all():
+                    return []
+        return [point] if len(candidates) > 1 else []
 
     @cached_property
     def _relaxed(self) -> Model:

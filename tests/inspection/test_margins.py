@@ -211,3 +211,11 @@ def test_a_centre_is_matched_by_label_and_must_lie_in_the_set():
     for center, words in ([4, 2], "outside the set"), ("w", "rows are 'x'"), ([1, 2, 3], "shape"):
         with pytest.raises(rx.SetError, match=words):
             rx.Scenarios(table, center=center)
+
+
+def test_the_critical_point_of_a_box_moves_every_entry_that_adds_to_the_limit():
+    demand, capacity = rx.Uncertain(rx.Box([8, 17], [12, 23])), cp.Variable(value=39)
+    make = rx.Adjustable(2, demand)
+    found = rx.flexibility(cp.Problem(cp.Minimize(0), [make >= demand, cp.sum(make) <= capacity]))
+    assert found.index == pytest.approx(1.8)
+    assert found.critical[demand] == pytest.approx([13.6, 25.4])
