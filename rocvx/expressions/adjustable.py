@@ -55,6 +55,8 @@ class Adjustable(Following):
     time_axis : int or pair of int, default -1
         For "past" and "present", the axis of the rule along which periods run, or that and the
         axis of the `Uncertain`. Given one number, the `Uncertain`'s is its last where that fits.
+        A set that was fitted with a `horizon` has its periods first, and by default the rule then
+        has too, where that fits.
     rule : {"affine", "split", "lifted", "exact"}, default "affine"
         The form of the function. "affine" is intercept + slope·ξ, over any set. "split" has one
         slope for a rise along each of the set's axes and another for a fall; it needs a norm set,
@@ -118,7 +120,9 @@ class Adjustable(Following):
             self._labels = read_labels(shape)
             shape = tuple(map(len, self._labels))
         holder = Holder(shape, name=f"{title}.nominal")
-        seen = read_masks(mask, holder.shape, inputs, self._several, time_axis, self._labels)
+        seen, self._time_axes = read_masks(
+            mask, holder.shape, inputs, self._several, time_axis, self._labels
+        )
         self._rule = Rule(
             title, tuple(inputs), tuple(seen.values()), rule, bool(by_event), holder, attributes
         )

@@ -26,8 +26,9 @@ def read_masks(
     several: bool,
     time_axis: TimeAxis,
     labels: Labels = (),
-) -> dict[Uncertain, sp.csr_array]:
-    """For each input a sparse boolean matrix: a row for each flattened entry of the rule.
+) -> tuple[dict[Uncertain, sp.csr_array], dict[Uncertain, int]]:
+    """For each input a sparse boolean matrix, with a row for each flattened entry of the rule;
+    and for each whose mask is "past" or "present", its axis that was taken for time.
 
     `several` says that `depends_on` was a list, so that a list of masks has one for each input.
     `labels` are the rule's own.
@@ -35,8 +36,13 @@ def read_masks(
     masks = _one_for_each(mask, inputs, several)
     if len(labels) == 1:
         masks = [_in_order(own, labels[0]) for own in masks]
-    pairs = zip(inputs, masks, strict=True)
-    return {uncertain: _read(own, shape, uncertain, time_axis, labels) for uncertain, own in pairs}
+    seen, timed = {}, {}
+    for uncertain, own in zip(inputs, masks, strict=True):
+        if isinstance(own, str):
+            seen[uncertain], timed[uncertain] = _in_time(own, shape, uncertain, time_axis, labels)
+        else:
+            seen[uncertain] = _read(own, shape, uncertain)
+    return seen, timed
 
 
 def distinct_rows(seen: sp.csr_array) -> tuple[list[np.ndarray], np.ndarray]:
@@ -69,14 +75,10 @@ def _one_for_each(mask: Any, inputs: list[Uncertain], several: bool) -> list[Any
     raise UnsupportedError("mask must be a list or dict with a mask for each of depends_on.")
 
 
-def _read(
-    mask: Any, shape: Shape, uncertain: Uncertain, time_axis: TimeAxis, labels: Labels
-) -> sp.csr_array:
+def _read(mask: Any, shape: Shape, uncertain: Uncertain) -> sp.csr_array:
     size = math.prod(shape)
     if mask is None or isinstance(mask, bool):
         seen = sp.csr_array(np.full((1, uncertain.size), mask is not False))
-    elif isinstance(mask, str):
-        return _in_time(mask, shape, uncertain, time_axis, labels)
     elif sp.issparse(mask):
         seen = _from_sparse(mask, shape, uncertain)
     else:
@@ -129,7 +131,7 @@ def _misfit(given: Shape, shape: Shape, uncertain: Uncertain) -> UnsupportedErro
 
 def _in_time(
     mask: str, shape: Shape, uncertain: Uncertain, time_axis: TimeAxis, labels: Labels
-) -> sp.csr_array:
+) -> tuple[sp.csr_array, int]:
     if mask not in ("past", "present"):
         raise UnsupportedError(f'mask must be "past", "present" or an array; got {mask!r}.')
     own, theirs = _time_axes(mask, shape, uncertain, time_axis)
@@ -146,12 +148,20 @@ def _in_time(
     require_room(
         visible.sum() * math.prod(shape) // shape[own], f"A rule that sees `{uncertain.name()}`"
     )
-    return sp.csr_array(visible)[_periods(shape, own)]
+    return sp.csr_array(visible)[_periods(shape, own)], theirs
 
 
 def _periods(shape: Shape, axis: int) -> np.ndarray:
     """The period of each flattened entry."""
     return np.broadcast_to(np.indices(shape, sparse=True)[axis], shape).ravel()
+
+
+def _has_periods_first(uncertain: Uncertain) -> bool:
+    """Whether it is a matrix whose set was fitted with a horizon."""
+    try:
+        return uncertain.ndim == 2 and uncertain.set._refittable()._is_windowed
+    except UnsupportedError:  # an intersection without one fitted part
+        return False
 
 
 def _time_axes(mask: str, shape: Shape, uncertain: Uncertain, given: Any) -> tuple[int, int]:
@@ -160,6 +170,8 @@ def _time_axes(mask: str, shape: Shape, uncertain: Uncertain, given: Any) -> tup
     readings = [tuple(given)] if is_pair else [(given, -1), (given, given)]
     if not all(isinstance(axis, int | np.integer) for axis in readings[0]):
         raise UnsupportedError(f"time_axis must be an axis or a pair of axes; got {given!r}.")
+    if is_known := not is_pair and _has_periods_first(uncertain):
+        readings = [(0, 0), (-1, 0)] if given == -1 else [(given, 0)]
     fitting = [
         (own, theirs % uncertain.ndim)
         for own, theirs in readings
@@ -174,7 +186,7 @@ def _time_axes(mask: str, shape: Shape, uncertain: Uncertain, given: Any) -> tup
             f"and on axis {theirs} of `{uncertain.name()}`, of shape {uncertain.shape}. Name both "
             "axes, as in time_axis=(0, 0), or give an array."
         )
-    if len(set(fitting)) > 1:
+    if len(set(fitting)) > 1 and not is_known:
         warn(
             f"time_axis={given} names the rule's axis, and the periods of `{uncertain.name()}` are "
             f"taken to run along its last. Its axis {given} fits too, and if that is time then the "

@@ -56,7 +56,7 @@ class Forecaster:
                 f"rows to learn from, and there are {len(table)}. Get more data."
             )
         self.quantiles, self._symmetric = history.quantiles, symmetric
-        self._is_windowed = history.is_windowed
+        self._is_windowed = table.is_windowed
         self._encoding, X = None, None
         if features is not None:
             self._predict, self.centers = learn_centers(features, table.values, predictor)
@@ -227,7 +227,7 @@ class Conditional(NormSet):
         120
         """
         errors = self._errors.replace(norm=self._norm, radius=self._radius)
-        errors._level_radii = self._level_radii
+        errors._level_radii, errors._is_windowed = self._level_radii, self._is_windowed
         return placed(errors, *self._forecaster.at(row))
 
     def _details(self) -> dict[str, Any]:

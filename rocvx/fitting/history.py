@@ -24,15 +24,13 @@ from rocvx.tables.labels import Labels, entry_names, is_foreign, listing
 class History:
     """Observations, each with its features, the forecast that was made of it, or neither.
 
-    With `quantiles`, the forecast has a second axis that runs over them. With `is_windowed`, each
-    observation covers several periods, which run along the first axis of the table's shape.
+    With `quantiles`, the forecast has a second axis that runs over them.
     """
 
     table: Table
     features: pd.DataFrame | None = None
     forecast: np.ndarray | None = None
     quantiles: tuple[float, ...] | None = None
-    is_windowed: bool = False
 
     def __len__(self) -> int:
         return len(self.table)
@@ -139,7 +137,7 @@ class Periods:
         values = table.values[self.starts[:, None] + np.arange(self.horizon)]
         labels = (pd.RangeIndex(self.horizon), *table.labels) if table.labels else ()
         shape, flat = (self.horizon, *table.shape), values.reshape(len(values), -1)
-        return replace(self.firsts, values=flat, shape=shape, labels=labels)
+        return replace(self.firsts, values=flat, shape=shape, labels=labels, is_windowed=True)
 
     def beside(self, given: Any, shape: tuple[int, ...], labels: Labels, what: str) -> Table:
         """A table of numbers with a row of this shape for each window. Gaps are still in.
@@ -188,7 +186,7 @@ def histories(
         _complete(table, missing, "data")
         table = periods.windows(table)
         whole &= ~np.isnan(table.values).any(axis=1)
-        history = History(table, is_windowed=periods.horizon is not None)
+        history = History(table)
         if known.features is not None:
             features = read_features(known.features, table, picks_columns(known.predictor))
             history = replace(history, features=features)

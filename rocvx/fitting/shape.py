@@ -217,7 +217,7 @@ class Recipe:
         center = self._center(table, mean, std, found)
         build = self._symmetric if self.kind == "symmetric" else self._asymmetric
         result = build(table, center, std, found)
-        result._is_fitted, result._recipe = True, self
+        result._is_fitted, result._recipe, result._is_windowed = True, self, table.is_windowed
         result._data_range = table.values.min(axis=0), table.values.max(axis=0)
         return result
 

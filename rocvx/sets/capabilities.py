@@ -216,6 +216,7 @@ class Variants(Required):
 
     _is_fitted = False
     _recipe: Any = None  # how a fitted set was fitted
+    _is_windowed = False  # fitted with a horizon, so that periods run along the first axis
     _data_range: Sides | None = None  # the least and largest observation of each entry
 
     def _adjusted(self, norm: Any, radius: Any) -> Set | None:

@@ -87,6 +87,7 @@ class Writer:
             **KINDS[name].write(self, given),
             fit=write_fit(given),
             levels=levels or None,
+            windowed=given._is_windowed or None,
         )
 
     def radius(self, radius: float | cp.Parameter) -> Json:
@@ -108,6 +109,8 @@ class Reader:
             raise ValueError(f"{name!r} is no kind of set")
         found = KINDS[name].read(self, own)
         read_fit(own, found)
+        if "windowed" in own:
+            found._is_windowed = own.get("windowed", bool)
         if "levels" in own:
             vars(found)["_level_radii"] = tuple(
                 (

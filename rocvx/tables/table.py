@@ -18,7 +18,8 @@ class Table:
     """Finite observations, one flattened observation to a row.
 
     `origin` is set once rows have been picked: where each stood in the table as the user gave it,
-    and how many rows that had. It lines up tables that have no index.
+    and how many rows that had. It lines up tables that have no index. With `is_windowed`, each row
+    covers several periods, which run along the first axis of `shape`.
     """
 
     values: np.ndarray
@@ -26,6 +27,7 @@ class Table:
     labels: Labels
     index: pd.Index | None
     origin: tuple[np.ndarray, int] | None = None
+    is_windowed: bool = False
 
     def __len__(self) -> int:
         return len(self.values)
@@ -51,7 +53,8 @@ class Table:
     def matched(self, shape: tuple[int, ...], labels: Labels, what: str = "data") -> Table:
         """The table laid out for a set of this shape: by label where both have labels."""
         values = self.values
-        if labels and self.labels:
+        is_one_period = bool(shape) and shape[0] > 1 and shape[1:] == self.shape
+        if labels and self.labels and not is_one_period:
             # The cells of a matrix may come as the MultiIndex columns of one table.
             have, want = self.labels, labels
             if len(have) != len(want):
@@ -67,7 +70,7 @@ class Table:
                 f"{what} has shape {(len(self), *self.shape)}, but the set has shape {shape}. "
                 "Give a table with one row per observation and one column per uncertain entry."
                 + periods
-                * (what == "data" and bool(shape) and shape[1:] == self.shape)
+                * (what == "data" and is_one_period)
             )
         labels = labels or (self.labels if self.shape == shape else ())
         return replace(self, values=values, shape=shape, labels=labels)

@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy import Snapshot
+from rocvx._cvxpy.trees import find
 from rocvx.counterpart.model import Model
 from rocvx.errors import DataError, UnsupportedError, warn
+from rocvx.expressions.adjustable import Adjustable
 from rocvx.expressions.uncertain import by_uncertain
 from rocvx.fitting.conditional import Conditional
 from rocvx.fitting.guarantees import overlap_note
@@ -176,6 +178,8 @@ def read_timeline(
 ) -> Timeline:
     """Read the user's tables, and drop or refuse the rows with gaps. `sets` are those declared."""
     later, whole = later_entries(model, given.horizon, given.step), layouts_of(model)
+    if given.horizon:
+        _require_periods_first(model)
     operation = Operation(model, state, cost, later)
     layouts = {u: (s[1:], own[1:]) for u, (s, own) in whole.items()} if given.horizon else whole
     if given.horizon or operation.state:  # no period may be dropped before the windows are cut
@@ -221,6 +225,18 @@ def read_timeline(
     values = {parameter: table.values[rows] for parameter, table in ahead.items()}
     each = dict(zip(tables, found, strict=True))
     return Timeline(each, values, periods, starts, first, later, operation)
+
+
+def _require_periods_first(model: Model) -> None:
+    for rule in (rule for own in model.statements for rule in find(own.item, Adjustable)):
+        for uncertain, axis in rule._time_axes.items():
+            if axis:
+                raise UnsupportedError(
+                    f"The mask of `{rule.name()}` takes axis {axis} of `{uncertain.name()}` for "
+                    "time, but with a horizon its periods run along axis 0, so the rule would see "
+                    "the future. Name the rule's axis of periods and that one, as in "
+                    "time_axis=(0, 0)."
+                )
 
 
 def _title(parameter: cp.Parameter) -> str:

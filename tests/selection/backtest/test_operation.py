@@ -281,3 +281,51 @@ def test_calibrated_quantiles_hold_german_wind_in_a_narrower_band_than_the_media
     forecast = operate.quantile_forecasts(wind)
     both, median = operate.band(wind, forecast), operate.band(wind, forecast[0.5])
     assert both.violation == pytest.approx(0.1, abs=0.01) and both.objective < median.objective
+
+
+def two_products(rows=60):
+    days = pd.date_range("2024", periods=rows)
+    return pd.DataFrame(np.random.default_rng(0).normal([100, 20], 3, (rows, 2)), days, ["a", "b"])
+
+
+@pytest.mark.parametrize("horizon", [2, 3])
+def test_the_past_of_several_columns_is_their_earlier_periods(horizon, tmp_path):
+    data = two_products()
+    plain = rx.fit(data, horizon=horizon)
+    bands = {0.1: data * 0 + [95, 15], 0.5: data * 0 + [100, 20], 0.9: data * 0 + [105, 25]}
+    following = rx.fit(data, horizon=horizon, forecast=bands)
+    rx.save(plain, tmp_path / "set.json")
+    sets = [
+        rx.fit(data.to_numpy(), horizon=horizon),
+        plain.replace(radius=2) & rx.Box(0, np.inf),
+        rx.load(tmp_path / "set.json"),
+        following,
+        following.given({q: table[:horizon] for q, table in bands.items()}),
+    ]
+    for own in sets:
+        load = rx.Uncertain(own)
+        make = rx.Adjustable((horizon, 2), load, mask="past")
+        for entry, status in (load[0, 1], "optimal"), (load[1, 0], "infeasible"):
+            rx.solve(problem := cp.Problem(cp.Minimize(0), [make[1, 1] == entry]))
+            assert problem.status == status
+
+
+def test_a_mask_that_takes_the_columns_for_time_is_refused_with_a_horizon():
+    data = two_products()
+    load = rx.Uncertain(rx.Box(np.zeros((3, 2)), 200))
+
+    def walk(**axes):
+        make = rx.Adjustable((3, 2), load, mask="past", **axes)
+        problem = cp.Problem(cp.Minimize(rx.nominal(cp.sum(make))), [make >= load])
+        return rx.backtest(problem, data, horizon=3, start=56, radius=0, cost=make[0, 1])
+
+    with pytest.raises(rx.UnsupportedError, match=r"see the future.*time_axis=\(0, 0\)"):
+        walk()
+    assert walk(time_axis=(0, 0)).realized == pytest.approx(20, abs=1)
+
+
+def test_a_labelled_series_without_its_horizon_names_the_keyword():
+    data = two_products()
+    problem = cp.Problem(cp.Minimize(cp.sum(rx.Uncertain(rx.fit(data, horizon=3)))))
+    with pytest.raises(rx.DataError, match="pass horizon="):
+        rx.backtest(problem, data)
