@@ -64,7 +64,7 @@ class Quantities:
         own, order = unwrap(given)
         if not isinstance(own, Moments):
             return None
-        center, unit, point = own._origin[order], _units(own)[order], cp.Variable(own._size)
+        center, unit, point = own._origin[order], own._units[order], cp.Variable(own._size)
         informs, functions = span_of([given]).widths > 0, []
         mad = np.full(own._size, np.inf) if own._mad is None else own._mad[order] / unit
         if own._cov is not None:
@@ -196,14 +196,6 @@ def _in_own_units(leaf: cp.Variable, node: Any) -> cp.Expression | None:
     size = power_of_two(sizes.max())
     scaled = cp.huber(inner / size, node.M.value / size) if kind else cp.sum_squares(inner / size)
     return size**2 * scaled
-
-
-def _units(own: Moments) -> np.ndarray:
-    """Where nothing else gives an entry a spread, how far `on_average` lets a constant go."""
-    if own._averaged is None or own._spread.all():
-        return own._units
-    widths = ConvexSet(own._shape, own._conditions)._widths()
-    return np.where((own._spread == 0) & (widths > 0) & np.isfinite(widths), widths, own._units)
 
 
 def _value(function: cp.Expression, leaf: cp.Variable, point: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
 from rocvx._cvxpy.trees import known_value
-from rocvx.algebra.rows import snapped
+from rocvx.algebra.rows import ROUNDING, snapped
 from rocvx.algebra.spectral import principal
 from rocvx.errors import EmptySetError, SetError, UnsupportedError
 from rocvx.sets import arguments
@@ -27,12 +27,14 @@ from rocvx.sets.ambiguity.sample import Empirical, as_table
 from rocvx.sets.base import UncertaintySet, widths_or_ones
 from rocvx.sets.box import Box
 from rocvx.sets.convex import ConvexSet
-from rocvx.sets.geometry import EntryMap
+from rocvx.sets.geometry import EntryMap, Intervals
 from rocvx.sets.intersection import intersect
 from rocvx.sets.symmetric import Ellipsoid, Symmetric
 from rocvx.sets.view import scaled, scaled_about
 from rocvx.tables import Table
 from rocvx.tables.labels import Labels, attach
+
+_EXPONENTS = 64.0  # a spread is sought between 2 to the power of minus and plus this
 
 
 class Moments(AmbiguitySet):
@@ -102,7 +104,8 @@ class Moments(AmbiguitySet):
         self._parameters += self._means._parameters if self._means else ()
         self._on_average = on_average
         self._averaged = None if on_average is None else self._lift(on_average)
-        self._center, self._spread = self._possible_mean(on_average), self._find_spread()
+        self._center = self._possible_mean(on_average)
+        self._spread = self._find_spread()
 
     def _lift(self, on_average: Any) -> ConvexSet | None:
         """The set of (ξ, u) in which u bounds each constraint's excess. The mean of u is 0."""
@@ -163,13 +166,49 @@ class Moments(AmbiguitySet):
         sizes = [np.zeros(self._size)]
         sizes += [] if self._cov is None else [np.sqrt(np.diag(self._cov))]
         sizes += [] if self._mad is None else [self._mad]
+        if self._averaged is not None:
+            sizes.append(self._room_on_average(np.flatnonzero(~np.any(sizes, axis=0))))
+        to_side = np.zeros(self._size)
         if self._support._has_closed_form and (widths := self._support._widths()) is not None:
+            if isinstance(sides := self._support._geometry(), Intervals):
+                # The width of an endless interval is a guess, which knows nothing of the units.
+                widths = np.where(np.isfinite(sides).all(axis=0), widths, 0.0)
+                to_side = np.abs(np.array(sides) - self._center).min(axis=0)
             sizes.append(widths)
-        least = np.where(np.array(sizes) > 0, sizes, np.inf).min(axis=0)
-        if np.isfinite(least).all():
+        if np.isfinite(least := _least_positive(sizes)).all():
             return least
         rough = (self._support if self._means is None else self._means)._widths()
+        if self._means is None:
+            least = np.where(np.isfinite(least), least, _least_positive([to_side]))
         return np.where(np.isfinite(least), least, 0.0 if rough is None else rough)
+
+    def _room_on_average(self, entries: np.ndarray) -> np.ndarray:
+        """How far `on_average` lets each of these entries go alone from the centre; 0 for others.
+
+        It is the mean over the ways that have an end. An affine condition limits no spread.
+        """
+        z, found = cp.Variable(self._shape), np.zeros(self._size)
+        curved = [each.expr for each in self._conditions(z) if not each.expr.is_affine()]
+
+        def excess(move: np.ndarray | float) -> np.ndarray:
+            z.value = (self._center + move).reshape(self._shape)
+            with np.errstate(all="ignore"):
+                return np.concatenate([[], *(known_value(each).ravel() for each in curved)])
+
+        def reach(axis: np.ndarray) -> float:
+            low, high = -_EXPONENTS, _EXPONENTS
+            while high - low > 0.1:
+                middle = (low + high) / 2
+                is_met = (excess(2.0**middle * axis) <= allowed).all(where=np.isfinite(allowed))
+                low, high = (middle, high) if is_met else (low, middle)
+            return np.inf if high == _EXPONENTS else 0.0 if low == -_EXPONENTS else 2.0**low
+
+        allowed = np.maximum(excess(0.0), 0.0)  # NaN for a condition with helper variables
+        for entry in entries if np.isfinite(allowed).any() else ():
+            axis = np.eye(1, self._size, entry)[0]
+            ends = [end for way in (axis, -axis) if np.isfinite(end := reach(way))]
+            found[entry] = np.mean(ends or 0.0)
+        return np.where(found > ROUNDING * np.abs(self._center), found, 0.0)
 
     @property
     def _is_fixed(self) -> np.ndarray:
@@ -333,6 +372,10 @@ def _labels(shape: tuple[int, ...], mean: Any, cov: Any, mad: Any, support: Any)
         or (arguments.axis_labels(cov, "cov", 0) if len(shape) == 1 else ())
         or next((own for own in of_sets if tuple(map(len, own)) == shape), ())
     )
+
+
+def _least_positive(sizes: list[np.ndarray]) -> np.ndarray:
+    return np.where(np.array(sizes) > 0, sizes, np.inf).min(axis=0)
 
 
 def _root(cov: np.ndarray) -> np.ndarray:
