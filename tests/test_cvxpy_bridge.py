@@ -165,6 +165,9 @@ def test_a_geometric_program_with_an_uncertain_is_refused_by_name_and_the_advice
         with pytest.raises(rx.UnsupportedError, match="gp=True.*Uncertain") as caught:
             solve()
         assert isinstance(caught.value, cp.error.DGPError)
+    for tool in rx.tune, rx.compare, rx.backtest:
+        with pytest.raises(rx.UnsupportedError, match="gp=True.*Uncertain"):
+            tool(problem, np.random.default_rng(0).uniform(1, 4, 200), solver_options={"gp": True})
     u, v = cp.Variable(), cp.Variable()
     best = rx.solve(cp.Problem(cp.Maximize(u), [z * cp.exp(u + v) <= 1, v == 0]))
     assert np.exp(best) == pytest.approx(0.25)

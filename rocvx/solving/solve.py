@@ -18,7 +18,6 @@ from rocvx.counterpart.chance.expansion import probabilities_in
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.statement import Over
 from rocvx.errors import warn
-from rocvx.expressions.uncertain import NotGeometricError
 from rocvx.solving.methods.table import MethodName
 from rocvx.solving.pareto import best_at_center, require_center
 from rocvx.solving.progress import alive
@@ -135,8 +134,6 @@ def _kept_for(problem: cp.Problem, method: str, over: Over | None, settings: Set
     kept = _KEPT.get(problem) if isinstance(problem, cp.Problem) else None
     if kept is None or kept.choices != choices:
         model = Model(problem, over=over, compact=True)
-        if "gp" in settings.cvxpy and model.statements:
-            raise NotGeometricError
         parameters = model.parameters()
         again = 0 < sum(parameter.size for parameter in parameters) <= _FEW_PARAMETERS
         kept = _Kept(Solver(model, method, settings, again=again), parameters, choices, sets)

@@ -16,6 +16,7 @@ from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import GROSS_ERROR, Settings
 from rocvx.counterpart.model import Model
 from rocvx.errors import UnsupportedError
+from rocvx.expressions.uncertain import NotGeometricError
 from rocvx.solving.check import Miss, check
 from rocvx.solving.master import Master
 from rocvx.solving.methods.cuts import solve_by_cuts
@@ -65,6 +66,8 @@ class Solver:
         if method not in (names := ("auto", "counterpart", *METHODS)):
             raise UnsupportedError(f"method must be one of {names}; got {method!r}.")
         self._settings, self._shares_deadline = Settings.read(options), type(options) is Settings
+        if "gp" in self._settings.cvxpy and model.statements:
+            raise NotGeometricError
         self.model, self._name, self._again = arranged(model, method, self._settings), method, again
         self._counterpart: Master | None = None
         self._count = 0
