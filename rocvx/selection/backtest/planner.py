@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy.trees import find
+from rocvx._cvxpy.trees import find, known_value
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
@@ -22,6 +22,7 @@ from rocvx.expressions.adjustable import Adjustable
 from rocvx.expressions.deferred import rewrite
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.risk import RiskTerm
+from rocvx.expressions.rules.affine import filled
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.fitting.conditional import OUT_OF_REACH, Forecaster, conditional, overall_recipe, placed
 from rocvx.fitting.history import History
@@ -222,8 +223,8 @@ class Planner:
             for use, moving in self._moving.items():
                 moving.move(sets[use], scales[use])
             outcome, model = self._solver.solve(), self._solver.model
-        if outcome.has_point and sets and not self._given and not radii.any():
-            self._hold_rules(model)
+        if outcome.has_point and self._affine:
+            self._hold_rules(model, scales)
         return Planned(radii, outcome.status, outcome, model, sets or self._given)
 
     def _swap(self, sets: Mapping[Use, UncertaintySet]) -> Swap:
@@ -240,14 +241,25 @@ class Planner:
         method = "counterpart" if sets else self._method
         self._solver = Solver(model.over(swap), method, self._options)
 
-    def _hold_rules(self, model: Model) -> None:
-        """Over one point any slope is optimal. A nominal plan has none, and keeps to its values."""
-        centers = {u: own._center.reshape(u.shape) for u, own in model.sets.items()}
+    def _hold_rules(self, model: Model, scales: dict[Use, np.ndarray]) -> None:
+        """Drop the slopes on entries that have no width, as all have in a nominal plan.
+
+        Any slope is optimal there, and the outcome may yet differ from the centre.
+        """
+        flat = {u: np.ones(u.size, dtype=bool) for u in self.fits}
+        for (uncertain, _), scale in scales.items():
+            widths = self.fits[uncertain].shape._coordinates.widths
+            flat[uncertain] &= ~(scale * widths).any(axis=0)
+        for uncertain, _ in self._given:
+            flat.pop(uncertain, None)
         for rule, affine in self._affine.items():
-            usual = np.asarray(rule.at(centers))
-            for slope in affine.slopes.values():
-                slope.save_value(np.zeros(slope.shape))
-            affine.base.save_value(usual.reshape(affine.base.shape))
+            for i, slope in affine.slopes.items():
+                uncertain, seen, frame = rule._rule.inputs[i], affine.seen[i], affine.frames[i]
+                if uncertain in flat and (idle := flat[uncertain][seen.indices]).any():
+                    center = (model.sets[uncertain]._center - frame.origin) / frame.unit
+                    shift = filled(seen, known_value(slope) * idle) @ center
+                    affine.base.save_value(known_value(affine.base) + shift.reshape(rule.shape))
+                    slope.save_value(known_value(slope) * ~idle)
 
     def _enlarged(self, row: int, wanted: Planned) -> Planned:
         """A set misses those that it is intersected with, or leaves the model unbounded."""

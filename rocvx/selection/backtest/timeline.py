@@ -285,6 +285,13 @@ def _inputs(model: Model, inputs: Any, operation: Operation) -> dict[cp.Paramete
     if not isinstance(inputs, Mapping | None):
         raise DataError(f"inputs must be {{parameter: table}}; got {type(inputs).__name__}.")
     present = operation.parameters
+    chances = filter(None, (level.statement.chance for level in model.levels))
+    targets = {p for chance in chances for p in chance.level.parameters()}
+    if moved := [p.name() for p in (*(inputs or ()), *operation.state) if p in targets]:
+        raise UnsupportedError(
+            f"{listing(moved)} is a service level, which is the target of a whole walk and cannot "
+            "change from step to step. Leave it out of inputs and state."
+        )
     given = {parameter_named(key, present, "inputs"): own for key, own in (inputs or {}).items()}
     if both := [p.name() for p in given if p in operation.state]:
         raise DataError(f"{listing(both)} is in both inputs and state. Keep one of the two.")

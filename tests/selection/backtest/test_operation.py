@@ -329,3 +329,21 @@ def test_a_labelled_series_without_its_horizon_names_the_keyword():
     problem = cp.Problem(cp.Minimize(cp.sum(rx.Uncertain(rx.fit(data, horizon=3)))))
     with pytest.raises(rx.DataError, match="pass horizon="):
         rx.backtest(problem, data)
+
+
+def test_a_rule_does_not_react_to_an_entry_whose_quantiles_coincide():
+    data = two_products()
+    bands = {0.1: data * 0 + [95, 20], 0.5: data * 0 + [100, 20], 0.9: data * 0 + [105, 20]}
+    load = rx.Uncertain(rx.fit(data))
+    make = rx.Adjustable(2, load, name="make")
+    problem = cp.Problem(cp.Minimize(rx.nominal(cp.sum(make))), [make >= load, make <= 900])
+    made = rx.backtest(problem, data, start=55, radius=1, forecast=bands).decisions["make"]
+    assert made.to_numpy() == pytest.approx(data[55:].assign(b=20).to_numpy(), rel=1e-5)
+
+
+def test_a_service_level_cannot_change_from_step_to_step():
+    series, level, stock = two_products().a, cp.Parameter(value=0.8), cp.Variable()
+    served = rx.probability(stock >= rx.Uncertain(rx.fit(series))) >= level
+    for moved in {"state": {level: level / 2}}, {"inputs": {level: series * 0 + 0.9}}:
+        with pytest.raises(rx.UnsupportedError, match="is a service level"):
+            rx.backtest(cp.Problem(cp.Minimize(stock), [served]), series, **moved)
