@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import cvxpy as cp
 
@@ -17,7 +17,7 @@ from rocvx.counterpart.parts import Sets
 from rocvx.counterpart.statement import Level, Statement
 from rocvx.errors import SetError, UnsupportedError
 from rocvx.sets.base import UncertaintySet
-from rocvx.sets.norm_set import LevelRadius
+from rocvx.sets.norm_set import LevelRadius, NormSet
 from rocvx.tables.labels import listing
 
 LevelSets = Callable[[list[Level]], dict[Level, Sets]]
@@ -73,13 +73,23 @@ def tuned_sets(levels: list[Level]) -> dict[Level, Sets]:
             if id(carried[0]) not in radii:
                 radii[id(carried[0])] = _matched(levels, carried[0])
             radius = radii[id(carried[0])][level]
-            found[level] = {u: own._adjusted(None, radius) or own for u, own in sets.items()}
+            found[level] = {u: own._refitted(at_level(own, radius)) for u, own in sets.items()}
     return found
 
 
 def present_sets(levels: list[Level]) -> dict[Level, Sets]:
     """For measuring every level on data: its tuned sets, or else those that it is written over."""
     return {level: level.statement.sets for level in levels} | tuned_sets(levels)
+
+
+def at_level(own: UncertaintySet, radius: Any) -> NormSet:
+    """A tuned set's fitted part at one level's radius.
+
+    It still carries all the radii, since the record of a solve keeps only one level's sets.
+    """
+    sized = cast(NormSet, own._refittable()).replace(radius=radius)
+    sized._level_radii = _carried(own)
+    return sized
 
 
 def _carried(own: UncertaintySet) -> tuple[LevelRadius, ...]:

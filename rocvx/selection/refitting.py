@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from rocvx.counterpart.levels import at_level
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.statement import Statement
 from rocvx.errors import SetError
@@ -192,7 +193,7 @@ class FittedSets:
                 return others[uncertain, own]
             radius = self.levels[numbers[own]] if own in numbers else None
             shape = shapes[uncertain]
-            return own._refitted(shape if radius is None else shape.replace(radius=radius))
+            return own._refitted(shape if radius is None else at_level(shape, radius))
 
         return model.over(swap)
 

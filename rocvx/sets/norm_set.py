@@ -205,7 +205,7 @@ class NormSet(MaybeSparse, UncertaintySet):
         -------
         UncertaintySet
             A new set. Under another norm, an `Ellipsoid` becomes a `Symmetric` set, and a `Budget`
-            an `Asymmetric` one.
+            an `Asymmetric` one. It has none of the radii that `tune` chose for service levels.
 
         Raises
         ------
@@ -222,6 +222,8 @@ class NormSet(MaybeSparse, UncertaintySet):
         other._resize(
             self._norm if norm is None else norm, self._radius if radius is None else radius
         )
+        if self._level_radii and not (norm is None and radius is None):
+            other._level_radii = ()  # they would silently overrule the new size
         return other
 
     def _copy(self) -> Self:

@@ -215,3 +215,12 @@ def test_a_backtest_tracks_each_level_by_its_own_failures():
 def test_bikes_meet_the_rush_hours_on_99_percent_of_days_and_the_rest_on_90(data_folder):
     rates = study.bikes(data_folder).levels.violation
     assert rates.tolist() == pytest.approx([0.01, 0.1], abs=0.015)
+
+
+@pytest.mark.parametrize("change", [{"radius": 5}, {"norm": 1}])
+def test_a_tuned_set_under_another_size_no_longer_answers_for_its_levels(change):
+    problem, _, _ = shop()
+    tuned = rx.tune(problem, HISTORY, **SHAPE)
+    with pytest.raises(rx.UnsupportedError, match=r"rx\.tune"):
+        rx.solve(problem, over=tuned.set.replace(**change))
+    assert rx.solve(problem, over=tuned.set.replace()) == pytest.approx(tuned.objective)
