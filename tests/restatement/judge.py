@@ -78,7 +78,7 @@ def _has_no_risk(model):
     """A risk term is refused over a plain set, and has a meaning once that is a support."""
     features = [models.GOALS[model.goal], *map(models.TERMS.get, model.terms)]
     has_risk = model.rule == "lifted" or any("ambiguous" in f.needs for f in features)
-    return "ambiguous" in model.traits or not has_risk
+    return ("ambiguous" in model.traits and not model.second) or not has_risk
 
 
 def _lifts_its_own_set(model):

@@ -98,7 +98,7 @@ class Restated(Expansion):
         first, *others = self._parts
         if others or (inner := first.expansion.flattened()) is None:
             return None
-        base = inner.outer.take(inner.owner) + inner.base
+        base = (self.base + inner.outer).take(inner.owner) + inner.base
         return replace(inner, outer=self.outer, owner=self.owner[inner.owner], base=base)
 
     def worst_pieces(
@@ -185,10 +185,11 @@ def by_scenarios(
         return None
     joint = dict(zip(lists, combinations(list(lists.values())), strict=True))
     copies = Copies(symbols, joint).of(uncertain_part(form))
-    restore = partial(_with_scenario, joint, form.size)
+    restore = partial(with_scenario, joint, form.size)
     inner = Nested(np.arange(copies.size), expand(symbols, copies, sets, equality), restore)
     return Restated.of(symbols, form, sets, [inner])
 
 
-def _with_scenario(joint: Points, rows: int, found: Points, place: int) -> Points:
+def with_scenario(joint: Points, rows: int, found: Points, place: int) -> Points:
+    """The worst points of a copy of some `rows`, with the scenario that the copy was made for."""
     return found | {u: points[place // rows] for u, points in joint.items()}

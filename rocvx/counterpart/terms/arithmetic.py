@@ -31,7 +31,7 @@ from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term, entrie
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Expansion, Points, is_box, row_units
 from rocvx.counterpart.ranges import NUMBERS, entry_ranges, stays_nonnegative
-from rocvx.counterpart.rules.restated import Nested, Restated, rewritten
+from rocvx.counterpart.rules.restated import Nested, Restated, rewritten, with_scenario
 from rocvx.counterpart.terms.corners import Copies, corners_of, joint
 from rocvx.counterpart.terms.intervals import IntervalArithmetic
 from rocvx.errors import UnsupportedError
@@ -154,10 +154,7 @@ def _at_each(
             for i in range(copies.count)
         )
         rows = Rows.stack([_rewritten(symbols, inner, dict(new)) for new in numbers])
-
-    def restore(found: Points, place: int) -> Points:
-        return found | {u: each[place // form.size] for u, each in points.items()}
-
+    restore = partial(with_scenario, points, form.size)
     try:
         symbols.sources.require_convex(rows.terms(rows.key <= SOURCE))
     except UnsupportedError:  # it would quote a copy

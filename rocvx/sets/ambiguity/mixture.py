@@ -175,7 +175,7 @@ class _Union(UncertaintySet):
         return _best(pattern, [part._maximize_solved(pattern, y) for part in self._parts])
 
     def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
-        bound = program.variables(coefficients.size)
+        bound = program.variables(coefficients.size) + coefficients.dot(self._center)
         for part in self._parts:
             program.nonpositive(part._dualize(program, coefficients) - bound)
         return bound

@@ -9,7 +9,7 @@ import numpy as np
 
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, snapped
 from rocvx.errors import EmptySetError
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.conic import duality, oracle
@@ -17,6 +17,10 @@ from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized, normalize
 from rocvx.sets.conic.shapes import as_ball, as_box, separates
 from rocvx.sets.geometry import Geometry, Intervals
+
+_FEW_ENTRIES = 6  # with more, listing the vertices costs more than two solves an entry
+_FEW_CORNERS = 500
+_SAME_FACE = 1e-7  # of an entry's width
 
 
 class ConicSet(UncertaintySet):
@@ -38,7 +42,20 @@ class ConicSet(UncertaintySet):
     def _center(self) -> np.ndarray:  # type: ignore[override]
         if (sides := self._sides()) is not None:
             return (sides[0] + sides[1]) / 2
-        return ball.center if (ball := self._ball()) else oracle.middle(self._normalized())
+        if ball := self._ball():
+            return ball.center
+        widths = self._widths()
+        if (
+            np.count_nonzero(widths) > _FEW_ENTRIES
+            or (corners := self._corners(_FEW_CORNERS)) is None
+        ):
+            return oracle.middle(self._normalized())
+        # Where a whole face is extreme, a solver's point on it depends on how the set is written.
+        moving = corners[:, widths > 0]
+        gaps = np.hstack([moving - moving.min(axis=0), moving.max(axis=0) - moving])
+        is_extreme = gaps <= _SAME_FACE * np.tile(widths[widths > 0], 2)
+        shares = (is_extreme / is_extreme.sum(axis=0)).mean(axis=1)
+        return snapped(corners[0] + shares @ (corners - corners[0]), widths)
 
     def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return oracle.maximize(self._normalized(), pattern, y)

@@ -124,9 +124,20 @@ def _guessed(form: ConicForm, low: np.ndarray, high: np.ndarray) -> tuple[Normal
     )
 
 
-def _units(form: ConicForm, origin: np.ndarray, width: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """`known`, and where that is infinite the move of a column that uses up one of its rows."""
+def _units(
+    form: ConicForm,
+    origin: np.ndarray,
+    width: np.ndarray,
+    known: np.ndarray,
+    errors: np.ndarray | None = None,
+) -> np.ndarray:
+    """`known`, and where that is infinite the move of a column that uses up one of its rows.
+
+    `errors` are those of an `origin` that a solver found. A slack that they explain is none.
+    """
     matrix, slack, count = form.matrix, np.abs(form.slack(origin)), len(form.b)
+    if errors is not None:
+        slack[slack <= abs(matrix) @ errors] = 0.0
     row, column, weight = row_of_entries(matrix), matrix.indices, np.abs(matrix.data)
     is_equality = np.append(form.equal, np.zeros(len(form.d), dtype=bool))[row]
 
@@ -168,11 +179,17 @@ def _measured(guess: Normalized, doubtful: np.ndarray) -> Normalized:
         ratios = np.where(moves, ratios, np.median(ratios[moves]) if moves.any() else 1.0)
         known = np.where((np.arange(form.width) < form.size) | (width == 0), guess.unit, np.inf)
         known[doubtful] *= ratios
+        endless = doubtful[np.isnan(points[:, 0]).reshape(2, -1).all(axis=0)] if by_axis else []
+        known[endless] = np.inf  # their spread at these points is chance
         origin = np.clip(0.0, first, last)
         # A solver's error would become a tiny coefficient, and mislead the counterpart's scaling.
         origin = np.where(np.abs(origin) > _NOISE * guess.unit, origin, 0.0)
         origin = origin.clip(guess.low, guess.high)
-        old, guess = guess, replace(guess, origin=origin, unit=_units(form, origin, width, known))
+        unit = _units(form, origin, width, known, _AGREE * _NOISE * guess.unit)
+        if len(endless):  # the origin is a hair from a corner then, and that hair is such an error
+            origin += (origin != 0) * np.isinf(width) * unit * np.linspace(0.2, 0.4, len(unit))
+            origin = origin.clip(guess.low, guess.high)
+        old, guess = guess, replace(guess, origin=origin, unit=unit)
         if (np.abs(np.log(guess.unit[doubtful] / old.unit[doubtful])) < np.log(_AGREE)).all():
             return _bounded(guess, doubtful, points) if by_axis else guess
     return guess
