@@ -39,8 +39,8 @@ FOUND = [
     (Model(seed=313689, size=3, set="on average", goal="cvar"), ("plain CVXPY",)),
     (Model(seed=611389, rule="split"), ("far sets", "loops", "method lazy")),
     (
-        Model(seed=68191, set="mixture", terms=("absolute values", "weighted")),
-        ("units", "far sets"),
+        Model(368926, 3, "mixture", rule="affine", goal="cvar", terms=("absolute values",)),
+        ("far sets", "far decisions"),
     ),
     (
         Model(
