@@ -23,6 +23,7 @@ Sets = Mapping[cp.Expression, UncertaintySet]
 Points = dict[cp.Expression, np.ndarray]
 
 _SOLVER_NOISE = 1e-7  # of the largest term in a row, over one width of its uncertain entry
+_LEAST_SHARE = 1e-2  # of the largest variable in the rows: a smaller one has as large an error
 
 
 class Linear(NamedTuple):
@@ -219,7 +220,9 @@ def _maximize(
     largest, points = own._maximize(pattern, numbers)
     if (endless := np.isinf(largest)).any():
         # Along an unbounded direction, a solver's error alone reads as an infinite worst case.
-        sizes = np.abs(y.weight) * np.maximum(np.abs(values[y.key]), 1.0)
+        held = np.abs(values[y.key])
+        least = np.where(y.key > 0, max(1.0, _LEAST_SHARE * held.max(initial=0.0)), 1.0)
+        sizes = np.abs(y.weight) * np.maximum(held, least)
         widths, of_row = widths_or_ones(own)[pattern.col], np.zeros(pattern.size)
         np.maximum.at(of_row, pattern.row, widths * np.bincount(y.row, sizes, minlength=y.size))
         noise = widths * np.abs(numbers) <= _SOLVER_NOISE * of_row[pattern.row]
