@@ -65,6 +65,26 @@ def substitute(
     return new.get(id(root), root)
 
 
+def rewrite(
+    root: cp.Expression, replace: Callable[[cp.Expression], cp.Expression | None]
+) -> cp.Expression:
+    """A copy of `root` with the outermost nodes replaced for which `replace` has an answer."""
+    new: dict[int, cp.Expression] = {}
+
+    def below(node: cp.Expression) -> list[cp.Expression]:
+        if (replacement := replace(node)) is None:
+            return children(node)
+        new[id(node)] = replacement
+        return []
+
+    for node in postorder(root, below):
+        if id(node) not in new:
+            args = [new.get(id(arg), arg) for arg in children(node)]
+            if any(a is not b for a, b in zip(args, children(node), strict=True)):
+                new[id(node)] = rebuilt(node, args)
+    return new.get(id(root), root)
+
+
 def rebuilt(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
     """`node.copy(args)`, also for the atoms whose own `copy` loses what they were built with."""
     if rule_for(node, {"suppfuncatom": True}):
@@ -130,6 +150,15 @@ def value_from(node: Any, args: list[Any]) -> Any:
     else:
         value = node.value if getattr(node, "sparse_idx", None) is None else node.value_sparse
     return value if value is None or sp.issparse(value) else np.reshape(value, node.shape)
+
+
+def value_at(function: cp.Expression, leaf: cp.Variable, point: np.ndarray) -> np.ndarray:
+    """The value with this point for the leaf, whose own value stays as it is."""
+    values: dict[int, Any] = {id(leaf): point}
+    for node in postorder(function):
+        if node is not leaf:
+            values[id(node)] = value_from(node, [values[id(arg)] for arg in children(node)])
+    return dense(values[id(function)])
 
 
 def known_value(expression: cp.Expression) -> np.ndarray:

@@ -15,7 +15,7 @@ from cvxpy.constraints import Inequality
 
 from rocvx._cvxpy import Guarded
 from rocvx._cvxpy.state import holder_of
-from rocvx._cvxpy.trees import dense_value, find, shield_item
+from rocvx._cvxpy.trees import dense_value, find, rewrite, shield_item
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.cone.memory import within_memory
@@ -31,7 +31,7 @@ from rocvx.counterpart.rules.two_stage import doubts, keep_apart
 from rocvx.counterpart.statement import Statement, open_statement, statement_of, with_sets
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.adjustable import needed_slopes, require_apart
-from rocvx.expressions.deferred import resolve, rewrite
+from rocvx.expressions.deferred import resolve
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.rules.affine import Affine
 from rocvx.expressions.rules.base import Rule

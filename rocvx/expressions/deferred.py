@@ -6,14 +6,14 @@ nominal value or a rule that follows a set's shape cannot be multiplied out befo
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy import Placeholder, Transparent
-from rocvx._cvxpy.trees import children, postorder, rebuilt
+from rocvx._cvxpy.trees import rewrite
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources
 from rocvx.sets.base import UncertaintySet
@@ -49,26 +49,6 @@ class Following(Transparent):
     def _at_center(self, sets: Sets, policies: Any) -> cp.Expression:
         """Its value at the centres of these sets."""
         raise NotImplementedError
-
-
-def rewrite(
-    root: cp.Expression, replace: Callable[[cp.Expression], cp.Expression | None]
-) -> cp.Expression:
-    """A copy of `root` with the outermost nodes replaced for which `replace` has an answer."""
-    new: dict[int, cp.Expression] = {}
-
-    def below(node: cp.Expression) -> list[cp.Expression]:
-        if (replacement := replace(node)) is None:
-            return children(node)
-        new[id(node)] = replacement
-        return []
-
-    for node in postorder(root, below):
-        if id(node) not in new:
-            args = [new.get(id(arg), arg) for arg in children(node)]
-            if any(a is not b for a, b in zip(args, children(node), strict=True)):
-                new[id(node)] = rebuilt(node, args)
-    return new.get(id(root), root)
 
 
 def resolve(root: cp.Expression, sets: Sets, policies: Any) -> cp.Expression:

@@ -10,9 +10,9 @@ import numpy as np
 
 from rocvx._cvxpy import Guarded, Snapshot
 from rocvx._cvxpy.printing import quote
-from rocvx._cvxpy.trees import find
+from rocvx._cvxpy.trees import find, rewrite
 from rocvx.errors import UnsupportedError
-from rocvx.expressions.deferred import Following, Sets, rewrite
+from rocvx.expressions.deferred import Following, Sets
 from rocvx.expressions.labelled import Labelled, axes_of
 from rocvx.expressions.probability import Probability, chance_of, misplaced
 from rocvx.expressions.risk import RiskTerm

@@ -51,10 +51,37 @@ def test_the_published_schedule_and_what_it_does_on_data():
     assert rx.robust(problem).solve(solver=cp.CLARABEL) == pytest.approx(35.12739, abs=1e-3)
 
 
-@pytest.mark.parametrize(("unit", "far"), [(1e-3, 0.0), (3600.0, 0.0), (1.0, 1e6)])
+@pytest.mark.parametrize(
+    ("unit", "far"), [(1e-3, 0.0), (3600.0, 0.0), (1.0, 1e6), (1e7, 0.0), (60.0, -1e8)]
+)
 def test_units_and_origin_change_nothing(unit, far):
     found = rx.solve(appointments(unit=unit, far=far)[0])
     assert found == pytest.approx(unit * 35.12739, rel=1e-4)
+
+
+@pytest.mark.parametrize(("unit", "far"), [(1e-6, 0.0), (1e7, 0.0), (0.01, 1e4)])
+@pytest.mark.parametrize("form", ["cov", "mad", "square", "abs"])
+def test_each_form_of_a_spread_gives_its_bound_in_any_units(form, unit, far):
+    """E|δ| is at most the deviation, with a rule or without."""
+    mean, deviation = far + 100 * unit, 20 * unit
+    spread = {
+        "cov": {"cov": deviation**2},
+        "mad": {"mad": deviation},
+        "square": {"on_average": lambda z: [cp.square(z - mean) <= deviation**2]},
+        "abs": {"on_average": lambda z: [cp.abs(z - mean) <= deviation]},
+    }[form]
+    z = rx.Uncertain(rx.Moments(mean, support=rx.Box(far, np.inf), **spread))
+    gap = rx.Adjustable((), z, rule="lifted")
+    for loss, rows in (gap, [gap >= z - mean, gap >= mean - z]), (cp.abs(z - mean), []):
+        found = rx.solve(cp.Problem(cp.Minimize(rx.expectation(loss)), rows))
+        assert found / deviation == pytest.approx(1, rel=1e-5)
+
+
+def test_a_condition_that_the_mean_meets_but_for_rounding_changes_nothing():
+    mean = np.array([0.1, 0.3])
+    own = rx.Moments(mean, on_average=lambda z: [z[1] - z[0] == 0.2, cp.abs(z - mean) <= 1])
+    loss = cp.abs(cp.sum(rx.Uncertain(own) - mean))
+    assert rx.solve(cp.Problem(cp.Minimize(rx.expectation(loss)))) == pytest.approx(2)
 
 
 def test_with_a_variance_it_reaches_scarfs_bound():

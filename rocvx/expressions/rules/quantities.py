@@ -8,7 +8,7 @@ safe with u = g(ξ), which is how it is applied.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import cvxpy as cp
@@ -16,14 +16,11 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality
 
-from rocvx._cvxpy import Atom, Elementwise, rule_for
-from rocvx._cvxpy.trees import children, dense, postorder, substitute, value_from
+from rocvx._cvxpy import Atom, Elementwise
+from rocvx._cvxpy.trees import children, dense, postorder, substitute, value_at, value_from
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.algebra.spectral import square_root
-from rocvx.cone.scaling import power_of_two
-from rocvx.expressions.deferred import rewrite
 from rocvx.expressions.rules.affine import informative, only, span_of
 from rocvx.expressions.rules.base import digest
 from rocvx.sets.ambiguity.moments import Moments
@@ -65,29 +62,25 @@ class Quantities:
         if not isinstance(own, Moments):
             return None
         center, unit, point = own._origin[order], own._units[order], cp.Variable(own._size)
-        informs, functions = span_of([given]).widths > 0, []
+        informs, bounded = span_of([given]).widths > 0, list[cp.Expression]()
         mad = np.full(own._size, np.inf) if own._mad is None else own._mad[order] / unit
         if own._cov is not None:
             deviations = np.sqrt(np.diag(own._cov))[order] / unit
             mad[deviations == 0] = 0.0  # the same bound, but one that a solver can meet
             if len(at := np.flatnonzero(informs & (deviations > 0))):
-                functions.append(cp.square(cp.multiply(1 / deviations[at], point[at])) - 1)
+                bounded.append(cp.square(cp.multiply(1 / deviations[at], point[at])) - 1)
         if len(at := np.flatnonzero(informs & np.isfinite(mad))):
-            functions.append(cp.abs(point[at]) - mad[at])
+            sizes = np.where(mad[at] > 0, mad[at], 1.0)
+            bounded.append(cp.multiply(1 / sizes, cp.abs(point[at]) - mad[at]))
 
-        z, linear = cp.Variable(own._shape), list[cp.Expression]()
-        value = cp.reshape(
-            (center + cp.multiply(unit, point))[np.argsort(order)], z.shape, order="C"
-        )
-        for each in own._conditions(z):
-            if any(variable is not z for variable in each.variables()):
+        linear: list[cp.Expression] = []
+        for each, excess, _ in own._excesses(point, order):
+            if any(variable is not point for variable in excess.variables()):
                 return None
-            excess = cp.reshape(substitute(each.expr, {z: value}), (each.size,), order="C")
             if excess.is_affine():
                 linear += [excess, -excess] if isinstance(each, Equality) else [excess]
             else:
-                functions.append(rewrite(excess, partial(_in_own_units, point)))
-        bounded: list[cp.Expression] = [cp.multiply(1 / _sizes(f, point), f) for f in functions]
+                bounded.append(excess)
         return Quantities(center, unit, point, bounded, linear)
 
     @property
@@ -110,7 +103,9 @@ class Quantities:
     def at(self, points: np.ndarray) -> np.ndarray:
         """A row of all the quantities for each point."""
         moves = (points - self.center) / self.unit
-        each = ([_value(function, self.point, move) for move in moves] for function in self.bounded)
+        each = (
+            [value_at(function, self.point, move) for move in moves] for function in self.bounded
+        )
         return np.hstack([moves, *each])
 
     def visible(self, seen: sp.csr_array, sets: list[UncertaintySet]) -> sp.csr_array:
@@ -179,39 +174,6 @@ class _Epigraph(ConvexSet):
             return super()._maximize_solved(pattern, y)
         except Unsettled:
             return (self & Box(-_FAR, _FAR))._maximize(pattern, y)
-
-
-def _in_own_units(leaf: cp.Variable, node: Any) -> cp.Expression | None:
-    """A power of a large number, as that of a number near 1: CVXPY's cone for it holds a 1."""
-    kind = rule_for(node, {"power": "power", "huber": "huber"})
-    root = None if kind else square_root(node)
-    if node.is_constant() or (kind is None and root is None):
-        return None
-    inner = rewrite(children(node)[0] if root is None else root, partial(_in_own_units, leaf))
-    points = np.random.default_rng(0).uniform(-1, 1, (4, leaf.size))
-    sizes = np.nan_to_num([np.abs(_value(inner, leaf, point)) for point in points]).max(axis=0)
-    if kind == "power":
-        sizes, power = power_of_two(sizes), float(node.p.value)
-        return cp.multiply(sizes**power, cp.power(cp.multiply(1 / sizes, inner), power))
-    size = power_of_two(sizes.max())
-    scaled = cp.huber(inner / size, node.M.value / size) if kind else cp.sum_squares(inner / size)
-    return size**2 * scaled
-
-
-def _value(function: cp.Expression, leaf: cp.Variable, point: np.ndarray) -> np.ndarray:
-    values: dict[int, Any] = {id(leaf): point}
-    for node in postorder(function):
-        if node is not leaf:
-            values[id(node)] = value_from(node, [values[id(arg)] for arg in children(node)])
-    return dense(values[id(function)])
-
-
-def _sizes(function: cp.Expression, leaf: cp.Variable) -> np.ndarray:
-    """How far below 0 each entry is at the centre; or else how far it rises within one unit."""
-    with np.errstate(all="ignore"):
-        room, *moved = (_value(function, leaf, np.full(leaf.size, x)) for x in (0.0, 1.0, -1.0))
-    rises = np.nan_to_num(np.abs(np.array(moved) - room), posinf=0.0).max(axis=0)
-    return np.where(room < 0, -room, np.where(rises > 0, rises, 1.0))
 
 
 def _dependence(function: cp.Expression, leaf: cp.Variable) -> np.ndarray:

@@ -11,11 +11,10 @@ import numpy as np
 
 from rocvx._cvxpy import rule_for
 from rocvx._cvxpy.printing import quote
-from rocvx._cvxpy.trees import children, find, known_value, postorder
+from rocvx._cvxpy.trees import children, find, known_value, postorder, rewrite
 from rocvx.counterpart.model import Model
 from rocvx.errors import DataError, UnsupportedError
 from rocvx.expressions.adjustable import Adjustable
-from rocvx.expressions.deferred import rewrite
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.probability import Probability
 from rocvx.expressions.risk import RiskTerm

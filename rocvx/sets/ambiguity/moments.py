@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
-from rocvx._cvxpy.trees import known_value
+from rocvx._cvxpy import rule_for
+from rocvx._cvxpy.trees import children, known_value, rewrite, substitute, value_at
 from rocvx.algebra.rows import ROUNDING, snapped
-from rocvx.algebra.spectral import principal
+from rocvx.algebra.spectral import principal, square_root
+from rocvx.cone.scaling import power_of_two
 from rocvx.errors import EmptySetError, SetError, UnsupportedError
 from rocvx.sets import arguments
 from rocvx.sets.ambiguity.base import (
@@ -24,7 +27,7 @@ from rocvx.sets.ambiguity.base import (
     support_set,
 )
 from rocvx.sets.ambiguity.sample import Empirical, as_table
-from rocvx.sets.base import UncertaintySet, widths_or_ones
+from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.convex import ConvexSet
 from rocvx.sets.geometry import EntryMap, Intervals
@@ -35,6 +38,7 @@ from rocvx.tables import Table
 from rocvx.tables.labels import Labels, attach
 
 _EXPONENTS = 64.0  # a spread is sought between 2 to the power of minus and plus this
+_STEP = 1e-6  # of a unit: room that so short a step uses up may be only rounding
 
 
 class Moments(AmbiguitySet):
@@ -103,32 +107,46 @@ class Moments(AmbiguitySet):
         self._stand_for(support_set(support, shape, labels))
         self._parameters += self._means._parameters if self._means else ()
         self._on_average = on_average
-        self._averaged = None if on_average is None else self._lift(on_average)
-        self._center = self._possible_mean(on_average)
-        self._spread = self._find_spread()
-
-    def _lift(self, on_average: Any) -> ConvexSet | None:
-        """The set of (ξ, u) in which u bounds each constraint's excess. The mean of u is 0."""
-        stated = _stated(on_average, cp.Variable(self._shape, name="z"))
+        stated = self._conditions(cp.Variable(self._shape, name="z"))
         self._text = "; ".join(map(str, stated))
-        if not stated:
-            return None
+        self._center = self._possible_mean(on_average if stated else None)
+        self._spread = self._find_spread()
+        self._averaged = self._lift() if stated else None
+
+    def _excesses(
+        self, point: cp.Variable, order: np.ndarray
+    ) -> Iterator[tuple[cp.Constraint, cp.Expression, np.ndarray]]:
+        """Each condition of `on_average`; its excess, divided to be near 1; and the divisor.
+
+        `point` is (ξ − origin) / units, with the entries in this order.
+        """
+        z, moves = cp.Variable(self._shape), cp.multiply(self._units, point[np.argsort(order)])
+        value = cp.reshape(self._origin + moves, z.shape, order="C")
+        for each in self._conditions(z):
+            excess = cp.reshape(substitute(each.expr, {z: value}), (each.size,), order="C")
+            if any(variable is not point for variable in excess.variables()):
+                yield each, excess, np.ones(each.size)  # with helper variables it has no value
+            else:
+                sizes = _sizes(excess, point)
+                even = rewrite(excess, partial(_in_own_units, point))
+                yield each, cp.multiply(1 / sizes, even), sizes
+
+    def _lift(self) -> ConvexSet:
+        """The set of (ξ, u) in which u bounds each of the `_excesses`. The mean of u is 0."""
+        count, sizes = self._size, []
 
         def lifted(both: cp.Variable) -> list[cp.Constraint]:
-            z = cp.Variable(self._shape)
-            constraints, at = [cp.reshape(z, (self._size,), order="C") == both[: self._size]], 0
-            for each in _stated(on_average, z):
-                bound = both[self._size + at : self._size + at + each.size]
-                constraints.append(
-                    type(each)(cp.reshape(each.expr, (each.size,), order="C"), bound)
-                )
+            point, at = cp.Variable(count), count
+            constraints = [both[:count] == self._origin + cp.multiply(self._units, point)]
+            for each, excess, size in self._excesses(point, np.arange(count)):
+                constraints.append(type(each)(excess, both[at : at + each.size]))
+                sizes.append(size)
                 at += each.size
             return constraints
 
-        try:
-            averaged = ConvexSet(self._size + sum(c.size for c in stated), lifted)
-        except SetError as error:
-            raise SetError(f"on_average: {error}") from None
+        extra = sum(each.size for each in self._conditions(cp.Variable(self._shape)))
+        averaged = ConvexSet(count + extra, lifted)
+        self._excess_units = np.concatenate(sizes)
         self._captured += averaged._captured
         return averaged
 
@@ -136,11 +154,13 @@ class Moments(AmbiguitySet):
         """A mean that meets every condition. By Jensen's inequality, any member's mean does."""
         origin = self._origin.reshape(self._shape)
         conditions: dict[str, UncertaintySet] = {"support": self._support}
-        if self._averaged is not None:
+        if on_average is not None:
             try:
                 conditions["on_average"] = ConvexSet(self._shape, on_average)
             except EmptySetError:
                 raise EmptySetError("No distribution satisfies on_average.") from None
+            except SetError as error:
+                raise SetError(f"on_average: {error}") from None
         failed = [n for n, own in conditions.items() if not own._contains(self._origin[None])[0]]
         if not failed:
             return self._origin
@@ -166,7 +186,7 @@ class Moments(AmbiguitySet):
         sizes = [np.zeros(self._size)]
         sizes += [] if self._cov is None else [np.sqrt(np.diag(self._cov))]
         sizes += [] if self._mad is None else [self._mad]
-        if self._averaged is not None:
+        if self._on_average is not None:
             sizes.append(self._room_on_average(np.flatnonzero(~np.any(sizes, axis=0))))
         to_side = np.zeros(self._size)
         if self._support._has_closed_form and (widths := self._support._widths()) is not None:
@@ -260,10 +280,7 @@ class Moments(AmbiguitySet):
                 both[side] = np.concatenate([value.ravel() for value in values])
         excess = probabilities @ (sides[:, 0] - sides[:, 1])
         is_equality = np.repeat([isinstance(c, Equality) for c in stated], [c.size for c in stated])
-        sizes = (
-            probabilities @ np.abs(sides).sum(axis=1)
-            + widths_or_ones(self._averaged or self)[self._size :]
-        )
+        sizes = probabilities @ np.abs(sides).sum(axis=1) + self._excess_units
         # A condition with helper variables of its own has no value, and is not judged here.
         return not (np.where(is_equality, np.abs(excess), excess) > LEEWAY * sizes).any()
 
@@ -372,6 +389,33 @@ def _labels(shape: tuple[int, ...], mean: Any, cov: Any, mad: Any, support: Any)
         or (arguments.axis_labels(cov, "cov", 0) if len(shape) == 1 else ())
         or next((own for own in of_sets if tuple(map(len, own)) == shape), ())
     )
+
+
+def _in_own_units(leaf: cp.Variable, node: Any) -> cp.Expression | None:
+    """A power of a large number, as that of a number near 1: CVXPY's cone for it holds a 1."""
+    kind = rule_for(node, {"power": "power", "huber": "huber"})
+    root = None if kind else square_root(node)
+    if node.is_constant() or (kind is None and root is None):
+        return None
+    inner = rewrite(children(node)[0] if root is None else root, partial(_in_own_units, leaf))
+    points = np.random.default_rng(0).uniform(-1, 1, (4, leaf.size))
+    sizes = np.nan_to_num([np.abs(value_at(inner, leaf, point)) for point in points]).max(axis=0)
+    if kind == "power":
+        sizes, power = power_of_two(sizes), float(node.p.value)
+        return cp.multiply(sizes**power, cp.power(cp.multiply(1 / sizes, inner), power))
+    size = power_of_two(sizes.max())
+    scaled = cp.huber(inner / size, node.M.value / size) if kind else cp.sum_squares(inner / size)
+    return size**2 * scaled
+
+
+def _sizes(function: cp.Expression, leaf: cp.Variable) -> np.ndarray:
+    """How far below 0 each entry is at the centre; or else how far it rises within one unit."""
+    way = np.random.default_rng(0).uniform(0.5, 1, leaf.size)  # unlike, so that none cancel
+    with np.errstate(all="ignore"):
+        at_center, *moved = (value_at(function, leaf, x * way) for x in (0.0, _STEP, 1.0, -1.0))
+        near, *rises = np.nan_to_num(np.abs(np.array(moved) - at_center), posinf=0.0)
+    rise = np.max(rises, axis=0)
+    return np.where(-at_center > near, -at_center, np.where(rise > 0, rise, 1.0))
 
 
 def _least_positive(sizes: list[np.ndarray]) -> np.ndarray:

@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx._cvxpy import next_id, reserve_ids
-from rocvx._cvxpy.trees import dense_value, find, known_value, shield_item
+from rocvx._cvxpy.trees import dense_value, find, known_value, rewrite, shield_item
 from rocvx.algebra.rows import Rows
 from rocvx.cone.compiled import Compiled
 from rocvx.cone.outcome import SolveError
@@ -26,7 +26,7 @@ from rocvx.counterpart.rules.restated import terms_of
 from rocvx.counterpart.rules.two_stage import decisions_in
 from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.expressions.adjustable import waiting_rules
-from rocvx.expressions.deferred import resolve, rewrite
+from rocvx.expressions.deferred import resolve
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.base import Feature, Rule
