@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy.trees import find, known_value
+from rocvx._cvxpy.trees import find, known_value, rewrite
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
@@ -19,7 +19,6 @@ from rocvx.counterpart.parts import Sets
 from rocvx.counterpart.statement import Statement
 from rocvx.errors import EmptySetError
 from rocvx.expressions.adjustable import Adjustable
-from rocvx.expressions.deferred import rewrite
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.affine import filled
