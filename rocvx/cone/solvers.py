@@ -111,6 +111,11 @@ def _run_outer(program: ConeProgram, settings: Settings) -> Answer:
     best, value, size, bound = None, np.inf, 0.0, None
     while True:
         choice = run_highs(master.program(), settings)
+        has_ray = choice.status in (*UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED)
+        if has_ray and root.status == cp.OPTIMAL:
+            # Rounding in the cuts has left a ray. The root's value is a bound all the same.
+            master.floor(program.objective(root.point))
+            choice = run_highs(master.program(), settings)
         if choice.status != cp.OPTIMAL or choice.x is None:
             # With a point in hand, "infeasible" can only be the master's rounding.
             empty = choice.status in INFEASIBLE and (not size or settings.cutoff(program) < value)
@@ -151,6 +156,10 @@ class _Relaxation:
     def _add(self, rows: sp.csr_array, limits: np.ndarray) -> None:
         self._rows.append(rows)
         self._limits.append(limits)
+
+    def floor(self, value: float) -> None:
+        """Keep the objective at or above a value."""
+        self._add(sp.csr_array(-np.append(self._program.c, 1.0)[None]), np.array([-value]))
 
     def cut(self, answer: Answer) -> None:
         """A multiplier z lies in the dual cone, so zᵀ(b − Ax) ≥ 0 holds for each cone alone."""

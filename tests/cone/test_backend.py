@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rocvx as rx
-from rocvx.cone import attempts
+from rocvx.cone import attempts, solvers
 from rocvx.cone.program import Answer
 
 POINT = np.array([1.0, -2.0, 0.5])
@@ -103,6 +103,20 @@ def test_integers_go_with_every_cone(curve):
 
 
 GRID = list(itertools.product([0.0, 1, 2], [-3.0, -2, -1, 0], [0.0, 1]))
+
+
+def test_outer_approximation_goes_on_where_the_first_cuts_leave_a_ray(monkeypatch):
+    cut = solvers._Relaxation.cut
+
+    def but_the_roots(master, answer):
+        if vars(master).setdefault("root", answer) is not answer:
+            cut(master, answer)
+
+    monkeypatch.setattr(solvers._Relaxation, "cut", but_the_roots)
+    n, t = cp.Variable(integer=True, bounds=[0, 3]), cp.Variable()
+    rx.solve(problem := cp.Problem(cp.Minimize(t - 4 * n), [cp.exp(n) <= t]))
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(min(np.exp(k) - 4 * k for k in range(4)), rel=1e-6)
 
 
 def test_an_integer_model_with_an_exponential_cone_can_be_infeasible():
