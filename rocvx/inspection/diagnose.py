@@ -9,13 +9,19 @@ from typing import Any
 import cvxpy as cp
 import pandas as pd
 
-from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.statement import Statement, open_statement
 from rocvx.display import Displayed
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.inspection.equalities import forced_zero_hint
-from rocvx.inspection.trials import Trials, labelled, largest_scale, limits_table, resizing
+from rocvx.inspection.trials import (
+    Trials,
+    labelled,
+    largest_scale,
+    limits_table,
+    read_options,
+    resizing,
+)
 from rocvx.sets.ambiguity.refit import shrunk
 from rocvx.solving.record import values_kept
 
@@ -61,7 +67,7 @@ def diagnose(problem: cp.Problem, **cvxpy_options: Any) -> Diagnosis:
     problem : cp.Problem
         Its parts may be wrapped in `robust` or not.
     **cvxpy_options
-        As for `solve`. A time limit covers the whole call.
+        The solver and its options, as for `solve`. A time limit covers the whole call.
 
     Returns
     -------
@@ -86,7 +92,7 @@ def diagnose(problem: cp.Problem, **cvxpy_options: Any) -> Diagnosis:
         statements = {
             each: open_statement(each) for each in [*problem.constraints, problem.objective]
         }
-        settings = Settings.read(cvxpy_options)  # one time limit for all the trials
+        settings = read_options(cvxpy_options, "diagnose")  # one time limit for all the trials
         trials = Trials(statements, resizing(statements, shrunk), settings)
         if trials.holds(1):
             hints = [forced_zero_hint(each) for each in trials.statements.values() if each]

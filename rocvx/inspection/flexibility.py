@@ -14,7 +14,6 @@ import pandas as pd
 
 from rocvx._cvxpy.trees import children, dense_value, known_value, postorder
 from rocvx.cone.outcome import SolveError
-from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Points
@@ -32,6 +31,7 @@ from rocvx.inspection.trials import (
     largest_scale,
     limits_table,
     model_of,
+    read_options,
     resizing,
 )
 from rocvx.sets.ambiguity.refit import more_ambiguous
@@ -91,7 +91,7 @@ def flexibility(problem: cp.Problem, **cvxpy_options: Any) -> Flexibility:
         Its parts may be wrapped in `robust` or not. It need not have been solved, if its plain
         variables have values. The sets of `over=` or `tune` count while their solution stands.
     **cvxpy_options
-        As for `solve`. A time limit covers the whole call.
+        The solver and its options, as for `solve`. A time limit covers the whole call.
 
     Returns
     -------
@@ -122,7 +122,8 @@ def flexibility(problem: cp.Problem, **cvxpy_options: Any) -> Flexibility:
             "No constraint holds an Uncertain, and flexibility() ignores the objective. To ask how "
             "long the objective stays within a limit, state that limit as a constraint."
         )
-    grow, settings = resizing(statements, more_ambiguous), Settings.read(cvxpy_options)
+    grow = resizing(statements, more_ambiguous)
+    settings = read_options(cvxpy_options, "flexibility")
     leaves = {item: _decisions(each.item if each else item) for item, each in statements.items()}
     ruled = {item: statements[item] for item, (_, has_rule) in leaves.items() if has_rule}
     design = list(dict.fromkeys(v for item in ruled for v in leaves[item][0]))

@@ -21,6 +21,7 @@ from rocvx.counterpart.model import Model
 from rocvx.display import Displayed
 from rocvx.errors import DataError, RocvxError, UnsupportedError, warn
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
+from rocvx.inspection.trials import read_options
 from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.ambiguity.refit import stretched
 from rocvx.sets.base import UncertaintySet
@@ -126,7 +127,7 @@ def sensitivity(
     progress : bool, optional
         Whether to show a bar; by default in a notebook or a terminal, after two seconds.
     **cvxpy_options
-        As for `solve`. A time limit covers the whole call.
+        The solver and its options, as for `solve`. A time limit covers the whole call.
 
     Returns
     -------
@@ -167,7 +168,7 @@ def sensitivity(
     needed = [0] + [
         i for i, c in enumerate(changes) if any(moves[u][e].any() for u, e in c.entries.items())
     ]
-    task = _Task(model, changes, float(factor), Settings.read(cvxpy_options))
+    task = _Task(model, changes, float(factor), read_options(cvxpy_options, "sensitivity"))
     with values_kept(model), Jobs(task, n_jobs, progress, len(needed)) as jobs:
         count = max(min(jobs.workers, len(needed)), math.ceil(len(needed) / _BATCH))
         found = jobs.run(_solve_each, np.array_split(needed, count))

@@ -45,6 +45,10 @@ _NO_EXCESS = 1e-7  # of the excess at the first scale that was tried
 _MOST_CANDIDATES = 50  # each takes a solve at one point
 
 
+class _KeywordError(UnsupportedError, TypeError):
+    """A keyword that only `solve` takes."""
+
+
 class Trials:
     """Solves for feasibility alone, with some of the items and with the sets resized.
 
@@ -245,6 +249,14 @@ class Trials:
             return self._solve(self._whole.over(swap), scale).infeasible
         except (SolveError, UnsupportedError):  # a rule by event has no meaning at one point
             return False
+
+
+def read_options(options: Mapping[str, Any], tool: str) -> Settings:
+    """The solver's options. A tool that needs no solver would silently drop `solve`'s own."""
+    if own := [name for name in ("over", "method", "pareto") if name in options]:
+        remedy = " For other sets, pass rx.robust(problem, over=...)." * ("over" in own)
+        raise _KeywordError(f"{tool}() takes the solver's options, and not {listing(own)}.{remedy}")
+    return Settings.read(options)
 
 
 def model_of(

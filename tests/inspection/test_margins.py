@@ -219,3 +219,14 @@ def test_the_critical_point_of_a_box_moves_every_entry_that_adds_to_the_limit():
     found = rx.flexibility(cp.Problem(cp.Minimize(0), [make >= demand, cp.sum(make) <= capacity]))
     assert found.index == pytest.approx(1.8)
     assert found.critical[demand] == pytest.approx([13.6, 25.4])
+
+
+def test_other_sets_go_through_robust_and_not_through_over():
+    demand, stock, wider = rx.Uncertain(rx.Box(4, 6)), cp.Variable(value=7), rx.Box(1, 9)
+    problem = cp.Problem(cp.Minimize(stock), [stock >= demand, stock <= 8])
+    for tool in rx.flexibility, rx.sensitivity, rx.diagnose:
+        with pytest.raises(rx.UnsupportedError, match=r"rx\.robust\(problem, over="):
+            tool(problem, over=wider)
+    assert rx.flexibility(restated := rx.robust(problem, over=wider)).index == pytest.approx(0.5)
+    assert rx.diagnose(restated).max_scale == pytest.approx(0.75, abs=1e-5)
+    assert rx.sensitivity(restated).table.objective[0] == pytest.approx(7)
