@@ -102,10 +102,12 @@ def _is_safe(program: ConeProgram, seconds: float) -> bool:
         step = operations / _OPERATIONS + program.A.nnz / _TERMS
         return step <= _GRACE + seconds / 4 and fits(_FACTOR_BYTES * entries)
 
-    if (size := sum(program.A.shape)) <= _SMALL:
+    if sum(program.A.shape) <= _SMALL:
         return True
     _require_room_for_blocks(program)
-    return allows(size**2 / 2, size**3 / 3) or allows(*_factor_size(program))
+    # Linear rows can be eliminated first, so at worst all the rest fills in.
+    rest = sum(program.A.shape) - program.cones.linear
+    return allows(program.A.nnz + rest**2 / 2, rest**3 / 3) or allows(*_factor_size(program))
 
 
 def _require_room_for_blocks(program: ConeProgram) -> None:

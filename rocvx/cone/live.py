@@ -110,12 +110,17 @@ class Live:
                 return replace(restored, units=self.units)
         return solve_program(self.program, settings)
 
-    def confirm(self, settings: Settings) -> bool:
-        """Whether the last answer is accurate. If not, later solves go through `solve_program`."""
+    def confirm(self, settings: Settings, *, is_final: bool = True) -> bool:
+        """Whether the last answer is accurate. If not, later solves go through `solve_program`.
+
+        One that is not final only gives a bound, so its figures need not be in the user's units.
+        """
         if self._unconfirmed is None:
             return True
         scaling, program = replace(self._scaling, rows=self._factors), self.program
-        restate_residuals(restored := scaling.restore(self._unconfirmed), program)
+        restored = scaling.restore(self._unconfirmed)
+        if is_final:
+            restate_residuals(restored, program)
         error = measure(scaling.apply(program), self._unconfirmed).largest
         if error > settings.tolerance or far_origin(program, restored) is not None:
             self._model = None

@@ -161,9 +161,12 @@ class Expansion:
 
     def scenario(self, values: np.ndarray, row: int) -> Points:
         """A flattened value of each `Uncertain` at which `row` is worst."""
-        sides = {sign: self.worst(values, sign) for sign in ((1, -1) if self.equality else (1,))}
-        sign = max(sides, key=lambda side: sides[side][0][row])
-        found = self.point(values, sides[sign][1][row], sign)
+        sign, piece = 1, row
+        if self.equality or self.base.size > self.outer.size:
+            sides = {way: self.worst(values, way) for way in ((1, -1) if self.equality else (1,))}
+            sign = max(sides, key=lambda side: sides[side][0][row])
+            piece = sides[sign][1][row]
+        found = self.point(values, piece, sign)
         return found | {u: own._center for u, own in self.sets.items() if u not in found}
 
     def point(self, values: np.ndarray, piece: int, sign: int = 1) -> Points:

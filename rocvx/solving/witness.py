@@ -33,6 +33,7 @@ from rocvx.sets.view import unwrap
 from rocvx.tables.labels import attach
 
 _MOST_STATEMENTS = 4  # of a loop of rows, which are all parsed by the same code
+_MOST_TERMS = 1_000  # of a statement; a larger one has some of its rows compared, likewise
 _MOST_POINTS = 32  # of a worst distribution: each costs a walk over the loss
 _NUDGE = 1e-7  # of each number in an expression: small enough to stay on one side of most kinks
 
@@ -42,6 +43,11 @@ _SAME_CORNER = 1e-6  # where the worst case is that of a linear function
 _SAME_SEARCH = 1e-4  # where it comes from a search or from a second solve
 
 _Whole = Uncertain | Adjustable | Nominal | RiskTerm
+
+
+def _some(count: int, most: int) -> np.ndarray:
+    """At most `most` of `count` places, evenly spread."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
 
 
 def _is_long(own: UncertaintySet) -> bool:
@@ -205,16 +211,16 @@ class Witness:
         tables = {uncertain: point[None] for uncertain, point in moved.items()}
         reading = _Reading(self.expansion.sets, moved)
         evaluator = Evaluator(self.symbols, tables, self.values)
-        count = len(group.statements)
-        for which in np.unique(np.linspace(0, count - 1, _MOST_STATEMENTS).astype(int)):
+        for which in _some(len(group.statements), _MOST_STATEMENTS):
             statement = group.statements[which]
-            if not statement.rules and self._is_readable(statement):
-                written, [parsed] = (
-                    reading.rows(statement),
-                    evaluator.evaluate(group.form_of(which)),
-                )
-                gap = np.abs(written - parsed)
-                yield from self._beyond(_SAME_SUM, gap, reading, which, written, parsed)
+            if statement.rules or not self._is_readable(statement):
+                continue
+            form, written = group.form_of(which), reading.rows(statement)
+            share = _MOST_TERMS / max(len(form.key), _MOST_TERMS)
+            some, parsed = _some(form.size, 2 + int(share * form.size)), written.copy()
+            parsed[some] = evaluator.evaluate(form.take(some))[0]
+            gap = np.abs(written - parsed)
+            yield from self._beyond(_SAME_SUM, gap, reading, which, written, parsed)
 
     def _beyond(
         self,

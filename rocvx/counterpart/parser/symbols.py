@@ -91,6 +91,10 @@ class Symbols:
     def curved(self, form: Rows) -> list[Term]:
         """The terms of a form that are not affine in the uncertainty."""
         affine = Kind.UNCERTAIN, Kind.RULE
+        if len(form.key) > len(self.terms.items) and all(
+            term.kind in affine for term in self.terms.items
+        ):
+            return []  # quicker to tell from the terms than from a long form
         return [term for term, _, _ in self.split(form) if term.kind not in affine]
 
     def rules(self, form: Rows) -> list[tuple[Term, np.ndarray, np.ndarray]]:

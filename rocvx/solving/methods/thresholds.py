@@ -374,7 +374,7 @@ class _Tree:
         else:
             live.replace_rows(*self._master.inequalities(self._nominal + harm))
         answer = live.solve(settings)
-        if not live.confirm(settings):
+        if not live.confirm(settings, is_final=False):
             answer = live.solve(settings)
         if answer.status == cp.INFEASIBLE:
             return np.inf, answer
