@@ -146,12 +146,12 @@ class OverMoments(OfPieces[Moments]):
         extra, full = lifted._size - width, Pattern.full(slopes.size, lifted._size)
         multipliers = program.variables(loss.size * extra)
         own = full.col < width
-        y = slopes.dense(width).collect(np.flatnonzero(own), len(own))
+        y = slopes.dense(width).scale(np.tile(self.units, slopes.size))
+        y = y.collect(np.flatnonzero(own), len(own))
         y -= multipliers.take(
             np.where(own, -1, loss.piece_row[full.row] * extra + full.col - width)
         )
-        largest = lifted._dualize(program, Coefficients(full.size, full.row, full.col, y))
-        return largest - slopes.dot(self.own._origin)
+        return lifted._dualize(program, Coefficients(full.size, full.row, full.col, y))
 
     def confined(self) -> Self:
         """Of many worst cases, a solver's blend may include those that are only approached."""
@@ -211,13 +211,11 @@ class OverMoments(OfPieces[Moments]):
             of_row = loss.piece_row[places // extra] * extra + places % extra
             program.zero(excess.collect(of_row, loss.size * extra))
             excess = excess.scale(np.tile(np.where(widths > 0, widths, 1.0), moves.size))
-            y = moves.dense(width).collect(np.flatnonzero(full.col < width), len(full.col))
+            y = moves.dense(width).scale(np.tile(1 / units, moves.size))
+            y = y.collect(np.flatnonzero(full.col < width), len(full.col))
             y += excess.collect(np.flatnonzero(full.col >= width), len(full.col))
-            both, origin = (
-                Coefficients(full.size, full.row, full.col, y),
-                np.pad(own._origin, (0, extra)),
-            )
-            program.within(lifted, shares, both, origin, np.ones(lifted._size))
+            both = Coefficients(full.size, full.row, full.col, y)
+            program.within(lifted, shares, both, np.zeros(lifted._size), np.ones(lifted._size))
 
     def _read(self, masses: np.ndarray, moves: sp.csr_array) -> Distribution | None:
         own, loss, units = self.own, self.loss, self.units

@@ -29,6 +29,8 @@ from rocvx.sets.ambiguity.base import (
 from rocvx.sets.ambiguity.sample import Empirical, as_table
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
+from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.conic.normalized import as_given
 from rocvx.sets.convex import ConvexSet
 from rocvx.sets.geometry import EntryMap, Intervals
 from rocvx.sets.intersection import intersect
@@ -132,20 +134,19 @@ class Moments(AmbiguitySet):
                 yield each, cp.multiply(1 / sizes, even), sizes
 
     def _lift(self) -> ConvexSet:
-        """The set of (ξ, u) in which u bounds each of the `_excesses`. The mean of u is 0."""
+        """The (η, u) in which u bounds the `_excesses` at ξ = origin + units·η. u has mean 0."""
         count, sizes = self._size, []
 
         def lifted(both: cp.Variable) -> list[cp.Constraint]:
-            point, at = cp.Variable(count), count
-            constraints = [both[:count] == self._origin + cp.multiply(self._units, point)]
-            for each, excess, size in self._excesses(point, np.arange(count)):
+            constraints, at = [], count
+            for each, excess, size in self._excesses(both[:count], np.arange(count)):
                 constraints.append(type(each)(excess, both[at : at + each.size]))
                 sizes.append(size)
                 at += each.size
             return constraints
 
         extra = sum(each.size for each in self._conditions(cp.Variable(self._shape)))
-        averaged = ConvexSet(count + extra, lifted)
+        averaged = _InOwnUnits(count + extra, lifted)
         self._excess_units = np.concatenate(sizes)
         self._captured += averaged._captured
         return averaged
@@ -363,6 +364,13 @@ class Moments(AmbiguitySet):
             "on_average": self._text if self._averaged else None,
         }
         return {name: value for name, value in details.items() if value is not None}
+
+
+class _InOwnUnits(ConvexSet):
+    """A set whose numbers are of order one. Its tip lies at 0, where measuring finds only noise."""
+
+    def _hold(self, form: ConicForm, why_empty: str) -> None:
+        self._own, self._is_polyhedral = as_given(form), form.is_polyhedral
 
 
 class _Unscaled:
