@@ -14,6 +14,8 @@ import pandas as pd
 
 from rocvx._cvxpy.trees import children, dense_value, known_value, postorder
 from rocvx.cone.outcome import SolveError
+from rocvx.cone.settings import ROW_TOLERANCE
+from rocvx.counterpart.chance.expansion import probabilities_in
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Points
@@ -44,6 +46,7 @@ _EXACT, _SOLVED = 1e-9, 1e-7  # of the index: its precision without a solver, an
 _CONFIRMED = 1e-5  # of the index: nearer to it, a solver's tolerance may hide that a trial fails
 _TIE = 1e-4  # of the index: a constraint that fails within this much of it limits it too
 _SOLVER_ERROR = 1e-6  # of the size of a certain constraint's sides and variables, or of 1
+_LENIENCIES = 1e-9, 1e-8, 1e-7, ROW_TOLERANCE  # of the size of a row's terms
 _ZERO = 1e-8  # of the largest plain variable, or of 1 if that is less
 
 
@@ -222,14 +225,30 @@ class _SettledRows:
         }
         self._model, self._grow, self._optimal = model_of(self._uncertain), grow, optimal
         self.centers: Points = {u: own._center for u, own in self._model.sets.items()}
-        self._nominal = _excess(self._at(0.0))
+        self._leniency = self._least_leniency()
+        self._nominal = _excess(self._at(0.0), self._leniency)
+
+    def _least_leniency(self) -> float:
+        """How far the rows of a probability may be broken: what the design needs, and no more.
+
+        Any more would count as room for the radius to grow.
+        """
+        if not self._model.has_chance:
+            return ROW_TOLERANCE
+        models = self._at(0.0), self._at(1.0)
+
+        def failing(leniency: float) -> int:
+            return sum(int((_excess(each, leniency) > _EXACT).sum()) for each in models)
+
+        fewest = failing(ROW_TOLERANCE)
+        return next(each for each in _LENIENCIES if failing(each) <= fewest)
 
     def _at(self, scale: float) -> Model:
         return self._model.over(lambda uncertain, own: self._grow(uncertain, own, scale))
 
     def steps(self) -> list[float]:
         """Scales to try in turn. Two lie on either side of the index, if the rows are linear."""
-        slack, moves = -self._nominal, _excess(self._at(1.0)) - self._nominal
+        slack, moves = -self._nominal, _excess(self._at(1.0), self._leniency) - self._nominal
         usable = (slack > 0) & (moves > 0) & np.isfinite(slack)
         guess = float((slack[usable] / moves[usable]).min(initial=math.inf))
         near = [guess * (1 + way * _EXACT / 4) for way in (-1, 1)] if guess < _STEPS[-1] else []
@@ -248,7 +267,7 @@ class _SettledRows:
         at_center, on_the_way = np.hstack([tolerances.errors(g.form, edge) for g in model.groups])
         if not scale:
             return self._nominal > at_center
-        excess = _excess(model)
+        excess = _excess(model, self._leniency)
         return (excess > 0) & (excess > self._nominal + on_the_way)
 
     def broken(self, scale: float) -> dict[Any, np.ndarray | None]:
@@ -275,10 +294,16 @@ class _SettledRows:
         return {}
 
 
-def _excess(model: Model) -> np.ndarray:
+def _excess(model: Model, leniency: float) -> np.ndarray:
     """Each row's worst case. A row that is undefined there fails."""
     values = model.symbols.sources.values()
-    excess = np.hstack([np.zeros(0), *(each.excess(values) for each in model.expansions)])
+    rows = [
+        part.levels.evaluate(values) - part.least(values, tolerance=leniency)
+        if (part := probabilities_in(each))
+        else each.excess(values)
+        for each in model.expansions
+    ]
+    excess = np.hstack([np.zeros(0), *rows])
     return np.where(np.isnan(excess), np.inf, excess)
 
 

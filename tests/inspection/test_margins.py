@@ -230,3 +230,12 @@ def test_other_sets_go_through_robust_and_not_through_over():
     assert rx.flexibility(restated := rx.robust(problem, over=wider)).index == pytest.approx(0.5)
     assert rx.diagnose(restated).max_scale == pytest.approx(0.75, abs=1e-5)
     assert rx.sensitivity(restated).table.objective[0] == pytest.approx(7)
+
+
+@pytest.mark.parametrize("order", [1, np.inf])
+def test_a_chance_constraint_that_binds_has_the_index_1(order, solver):
+    data, stock = np.random.default_rng(0).normal(100, 10, 40), cp.Variable()
+    demand = rx.Uncertain(rx.Wasserstein(data, 0.05, order=order))
+    problem = cp.Problem(cp.Minimize(stock), [rx.probability(stock >= demand) >= 0.8])
+    rx.solve(problem, solver=solver)
+    assert rx.flexibility(problem).index == pytest.approx(1, abs=2e-5)
