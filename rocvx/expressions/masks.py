@@ -156,21 +156,13 @@ def _periods(shape: Shape, axis: int) -> np.ndarray:
     return np.broadcast_to(np.indices(shape, sparse=True)[axis], shape).ravel()
 
 
-def _has_periods_first(uncertain: Uncertain) -> bool:
-    """Whether it is a matrix whose set was fitted with a horizon."""
-    try:
-        return uncertain.ndim == 2 and uncertain.set._refittable()._is_windowed
-    except UnsupportedError:  # an intersection without one fitted part
-        return False
-
-
 def _time_axes(mask: str, shape: Shape, uncertain: Uncertain, given: Any) -> tuple[int, int]:
     """The time axis of the rule, and that of the `Uncertain`."""
     is_pair = isinstance(given, tuple | list) and len(given) == 2
     readings = [tuple(given)] if is_pair else [(given, -1), (given, given)]
     if not all(isinstance(axis, int | np.integer) for axis in readings[0]):
         raise UnsupportedError(f"time_axis must be an axis or a pair of axes; got {given!r}.")
-    if is_known := not is_pair and _has_periods_first(uncertain):
+    if is_known := not is_pair and uncertain.ndim == 2 and uncertain.set._is_windowed:
         readings = [(0, 0), (-1, 0)] if given == -1 else [(given, 0)]
     fitting = [
         (own, theirs % uncertain.ndim)

@@ -56,6 +56,7 @@ class Intersection(Proxy):
         self._is_polyhedral = all(part._is_polyhedral for part in parts)
         self._parameters = tuple(p for part in parts for p in part._parameters)
         self._captured = tuple(v for part in parts for v in part._captured)
+        self._is_windowed = any(part._is_windowed for part in parts)
         self._shared_center = _shared_center(parts)
         if self._shared_center is None and self._parameters:
             raise SetError(

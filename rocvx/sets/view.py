@@ -87,7 +87,7 @@ class View(UncertaintySet):
         self._inner, self._map, self._shape, self._labels = inner, by, inner.shape, labels
         self._is_fitted, self._has_closed_form = inner._is_fitted, inner._has_closed_form
         self._is_polyhedral, self._parameters = inner._is_polyhedral, inner._parameters
-        self._captured = inner._captured
+        self._captured, self._is_windowed = inner._captured, inner._is_windowed
 
     @property
     def _center(self) -> np.ndarray:  # type: ignore[override]
