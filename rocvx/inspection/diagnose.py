@@ -23,7 +23,7 @@ from rocvx.inspection.trials import (
     resizing,
 )
 from rocvx.sets.ambiguity.refit import shrunk
-from rocvx.solving.record import values_kept
+from rocvx.solving.record import statement_in_force, values_kept
 
 _PRECISION = 2.0**-22  # of the sets' full size
 
@@ -62,6 +62,9 @@ def diagnose(problem: cp.Problem, **cvxpy_options: Any) -> Diagnosis:
     An ambiguity set shrinks in its radius or its spreads, so that its centre is its nominal
     distribution. The problem and its variables are left as they were.
 
+    A service level has no radius in the declared sets. So a problem with a `probability` is tried
+    over the sets of `tune` or `over=`, while their solution stands.
+
     Parameters
     ----------
     problem : cp.Problem
@@ -88,10 +91,10 @@ def diagnose(problem: cp.Problem, **cvxpy_options: Any) -> Diagnosis:
     >>> round(found.max_scale, 3), len(found.conflicts)
     (0.5, 2)
     """
-    with values_kept(Model(problem)):
-        statements = {
-            each: open_statement(each) for each in [*problem.constraints, problem.objective]
-        }
+    model = Model(problem)
+    read = statement_in_force if model.has_chance or model.levels else open_statement
+    with values_kept(model):
+        statements = {each: read(each) for each in [*problem.constraints, problem.objective]}
         settings = read_options(cvxpy_options, "diagnose")  # one time limit for all the trials
         trials = Trials(statements, resizing(statements, shrunk), settings)
         if trials.holds(1):

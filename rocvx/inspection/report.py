@@ -116,4 +116,6 @@ def _constraint_lines(
     if has_duals and not is_own_cone and constraint.dual_value is not None:
         dual = np.ravel(constraint.dual_value)
     text, names = describe(constraint), row_names(statement.expression)
+    if statement.level and statement.level.row is not None:
+        names = [statement.level.row]
     return [(text, *line) for line in zip(names, *slacks, dual, notes, strict=False)]

@@ -160,13 +160,14 @@ class Trials:
     def _relaxed(self) -> Model:
         """The model that breaks its uncertain inequalities by as little as it can."""
         excess, relaxed = cp.Variable(nonneg=True), {}
-        for item, statement in self.statements.items():
+        whole = self._whole  # in which a tuned service level has become its rows
+        for item, statement in zip(whole.items[1:], whole._statements[1:], strict=True):
             if statement is None or statement.is_equality or statement.chance:
-                relaxed[self._tests[item]] = statement
+                relaxed[item] = statement
             else:
                 row = statement.sign * statement.expression <= excess
                 relaxed[row] = Statement(row, statement.sets)
-        return model_of(relaxed, self._pinned, excess)
+        return model_of(relaxed, cost=excess)
 
     def estimate(self, beyond: float) -> float | None:
         """Where the least excess falls to 0, by the secant method from a scale that fails.
