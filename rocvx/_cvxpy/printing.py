@@ -50,13 +50,18 @@ class _Text(NamedTuple):
 
 def quote(expression: cp.Expression) -> str:
     """The expression for a table or a message. Larger arrays are shown by their shape."""
+    text, half = spelled_out(expression), _LENGTH // 2
+    return text if len(text) <= _LENGTH else f"{text[:half]} ... {text[-half:]}"
+
+
+def spelled_out(expression: cp.Expression) -> str:
+    """`quote`, with no part of a long line left out."""
     texts: dict[int, _Text] = {}
     for node in postorder(expression, _shown):
         if len(texts) > _NODES:
             return _by_leaves(expression)
         texts[id(node)] = _spell(node, [texts[id(arg)] for arg in _shown(node)])
-    text, half = texts[id(expression)].text, _LENGTH // 2
-    return text if len(text) <= _LENGTH else f"{text[:half]} ... {text[-half:]}"
+    return texts[id(expression)].text
 
 
 def as_written(item: Any) -> str:

@@ -6,7 +6,7 @@ return. A chance constraint over such a set is replaced by its rows before the m
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -92,25 +92,38 @@ def at_level(own: UncertaintySet, radius: Any) -> NormSet:
     return sized
 
 
+def level_key(level: Level) -> tuple[str, str, Any, float]:
+    """What a set keeps of a level, to know it again."""
+    chance = level.statement.chance
+    assert chance is not None
+    return level.text, chance.form, level.row, level.value
+
+
 def _carried(own: UncertaintySet) -> tuple[LevelRadius, ...]:
+    """A set that follows a forecast only hands its radii on: they are in the forecast's widths."""
     try:
-        return getattr(own._refittable(), "_level_radii", ())
+        main = own._refittable()
     except UnsupportedError:  # an intersection without one fitted part
         return ()
+    return () if hasattr(main, "given") else getattr(main, "_level_radii", ())
 
 
 def _matched(levels: list[Level], radii: tuple[LevelRadius, ...]) -> dict[Level, float]:
-    """By text, row and level. Where variables have other names than they had, by the order."""
-    for first in (0, 1) if len(levels) == len(radii) else (0,):
+    """By `level_key`; or without the text, which holds the default names of one process.
+
+    Levels that differ in those names alone go by their order, so all of them must be there.
+    """
+    for first in 0, 1:
         waiting = defaultdict(list)
         for each in reversed(radii):
-            waiting[tuple(each[first:3])].append(each[3])
-        keys = [(level.text, level.row, level.value)[first:] for level in levels]
-        found = [waiting[key].pop() for key in keys if waiting[key]]
-        if len(found) == len(levels):
-            return dict(zip(levels, found, strict=True))
-    had = listing(f"{text}{'' if row is None else f' [{row}]'}: {p:g}" for text, row, p, _ in radii)
+            waiting[each[first:4]].append(each[4])
+        keys = [level_key(level)[first:] for level in levels]
+        spare = [len(waiting[key]) - count for key, count in Counter(keys).items()]
+        if min(spare) >= 0 and not (first and any(spare)):
+            return {level: waiting[key].pop() for level, key in zip(levels, keys, strict=True)}
+    had = listing(f"{t}{'' if row is None else f' [{row}]'}: {p:g}" for t, _, row, p, _ in radii)
     raise SetError(
         f"The set has radii for other service levels ({had}) than those of this problem "
-        f"({listing(f'{level.name}: {level.value:g}' for level in levels)}). Call rx.tune again."
+        f"({listing(f'{level.name}: {level.value:g}' for level in levels)}). Each must be written "
+        "as it was, with the same names, shapes, labels and numbers. Call rx.tune again."
     )

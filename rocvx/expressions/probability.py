@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NoReturn
 
 import cvxpy as cp
@@ -11,17 +13,19 @@ import numpy as np
 from cvxpy.constraints import Inequality, NonNeg, NonPos
 
 from rocvx._cvxpy import Guarded
-from rocvx._cvxpy.printing import as_written, quote
+from rocvx._cvxpy.printing import as_written, quote, spelled_out
 from rocvx._cvxpy.trees import dense_value, find
 from rocvx.errors import RocvxError, SetError, UnsupportedError
 from rocvx.expressions.carried import carried_labels
 from rocvx.expressions.deferred import Deferred
 from rocvx.expressions.risk import RiskTerm
+from rocvx.expressions.rules.base import digest
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.sets.arguments import numbers
 from rocvx.tables.labels import Labels, align, entry_names
 
 _ONE_USE = "The one use of a probability is the constraint `rx.probability(...) >= level`."
+_DEFAULT_NAME = re.compile(r"\b(var|param|uncertain|adjustable)\d+\b")
 
 
 class Probability(Deferred):
@@ -120,6 +124,24 @@ class Chance:
     def names(self) -> list[Any]:
         """What to call each of `levels`."""
         return entry_names(self.probability.shape, self.labels)
+
+    @cached_property
+    def form(self) -> str:
+        """A digest of the rows' text, shapes, labels and numbers, the same in any process.
+
+        A name that the user did not give counts only by the order in which it first appears.
+        """
+        seen: dict[str, int] = {}
+        parts: list[Any] = []
+        for row in self.rows:
+            text = _DEFAULT_NAME.sub(
+                lambda name: f"{name[1]}#{seen.setdefault(name[0], len(seen))}", spelled_out(row)
+            )
+            labels = sorted(str(label) for axis in carried_labels(row) for label in axis)
+            parts += [text, labels, *(leaf.shape for leaf in find(row, cp.Variable | cp.Parameter))]
+            # In single precision, so that another machine's rounding seldom shows.
+            parts += [own.value.astype(np.float32) for own in find(row, cp.Constant)]
+        return digest(parts).hex()
 
     @property
     def levels(self) -> np.ndarray:

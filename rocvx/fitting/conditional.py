@@ -193,7 +193,8 @@ class Conditional(NormSet):
     """What `fit` gives with `features` or `forecast`. `given` makes the set for one row.
 
     Used as it is, it is the set for a row of which nothing is known: the one fitted to the data
-    alone. So it can declare an `Uncertain`, and a solve that forgets `given` is dear, not unsafe.
+    alone, so it can declare an `Uncertain`. The radii that a backtest tracked for service levels
+    belong to the errors, and so only the sets from `given` answer for those levels.
     """
 
     _forecaster: Forecaster

@@ -13,6 +13,7 @@ from rocvx.fitting import guarantees
 from rocvx.fitting.conditional import (
     FEWEST_ROWS,
     OUT_OF_REACH,
+    Conditional,
     ConditionalAsymmetric,
     ConditionalSymmetric,
     Forecaster,
@@ -227,7 +228,26 @@ def _fit_conditional(history: History, recipe: Recipe, size: _Size, predictor: A
             "quantile equals the median. Widen those quantiles, or ask for less."
         )
     overall = overall_recipe(recipe, forecaster).shape(_part(history.table, shaping), quiet=True)
-    return conditional(size.apply(overall, _part(history.table, sizing)), sized, forecaster)
+    found = conditional(size.apply(overall, _part(history.table, sizing)), sized, forecaster)
+    if history.quantiles and size.radius is not None:
+        return sized_to_data(found, history.table, sized.radius)
+    return found
+
+
+def sized_to_data(
+    own: Conditional, table: Table, radius: Any, share: float | None = None
+) -> Conditional:
+    """The set at `radius`, which without `given` then holds this share of `table`.
+
+    By default that is the share of the past errors that the radius holds. A radius in a
+    forecaster's widths says nothing of the data's own spread: wide quantiles make it small.
+    """
+    usual = 1.0 if isinstance(radius, cp.Parameter) or not radius else radius
+    errors, forecaster = own._errors.replace(radius=usual), own._forecaster
+    if share is None:
+        share = float(errors._contains(forecaster.errors.values).mean())
+    overall = own.replace(radius=covering_radii(own, table, [share])[0] or usual)
+    return cast(Conditional, conditional(overall, errors, forecaster).replace(radius=radius))
 
 
 def covering_radii(shape: NormSet, table: Table, shares: list[float]) -> list[float]:

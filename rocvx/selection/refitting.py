@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx.counterpart.levels import at_level
+from rocvx.counterpart.levels import at_level, level_key
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.statement import Statement
 from rocvx.errors import SetError
@@ -65,7 +65,7 @@ def with_level_radii(fitted: NormSet, model: Model, radii: Iterable[float]) -> N
         return fitted
     marked = fitted.replace()
     marked._level_radii = tuple(
-        (level.text, level.row, level.value, float(radius))
+        (*level_key(level), float(radius))
         for level, radius in zip(model.levels, radii, strict=False)
     )
     return marked

@@ -29,6 +29,11 @@ from rocvx.tables.labels import listing
 
 _SHAPE = [field.name for field in fields(Recipe)]
 
+TREE_ONLY = (
+    "and with its mask it has decisions for listed scenarios only, so it cannot answer a new "
+    'observation. Use rule="affine".'
+)
+
 
 class ShapeOptions(TypedDict, total=False):
     """The keywords that go to `fit` and to `solve`, but for those that `compare` names itself."""
@@ -78,6 +83,8 @@ def open_model(problem: cp.Problem) -> tuple[Model, list[Use]]:
         declared.update(dict.fromkeys(statement.sets.items() if statement else ()))
         return statement
 
+    if isinstance(problem, cp.Problem):  # anything else is for `Model` to refuse
+        _require_fit_rules([s for s in map(read, [problem.objective, *problem.constraints]) if s])
     try:
         model = Model(problem, read, level_sets=_copies)
     except UnsupportedError:
@@ -91,6 +98,24 @@ def open_model(problem: cp.Problem) -> tuple[Model, list[Use]]:
 
         model = Model(problem, over_boxes, level_sets=_copies)
     return model, [(u, own) for u, own in declared if not is_ambiguous(own)]
+
+
+def _require_fit_rules(statements: list[Statement]) -> None:
+    """Refuse the exact rules that no fitted set can serve."""
+    for statement in statements:
+        for rule in (rule for rule in statement.rules if rule.kind == "exact"):
+            chance = statement.chance
+            if rule.needs_tree and (
+                chance or not all(is_ambiguous(statement.sets[u]) for u in rule.inputs)
+            ):
+                raise rule.refuse(TREE_ONLY)
+            if chance and (
+                chance.probability.size > 1 or sum(rule in own.rules for own in statements) > 1
+            ):
+                raise rule.refuse(
+                    "which needs one set for all its rows, and each service level has its own. Put "
+                    'all its rows into one joint rx.probability, or use rule="affine".'
+                )
 
 
 def _copies(levels: list[Level]) -> dict[Level, Sets]:

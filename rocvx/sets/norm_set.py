@@ -32,8 +32,8 @@ from rocvx.tables.labels import Labels, entry_names
 _CHUNK_CELLS = 200_000
 _FLAT_SLACK = 1e-6
 _ROUNDING = 4 * np.finfo(float).eps
-LevelRadius = tuple[str, Any, float, float]
-"""A service level's text, the label of its row or None, the level, and its radius."""
+LevelRadius = tuple[str, str, Any, float, float]
+"""A service level's text and `Chance.form`, its row's label or None, the level, and its radius."""
 
 _FAR_BEYOND = 0.5  # of the range of the data
 

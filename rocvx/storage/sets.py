@@ -75,11 +75,12 @@ class Writer:
         levels = [
             {
                 "constraint": text,
+                "form": form,
                 "row": write_label(row),
                 "level": level,
                 "radius": write_number(radius),
             }
-            for text, row, level, radius in vars(given).get("_level_radii", ())
+            for text, form, row, level, radius in vars(given).get("_level_radii", ())
         ]
         return record(
             kind=name,
@@ -115,6 +116,7 @@ class Reader:
             vars(found)["_level_radii"] = tuple(
                 (
                     each.get("constraint", str),
+                    each.get("form", str),
                     read_label(each.data.get("row")),
                     each.number("level"),
                     each.number("radius"),

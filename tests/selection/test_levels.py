@@ -224,3 +224,37 @@ def test_a_tuned_set_under_another_size_no_longer_answers_for_its_levels(change)
     with pytest.raises(rx.UnsupportedError, match=r"rx\.tune"):
         rx.solve(problem, over=tuned.set.replace(**change))
     assert rx.solve(problem, over=tuned.set.replace()) == pytest.approx(tuned.objective)
+
+
+def test_a_saved_set_knows_its_levels_under_new_default_names_and_takes_no_others(tmp_path):
+    data = HISTORY[:200].to_numpy()
+
+    def model(rows=lambda x, z: x >= np.tile(np.arange(4.0), (2, 1)) @ z, size=2):
+        x, z = cp.Variable(size), rx.Uncertain(rx.fit(data))
+        return cp.Problem(cp.Minimize(cp.sum(x)), [rx.probability(rows(x, z)) >= 0.7])
+
+    tuned = rx.tune(model(), data, **SHAPE)
+    rx.save(tuned.set, tmp_path / "set.json")
+    saved = rx.load(tmp_path / "set.json")
+    assert rx.solve(model(), over=saved) == pytest.approx(tuned.objective)
+    for other in [
+        model(lambda x, z: x <= np.tile(np.arange(4.0), (2, 1)) @ z),
+        model(lambda x, z: x >= np.tile(np.arange(4.0)[::-1], (2, 1)) @ z),
+        model(size=()),
+    ]:
+        with pytest.raises(rx.SetError, match="other service levels"):
+            rx.solve(other, over=saved)
+
+
+def test_report_names_the_rows_of_tuned_levels_and_diagnose_shrinks_their_sets():
+    problem, demand, stock = shop()
+    tuned = rx.tune(problem, HISTORY)
+    assert rx.report(problem).row.tolist() == list(PRODUCTS.index)
+    assert rx.diagnose(problem).max_scale == 1
+    halfway = (stock.to_pandas().milk + tuned.set.center.milk) / 2
+    tight = cp.Problem(problem.objective, [*problem.constraints, stock["milk"] <= halfway])
+    for _ in "as tuned", "as solved":
+        found = rx.diagnose(tight)
+        assert found.max_scale == pytest.approx(0.5, abs=1e-5) and len(found.conflicts) == 2
+        assert found.critical[demand].milk == pytest.approx(halfway, rel=1e-4)
+        assert rx.solve(tight, over=tuned.set) == np.inf

@@ -50,6 +50,13 @@ def expand_chance(symbols: Symbols, form: Rows, sets: Sets) -> Expansion:
     [term] = symbols.curved(form)
     uncertain = _only_uncertain(symbols, term, sets)
     own, order = unwrap(sets[uncertain])
+    if hasattr(own, "given"):
+        raise refuse(
+            term,
+            f"needs a radius of its own, and the set of `{uncertain.name()}` follows a forecast. "
+            "rx.backtest tracks such radii; then solve over `past.set.given(row)`. To do without "
+            "the forecast, call rx.tune(problem, data).",
+        )
     if not isinstance(own, AmbiguitySet):
         raise refuse(
             term,

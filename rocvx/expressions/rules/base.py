@@ -56,6 +56,14 @@ class Rule:
         return self.kind == "affine" and not self.by_event
 
     @property
+    def needs_tree(self) -> bool:
+        """Whether it is exact, with an entry that sees some of the uncertainty and not all."""
+        if self.kind != "exact" or self.by_event:
+            return False
+        seen = sp.csr_array(sp.hstack(self.seen))
+        return not np.isin(np.diff(seen.indptr), (0, seen.shape[1])).all()
+
+    @property
     def solved(self) -> Solved | None:
         return self.holder.contents
 

@@ -128,7 +128,7 @@ class Backtest(Displayed):
     states : dict
         For each Parameter of `state`, or its name, a DataFrame of its value as each step began.
     state : dict
-        Their values after the last step, for the next decision.
+        Their values after the last step, as the Parameters take them: without labels.
     levels : DataFrame
         A line for each service level: its `constraint` and `level`, its `radius` for the next row,
         its own `violation`, and with `each=True` its `row`. A level whose rows all lie beyond the

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import product
 from typing import TYPE_CHECKING, Any, Unpack
 
 import cvxpy as cp
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy.trees import known_value
+from rocvx.counterpart.model import Model
 from rocvx.errors import SetError, UnsupportedError, warn
 from rocvx.fitting.conditional import FEWEST_ROWS, require_open_shape
 from rocvx.fitting.history import Known, check_horizon
@@ -17,10 +19,10 @@ from rocvx.inspection.failures import can_fail, levels_table, nominal_note
 from rocvx.selection.backtest.journal import Journal
 from rocvx.selection.backtest.planner import REDUCED, Learning, fit_block, recipe_for
 from rocvx.selection.backtest.result import Backtest, ByName, Sets
-from rocvx.selection.backtest.timeline import Tables, read_timeline
+from rocvx.selection.backtest.timeline import Block, Tables, Timeline, read_timeline
 from rocvx.selection.backtest.walk import Walk
 from rocvx.selection.refitting import own_sets, plain_uncertains, require_transport
-from rocvx.selection.study import Claims, FitOptions, open_model, sort_options
+from rocvx.selection.study import TREE_ONLY, Claims, FitOptions, open_model, sort_options
 from rocvx.sets.ambiguity.refit import has_radius
 from rocvx.sets.arguments import nonnegative
 from rocvx.solving.jobs import Jobs
@@ -174,6 +176,7 @@ def backtest(
     timeline = read_timeline(model, sets, tables, state, cost)
     fewest = FEWEST_ROWS if timeline.is_conditional else _FEWEST_PLAIN_ROWS
     schedule = timeline.blocks(refit, window, fewest)
+    _require_known_scenarios(model, timeline, schedule)
     index = timeline.index[schedule[0].start :]
     journal = Journal(model, claims, timeline, len(index))
 
@@ -214,6 +217,17 @@ def backtest(
         return _result(walk, index, len(schedule) - 1)
 
 
+def _require_known_scenarios(model: Model, timeline: Timeline, schedule: list[Block]) -> None:
+    """A scenario tree over the past can carry out only a whole observation that it has seen."""
+    for rule in (rule for rule in model.policies if rule.needs_tree):
+        for uncertain, block in product(rule.inputs, schedule):
+            values = timeline.histories[uncertain].table.values
+            new = set(map(tuple, values[block.start : block.stop]))
+            new -= set(map(tuple, values[block.first : block.seen]))
+            if new or timeline.later[uncertain].any():
+                raise rule.refuse(TREE_ONLY)
+
+
 def _result(walk: Walk, index: pd.Index, fits: int) -> Backtest:
     journal, claims = walk.journal, walk.claims
     table = pd.DataFrame(journal.lines, index)
@@ -226,7 +240,6 @@ def _result(walk: Walk, index: pd.Index, fits: int) -> Backtest:
     facts |= {f"rows with status {status}": count for status, count in counts.items()}
     _warn_of_statuses(table.assign(failed=(journal.failed == 1).any(axis=1)))
     names = [level.name for level in claims.levels]
-    labels = journal.state_labels()
     return Backtest(
         table,
         float(table["failed"].mean()),
@@ -237,7 +250,7 @@ def _result(walk: Walk, index: pd.Index, fits: int) -> Backtest:
         journal.coverage,
         claims.radius(walk.radii),
         ByName(journal.states(index)),
-        ByName({own: attach(known_value(own), labels[own]) for own in labels}),
+        ByName({own: attach(known_value(own), ()) for own in walk.timeline.operation.state}),
         levels_table(walk.model, radius=walk.radii, violation=journal.failed.mean(axis=0)),
         pd.DataFrame(journal.radii[:, : len(names)], index, names),
         pd.DataFrame(journal.failed[:, : len(names)], index, names),

@@ -11,6 +11,8 @@ import cvxpy as cp
 import numpy as np
 
 from rocvx.counterpart.model import Model
+from rocvx.fitting.conditional import Conditional
+from rocvx.fitting.fit import sized_to_data
 from rocvx.fitting.shape import Recipe
 from rocvx.inspection.failures import outcomes
 from rocvx.inspection.observations import Observations
@@ -35,6 +37,7 @@ _REHEARSED_FAILURES = 10  # with a state, the past rows that are walked first ho
 _REHEARSED = 300  # the most such rows
 _DOUBLINGS = 10
 _BISECTIONS = 7
+_LEAST_RADIUS = 1e-6  # of a quantile's width: at 0, the set of the data alone would be a point
 
 
 class Tracker:
@@ -100,7 +103,7 @@ class Walk:
                 tracker.update(failed, decision)
             yield None
         if block.start == block.stop:
-            self._next_sets(fits, given)
+            self._next_sets(block, fits, given)
 
     @property
     def radii(self) -> np.ndarray:
@@ -179,12 +182,24 @@ class Walk:
             fitted = fitted.at(self.fixed)
         return dict(zip(pairs, fitted.ambiguous, strict=True))
 
-    def _next_sets(self, fits: Fits, given: dict[Use, UncertaintySet]) -> None:
+    def _next_sets(self, block: Block, fits: Fits, given: dict[Use, UncertaintySet]) -> None:
         for uncertain, own in own_sets(self.model).items():
             if (fitted := fits.get(uncertain)) and fitted.whole:
                 whole = fitted.whole.replace(radius=self.claims.radius(self.radii))
+                if isinstance(whole, Conditional) and fitted.is_two_sided:
+                    whole = self._sized_to_data(whole, uncertain, block)
                 self.sets[uncertain] = own._refitted(
                     with_level_radii(whole, self.model, self.radii)
                 )
             else:
                 self.sets[uncertain] = given[uncertain, own]
+
+    def _sized_to_data(
+        self, whole: Conditional, uncertain: cp.Expression, block: Block
+    ) -> Conditional:
+        """For a forecast of quantiles: the set that meets the target without `given` too."""
+        table = self.timeline.histories[uncertain].table.take(np.arange(block.first, block.seen))
+        if self.fixed is not None:
+            return sized_to_data(whole, table, self.fixed)
+        share = 1 - (self.claims.violation or self.claims.targets.min())
+        return sized_to_data(whole, table, max(whole.radius, _LEAST_RADIUS), share)

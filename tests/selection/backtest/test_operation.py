@@ -149,7 +149,9 @@ def test_labelled_periods_of_several_products_with_a_level_for_each():
     past = rx.backtest(problem, data[["b", "a"]], start=50, horizon=2, state={level: cp.pos(left)})
     states, bought = past.states[level], past.decisions[order][0]
     after = states + bought - data[50:-1]
-    assert list(states) == list(past.state[level].index) == ["a", "b"]
+    level.value = past.state[level]
+    assert list(states) == ["a", "b"]
+    assert level.value == pytest.approx(after.clip(lower=0).iloc[-1].to_numpy())
     assert states[1:].to_numpy() == pytest.approx(after.clip(lower=0)[:-1].to_numpy())
     assert past.levels.violation[:2].tolist() == pytest.approx((after < 0).mean().tolist())
     assert np.isnan(past.levels.violation[2]) and past.level_radii.iloc[:, 2].nunique() == 1
@@ -310,6 +312,17 @@ def test_the_past_of_several_columns_is_their_earlier_periods(horizon, tmp_path)
             assert problem.status == status
 
 
+def test_an_intersection_of_fitted_sets_keeps_its_periods_on_the_first_axis():
+    data = two_products()
+    load = rx.Uncertain(rx.fit(data, horizon=2) & rx.fit(data[["b", "a"]], horizon=2, norm="inf"))
+    make = rx.Adjustable((2, 2), load, mask="past")
+    seen, hidden = (
+        rx.solve(cp.Problem(cp.Minimize(cp.abs(make[1, 1] - entry))))
+        for entry in (load[0, 1], load[1, 0])
+    )
+    assert seen == pytest.approx(0, abs=1e-5) and hidden > 1
+
+
 def test_a_mask_that_takes_the_columns_for_time_is_refused_with_a_horizon():
     data = two_products()
     load = rx.Uncertain(rx.Box(np.zeros((3, 2)), 200))
@@ -347,3 +360,58 @@ def test_a_service_level_cannot_change_from_step_to_step():
     for moved in {"state": {level: level / 2}}, {"inputs": {level: series * 0 + 0.9}}:
         with pytest.raises(rx.UnsupportedError, match="is a service level"):
             rx.backtest(cp.Problem(cp.Minimize(stock), [served]), series, **moved)
+
+
+def test_quantiles_that_are_too_wide_do_not_shrink_the_set_of_the_data_alone():
+    wide, x = {0.1: USUAL - 200, 0.5: USUAL, 0.9: USUAL + 200}, cp.Variable()
+    covers = x >= rx.Uncertain(rx.fit(LOAD))
+    problem, row = cp.Problem(cp.Minimize(x), [covers]), {0.1: -1, 0.5: 0, 0.9: 1}
+    past = rx.backtest(problem, LOAD, 0.1, forecast=wide, start=76)
+    assert past.set.contains(LOAD.to_numpy()).mean() == pytest.approx(0.9, abs=0.02)
+    assert rx.solve(problem, over=past.set.given(row)) == pytest.approx(past.radius)
+    inside = ((LOAD - USUAL).abs() <= 10).mean()
+    fixed = {"forecast": wide, "radius": 0.05}
+    for own in rx.fit(LOAD, **fixed), rx.backtest(problem, LOAD, start=78, **fixed).set:
+        assert own.contains(LOAD.to_numpy()).mean() == pytest.approx(inside, abs=0.02)
+        assert own.given(row).radius == 0.05
+
+
+def test_tracked_levels_are_refused_until_the_forecast_is_given():
+    x, row = cp.Variable(), {0.1: 90, 0.5: 100, 0.9: 105}
+    served = rx.probability(x >= rx.Uncertain(rx.fit(LOAD))) >= 0.8
+    problem = cp.Problem(cp.Minimize(x), [served])
+    past = rx.backtest(problem, LOAD, start=77, **SOURCES["quantiles"])
+    for own in past.set, past.set & rx.Box(0, np.inf):
+        with pytest.raises(rx.UnsupportedError, match=r"past\.set\.given\(row\)"):
+            rx.solve(problem, over=own)
+        assert rx.solve(problem, over=own.given(row)) == pytest.approx(100 + 5 * past.radius)
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_a_masked_exact_rule_is_refused_at_once_and_an_affine_one_serves(listed, monkeypatch):
+    windows = np.c_[LOAD[:20], LOAD[1:21]]
+    load = rx.Uncertain(rx.Empirical(windows) if listed else rx.fit(LOAD, horizon=2, norm=1))
+
+    def walk(rule):
+        make = rx.Adjustable(2, load, mask="present", rule=rule)
+        problem = cp.Problem(cp.Minimize(cp.sum(make)), [make >= load])
+        return rx.backtest(problem, LOAD, horizon=2, start=77, radius=None if listed else 2)
+
+    assert (walk("affine").table.status == "optimal").all()
+    monkeypatch.delattr(rx.solving.solver.Solver, "solve")
+    with pytest.raises(rx.UnsupportedError, match='new observation. Use rule="affine"'):
+        walk("exact")
+
+
+def test_an_exact_rule_serves_a_level_that_holds_all_its_rows():
+    load, early = rx.Uncertain(rx.fit(LOAD, norm=1)), cp.Variable()
+    late = rx.Adjustable((), load, rule="exact")
+    covers, limits = early + late >= load, [late >= 0, late <= 5]
+
+    def walk(*rows):
+        return rx.backtest(cp.Problem(cp.Minimize(early), list(rows)), LOAD, start=79, radius=1)
+
+    with pytest.raises(rx.UnsupportedError, match="one joint rx.probability"):
+        walk(rx.probability(covers) >= 0.8, *limits)
+    wanted = rx.fit(LOAD[:79], radius=1).support(1) - 5
+    assert walk(rx.probability(covers, *limits) >= 0.8).objective == pytest.approx(wanted)
