@@ -24,6 +24,7 @@ from rocvx.errors import UnsupportedError
 from rocvx.sets.ambiguity.sample import Sample
 
 IN_DOUBT = -1
+_SHORTER = 0.75  # of the terms of some pieces: halfway between sharing all variables and none
 
 _MANY_OBSERVATIONS = 2_000  # from here, merging saves more than repeating a few terms costs
 _FEW_PIECES = 8
@@ -187,10 +188,14 @@ def _blocks_at(
     entries, piece = _members(slopes.row, pieces, slopes.size)
     moved = slopes.y.take(entries).scale(points[at[copy[piece]], slopes.col[entries]])
     each = loss.constant.take(pieces) + moved.collect(piece, len(pieces))
-    # As f + max(0, g − f), a maximum of two takes one long row, and a bound on a variable.
+    # As f + max(0, g − f), a maximum of two takes one row, and a bound on a variable. That pays
+    # where f and g share their variables, so that the one row is hardly longer than either.
     first = each.take(np.flatnonzero(run_starts(copy)))
     paired = first.terms((np.bincount(copy, minlength=len(blocks)) == 2)[first.row])
-    return paired + largest(program, each - paired.take(copy), copy)
+    gaps = each - paired.take(copy)
+    if len(gaps.key) > _SHORTER * len(each.key):
+        return largest(program, each, copy)
+    return paired + largest(program, gaps, copy)
 
 
 def _rows_at(

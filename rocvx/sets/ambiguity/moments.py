@@ -138,8 +138,9 @@ class Moments(AmbiguitySet):
         count, sizes = self._size, []
 
         def lifted(both: cp.Variable) -> list[cp.Constraint]:
-            constraints, at = [], count
-            for each, excess, size in self._excesses(both[:count], np.arange(count)):
+            point, at = cp.Variable(count), count
+            constraints = [both[:count] == point]
+            for each, excess, size in self._excesses(point, np.arange(count)):
                 constraints.append(type(each)(excess, both[at : at + each.size]))
                 sizes.append(size)
                 at += each.size
