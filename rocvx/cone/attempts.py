@@ -85,7 +85,10 @@ def _about_its_point(
     near = moved(program, origin)
     closer = _solved(near, settings, choose_scaling(near))
     closer = _about_its_point(near, settings, closer, moves - 1)
-    is_settled = closer.status in (cp.OPTIMAL, cp.INFEASIBLE)
+    # After a second move, the constants are so small that their rounding can look like a conflict.
+    is_settled = closer.status == cp.OPTIMAL or (
+        closer.status == cp.INFEASIBLE and moves == _MOST_MOVES
+    )
     return moved_back(closer, program, origin) if is_settled else answer
 
 

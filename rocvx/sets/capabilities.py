@@ -44,7 +44,10 @@ class Required(ABC):
 
     @abstractmethod
     def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's largest ξᵀy (inf if unbounded), and the ξ that gives it, entry by entry."""
+        """Each row's largest ξᵀy (inf if unbounded), and the ξ that gives it, entry by entry.
+
+        An entry that the pattern leaves out of a row has the coefficient 0 there, but still varies.
+        """
 
     @abstractmethod
     def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
@@ -74,7 +77,10 @@ class Required(ABC):
 
 
 class Points(Required):
-    """What else can be asked about a set's points. A wrapper passes on each method not `final`."""
+    """What else can be asked about a set's points.
+
+    `View` and `Proxy`, in `rocvx.sets.view`, must each pass on a new method, unless it is `final`.
+    """
 
     def _geometry(self) -> Geometry | None:
         """The set as a box, a budget set, a ball or a list of points, in that order of preference.

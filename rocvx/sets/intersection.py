@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
@@ -24,6 +25,7 @@ from rocvx.sets.geometry import Intervals
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.view import Proxy, box_of, conform
 
+_ROOM = 0.01  # of a part's width: a step that `_contains` can tell from none
 _DENSE_CELLS = 10_000_000
 APART = "the sets in the intersection do not meet"
 
@@ -154,6 +156,22 @@ class _Cut(ConicSet):
         if compiled is None or compiled[0] != radii:
             self._compiled = compiled = radii, nonempty(self._conic_form(), APART)
         return compiled[1]
+
+    def _directions(self) -> sp.csr_array | None:
+        """Those of a flat part, if the others leave it room along each. A dual would blur a tie."""
+        center = self._shared_center
+        for part in () if center is None or self._parameters else self._parts:
+            moves, widths = part._directions(), part._widths()
+            if moves is None or widths is None or len(np.unique(moves.nonzero()[1])) >= self._size:
+                continue
+            if self._size * moves.shape[1] <= _DENSE_CELLS:
+                steps = moves.toarray().T
+                lengths = (np.abs(steps) / np.where(widths > 0, widths, np.inf)).max(axis=1)
+                steps *= _ROOM / np.where(lengths > 0, lengths, np.inf)[:, None]
+                others = [other for other in self._parts if other is not part]
+                if _in_all(others, center + np.vstack([steps, -steps])).all():
+                    return moves
+        return None
 
     def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         split = self._split

@@ -43,3 +43,17 @@ def test_a_model_that_is_merely_large_is_solved_once(monkeypatch):
     assert rx.solve(cp.Problem(cp.Minimize(cp.sum(x)), [x >= z])) == pytest.approx(
         2 * (FAR + 1e13**0.5)
     )
+
+
+def test_rounding_in_a_moved_program_is_no_proof_of_infeasibility():
+    data = np.random.default_rng(0).normal([100, 20, 100, 20], 3, (60, 4))
+    load = rx.Uncertain(rx.fit(data) & rx.fit(data, norm="inf"))
+    make = rx.Adjustable(4, load, mask="past")
+    assert rx.solve(cp.Problem(cp.Minimize(0), [make[3] == load[1]])) == 0
+
+
+def test_a_conflict_far_from_zero_is_found(solver):
+    z, held = rx.Uncertain(rx.Box(FAR, FAR + 1)), cp.Variable()
+    problem = cp.Problem(cp.Minimize(held - FAR), [held >= z, held <= FAR + 0.9])
+    rx.solve(problem, solver=solver)
+    assert problem.status == "infeasible"

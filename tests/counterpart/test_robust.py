@@ -203,3 +203,17 @@ x, v = cp.Variable(name="x"), cp.Variable(2, name="v")
 def test_what_has_no_exact_counterpart_is_refused_by_name(make, quoted):
     with pytest.raises(rx.UnsupportedError, match=quoted):
         rx.robust(make())
+
+
+@pytest.mark.parametrize(
+    "other",
+    [rx.Box(0, 103), rx.Polyhedron(np.ones((1, 3)), 225), rx.Box(0, np.inf)],
+    ids=["box", "half-space", "no cut"],
+)
+def test_columns_that_are_tied_stay_so_in_an_intersection(other, solver):
+    data = np.random.default_rng(0).normal([100, 20, 100], 3, (60, 3))
+    data[:, 2] = data[:, 0]
+    z, x = rx.Uncertain(rx.fit(data) & other), cp.Variable(2)
+    rows = [x[0] * z[0] == x[0] * z[2], x[1] * z[0] == x[1] * z[1], x <= 1]
+    rx.solve(cp.Problem(cp.Maximize(cp.sum(x)), rows), solver=solver)
+    assert x.value == pytest.approx([1, 0], abs=1e-6)
