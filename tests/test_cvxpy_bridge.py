@@ -95,6 +95,12 @@ def asks_for_values_otherwise(patch):
     patch.setattr(private.Atom, "value", value)
 
 
+def maps_no_variables(patch):
+    if not hasattr(Chain, "compose_var_id_map"):
+        pytest.skip("this CVXPY is older than the name")
+    patch.setattr(Chain, "compose_var_id_map", lambda _: {})
+
+
 CHANGES = {
     "Leaf._value": reads_elsewhere(Leaf, "value"),
     "Problem._status": reads_elsewhere(cp.Problem, "status"),
@@ -112,7 +118,7 @@ CHANGES = {
         state, "ID_COUNTER", type("Old", (), {"count": 1e12})
     ),
     "ParamConeProg": forgets(ParamConeProg, "id_to_var"),
-    "maps of variables": lambda patch: patch.setattr(Chain, "compose_var_id_map", lambda _: {}),
+    "maps of variables": maps_no_variables,
     "functions of lin_utils": drops(private.lin_utils, "mul_expr"),
 }
 
