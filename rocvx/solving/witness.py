@@ -28,9 +28,8 @@ from rocvx.expressions.risk import RiskTerm, tail_terms
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.sets.ambiguity.sample import observed
 from rocvx.sets.base import UncertaintySet
-from rocvx.sets.geometry import Listed
 from rocvx.sets.view import unwrap
-from rocvx.tables.labels import attach
+from rocvx.tables.labels import align, attach
 
 _MOST_STATEMENTS = 4  # of a loop of rows, which are all parsed by the same code
 _MOST_TERMS = 1_000  # of a statement; a larger one has some of its rows compared, likewise
@@ -154,19 +153,15 @@ class Witness:
             yield from self._elsewhere(self._points)
 
     def strays(self) -> Iterator[cp.Expression]:
-        """The `Uncertain`s whose worst case in a reordered set, read by its labels, is outside."""
+        """The `Uncertain`s over a reordered set with a worst entry outside its label's range."""
         for uncertain, own in self.expansion.sets.items():
             given = unwrap(own)[0]
-            if given is own or not own._labels:
-                continue  # nothing was reordered by label
-            if not given._has_closed_form or isinstance(given._geometry(), Listed):
-                continue  # membership would take a solver
-            point = self._points[uncertain]
-            if np.array_equal(point, own._center):
-                continue  # the row does not move it, and the mean of a Mixture may lie in no part
-            tried = point, point + _SAME_SEARCH * (own._center - point)
-            labelled = (attach(each.reshape(own.shape), own._labels) for each in tried)
-            if np.isfinite(point).all() and not any(map(given.contains, labelled)):
+            if given is own or not given._has_closed_form:
+                continue  # nothing was reordered, or the ranges would take a solver
+            labelled = attach(self._points[uncertain].reshape(own.shape), own._labels)
+            point, (low, high) = np.ravel(align(labelled, given._labels, "point")), given._extent()
+            error = _SAME_SEARCH * (high - low) + _SAME_CORNER * np.abs(point)
+            if ((point < low - error) | (point > high + error))[high > low].any():
                 yield uncertain
 
     def _is_readable(self, statement: Statement) -> bool:

@@ -35,6 +35,7 @@ def test_a_disagreement_is_found_and_shrunk(monkeypatch):
 
 
 FOUND = [
+    (Model(seed=222451, size=3, set="ellipsoid"), ("labels", "constant column", "over")),
     (Model(seed=986613, size=3, set="on average", goal="expectation"), ("far sets",)),
     (Model(seed=103466, set="polyhedron", goal="nominal"), ("far sets",)),
     (Model(seed=313689, size=3, set="on average", goal="cvar"), ("plain CVXPY",)),
