@@ -21,6 +21,8 @@ from rocvx.cone.settings import INTEGER_GAP, Settings
 _DEFAULTS = {"limits/gap": INTEGER_GAP, "numerics/feastol": 1e-7, "nlhdlr/soc/mincutefficacy": 1e-9}
 # Cuts meet a cone only to `feastol`, so the bound can stall a few times that short of the optimum.
 _WITH_CONES = {"limits/gap": 1e-6}
+# With so few integers, a tree of more nodes is splitting the cones, which may never end.
+_FEW_INTEGERS, _STUCK = 6, 30
 _TIGHT = {"numerics/feastol": 1e-8}
 _STATUSES = {
     "optimal": cp.OPTIMAL,
@@ -44,6 +46,11 @@ def run_scip(program: ConeProgram, settings: Settings) -> Answer:
     if (free := free_memory()[0] / 2**20) < model.getParam("limits/memory"):
         model.setParam("limits/memory", max(free, 0) / 2)  # it counts only a part of what it takes
     defaults = _DEFAULTS if program.is_linear else _DEFAULTS | _WITH_CONES
+    may_pass = len(program.cones.sizes) and settings.solver is None and not settings.has_own_options
+    if gives_up := bool(
+        may_pass and not settings.strict and program.integer.sum() <= _FEW_INTEGERS
+    ):
+        defaults = defaults | {"limits/totalnodes": _STUCK}
     for name, value in (defaults | (_TIGHT if settings.strict else {}) | given).items():
         try:
             model.setParam(name, value)
@@ -57,6 +64,8 @@ def run_scip(program: ConeProgram, settings: Settings) -> Answer:
     if (said := model.getStatus()) == "userinterrupt":
         raise KeyboardInterrupt
     status = _STATUSES.get(said, cp.USER_LIMIT if said.endswith("limit") else cp.SOLVER_ERROR)
+    if gives_up and said == "totalnodelimit":
+        status = cp.SOLVER_ERROR  # outer approximation takes over
     low, high = (
         np.sign(each) * np.inf if model.isInfinity(abs(each)) else each
         for each in (model.getDualbound(), model.getPrimalbound())

@@ -72,7 +72,10 @@ def run(program: ConeProgram, solver: Any, settings: Settings) -> Answer:
     if solver == cp.HIGHS and program.is_linear:
         return run_highs(program, settings)
     if solver == cp.SCIP and not program.cones.beyond_second_order:
-        return _with_multipliers(program, run_scip(program, settings), settings)
+        answer = run_scip(program, settings)
+        if answer.status == cp.SOLVER_ERROR and _OUTER in candidates(program, settings):
+            return _run_outer(program, settings)
+        return _with_multipliers(program, answer, settings)
     if solver == _OUTER:
         return _run_outer(program, settings)
     return run_named(program, solver, settings)

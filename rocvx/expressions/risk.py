@@ -26,6 +26,12 @@ class RiskTerm(Deferred):
     def get_data(self) -> Any:
         return [self.level]
 
+    def copy(self, args: Any = None, id_objects: Any = None) -> Any:
+        """A loss that has lost its uncertainty, as a rule that sees nothing does, is certain."""
+        if args is not None and not find(args[0], Uncertain):
+            return args[0]
+        return super().copy(args, id_objects)
+
     def name(self) -> str:
         return self._spell(self.args[0].name())
 

@@ -35,6 +35,11 @@ def test_a_disagreement_is_found_and_shrunk(monkeypatch):
 
 
 FOUND = [
+    (Model(seed=88983, rule="exact", mask="scattered", goal="mean and cvar"), ("maximize",)),
+    (
+        Model(seed=737930, set="covariance", goal="expectation"),
+        ("units", "constant column", "box as Polyhedron"),
+    ),
     (Model(seed=222451, size=3, set="ellipsoid"), ("labels", "constant column", "over")),
     (Model(seed=986613, size=3, set="on average", goal="expectation"), ("far sets",)),
     (Model(seed=103466, set="polyhedron", goal="nominal"), ("far sets",)),

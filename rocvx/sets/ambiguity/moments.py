@@ -35,7 +35,7 @@ from rocvx.sets.convex import ConvexSet
 from rocvx.sets.geometry import EntryMap, Intervals
 from rocvx.sets.intersection import intersect
 from rocvx.sets.symmetric import Ellipsoid, Symmetric
-from rocvx.sets.view import scaled, scaled_about
+from rocvx.sets.view import box_of, scaled, scaled_about
 from rocvx.tables import Table
 from rocvx.tables.labels import Labels, attach
 
@@ -106,7 +106,7 @@ class Moments(AmbiguitySet):
         )
         self._mad = None if mad is None else arguments.deviations(mad, "mad", shape, labels)
         self._root = None if self._cov is None else _root(self._cov)
-        self._stand_for(support_set(support, shape, labels))
+        self._stand_for(_touching(support_set(support, shape, labels), self._origin))
         self._parameters += self._means._parameters if self._means else ()
         self._on_average = on_average
         stated = self._conditions(cp.Variable(self._shape, name="z"))
@@ -365,6 +365,17 @@ class Moments(AmbiguitySet):
             "on_average": self._text if self._averaged else None,
         }
         return {name: value for name, value in details.items() if value is not None}
+
+
+def _touching(support: UncertaintySet, mean: np.ndarray) -> UncertaintySet:
+    """A box whose side misses the mean by rounding alone, with that side at the mean."""
+    if not isinstance(support, Box):
+        return support
+    sides = np.array([support._lower, support._upper])
+    moved = np.where(np.abs(sides - mean) <= ROUNDING * np.abs(mean), mean, sides)
+    if (moved == sides).all():
+        return support
+    return box_of(moved[0], moved[1], support.shape, support._labels)
 
 
 class _InOwnUnits(ConvexSet):
