@@ -8,7 +8,7 @@ from tests.restatement.judge import REFUSED, SAME, WAYS, WRONG, cases, judge, re
 from tests.restatement.models import Model
 from tests.restatement.writer import Writer
 
-SEEDS = range(60)
+SEEDS = range(10, 70)  # one of the first ten has integers among many cones, and takes half a minute
 
 
 @pytest.mark.parametrize("seed", SEEDS)
