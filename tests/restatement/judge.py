@@ -191,8 +191,7 @@ def _solve(model, w):
         right = [parameter.value for parameter in parameters]
         for parameter in parameters:
             parameter.value = 0.9 * parameter.value + 0.01
-        with warnings.catch_warnings(record=True):
-            solve()
+        solve()  # a warning on how the model is written comes with its first solve
         for parameter, value in zip(parameters, right, strict=True):
             parameter.value = value
     if "deep copy" in w and not (plain and "again" in w):  # CVXPY's own cache cannot be copied
