@@ -149,6 +149,8 @@ class Points(Required):
         directions = self._directions()
         if directions is None:
             value = program.variables(coefficients.size)
+            if (center := self._known_center()) is not None:
+                value += coefficients.dot(center)  # so that a far centre cancels in the row
             program.nonpositive(self._bound(program, coefficients) - value)
             program.nonpositive(self._bound(program, -coefficients) + value)
             return value

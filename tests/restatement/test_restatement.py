@@ -35,6 +35,7 @@ def test_a_disagreement_is_found_and_shrunk(monkeypatch):
 
 
 FOUND = [
+    (Model(seed=30340, size=3, set="mixture", terms=("equality",)), ("far sets",)),
     (Model(seed=88983, rule="exact", mask="scattered", goal="mean and cvar"), ("maximize",)),
     (
         Model(seed=737930, set="covariance", goal="expectation"),
