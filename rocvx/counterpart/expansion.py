@@ -70,17 +70,20 @@ def expand(symbols: Symbols, form: Rows, sets: Sets, equality: bool = False) -> 
 def _cancel_centers(expansion: Expansion, symbols: Symbols, form: Rows) -> None:
     """Move what a row's linear terms are worth at far centres out of its pieces.
 
-    In (ξ − c)·x, that then cancels against −c·x before a solver sees either.
+    In (ξ − c)·x, that then cancels against −c·x before a solver sees either. Where the form is
+    part of a larger row, which may hold the −c·x, the set's own width tells what is far.
     """
-    worth = Rows.zeros(form.size)
+    worth, is_far = Rows.zeros(form.size), False
     for uncertain, rows, own in linear_parts(symbols, form):
         own_set = expansion.sets.get(uncertain)
         if own_set is not None and (center := own_set._known_center()) is not None:
             worth += own.dot(center).collect(rows, form.size)
+            if expansion.base.size > form.size and (widths := own_set._widths()) is not None:
+                is_far |= bool(((np.abs(center) > _FAR**3 * widths) & (widths > 0)).any())
     if len(worth.row):
         left = np.abs((expansion.outer + worth).matrix()[worth.row, worth.key])
         is_affine = symbols.sources.describe(worth.key, lambda source: source.is_affine, 1) > 0
-        worth = worth.terms(is_affine & (_FAR * left < np.abs(worth.weight)))
+        worth = worth.terms(is_affine & (is_far | (_FAR * left < np.abs(worth.weight))))
         expansion.outer += worth
         expansion.base -= worth.take(expansion.owner)
 

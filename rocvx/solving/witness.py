@@ -156,8 +156,8 @@ class Witness:
         """The `Uncertain`s over a reordered set with a worst entry outside its label's range."""
         for uncertain, own in self.expansion.sets.items():
             given = unwrap(own)[0]
-            if given is own or not given._has_closed_form:
-                continue  # nothing was reordered, or the ranges would take a solver
+            if given is own or not (given._labels and given._has_closed_form):
+                continue  # no labels were reordered, or the ranges would take a solver
             labelled = attach(self._points[uncertain].reshape(own.shape), own._labels)
             point, (low, high) = np.ravel(align(labelled, given._labels, "point")), given._extent()
             error = _SAME_SEARCH * (high - low) + _SAME_CORNER * np.abs(point)
