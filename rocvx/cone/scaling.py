@@ -75,6 +75,7 @@ class Scaling:
         whole = program.integer, program.boolean
         return ConeProgram(c, A, b, program.cones, *whole, P, offset, unit)
 
+    @np.errstate(over="ignore")  # a solve that ran off is judged, and dropped, like any other
     def restore(self, answer: Answer) -> Answer:
         """An answer to the scaled program, in the original units."""
         x, z, units, bound = answer.x, answer.z, answer.units, answer.bound

@@ -35,6 +35,10 @@ def test_a_disagreement_is_found_and_shrunk(monkeypatch):
 
 
 FOUND = [
+    (
+        Model(805618, 3, "mixture", rule="affine", goal="mean and cvar"),
+        ("units", "far sets", "method cuts"),
+    ),
     (Model(seed=30340, size=3, set="mixture", terms=("equality",)), ("far sets",)),
     (Model(seed=88983, rule="exact", mask="scattered", goal="mean and cvar"), ("maximize",)),
     (
