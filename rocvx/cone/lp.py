@@ -193,10 +193,6 @@ class LinearProgram:
         if basis.valid:
             self._highs.setBasis(basis)
 
-    def basic_places(self) -> np.ndarray:
-        """The basic variables of the last run: j for column j, and -1 - i for row i's slack."""
-        return self._highs.getBasicVariables()[1]
-
     def run(self, deadline: float = math.inf) -> str:
         """Solve the program as it now stands, and give one of CVXPY's statuses.
 

@@ -117,10 +117,6 @@ def as_labelled(value: Any) -> Any:
     return frame.iloc[:, 0] if frame.shape[1] == 1 else frame
 
 
-def is_unnamed(axis: pd.Index) -> bool:
-    return len(axis) == 1 and axis.equals(UNNAMED)
-
-
 def labels_of(value: object) -> Labels:
     value = as_labelled(value)
     return tuple(value.axes) if isinstance(value, pd.Series | pd.DataFrame) else ()
