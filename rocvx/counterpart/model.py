@@ -26,7 +26,7 @@ from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.scan import require_readable
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.parser.whole import written
-from rocvx.counterpart.risk.expansion import expand_risk, has_risk
+from rocvx.counterpart.risk.expansion import RiskExpansion, expand_risk, has_risk
 from rocvx.counterpart.rules.two_stage import doubts, keep_apart
 from rocvx.counterpart.statement import Statement, open_statement, statement_of, with_sets
 from rocvx.errors import UnsupportedError
@@ -232,6 +232,11 @@ class Model:
         """Whether it has a chance constraint, whose counterpart follows the Parameters' values."""
         return any(statement.chance for statement in self.statements)
 
+    @property
+    def has_probability(self) -> bool:
+        """Whether it holds a `probability`: as a chance constraint, or as a service level."""
+        return self.has_chance or bool(self.levels)
+
     @cached_property
     def actual_objective(self) -> tuple[Symbols, Rows] | None:
         """Where the objective is uncertain only through nominal values: what those are of."""
@@ -324,6 +329,10 @@ class Model:
 
     def parts(self) -> list[tuple[Group, Expansion]]:
         return list(zip(self.groups, self.expansions, strict=True))
+
+    def risk_parts(self) -> dict[Group, RiskExpansion]:
+        """Those of `parts` that hold an expectation or a CVaR."""
+        return {g: e for g, e in self.parts() if isinstance(e, RiskExpansion) and e.risks}
 
     def parameters(self) -> list[cp.Parameter]:
         """Those that the optimum depends on: the model's own, and those of its sets."""

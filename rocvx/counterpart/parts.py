@@ -102,6 +102,20 @@ class Expansion:
         """If not, `bound` refuses; a method generates `scenarios` and proves the rows itself."""
         return True
 
+    @property
+    def breakable(self) -> np.ndarray:
+        """Which rows one observation can break. It cannot break an expectation or a CVaR."""
+        return np.ones(self.outer.size, dtype=bool)
+
+    def distributions(
+        self, values: np.ndarray, row: int
+    ) -> Mapping[cp.Expression, tuple[np.ndarray, np.ndarray] | None]:
+        """The worst points and probabilities for each `Uncertain` in a row's risk terms.
+
+        They are None where they cannot be listed.
+        """
+        return {}
+
     def scenarios(self) -> Points:
         """For each `Uncertain`, a table of the values that the solve generated, if it did."""
         return {}

@@ -92,7 +92,7 @@ def diagnose(problem: cp.Problem, **cvxpy_options: Any) -> Diagnosis:
     (0.5, 2)
     """
     model = Model(problem)
-    read = statement_in_force if model.has_chance or model.levels else open_statement
+    read = statement_in_force if model.has_probability else open_statement
     with values_kept(model):
         statements = {each: read(each) for each in [*problem.constraints, problem.objective]}
         settings = read_options(cvxpy_options, "diagnose")  # one time limit for all the trials

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 
@@ -14,15 +13,12 @@ from rocvx._cvxpy.trees import dense_value
 from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parser.values import Evaluator
+from rocvx.counterpart.parts import Points
 from rocvx.counterpart.risk.losses import is_risk
 from rocvx.counterpart.statement import describe
-from rocvx.inspection import risk
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.tolerances import Tolerances
 from rocvx.solving.two_stage.response import attach
-
-Points = Mapping[cp.Expression, np.ndarray]
-"""For each `Uncertain`, a flattened observation to a row."""
 
 _CHUNK_CELLS = 2_000_000
 
@@ -91,9 +87,10 @@ def outcomes(
     )
     counts, largest = (each.reshape(len(chunks), -1) for each in (counts, largest))
     found = Outcomes(broken, missed, objectives, counts.sum(axis=0), largest.max(axis=0), levels)
-    if any(group.is_objective and risk.has_risk_terms(each) for group, each in model.parts()):
-        terms = risk.pooled_terms(model, risk.objective_terms(model, points))
-        return found._replace(objectives=terms)
+    for group, expansion in model.risk_parts().items():
+        if group.is_objective:
+            losses = expansion.losses_at(points, model.symbols.sources.values())
+            return found._replace(objectives=model.sense * expansion.pooled(losses))
     return found
 
 
@@ -162,7 +159,7 @@ class _Judge:
     ) -> None:
         self._judged, self._numbers = judged, {level: i for i, level in enumerate(model.levels)}
         self._model, self._promise, self._optimal = model, promise, optimal
-        self._values = model.symbols.sources.values()
+        self._values, self._risk_parts = model.symbols.sources.values(), model.risk_parts()
 
     def outcomes(self, points: Points) -> Outcomes:
         evaluator, model = self._evaluator(points), self._model
@@ -171,8 +168,8 @@ class _Judge:
         objectives, by_statement = None, []
         levels = np.zeros((count, len(model.levels)), dtype=bool)
         for group, expansion in self._model.parts():
-            if risk.has_risk_terms(expansion):
-                values = risk.judged_rows(expansion, points, self._values, self._limit(group))
+            if with_risk := self._risk_parts.get(group):
+                values = with_risk.promised_at(points, self._values, self._limit(group))
             else:
                 values = evaluator.evaluate(group.form)
             if group.is_objective:

@@ -9,14 +9,12 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.risk.part import Risk
 from rocvx.counterpart.risk.primal import Distribution
 from rocvx.counterpart.statement import Objective, describe, find_row
 from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.expressions.carried import carried_labels
-from rocvx.inspection.risk import has_risk_terms
 from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.ambiguity.sample import as_table, observed
 from rocvx.sets.view import unwrap
@@ -82,7 +80,7 @@ def worst_case(constraint: cp.Constraint | Objective, row: Hashable | None = Non
         raise UnsupportedError(
             f"`{describe(constraint)}` holds no Uncertain, so it has no worst case."
         )
-    if model.has_chance or model.levels:
+    if model.has_probability:
         raise UnsupportedError(
             f"`{describe(constraint)}` lets its rows fail, so no one value is worst. rx.report "
             "gives its least probability."
@@ -102,21 +100,11 @@ def worst_case(constraint: cp.Constraint | Objective, row: Hashable | None = Non
         (u, attach(point.reshape(u.shape), carried_labels(u) or group.sets[u]._labels))
         for u, point in found.items()
     )
-    result.update(_worst_distributions(expansion, values, int(place)))
+    if with_risk := model.risk_parts().get(group):
+        for risk, piece in with_risk.binding(values, int(place)):
+            result[risk.uncertain] = _labelled(risk, _attained(risk, values, piece))
     result.note = model.doubts(group)[int(place)]
     return result
-
-
-def _worst_distributions(
-    expansion: Expansion, values: np.ndarray, row: int
-) -> dict[cp.Expression, tuple[Any, Any]]:
-    """`(points, probabilities)` for each `Uncertain` in the risk terms of one row."""
-    if not has_risk_terms(expansion):
-        return {}
-    return {
-        risk.uncertain: _labelled(risk, _attained(risk, values, place))
-        for risk, place in expansion.binding(values, row)
-    }
 
 
 def _attained(risk: Risk, values: np.ndarray, place: int) -> Distribution:

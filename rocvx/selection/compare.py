@@ -20,7 +20,6 @@ from rocvx.fitting import guarantees
 from rocvx.fitting.shape import Recipe, SetKind
 from rocvx.inspection.failures import can_fail, levels_table, nominal_note
 from rocvx.inspection.observations import Observations, observe
-from rocvx.inspection.risk import breakable, has_risk_terms
 from rocvx.selection.backtest import backtest
 from rocvx.selection.certify import Uncertified, certify, prepared
 from rocvx.selection.comparison import COLUMNS, Comparison, Solution
@@ -482,9 +481,7 @@ def _measured(study: Study, sets: FittedSets, radius: Radius, solved: AtRadius) 
     found = solved.on(test)
     cells |= {"objective": float(outcome.value), "realized": found.realized}
     shares = [(levels, found.levels.mean(axis=0))]
-    if can_fail(model) and any(
-        not has_risk_terms(e) or breakable(e).any() for e in model.expansions
-    ):
+    if can_fail(model) and any(expansion.breakable.any() for expansion in model.expansions):
         shares.append((cells, found.failed.mean()))
     for columns, share in shares:
         columns |= {

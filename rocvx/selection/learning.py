@@ -18,7 +18,6 @@ from scipy.optimize import minimize
 from rocvx.counterpart.model import Group
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.inspection.observations import Observations
-from rocvx.inspection.risk import has_risk_terms
 from rocvx.selection.radius import AtRadius
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.norms import Norm
@@ -72,7 +71,8 @@ def margins(
     solved: AtRadius, shapes: dict[cp.Expression, NormSet], rows: Observations
 ) -> Margins | None:
     """For the solution in the variables. None unless at least two priced rows share the risk."""
-    groups = [g for g, e in solved.model.parts() if not (g.is_equality or has_risk_terms(e))]
+    with_risk = solved.model.risk_parts()
+    groups = [g for g in solved.model.groups if not (g.is_equality or g in with_risk)]
     width = sum(group.form.size for group in groups)
     entries = sum(table.values.shape[1] for table in rows.tables.values())
     if width < 2 or 2 * entries * max(width, entries) > _MOST_CELLS:

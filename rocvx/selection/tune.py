@@ -20,7 +20,6 @@ from rocvx.fitting.guarantees import Split, require_split
 from rocvx.fitting.shape import Recipe
 from rocvx.inspection.failures import exposed, levels_table, nominal_note
 from rocvx.inspection.observations import Observations, observe
-from rocvx.inspection.risk import has_risk_terms, realized_rows
 from rocvx.selection.certify import certify, needs_no_shape, prepared, scarcity_note
 from rocvx.selection.radius import AtRadius, RadiusPath, RiskCurve
 from rocvx.selection.refitting import FittedSets, Radius, require_transport, uses
@@ -376,9 +375,9 @@ def _excess(solved: AtRadius, rows: Observations) -> np.ndarray:
     values = solved.model.symbols.sources.values()
     points = {u: table.values for u, table in rows.tables.items()}
     excess = [np.zeros(1)]
-    for group, expansion in solved.model.parts():
-        if has_risk_terms(expansion) and not (group.is_objective or group.is_equality):
-            realized = realized_rows(expansion, points, values)
+    for group, expansion in solved.model.risk_parts().items():
+        if not (group.is_objective or group.is_equality):
+            realized = expansion.realized_at(points, values)
             # Uncertainty outside the risk terms is the certificate's matter, so it is averaged.
             excess.append(realized.mean(axis=0) - _ZERO * np.abs(expansion.outer.evaluate(values)))
     return np.concatenate(excess)

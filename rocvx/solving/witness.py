@@ -20,7 +20,6 @@ from rocvx.counterpart.model import Group
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Expansion, Points, Sets
-from rocvx.counterpart.risk.expansion import RiskExpansion
 from rocvx.counterpart.statement import Statement
 from rocvx.expressions.adjustable import Adjustable
 from rocvx.expressions.nominal import Nominal
@@ -175,9 +174,9 @@ class Witness:
         statement, start = group.statements[which], group.starts[which]
         if not self._is_readable(statement):
             return
-        distributions = {}
-        if isinstance(expansion, RiskExpansion) and not any(map(_is_long, expansion.sets.values())):
-            distributions = expansion.distributions(self.values, row)
+        if group.has_risk and any(map(_is_long, expansion.sets.values())):
+            return
+        distributions = expansion.distributions(self.values, row)
         listed = [each and len(each[0]) <= _MOST_POINTS for each in distributions.values()]
         if group.has_risk and listed != [True]:
             return

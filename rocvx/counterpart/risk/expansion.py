@@ -16,12 +16,13 @@ from rocvx.counterpart.refusals import PIECE_LIMIT
 from rocvx.counterpart.risk import refusals
 from rocvx.counterpart.risk.losses import Losses, is_risk, risk_terms, split_losses
 from rocvx.counterpart.risk.mixture import worst_expectation
-from rocvx.counterpart.risk.part import Risk
+from rocvx.counterpart.risk.part import Risk, evaluate_in_runs
 from rocvx.counterpart.risk.primal import Distribution, TooManyPoints
 from rocvx.counterpart.risk.responses import RiskOfResponses
 from rocvx.counterpart.rules.restated import Nested
 from rocvx.counterpart.rules.two_stage import decisions_in
 from rocvx.counterpart.terms.piecewise import expand_once
+from rocvx.expressions.risk import tail_terms
 from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.ambiguity.sample import observed
 from rocvx.sets.base import UncertaintySet
@@ -101,6 +102,9 @@ class RiskExpansion(Expansion):
     """Rows with risk terms. `outside` is the uncertainty that each piece holds outside them.
 
     In equalities, the rows as they are, and `below` their negatives, must meet at one value.
+
+    A risk term has two values: the *promised* one is its worst case over the ambiguity set, and the
+    *realized* one is its sample value over all the observations together.
     """
 
     symbols: Symbols
@@ -138,7 +142,6 @@ class RiskExpansion(Expansion):
     def distributions(
         self, values: np.ndarray, row: int
     ) -> dict[cp.Expression, Distribution | None]:
-        """The worst for each `Uncertain` in a row's risk terms; None if none can be listed."""
         found: dict[cp.Expression, Distribution | None] = {}
         for risk, place in self.binding(values, row):
             try:
@@ -149,3 +152,55 @@ class RiskExpansion(Expansion):
 
     def point(self, values: np.ndarray, piece: int, sign: int = 1) -> Points:
         return super().point(values, piece) if sign > 0 else self.sides[1].point(values, piece)
+
+    @property
+    def breakable(self) -> np.ndarray:
+        """Those with uncertainty outside their risk terms."""
+        rows = np.full(self.outer.size, not self.risks)
+        rows[self.owner[self.outside.counts > 0]] = True
+        return rows
+
+    def promised_at(self, points: Points, values: np.ndarray, limit: float) -> np.ndarray:
+        """Each row at each observation, with its risk terms as promised.
+
+        A row that no observation can break stands exactly at its `limit`.
+        """
+        pieces, breakable = self._outside_at(points, values), self.breakable
+        for risk in self.risks if breakable.any() else []:
+            pieces[:, risk.pieces] += risk.worst(values)
+        return np.where(breakable, self._rows_of(pieces, values), limit)
+
+    def realized_at(self, points: Points, values: np.ndarray) -> np.ndarray:
+        """Each row at each observation, with its risk terms as realized."""
+        pieces = self._outside_at(points, values)
+        for risk in self.risks:
+            pieces[:, risk.pieces] += risk.terms_at(points[risk.uncertain], values).mean(axis=0)
+        return self._rows_of(pieces, values)
+
+    def losses_at(self, points: Points, values: np.ndarray) -> np.ndarray:
+        """Of a single row: for each observation, a line with its pieces and its CVaRs' losses.
+
+        Lines that come from different decisions can be stacked, and given to `pooled`.
+        """
+        pieces, tails = self._outside_at(points, values) + self.outer.evaluate(values), []
+        for risk in self.risks:
+            means, losses = risk.losses_at(points[risk.uncertain], values)
+            pieces[:, risk.pieces] += means
+            tails.append(losses)
+        return np.hstack([pieces, *tails])
+
+    def pooled(self, lines: np.ndarray) -> np.ndarray:
+        """A term for each line of `losses_at`. Their mean is the row's realized value."""
+        pieces, tails = np.split(np.array(lines), [self.base.size], axis=1)
+        owner = np.concatenate([risk.pieces[risk.losses.owner] for risk in self.risks])
+        levels = np.concatenate([risk.losses.levels for risk in self.risks])
+        np.add.at(pieces.T, owner, tail_terms(tails, levels).T)
+        return pieces[:, pieces.mean(axis=0).argmax()]
+
+    def _outside_at(self, points: Points, values: np.ndarray) -> np.ndarray:
+        """Each piece at each observation, without its risk terms."""
+        return evaluate_in_runs(self.symbols, self.base + self.outside, points, values)
+
+    def _rows_of(self, pieces: np.ndarray, values: np.ndarray) -> np.ndarray:
+        starts = np.flatnonzero(run_starts(self.owner))
+        return self.outer.evaluate(values) + np.maximum.reduceat(pieces, starts, axis=1)

@@ -13,12 +13,13 @@ from rocvx._cvxpy.trees import find, known_value
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.parser.symbols import certain_part
 from rocvx.counterpart.parser.values import Evaluator
+from rocvx.counterpart.parts import Points
+from rocvx.counterpart.risk.expansion import RiskExpansion
 from rocvx.counterpart.statement import describe
 from rocvx.expressions.adjustable import Adjustable
 from rocvx.expressions.carried import carried_labels
 from rocvx.expressions.rules.exact import NoResponse
-from rocvx.inspection.failures import Points, outcomes
-from rocvx.inspection.risk import has_risk_terms, objective_terms, pooled_objective
+from rocvx.inspection.failures import outcomes
 from rocvx.selection.backtest.operation import depends
 from rocvx.selection.backtest.planner import Planned
 from rocvx.selection.backtest.timeline import Timeline
@@ -61,7 +62,7 @@ class Journal:
     """
 
     def __init__(self, model: Model, claims: Claims, timeline: Timeline, count: int) -> None:
-        self._claims, self._timeline = claims, timeline
+        self._claims, self._timeline, self._sense = claims, timeline, model.sense
         self._has_later = any(own.any() for own in timeline.later.values())
         self._statements, self.settled = {}, {}
         measured = np.zeros(len(claims.levels) + 1, dtype=bool)
@@ -88,7 +89,7 @@ class Journal:
         self._plans, self._outcomes = np.full((2, *size), np.nan)
         self._broken, self._inside = np.zeros(size, dtype=bool), 0
         self._losses: list[np.ndarray] = []
-        self._latest: Model | None = None
+        self._risk_objective: RiskExpansion | None = None
         self.lines: list[Line] = []
         self.radii, self.failed = np.ones((2, count, len(claims.targets)))
         self.failed[:, ~self.measured] = np.nan
@@ -134,11 +135,12 @@ class Journal:
         """What each constraint's certain terms allow, and what its uncertain terms came to."""
         values = model.symbols.sources.values()
         evaluator = Evaluator(model.symbols, known, values)
-        for group, expansion in model.parts():
-            if has_risk_terms(expansion):
+        with_risk = model.risk_parts()
+        for group in model.groups:
+            if expansion := with_risk.get(group):
                 if group.is_objective and not self._timeline.operation.has_cost:
-                    self._losses.append(objective_terms(model, whole))
-                    self._latest = model
+                    self._losses.append(expansion.losses_at(whole, values))
+                    self._risk_objective = expansion
             elif not group.is_objective:
                 plan = -certain_part(group.form).evaluate(values)
                 both = np.array([plan, evaluator.evaluate(group.form)[0] + plan])
@@ -154,8 +156,8 @@ class Journal:
     @property
     def realized(self) -> float:
         """The objective, or the cost, over the rows that had a decision."""
-        if self._latest is not None:  # a CVaR of one observation at a time would be a mean
-            return pooled_objective(self._latest, np.vstack(self._losses))
+        if self._risk_objective:  # a CVaR of one observation at a time would be a mean
+            return self._sense * float(self._risk_objective.pooled(np.vstack(self._losses)).mean())
         return float(pd.Series([line.realized for line in self.lines]).mean())
 
     def decisions(self, index: pd.Index) -> dict[cp.Expression, pd.DataFrame]:

@@ -42,10 +42,10 @@ class ObservationsInDoubt(Portion):
     @staticmethod
     def of(model: Model, group: Group, expansion: Expansion, insist: bool) -> Portion | None:
         """None unless a loss has a choice of pieces at many observations."""
-        if not isinstance(expansion, RiskExpansion) or expansion.equality:
+        if group.is_equality or not (group.has_risk and (rows := model.risk_parts().get(group))):
             return None
-        samples = [found for risk in expansion.risks if (found := _Sample.of(risk, insist))]
-        return ObservationsInDoubt(group, expansion, samples) if samples else None
+        samples = [sample for risk in rows.risks if (sample := _Sample.of(risk, insist))]
+        return ObservationsInDoubt(group, rows, samples) if samples else None
 
     def _count(self) -> None:
         self.terms = sum(sample.terms for sample in self._samples)

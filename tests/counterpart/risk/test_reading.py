@@ -8,7 +8,7 @@ import pytest
 import rocvx as rx
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.risk import part
-from rocvx.inspection import failures, risk
+from rocvx.inspection import failures
 
 PAST = pd.Series([2.0, 4, 5, 7, 11], index=list("abcde"))
 FRESH = np.array([1.0, 3, 6, 8, 9, 10, 12, 4, 5, 2])
@@ -79,9 +79,11 @@ def test_a_maximized_objective_is_realized_in_its_own_sign():
 def test_losses_of_different_decisions_are_pooled():
     demand, order, cost = newsvendor(rx.Empirical(PAST))
     model, lines = Model(cp.Problem(cp.Minimize(order + rx.cvar(cost, 0.5)))), []
+    [objective] = model.expansions
     for order.value, seen in [(1, 2.0), (5, 4.0), (3, 6.0), (7, 7.0)]:
-        lines.append(risk.objective_terms(model, {demand: np.array([[seen]])}))
-    assert risk.pooled_objective(model, np.vstack(lines)) == pytest.approx(4 + (9 + 3) / 2)
+        values = model.symbols.sources.values()
+        lines.append(objective.losses_at({demand: np.array([[seen]])}, values))
+    assert objective.pooled(np.vstack(lines)).mean() == pytest.approx(4 + (9 + 3) / 2)
 
 
 def test_report_ends_with_each_risk_term():
