@@ -38,7 +38,6 @@ from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.exact import Exact
 from rocvx.expressions.rules.policies import Policies, choose
 from rocvx.expressions.uncertain import Scattered, Uncertain
-from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.base import UncertaintySet
 
 _OPEN_GROUPS = 8  # a statement looks for its group among the latest only, to keep loops linear
@@ -220,7 +219,7 @@ class Model:
     def is_mixed_integer(self) -> bool:
         if self._has_integers or any(rule.attributes for rule in self.policies):
             return True
-        if not (self.has_chance and any(map(is_ambiguous, self.sets.values()))):
+        if not (self.has_chance and any(each._is_ambiguous for each in self.sets.values())):
             return False
         return any(
             part.method.has_booleans

@@ -20,11 +20,9 @@ from rocvx.cone.cones import triangle_weights
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.parser.symbols import SHIFT, SOURCE, Kind, certain_part
 from rocvx.errors import UnsupportedError
-from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.conic.shapes import flat
-from rocvx.sets.view import reordered, unwrap
 
 NUMBERS = np.ones(1)
 """The values of the sources, for a form that has none."""
@@ -94,9 +92,7 @@ def _has_inner_sources(context: Context, form: Rows) -> bool:
 
 def _at_any_radius(own: UncertaintySet) -> UncertaintySet:
     """A radius that is a Parameter may change after the proof, so only fixed bounds count."""
-    inner, order = unwrap(own)
-    if isinstance(inner, AmbiguitySet):  # its radius does not move its support
-        own = inner._values if inner is own else reordered(inner._values, order, own._labels)
+    own = own._value_set()  # an ambiguity set's radius does not move its support
     if not own._parameters:
         return own
     endless = np.full(own._size, np.inf)

@@ -26,7 +26,6 @@ from rocvx.expressions.rules.lifted import Lifted
 from rocvx.expressions.rules.policies import Policies, choose
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.expressions.variable import read_labels
-from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.tables import read_table
 from rocvx.tables.labels import Labels, align, as_labelled, attach, public
 
@@ -288,7 +287,7 @@ def needed_slopes(
         for i, seen in affine.seen.items():
             uncertain = affine.rule.inputs[i]
             used = list(dict.fromkeys(sets.get(uncertain, uncertain.set) for _, sets in held))
-            in_risk = all(map(is_ambiguous, used)) and not any(
+            in_risk = all(each._is_ambiguous for each in used) and not any(
                 _outside_risk_terms(affine, item) for item, _ in held
             )
             if not (marks := informative(seen, span_of(used, in_risk))).all():

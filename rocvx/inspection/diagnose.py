@@ -22,7 +22,7 @@ from rocvx.inspection.trials import (
     read_options,
     resizing,
 )
-from rocvx.sets.ambiguity.refit import shrunk
+from rocvx.sets.view import shrunk
 from rocvx.solving.record import statement_in_force, values_kept
 
 _PRECISION = 2.0**-22  # of the sets' full size

@@ -36,8 +36,8 @@ from rocvx.inspection.trials import (
     read_options,
     resizing,
 )
-from rocvx.sets.ambiguity.refit import more_ambiguous
 from rocvx.sets.base import widths_or_ones
+from rocvx.sets.view import more_ambiguous
 from rocvx.solving.progress import alive, note
 from rocvx.solving.record import statement_in_force, value_is_current, values_kept
 

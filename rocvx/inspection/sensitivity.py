@@ -22,11 +22,9 @@ from rocvx.display import Displayed
 from rocvx.errors import DataError, RocvxError, UnsupportedError, warn
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.inspection.trials import read_options
-from rocvx.sets.ambiguity.base import is_ambiguous
-from rocvx.sets.ambiguity.refit import stretched
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.exposure import entry_units
-from rocvx.sets.view import Proxy, scaled
+from rocvx.sets.view import Proxy, scaled, stretched
 from rocvx.solving.jobs import Jobs
 from rocvx.solving.record import statement_in_force, values_kept
 from rocvx.solving.solver import Solver, solve_once
@@ -235,7 +233,7 @@ def _can_compile_once(model: Model) -> bool:
     return (
         not (model.is_mixed_integer or model.policies)
         and all(group.is_affine and not group.is_equality for group in model.groups)
-        and not any(is_ambiguous(own) for group in model.groups for own in group.sets.values())
+        and not any(own._is_ambiguous for group in model.groups for own in group.sets.values())
     )
 
 
@@ -307,7 +305,7 @@ def _value(outcome: Outcome, where: str) -> tuple[float, str]:
 def _moving(model: Model, uncertain: cp.Expression) -> np.ndarray:
     """Which entries vary in any of their sets. To scale another changes nothing."""
     sets = {group.sets[uncertain] for group in model.groups if uncertain in group.sets}
-    widths = [None if is_ambiguous(own) else own._widths() for own in sets]
+    widths = [None if own._is_ambiguous else own._widths() for own in sets]
     return np.any([np.ones(uncertain.size) if w is None else w for w in widths], axis=0)
 
 

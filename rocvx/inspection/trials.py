@@ -22,13 +22,10 @@ from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.expressions.carried import carried_labels
 from rocvx.expressions.probability import Probability
 from rocvx.expressions.risk import RiskTerm
-from rocvx.expressions.rules.tree import finite_points
 from rocvx.expressions.uncertain import Uncertain
-from rocvx.sets.ambiguity.base import is_ambiguous
-from rocvx.sets.ambiguity.refit import stretched
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.scenarios import Scenarios
-from rocvx.sets.view import box_of
+from rocvx.sets.view import box_of, stretched
 from rocvx.solving.solver import solve_once
 from rocvx.tables.labels import attach, listing
 
@@ -224,7 +221,7 @@ class Trials:
         averaged, tables = in_risk_terms(self.statements.values()), {}
         for uncertain, own in self._whole.sets.items():
             if uncertain not in averaged:
-                if (points := finite_points(self._resize(uncertain, own, scale))) is None:
+                if (points := self._resize(uncertain, own, scale)._finite_points()) is None:
                     return None
                 tables[uncertain] = points
         for uncertain in list(tables):
@@ -297,7 +294,7 @@ def in_risk_terms(statements: Iterable[Statement | None]) -> set[cp.Expression]:
         for each in filter(None, statements)
         for term in find(each.item, RiskTerm | Probability)
         for uncertain in find(term, Uncertain)
-        if is_ambiguous(each.sets[uncertain])  # over a tuned set, a service level is a robust row
+        if each.sets[uncertain]._is_ambiguous  # over a tuned set, a service level is a robust row
     }
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.base import PROVIDERS, UncertaintySet
 
 
@@ -12,7 +11,7 @@ def _plot(own: UncertaintySet, *options: Any) -> Any:
     from rocvx.plotting.ambiguity import plot_ambiguity
     from rocvx.plotting.sets import plot_set
 
-    return (plot_ambiguity if is_ambiguous(own) else plot_set)(own, *options)
+    return (plot_ambiguity if own._is_ambiguous else plot_set)(own, *options)
 
 
 PROVIDERS["plot"] = _plot

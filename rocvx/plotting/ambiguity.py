@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from rocvx.plotting.sets import choose_entries, draw_data, plot_set
 from rocvx.plotting.style import canvas
-from rocvx.sets.ambiguity.base import AmbiguitySet, is_whole_space, seen, unwrap
+from rocvx.sets.ambiguity.base import AmbiguitySet, is_whole_space
 from rocvx.sets.ambiguity.divergence import Divergence
 from rocvx.sets.ambiguity.mixture import Mixture
 from rocvx.sets.ambiguity.moments import Moments
@@ -22,7 +22,7 @@ from rocvx.sets.box import Box
 from rocvx.sets.norm_set import PlainNormSet
 from rocvx.sets.scenarios import Scenarios
 from rocvx.sets.symmetric import Ellipsoid
-from rocvx.sets.view import reordered
+from rocvx.sets.view import reordered, unwrap
 from rocvx.tables.labels import entry_names
 
 _Regions = dict[str, UncertaintySet]
@@ -36,7 +36,9 @@ def plot_ambiguity(
     inner, order = unwrap(own)
     assert isinstance(inner, AmbiguitySet)
     table = None if data is None else own._read(data)
-    labels, points = (table.labels, table.values) if table else (own._labels, seen(own))
+    labels, points = (
+        (table.labels, table.values) if table else (own._labels, own._all_observations())
+    )
     chosen = choose_entries(dims, entry_names(own.shape, labels))
     dims = [entry_names(own.shape, labels)[entry] for entry in chosen]
     ax = canvas(ax)

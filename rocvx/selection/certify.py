@@ -25,7 +25,6 @@ from rocvx.inspection.observations import Observations
 from rocvx.selection.radius import RadiusPath, RiskCurve, aimed, search
 from rocvx.selection.refitting import FittedSets
 from rocvx.selection.study import Study
-from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.base import UncertaintySet
 
 _CERTIFYING_SHARE = 0.6
@@ -93,7 +92,11 @@ def _fixed_rows(study: Study) -> list[_FixedRows]:
     """Every row that can fail, if the model suits order statistics; or else none."""
     model, found = study.model, []
     for group in exposed(model) if model.levels else []:
-        if not group.is_affine or group.is_equality or any(map(is_ambiguous, group.sets.values())):
+        if (
+            not group.is_affine
+            or group.is_equality
+            or any(each._is_ambiguous for each in group.sets.values())
+        ):
             return []
         for which, statement in enumerate(group.statements):
             form = group.form_of(which)

@@ -41,10 +41,9 @@ from rocvx.selection.study import (
     refuse_labelled,
     sort_options,
 )
-from rocvx.sets.ambiguity.base import unwrap
-from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.arguments import nonnegative
 from rocvx.sets.norms import NormLike, as_norm
+from rocvx.sets.view import unwrap
 from rocvx.solving.jobs import Jobs
 from rocvx.solving.record import adopt, values_kept
 from rocvx.tables import Data, Missing
@@ -257,8 +256,8 @@ def _families(
     if plain_uncertains(model):
         norm = _own_norm(declared) if norm is None else norm
     elif kinds is _KINDS:
-        sets = [unwrap(own)[0] for _, own in uses(model, ambiguous=True)]
-        if all(getattr(own, "_given_shape", None) is None for own in sets):
+        metrics = [ambiguity._transport_metric() for _, ambiguity in uses(model, ambiguous=True)]
+        if not any(metric and metric.shape for metric in metrics):
             kinds = None
     families = [
         {**fixed, **{k: v for k, v in {"kind": kind, "norm": each}.items() if v is not None}}
@@ -456,7 +455,7 @@ def _default_radii(path: RadiusPath) -> list[Any]:
 def _names(sets: FittedSets) -> dict[str, Any]:
     """The kind and the norm of the sets that the radius sizes."""
     own: Any = unwrap([*sets.sized, *sets.ambiguous][0])[0]
-    shape = own._given_shape if isinstance(own, Wasserstein) else own
+    shape = metric.shape if (metric := own._transport_metric()) else own
     recipe = getattr(shape, "_recipe", None)
     norm = as_norm(own.norm)._argument if hasattr(own, "norm") else np.nan
     return {"kind": recipe.kind if recipe else type(own).__name__.lower(), "norm": norm}

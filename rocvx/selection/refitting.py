@@ -16,10 +16,8 @@ from rocvx.errors import SetError
 from rocvx.fitting.fit import covering_radii
 from rocvx.fitting.shape import Recipe
 from rocvx.inspection.observations import Observations
-from rocvx.sets.ambiguity import refit as ambiguity
-from rocvx.sets.ambiguity.base import is_ambiguous, unwrap
-from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.base import UncertaintySet
+from rocvx.sets.capabilities import Metric
 from rocvx.sets.norm_set import NormSet
 from rocvx.tables import Table
 from rocvx.tables.labels import listing
@@ -30,11 +28,13 @@ Radius = float | tuple[float, ...]
 Use = tuple[cp.Expression, UncertaintySet]
 """An `Uncertain`, and a set that some statement takes it over."""
 
+_GRID_SIZE = 10  # ambiguity radii to try: with 0, about three to a factor of ten
+
 
 def uses(model: Model, *, ambiguous: bool) -> list[Use]:
     """The model's ambiguity sets, or else its sets of values. An `Uncertain` may have both."""
     pairs = dict.fromkeys(pair for group in model.groups for pair in group.sets.items())
-    return [pair for pair in pairs if is_ambiguous(pair[1]) == ambiguous]
+    return [pair for pair in pairs if pair[1]._is_ambiguous == ambiguous]
 
 
 def plain_uncertains(model: Model) -> list[cp.Expression]:
@@ -90,7 +90,7 @@ def restated(
 
 def has_transport(model: Model) -> bool:
     """Whether the model has a Wasserstein set, the one ambiguity set with a norm and a shape."""
-    return any(isinstance(unwrap(own)[0], Wasserstein) for _, own in uses(model, ambiguous=True))
+    return any(own._transport_metric() for _, own in uses(model, ambiguous=True))
 
 
 def require_transport(model: Model, options: Mapping[str, Any]) -> None:
@@ -141,8 +141,7 @@ class FittedSets:
             for place, uncertain in enumerate(plain_uncertains(model))
         ]
         ambiguous = [
-            ambiguity.refit(own, rows.tables[u], **_metric(own, rows.tables[u], transport or {}))
-            for u, own in uses(model, ambiguous=True)
+            _about(own, rows.tables[u], transport or {}) for u, own in uses(model, ambiguous=True)
         ]
         return FittedSets(plain, ambiguous, not plain, (1.0,) * len(model.levels))
 
@@ -150,7 +149,7 @@ class FittedSets:
     def sized(self) -> list[Any]:
         """The sets that `at` resizes."""
         if self.sizes_ambiguity:
-            return [own for own in self.ambiguous if ambiguity.has_radius(own)]
+            return [own for own in self.ambiguous if own._has_ambiguity_radius]
         return self.plain
 
     def radii(self, radius: float | tuple[Any, ...]) -> tuple[Any, ...]:
@@ -189,7 +188,7 @@ class FittedSets:
         others = dict(zip(uses(model, ambiguous=True), self.ambiguous, strict=True))
 
         def swap(uncertain: cp.Expression, own: UncertaintySet) -> UncertaintySet:
-            if is_ambiguous(own):
+            if own._is_ambiguous:
                 return others[uncertain, own]
             radius = self.levels[numbers[own]] if own in numbers else None
             shape = shapes[uncertain]
@@ -215,28 +214,37 @@ class FittedSets:
     def ambiguity_radii(self) -> list[Radius]:
         """From 0 to radii that swamp the data, each set's in its own units."""
         sized = replace(self, sizes_ambiguity=True).sized
-        return _joined([ambiguity.radii(own) for own in sized])
+        return _joined([radius_grid(own) for own in sized])
 
 
 def _joined(each: list[list[float]]) -> list[Radius]:
     return [radii[0] if len(radii) == 1 else radii for radii in zip(*each, strict=True)]
 
 
-def _metric(own: UncertaintySet, table: Table, options: Mapping[str, Any]) -> dict[str, Any]:
+def radius_grid(ambiguity: UncertaintySet) -> list[float]:
+    """0, and then radii in equal ratios, from too small to matter to one that swamps the data."""
+    radii = np.geomspace(*ambiguity._useful_radii(), _GRID_SIZE - 1)
+    return [0.0, *(float(f"{radius:.2g}") for radius in radii)]
+
+
+def _about(ambiguity: UncertaintySet, table: Table, options: Mapping[str, Any]) -> UncertaintySet:
+    """An ambiguity set about other observations. `options` are `fit`'s, for a Wasserstein set."""
+    metric = ambiguity._transport_metric()
+    metric = metric and _refitted_metric(metric, table, options)
+    return ambiguity._with_observations(table.matched(ambiguity.shape, ambiguity._labels), metric)
+
+
+def _refitted_metric(metric: Metric, table: Table, options: Mapping[str, Any]) -> Metric:
     """The norm and shape by which a Wasserstein set is to measure its moves.
 
     A shape that came from `fit` is fitted again, or it would keep what it learnt from the
     observations that are to test it.
     """
-    inner = unwrap(own)[0]
-    if not isinstance(inner, Wasserstein):
-        return {}
-    given: Any = inner._given_shape
-    metric = {"norm": options.get("norm", inner.norm)}
-    recipe = getattr(given, "_recipe", None)
+    norm, shape = options.get("norm", metric.norm), metric.shape
+    recipe = None if shape is None else shape._recipe
     if recipe is None and options.keys() <= {"norm"}:
-        return metric
+        return Metric(norm, None)
     # Rotated axes would tie together entries whose losses could be taken one by one.
-    upright = given is None or given._coordinates.basis is None
+    upright = shape is None or shape._coordinates.basis is None
     recipe = recipe or Recipe(axes="identity" if upright else "pca")
-    return {**metric, "shape": replace(recipe, **options).shape(table, quiet=True)}
+    return Metric(norm, replace(recipe, **options).shape(table, quiet=True))

@@ -21,7 +21,6 @@ from rocvx.fitting.shape import AxesName, Center, Recipe, ScaledSpread, SetKind,
 from rocvx.inspection.failures import Outcomes, can_fail
 from rocvx.inspection.observations import Observations
 from rocvx.selection.refitting import FittedSets, Use, plain_uncertains
-from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.base import UncertaintySet, widths_or_ones
 from rocvx.sets.norms import NormLike
 from rocvx.sets.symmetric import Symmetric
@@ -90,14 +89,14 @@ def open_model(problem: cp.Problem) -> tuple[Model, list[Use]]:
     except UnsupportedError:
         if not declared:
             raise
-        boxes = {own: own if is_ambiguous(own) else _boxed(own) for _, own in declared}
+        boxes = {own: own if own._is_ambiguous else _boxed(own) for _, own in declared}
 
         def over_boxes(item: Any) -> Statement | None:
             found = open_statement(item)
             return found and found.over({u: boxes.get(s, s) for u, s in found.sets.items()})
 
         model = Model(problem, over_boxes, level_sets=_copies)
-    return model, [(u, own) for u, own in declared if not is_ambiguous(own)]
+    return model, [(u, own) for u, own in declared if not own._is_ambiguous]
 
 
 def _require_fit_rules(statements: list[Statement]) -> None:
@@ -106,7 +105,7 @@ def _require_fit_rules(statements: list[Statement]) -> None:
         for rule in (rule for rule in statement.rules if rule.kind == "exact"):
             chance = statement.chance
             if rule.needs_tree and (
-                chance or not all(is_ambiguous(statement.sets[u]) for u in rule.inputs)
+                chance or not all(statement.sets[u]._is_ambiguous for u in rule.inputs)
             ):
                 raise rule.refuse(TREE_ONLY)
             if chance and (
@@ -127,7 +126,7 @@ def _copies(levels: list[Level]) -> dict[Level, Sets]:
             )
     return {
         level: {
-            uncertain: _box_about(own) if is_ambiguous(own) else copy(own)
+            uncertain: _box_about(own) if own._is_ambiguous else copy(own)
             for uncertain, own in level.statement.sets.items()
         }
         for level in levels

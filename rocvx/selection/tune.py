@@ -25,8 +25,6 @@ from rocvx.selection.radius import AtRadius, RadiusPath, RiskCurve
 from rocvx.selection.refitting import FittedSets, Radius, require_transport, uses
 from rocvx.selection.shapes import choose_recipe
 from rocvx.selection.study import Claims, FitOptions, Study, open_model, read_solving, sort_options
-from rocvx.sets.ambiguity.base import is_ambiguous
-from rocvx.sets.ambiguity.refit import has_radius
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.norms import as_norm
 from rocvx.solving.jobs import Jobs
@@ -208,7 +206,7 @@ def tune(
         model, claims, rows, rows, confidence, fixed, *solving, split, seed, n_jobs, progress
     )
     at_risk = [own for group in exposed(model) for own in group.sets.values()]
-    only_ambiguous = uses(model, ambiguous=True) and all(map(is_ambiguous, at_risk))
+    only_ambiguous = uses(model, ambiguous=True) and all(each._is_ambiguous for each in at_risk)
     with values_kept(model):
         chosen = _validated(study) if only_ambiguous else _certified(study)
     chosen.solution.restore()
@@ -230,7 +228,7 @@ def _certified(whole: Study) -> _Chosen:
         recipe = choose_recipe(study)
         facts["rows"] = f"{len(study.fitting)} to choose, {len(study.held_out)} to certify"
     sets, table, ambiguity = study.fit(recipe), None, None
-    if any(map(has_radius, sets.ambiguous)):
+    if any(each._has_ambiguity_radius for each in sets.ambiguous):
         near = RiskCurve(RadiusPath(study, sets)).crossing(study.target).radius
         table = _cross_validate(study, recipe, near)
         ambiguity = _best_radius(table, model.sense)
@@ -260,7 +258,7 @@ def _certified(whole: Study) -> _Chosen:
 def _validated(study: Study) -> _Chosen:
     """Choose the ambiguity radius, and solve at it over all the observations."""
     model, rows = study.model, study.fitting
-    if not any(has_radius(own) for _, own in uses(model, ambiguous=True)):
+    if not any(own._has_ambiguity_radius for _, own in uses(model, ambiguous=True)):
         raise UnsupportedError(
             "None of the model's sets has a radius, so there is nothing to tune. Use rx.solve, or "
             "take the risk terms over rx.Wasserstein or rx.Divergence."

@@ -12,7 +12,7 @@ from rocvx.algebra.coefficients import Pattern
 from rocvx.display import call, card
 from rocvx.errors import DataError, SetError
 from rocvx.sets.arguments import Numbers, numbers
-from rocvx.sets.capabilities import Points, Variants
+from rocvx.sets.capabilities import Distributions, Variants
 from rocvx.sets.sparse import Nonzeros
 from rocvx.tables import Table, read_table
 from rocvx.tables.labels import align, attach, public
@@ -26,7 +26,7 @@ PROVIDERS: dict[str, Callable[..., Any]] = {}
 """What "intersect" and "plot" do. The layers that hold them lie above, and fill this on import."""
 
 
-class UncertaintySet(Points, Variants):
+class UncertaintySet(Distributions, Variants):
     """A nonempty closed convex set of scalars, vectors or matrices. Immutable.
 
     This is the base class of every set. `a & b` is the intersection of two sets. To write a set of

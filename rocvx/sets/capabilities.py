@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, TypeAlias, final
+from typing import Any, NamedTuple, TypeAlias, final
 
 import cvxpy as cp
 import numpy as np
@@ -21,8 +21,9 @@ from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized, normalize
 from rocvx.sets.conic.shapes import LinearForm, box_vertices, linear_form, vertices
 from rocvx.sets.conic.solvers import Unsettled
-from rocvx.sets.geometry import Ball, Budgeted, Geometry, Intervals, Listed, Sides
+from rocvx.sets.geometry import Ball, Budgeted, EntryMap, Geometry, Intervals, Listed, Sides
 from rocvx.sets.span import Span
+from rocvx.tables import Table
 from rocvx.tables.labels import Labels
 
 Set: TypeAlias = Any  # an UncertaintySet, which is built from the classes here
@@ -242,6 +243,80 @@ class Variants(Required):
     def _kept_bounds(self) -> list[np.ndarray]:
         """The sides of the boxes that refitting keeps."""
         return []
+
+
+class Metric(NamedTuple):
+    """The `norm` and the `shape` of a `Wasserstein` set. In a change, None keeps the old one."""
+
+    norm: Any
+    shape: Set | None
+
+
+class Distributions(Points):
+    """What an ambiguity set answers differently. The defaults are those of a set of values.
+
+    A `View` that only reorders must pass each of these on. One that scales is a set of values.
+    """
+
+    _is_ambiguous = False
+    _has_ambiguity_radius = False
+
+    def _value_set(self) -> Set:
+        """The set of values that a constraint outside a risk term must hold over."""
+        return self
+
+    def _reachable(self) -> Set:
+        """A set that spans the values which can have any probability."""
+        return self._value_set()
+
+    def _finite_points(self) -> np.ndarray | None:
+        """The scenarios of a set that lists them or is a single point, one to a row."""
+        points = self._vertices()
+        if points is None and (sides := self._sides()) and np.array_equal(*sides):
+            return sides[0][None]
+        return points
+
+    def _all_observations(self) -> np.ndarray | None:
+        """The observations that the set or its parts are built on, flattened and one to a row."""
+        return None
+
+    def _usual_distances(self) -> np.ndarray | None:
+        """How far each entry usually lies from the centre, if the distributions tell."""
+        return None
+
+    def _event_sets(self) -> list[Set] | None:
+        """The set of each event of a `Mixture`."""
+        return None
+
+    def _transport_metric(self) -> Metric | None:
+        """What a `Wasserstein` set measures a move by."""
+        return None
+
+    def _useful_radii(self) -> tuple[float, float]:
+        """An ambiguity radius that hardly changes a decision, and one that swamps the data."""
+        raise NotImplementedError
+
+    def _with_observations(self, table: Table, metric: Metric | None = None) -> Set:
+        """The same kind of ambiguity set about other observations, which are laid out as it is.
+
+        Only a set that has a `_transport_metric` takes a new one.
+        """
+        raise NotImplementedError
+
+    # The next three are asked by `stretched`, `more_ambiguous` and `shrunk`, in `rocvx.sets.view`.
+    # A set of values gives None, and is then simply scaled.
+
+    def _stretched(self, by: EntryMap) -> Set | None:
+        """The distributions of the values after they are scaled. `by` does not reorder."""
+        return None
+
+    def _grown(self, factor: float) -> Set | None:
+        """The set with its radius or its spreads multiplied."""
+        return None
+
+    def _shrunk(self, factor: float) -> Set | None:
+        """The set with `factor` of its ambiguity, and its support shrunk towards the mean."""
+        return None
 
 
 def _without_rounding(coefficients: Coefficients, directions: sp.csr_array, error: float) -> Rows:

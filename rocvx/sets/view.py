@@ -1,6 +1,7 @@
 """The two ways to wrap a set: as it is, or with its entries reordered and scaled.
 
-Each wrapper passes on every method of `rocvx.sets.capabilities.Points`, and a test checks that.
+Each wrapper passes on every method of `rocvx.sets.capabilities.Points`, and a `View` also those of
+`Variants` and `Distributions`. A test checks that.
 """
 
 from __future__ import annotations
@@ -20,10 +21,12 @@ from rocvx.algebra.rows import ROUNDING, Rows
 from rocvx.errors import SetError
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
+from rocvx.sets.capabilities import Metric
 from rocvx.sets.conic import oracle
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized
 from rocvx.sets.geometry import EntryMap, Geometry, Sides
+from rocvx.tables import Table
 from rocvx.tables.labels import Labels, attach, flat_order
 
 
@@ -72,6 +75,37 @@ def scaled_about(
     return View(original, EntryMap(np.arange(original._size), factors, about), original._labels)
 
 
+def stretched(
+    original: UncertaintySet, factor: float | np.ndarray, about: np.ndarray | None = None
+) -> UncertaintySet:
+    """Any set, with each entry's distance from the centre, or from `about`, scaled by its factor.
+
+    An ambiguity set stays one: it then holds the distributions of the scaled values.
+    """
+    factors = np.broadcast_to(np.asarray(factor, dtype=float), (original._size,))
+    if (factors == 1).all():
+        return original
+    by = EntryMap(np.arange(original._size), factors, original._center if about is None else about)
+    return original._stretched(by) or scaled_about(original, factors, by.about)
+
+
+def more_ambiguous(original: UncertaintySet, factor: float) -> UncertaintySet:
+    """An ambiguity set with its radius or its spreads multiplied. Its support stays.
+
+    A set of values, such as a part of a `Mixture`, is scaled about its centre.
+    """
+    return original._grown(factor) or scaled(original, factor)
+
+
+def shrunk(original: UncertaintySet, factor: float) -> UncertaintySet:
+    """Any set with `factor` of its size.
+
+    Risk terms then meet that share of an ambiguity set's radius or spreads. What stands outside
+    them meets its support, shrunk towards the mean.
+    """
+    return original if factor == 1 else original._shrunk(factor) or scaled(original, factor)
+
+
 def unwrap(given: UncertaintySet) -> tuple[UncertaintySet, np.ndarray]:
     """The set before it was reordered, and for each entry of `given` its place there."""
     order = np.arange(given._size)
@@ -88,6 +122,8 @@ class View(UncertaintySet):
         self._is_fitted, self._has_closed_form = inner._is_fitted, inner._has_closed_form
         self._is_polyhedral, self._parameters = inner._is_polyhedral, inner._parameters
         self._captured, self._is_windowed = inner._captured, inner._is_windowed
+        self._is_ambiguous = inner._is_ambiguous and not by.scales
+        self._has_ambiguity_radius = inner._has_ambiguity_radius and not by.scales
 
     @property
     def _center(self) -> np.ndarray:  # type: ignore[override]
@@ -97,6 +133,10 @@ class View(UncertaintySet):
     def _held(self) -> np.ndarray:
         """Which entries a factor of 0 holds at c."""
         return self._map.factor == 0
+
+    def _of(self, other: UncertaintySet) -> View:
+        """The same view of another set."""
+        return View(other, self._map, self._labels)
 
     def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._search(self._inner._maximize, pattern, y)
@@ -207,7 +247,7 @@ class View(UncertaintySet):
 
     def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet | None:
         inner = self._inner._adjusted(norm, radius)
-        return inner and View(inner, self._map, self._labels)
+        return inner and self._of(inner)
 
     def _refittable(self) -> UncertaintySet:
         return self._inner._refittable()
@@ -218,6 +258,51 @@ class View(UncertaintySet):
 
     def _kept_bounds(self) -> list[np.ndarray]:
         return [self._map.image(side) for side in self._inner._kept_bounds()]
+
+    def _value_set(self) -> UncertaintySet:
+        return self._of(self._inner._value_set()) if self._is_ambiguous else self
+
+    def _reachable(self) -> UncertaintySet:
+        return self._of(self._inner._reachable()) if self._is_ambiguous else self
+
+    def _finite_points(self) -> np.ndarray | None:
+        points = self._inner._finite_points()
+        return None if points is None else self._map.image(points)
+
+    def _all_observations(self) -> np.ndarray | None:
+        points = self._inner._all_observations() if self._is_ambiguous else None
+        return None if points is None else self._map.image(points)
+
+    def _usual_distances(self) -> np.ndarray | None:
+        distances = self._inner._usual_distances() if self._is_ambiguous else None
+        return None if distances is None else self._map.lengths(distances)
+
+    def _event_sets(self) -> list[UncertaintySet] | None:
+        parts = None if self._map.scales else self._inner._event_sets()
+        return None if parts is None else [self._of(part) for part in parts]
+
+    def _transport_metric(self) -> Metric | None:
+        return self._inner._transport_metric() if self._is_ambiguous else None
+
+    def _useful_radii(self) -> tuple[float, float]:
+        return self._inner._useful_radii()
+
+    def _with_observations(self, table: Table, metric: Metric | None = None) -> UncertaintySet:
+        labels = self._inner._labels or table.labels
+        theirs = Table(self._map.preimage(table.values), self._shape, labels, table.index)
+        return self._of(self._inner._with_observations(theirs, metric))
+
+    def _stretched(self, by: EntryMap) -> UncertaintySet | None:
+        if not self._is_ambiguous:
+            return None
+        back = np.argsort(self._map.order)
+        return self._of(stretched(self._inner, by.factor[back], by.about[back]))
+
+    def _grown(self, factor: float) -> UncertaintySet | None:
+        return self._of(more_ambiguous(self._inner, factor)) if self._is_ambiguous else None
+
+    def _shrunk(self, factor: float) -> UncertaintySet | None:
+        return self._of(shrunk(self._inner, factor)) if self._is_ambiguous else None
 
     def _details(self) -> dict[str, Any]:
         if not self._map.scales:

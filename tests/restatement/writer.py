@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import rocvx as rx
-from rocvx.sets.ambiguity.refit import stretched
+from rocvx.sets.view import stretched
 
 LEAST, MOST = -6, 10  # the powers of ten that a unit lies between
 FARTHEST = 7  # the power of ten of the widths by which an origin moves

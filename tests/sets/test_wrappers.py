@@ -51,7 +51,8 @@ def hooks():
 
 
 def test_no_wrapper_forgets_a_method():
-    variants = {n for n, f in vars(capabilities.Variants).items() if inspect.isfunction(f)}
+    groups = vars(capabilities.Variants) | vars(capabilities.Distributions)
+    variants = {name for name, member in groups.items() if inspect.isfunction(member)}
     assert len(hooks()) > 10
     assert not hooks() - vars(Proxy).keys()
     assert not (hooks() | variants) - vars(View).keys()

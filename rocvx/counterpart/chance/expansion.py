@@ -29,7 +29,7 @@ from rocvx.counterpart.risk.piecewise import largest
 from rocvx.counterpart.terms.piecewise import expand_pieces
 from rocvx.errors import UnsupportedError, warn
 from rocvx.expressions.probability import Chance, Probability
-from rocvx.sets.ambiguity.base import AmbiguitySet, is_ambiguous
+from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.ambiguity.moments import Moments
 from rocvx.sets.ambiguity.sample import Sample, in_order, with_rounding
 from rocvx.sets.symmetric import Symmetric
@@ -95,7 +95,7 @@ def _only_uncertain(symbols: Symbols, term: Term, sets: Sets) -> cp.Expression:
     """The one that the rows hold; or of several, one whose set has no probabilities."""
     leaves = symbols.leaves(term.pieces)
     held = [leaf.expression for leaf in leaves] or list(sets)[:1]
-    plain = [uncertain for uncertain in held if not is_ambiguous(sets[uncertain])]
+    plain = [uncertain for uncertain in held if not sets[uncertain]._is_ambiguous]
     if len(held) > 1 and not plain:
         raise refusals.several(term, leaves)
     return (plain or held)[0]

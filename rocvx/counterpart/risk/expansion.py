@@ -23,7 +23,6 @@ from rocvx.counterpart.rules.restated import Nested
 from rocvx.counterpart.rules.two_stage import decisions_in
 from rocvx.counterpart.terms.piecewise import expand_once
 from rocvx.expressions.risk import tail_terms
-from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.ambiguity.sample import observed
 from rocvx.sets.base import UncertaintySet
 
@@ -53,7 +52,7 @@ def _expand(symbols: Symbols, form: Rows, sets: Sets) -> RiskExpansion:
     parts: list[Part] = []
     for losses in all_losses:
         own = sets[losses.leaf.expression]
-        if not is_ambiguous(own):
+        if not own._is_ambiguous:
             raise refusals.over_plain_set(losses.origin, losses.leaf.expression.name(), own)
         losses, amounts = _with_sound_levels(losses, own).centered(symbols, own._center)
         base += amounts.collect(losses.rows, base.size)

@@ -28,13 +28,13 @@ from rocvx.counterpart.risk.samples import OverPoints
 from rocvx.counterpart.risk.wasserstein import OverBall
 from rocvx.counterpart.rules.lifted import moves_in
 from rocvx.counterpart.rules.restated import in_event
-from rocvx.sets.ambiguity.base import lie_in, unwrap
+from rocvx.sets.ambiguity.base import lie_in
 from rocvx.sets.ambiguity.mixture import Mixture
 from rocvx.sets.ambiguity.moments import Moments
 from rocvx.sets.ambiguity.sample import Sample
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.base import UncertaintySet, widths_or_ones
-from rocvx.sets.view import reordered
+from rocvx.sets.view import reordered, unwrap
 
 
 def worst_expectation(

@@ -24,14 +24,11 @@ from rocvx.counterpart.parts import Expansion, Points, Sets
 from rocvx.counterpart.terms.corners import Copies
 from rocvx.expressions.deferred import rewrite
 from rocvx.expressions.rules.base import Feature
-from rocvx.expressions.rules.events import InSomeEvent, parts_of
+from rocvx.expressions.rules.events import InSomeEvent
 from rocvx.expressions.rules.exact import Decision
 from rocvx.expressions.rules.lifted import LiftedInput
-from rocvx.expressions.rules.tree import combinations, finite_points
+from rocvx.expressions.rules.tree import combinations
 from rocvx.expressions.uncertain import Uncertain
-from rocvx.sets.ambiguity.base import is_ambiguous
-from rocvx.sets.ambiguity.mixture import Mixture
-from rocvx.sets.view import unwrap
 
 Node = TypeVar("Node", bound=cp.Expression)
 Expand = Callable[[Symbols, Rows, Sets, bool], Expansion]
@@ -135,7 +132,7 @@ def by_events(
     elif equality or (uncertain := _curved_mixture(symbols, form, sets)) is None:
         return None
     parts = []
-    events = parts_of(sets[uncertain]) or []
+    events = sets[uncertain]._event_sets() or []
     for event, own in enumerate(events or [sets[uncertain]]):
         there = in_event(symbols, uncertain_part(form), uncertain, event, len(events))
         inner = expand(symbols, there, {**sets, uncertain: own}, equality)
@@ -148,8 +145,7 @@ def _curved_mixture(symbols: Symbols, form: Rows, sets: Sets) -> cp.Expression |
     if terms_of(symbols, form, Feature):
         return None
     for term in terms_of(symbols, form, Uncertain):
-        found = unwrap(sets[term.expression])[0]
-        if isinstance(found, Mixture) and found._values is found._support:  # and so not shrunk
+        if sets[term.expression]._value_set()._event_sets():  # the values of a shrunk one have none
             return term.expression
     return None
 
@@ -164,7 +160,7 @@ def by_scenarios(
     ]
     for node in nodes:
         for place, uncertain in enumerate(node.args):
-            points = finite_points(sets[uncertain])
+            points = sets[uncertain]._finite_points()
             if isinstance(node, Decision) and points is None:
                 raise node.rule.refuse(
                     "and has decisions for some scenarios only, but a row that holds it is over "
@@ -172,7 +168,7 @@ def by_scenarios(
                 )
             # Scenarios stands for its hull, where a split rule need not be worst at a corner.
             if points is not None and (
-                isinstance(node, Decision) or len(points) == 1 or is_ambiguous(sets[uncertain])
+                isinstance(node, Decision) or len(points) == 1 or sets[uncertain]._is_ambiguous
             ):
                 if isinstance(node, LiftedInput):
                     more = node.centers

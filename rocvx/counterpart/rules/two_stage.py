@@ -23,8 +23,6 @@ from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.exact import Decision, Exact, Found
 from rocvx.expressions.rules.policies import Policies
 from rocvx.expressions.rules.tree import combinations
-from rocvx.sets.ambiguity.mixture import Mixture
-from rocvx.sets.view import unwrap
 
 _FEW_DECISIONS = (
     5_000  # in all scenarios together: the whole model is then quick to build and solve
@@ -61,7 +59,7 @@ def keep_apart(policies: Policies, sets: Sequence[Sets], as_solved: bool) -> Non
             and all(each == sets[0] for each in sets)
             and all(set(rule.inputs) == sets[0].keys() for rule in exact)
             and not any(policy.centered for policy in exact.values())
-            and not any(isinstance(unwrap(own)[0], Mixture) for own in sets[0].values())
+            and not any(each._event_sets() for each in sets[0].values())
         )
     policies.update({rule: replace(policy, apart=apart) for rule, policy in exact.items()})
 

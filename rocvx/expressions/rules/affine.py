@@ -14,10 +14,8 @@ from rocvx._cvxpy.state import Linked
 from rocvx.algebra.rows import ROUNDING
 from rocvx.expressions.masks import distinct_rows
 from rocvx.expressions.rules.base import Rule
-from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.span import Span, independent
-from rocvx.sets.view import reordered, unwrap
 
 
 class Frame(NamedTuple):
@@ -98,15 +96,8 @@ def only(seen: sp.csr_array, kept: np.ndarray) -> sp.csr_array:
 
 def span_of(sets: Sequence[UncertaintySet], in_risk_terms: bool = False) -> Span:
     """Where an `Uncertain` can go; or with `in_risk_terms`, where it can have any probability."""
-    return Span.union([Span.of(_values(own, in_risk_terms)) for own in sets])
-
-
-def _values(given: UncertaintySet, in_risk_terms: bool) -> UncertaintySet:
-    own, order = unwrap(given)
-    if not isinstance(own, AmbiguitySet):
-        return given
-    values = own._reachable() if in_risk_terms else own._values
-    return values if own is given else reordered(values, order, ())
+    values = [each._reachable() if in_risk_terms else each._value_set() for each in sets]
+    return Span.union([Span.of(each) for each in values])
 
 
 def informative(seen: sp.csr_array, span: Span) -> np.ndarray:

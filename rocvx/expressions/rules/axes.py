@@ -13,7 +13,6 @@ from rocvx.algebra.rows import ROUNDING
 from rocvx.expressions.masks import distinct_rows
 from rocvx.expressions.rules.affine import moves
 from rocvx.expressions.rules.base import digest
-from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.conic.base import ConicSet
@@ -46,11 +45,9 @@ class Structure(NamedTuple):
 
 def structure(own: UncertaintySet) -> Structure | None:
     """None unless the set is a norm set, a bounded box, or an intersection with one of those."""
-    entries = np.arange(own._size)
+    own, entries = own._value_set(), np.arange(own._size)
     if isinstance(own, NormSet) or (isinstance(own, Box) and own._sides() is not None):
         return Structure(own, entries)
-    if isinstance(own, AmbiguitySet):
-        return structure(own._values)
     if isinstance(own, View) and (inner := structure(own._inner)):
         by = own._map._replace(order=inner.order[own._map.order])
         if not by.scales:

@@ -14,19 +14,10 @@ from rocvx.errors import DataError, warn
 from rocvx.expressions.deferred import Sets
 from rocvx.expressions.rules.affine import Frame, filled, informative, linear, only, span_of
 from rocvx.expressions.rules.base import Feature, Policy, Rule, Values
-from rocvx.sets.ambiguity.base import unwrap
 from rocvx.sets.ambiguity.mixture import Mixture
 from rocvx.sets.base import UncertaintySet
-from rocvx.sets.view import reordered
+from rocvx.sets.view import unwrap
 from rocvx.tables.labels import listing
-
-
-def parts_of(own: UncertaintySet) -> list[UncertaintySet] | None:
-    """The set of each event, with its entries in the order of `own`; None if it is no Mixture."""
-    mixture, order = unwrap(own)
-    if not isinstance(mixture, Mixture):
-        return None
-    return [p if mixture is own else reordered(p, order, own._labels) for p in mixture._parts]
 
 
 class InSomeEvent(Feature):
@@ -64,7 +55,9 @@ class ByEvent(Policy):
 
     @staticmethod
     def over(rule: Rule, sets: list[list[UncertaintySet]]) -> ByEvent:
-        found = [(i, own, parts) for i, (own, *_) in enumerate(sets) if (parts := parts_of(own))]
+        found = [
+            (i, own, parts) for i, (own, *_) in enumerate(sets) if (parts := own._event_sets())
+        ]
         if len(found) != 1:
             raise rule.refuse(
                 f"so exactly one Uncertain in depends_on must lie in an rx.Mixture; {len(found)} "
@@ -80,7 +73,7 @@ class ByEvent(Policy):
         seen = []
         for event in range(len(parts)):
             spans[which] = span_of(
-                [p[event] for p in map(parts_of, sets[which]) if p and p[event:]]
+                [p[event] for each in sets[which] if (p := each._event_sets()) and p[event:]]
             )
             pairs = zip(rule.seen, spans, strict=True)
             seen.append([only(mask, informative(mask, span)) for mask, span in pairs])

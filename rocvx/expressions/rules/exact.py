@@ -19,7 +19,7 @@ from rocvx.errors import DataError, warn
 from rocvx.expressions.deferred import Sets
 from rocvx.expressions.rules.affine import picker
 from rocvx.expressions.rules.base import Feature, Policy, Rule, Values
-from rocvx.expressions.rules.tree import Tree, combinations, finite_points
+from rocvx.expressions.rules.tree import Tree, combinations
 from rocvx.sets.base import UncertaintySet
 
 _MOST_SCENARIOS = 1_000_000
@@ -110,7 +110,7 @@ class Exact(Policy):
         seen.sort_indices()
         later = np.flatnonzero(np.diff(seen.indptr))
         seen, two_stages = seen[later], seen.nnz == len(later) * seen.shape[1]
-        lists = [[finite_points(own) for own in each] for each in sets]
+        lists = [[own._finite_points() for own in each] for each in sets]
         if any(points is None for each in lists for points in each):
             _require_polyhedral(rule, sets, two_stages)
             return Exact(rule.size, later, seen, [each[0]._center for each in sets], None, centered)

@@ -28,9 +28,7 @@ from rocvx.expressions.rules.affine import (
 from rocvx.expressions.rules.axes import Axes, structure
 from rocvx.expressions.rules.base import Feature, Policy, Rule, Values
 from rocvx.expressions.rules.quantities import Quantities
-from rocvx.expressions.rules.tree import finite_points
 from rocvx.expressions.uncertain import Uncertain
-from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.ambiguity.moments import Moments
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.view import unwrap
@@ -81,7 +79,7 @@ class Lifted(Policy):
                     "or a set whose entries move on their own, such as rx.Budget."
                 )
             shown.sort_indices()
-            lists = [finite_points(each) for each in own if is_ambiguous(each)]
+            lists = [each._finite_points() for each in own if each._is_ambiguous]
             samples = [points for points in lists if points is not None]
             centers.append([each._center for each in own] if centered and samples else [])
             if len(samples) == len(own) and span_of(own).is_flat:
@@ -150,7 +148,7 @@ def _lifting(rule: Rule, uncertain: Uncertain, sets: list[UncertaintySet]) -> Li
             return axes
     follows = "what rx.Moments bounds, or " * (rule.kind == "lifted")
     remedy = 'Use rule="affine", or intersect the set with an rx.Box.'
-    if is_ambiguous(sets[0]):
+    if sets[0]._is_ambiguous:
         remedy = 'Use rule="lifted".' if moments else 'Use rule="affine".'
     raise rule.refuse(
         f"which follows {follows}the axes of a norm set or a bounded box, and `{name}` lies in "

@@ -6,29 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.expressions.masks import distinct_rows
-from rocvx.sets.ambiguity.base import AmbiguitySet
-from rocvx.sets.ambiguity.mixture import Mixture
-from rocvx.sets.base import UncertaintySet
-from rocvx.sets.view import View
 
 # Against an entry's size: values that differ by less are the same value, computed in two ways. To
 # tell them apart would let a decision see the future through rounding.
 _SAME = 1e-13
-
-
-def finite_points(own: UncertaintySet) -> np.ndarray | None:
-    """The scenarios of a set that lists them, one to a row."""
-    if isinstance(own, View):
-        points = finite_points(own._inner)
-        return None if points is None else own._map.image(points)
-    if isinstance(own, Mixture):
-        each = [points for part in own._parts if (points := finite_points(part)) is not None]
-        return np.vstack(each) if len(each) == len(own._parts) else None
-    if isinstance(own, AmbiguitySet):
-        return own._support._vertices()
-    if (points := own._vertices()) is None and (sides := own._sides()) and np.array_equal(*sides):
-        return sides[0][None]
-    return points
 
 
 def combinations(lists: list[np.ndarray]) -> list[np.ndarray]:

@@ -23,7 +23,6 @@ from rocvx.selection.backtest.timeline import Block, Tables, Timeline, read_time
 from rocvx.selection.backtest.walk import Walk
 from rocvx.selection.refitting import own_sets, plain_uncertains, require_transport
 from rocvx.selection.study import TREE_ONLY, Claims, FitOptions, open_model, sort_options
-from rocvx.sets.ambiguity.refit import has_radius
 from rocvx.sets.arguments import nonnegative
 from rocvx.solving.jobs import Jobs
 from rocvx.solving.record import values_kept
@@ -183,7 +182,7 @@ def backtest(
     recipes = {u: recipe_for(sets[u], fixed).of(i) for i, u in enumerate(plain_uncertains(model))}
     transport = {} if recipes else fixed
     require_transport(model, transport)
-    if not (recipes or radius is None or any(map(has_radius, sets.values()))):
+    if not (recipes or radius is None or any(each._has_ambiguity_radius for each in sets.values())):
         raise SetError("None of the model's sets has a radius, so leave radius out.")
     if (
         recipes

@@ -31,7 +31,6 @@ from rocvx.inspection.observations import (
     share_out,
 )
 from rocvx.selection.backtest.operation import Marks, Operation, parameter_named
-from rocvx.sets.ambiguity.base import is_ambiguous
 from rocvx.sets.base import UncertaintySet
 from rocvx.tables import Table, dates_of
 from rocvx.tables.dates import shown
@@ -269,7 +268,7 @@ def _of_model(given: Mapping, tables: Mapping, what: str) -> dict[cp.Expression,
 
 
 def _check_follows(uncertain: cp.Expression, own: UncertaintySet, follows: bool) -> None:
-    if is_ambiguous(own) and follows:
+    if own._is_ambiguous and follows:
         raise UnsupportedError(
             f"`{uncertain.name()}` has an ambiguity set, which cannot follow features or a "
             "forecast. Give them as {uncertain: table}, for the other Uncertains alone."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +11,12 @@ import numpy as np
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.errors import SetError, warn
+from rocvx.errors import SetError, UnsupportedError, warn
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
-from rocvx.sets.geometry import EntryMap, Intervals
-from rocvx.sets.view import Proxy, box_of, conform, unwrap
+from rocvx.sets.capabilities import Metric
+from rocvx.sets.geometry import Intervals
+from rocvx.sets.view import Proxy, box_of, conform, scaled
 from rocvx.tables import Table
 from rocvx.tables.labels import Labels
 
@@ -32,47 +34,46 @@ class AmbiguitySet(Proxy):
     _support: UncertaintySet
     _values: UncertaintySet  # the support, unless `shrunk` has made it smaller
     _spread: np.ndarray  # how far each entry usually lies from the centre
-    _has_radius = False
+    _is_ambiguous = True
 
     def _stand_for(self, support: UncertaintySet) -> None:
         self._support, self._values, self._parameters = support, support, support._parameters
         self._has_closed_form, self._captured = support._has_closed_form, support._captured
         self._is_polyhedral = support._is_polyhedral
 
-    def _shrunk(self, factor: float) -> AmbiguitySet:
-        """The set with `factor` of its ambiguity: at 0 only the nominal distribution is left."""
+    def _value_set(self) -> UncertaintySet:
+        return self._values
+
+    def _finite_points(self) -> np.ndarray | None:
+        return self._support._vertices()
+
+    def _usual_distances(self) -> np.ndarray | None:
+        return self._spread if self._spread.any() else None
+
+    def _times_ambiguity(self, factor: float) -> AmbiguitySet:
+        """The set with its radius or its spreads multiplied, and its support as it is."""
         return self
+
+    def _shrunk(self, factor: float) -> AmbiguitySet:
+        smaller = copy.copy(self._times_ambiguity(factor))
+        smaller._values = scaled(self, factor)
+        return smaller
 
     def _grown(self, factor: float) -> AmbiguitySet:
-        """The set with its radius or its spreads multiplied, unless `_why_fixed` has a reason."""
-        return self._shrunk(factor)
+        self._require_growth()
+        return self._times_ambiguity(factor)
+
+    def _require_growth(self) -> None:
+        if cause := self._why_fixed():
+            raise UnsupportedError(
+                f"A constraint takes a risk term or a probability over {self._title()}, which "
+                f"cannot grow: {cause}. Use rx.Wasserstein or rx.Divergence, which grow in their "
+                "radius, or rx.Moments with a cov or mad about one mean."
+            )
 
     def _why_fixed(self) -> str:
+        """What keeps the set from growing, if anything does."""
         return "it is one distribution"
-
-    def _stretched(self, by: EntryMap) -> AmbiguitySet:
-        """The distributions of the values after they are scaled."""
-        raise NotImplementedError
-
-    def _remeasured(self, radius: Any, shape: Any, norm: Any) -> AmbiguitySet:
-        """The set under another radius, shape or norm. None leaves each as it is."""
-        if shape is not None or norm is not None:
-            raise SetError(f"{self._title()} has no shape or norm; only Wasserstein has them.")
-        if radius is not None:
-            raise no_radius(self)
-        return self
-
-    def _useful_radii(self) -> tuple[float, float]:
-        """A radius that hardly changes a decision, and one that leaves little of the data."""
-        raise no_radius(self)
-
-    def _seen(self) -> np.ndarray | None:
-        """The observations that it holds, flattened and one to a row."""
-        return None
-
-    def _reachable(self) -> UncertaintySet:
-        """A set that spans the values which can have any probability."""
-        return self._values
 
     @property
     def _reaches_new_values(self) -> bool:
@@ -83,8 +84,7 @@ class AmbiguitySet(Proxy):
         """What keeps a chance constraint over the set from being exact, if anything does."""
         return "that takes rx.Empirical, rx.Divergence, rx.Wasserstein or rx.Moments"
 
-    def _with_observations(self, table: Table) -> AmbiguitySet:
-        """The same kind of set, estimated from other observations, which are laid out as it is."""
+    def _with_observations(self, table: Table, metric: Metric | None = None) -> AmbiguitySet:
         raise SetError(
             f"A {type(self).__name__} cannot be refitted to data, whose rows do not say which part "
             "they belong to. Use Wasserstein, Divergence, Empirical or Moments."
@@ -134,25 +134,10 @@ class AmbiguitySet(Proxy):
         )
 
 
-def no_radius(own: UncertaintySet) -> SetError:
-    return SetError(f"{own._title()} has no radius. Use Wasserstein or Divergence.")
-
-
-def is_ambiguous(own: UncertaintySet) -> bool:
-    return isinstance(unwrap(own)[0], AmbiguitySet)
-
-
-def seen(given: UncertaintySet) -> np.ndarray | None:
-    """All the observations that a set holds, with their entries in its order."""
-    own, order = unwrap(given)
-    points = own._seen() if isinstance(own, AmbiguitySet) else None
-    return None if points is None else points[:, order]
-
-
 def plain_set(given: Any, shape: tuple[int, ...], labels: Labels, name: str) -> UncertaintySet:
     """The argument `name` as a set of values of this shape. None is the whole space."""
     own = conform(Box(-np.inf, np.inf) if given is None else given, shape, labels, name)
-    if is_ambiguous(own):
+    if own._is_ambiguous:
         raise SetError(f"{name} must be a set of values, such as rx.Box, not of distributions.")
     return own
 

@@ -15,13 +15,12 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import EmptySetError, SetError, UnsupportedError
 from rocvx.sets import arguments
-from rocvx.sets.ambiguity.base import AmbiguitySet, plain_set, seen
-from rocvx.sets.ambiguity.refit import more_ambiguous, shrunk, stretched
+from rocvx.sets.ambiguity.base import AmbiguitySet, plain_set
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.convex import Polyhedron
 from rocvx.sets.geometry import EntryMap, Listed
 from rocvx.sets.intersection import intersect
-from rocvx.sets.view import conform, scaled
+from rocvx.sets.view import conform, more_ambiguous, scaled, shrunk, stretched
 from rocvx.tables.labels import attach
 
 _SUM_TOLERANCE = 1e-6  # against the total probability of 1
@@ -138,13 +137,21 @@ class Mixture(AmbiguitySet):
         return "" if self._possible is None else "its weights would cease to be probabilities"
 
     def _grown(self, factor: float) -> Mixture:
+        self._require_growth()
         return self._with_parts([more_ambiguous(part, factor) for part in self._parts])
 
-    def _seen(self) -> np.ndarray | None:
-        found = [points for part in self._parts if (points := seen(part)) is not None]
-        return np.vstack(found) if found else None
+    def _event_sets(self) -> list[UncertaintySet]:
+        return self._parts
 
-    def _shrunk(self, factor: float) -> AmbiguitySet:
+    def _finite_points(self) -> np.ndarray | None:
+        lists = [points for part in self._parts if (points := part._finite_points()) is not None]
+        return np.vstack(lists) if len(lists) == len(self._parts) else None
+
+    def _all_observations(self) -> np.ndarray | None:
+        lists = [points for part in self._parts if (points := part._all_observations()) is not None]
+        return np.vstack(lists) if lists else None
+
+    def _times_ambiguity(self, factor: float) -> AmbiguitySet:
         other = self._with_parts([shrunk(part, factor) for part in self._parts])
         other._possible = scaled(self._possible, factor) if self._possible and factor else None
         return other
@@ -192,6 +199,9 @@ class _Union(UncertaintySet):
     def _geometry(self) -> Listed | None:
         lists = [points for part in self._parts if (points := part._vertices()) is not None]
         return Listed(np.vstack(lists)) if len(lists) == len(self._parts) else None
+
+    def _event_sets(self) -> list[UncertaintySet]:
+        return self._parts
 
     def _widths(self) -> np.ndarray:
         centers = np.array([part._center for part in self._parts])

@@ -29,6 +29,7 @@ from rocvx.sets.ambiguity.base import (
 from rocvx.sets.ambiguity.sample import Empirical, as_table
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
+from rocvx.sets.capabilities import Metric
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import as_given
 from rocvx.sets.convex import ConvexSet
@@ -298,7 +299,7 @@ class Moments(AmbiguitySet):
         """The bound on each entry's mean absolute deviation, or None."""
         return None if self._mad is None else self._labelled(self._mad)
 
-    def _with_observations(self, table: Table) -> Moments:
+    def _with_observations(self, table: Table, metric: Metric | None = None) -> Moments:
         """With the sample's mean, and those of its spreads that this set limits."""
         if self._means is not None:
             raise SetError(
@@ -345,8 +346,8 @@ class Moments(AmbiguitySet):
             return Box(self._origin - self._mad, self._origin + self._mad)
         return self._values
 
-    def _shrunk(self, factor: float) -> AmbiguitySet:
-        """Shrinks the spreads, and the set of means. The support and `on_average` are facts."""
+    def _times_ambiguity(self, factor: float) -> AmbiguitySet:
+        """Scales the spreads, and the set of means. The support and `on_average` are facts."""
         other = copy.copy(self)
         if not np.array_equal(self._center, self._origin):
             return other  # nearer to the centre of `mean`, no distribution may be possible

@@ -14,6 +14,7 @@ from rocvx.errors import DataError, SetError, warn
 from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.arguments import numbers, radius_of, summing_to_one
 from rocvx.sets.base import UncertaintySet
+from rocvx.sets.capabilities import Metric
 from rocvx.sets.geometry import EntryMap
 from rocvx.sets.scenarios import Scenarios
 from rocvx.sets.view import unwrap
@@ -81,10 +82,10 @@ class Sample(AmbiguitySet):
         """Flattened points, one for each observation, under the observations' labels."""
         return as_table(points, self._shape, self._labels, self._index)
 
-    def _seen(self) -> np.ndarray:
+    def _all_observations(self) -> np.ndarray:
         return self._points
 
-    def _with_observations(self, table: Table) -> Self:
+    def _with_observations(self, table: Table, metric: Metric | None = None) -> Self:
         if self._is_weighted:
             warn(
                 f"The weights of {self._title()} belong to its own observations. Refitted to "
@@ -150,7 +151,7 @@ class Neighbourhood(Sample):
     """The distributions within `radius` of the observations, by some measure of distance."""
 
     _radius: float | cp.Parameter
-    _has_radius = True
+    _has_ambiguity_radius = True
 
     @property
     def radius(self) -> Any:
@@ -176,10 +177,6 @@ class Neighbourhood(Sample):
     def _why_fixed(self) -> str:
         return ""
 
-    def _remeasured(self, radius: Any, shape: Any, norm: Any) -> AmbiguitySet:
-        super()._remeasured(None, shape, norm)
-        return self._resized(radius)
-
     def _reachable(self) -> UncertaintySet:
         return Scenarios(self._points) if self._is_nominal else self._values
 
@@ -189,7 +186,7 @@ class Neighbourhood(Sample):
         other._stand_for(self._support)
         return other
 
-    def _shrunk(self, factor: float) -> AmbiguitySet:
+    def _times_ambiguity(self, factor: float) -> AmbiguitySet:
         return self._resized(factor * self._radius_now)
 
     def _title(self) -> str:

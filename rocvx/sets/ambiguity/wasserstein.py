@@ -16,16 +16,17 @@ from rocvx.sets.ambiguity.base import (
     is_whole_space,
     lie_in,
     support_set,
-    unwrap,
 )
 from rocvx.sets.ambiguity.sample import Empirical, Neighbourhood
 from rocvx.sets.arguments import radius_of
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
+from rocvx.sets.capabilities import Metric
 from rocvx.sets.geometry import EntryMap
 from rocvx.sets.norm_set import Coordinates, NormSet, PlainNormSet
 from rocvx.sets.norms import NormLike
-from rocvx.sets.view import conform, scaled_about
+from rocvx.sets.view import conform, scaled_about, unwrap
+from rocvx.tables import Table
 from rocvx.tables.labels import listing
 
 
@@ -175,8 +176,12 @@ class Wasserstein(Neighbourhood):
     def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet:
         return self.replace(norm=norm, radius=radius)
 
-    def _remeasured(self, radius: Any, shape: Any, norm: Any) -> Wasserstein:
-        return self.replace(radius=radius, shape=shape, norm=norm)
+    def _transport_metric(self) -> Metric:
+        return Metric(self.norm, self._given_shape)
+
+    def _with_observations(self, table: Table, metric: Metric | None = None) -> Wasserstein:
+        other = super()._with_observations(table)
+        return other.replace(norm=metric.norm, shape=metric.shape) if metric else other
 
     def _stretched(self, by: EntryMap) -> AmbiguitySet:
         if not by.factor.any():

@@ -13,7 +13,7 @@ from rocvx.counterpart.model import Model
 from rocvx.counterpart.rules.two_stage import decisions_in
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.rules.base import Solved
-from rocvx.expressions.rules.tree import combinations, finite_points
+from rocvx.expressions.rules.tree import combinations
 from rocvx.sets.ambiguity.sample import Sample
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.view import unwrap
@@ -123,7 +123,7 @@ def _sample(stages: TwoStages) -> tuple[Sample, np.ndarray] | None:
 def _lists(stages: TwoStages) -> list[np.ndarray]:
     if sample := _sample(stages):
         return [sample[0]._points[:, sample[1]]]
-    return [points for own in stages.sets.values() if (points := finite_points(own)) is not None]
+    return [points for own in stages.sets.values() if (points := own._finite_points()) is not None]
 
 
 def _over_finite_sets(stages: TwoStages) -> Adversary:

@@ -33,9 +33,7 @@ from rocvx.errors import UnsupportedError
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.exact import Decision
-from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.base import UncertaintySet, widths_or_ones
-from rocvx.sets.view import reordered, unwrap
 from rocvx.solving.two_stage.linear import LinearStage
 
 _OTHERWISE = 'Use rule="affine", or a finite set such as rx.Scenarios or rx.Empirical.'
@@ -317,9 +315,7 @@ class TwoStages:
 
 
 def _fixed(own: UncertaintySet) -> UncertaintySet:
-    inner, order = unwrap(own)
-    if isinstance(inner, AmbiguitySet):
-        own = reordered(inner._values, order, own._labels)
+    own = own._value_set()
     if len(own._parameters) == 1:
         return own._adjusted(None, float(np.asarray(own._parameters[0].value))) or own
     return own
@@ -346,7 +342,5 @@ def _parameter_values(sources: Sources) -> np.ndarray:
 
 def _widths(own: UncertaintySet) -> np.ndarray:
     """A generous support says less of how far the values usually lie apart than the data do."""
-    inner, order = unwrap(own)
-    if isinstance(inner, AmbiguitySet) and inner._spread.any():
-        return inner._spread[order]
-    return widths_or_ones(own)
+    distances = own._usual_distances()
+    return widths_or_ones(own) if distances is None else distances
