@@ -17,9 +17,9 @@ import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import LEAST_SAVING, Program
+from rocvx.algebra.recurrence import TERMS_PER_VARIABLE
 from rocvx.algebra.rows import ROUNDING, Rows, compress, run_starts, spans
 
-_TERMS_PER_VARIABLE = 4  # a new variable and its equality cost a solver about as much as these
 _SAME_SIGNATURE = 1e-10  # of sums of numbers near 1; a wrong match is caught term by term
 
 
@@ -30,7 +30,7 @@ def along_axes(program: Program, coefficients: Coefficients, basis: sp.csr_array
         return coefficients.through(basis)
     mixing, slopes, factored = _factors(coefficients)
     turned, uses = slopes.through(basis), np.diff(mixing.indptr)
-    saving = (uses[turned.row] - 1) * (turned.y.counts - 1) - _TERMS_PER_VARIABLE
+    saving = (uses[turned.row] - 1) * (turned.y.counts - 1) - TERMS_PER_VARIABLE
     # A new variable would hide a known sign, which spares the counterpart a magnitude.
     named = (saving > 0) & (program.signs(turned.y) == 0)
     if saving[named].sum() < LEAST_SAVING:

@@ -58,6 +58,11 @@ class Coefficients(Pattern):
 
     y: Rows
 
+    @staticmethod
+    def of_cells(size: int, cells: np.ndarray, width: int, y: Rows) -> Coefficients:
+        """From the rising numbers `row * width + col` of the entries. Empty ones are dropped."""
+        return Coefficients(size, cells // width, cells % width, y).entries(y.counts > 0)
+
     @property
     def is_constant(self) -> np.ndarray:
         """Which rows have numbers for coefficients."""
@@ -94,8 +99,7 @@ class Coefficients(Pattern):
         cells, target = compress(np.repeat(self.row, counts) * width + basis.indices[picked])
         pointers = np.append(0, np.cumsum(counts))
         mixing = sp.csc_array((basis.data[picked], target, pointers), (len(cells), len(self.col)))
-        y = self.y.premultiply(mixing)
-        return Coefficients(self.size, cells // width, cells % width, y).entries(y.counts > 0)
+        return Coefficients.of_cells(self.size, cells, width, self.y.premultiply(mixing))
 
     def premultiply(self, matrix: sp.sparray) -> Coefficients:
         """The coefficients of `matrix @ rows`."""
@@ -105,8 +109,7 @@ class Coefficients(Pattern):
         entry = np.repeat(np.arange(len(self.row)), uses)
         cells, target = compress(matrix.indices[picked] * np.int64(width) + self.col[entry])
         mixing = sp.csr_array((matrix.data[picked], (target, entry)), (len(cells), len(self.row)))
-        y = self.y.premultiply(mixing)
-        return Coefficients(matrix.shape[0], cells // width, cells % width, y).entries(y.counts > 0)
+        return Coefficients.of_cells(matrix.shape[0], cells, width, self.y.premultiply(mixing))
 
     def at(self, row: np.ndarray, col: np.ndarray) -> Rows:
         """The coefficients in some places, which must be sorted within each row here."""
@@ -121,7 +124,7 @@ class Coefficients(Pattern):
         width = int(col.max(initial=0)) + 1
         cells, cell = compress(row * width + col)
         y = Rows.stack([self.y, other.y]).collect(cell, len(cells))
-        return Coefficients(self.size, cells // width, cells % width, y).entries(y.counts > 0)
+        return Coefficients.of_cells(self.size, cells, width, y)
 
     def __neg__(self) -> Coefficients:
         return replace(self, y=-self.y)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
 from fractions import Fraction
 from typing import Literal
 from weakref import WeakValueDictionary
@@ -14,7 +13,7 @@ import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.recurrence import Recurrence
-from rocvx.algebra.rows import Rows, compress
+from rocvx.algebra.rows import Rows, compress, or_ones
 from rocvx.algebra.slopes import RowSlopes
 from rocvx.algebra.sources import Source, Sources
 
@@ -25,6 +24,7 @@ _SHARED: WeakValueDictionary[bytes, cp.Variable] = WeakValueDictionary()
 
 LEAST_SAVING = 1_000  # terms; a counterpart that is no larger is solved in milliseconds either way
 _LEAST_PERIODS = 6  # different lengths of row, below which no running sum is looked for
+_EXPONENT_ERROR = 1e-12  # between an exponent of at most 1 and the fraction that stands for it
 
 
 class Program:
@@ -114,8 +114,7 @@ class Program:
     def _magnitude(self, rows: Rows) -> Rows:
         if self.has_recurrences:
             # Beside those equalities, HiGHS is several times faster with rows = rise - fall.
-            unit = rows.terms(rows.key > 0).largest
-            unit[unit == 0] = 1.0
+            unit = or_ones(rows.terms(rows.key > 0).largest)
             rows = rows.scale(1 / unit)
             parts, is_new = self._shared(b"parts", rows, 2 * rows.size, nonneg=True)
             rise, fall = (parts.take(np.arange(rows.size) + shift) for shift in (0, rows.size))
@@ -202,13 +201,10 @@ class Program:
         self, rows: Rows, shape: tuple[int, ...] | None = None, order: Literal["C", "F"] = "C"
     ) -> cp.Expression:
         rows = self.written(rows)
-        self._used.update(self.sources.items[i] for i in self._owners(rows))
+        owners = np.unique(self.sources.locate(compress(rows.key)[0]))
+        self._used.update(self.sources.items[i] for i in owners if i >= 0)
         vector = self.sources.expression(rows)
         return vector if shape in (None, vector.shape) else cp.reshape(vector, shape, order=order)
-
-    def _owners(self, rows: Rows) -> Iterable[int]:
-        owners = self.sources.locate(compress(rows.key)[0])
-        return np.unique(owners[owners >= 0])
 
     def constraints(self) -> list[cp.Constraint]:
         """The side constraints so far."""
@@ -247,9 +243,6 @@ class Program:
             [cp.reshape(variable, (variable.size,), order="F") for variable in lost]
         )
         return cp.reshape(cp.Constant(sp.csc_array((1, stacked.size))) @ stacked, (), order="F")
-
-
-_EXPONENT_ERROR = 1e-12
 
 
 def bound_by_mean(program: Program, t: Rows, a: Rows, b: Rows, share: float) -> None:

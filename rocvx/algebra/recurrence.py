@@ -14,13 +14,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients
-from rocvx.algebra.rows import ROUNDING, Rows, compress, look_up, spans
+from rocvx.algebra.rows import ROUNDING, Rows, compress, look_up, or_ones, spans
+
+TERMS_PER_VARIABLE = 4  # a new variable and its equality cost a solver about as much as these
 
 _ORDERS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32  # how many earlier rows a row may combine
 _SUBSET_SAMPLES = 12  # terms of one row that another must hold, to count as holding them all
 _SPARE_SAMPLES = 8  # equations beyond twice the unknowns, so that a fit is no accident
 _SEARCH_WORK = 40  # comparisons, for each term of the rows
-_TERMS_PER_UNKNOWN = 4  # a new variable and its equality cost a solver about as much as these
 _AMPLIFICATION = 1e3  # growth of an error along a recurrence, against each row's largest weight
 
 
@@ -37,7 +38,7 @@ class Carried(NamedTuple):
     @property
     def terms(self) -> int:
         """About what the unknowns cost a solver."""
-        return _TERMS_PER_UNKNOWN * self.steps.size + self.ties.nnz + len(self.steps.row)
+        return TERMS_PER_VARIABLE * self.steps.size + self.ties.nnz + len(self.steps.row)
 
     def of(self, z: Rows) -> Coefficients:
         """The matrix, given the unknowns."""
@@ -179,9 +180,9 @@ def _contained_rows(rows: Rows) -> sp.csr_array:
 
 def _fit(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each table, the mix of its other columns nearest its last, and whether that is exact."""
-    units = _nonzero(np.abs(tables).max(axis=1, keepdims=True))
+    units = or_ones(np.abs(tables).max(axis=1, keepdims=True))
     tables = tables / units
-    tables /= _nonzero(np.abs(tables).max(axis=2, keepdims=True))
+    tables /= or_ones(np.abs(tables).max(axis=2, keepdims=True))
     given, target = tables[..., :-1], tables[..., -1:]
     inverse = np.linalg.pinv(given, rcond=ROUNDING)
     mix = inverse @ target
@@ -192,10 +193,6 @@ def _fit(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     weights = mix[..., 0] * units[:, 0, -1:] / units[:, 0, :-1]
     whole = np.rint(weights)  # a plain sum then cancels to the last bit
     return np.where(np.abs(weights - whole) <= ROUNDING / 10 * np.abs(whole), whole, weights), fits
-
-
-def _nonzero(units: np.ndarray) -> np.ndarray:
-    return np.where(units > 0, units, 1.0)
 
 
 def _stable(links: sp.csr_array, units: np.ndarray) -> sp.csr_array:

@@ -13,9 +13,9 @@ from rocvx.cone.memory import require_room
 
 ROUNDING = 1e-13  # of a sum, against the sum of the sizes of what was added
 
-_MANY_TERMS = 5_000
+_MANY_TERMS = 5_000  # from here on, the work on the terms outweighs the cost of a call to SciPy
 _KEY_LIMIT = 2**63 - 1
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+_ODD = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which mixes the bits of a hash
 
 
 def snapped(center: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -24,6 +24,11 @@ def snapped(center: np.ndarray, spread: np.ndarray) -> np.ndarray:
     What is left would reach the solver as coefficients, and mislead the choice of its units.
     """
     return np.where(np.abs(center) <= ROUNDING * spread, 0.0, center)
+
+
+def or_ones(sizes: np.ndarray) -> np.ndarray:
+    """Sizes to divide by: 1 wherever they are not positive."""
+    return np.where(sizes > 0, sizes, 1.0)
 
 
 def spans(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -188,6 +193,11 @@ class Rows:
     def is_constant(self) -> bool:
         return not self.key.any()
 
+    @property
+    def constants(self) -> np.ndarray:
+        """Each row's multiple of the number 1."""
+        return self.terms(self.key == 0).evaluate()
+
     def any_term(self, marked: np.ndarray) -> np.ndarray:
         """Which rows hold one of the marked terms."""
         found = np.zeros(self.size, dtype=bool)
@@ -218,21 +228,19 @@ class Rows:
 
     def distinct(self) -> tuple[Rows, np.ndarray]:
         """The rows without repeats, and each row's place among those. No row may be empty."""
-        mixed: np.ndarray = (self.key.view(np.uint64) + np.uint64(1)) * _ODD ^ self.weight.view(
-            np.uint64
-        )
+        key_bits, weight_bits = self.key.view(np.uint64), self.weight.view(np.uint64)
+        mixed: np.ndarray = (key_bits + np.uint64(1)) * _ODD ^ weight_bits
         mixed = (mixed ^ mixed >> np.uint64(29)) * _ODD
         hashes = np.add.reduceat(mixed ^ mixed >> np.uint64(32), self.starts)
         _, first, place = np.unique(hashes, return_index=True, return_inverse=True)
         order = np.argsort(first)
         kept, place = self.take(first[order]), np.argsort(order)[place]
-        copy = kept.take(place)
-        same = np.array_equal(copy.key, self.key) and np.array_equal(copy.weight, self.weight)
-        return (
-            (kept, place)
-            if same and np.array_equal(copy.row, self.row)
-            else (self, np.arange(self.size))
-        )
+        same = self.equals(kept.take(place))
+        return (kept, place) if same else (self, np.arange(self.size))  # else two hashes collided
+
+    def equals(self, other: Rows) -> bool:
+        pairs = (self.key, other.key), (self.row, other.row), (self.weight, other.weight)
+        return self.size == other.size and all(np.array_equal(*pair) for pair in pairs)
 
     def collect(self, target: np.ndarray, size: int) -> Rows:
         """Add row `i` into row `target[i]` of a vector of `size` zeros."""

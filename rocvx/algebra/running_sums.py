@@ -44,8 +44,7 @@ def add_up(program: Program, parts: list[Rows]) -> Rows:
     if not program.has_recurrences:
         return total
     given = (total.key < program.given_keys) & (total.key > 0)
-    if program.sources.has_nonlinear:
-        given &= program.sources.describe(total.key, lambda source: source.is_affine, 1) == 1
+    given &= program.sources.are_affine(total.key)
     if given.sum() < LEAST_SAVING:
         return total
     each = np.arange(total.size)

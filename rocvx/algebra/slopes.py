@@ -8,6 +8,7 @@ and whose terms are written only for the rows that a solver is given.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -57,15 +58,11 @@ class RowSlopes(Placeholder):
     def written_out(self, entries: np.ndarray, y: Rows | None = None) -> Rows:
         """Some of the entries, term by term. `y` takes the place of `slopes.y`."""
         rows, row = compress(self.row[entries])
-        own = self.slopes
-        slopes = Coefficients(own.size, own.row, own.col, own.y if y is None else y)
+        slopes = self.slopes if y is None else replace(self.slopes, y=y)
         wanted = np.zeros(self._width, dtype=bool)
         wanted[self.col[entries]] = True
-        return (
-            slopes.entries(wanted[own.col])
-            .premultiply(self.mixing[rows])
-            .at(row, self.col[entries])
-        )
+        product = slopes.entries(wanted[slopes.col]).premultiply(self.mixing[rows])
+        return product.at(row, self.col[entries])
 
     def graph_implementation(self, arg_objs: list, shape: tuple, data: Any = None) -> tuple:
         whole = self.written_out(np.arange(self.size), Rows.of_keys(np.arange(self.args[0].size)))

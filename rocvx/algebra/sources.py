@@ -23,6 +23,13 @@ from rocvx.errors import RocvxError, UnsupportedError
 
 Item = TypeVar("Item")
 
+_FEW_SOURCES = 4  # more are stacked into one vector, since CVXPY pays for each product
+_TINY = 64  # cells of a matrix; up to here, SciPy's overhead would be most of a row's cost
+_KEEP_SIGNS = dict.fromkeys(
+    ["multiply", "index", "special_index", "reshape", "promote", "wrap"], True
+)
+_UNSOLVED = "solve the model first, and if it is infeasible see rx.diagnose"
+
 
 class Blocks(Generic[Item]):
     """Gives each item a run of numbers. Number 0 belongs to no item."""
@@ -64,14 +71,6 @@ class Blocks(Generic[Item]):
         for group in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1):
             block = owner[group[0]]
             yield self.items[block], where[group], present[group] - self.starts[block]
-
-
-_FEW_SOURCES = 4
-_KEEP_SIGNS = dict.fromkeys(
-    ["multiply", "index", "special_index", "reshape", "promote", "wrap"], True
-)
-_TINY = 64
-_UNSOLVED = "solve the model first, and if it is infeasible see rx.diagnose"
 
 
 @dataclass(eq=False)
@@ -182,13 +181,23 @@ class Sources(Blocks[Source]):
     def signs(self, keys: np.ndarray) -> np.ndarray:
         return self.describe(keys, lambda source: source.sign, 1)
 
+    def are_affine(self, keys: np.ndarray) -> np.ndarray:
+        """Which keys are affine in the variables."""
+        if not self.has_nonlinear:
+            return np.ones(len(keys), dtype=bool)
+        return self.describe(keys, lambda source: source.is_affine, 1) > 0
+
+    def have_variables(self, keys: np.ndarray) -> np.ndarray:
+        """Which keys depend on a variable."""
+        return self.describe(keys, lambda source: source.has_variables, 0) > 0
+
     def values(self) -> np.ndarray:
         """The current value of every key."""
         return np.concatenate([np.ones(1), *(source.value() for source in self.items)])
 
     def require_convex(self, rows: Rows) -> None:
         """Refuse rows that are not convex in the variables."""
-        for source, where, _ in self.split(rows.key):
+        for source, where, _ in self.split(rows.key) if self.has_nonlinear else ():
             term, weight = source.expression, rows.weight[where]
             if source.is_affine or (term.is_convex() and (weight > 0).all()):
                 continue
@@ -200,7 +209,7 @@ class Sources(Blocks[Source]):
 
     def expression(self, rows: Rows) -> cp.Expression:
         """`rows` as a CVXPY vector: one node for the affine sources, and products for others."""
-        constant = rows.terms(rows.key == 0).evaluate()
+        constant = rows.constants
         vectors, maps, groups = [], [], defaultdict(list)
         for source, where, used in self.split(rows.key):
             if source.is_affine and not source.has_parameters:
@@ -238,7 +247,7 @@ def _product(rows: Rows, parts: list[tuple[Source, np.ndarray, np.ndarray]]) -> 
             return vector
         if (weight == -1).all():
             return -vector
-    if rows.size * vector.size <= _TINY:  # SciPy's overhead would be most of a scalar row's cost
+    if rows.size * vector.size <= _TINY:
         matrix = np.zeros((rows.size, vector.size))
         matrix[row, column] = weight
         return cp.Constant(matrix) @ vector

@@ -10,12 +10,13 @@ from scipy.linalg import lapack
 
 from rocvx._cvxpy import rule_for
 from rocvx._cvxpy.trees import children, dense_value
+from rocvx.algebra.rows import or_ones
 from rocvx.errors import SetError
 
-_FLAT_EIGENVALUE = 1e-14
-_FLAT_SINGULAR_VALUE = 1e-11
-_NEGATIVE_EIGENVALUE = 1e-8
-_GRADED = 1e3
+_SINGULAR = 1e-14  # of the largest eigenvalue or singular value: about 50 roundings of it
+_FLAT_SINGULAR_VALUE = 1e-11  # of the largest, in a basis that may come from a decomposition
+_CORRELATION_ERROR = 1e-8  # in an entry of size 1, which may have been typed or saved with 8 digits
+_GRADED = 1e3  # the largest deviation over the least; beyond it, a plain SVD loses the small ones
 
 
 class Principal(NamedTuple):
@@ -36,15 +37,15 @@ def principal(cov: np.ndarray) -> Principal:
     scale = np.sqrt(np.abs(np.diag(cov)))
     live = np.flatnonzero(scale)
     axes, spreads = np.eye(size), np.zeros(size)
-    unit = np.where(scale > 0, scale, 1.0)
+    unit = or_ones(scale)
     correlation = cov / unit / unit[:, None]
-    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-8):
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=_CORRELATION_ERROR):
         raise SetError("cov must be symmetric.")
     values, vectors = np.linalg.eigh(correlation[np.ix_(live, live)])
-    if values.min(initial=0) < -_NEGATIVE_EIGENVALUE * size or cov[scale == 0].any():
+    if values.min(initial=0) < -_CORRELATION_ERROR * size or cov[scale == 0].any():
         raise SetError("cov must be positive semidefinite; it has a negative eigenvalue.")
     if len(live):
-        keep = values > _FLAT_EIGENVALUE * values[-1]
+        keep = values > _SINGULAR * values[-1]
         factor = scale[live, None] * vectors[:, keep] * np.sqrt(values[keep])
         if scale[live].max() > _GRADED * scale[live].min():
             # Jacobi's method gets small singular values to full relative accuracy.
@@ -83,13 +84,13 @@ def subspaces(basis: np.ndarray) -> Subspaces:
 
 def invert(matrix: np.ndarray, name: str) -> np.ndarray:
     """The inverse of a square matrix, or a `SetError` that names it."""
-    if np.allclose(matrix.T @ matrix, np.eye(len(matrix)), rtol=0, atol=1e-14):
+    if np.allclose(matrix.T @ matrix, np.eye(len(matrix)), rtol=0, atol=_SINGULAR):
         return matrix.T
     rows = _row_scales(matrix)
     columns = _row_scales((matrix / rows[:, None]).T)
     balanced = matrix / rows[:, None] / columns
     singular = np.linalg.svd(balanced, compute_uv=False)
-    if singular[-1] <= 1e-14 * singular[0]:
+    if singular[-1] <= _SINGULAR * singular[0]:
         raise SetError(
             f"{name} is singular, and must be invertible. For a flat set, give zero deviations or "
             "use Symmetric(center, scale) with a scale matrix of lower rank."
@@ -98,20 +99,19 @@ def invert(matrix: np.ndarray, name: str) -> np.ndarray:
 
 
 def _row_scales(matrix: np.ndarray) -> np.ndarray:
-    largest = np.abs(matrix).max(axis=1, initial=0.0)
-    return np.where(largest > 0, largest, 1.0)
+    return or_ones(np.abs(matrix).max(axis=1, initial=0.0))
 
 
 def square_root(node: cp.Expression) -> cp.Expression | None:
     """A vector whose squared length is `node`, if that is a sum of squares or a quadratic form."""
-    kind = rule_for(node, {"quad_over_lin": "sum", "quadform": "form"})
+    kind = rule_for(node, {"quad_over_lin": "sum", "quadform": "matrix"})
     if kind is None or node.size > 1 or not children(node)[0].is_affine():
         return None
     inner, other = children(node)
     if other.variables() or other.parameters():
         return None
     value = np.asarray(dense_value(other))
-    if kind == "form":
+    if kind == "matrix":
         sign, root = signed_root(value) or (0, value)
         return root @ cp.vec(inner, order="F") if sign > 0 else None
     return cp.vec(inner, order="F") / np.sqrt(value.item()) if value > 0 else None

@@ -7,7 +7,7 @@ import numpy as np
 
 from rocvx._cvxpy.trees import find, rebuilt, substitute
 from rocvx.counterpart.parser.curved import is_entrywise
-from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term
+from rocvx.counterpart.parser.symbols import Kind, Symbols, Term
 from rocvx.counterpart.parts import Points
 from rocvx.expressions.uncertain import Uncertain
 
@@ -39,10 +39,9 @@ def is_convex(
         twin = substitute(term.expression, swapped)
     except ValueError:  # an atom that takes no variable there, as quad_form for its matrix
         return False
-    convex, concave = twin.is_convex(), twin.is_concave()
-    return bool((convex or (signs < 0).all()) and (concave or (signs > 0).all())) and (
-        convex or concave
-    )
+    if twin.is_convex():
+        return twin.is_concave() or bool((signs > 0).all())
+    return twin.is_concave() and bool((signs < 0).all())
 
 
 def concave_side(symbols: Symbols, term: Term) -> int:
@@ -56,7 +55,7 @@ def concave_side(symbols: Symbols, term: Term) -> int:
 
 def _side(symbols: Symbols, term: Term, sides: dict[Term, int]) -> int:
     pieces = term.pieces
-    if term.fault or term.kind in (Kind.DEFERRED, Kind.COVARIANCE) or has_variables(symbols, term):
+    if term.fault or term.kind in (Kind.DEFERRED, Kind.COVARIANCE) or symbols.has_variables(pieces):
         return 0
     side, signs = _side_of_atom(term), symbols.signs(pieces)
     for inner, where, _ in symbols.split(pieces):
@@ -65,12 +64,6 @@ def _side(symbols: Symbols, term: Term, sides: dict[Term, int]) -> int:
             if not sides[inner] or (needed != sides[inner]).any():
                 return 0
     return side
-
-
-def has_variables(symbols: Symbols, term: Term) -> bool:
-    """Whether the arguments of a term hold variables, outside the terms within them."""
-    keys = term.pieces.key & SOURCE
-    return bool(symbols.sources.describe(keys, lambda source: source.has_variables, 0).any())
 
 
 def _side_of_atom(term: Term) -> int:

@@ -36,7 +36,7 @@ def joint_dependence(
         row, col = np.hstack(cells)
         return _marks(row, col, (rows.size, width))
 
-    for term in symbols.beneath(symbols.curved(form)):
+    for term in symbols.under_curved(form):
         if term.kind is not Kind.UNCERTAIN:
             pieces, run = term.pieces, term.width or max(term.pieces.size, 1)
             count = term.expression.size if term.width else 1

@@ -1,4 +1,4 @@
-"""Robust rows, reduced to parts that the sets can bound."""
+"""From a form to its `Expansion`: the ways to take out curved terms and rules, in order."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
-from rocvx.counterpart.context import Context, Method
+from rocvx.counterpart.context import Context, Expander
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.parts import Expansion, Linear, Part, Points, Sets, linear_parts
 from rocvx.counterpart.rules.lifted import by_lifting
@@ -32,7 +32,7 @@ _FAR = 10  # a term over what is left once it has cancelled: below this, no digi
 
 # Each is exact. Where several apply, the earlier gives the smaller or the simpler counterpart.
 # Those after `separate` see one group of terms in each row, of the same kinds in every row.
-METHODS: tuple[Method, ...] = (
+EXPANDERS: tuple[Expander, ...] = (
     few_pieces,
     weighted,
     separate,
@@ -44,9 +44,9 @@ METHODS: tuple[Method, ...] = (
     many_pieces,
 )
 
-# Where those refuse. Over listed points, the methods above hold for the hull of the points too,
+# Where those refuse. Over listed points, the expanders above hold for the hull of the points too,
 # and `at_points` for the points alone.
-LAST_RESORTS: tuple[Method, ...] = (
+LAST_RESORTS: tuple[Expander, ...] = (
     without_cancelled,
     at_points,
     by_ranges,
@@ -60,8 +60,8 @@ RULES = in_two_stages, by_events, by_scenarios, by_lifting
 
 
 def expand(symbols: Symbols, form: Rows, sets: Sets, equality: bool = False) -> Expansion:
-    """Choose an exact method for each curved term of a form, or refuse it."""
-    expansion = _by_first_method(symbols, form, sets, equality)
+    """Take each curved term out of a form in an exact way, or refuse it."""
+    expansion = _by_first_that_applies(symbols, form, sets, equality)
     if expansion.base.size > form.size or form.size == 1:  # a variable may bound the pieces
         _cancel_centers(expansion, symbols, form)
     return expansion
@@ -88,11 +88,11 @@ def _cancel_centers(expansion: Expansion, symbols: Symbols, form: Rows) -> None:
         expansion.base -= worth.take(expansion.owner)
 
 
-def _by_first_method(symbols: Symbols, form: Rows, sets: Sets, equality: bool) -> Expansion:
+def _by_first_that_applies(symbols: Symbols, form: Rows, sets: Sets, equality: bool) -> Expansion:
     for restate in RULES if symbols.curved(form) else ():
         if (found := restate(symbols, form, sets, equality, expand)) is not None:
             return found
-    context = Context(symbols, sets, METHODS, LAST_RESORTS)
+    context = Context(symbols, sets, EXPANDERS, LAST_RESORTS)
     if equality and (curved := symbols.curved(form)):
         found = at_points(context, form, lambda rows: expand(symbols, rows, sets, equality))
         if found is None:

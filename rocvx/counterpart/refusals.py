@@ -1,4 +1,4 @@
-"""Why no exact method takes a term, and what to write instead."""
+"""Why a term has no exact counterpart, and what to write instead."""
 
 from __future__ import annotations
 
@@ -9,12 +9,14 @@ import cvxpy as cp
 
 from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import find
+from rocvx.algebra.rows import Rows
+from rocvx.counterpart.curvature import concave_side, is_convex
 from rocvx.counterpart.parser import products
-from rocvx.counterpart.parser.symbols import Kind, Term
+from rocvx.counterpart.parser.symbols import Kind, Symbols, Term
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.adjustable import Adjustable
 
-PIECE_LIMIT = 4096
+PIECE_LIMIT = 4096  # linear pieces or corners that one row may become
 
 _CORNERS = f"Scenarios, or a polytope with at most {PIECE_LIMIT} corners"
 _ARITHMETIC = (
@@ -49,8 +51,32 @@ def in_product(term: Term) -> Iterator[None]:
         raise refuse(term, f"is used in a product that {fault}.") from None
 
 
+def of_form(symbols: Symbols, form: Rows) -> UnsupportedError:
+    """For a form that nothing takes, whose rows each hold one group of terms."""
+    convex: list[Term] = []
+    concave: list[Term] = []
+    for term in symbols.under_curved(form):
+        if term.kind is Kind.DEFERRED or (term.fault and term.fault != products.NONLINEAR_FACTOR):
+            return unsupported(term)
+    for term, where, _ in symbols.split(form):
+        if term.kind is Kind.UNCERTAIN:
+            continue
+        signs = symbols.signs(form.terms(where))
+        if is_convex(symbols, term, signs, {}):
+            convex.append(term)
+        elif not signs.all():
+            return unknown_sign(term)
+        elif (signs == concave_side(symbols, term)).all():
+            concave.append(term)
+        else:
+            return wrong_side(term)
+    if convex and concave:
+        return convex_and_concave(convex[0], concave[0])
+    return unsupported((convex or concave)[0])
+
+
 def unsupported(term: Term) -> UnsupportedError:
-    """For a term that no method takes over its set."""
+    """For a term that no expander takes over its set."""
     if term.kind is Kind.DEFERRED:
         return refuse(
             term,

@@ -210,7 +210,7 @@ def _solve(model, w):
 @contextmanager
 def _as_if_large():
     products = patch.multiple(whole, _LEAST_TERMS=0, _GAIN=1)
-    with products, patch.multiple(axes, LEAST_SAVING=1, _TERMS_PER_VARIABLE=0):
+    with products, patch.multiple(axes, LEAST_SAVING=1, TERMS_PER_VARIABLE=0):
         yield
 
 

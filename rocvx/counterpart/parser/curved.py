@@ -49,14 +49,8 @@ def side_by_side(node: Atom, forms: list[Rows]) -> Rows:
 def _extreme(symbols: Symbols, node: Atom, forms: list[Rows], pieces: Rows, curvature: int) -> Rows:
     if pieces.size == node.size:
         return pieces
-    term = Term(
-        node,
-        Kind.EXTREME,
-        pieces.scale(curvature),
-        pieces.size // node.size,
-        forms,
-        curvature=curvature,
-    )
+    width = pieces.size // node.size
+    term = Term(node, Kind.EXTREME, pieces.scale(curvature), width, forms, curvature=curvature)
     return entries(symbols.add(term))
 
 
@@ -153,7 +147,8 @@ def quadratic_form(
     (ξ @ P) @ ξ. `forms` holds the forms of the node's arguments, and of theirs.
     """
     for vector, matrix in _readings(node, forms):
-        own, varies = forms[vector], _is_uncertain(forms[vector])
+        own = forms[vector]
+        varies = (own.key > SOURCE).any()
         if matrix is None:
             if varies:
                 return sum_runs(_squares(symbols, node, vector, own), node.size)
@@ -175,7 +170,7 @@ def _readings(node: Atom, forms: Forms) -> Iterator[tuple[cp.Expression, cp.Expr
     left, right = node.args
     if spelling == "atom":
         yield left, right
-    elif _are_equal(forms[left], forms[right]):
+    elif forms[left].equals(forms[right]):
         if spelling == "product" or left.shape == right.shape:
             yield left, None
     elif spelling == "product":
@@ -184,17 +179,8 @@ def _readings(node: Atom, forms: Forms) -> Iterator[tuple[cp.Expression, cp.Expr
                 inner = inner.args[0]
             if type(inner) is MulExpression and all(arg in forms for arg in inner.args):
                 twin, matrix = inner.args[side], inner.args[1 - side]
-                if matrix.shape == (end.size,) * 2 and _are_equal(forms[twin], forms[end]):
+                if matrix.shape == (end.size,) * 2 and forms[twin].equals(forms[end]):
                     yield end, matrix
-
-
-def _are_equal(a: Rows, b: Rows) -> bool:
-    pairs = (a.key, b.key), (a.row, b.row), (a.weight, b.weight)
-    return a.size == b.size and all(np.array_equal(*pair) for pair in pairs)
-
-
-def _is_uncertain(form: Rows) -> bool:
-    return bool((form.key > SOURCE).any())
 
 
 def _squares(symbols: Symbols, node: Atom, root: cp.Expression, form: Rows) -> Rows:

@@ -38,7 +38,7 @@ from rocvx.expressions.uncertain import Scattered, Uncertain
 _DIVISION = {"divexpression": True}
 _CUMSUM = {"cumsum": True}
 _MIXING = {"multiply": False, "mulexpression": True, "cumsum": True}
-_LONG_CUMSUM = 500
+_LONG_CUMSUM = 500  # entries; written out, a running sum has half their square in terms
 
 
 class _Holds(IntEnum):

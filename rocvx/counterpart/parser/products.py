@@ -13,9 +13,9 @@ from rocvx._cvxpy import Atom, rule_for
 from rocvx.algebra.rows import Rows, spans
 from rocvx.algebra.sources import Sources
 from rocvx.counterpart.parser.linear import broadcast
-from rocvx.counterpart.parser.symbols import SHIFT, SOURCE, Symbols, Term
+from rocvx.counterpart.parser.symbols import SOURCE, Symbols, Term
 
-_SMALL = 2_000
+_SMALL = 2_000  # terms of a factor; up to here, listing the pairs is quicker than SciPy
 
 TWO_UNCERTAIN = "multiplies uncertain values together"
 TWO_VARIABLES = "multiplies decision variables together"
@@ -34,10 +34,14 @@ class Factor(NamedTuple):
     place: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # row -> (meet, out)
 
 
-def _entrywise(node: Atom, left: Rows, right: Rows) -> tuple[Factor, Factor]:
-    left = broadcast(left, node.args[0].shape, node.shape)
-    right = broadcast(right, node.args[1].shape, node.shape)
+def row_by_row(left: Rows, right: Rows) -> tuple[Factor, Factor]:
+    """Two forms of one size, of which each row multiplies the same row of the other."""
     return Factor(left, lambda row: (row, row)), Factor(right, lambda row: (row, 0 * row))
+
+
+def _entrywise(node: Atom, left: Rows, right: Rows) -> tuple[Factor, Factor]:
+    a, b = (arg.shape for arg in node.args)
+    return row_by_row(broadcast(left, a, node.shape), broadcast(right, b, node.shape))
 
 
 def _matmul(node: Atom, left: Rows, right: Rows) -> tuple[Factor, Factor]:
@@ -84,8 +88,8 @@ def factors_of(node: cp.Expression, left: Rows, right: Rows) -> tuple[Factor, Fa
     return rule(node, left, right)
 
 
-def join(sources: Sources, left: Factor, right: Factor, size: int) -> Rows:
-    """The product of two factors, as a form of `size` rows."""
+def join(sources: Sources, left: Factor, right: Factor, size: int, *, affine: bool = True) -> Rows:
+    """The product of two factors, as a form of `size` rows. See `multiply_keys` for `affine`."""
     if right.form.is_constant and not left.form.is_constant:
         left, right = right, left
     a, b = left.form, right.form
@@ -99,7 +103,7 @@ def join(sources: Sources, left: Factor, right: Factor, size: int) -> Rows:
             sp.coo_array((a.weight[i], (a_out[i] + b_out[j], rows[j])), (size, b.size))
         )
     i, j, row = paired(left, right)
-    keys = multiply_keys(sources, a.key[i], b.key[j])
+    keys = multiply_keys(sources, a.key[i], b.key[j], affine=affine)
     return Rows.build(size, row, keys, a.weight[i] * b.weight[j])
 
 
@@ -166,10 +170,9 @@ def multiply_keys(
             source = sources.register(product)
             source.sign = left.sign * right.sign  # CVXPY may not see the sign that bounds give
             keys[own] = (keys[own] & ~SOURCE) | (source.start + which)
-    if affine and sources.has_nonlinear:
-        factors = keys[keys > SOURCE] & SOURCE
-        if not sources.describe(factors, lambda source: source.is_affine, 1).all():
-            raise NotBiaffine(NONLINEAR_FACTOR)
+    must_check = affine and sources.has_nonlinear
+    if must_check and not sources.are_affine(keys[keys > SOURCE] & SOURCE).all():
+        raise NotBiaffine(NONLINEAR_FACTOR)
     return keys
 
 
@@ -177,8 +180,7 @@ def substituted(
     symbols: Symbols, form: Rows, term: Term, replacement: Rows, *, affine: bool = True
 ) -> Rows:
     """`form` with row i of `replacement` wherever it holds entry i of `term`."""
-    entry = (form.key >> SHIFT) - term.start
-    held = (entry >= 0) & (entry < term.expression.size)
+    held, entry = term.located(form)
     uses, new = form.terms(held), replacement.take(entry[held])
     keys = multiply_keys(symbols.sources, new.key, uses.key[new.row] & SOURCE, affine=affine)
     weight = new.weight * uses.weight[new.row]

@@ -63,6 +63,11 @@ class Term:
         assert isinstance(self.expression, Atom)
         return self.expression
 
+    def located(self, form: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """For each key of a form: whether it holds this term, and if so which entry."""
+        entry = (form.key >> SHIFT) - self.start
+        return (entry >= 0) & (entry < self.expression.size), entry
+
 
 class Symbols:
     """The terms and sources of the forms from one parser."""
@@ -111,17 +116,32 @@ class Symbols:
             waiting += new
         return sorted(found, key=lambda term: term.start)
 
+    def within(self, form: Rows) -> list[Term]:
+        """The terms of a form, at any depth, innermost first."""
+        return self.beneath([term for term, _, _ in self.split(form)])
+
+    def under_curved(self, form: Rows) -> list[Term]:
+        """The curved terms of a form, and all that they depend on, innermost first."""
+        return self.beneath(self.curved(form))
+
     def uncertains(self, terms: list[Term]) -> list[cp.Expression]:
         return [term.expression for term in self.beneath(terms) if term.kind is Kind.UNCERTAIN]
 
     def leaves(self, form: Rows) -> list[Term]:
         """The terms of the `Uncertain`s that a form depends on, at any depth."""
-        held = self.beneath([term for term, _, _ in self.split(form)])
-        return [term for term in held if term.kind is Kind.UNCERTAIN]
+        return [term for term in self.within(form) if term.kind is Kind.UNCERTAIN]
 
     def signs(self, form: Rows) -> np.ndarray:
         """The sign of each weight times its source; 0 where the source has no known sign."""
         return np.sign(form.weight) * self.sources.signs(form.key & SOURCE)
+
+    def has_variables(self, form: Rows) -> bool:
+        """Whether a form holds variables, outside its terms."""
+        return bool(self.sources.have_variables(form.key & SOURCE).any())
+
+    def has_inner_sources(self, form: Rows) -> bool:
+        """Whether the arguments of a curved term hold variables or Parameters, at any depth."""
+        return any((term.pieces.key & SOURCE).any() for term in self.under_curved(form))
 
     def coefficients(self, form: Rows) -> Iterator[tuple[Term, np.ndarray, Coefficients]]:
         """For each term in a form: the term, the rows that hold it, and its coefficients there."""

@@ -25,6 +25,10 @@ from rocvx.expressions.deferred import Deferred
 from rocvx.expressions.rules.events import InSomeEvent
 from rocvx.expressions.rules.exact import Decision
 
+_OUTSIDE = 1e-9  # by which an argument may leave its atom's domain, in the argument's own units
+_DENSE_CELLS = 8  # of a dense product, which cost about as much as one term of a sparse one
+_CALL_TERMS = 125  # of a sparse product, which cost about as much as the call to SciPy
+
 
 class Evaluator:
     """Evaluates forms where each `Uncertain` takes the rows of its own array in `points`."""
@@ -43,7 +47,7 @@ class Evaluator:
         return self._combine(form, self._values, self._known.__getitem__)
 
     def _prepare(self, form: Rows) -> None:
-        for term in self._symbols.beneath([term for term, _, _ in self._symbols.split(form)]):
+        for term in self._symbols.within(form):
             if term not in self._known:
                 self._known[term] = self._term(term)
 
@@ -74,7 +78,9 @@ class Evaluator:
             weight = form.weight[where] * values[form.key[where] & SOURCE]
             rows, row = compress(form.row[where])
             cells, shape = (row, col), (len(rows), term.expression.size)
-            if term.kind is Kind.UNCERTAIN and math.prod(shape) < 8 * len(row) + 1000:
+            if term.kind is Kind.UNCERTAIN and math.prod(shape) < _DENSE_CELLS * (
+                len(row) + _CALL_TERMS
+            ):
                 matrix = np.bincount(row * shape[1] + col, weight, math.prod(shape)).reshape(shape)
             else:
                 matrix = sp.csr_array((weight, cells), shape)
@@ -114,5 +120,5 @@ def outside_domain(node: cp.Expression, args: list[np.ndarray]) -> np.ndarray:
     """Where an entrywise atom is undefined. CVXPY's `numeric` gives inv_pos(-1) as -1."""
     outside = np.zeros(args[0].shape, dtype=bool)
     for constraint in node.copy([cp.Constant(arg) for arg in args]).domain:
-        outside |= constraint.residual > 1e-9
+        outside |= constraint.residual > _OUTSIDE
     return outside

@@ -1,1 +1,1 @@
-"""One kind of accepted term to a file. `counterpart.expansion.METHODS` tries them in order."""
+"""One kind of accepted term to a file. `counterpart.expansion.EXPANDERS` tries them in order."""

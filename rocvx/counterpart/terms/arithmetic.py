@@ -1,6 +1,6 @@
-"""Products, ratios and other arithmetic of uncertain values, where no other method applies.
+"""Products, ratios and other arithmetic of uncertain values, where nothing else applies.
 
-Each method here writes the rows anew, with less of that arithmetic, and expands what it wrote.
+Each expander here writes the rows anew, with less of that arithmetic, and expands what it wrote.
 """
 
 from __future__ import annotations
@@ -27,7 +27,15 @@ from rocvx.counterpart.parser import products
 from rocvx.counterpart.parser.curved import is_entrywise
 from rocvx.counterpart.parser.linear import LINEAR, groups
 from rocvx.counterpart.parser.parser import Parser
-from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term, entries, uncertain_part
+from rocvx.counterpart.parser.symbols import (
+    SOURCE,
+    Kind,
+    Symbols,
+    Term,
+    certain_part,
+    entries,
+    uncertain_part,
+)
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Expansion, Points, is_box, row_units
 from rocvx.counterpart.ranges import NUMBERS, entry_ranges, stays_nonnegative
@@ -79,9 +87,9 @@ def by_factors(context: Context, form: Rows) -> Expansion | None:
             if (ends[0] * ends[1] >= 0).all():
                 sign = np.where(ends.sum(axis=0) < 0, -1, 1)
                 found = _unless_refused(context.expand, rest.take(entry).scale(sign * inner.weight))
-                return found and context.of_parts(
-                    form, [_Scaled(found, sign * ends, (below, above))]
-                )
+                if found is None:
+                    return None
+                return context.of_parts(form, [_Scaled(found, sign * ends, (below, above))])
     return None
 
 
@@ -119,9 +127,7 @@ class _Scaled:
 def by_corners(context: Context, form: Rows) -> Expansion | None:
     """A row that is convex in an `Uncertain`, with the others held, is worst at a corner of it."""
     symbols, inner = context.symbols, uncertain_part(form)
-    leaves = [
-        term for term in symbols.beneath(symbols.curved(inner)) if term.kind is Kind.UNCERTAIN
-    ]
+    leaves = [term for term in symbols.under_curved(inner) if term.kind is Kind.UNCERTAIN]
     if len(leaves) < 2:
         return None
     held, lists = [leaf.expression for leaf in leaves], {}
@@ -133,15 +139,16 @@ def by_corners(context: Context, form: Rows) -> Expansion | None:
     listed = {u: corners for u, corners in lists.items() if corners is not None}
     if len(listed) == len(held) and math.prod(map(len, listed.values())) > refusals.PIECE_LIMIT:
         del listed[max(listed, key=lambda u: len(listed[u]))]  # a dual may do for that one
-    points = joint(listed)
-    return points and _unless_refused(_at_each, context, form, points, context.expand) or None
+    if (points := joint(listed)) is None:
+        return None
+    return _unless_refused(_at_each, context, form, points, context.expand)
 
 
 def _at_each(
     context: Context, form: Rows, points: Points, expand: Callable[[Rows], Expansion]
 ) -> Expansion:
     symbols, inner, copies = context.symbols, uncertain_part(form), Copies(context.symbols, points)
-    terms = symbols.beneath(symbols.curved(inner))
+    terms = symbols.under_curved(inner)
     held = {term: [u in points for u in symbols.uncertains([term])] for term in terms}
     if all(all(own) or not any(own) for own in held.values()):
         rows = copies.of(inner)
@@ -156,7 +163,7 @@ def _at_each(
         rows = Rows.stack([_rewritten(symbols, inner, dict(new)) for new in numbers])
     restore = partial(with_scenario, points, form.size)
     try:
-        symbols.sources.require_convex(rows.terms(rows.key <= SOURCE))
+        symbols.sources.require_convex(certain_part(rows))
     except UnsupportedError:  # it would quote a copy
         raise refusals.not_dcp(symbols.curved(inner)[0]) from None
     return Restated.of(symbols, form, context.sets, [_nested(expand(rows), restore)])
@@ -466,10 +473,8 @@ def _without_repeats(
     place = form.distinct()[1] if form.counts.all() else np.arange(form.size)
 
     def spread(vector: cp.Expression) -> cp.Expression:
-        own = _picked(vector, place)
-        return (
-            own if own.shape == expression.shape else cp.reshape(own, expression.shape, order="C")
-        )
+        flat, shape = _picked(vector, place), expression.shape
+        return flat if flat.shape == shape else cp.reshape(flat, shape, order="C")
 
     return _picked(expression, np.unique(place, return_index=True)[1]), spread
 
@@ -483,7 +488,7 @@ def _rewritten(symbols: Symbols, form: Rows, new: dict[cp.Expression, cp.Express
 
 def _to_blame(symbols: Symbols, form: Rows) -> Term:
     """The outermost product or ratio, if there is one."""
-    terms = symbols.beneath(symbols.curved(form))
+    terms = symbols.under_curved(form)
     return next((term for term in reversed(terms) if term.fault), terms[-1])
 
 

@@ -20,7 +20,7 @@ from rocvx._cvxpy import Atom, rule_for
 from rocvx._cvxpy.trees import dense_value, known_value
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows, compress, spans
+from rocvx.algebra.rows import Rows, compress, or_ones, spans
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.curvature import applied, block_shape, concave_side
@@ -80,13 +80,8 @@ class Concave:
         factor = Rows.of_keys(source[form.starts])
         signs = symbols.signs(factor)
         rows = np.flatnonzero(~form.any_term(source != factor.key[form.row]))
-        terms = symbols.beneath(symbols.curved(form))
-        moving = any((term.pieces.key & SOURCE).any() for term in terms)
-        if (
-            len(rows)
-            and not moving
-            and not any(self.sets[u]._parameters for u in symbols.uncertains(terms))
-        ):
+        follows = any(self.sets[u]._parameters for u in symbols.uncertains(symbols.curved(form)))
+        if len(rows) and not follows and not symbols.has_inner_sources(form):
             alone = Rows(form.size, form.row, form.key & ~SOURCE, form.weight).scale(signs)
             numbers[rows] = Concave(rows, symbols, alone.take(rows), self.sets).worst(NUMBERS)
         return factor, numbers * signs
@@ -110,7 +105,7 @@ class Concave:
         return np.concatenate([self._alone(values, row).largest for row in range(self.form.size)])
 
     def point(self, values: np.ndarray, place: int) -> Points:
-        search = next(iter(self._latest.values()), None) and self._together(values)
+        search = self._together(values) if self._latest else None  # it may not have settled
         found = search.point(place) if search and search.is_bounded else None
         return found or self._alone(values, place).point(0) or {}
 
@@ -135,8 +130,7 @@ def _eliminated(program: Program, form: Rows, each: Hypograph) -> tuple[Rows, Ro
     entry = (form.key >> SHIFT) - each.start
     held = (entry >= 0) & (entry < each.size)
     weights = Rows.build(each.size, entry[held], form.key[held] & SOURCE, form.weight[held])
-    unit = weights.largest.reshape(count, outputs).max(axis=1)
-    unit[unit == 0] = 1.0
+    unit = or_ones(weights.largest.reshape(count, outputs).max(axis=1))
     prices, pattern = program.variables(count * width), Pattern.full(count, width + outputs)
     is_price = pattern.col < width
     y = (-prices).collect(np.flatnonzero(is_price), len(is_price))
@@ -155,12 +149,10 @@ def concave(context: Context, form: Rows) -> Expansion | None:
     symbols, inner = context.symbols, uncertain_part(form)
     signs = symbols.signs(inner)
     for term, where, _ in symbols.split(inner):
-        if (
-            term.kind is not Kind.UNCERTAIN
-            and (signs[where] * concave_side(symbols, term) <= 0).any()
-        ):
+        is_curved = term.kind is not Kind.UNCERTAIN
+        if is_curved and (signs[where] * concave_side(symbols, term) <= 0).any():
             return None
-    for term in symbols.beneath(symbols.curved(inner)):
+    for term in symbols.under_curved(inner):
         if term.kind is Kind.OTHER and not _stays_in_domain(context, term):
             raise refusals.outside_domain(term)
     rows = np.flatnonzero(inner.counts)
@@ -175,7 +167,7 @@ def _stays_in_domain(context: Context, term: Term) -> bool:
         rows = Parser().parse(constraint.expr)  # key i + 1 is argument i
         linear = rows.terms(rows.key > 0)
         matrix = sp.csr_array((linear.weight, (linear.row, linear.key - 1)), (rows.size, width))
-        constant = Rows.constant(np.tile(rows.terms(rows.key == 0).evaluate(), count))
+        constant = Rows.constant(np.tile(rows.constants, count))
         form = term.pieces.premultiply(sp.kron(sp.eye_array(count), matrix)) + constant
         if isinstance(constraint, PSD):
             holds = stays_semidefinite(context, form)
@@ -276,7 +268,8 @@ class Search:
 
     def _solve(self) -> np.ndarray | None:
         z, constraints, start, at = cp.Variable(self._size), [], 0, 0
-        cost = (sp.diags_array(1 / _largest_entries(self._gains)) @ self._gains).sum(axis=0)
+        units = or_ones(abs(self._gains).max(axis=1).toarray().ravel())
+        cost = (sp.diags_array(1 / units) @ self._gains).sum(axis=0)
         for each in self._hypographs:
             rows, own = slice(at, at + each.pieces.size), slice(start, start + each.size)
             arguments = self._arguments[rows] @ z + self._argument[rows]
@@ -289,11 +282,6 @@ class Search:
         own_form = as_given(ConicForm.of(z, constraints))
         value, point = oracle.maximize(own_form, Pattern.full(1, z.size), cost, lenient=True)
         return point if np.isfinite(value[0]) else None
-
-
-def _largest_entries(matrix: sp.csr_array) -> np.ndarray:
-    largest = abs(matrix).max(axis=1).toarray().ravel()
-    return np.where(largest > 0, largest, 1.0)
 
 
 def _membership(copy: _Copy, moves: cp.Expression) -> list[cp.Constraint]:
@@ -353,9 +341,8 @@ def lift(symbols: Symbols, form: Rows, sets: Sets) -> OverHypographs:
     form, pieces = _rescaled(symbols, form, sets)
     stack, owner, start, layout = form, np.arange(form.size), symbols.terms.end, []
     for term in reversed(pieces):
-        (width, outputs), entry = block_shape(term), (stack.key >> SHIFT) - term.start
-        held = np.flatnonzero((entry >= 0) & (entry < term.expression.size))
-        if not len(held):
+        (width, outputs), (holds, entry) = block_shape(term), term.located(stack)
+        if not len(held := np.flatnonzero(holds)):
             continue
         count = term.expression.size // outputs
         cells, place = compress(owner[stack.row[held]] * count + entry[held] // outputs)
@@ -444,7 +431,7 @@ def _rescaled(symbols: Symbols, form: Rows, sets: Sets) -> tuple[Rows, dict[Term
             rows = substituted(symbols, rows, term, restated[term])
         return rows
 
-    for term in symbols.beneath(symbols.curved(form)):
+    for term in symbols.under_curved(form):
         if term.kind is not Kind.UNCERTAIN:
             center = np.nan_to_num(evaluator.evaluate(term.pieces)[0], posinf=0, neginf=0)
             size = np.abs(center)
@@ -469,7 +456,7 @@ def _scaling(term: Term, size: np.ndarray, center: np.ndarray) -> _Scaling:
     rule = _homogeneous if term.kind is Kind.EXTREME else rule_for(node, _SCALINGS)
     if rule is None or (not term.width and any(form.is_constant for form in term.inputs)):
         rule = _unscaled  # `applied` leaves such a constant argument as it is
-    found = rule(node, np.where(size > 0, size, 1.0), center[::width])
+    found = rule(node, or_ones(size), center[::width])
     return _Scaling(*(np.broadcast_to(each, size.shape) for each in found))
 
 

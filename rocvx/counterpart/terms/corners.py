@@ -41,12 +41,23 @@ from rocvx.expressions.deferred import Deferred
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.sets.base import UncertaintySet
 
+_BITS = int(math.log2(refusals.PIECE_LIMIT))  # entries of a box whose corners are within the limit
+_SQUARED_NEAR_ONE = 30  # a factor from 1, within which the root of a square keeps its units
+_ROOT_NEAR_ONE = 2  # the same for the root of a covariance, which is thus nearly always scaled
+_ROUNDING = 1e-9  # of the largest argument of an atom, by which one may leave its domain
+_ROW_WISE: dict[str, Callable[..., cp.Expression]] = {
+    "max": cp.max,
+    "min": cp.min,
+    "norm_inf": cp.norm_inf,
+    "log_sum_exp": cp.log_sum_exp,
+}
+
 
 def at_corners(context: Context, form: Rows) -> Expansion | None:
     """A piece for each row at each corner."""
     symbols, inner = context.symbols, uncertain_part(form)
     lists = {}
-    for leaf in symbols.beneath(symbols.curved(inner)):
+    for leaf in symbols.under_curved(inner):
         if leaf.kind is Kind.UNCERTAIN:
             corners = corners_of(symbols, inner, leaf, context.sets[leaf.expression])
             if corners is None:
@@ -75,16 +86,6 @@ def is_all_convex(symbols: Symbols, form: Rows, points: Points) -> bool:
         is_convex(symbols, term, symbols.signs(form.terms(where)), points)
         for term, where, _ in symbols.split(form)
     )
-
-
-_BITS = int(math.log2(refusals.PIECE_LIMIT))
-_ROUNDING = 1e-9  # of the largest argument of an atom, by which one may leave its domain
-_ROW_WISE: dict[str, Callable[..., cp.Expression]] = {
-    "max": cp.max,
-    "min": cp.min,
-    "norm_inf": cp.norm_inf,
-    "log_sum_exp": cp.log_sum_exp,
-}
 
 
 def corners_of(symbols: Symbols, form: Rows, leaf: Term, own: UncertaintySet) -> np.ndarray | None:
@@ -168,7 +169,7 @@ class Copies:
             return self._variances(term)
         if term.fault:
             return self._product(term)
-        if term.kind is Kind.SQUARE and self._holds_variables(term.pieces):
+        if term.kind is Kind.SQUARE and self._symbols.has_variables(term.pieces):
             return self._squares(term)
         whole = self._rebuild(term)
         if whole.variables() or whole.parameters():
@@ -180,10 +181,6 @@ class Copies:
             raise refusals.outside_domain(term)
         return Rows.constant(value)
 
-    def _holds_variables(self, form: Rows) -> bool:
-        sources = self._symbols.sources
-        return bool(sources.describe(form.key & SOURCE, lambda s: s.has_variables, 0).any())
-
     def _source(self, term: Term, whole: cp.Expression) -> Rows:
         if not whole.is_dcp():
             raise refusals.not_dcp(term)
@@ -194,7 +191,7 @@ class Copies:
         node, sources = term.atom, self._symbols.sources
         left, right = (self._substitute(form) for form in term.inputs)
         if term.fault == DIVISOR:
-            if self._holds_variables(right):
+            if self._symbols.has_variables(right):
                 raise refusals.not_dcp(term)
             if not right.counts.all():
                 raise refusals.zero_divisor(term)
@@ -214,8 +211,8 @@ class Copies:
     def _squares(self, term: Term) -> Rows:
         """Each is measured in how far the points move it, since a cone loses digits far from 1."""
         inside = certain_part(self._substitute(term.pieces))
-        constants = inside.terms(inside.key == 0).evaluate().reshape(self.count, -1)
-        unit = np.tile(row_units(np.ptp(constants, axis=0), tolerated=30), self.count)
+        constants = inside.constants.reshape(self.count, -1)
+        unit = np.tile(row_units(np.ptp(constants, axis=0), _SQUARED_NEAR_ONE), self.count)
         scaled = self._symbols.sources.expression(inside.scale(1 / unit))
         return self._source(term, cp.square(scaled)).scale(unit**2)
 
@@ -230,7 +227,7 @@ class Copies:
         if not all(roots) or len(signs) > 1:
             raise refusals.not_semidefinite(term)
         stacked = np.vstack([root[1] for root in roots if root])
-        unit = row_units(np.abs(stacked).max(), tolerated=2)
+        unit = row_units(np.abs(stacked).max(), _ROOT_NEAR_ONE)
         rows = self._symbols.sources.expression(vector.premultiply(sp.csr_array(stacked / unit)))
         lengths = cp.norm(cp.reshape(rows, (self.count, side), order="C"), axis=1)
         return self._source(term, cp.square(lengths)).scale(min(signs, default=1) * unit**2)

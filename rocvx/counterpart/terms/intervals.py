@@ -56,7 +56,7 @@ class IntervalArithmetic:
     def __init__(self, vector: cp.Expression, sets: Sets) -> None:
         parser = Parser()
         self._form, self._symbols = parser.parse(vector), parser.symbols
-        self._terms = self._symbols.beneath([t for t, _, _ in self._symbols.split(self._form)])
+        self._terms = self._symbols.within(self._form)
         self._sets = {u: sets[u] for u in self._symbols.uncertains(self._terms)}
         self._curved = [term for term in self._terms if term.kind is not Kind.UNCERTAIN]
         self._leaves = self._symbols.leaves(self._form)

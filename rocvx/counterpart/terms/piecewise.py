@@ -16,14 +16,14 @@ from rocvx.counterpart.parser.products import multiply_keys
 from rocvx.counterpart.parser.symbols import SHIFT, SOURCE, Kind, Symbols, Term, uncertain_part
 from rocvx.counterpart.parts import Expansion
 
-_FEW_DOUBLINGS = 4  # up to 16 pieces a row, no other method is much smaller
-_MOST_DOUBLINGS = math.log2(refusals.PIECE_LIMIT) + 1e-9
+_FEW_DOUBLINGS = 4  # up to 16 pieces a row, no other counterpart is much smaller
+_MOST_DOUBLINGS = math.log2(refusals.PIECE_LIMIT) + 1e-9  # the limit itself, up to rounding
 
 
 def few_pieces(context: Context, form: Rows) -> Expansion | None:
     """A piecewise-linear form that is small enough to write out whatever the sets are."""
     symbols = context.symbols
-    terms = symbols.beneath(symbols.curved(form))
+    terms = symbols.under_curved(form)
     if any(term.kind not in (Kind.UNCERTAIN, Kind.EXTREME) for term in terms):
         return None
     if doublings(symbols, form) > _FEW_DOUBLINGS or not _maxima(symbols, form).any():
@@ -85,7 +85,7 @@ def doublings(symbols: Symbols, form: Rows) -> float:
                 total += np.bincount(rows.row[where], known[term][entry], minlength=rows.size)
         return total
 
-    for term in symbols.beneath(symbols.curved(form)):
+    for term in symbols.under_curved(form):
         if term.kind is Kind.EXTREME:
             known[term] = np.logaddexp2.reduce(of_rows(term.pieces).reshape(-1, term.width), axis=1)
     # That counts a maximum afresh wherever it stands, which is too often if two terms share it.

@@ -15,7 +15,6 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, spans
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
-from rocvx.counterpart.curvature import has_variables
 from rocvx.counterpart.dependence import dependence
 from rocvx.counterpart.parser.products import (
     TWO_UNCERTAIN,
@@ -23,6 +22,7 @@ from rocvx.counterpart.parser.products import (
     factors_of,
     multiply_keys,
     paired,
+    row_by_row,
 )
 from rocvx.counterpart.parser.symbols import (
     SHIFT,
@@ -37,6 +37,9 @@ from rocvx.counterpart.parts import Expansion, is_box
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.geometry import Ball
 
+_LEAST_MULTIPLIER = 1e-18  # of the largest that the secular equation can need; less acts as 0
+_HALVINGS = 80  # of the logarithm of the multiplier's range, which leaves nothing of it
+
 
 def over_ellipsoid(context: Context, form: Rows) -> Expansion | None:
     """One semidefinite cone for each row, or two second-order cones where it is a plain length."""
@@ -47,9 +50,8 @@ def over_ellipsoid(context: Context, form: Rows) -> Expansion | None:
     [leaf], parts = leaves, []
     held = dependence(symbols, inner, leaf)
     for row in np.flatnonzero(inner.counts):
-        ball = _ball(
-            context.sets[leaf.expression], held.indices[slice(*held.indptr[row : row + 2])]
-        )
+        used = held.indices[held.indptr[row] : held.indptr[row + 1]]
+        ball = _ball(context.sets[leaf.expression], used)
         part = ball and _of_row(symbols, inner.take(np.array([row])), int(row), leaf, ball)
         if part is None:
             return None
@@ -60,7 +62,7 @@ def over_ellipsoid(context: Context, form: Rows) -> Expansion | None:
 def _is_quadratic(symbols: Symbols, term: Term) -> bool:
     if term.kind not in (Kind.SQUARE, Kind.LENGTH) and term.fault != TWO_UNCERTAIN:
         return False
-    affine = symbols.sources.describe(term.pieces.key & SOURCE, lambda s: s.is_affine, 1)
+    affine = symbols.sources.are_affine(term.pieces.key & SOURCE)
     return bool(affine.all()) and not symbols.curved(term.pieces)
 
 
@@ -81,7 +83,7 @@ def _of_row(symbols: Symbols, form: Rows, row: int, leaf: Term, ball: Ball) -> Q
         uses = form.terms(where)
         is_plain = _is_plainly_convex(symbols, uses)
         if term.fault or (term.kind is Kind.SQUARE and not is_plain):
-            if not term.fault and has_variables(symbols, term):
+            if not term.fault and symbols.has_variables(term.pieces):
                 return None
             with refusals.in_product(term):
                 products.append(_monomials(symbols, term, uses, entry, leaf))
@@ -92,24 +94,20 @@ def _of_row(symbols: Symbols, form: Rows, row: int, leaf: Term, ball: Ball) -> Q
             return None
     if lengths and len(form.row) > 1:
         raise refusals.length_in_a_sum(lengths[0], leaf)
-    number = (form.key >> SHIFT) - leaf.start
-    linear = form.terms((number >= 0) & (number < leaf.expression.size))
+    linear = form.terms(leaf.located(form)[0])
     nominal, moves = _about_center(symbols, Rows.stack([*roots, linear]), ball)
     constant, slopes, second = _in_latent(products, ball)
     last, width = nominal.size - 1, ball.basis.shape[1]
     nominal += constant.collect(np.array([last]), nominal.size)
     if len(slopes.row):
-        cells = moves.dense(width) + slopes.collect(
-            last * width + np.arange(width), nominal.size * width
-        )
-        moves = _nonzeros(cells, width)
+        last_row = slopes.collect(last * width + np.arange(width), nominal.size * width)
+        moves = _nonzeros(moves.dense(width) + last_row, width)
     return Quadratic(row, leaf.expression, ball, not lengths, nominal, moves, second)
 
 
 def _is_plainly_convex(symbols: Symbols, uses: Rows) -> bool:
     """Whether the weights are numbers or Parameters, and none of them is negative."""
-    varying = symbols.sources.describe(uses.key & SOURCE, lambda source: source.has_variables, 0)
-    return not varying.any() and bool((symbols.signs(uses) > 0).all())
+    return not symbols.has_variables(uses) and bool((symbols.signs(uses) > 0).all())
 
 
 def _weighted_pieces(symbols: Symbols, term: Term, uses: Rows, entry: np.ndarray) -> Rows:
@@ -150,7 +148,7 @@ def _monomials(symbols: Symbols, term: Term, uses: Rows, entry: np.ndarray, leaf
 
 def _factors(term: Term) -> tuple[Factor, Factor]:
     if term.kind is Kind.SQUARE:
-        return Factor(term.pieces, lambda r: (r, r)), Factor(term.pieces, lambda r: (r, 0 * r))
+        return row_by_row(term.pieces, term.pieces)
     return factors_of(term.expression, *term.inputs)
 
 
@@ -262,13 +260,11 @@ class Quadratic:
 
     def _largest(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         """The largest value at the current solution, and the uncertain value that gives it."""
-        own = self.ball.radius
-        radius = float(known_value(own)) if isinstance(own, cp.Parameter) else own
-        nominal, used, (col, left, right) = (
-            self.nominal.evaluate(values),
-            self._latent,
-            self._places,
-        )
+        radius = self.ball.radius
+        if isinstance(radius, cp.Parameter):
+            radius = float(known_value(radius))
+        nominal, used = self.nominal.evaluate(values), self._latent
+        col, left, right = self._places
         moves, products = np.zeros((len(nominal), len(used))), None
         moves[self.moves.row, col] = radius * self.moves.y.evaluate(values)
         if len(left):
@@ -294,8 +290,8 @@ def _farthest(a: np.ndarray, B: np.ndarray, b: np.ndarray, Q: np.ndarray | None)
     curvature, axes = np.linalg.eigh(hessian)
     pull, gap = axes.T @ space.T @ (B.T @ a + b / 2), curvature[-1] - curvature
     high = float(np.linalg.norm(pull))
-    z, low = np.zeros(len(pull)), high * 1e-18
-    for _ in range(80 if high else 0):
+    z, low = np.zeros(len(pull)), high * _LEAST_MULTIPLIER
+    for _ in range(_HALVINGS if high else 0):
         middle = low**0.5 * high**0.5
         low, high = (middle, high) if np.linalg.norm(pull / (gap + middle)) > 1 else (low, middle)
         z = pull / (gap + high)

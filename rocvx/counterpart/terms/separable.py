@@ -26,7 +26,7 @@ from rocvx.counterpart.terms.corners import Copies, is_all_convex
 
 
 class Batch(NamedTuple):
-    """Groups of terms that one method takes. Each adds to piece `place`, and holds `columns`."""
+    """Groups of terms that one expander takes. Each adds to piece `place`, and holds `columns`."""
 
     expansion: Expansion
     place: np.ndarray

@@ -10,6 +10,7 @@ few corners, `at_corners` comes first and needs no semidefinite cone.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -70,8 +71,9 @@ def weighted(context: Context, form: Rows) -> Expansion | None:
     origins = []
     for term in terms:
         with refusals.in_product(term):
-            product = _multiplied_out(symbols, term)
-            form = products.substituted(symbols, form, term, product, affine=False)
+            factors = products.factors_of(term.expression, *term.inputs)
+            product = products.join(sources, *factors, term.expression.size, affine=False)
+            form = substituted(symbols, form, term, product, affine=False)
         origins.append((term, _functions(symbols, product)))
     gaps, old, key = [], _functions(symbols, form), form.key.copy()
     for source, where, _ in sources.split(old):
@@ -84,25 +86,18 @@ def weighted(context: Context, form: Rows) -> Expansion | None:
         new = sources.rows(StandIn(source.vector[keys - source.start]))
         key[uses] = key[uses] & ~SOURCE | new.key[np.searchsorted(keys, key[uses] & SOURCE)]
         gaps.append((Rows.of_keys(keys) - new).scale(side))
-    found = context.expand(Rows.build(form.size, form.row, key, form.weight))
-    if gaps:
-        found = replace(found, nonlinear=[*found.nonlinear, Epigraphs(Rows.stack(gaps))])
-    return found
+    expansion = context.expand(Rows.build(form.size, form.row, key, form.weight))
+    return _with_ties(expansion, [Epigraphs(Rows.stack(gaps))] if gaps else [])
 
 
-def _multiplied_out(symbols: Symbols, term: Term) -> Rows:
-    left, right = products.factors_of(term.expression, *term.inputs)
-    i, j, row = products.paired(left, right)
-    keys = products.multiply_keys(
-        symbols.sources, left.form.key[i], right.form.key[j], affine=False
-    )
-    return Rows.build(term.expression.size, row, keys, left.form.weight[i] * right.form.weight[j])
+def _with_ties(expansion: Expansion, ties: Sequence[SideConstraints]) -> Expansion:
+    return replace(expansion, nonlinear=[*expansion.nonlinear, *ties])
 
 
 def _functions(symbols: Symbols, form: Rows) -> np.ndarray:
     """The keys of the sources that are not affine, and have an uncertain weight."""
     keys = np.unique(form.key[form.key > SOURCE] & SOURCE)
-    return keys[symbols.sources.describe(keys, lambda source: source.is_affine, 1) == 0]
+    return keys[~symbols.sources.are_affine(keys)]
 
 
 def _weights(uses: Rows) -> Rows:
@@ -142,10 +137,7 @@ def covariance(context: Context, form: Rows) -> Expansion | None:
             with refusals.in_product(term):
                 form = substituted(symbols, form, term, affine)
             ties.append(tie)
-    if not ties:
-        return None
-    found = context.expand(form)
-    return replace(found, nonlinear=[*found.nonlinear, *ties])
+    return _with_ties(context.expand(form), ties) if ties else None
 
 
 def _with_stand_in(context: Context, term: Term, sign: float) -> tuple[Rows, OuterProduct]:
