@@ -60,6 +60,12 @@ def look_up(codes: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return place, codes[place] == wanted
 
 
+def combinations(lists: list[np.ndarray]) -> list[np.ndarray]:
+    """Every choice of a point from each list, as a table for each list."""
+    choices = np.indices([len(points) for points in lists]).reshape(len(lists), -1)
+    return [points[choice] for points, choice in zip(lists, choices, strict=True)]
+
+
 def _cancelled(key: np.ndarray, sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Sums of weights, with 0 where only rounding keeps one from that. Constants stay as they are.
 

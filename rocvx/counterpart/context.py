@@ -10,8 +10,9 @@ import numpy as np
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.parser.symbols import Kind, Symbols, certain_part
-from rocvx.counterpart.parts import Expansion, Part, Sets, affine
+from rocvx.counterpart.parts import Expansion, Part, affine
 from rocvx.errors import UnsupportedError
+from rocvx.expressions.deferred import Sets
 
 Expander = Callable[["Context", Rows], Expansion | None]
 """The exact expansion of a form that has curved terms, or None if they are not its kind."""

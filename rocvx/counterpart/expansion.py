@@ -8,7 +8,7 @@ from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context, Expander
 from rocvx.counterpart.parser.symbols import Symbols
-from rocvx.counterpart.parts import Expansion, Linear, Part, Points, Sets, linear_parts
+from rocvx.counterpart.parts import Expansion, Linear, linear_parts
 from rocvx.counterpart.rules.lifted import by_lifting
 from rocvx.counterpart.rules.restated import by_events, by_scenarios
 from rocvx.counterpart.rules.two_stage import in_two_stages
@@ -25,8 +25,9 @@ from rocvx.counterpart.terms.piecewise import few_pieces, many_pieces
 from rocvx.counterpart.terms.quadratic import over_ellipsoid
 from rocvx.counterpart.terms.separable import over_budget, separate
 from rocvx.counterpart.terms.stand_ins import covariance, weighted
+from rocvx.expressions.deferred import Sets
 
-__all__ = ["Expansion", "Linear", "Part", "Points", "Sets", "expand"]
+__all__ = ["Linear", "expand"]
 
 _FAR = 10  # a term over what is left once it has cancelled: below this, no digit is at stake
 

@@ -13,9 +13,9 @@ from typing import Any, cast
 import cvxpy as cp
 
 from rocvx._cvxpy.printing import as_written
-from rocvx.counterpart.parts import Sets
 from rocvx.counterpart.statement import Level, Statement
 from rocvx.errors import SetError, UnsupportedError
+from rocvx.expressions.deferred import Sets
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.norm_set import LevelRadius, NormSet
 from rocvx.tables.labels import listing

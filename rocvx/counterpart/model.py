@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,30 +13,36 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality
 
-from rocvx._cvxpy import Guarded
 from rocvx._cvxpy.state import holder_of
 from rocvx._cvxpy.trees import dense_value, find, rewrite, shield_item
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.cone.memory import within_memory
 from rocvx.counterpart.chance.expansion import expand_chance, has_chance, probabilities_in
-from rocvx.counterpart.expansion import Expansion, Sets, expand
+from rocvx.counterpart.expansion import expand
 from rocvx.counterpart.levels import LevelSets, tuned_sets, with_level_rows
 from rocvx.counterpart.parser.parser import Parser
-from rocvx.counterpart.parser.scan import require_readable
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.parser.whole import written
+from rocvx.counterpart.parts import Expansion
 from rocvx.counterpart.risk.expansion import RiskExpansion, expand_risk, has_risk
+from rocvx.counterpart.rules.policies import (
+    narrowed_rules,
+    needed_slopes,
+    policies_of,
+)
 from rocvx.counterpart.rules.two_stage import doubts, keep_apart
-from rocvx.counterpart.statement import Statement, open_statement, statement_of, with_sets
+from rocvx.counterpart.statement import (
+    Statement,
+    open_statement,
+    require_readable,
+    statement_of,
+    with_sets,
+)
 from rocvx.errors import UnsupportedError
-from rocvx.expressions.adjustable import needed_slopes, require_apart
-from rocvx.expressions.deferred import resolve
+from rocvx.expressions.deferred import Sets, resolve
 from rocvx.expressions.nominal import Nominal
-from rocvx.expressions.rules.affine import Affine
-from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.exact import Exact
-from rocvx.expressions.rules.policies import Policies, choose
 from rocvx.expressions.uncertain import Scattered, Uncertain
 from rocvx.sets.base import UncertaintySet
 
@@ -360,48 +366,6 @@ def _statements(
     found = [open_statement(item) for item in items]
     changed = iter(with_sets([each for each in found if each], over, None, None))
     return [each and next(changed) for each in found]
-
-
-def policies_of(statements: Sequence[Statement], as_solved: bool = False) -> Policies:
-    """The form that suits the statements' sets; with `as_solved`, the one that a rule now holds."""
-    policies = Policies()
-    for statement in statements:
-        if statement.rules:
-            require_apart(statement.item)
-    for rule in dict.fromkeys(rule for statement in statements for rule in statement.rules):
-        holders = [statement for statement in statements if rule in statement.rules]
-        sets = [list(dict.fromkeys(each.sets[u] for each in holders)) for u in rule.inputs]
-        if as_solved and rule.solved:
-            policies[rule] = rule.solved.policy
-        else:
-            policies[rule] = choose(rule, sets, any(each.rules[rule] for each in holders))
-    return policies
-
-
-def narrowed_rules(statements: Sequence[Statement], others: Sequence[Any]) -> dict[Rule, Affine]:
-    """See `Policies.narrowed`. A rule stays as it is if `others` in the model hold its slopes."""
-    if not (needed := needed_slopes((each.item, each.following, each.sets) for each in statements)):
-        return {}
-    unread = [*others, *(node for each in statements for node in find(each.item, Guarded))]
-    held = {variable for item in unread for variable in item.variables()}
-    return {
-        affine.rule: affine.narrowed(marks)
-        for affine, marks in needed.items()
-        if held.isdisjoint(affine.slopes.values())
-    }
-
-
-def declared_policies(statements: Sequence[Statement]) -> Policies:
-    """For a part of a model. The other parts are out of sight, and must use the same forms."""
-    policies = policies_of(statements)
-    for rule, policy in policies.items():
-        if policy.key != choose(rule).key:
-            raise rule.refuse(
-                "whose form follows the sets and any nominal value, so robust() must see the whole "
-                "model here. Pass it the cp.Problem, or use rx.solve; both take over=. For an "
-                'average over other sets than those of the constraints, use rule="affine".'
-            )
-    return policies
 
 
 def reformulate(symbols: Symbols, form: Rows, sets: Sets, equality: bool) -> Expansion:

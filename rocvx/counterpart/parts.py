@@ -16,10 +16,10 @@ from rocvx.algebra.rows import Rows, run_starts
 from rocvx.algebra.running_sums import add_up, carry
 from rocvx.cone.scaling import power_of_two
 from rocvx.counterpart.parser.symbols import Symbols, certain_part
+from rocvx.expressions.deferred import Sets
 from rocvx.sets.base import UncertaintySet, widths_or_ones
 from rocvx.sets.box import Box
 
-Sets = Mapping[cp.Expression, UncertaintySet]
 Points = dict[cp.Expression, np.ndarray]
 
 _SOLVER_NOISE = 1e-7  # of the largest term in a row, over one width of its uncertain entry

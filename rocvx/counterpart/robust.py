@@ -14,9 +14,9 @@ from rocvx.algebra.program import Program
 from rocvx.cone.memory import within_memory
 from rocvx.counterpart.chance.expansion import probabilities_in
 from rocvx.counterpart.levels import tuned_sets, with_level_rows
-from rocvx.counterpart.model import declared_policies, narrowed_rules, policies_of, reformulate
+from rocvx.counterpart.model import reformulate
 from rocvx.counterpart.parser.parser import Parser
-from rocvx.counterpart.parser.scan import require_readable
+from rocvx.counterpart.rules.policies import declared_policies, narrowed_rules, policies_of
 from rocvx.counterpart.statement import (
     Objective,
     Over,
@@ -24,11 +24,12 @@ from rocvx.counterpart.statement import (
     WorstCase,
     is_wrapped,
     open_statement,
+    require_readable,
     statement_of,
     with_sets,
 )
 from rocvx.errors import UnsupportedError
-from rocvx.expressions.rules.policies import Policies
+from rocvx.expressions.adjustable import Policies
 from rocvx.sets.norms import NormLike
 
 Radius = float | cp.Parameter

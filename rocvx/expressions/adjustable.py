@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
 import cvxpy as cp
@@ -13,19 +13,20 @@ from numpy.typing import ArrayLike
 
 from rocvx._cvxpy import next_id
 from rocvx._cvxpy.state import Holder
-from rocvx._cvxpy.trees import children, find, postorder
+from rocvx._cvxpy.trees import find
 from rocvx.errors import DataError, RocvxError, UnsupportedError
 from rocvx.expressions.deferred import Deferred, Following, Sets
 from rocvx.expressions.labelled import LabelledArithmetic
 from rocvx.expressions.masks import TimeAxis, read_masks
 from rocvx.expressions.nominal import Nominal
-from rocvx.expressions.risk import RiskTerm
-from rocvx.expressions.rules.affine import Affine, Formula, Frame, informative, span_of
-from rocvx.expressions.rules.base import Rule
+from rocvx.expressions.rules.affine import Affine, Formula, Frame
+from rocvx.expressions.rules.base import Policy, Rule
+from rocvx.expressions.rules.events import ByEvent
+from rocvx.expressions.rules.exact import Exact
 from rocvx.expressions.rules.lifted import Lifted
-from rocvx.expressions.rules.policies import Policies, choose
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.expressions.variable import read_labels
+from rocvx.sets.base import UncertaintySet
 from rocvx.tables import read_table
 from rocvx.tables.labels import Labels, align, as_labelled, attach, public
 
@@ -260,6 +261,42 @@ class Adjustable(Following):
         return laid_out(found, self.shape, self._labels, index, single)
 
 
+def choose(
+    rule: Rule, sets: list[list[UncertaintySet]] | None = None, centered: bool = False
+) -> Policy:
+    """The policy over the sets that each input is used with; by default, the declared ones."""
+    sets = sets or [[uncertain.set] for uncertain in rule.inputs]
+    if rule.by_event:
+        return ByEvent.over(rule, sets)
+    return (Exact if rule.kind == "exact" else Lifted).over(rule, sets, centered)
+
+
+class Policies(dict[Rule, Policy]):
+    """The policy of each rule of one model that is not plainly affine.
+
+    Attributes
+    ----------
+    leaves : list
+        The model's variables and Parameters.
+    narrowed : dict
+        The affine rules that see something which the model's sets leave constant, or tie to what
+        else they see; each without those slopes.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.leaves: list[cp.Variable | cp.Parameter] = []
+        self.narrowed: dict[Rule, Affine] = {}
+        self._expressions: dict[Rule, cp.Expression] = {}
+
+    def expression(self, rule: Rule) -> cp.Expression:
+        """One node for all the uses of a rule, so that it is parsed once."""
+        if rule not in self._expressions:
+            flat = self[rule].expression(rule, self)
+            self._expressions[rule] = cp.reshape(flat, rule.shape, order="C")
+        return self._expressions[rule]
+
+
 def waiting_rules(item: Any) -> dict[Rule, bool]:
     """The rules in an item whose form waits for the sets, and whether `nominal` holds each."""
     found: dict[Rule, bool] = {}
@@ -269,58 +306,6 @@ def waiting_rules(item: Any) -> dict[Rule, bool]:
         elif isinstance(node, Adjustable) and not node._rule.is_affine:
             found.setdefault(node._rule, False)
     return found
-
-
-def needed_slopes(
-    uses: Iterable[tuple[Any, Sequence[Following], Sets]],
-) -> dict[Affine, dict[int, np.ndarray]]:
-    """For each affine rule with slopes that could only follow rounding, marks on its others.
-
-    `uses` has each constraint or objective of a whole model, its `Following` nodes, and its sets.
-    """
-    holders: dict[Affine, list[tuple[Any, Sets]]] = {}
-    for item, nodes, sets in uses:
-        for affine in _affine_rules(nodes):
-            holders.setdefault(affine, []).append((item, sets))
-    needed: dict[Affine, dict[int, np.ndarray]] = {}
-    for affine, held in holders.items():
-        for i, seen in affine.seen.items():
-            uncertain = affine.rule.inputs[i]
-            used = list(dict.fromkeys(sets.get(uncertain, uncertain.set) for _, sets in held))
-            in_risk = all(each._is_ambiguous for each in used) and not any(
-                _outside_risk_terms(affine, item) for item, _ in held
-            )
-            if not (marks := informative(seen, span_of(used, in_risk))).all():
-                needed.setdefault(affine, {})[i] = marks
-    return needed
-
-
-def _affine_rules(nodes: Iterable[cp.Expression]) -> Iterator[Affine]:
-    for node in nodes:
-        if isinstance(node, Nominal):
-            yield from _affine_rules(find(node.written, Following))
-        elif isinstance(node, Adjustable) and node._affine:
-            yield node._affine
-
-
-def _outside_risk_terms(affine: Affine, item: Any) -> bool:
-    def below(node: Any) -> list[cp.Expression]:
-        return item.args if node is item else [] if isinstance(node, RiskTerm) else children(node)
-
-    return any(node is affine.expression for node in postorder(item, below))
-
-
-def require_apart(item: Any) -> None:
-    """An exact rule's best response would have to mind its nominal value, which is another one."""
-    nodes = find(item, Following)
-    inside = [r for n in nodes if isinstance(n, Nominal) for r in waiting_rules(n.written)]
-    outside = [node._rule for node in nodes if isinstance(node, Adjustable)]
-    exact = [[rule for rule in each if rule.kind == "exact"] for each in (inside, outside)]
-    if all(exact):
-        raise exact[0][0].refuse(
-            "so one constraint or objective cannot hold exact rules both inside and outside "
-            "rx.nominal. Use a cp.Variable m there, and add the constraint m == rx.nominal(...)."
-        )
 
 
 class _LabelledAdjustable(LabelledArithmetic, Adjustable):

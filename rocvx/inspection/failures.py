@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy.trees import dense_value
-from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parser.values import Evaluator
-from rocvx.counterpart.parts import Points
+from rocvx.counterpart.parts import Expansion, Points
 from rocvx.counterpart.risk.losses import is_risk
 from rocvx.counterpart.statement import describe
 from rocvx.inspection.observations import Observations

@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parser.values import Evaluator
+from rocvx.counterpart.parts import Expansion
 from rocvx.counterpart.statement import Statement, describe, row_names
 from rocvx.inspection.equalities import forced_zero_hint
 from rocvx.inspection.risk import with_risk_lines

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy.printing import quote
-from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Group, Model, reformulate
 from rocvx.counterpart.parser.symbols import SOURCE, Symbols, Term, entries
-from rocvx.counterpart.parts import Points
+from rocvx.counterpart.parts import Expansion, Points
 from rocvx.counterpart.risk.expansion import RiskExpansion
 from rocvx.counterpart.risk.losses import is_risk
 from rocvx.counterpart.risk.part import Risk

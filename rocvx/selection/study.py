@@ -13,9 +13,9 @@ import numpy as np
 
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
-from rocvx.counterpart.parts import Sets
 from rocvx.counterpart.statement import Level, Statement, open_statement
 from rocvx.errors import DataError, SetError, UnsupportedError
+from rocvx.expressions.deferred import Sets
 from rocvx.fitting import guarantees
 from rocvx.fitting.shape import AxesName, Center, Recipe, ScaledSpread, SetKind, SpreadName
 from rocvx.inspection.failures import Outcomes, can_fail

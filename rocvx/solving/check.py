@@ -25,8 +25,8 @@ from rocvx.cone.outcome import Outcome, Units
 from rocvx.cone.program import ROUNDED_ZERO
 from rocvx.cone.settings import GROSS_ERROR
 from rocvx.counterpart.chance.expansion import Probabilities, probabilities_in
-from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Group, Model
+from rocvx.counterpart.parts import Expansion
 from rocvx.counterpart.risk.part import Risk
 from rocvx.counterpart.statement import describe, row_names
 from rocvx.errors import DataError, RocvxError

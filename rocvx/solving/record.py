@@ -16,9 +16,9 @@ import numpy as np
 from rocvx._cvxpy import Snapshot, record_outcome
 from rocvx._cvxpy.trees import dense, value_from
 from rocvx.cone.outcome import Outcome
-from rocvx.counterpart.expansion import Sets
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.statement import Statement, is_wrapped, open_statement, statement_of
+from rocvx.expressions.deferred import Sets
 
 _ATTRIBUTE = "_rocvx_record"
 _SAME_VALUE = 1e-6  # against the value that CVXPY computed from the same expression

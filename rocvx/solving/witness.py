@@ -19,9 +19,10 @@ from rocvx._cvxpy.trees import children, dense, find, postorder, value_from
 from rocvx.counterpart.model import Group
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.parser.values import Evaluator
-from rocvx.counterpart.parts import Expansion, Points, Sets
+from rocvx.counterpart.parts import Expansion, Points
 from rocvx.counterpart.statement import Statement
 from rocvx.expressions.adjustable import Adjustable
+from rocvx.expressions.deferred import Sets
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.risk import RiskTerm, tail_terms
 from rocvx.expressions.uncertain import Uncertain

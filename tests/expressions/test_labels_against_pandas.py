@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import rocvx as rx
-from rocvx.counterpart.parser.scan import find_uncertain
+from rocvx.counterpart.statement import find_uncertain
 from rocvx.expressions.carried import carried_labels
 from rocvx.expressions.nominal import Nominal
 

@@ -20,7 +20,7 @@ from rocvx.cone.settings import ROW_TOLERANCE
 from rocvx.counterpart.chance.ranges import Surroundings, inexact, term_sizes
 from rocvx.counterpart.chance.samples import AtObservations
 from rocvx.counterpart.parser.symbols import SOURCE, Symbols, Term, certain_part
-from rocvx.counterpart.parts import Expansion, Points, Sets
+from rocvx.counterpart.parts import Expansion, Points
 from rocvx.counterpart.refusals import refuse
 from rocvx.counterpart.risk import refusals
 from rocvx.counterpart.risk.base import bound_over
@@ -28,6 +28,7 @@ from rocvx.counterpart.risk.part import evaluate_in_runs
 from rocvx.counterpart.risk.piecewise import largest
 from rocvx.counterpart.terms.piecewise import expand_pieces
 from rocvx.errors import UnsupportedError, warn
+from rocvx.expressions.deferred import Sets
 from rocvx.expressions.probability import Chance, Probability
 from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.ambiguity.moments import Moments

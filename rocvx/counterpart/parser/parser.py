@@ -11,9 +11,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import Atom, rule_for
+from rocvx._cvxpy import Atom, Guarded, rule_for
 from rocvx._cvxpy.printing import quote
-from rocvx._cvxpy.trees import children, dense_value, postorder
+from rocvx._cvxpy.trees import children, dense_value, postorder, settings
 from rocvx.algebra.rows import Rows
 from rocvx.cone.memory import require_room
 from rocvx.counterpart.parser.curved import curved, opaque, quadratic_form
@@ -27,7 +27,6 @@ from rocvx.counterpart.parser.products import (
     is_repeated,
     join,
 )
-from rocvx.counterpart.parser.scan import hidden_parameters
 from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term, entries
 from rocvx.counterpart.parser.whole import is_rule_by_hand, keep_whole, written
 from rocvx.errors import UnsupportedError
@@ -226,6 +225,17 @@ class Parser:
         if self._holds[divisor] is _Holds.UNCERTAINTY or divisor.variables():
             raise NotBiaffine(DIVISOR)
         return self.symbols.sources.rows(1 / divisor)
+
+
+def hidden_parameters(node: cp.Expression | cp.Constraint) -> list[cp.Parameter]:
+    """Parameters that a node holds outside its arguments: an exponent, a bound, a subproblem."""
+    if isinstance(node, cp.Constant | cp.Parameter | Guarded):
+        return []
+    if not isinstance(node, Atom | cp.Constraint):
+        return node.parameters()
+    inside = [part for setting in settings(node) for part in postorder(setting)]
+    found = [part for part in inside if isinstance(part, cp.Parameter)]
+    return found + [parameter for part in inside for parameter in hidden_parameters(part)]
 
 
 @lru_cache(maxsize=8)

@@ -11,7 +11,7 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, run_starts
 from rocvx.counterpart.expansion import expand
 from rocvx.counterpart.parser.symbols import Kind, Symbols, certain_part, uncertain_part
-from rocvx.counterpart.parts import Expansion, Part, Points, Sets
+from rocvx.counterpart.parts import Expansion, Part, Points
 from rocvx.counterpart.refusals import PIECE_LIMIT
 from rocvx.counterpart.risk import refusals
 from rocvx.counterpart.risk.losses import Losses, is_risk, risk_terms, split_losses
@@ -22,6 +22,7 @@ from rocvx.counterpart.risk.responses import RiskOfResponses
 from rocvx.counterpart.rules.restated import Nested
 from rocvx.counterpart.rules.two_stage import decisions_in
 from rocvx.counterpart.terms.piecewise import expand_once
+from rocvx.expressions.deferred import Sets
 from rocvx.expressions.risk import tail_terms
 from rocvx.sets.ambiguity.sample import observed
 from rocvx.sets.base import UncertaintySet

@@ -19,7 +19,6 @@ from rocvx._cvxpy.trees import find
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, compress, run_starts, spans
-from rocvx.counterpart.dependence import dependence, group_terms
 from rocvx.counterpart.parser.symbols import (
     SHIFT,
     SOURCE,
@@ -27,7 +26,9 @@ from rocvx.counterpart.parser.symbols import (
     Symbols,
     Term,
     certain_part,
+    dependence,
     entries,
+    group_terms,
     uncertain_part,
 )
 from rocvx.counterpart.refusals import PIECE_LIMIT, unsupported

@@ -1,1 +1,1 @@
-"""Rows that hold a split, an exact or a by-event rule, restated as rows that hold none."""
+"""The policy of each rule in a model, and its rows restated as rows that hold no rule."""

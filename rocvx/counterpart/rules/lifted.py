@@ -15,8 +15,9 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, compress
 from rocvx.counterpart.curvature import is_convex
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
-from rocvx.counterpart.parts import Expansion, Points, Sets
+from rocvx.counterpart.parts import Expansion, Points
 from rocvx.counterpart.rules.restated import Expand, Nested, Restated, nodes_of, rewritten
+from rocvx.expressions.deferred import Sets
 from rocvx.expressions.rules.axes import Axes, Structure, structure
 from rocvx.expressions.rules.lifted import LiftedInput
 from rocvx.expressions.rules.quantities import Quantities, epigraph

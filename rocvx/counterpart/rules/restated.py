@@ -15,19 +15,19 @@ from typing import Any, TypeVar
 import cvxpy as cp
 import numpy as np
 
+from rocvx._cvxpy.trees import rewrite
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, combinations
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.products import substituted
 from rocvx.counterpart.parser.symbols import Symbols, Term, certain_part, uncertain_part
-from rocvx.counterpart.parts import Expansion, Points, Sets
+from rocvx.counterpart.parts import Expansion, Points
 from rocvx.counterpart.terms.corners import Copies
-from rocvx.expressions.deferred import rewrite
+from rocvx.expressions.deferred import Sets
 from rocvx.expressions.rules.base import Feature
 from rocvx.expressions.rules.events import InSomeEvent
 from rocvx.expressions.rules.exact import Decision
 from rocvx.expressions.rules.lifted import LiftedInput
-from rocvx.expressions.rules.tree import combinations
 from rocvx.expressions.uncertain import Uncertain
 
 Node = TypeVar("Node", bound=cp.Expression)

@@ -13,16 +13,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, combinations
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.parser.values import Evaluator
-from rocvx.counterpart.parts import Expansion, Points, Sets
+from rocvx.counterpart.parts import Expansion, Points
 from rocvx.counterpart.rules.restated import Expand, nodes_of
 from rocvx.errors import RocvxError, UnsupportedError
+from rocvx.expressions.adjustable import Policies
+from rocvx.expressions.deferred import Sets
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.exact import Decision, Exact, Found
-from rocvx.expressions.rules.policies import Policies
-from rocvx.expressions.rules.tree import combinations
 
 _FEW_DECISIONS = (
     5_000  # in all scenarios together: the whole model is then quick to build and solve

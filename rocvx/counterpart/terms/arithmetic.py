@@ -22,7 +22,6 @@ from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.curvature import is_convex
-from rocvx.counterpart.dependence import dependence
 from rocvx.counterpart.parser import products
 from rocvx.counterpart.parser.curved import is_entrywise
 from rocvx.counterpart.parser.linear import LINEAR, groups
@@ -33,6 +32,7 @@ from rocvx.counterpart.parser.symbols import (
     Symbols,
     Term,
     certain_part,
+    dependence,
     entries,
     uncertain_part,
 )

@@ -36,7 +36,7 @@ from rocvx.counterpart.parser.symbols import (
     uncertain_part,
 )
 from rocvx.counterpart.parser.values import Evaluator
-from rocvx.counterpart.parts import Expansion, Points, Sets, affine, is_box
+from rocvx.counterpart.parts import Expansion, Points, affine, is_box
 from rocvx.counterpart.ranges import (
     NUMBERS,
     entry_ranges,
@@ -44,6 +44,7 @@ from rocvx.counterpart.ranges import (
     stays_semidefinite,
     widths,
 )
+from rocvx.expressions.deferred import Sets
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.conic import oracle
 from rocvx.sets.conic.duality import dualize

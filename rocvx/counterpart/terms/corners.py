@@ -16,7 +16,6 @@ from rocvx.algebra.spectral import signed_root
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.curvature import is_convex
-from rocvx.counterpart.dependence import dependence
 from rocvx.counterpart.parser.curved import is_entrywise
 from rocvx.counterpart.parser.linear import broadcast, groups
 from rocvx.counterpart.parser.products import (
@@ -33,6 +32,7 @@ from rocvx.counterpart.parser.symbols import (
     Symbols,
     Term,
     certain_part,
+    dependence,
     uncertain_part,
     vector_and_matrix,
 )

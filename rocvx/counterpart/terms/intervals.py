@@ -18,14 +18,14 @@ import scipy.sparse as sp
 from rocvx._cvxpy import Atom, rule_for
 from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import Rows
-from rocvx.counterpart.dependence import dependence
 from rocvx.counterpart.parser.curved import is_entrywise, side_by_side
 from rocvx.counterpart.parser.linear import groups
 from rocvx.counterpart.parser.parser import Parser
-from rocvx.counterpart.parser.symbols import SOURCE, Kind, Term, certain_part
+from rocvx.counterpart.parser.symbols import SOURCE, Kind, Term, certain_part, dependence
 from rocvx.counterpart.parser.values import outside_domain
-from rocvx.counterpart.parts import Points, Sets, is_box
+from rocvx.counterpart.parts import Points, is_box
 from rocvx.counterpart.ranges import entry_ranges
+from rocvx.expressions.deferred import Sets
 
 # Continuous atoms that are least and largest at one of the points of `_candidates`.
 _KNOWN = (

@@ -15,7 +15,6 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, spans
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
-from rocvx.counterpart.dependence import dependence
 from rocvx.counterpart.parser.products import (
     TWO_UNCERTAIN,
     Factor,
@@ -31,6 +30,7 @@ from rocvx.counterpart.parser.symbols import (
     Symbols,
     Term,
     certain_part,
+    dependence,
     uncertain_part,
 )
 from rocvx.counterpart.parts import Expansion, is_box

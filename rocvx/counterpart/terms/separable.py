@@ -19,10 +19,19 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, compress
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.curvature import concave_side
-from rocvx.counterpart.dependence import dependence, group_terms, joint_dependence
-from rocvx.counterpart.parser.symbols import SHIFT, Kind, Symbols, Term, uncertain_part
-from rocvx.counterpart.parts import Expansion, Points, Sets, is_box, shared_units
+from rocvx.counterpart.parser.symbols import (
+    SHIFT,
+    Kind,
+    Symbols,
+    Term,
+    dependence,
+    group_terms,
+    joint_dependence,
+    uncertain_part,
+)
+from rocvx.counterpart.parts import Expansion, Points, is_box, shared_units
 from rocvx.counterpart.terms.corners import Copies, is_all_convex
+from rocvx.expressions.deferred import Sets
 
 
 class Batch(NamedTuple):

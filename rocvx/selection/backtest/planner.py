@@ -15,10 +15,10 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.cone.outcome import Outcome
 from rocvx.counterpart.model import Model, Swap
-from rocvx.counterpart.parts import Sets
 from rocvx.counterpart.statement import Statement
 from rocvx.errors import EmptySetError
 from rocvx.expressions.adjustable import Adjustable
+from rocvx.expressions.deferred import Sets
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.affine import filled

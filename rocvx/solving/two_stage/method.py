@@ -7,13 +7,13 @@ import math
 import cvxpy as cp
 import numpy as np
 
+from rocvx.algebra.rows import combinations
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.rules.two_stage import decisions_in
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.rules.base import Solved
-from rocvx.expressions.rules.tree import combinations
 from rocvx.sets.ambiguity.sample import Sample
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.view import unwrap

@@ -11,10 +11,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx.algebra.rows import combinations
 from rocvx.cone.lp import LinearProgram
 from rocvx.cone.outcome import SolveError
 from rocvx.expressions.rules.axes import Axes, structure
-from rocvx.expressions.rules.tree import combinations
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.norms import budget_corners

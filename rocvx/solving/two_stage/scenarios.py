@@ -12,11 +12,10 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, combinations
 from rocvx.cone.memory import require_memory
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.risk.samples import OverPoints
-from rocvx.expressions.rules.tree import combinations
 from rocvx.sets.ambiguity.divergence import Divergence
 from rocvx.sets.ambiguity.sample import Sample
 from rocvx.solving.methods.rounds import GiveUp

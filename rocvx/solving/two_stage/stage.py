@@ -26,10 +26,10 @@ from rocvx.counterpart.parser.symbols import (
     entries,
     uncertain_part,
 )
-from rocvx.counterpart.parts import Sets
 from rocvx.counterpart.rules.restated import terms_of
 from rocvx.counterpart.rules.two_stage import decisions_in
 from rocvx.errors import UnsupportedError
+from rocvx.expressions.deferred import Sets
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.exact import Decision
