@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from rocvx.plotting.sets import choose_entries, draw_data, plot_set
+from rocvx.plotting.sets import _unit_vectors, choose_entries, draw_data, plot_set
 from rocvx.plotting.style import canvas
 from rocvx.sets.ambiguity.base import AmbiguitySet, is_whole_space
 from rocvx.sets.ambiguity.divergence import Divergence
@@ -17,90 +17,93 @@ from rocvx.sets.ambiguity.mixture import Mixture
 from rocvx.sets.ambiguity.moments import Moments
 from rocvx.sets.ambiguity.sample import as_table
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
-from rocvx.sets.base import UncertaintySet
+from rocvx.sets.base import Dims, UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.norm_set import PlainNormSet
 from rocvx.sets.scenarios import Scenarios
 from rocvx.sets.symmetric import Ellipsoid
 from rocvx.sets.view import reordered, unwrap
 from rocvx.tables.labels import entry_names
+from rocvx.tables.reading import Data
 
 _Regions = dict[str, UncertaintySet]
-_DIRECTIONS = 96
+_DIRECTIONS = 96  # along which possible means are found: enough for an outline to look smooth
 
 
 def plot_ambiguity(
-    own: UncertaintySet, data: Any, dims: Any, ax: Axes | None, label: str | None
+    ambiguity: UncertaintySet, data: Data, dims: Dims, ax: Axes | None, label: str | None
 ) -> Axes:
     """The regions that describe the set, over `data` or else over its own observations."""
-    inner, order = unwrap(own)
-    assert isinstance(inner, AmbiguitySet)
-    table = None if data is None else own._read(data)
+    original, order = unwrap(ambiguity)
+    assert isinstance(original, AmbiguitySet)
+    table = None if data is None else ambiguity._read(data)
     labels, points = (
-        (table.labels, table.values) if table else (own._labels, own._all_observations())
+        (table.labels, table.values)
+        if table
+        else (ambiguity._labels, ambiguity._all_observations())
     )
-    chosen = choose_entries(dims, entry_names(own.shape, labels))
-    dims = [entry_names(own.shape, labels)[entry] for entry in chosen]
+    chosen = choose_entries(dims, entry_names(ambiguity.shape, labels))
+    dims = [entry_names(ambiguity.shape, labels)[entry] for entry in chosen]
     ax = canvas(ax)
-    regions = _regions(inner, order[chosen])
+    regions = _regions(original, order[chosen])
     if points is not None and "support" not in regions:
         draw_data(ax, points[:, chosen], "rocvx-observations")
     for name, region in regions.items():
         # Drawn with the observations, an unbounded support is cut off just beyond them.
         shown = None
         if name == "support" and points is not None:
-            shown = as_table(points, own.shape, labels, None)
+            shown = as_table(points, ambiguity.shape, labels, None)
         text = name if label is None else f"{label}: {name}"
         plot_set(reordered(region, order, labels), shown, dims, ax, text)
     if label is None:
-        ax.set_title(inner._title(), parse_math=False)
+        ax.set_title(original._title(), parse_math=False)
     return ax
 
 
-def _regions(own: AmbiguitySet, chosen: np.ndarray) -> _Regions:
-    mean = own._center.reshape(own.shape)
-    special = _REGIONS.get(type(own))
-    return {"mean": Box(mean, mean), **(special(own, chosen) if special else {})}
+def _regions(ambiguity: AmbiguitySet, chosen: np.ndarray) -> _Regions:
+    mean = ambiguity._center.reshape(ambiguity.shape)
+    special = _REGIONS.get(type(ambiguity))
+    return {"mean": Box(mean, mean), **(special(ambiguity, chosen) if special else {})}
 
 
-def _support(own: AmbiguitySet) -> _Regions:
-    return {} if is_whole_space(own._support) else {"support": own._support}
+def _support(ambiguity: AmbiguitySet) -> _Regions:
+    return {} if is_whole_space(ambiguity._support) else {"support": ambiguity._support}
 
 
-def _of_wasserstein(own: Wasserstein, chosen: np.ndarray) -> _Regions:
-    about_mean = replace(own._moves._coordinates, center=own._center)
-    moves = PlainNormSet(own.shape, (), about_mean, own.norm, own._radius_now)
-    return {"one radius from the mean": moves, **_support(own)}
+def _of_wasserstein(ball: Wasserstein, chosen: np.ndarray) -> _Regions:
+    about_mean = replace(ball._moves._coordinates, center=ball._center)
+    moves = PlainNormSet(ball.shape, (), about_mean, ball.norm, ball._radius_now)
+    return {"one radius from the mean": moves, **_support(ball)}
 
 
-def _of_divergence(own: Divergence, chosen: np.ndarray) -> _Regions:
+def _of_divergence(ball: Divergence, chosen: np.ndarray) -> _Regions:
     angles = np.linspace(0, 2 * np.pi, _DIRECTIONS if len(chosen) == 2 else 2, endpoint=False)
-    directions = np.column_stack([np.cos(angles), np.sin(angles)])[:, : len(chosen)]
-    losses = (directions / own._units[chosen]) @ own._points[:, chosen].T
-    means = np.array([own._reweight(each) for each in losses]) @ own._points
-    return {"possible means": Scenarios(means.reshape(-1, *own.shape))}
+    directions = _unit_vectors(angles)[:, : len(chosen)]
+    losses = (directions / ball._units[chosen]) @ ball._points[:, chosen].T
+    means = np.array([ball._reweight(each) for each in losses]) @ ball._points
+    return {"possible means": Scenarios(means.reshape(-1, *ball.shape))}
 
 
-def _of_moments(own: Moments, chosen: np.ndarray) -> _Regions:
-    mean, regions = own._origin.reshape(own.shape), {}
-    if own._means is not None:
-        regions["possible means"] = own._means
-    if own._cov is not None:
-        regions["one standard deviation"] = Ellipsoid(mean, own._cov)
-    if own._mad is not None:
-        mad = own._mad.reshape(own.shape)
+def _of_moments(moments: Moments, chosen: np.ndarray) -> _Regions:
+    mean, regions = moments._origin.reshape(moments.shape), {}
+    if moments._means is not None:
+        regions["possible means"] = moments._means
+    if moments._cov is not None:
+        regions["one standard deviation"] = Ellipsoid(mean, moments._cov)
+    if moments._mad is not None:
+        mad = moments._mad.reshape(moments.shape)
         regions["one mean absolute deviation"] = Box(mean - mad, mean + mad)
-    return regions | _support(own)
+    return regions | _support(moments)
 
 
-def _of_mixture(own: Mixture, chosen: np.ndarray) -> _Regions:
+def _of_mixture(mixture: Mixture, chosen: np.ndarray) -> _Regions:
     regions: _Regions = {}
-    for name, part, weight in zip(own._names, own._parts, own._weights, strict=True):
-        inner, order = unwrap(part)
+    for name, part, weight in zip(mixture._names, mixture._parts, mixture._weights, strict=True):
+        original, order = unwrap(part)
         event = f"event {name}, {weight:.0%}"
-        if isinstance(inner, AmbiguitySet):
-            for each, region in _regions(inner, order[chosen]).items():
-                regions[f"{event}: {each}"] = reordered(region, order, ())
+        if isinstance(original, AmbiguitySet):
+            for text, region in _regions(original, order[chosen]).items():
+                regions[f"{event}: {text}"] = reordered(region, order, ())
         else:
             regions[event] = part
     return regions

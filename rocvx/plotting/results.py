@@ -87,9 +87,6 @@ def _norm_text(norm: Any) -> str:
     return f", norm {norm}"
 
 
-# The picture of a backtest: outcome against plan over time, above the rolling failure rate.
-
-
 class Rate(NamedTuple):
     """For each row, the share of some claims that failed; and their target, or NaN."""
 
@@ -108,7 +105,10 @@ def draw_backtest(
     states: dict[str, pd.DataFrame],
     axes: Any,
 ) -> tuple[Axes, ...]:
-    """`broken` marks the rows on which the drawn statement failed."""
+    """Outcome against plan over time, above the rolling failure rate and the states.
+
+    `broken` marks the rows on which the drawn statement failed.
+    """
     if axes is None:
         heights = [2, 1, *[1.3] * len(states)]
         size = 9, 1.83 * sum(heights)
@@ -185,11 +185,11 @@ def _draw_state(ax: Axes, times: Any, name: str, table: pd.DataFrame, failed: np
         finish(ax, "", name, "upper left")
 
 
-# The picture of `sensitivity`: a bar for each entry or group, the largest gain on top.
-
-
 def draw_gains(gains: pd.Series, factor: float, top: int, ax: Axes | None) -> Axes:
-    """`gains` is indexed by the bars' names. A gain that is not finite has text, and no bar."""
+    """A bar for each entry or group of `sensitivity`, with the largest gain on top.
+
+    `gains` is indexed by the bars' names. A gain that is not finite has text, and no bar.
+    """
     ax = canvas(ax)
     largest = np.argsort(-gains.abs().fillna(0).to_numpy(), kind="stable")[:top]
     shown = gains.iloc[np.sort(largest)].sort_values(ascending=False, kind="stable")

@@ -12,35 +12,40 @@ from scipy.ndimage import gaussian_filter
 from rocvx.algebra.coefficients import Pattern
 from rocvx.errors import SetError
 from rocvx.plotting.style import DATA_GREY, canvas, finish, next_style
-from rocvx.sets.base import UncertaintySet
+from rocvx.sets.base import Dims, UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.tables.labels import entry_names, listing
+from rocvx.tables.reading import Data
 
 _GAP = 2e-4  # of the set's width: well under a pixel
 _GREYS = LinearSegmentedColormap.from_list("density", [DATA_GREY, "#303030"])
-_DRAWN_POINTS = 20_000
+_DRAWN_POINTS = 20_000  # of the data: more would only slow the drawing
+_AT_WINDOW = 1e-5  # of the set's width: a point that a solver put on the window's edge
+_MOST_ROUNDS = 30  # of pushing edges outwards; only a guard, since each round halves their angles
 
 
-def plot_set(own: UncertaintySet, data: Any, dims: Any, ax: Axes | None, label: str | None) -> Axes:
-    table = None if data is None else own._read(data)
-    labels = table.labels if table else own._labels
-    names = entry_names(own.shape, labels)
+def plot_set(
+    region: UncertaintySet, data: Data, dims: Dims, ax: Axes | None, label: str | None
+) -> Axes:
+    table = None if data is None else region._read(data)
+    labels = table.labels if table else region._labels
+    names = entry_names(region.shape, labels)
     chosen = choose_entries(dims, names)
     titles = [str(names[i]) if labels else f"entry {names[i]}" for i in chosen]
-    if not own.shape:
+    if not region.shape:
         titles = [str(getattr(data, "name", None) or "value")]
-    text = own._title() if label is None else label
+    text = region._title() if label is None else label
     points = None
     if table:
-        text += f": covers {own._contains(table.values).mean():.1%}"
+        text += f": covers {region._contains(table.values).mean():.1%}"
         points = table.values[:, chosen]
-    low, high = _window(own, chosen, points)
+    low, high = _window(region, chosen, points)
     if np.isinf([low, high]).all():
-        return draw_set(outline(own, chosen), None, points, titles, text, ax)
-    lower, upper = np.full(own._size, -np.inf), np.full(own._size, np.inf)
+        return draw_set(outline(region, chosen), None, points, titles, text, ax)
+    lower, upper = np.full(region._size, -np.inf), np.full(region._size, np.inf)
     lower[chosen], upper[chosen] = low, high
-    ring = outline(own & Box(lower.reshape(own.shape), upper.reshape(own.shape)), chosen)
-    near = 1e-5 * np.ptp(ring, axis=0)
+    ring = outline(region & Box(lower.reshape(region.shape), upper.reshape(region.shape)), chosen)
+    near = _AT_WINDOW * np.ptp(ring, axis=0)
     at_window = np.hstack([ring <= low + near, ring >= high - near])
     return draw_set(ring, at_window, points, titles, f"{text} (unbounded)", ax)
 
@@ -64,64 +69,65 @@ def choose_entries(dims: Any, names: list[Any]) -> np.ndarray:
     return np.array(chosen)
 
 
+def _unit_vectors(angles: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.cos(angles), np.sin(angles)])
+
+
 def _extremes(
-    own: UncertaintySet, chosen: np.ndarray, directions: np.ndarray
+    region: UncertaintySet, chosen: np.ndarray, directions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     pattern = Pattern.full(len(directions), len(chosen)).renumbered(chosen)
-    values, points = own._maximize(pattern, directions.ravel())
+    values, points = region._maximize(pattern, directions.ravel())
     return values, points.reshape(directions.shape)
 
 
-def _extent(own: UncertaintySet, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _extent(region: UncertaintySet, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     axes = np.eye(len(chosen))
-    return -_extremes(own, chosen, -axes)[0], _extremes(own, chosen, axes)[0]
+    return -_extremes(region, chosen, -axes)[0], _extremes(region, chosen, axes)[0]
 
 
 def _window(
-    own: UncertaintySet, chosen: np.ndarray, points: np.ndarray | None
+    region: UncertaintySet, chosen: np.ndarray, points: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where to cut off the sides that have no end: beyond the data, and the set's corners."""
-    low, high = _extent(own, chosen)
+    low, high = _extent(region, chosen)
     if np.isfinite([low, high]).all():
         return np.full(len(low), -np.inf), np.full(len(low), np.inf)
-    seen = [low, high, own._center[chosen], *([] if points is None else [points])]
+    seen = [low, high, region._center[chosen], *([] if points is None else [points])]
     if len(chosen) == 2:
         angles = (np.arange(72) + 0.5) * np.pi / 36
-        seen.append(_extremes(own, chosen, np.column_stack([np.cos(angles), np.sin(angles)]))[1])
+        seen.append(_extremes(region, chosen, _unit_vectors(angles))[1])
     finite = np.ma.masked_invalid(np.vstack(seen))
     first, last = finite.min(axis=0).data, finite.max(axis=0).data
     margin = (last - first) / 4 if points is not None else 2 * (last - first).max() or 1.0
-    return np.where(np.isinf(low), first - margin, -np.inf), np.where(
-        np.isinf(high), last + margin, np.inf
-    )
+    lower = np.where(np.isinf(low), first - margin, -np.inf)
+    return lower, np.where(np.isinf(high), last + margin, np.inf)
 
 
-def outline(own: UncertaintySet, chosen: np.ndarray) -> np.ndarray:
+def outline(region: UncertaintySet, chosen: np.ndarray) -> np.ndarray:
     """The ends of an interval, or boundary points in turn, with every corner among them.
 
     Each edge is pushed outwards along its normal until the set has nothing more beyond it.
     """
-    low, high = _extent(own, chosen)
+    low, high = _extent(region, chosen)
     if len(chosen) == 1:
         return np.array([low, high])
     unit = np.where(high > low, high - low, 1.0)
     angles = 0.1 + np.arange(4) * np.pi / 2
-    ring = (
-        _extremes(own, chosen, np.column_stack([np.cos(angles), np.sin(angles)]) / unit)[1] / unit
-    )
+    ring = _extremes(region, chosen, _unit_vectors(angles) / unit)[1] / unit
     unsettled = np.ones(len(ring), dtype=bool)
-    for _ in range(30):
+    for _ in range(_MOST_ROUNDS):
         edges = np.roll(ring, -1, axis=0) - ring
         lengths = np.linalg.norm(edges, axis=1)
         which = np.flatnonzero(unsettled & (lengths > _GAP))
         if not len(which):
             break
         normals = edges[which, ::-1] * [1, -1] / lengths[which, None]
-        found = _extremes(own, chosen, normals / unit)[1] / unit
-        gains = ((found - ring[which]) * normals).sum(axis=1) > _GAP
+        furthest = _extremes(region, chosen, normals / unit)[1] / unit
+        gains = ((furthest - ring[which]) * normals).sum(axis=1) > _GAP
         unsettled[:] = False
         unsettled[which[gains]] = True
-        ring = np.insert(ring, which[gains] + 1, found[gains], axis=0)
+        ring = np.insert(ring, which[gains] + 1, furthest[gains], axis=0)
         unsettled = np.insert(unsettled, which[gains] + 1, True)
     return ring * unit
 

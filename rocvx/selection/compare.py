@@ -433,7 +433,7 @@ def _at_risks(study: Study, task: _Task) -> Iterator[_Line]:
             yield _unsolved(sets, np.nan, refusal.status)
         else:
             solved = AtRadius(found.outcome, found.sets.applied_to(study.model))
-            line = _measured(study, found.sets, found.sets.plain[0].radius, solved)
+            line = _measured(study, found.sets, found.sets.plain[0]._radius_now, solved)
             line.cells.update({} if found.finished else {"status": "user_limit"})
             yield line
 

@@ -240,7 +240,7 @@ def _certified(whole: Study) -> _Chosen:
     note = scarcity_note(study, found, whole.fitting) if found.finished else _CUT_SHORT
     result = Tuning(
         _one_or_all(found.sets.for_user(model)),
-        found.sets.plain[0].radius,
+        found.sets.plain[0]._radius_now,
         float(found.outcome.value),
         float(claims.rest(found.violation)),
         float(claims.rest(found.upper)),

@@ -20,16 +20,22 @@ Numbers: TypeAlias = (
 )
 """One number or an array of them, with labels or without."""
 
+Labelled: TypeAlias = float | np.ndarray | pd.Series | pd.DataFrame
+"""Numbers as a set gives them back: a float for one, and with the set's labels if it has any."""
+
 Radius: TypeAlias = float | cp.Parameter
 
 NO_LIMIT = 1e20  # as solvers have it
+LIKE_SIZE = 1e6  # a huge limit within this factor of an opposite one is meant as it is written
+ON_BOUNDARY = 1e-9  # of a set's width: a point this far outside still counts as a member
+_SUM_ERROR = 1e-14  # against a total of 1: the rounding of a sum of weights
 
 
 def without_huge(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Bounds with infinity for `NO_LIMIT` or more, unless the other bound is of like size."""
     return (
-        np.where((lower <= -NO_LIMIT) & (upper > 1e-6 * lower), -np.inf, lower),
-        np.where((upper >= NO_LIMIT) & (lower < 1e-6 * upper), np.inf, upper),
+        np.where((lower <= -NO_LIMIT) & (upper > lower / LIKE_SIZE), -np.inf, lower),
+        np.where((upper >= NO_LIMIT) & (lower < upper / LIKE_SIZE), np.inf, upper),
     )
 
 
@@ -112,7 +118,7 @@ def axis_labels(value: Any, name: str, axis: int) -> Labels:
 def summing_to_one(weights: np.ndarray) -> np.ndarray:
     """Weights that do so already, up to rounding, keep their digits."""
     total = weights.sum()
-    return weights.copy() if abs(total - 1) <= 1e-14 else weights / total
+    return weights.copy() if abs(total - 1) <= _SUM_ERROR else weights / total
 
 
 def nonnegative(value: Any, name: str) -> float:
@@ -123,9 +129,21 @@ def nonnegative(value: Any, name: str) -> float:
     return float(value)
 
 
-def radius_of(value: Any) -> float | cp.Parameter:
+def radius_of(value: Any) -> Radius:
     if not isinstance(value, cp.Expression):
         return nonnegative(value, "radius")
     if type(value) is not cp.Parameter or value.shape != () or not value.is_nonneg():
         raise SetError("radius must be a number, or a scalar cp.Parameter(nonneg=True).")
     return value
+
+
+def present_radius(radius: Radius) -> float:
+    """The number, or the value that the Parameter has now."""
+    value = radius.value if isinstance(radius, cp.Parameter) else radius
+    if value is None:
+        raise SetError("radius is a cp.Parameter with no value. Give it one first.")
+    return float(value)
+
+
+def radius_text(radius: Radius) -> str:
+    return radius.name() if isinstance(radius, cp.Parameter) else f"{radius:.3g}"

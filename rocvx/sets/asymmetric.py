@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rocvx.algebra.spectral import invert
 from rocvx.sets import arguments
-from rocvx.sets.arguments import Numbers, Radius
+from rocvx.sets.arguments import Labelled, Numbers, Radius
 from rocvx.sets.norm_set import Coordinates, NormSet
 from rocvx.sets.norms import BudgetNorm, NormLike
 from rocvx.sets.sparse import keeps_sparse
@@ -84,24 +85,24 @@ class Asymmetric(NormSet):
         )
 
     @property
-    def up(self) -> Any:
+    def up(self) -> Labelled:
         """The upward deviation along each axis."""
         return self._along_axes(self._coordinates.up)
 
     @property
-    def down(self) -> Any:
+    def down(self) -> Labelled:
         """The downward deviation along each axis."""
         return self._along_axes(self._coordinates.down)
 
     @property
-    def axes(self) -> Any:
+    def axes(self) -> np.ndarray | pd.DataFrame | None:
         """Φ, with an axis in each column; None where each entry moves on its own."""
         if self._coordinates.inverse is None:
             return None
         labels = self._labels + self._axis_names if len(self._labels) == 1 else ()
         return attach(self._coordinates.inverse.T, labels)
 
-    def _along_axes(self, values: np.ndarray) -> Any:
+    def _along_axes(self, values: np.ndarray) -> Labelled:
         return (
             self._labelled(values)
             if self._coordinates.basis is None
@@ -159,12 +160,12 @@ class Budget(NormSet):
         return self._gamma
 
     @property
-    def up(self) -> Any:
+    def up(self) -> Labelled:
         """The full upward deviation of each entry."""
         return self._general.up
 
     @property
-    def down(self) -> Any:
+    def down(self) -> Labelled:
         """The full downward deviation of each entry."""
         return self._general.down
 

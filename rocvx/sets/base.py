@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,18 @@ import pandas as pd
 from rocvx.algebra.coefficients import Pattern
 from rocvx.display import call, card
 from rocvx.errors import DataError, SetError
-from rocvx.sets.arguments import Numbers, numbers
+from rocvx.sets.arguments import Labelled, Numbers, numbers
 from rocvx.sets.capabilities import Distributions, Variants
 from rocvx.sets.sparse import Nonzeros
 from rocvx.tables import Table, read_table
-from rocvx.tables.labels import align, attach, public
+from rocvx.tables.labels import Labels, align, attach, public
 from rocvx.tables.reading import Data, Missing, to_pandas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Dims: TypeAlias = Hashable | Sequence[Hashable] | None
+"""The one or two entries to draw, by label or position."""
 
 PROVIDERS: dict[str, Callable[..., Any]] = {}
 """What "intersect" and "plot" do. The layers that hold them lie above, and fill this on import."""
@@ -49,12 +51,12 @@ class UncertaintySet(Distributions, Variants):
         return self._shape
 
     @property
-    def labels(self) -> Any:
+    def labels(self) -> pd.Index | Labels | None:
         """An Index for a vector, (index, columns) for a matrix, or None."""
         return public(self._labels)
 
     @property
-    def center(self) -> Any:
+    def center(self) -> Labelled:
         """The nominal point. It lies in the set."""
         return self._labelled(self._center)
 
@@ -86,7 +88,7 @@ class UncertaintySet(Distributions, Variants):
         """
         return float(self._maximize(Pattern.full(1, self._size), self._direction(y))[0][0])
 
-    def maximizer(self, y: Numbers) -> Any:
+    def maximizer(self, y: Numbers) -> Labelled:
         """A member of the set at which ξᵀy is largest.
 
         Parameters
@@ -115,7 +117,7 @@ class UncertaintySet(Distributions, Variants):
             raise SetError("The set is unbounded along y, so it has no maximizer there.")
         return self._labelled(point)
 
-    def contains(self, points: Data) -> Any:
+    def contains(self, points: Data) -> bool | np.ndarray | pd.Series:
         """Whether a point is in the set, or which of many are. The boundary counts as inside.
 
         Parameters
@@ -185,7 +187,7 @@ class UncertaintySet(Distributions, Variants):
     def plot(
         self,
         data: Data = None,
-        dims: Hashable | Sequence[Hashable] | None = None,
+        dims: Dims = None,
         ax: Axes | None = None,
         *,
         label: str | None = None,
@@ -236,6 +238,13 @@ class UncertaintySet(Distributions, Variants):
     def _repr_html_(self) -> str:
         return card(self._title(), {"shape": self._shape, **self._arguments(), **self._remarks()})
 
+    def _built_on(self, *parts: UncertaintySet) -> None:
+        """Take over what is true of this set because it is true of the sets that make it up."""
+        self._has_closed_form = all(part._has_closed_form for part in parts)
+        self._is_polyhedral = all(part._is_polyhedral for part in parts)
+        self._parameters = tuple(p for part in parts for p in part._parameters)
+        self._captured = tuple(v for part in parts for v in part._captured)
+
     def _arguments(self) -> dict[str, Any]:
         return self._nonzeros.arguments if self._nonzeros else self._details()
 
@@ -246,8 +255,14 @@ class UncertaintySet(Distributions, Variants):
         """What a display should point out, beside the arguments."""
         return {}
 
-    def _labelled(self, flat: np.ndarray) -> Any:
+    def _labelled(self, flat: np.ndarray) -> Labelled:
         return attach(flat.reshape(self._shape), self._labels)
+
+    def _labelled_square(self, matrix: np.ndarray) -> Labelled:
+        """A matrix with a row and a column for each entry; for a scalar set, a number."""
+        if not self._shape:
+            return float(matrix[0, 0])
+        return attach(matrix, self._labels * 2 if len(self._labels) == 1 else ())
 
     def _read(self, data: Data, missing: Missing = "raise") -> Table:
         return read_table(data, missing).matched(self._shape, self._labels)
@@ -259,7 +274,16 @@ class UncertaintySet(Distributions, Variants):
         return array.ravel()
 
 
-def widths_or_ones(own: UncertaintySet) -> np.ndarray:
+def widths_or_ones(uncertainty_set: UncertaintySet) -> np.ndarray:
     """The rough extent of each entry, or 1 where the set does not tell."""
-    widths = own._widths()
-    return np.ones(own._size) if widths is None else np.where(np.isfinite(widths), widths, 1.0)
+    widths = uncertainty_set._widths()
+    return (
+        np.ones(uncertainty_set._size)
+        if widths is None
+        else np.where(np.isfinite(widths), widths, 1.0)
+    )
+
+
+def numbered(parts: Sequence[UncertaintySet]) -> dict[str, str]:
+    """The `_details` of a set that is made of others."""
+    return {f"set {i}": repr(part) for i, part in enumerate(parts, 1)}

@@ -13,7 +13,7 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import EmptySetError, SetError
 from rocvx.sets import arguments
-from rocvx.sets.arguments import Numbers
+from rocvx.sets.arguments import ON_BOUNDARY, Labelled, Numbers
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.exposure import Exposure, nearest_sides, over_intervals
@@ -21,7 +21,9 @@ from rocvx.sets.geometry import Intervals
 from rocvx.sets.sparse import MaybeSparse, keeps_sparse
 from rocvx.tables.labels import entry_names
 
-_WIDE = 1e4  # times the bound that is nearer to zero, and at least this
+# An interval is very wide from this many times its end that is nearer to zero, or times 1.
+_WIDE = 1e4
+_MIDPOINT_ERROR = 1e-15  # of the centre: a few roundings, as in centre + half the width
 
 
 class Box(MaybeSparse, UncertaintySet):
@@ -73,12 +75,12 @@ class Box(MaybeSparse, UncertaintySet):
         self._center, self._half = (low + high) / 2, (high - low) / 2
 
     @property
-    def lower(self) -> Any:
+    def lower(self) -> Labelled:
         """The lower bounds."""
         return self._labelled(self._lower)
 
     @property
-    def upper(self) -> Any:
+    def upper(self) -> Labelled:
         """The upper bounds."""
         return self._labelled(self._upper)
 
@@ -107,10 +109,9 @@ class Box(MaybeSparse, UncertaintySet):
         )
 
     def _contains(self, points: np.ndarray) -> np.ndarray:
-        below, above = (
-            np.minimum(1e-9 * self._half + 1e-15 * np.abs(self._center), 1e-9 * np.abs(side))
-            for side in (self._lower, self._upper)
-        )
+        slack = ON_BOUNDARY * self._half + _MIDPOINT_ERROR * np.abs(self._center)
+        # The slack of a very wide interval must not swallow its nearer end.
+        below, above = np.minimum(slack, ON_BOUNDARY * np.abs([self._lower, self._upper]))
         return ((points >= self._lower - below) & (points <= self._upper + above)).all(axis=1)
 
     def _describe(self, z: cp.Expression) -> list[cp.Constraint]:

@@ -17,19 +17,20 @@ import scipy.sparse as sp
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
+from rocvx.sets.arguments import Radius
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized, normalize
 from rocvx.sets.conic.shapes import LinearForm, box_vertices, linear_form, vertices
 from rocvx.sets.conic.solvers import Unsettled
 from rocvx.sets.geometry import Ball, Budgeted, EntryMap, Geometry, Intervals, Listed, Sides
+from rocvx.sets.norms import NormLike
 from rocvx.sets.span import Span
 from rocvx.tables import Table
 from rocvx.tables.labels import Labels
 
 Set: TypeAlias = Any  # an UncertaintySet, which is built from the classes here
 
-
-_CANCELLED = 1e-10  # of the sum of the sizes of a coefficient's terms
+_CANCELLED = 1e-10  # of the sum of the sizes of a coefficient's terms: less is only rounding
 
 
 class Required(ABC):
@@ -72,8 +73,8 @@ class Required(ABC):
 
     def _extent(self) -> Sides:
         """The least and the largest value of each entry."""
-        each = Pattern(self._size, np.arange(self._size), np.arange(self._size))
-        low, high = (self._maximize(each, np.full(self._size, way))[0] for way in (-1.0, 1.0))
+        by_entry = Pattern(self._size, np.arange(self._size), np.arange(self._size))
+        low, high = (self._maximize(by_entry, np.full(self._size, way))[0] for way in (-1.0, 1.0))
         return -low, high
 
 
@@ -171,44 +172,48 @@ class Points(Required):
 
     def _normalized(self) -> Normalized:
         """`_conic_form`, in coordinates of the set's own size. A set may keep it."""
-        if (found := normalize(self._conic_form())) is None:
+        if (normalized := normalize(self._conic_form())) is None:
             raise Unsettled
-        return found
+        return normalized
 
     @final
     def _sides(self) -> Sides | None:
         """The lower and upper corner, if the set is a bounded box. For sums that separate."""
-        found = self._geometry()
-        if not isinstance(found, Intervals):
+        geometry = self._geometry()
+        if not isinstance(geometry, Intervals):
             if self._size > 1 or self._parameters:
                 return None
-            found = Intervals(*self._extent())
-        return found if all(np.isfinite(side).all() for side in found) else None
+            geometry = Intervals(*self._extent())
+        return geometry if all(np.isfinite(side).all() for side in geometry) else None
 
     @final
     def _budget(self) -> Budgeted | None:
         """The set as a budget set with a whole Γ, if it is one. Also for sums that separate."""
-        found = self._geometry()
-        if isinstance(found, Intervals) and np.isfinite(found).all():
-            return Budgeted(self._center, *found, max(1, int((found.upper > found.lower).sum())))
-        return found if isinstance(found, Budgeted) else None
+        geometry = self._geometry()
+        if isinstance(geometry, Intervals) and np.isfinite(geometry).all():
+            return Budgeted(
+                self._center, *geometry, max(1, int((geometry.upper > geometry.lower).sum()))
+            )
+        return geometry if isinstance(geometry, Budgeted) else None
 
     @final
     def _ball(self) -> Ball | None:
         """The set as an ellipsoid, if it is one, as an interval is. For quadratics and lengths."""
-        found = self._geometry()
-        if isinstance(found, Intervals) and np.isfinite(found).all():
-            half = (found.upper - found.lower) / 2
+        geometry = self._geometry()
+        if isinstance(geometry, Intervals) and np.isfinite(geometry).all():
+            half = (geometry.upper - geometry.lower) / 2
             is_interval = np.count_nonzero(half) <= 1
             return (
-                Ball(found.lower + half, sp.csr_array(half[:, None]), 1.0) if is_interval else None
+                Ball(geometry.lower + half, sp.csr_array(half[:, None]), 1.0)
+                if is_interval
+                else None
             )
-        return found if isinstance(found, Ball) else None
+        return geometry if isinstance(geometry, Ball) else None
 
     @final
     def _vertices(self) -> np.ndarray | None:
         """Points whose convex hull is the set, if the user listed them. For scenario trees."""
-        return found.points if isinstance(found := self._geometry(), Listed) else None
+        return geometry.points if isinstance(geometry := self._geometry(), Listed) else None
 
     @final
     def _linear_form(self) -> LinearForm | None:
@@ -228,7 +233,7 @@ class Variants(Required):
     _is_windowed = False  # fitted with a horizon, so that periods run along the first axis
     _data_range: Sides | None = None  # the least and largest observation of each entry
 
-    def _adjusted(self, norm: Any, radius: Any) -> Set | None:
+    def _adjusted(self, norm: NormLike | None, radius: Radius | None) -> Set | None:
         """The set under another norm or radius, if it has them."""
         return None
 
@@ -248,7 +253,7 @@ class Variants(Required):
 class Metric(NamedTuple):
     """The `norm` and the `shape` of a `Wasserstein` set. In a change, None keeps the old one."""
 
-    norm: Any
+    norm: NormLike | None
     shape: Set | None
 
 

@@ -154,10 +154,10 @@ class ConvexSet(ConicSet):
     @staticmethod
     def _of_form(shape: tuple[int, ...], form: ConicForm, text: str) -> ConvexSet:
         """The set from what its constraints compile to, and from how they read."""
-        found = ConvexSet.__new__(ConvexSet)
-        found._shape, found._labels, found._form, found._text = shape, (), form, text
-        found._hold(form, _UNSATISFIED)
-        return found
+        convex = ConvexSet.__new__(ConvexSet)
+        convex._shape, convex._labels, convex._form, convex._text = shape, (), form, text
+        convex._hold(form, _UNSATISFIED)
+        return convex
 
     def _details(self) -> dict[str, Any]:
         return {"shape": self._shape, "constraints": self._text}

@@ -16,13 +16,14 @@ from rocvx.algebra.rows import Rows, compress
 from rocvx.cone.scaling import power_of_two
 
 _LONG = 8  # terms of a coefficient; written twice beside a cone, more would slow a solver fourfold
-_NEAR_ONE = 32.0
-_MOST_SPREAD = 32.0
-_NEAR = 100.0  # units
+_NEAR_ONE = 32.0  # a size within this factor of 1 suits a solver, and is not rescaled
+_MOST_SPREAD = 32.0  # a row's unit is at most this factor below its largest move
+_NEAR = 100.0  # units from the centre: the multiplier of a limit within this keeps its size
 _MOST_FACTOR = 1e6  # its reciprocal must stay well above the 1e-9 that HiGHS reads as zero
 
 
 def exposure_of(y: np.ndarray, up: np.ndarray, down: np.ndarray) -> np.ndarray:
+    """The most that each entry can add to a row with coefficients `y`, by moving up or down."""
     return np.maximum(up * y, -down * y)
 
 
@@ -59,16 +60,13 @@ class Exposure:
             cells = compress(place * self.coefficients.size + self.coefficients.row[y.row])[0]
             uses = np.bincount(cells // self.coefficients.size, minlength=len(keys))
             shared &= y.any_term((uses[place] > 2) & (y.counts == 1)[y.row])
-        where, own, units = (
-            np.flatnonzero(shared),
-            np.flatnonzero((sign == 0) & ~shared),
-            entry_units(y),
-        )
+        where, alone = np.flatnonzero(shared), np.flatnonzero((sign == 0) & ~shared)
+        units = entry_units(y)
         size = self.program.magnitude(y.take(where).scale(1 / units[where]))
         size = size.collect(where, y.size).scale(units * (up + down) / 2)
         tilt = y.scale(np.where(sign != 0, slope, shared * (up - down) / 2))
-        t, rest = self.program.variables(len(own)), y.take(own)
-        larger = np.maximum(up, down)[own].clip(min=np.finfo(float).tiny)
+        t, rest = self.program.variables(len(alone)), y.take(alone)
+        larger = np.maximum(up, down)[alone].clip(min=np.finfo(float).tiny)
         units = entry_units(rest.scale(larger))
         # A small weight beside a constant need not mean a small coefficient.
         units = np.where(rest.any_term(rest.key == 0), np.maximum(units, 1.0), units)
@@ -77,8 +75,8 @@ class Exposure:
             named = self.program.named(rest.take(long)).collect(long, rest.size)
             rest = rest.terms((rest.counts <= _LONG)[rest.row]) + named
         for side in up, -down:
-            self.program.nonpositive(rest.scale(side[own] / larger) - t)
-        return Rows.total([size, tilt, t.scale(units).collect(own, y.size)])
+            self.program.nonpositive(rest.scale(side[alone] / larger) - t)
+        return Rows.total([size, tilt, t.scale(units).collect(alone, y.size)])
 
     def signed(self) -> Rows:
         """Something whose magnitude is t, for a cone that ignores signs."""
@@ -195,10 +193,12 @@ def price_bounds(
     price, y = Rows.zeros(coefficients.size), coefficients.y
     for way, side in (1.0, upper), (-1.0, lower):
         where = np.flatnonzero(np.isfinite(side[col]))
-        own = col[where]
-        distances = np.abs(side[own] - center[own]) / np.where(unit[own] > 0, unit[own], np.inf)
+        bounded = col[where]
+        distances = np.abs(side[bounded] - center[bounded]) / np.where(
+            unit[bounded] > 0, unit[bounded], np.inf
+        )
         shares = program.variables(len(where), nonneg=True)
         shares = shares.scale(way * sizes[where] / distance_factors(distances))
-        price += shares.scale(side[own]).collect(coefficients.row[where], price.size)
+        price += shares.scale(side[bounded]).collect(coefficients.row[where], price.size)
         y -= shares.collect(where, y.size)
     return price, replace(coefficients, y=y)

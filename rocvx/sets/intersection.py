@@ -14,7 +14,8 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import SetError, UnsupportedError
-from rocvx.sets.base import PROVIDERS, UncertaintySet
+from rocvx.sets.arguments import Radius
+from rocvx.sets.base import PROVIDERS, UncertaintySet, numbered
 from rocvx.sets.box import Box
 from rocvx.sets.conic.base import ConicSet, nonempty
 from rocvx.sets.conic.duality import over_bounds, price_rows
@@ -23,11 +24,13 @@ from rocvx.sets.conic.normalized import Normalized
 from rocvx.sets.exposure import distance_factors, price_bounds, share_units
 from rocvx.sets.geometry import Intervals
 from rocvx.sets.norm_set import NormSet
+from rocvx.sets.norms import NormLike
 from rocvx.sets.view import Proxy, box_of, conform
+from rocvx.tables.reading import Data
 
 _ROOM = 0.01  # of a part's width: a step that `_contains` can tell from none
-_DENSE_CELLS = 10_000_000
-APART = "the sets in the intersection do not meet"
+_DENSE_CELLS = 10_000_000  # 80 MB: the largest dense array that a shortcut may make
+_APART = "the sets in the intersection do not meet"
 
 
 def intersect(*sets: UncertaintySet) -> UncertaintySet:
@@ -50,14 +53,11 @@ PROVIDERS["intersect"] = intersect
 class Intersection(Proxy):
     """The points that lie in every part. Where one part lies within the others, it is that part."""
 
-    _has_closed_form = False
-
     def __init__(self, parts: list[UncertaintySet]) -> None:
         self._parts, self._shape = parts, parts[0].shape
         self._labels = next((part._labels for part in parts if part._labels), ())
-        self._is_polyhedral = all(part._is_polyhedral for part in parts)
-        self._parameters = tuple(p for part in parts for p in part._parameters)
-        self._captured = tuple(v for part in parts for v in part._captured)
+        self._built_on(*parts)
+        self._has_closed_form = False
         self._is_windowed = any(part._is_windowed for part in parts)
         self._shared_center = _shared_center(parts)
         if self._shared_center is None and self._parameters:
@@ -78,7 +78,7 @@ class Intersection(Proxy):
         return self._values._center if self._shared_center is None else self._shared_center
 
     @property
-    def given(self) -> Callable[[Any], UncertaintySet]:
+    def given(self) -> Callable[[Data], UncertaintySet]:
         """Where the fitted part has `given`: its set for one row, within the other parts."""
         given = self._parts[self._main or 0].given  # type: ignore[attr-defined]
         return lambda row: self._refitted(given(row))
@@ -96,7 +96,7 @@ class Intersection(Proxy):
     def _with_main(self, main: UncertaintySet) -> UncertaintySet:
         return intersect(*(main if i == self._main else p for i, p in enumerate(self._parts)))
 
-    def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet | None:
+    def _adjusted(self, norm: NormLike | None, radius: Radius | None) -> UncertaintySet | None:
         main = None if self._main is None else self._parts[self._main]._adjusted(norm, radius)
         return main and self._with_main(main)
 
@@ -120,12 +120,12 @@ class Intersection(Proxy):
     def _kept_bounds(self) -> list[np.ndarray]:
         bounds: list[np.ndarray] = []
         for place, part in enumerate(self._parts):
-            found = part._geometry() if isinstance(part, Box) or place != self._main else None
-            bounds += found if isinstance(found, Intervals) else part._kept_bounds()
+            geometry = part._geometry() if isinstance(part, Box) or place != self._main else None
+            bounds += geometry if isinstance(geometry, Intervals) else part._kept_bounds()
         return bounds
 
     def _details(self) -> dict[str, Any]:
-        return {f"set {i}": repr(part) for i, part in enumerate(self._parts, 1)}
+        return numbered(self._parts)
 
     def _remarks(self) -> dict[str, str]:
         return self._values._remarks()
@@ -143,7 +143,7 @@ class _Cut(ConicSet):
     def __init__(self, whole: Intersection, split: Parts) -> None:
         self._parts, self._split, self._shared_center = whole._parts, split, whole._shared_center
         self._shape, self._labels = whole._shape, whole._labels
-        self._is_polyhedral, self._parameters = whole._is_polyhedral, whole._parameters
+        self._built_on(whole)
         self._compiled: tuple[list[Any], Normalized] | None = None
         if self._shared_center is not None:
             self._center = self._shared_center
@@ -154,7 +154,7 @@ class _Cut(ConicSet):
     def _normalized(self) -> Normalized:
         radii, compiled = [parameter.value for parameter in self._parameters], self._compiled
         if compiled is None or compiled[0] != radii:
-            self._compiled = compiled = radii, nonempty(self._conic_form(), APART)
+            self._compiled = compiled = radii, nonempty(self._conic_form(), _APART)
         return compiled[1]
 
     def _directions(self) -> sp.csr_array | None:
@@ -189,14 +189,14 @@ class _Cut(ConicSet):
                 point = point.reshape(pattern.size, -1)
                 rows = np.isnan(values)
                 rows[rows] = _in_all([p for p in self._parts if p is not part], point[rows])
-                values[rows], own = value[rows], rows[pattern.row]
-                points[own] = point[pattern.row[own], pattern.col[own]]
+                values[rows], cells = value[rows], rows[pattern.row]
+                points[cells] = point[pattern.row[cells], pattern.col[cells]]
         if (rows := np.isnan(values)).any():
-            own = rows[pattern.row]
+            cells = rows[pattern.row]
             rest = Pattern(
-                int(rows.sum()), (np.cumsum(rows) - 1)[pattern.row[own]], pattern.col[own]
+                int(rows.sum()), (np.cumsum(rows) - 1)[pattern.row[cells]], pattern.col[cells]
             )
-            values[rows], points[own] = super()._maximize(rest, y[own])
+            values[rows], points[cells] = super()._maximize(rest, y[cells])
         return values, points
 
     def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
@@ -221,7 +221,7 @@ class _Cut(ConicSet):
         return all(part._resets_to(point) for part in self._parts)
 
     def _details(self) -> dict[str, Any]:
-        return {f"set {i}": repr(part) for i, part in enumerate(self._parts, 1)}
+        return numbered(self._parts)
 
 
 def _in_all(parts: list[UncertaintySet], points: np.ndarray) -> np.ndarray:
@@ -278,7 +278,7 @@ class Parts:
         cut = ConicForm.meet([form, box])
         sizes = [(cut.upper - cut.lower)[:size].clip(0.0), *(part._widths() for part in closed)]
         if len(form.limits):
-            rows = nonempty(cut, APART)
+            rows = nonempty(cut, _APART)
             sizes.append(np.where(np.isfinite(rows.high - rows.low), rows.unit, np.inf)[:size])
             cut, rows = rows.form, rows if len(rows.form.limits) else None
         lower = np.where(cut.lower[:size] > low, cut.lower[:size], -np.inf)

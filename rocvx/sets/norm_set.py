@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import cvxpy as cp
@@ -18,10 +17,16 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.spectral import Subspaces, subspaces
-from rocvx.errors import SetError
-from rocvx.sets.arguments import Radius, radius_of
+from rocvx.sets.arguments import (
+    ON_BOUNDARY,
+    Radius,
+    present_radius,
+    radius_of,
+    radius_text,
+)
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.conic.normalized import Normalized
 from rocvx.sets.conic.solvers import Unsettled, solver_for
 from rocvx.sets.exposure import Exposure, exposure_of, row_units
 from rocvx.sets.geometry import Ball, Budgeted, EntryMap, Geometry, Intervals, Sides
@@ -29,18 +34,22 @@ from rocvx.sets.norms import Norm, NormLike, as_norm
 from rocvx.sets.sparse import MaybeSparse
 from rocvx.tables.labels import Labels, entry_names
 
-_CHUNK_CELLS = 200_000
-_FLAT_SLACK = 1e-6
-_ROUNDING = 4 * np.finfo(float).eps
 LevelRadius = tuple[str, str, Any, float, float]
 """A service level's text and `Chance.form`, its row's label or None, the level, and its radius."""
 
-_FAR_BEYOND = 0.5  # of the range of the data
+_CHUNK_CELLS = 200_000  # 1.6 MB, about a processor's cache
+_LEAST_CHUNK = 64  # rows: with fewer, a matrix product is slow
+_ROUNDING = 4 * np.finfo(float).eps  # of an entry: the error of computing a point from the centre
+_FLAT_SLACK = 1e-6  # of an entry's width: how far a member may lie off a flat set
+_FLAT_ROUNDING = 16 * _ROUNDING  # of the centre: the same, for an entry that follows from others
+_SOLVED_GAUGE = 1e-7  # of the radius: the error of a gauge that takes a solver
+_FAR_BEYOND = 0.5  # of the range of the data: a set that reaches further gets a note in its display
+_KEPT_BALLS = 32  # a model uses a few sizes and norms
 
 
 def chunks(points: np.ndarray) -> Iterator[np.ndarray]:
     """Runs of rows small enough to stay in the processor's cache."""
-    step = max(64, _CHUNK_CELLS // points.shape[1])
+    step = max(_LEAST_CHUNK, _CHUNK_CELLS // points.shape[1])
     return (points[start : start + step] for start in range(0, len(points), step))
 
 
@@ -94,12 +103,12 @@ class Coordinates:
         error = self._along(_ROUNDING * np.abs(self.center))
         spread = np.maximum(self.up, self.down)
         total = float((error[self.moves] / spread[self.moves]).sum())
-        return total + (1e-7 if self.spaces and self.spaces.kernel.size else 0.0)
+        return total + (_SOLVED_GAUGE if self.spaces and self.spaces.kernel.size else 0.0)
 
     def gauge(self, points: np.ndarray, norm: Norm) -> np.ndarray:
         """The smallest radius at which the set holds each point; inf if none does."""
         inverse = self.spaces.inverse if self.spaces else self.inverse
-        slack = _FLAT_SLACK * self.widths + 16 * _ROUNDING * np.abs(self.center)
+        slack = _FLAT_SLACK * self.widths + _FLAT_ROUNDING * np.abs(self.center)
         allowed = self._along(slack)
         per_up, per_down = (
             np.divide(1, s, np.zeros(len(s)), where=s > 0) for s in (self.up, self.down)
@@ -145,9 +154,9 @@ def _shortest(z: np.ndarray, kernel: np.ndarray, norm: Norm) -> np.ndarray:
     cost = (np.arange(form.width) == w.size - 1).astype(float)
     for point in z / size:
         solver.fix(np.arange(width), point)
-        if (found := solver.minimize(cost)) is None:
+        if (solution := solver.minimize(cost)) is None:
             raise Unsettled
-        moves.append(found[width : w.size - 1])
+        moves.append(solution[width : w.size - 1])
     return z + size * (np.array(moves) @ kernel.T)
 
 
@@ -167,27 +176,24 @@ class NormSet(MaybeSparse, UncertaintySet):
         norm: NormLike,
         radius: Radius,
     ) -> None:
-        self._shape, self._labels, self._coordinates, self._center = (
-            shape,
-            labels,
-            coordinates,
-            coordinates.center,
-        )
+        self._shape, self._labels = shape, labels
+        self._coordinates, self._center = coordinates, coordinates.center
         self._resize(norm, radius)
 
-    def _resize(self, norm: NormLike, radius: Any) -> None:
+    def _resize(self, norm: NormLike, radius: Radius) -> None:
         self._norm, self._radius = as_norm(norm), radius_of(radius)
         self._norm._check(len(self._coordinates.up))
         self._parameters = (self._radius,) if isinstance(self._radius, cp.Parameter) else ()
         self._is_polyhedral = self._norm._is_polyhedral or len(self._coordinates.up) == 1
+        self._last_normalized: tuple[float, Normalized] | None = None  # with its radius
 
     @property
-    def norm(self) -> Any:
+    def norm(self) -> float | Norm:
         """The norm: a number p, a `DNorm` or a `BudgetNorm`."""
         return self._norm._argument
 
     @property
-    def radius(self) -> Any:
+    def radius(self) -> Radius:
         """The radius: a number, or a `cp.Parameter`."""
         return self._radius
 
@@ -239,15 +245,12 @@ class NormSet(MaybeSparse, UncertaintySet):
         """The image of the set, as a norm set without labels."""
         return PlainNormSet(self._shape, (), self._coordinates.mapped(by), self._norm, self._radius)
 
-    def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet:
+    def _adjusted(self, norm: NormLike | None, radius: Radius | None) -> UncertaintySet:
         return self.replace(norm=norm, radius=radius)
 
     @property
     def _radius_now(self) -> float:
-        value = self._radius.value if isinstance(self._radius, cp.Parameter) else self._radius
-        if value is None:
-            raise SetError("radius is a cp.Parameter with no value. Give it one first.")
-        return float(value)
+        return present_radius(self._radius)
 
     def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coordinates = self._coordinates
@@ -284,7 +287,7 @@ class NormSet(MaybeSparse, UncertaintySet):
             along = along_axes(program, coefficients, coordinates.sparse_basis)
         unit = row_units(along, np.maximum(coordinates.up, coordinates.down))
         if (unit != 1).any():
-            along = dataclasses.replace(along, y=along.y.scale(1 / unit[along.row]))
+            along = replace(along, y=along.y.scale(1 / unit[along.row]))
         dual = self._norm._bound(Exposure(program, along, coordinates.up, coordinates.down))
         if (
             self._parameters
@@ -297,9 +300,8 @@ class NormSet(MaybeSparse, UncertaintySet):
         return nominal + program.times(self._radius, dual.scale(unit))
 
     def _contains(self, points: np.ndarray) -> np.ndarray:
-        limit = self._radius_now * (1 + 1e-9) + self._coordinates.rounding() * max(
-            1, self._radius_now
-        )
+        radius = self._radius_now
+        limit = radius * (1 + ON_BOUNDARY) + self._coordinates.rounding() * max(1, radius)
         return self._coordinates.gauge(points, self._norm) <= limit
 
     def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
@@ -314,6 +316,12 @@ class NormSet(MaybeSparse, UncertaintySet):
             sizes = cp.Variable(len(up))
             move = cp.multiply(up, sizes)
         return [shift == coordinates.sparse_basis @ move, *self._norm._unit_ball(sizes)]
+
+    def _normalized(self) -> Normalized:
+        radius, last = self._radius_now, self._last_normalized
+        if last is None or last[0] != radius:
+            self._last_normalized = last = radius, super()._normalized()
+        return last[1]
 
     def _directions(self) -> sp.csr_array:
         if not self._parameters and self._radius == 0:
@@ -372,8 +380,7 @@ class NormSet(MaybeSparse, UncertaintySet):
         return self._coordinates.widths * (1.0 if self._parameters else self._radius)
 
     def _title(self) -> str:
-        radius = self._radius.name() if self._parameters else f"{self._radius:.3g}"  # type: ignore[union-attr]
-        return f"{type(self).__name__}, norm {self._norm!r}, radius {radius}"
+        return f"{type(self).__name__}, norm {self._norm!r}, radius {radius_text(self._radius)}"
 
     def _remarks(self) -> dict[str, str]:
         if self._data_range is None or self._parameters:
@@ -396,3 +403,10 @@ class PlainNormSet(NormSet):
 
     def _details(self) -> dict[str, Any]:
         return {"norm": self.norm}
+
+
+@lru_cache(maxsize=_KEPT_BALLS)
+def unit_ball(size: int, norm: NormLike = 2) -> NormSet:
+    """The vectors of norm at most 1. The largest value of a row over it is the row's dual norm."""
+    ones = np.ones(size)
+    return PlainNormSet((size,), (), Coordinates(np.zeros(size), ones, ones), norm, 1)

@@ -81,9 +81,9 @@ class Norm(ABC):
         """`_align_below` for ragged rows."""
         z, t, caps = np.zeros(len(t) + 1), np.append(t, 0.0), np.append(caps, 0.0)
         for _, table in pattern.buckets():
-            if (found := self._align_below(t[table], caps[table])) is None:
+            if (aligned := self._align_below(t[table], caps[table])) is None:
                 return None
-            z[table] = found
+            z[table] = aligned
         return z[:-1]
 
     def _bound(self, exposure: Exposure) -> Rows:
@@ -103,11 +103,11 @@ class Norm(ABC):
             )
         if (multiples := ~fixed & ~lone & _is_multiple(coefficients)).any():
             # The worst case is then linear in that decision, on either side of zero.
-            own = exposure.only(multiples)
-            y, counts = own.coefficients.y, own.coefficients.counts
-            up, down = (self._dual_at(own, way * y.weight) for way in (1, -1))
-            each, keys = np.arange(len(counts)), Rows.of_keys(y.key[np.cumsum(counts) - 1])
-            short = Exposure(own.program, Coefficients(len(each), each, each, keys), up, down)
+            single = exposure.only(multiples)
+            y, counts = single.coefficients.y, single.coefficients.counts
+            up, down = (self._dual_at(single, way * y.weight) for way in (1, -1))
+            place, keys = np.arange(len(counts)), Rows.of_keys(y.key[np.cumsum(counts) - 1])
+            short = Exposure(single.program, Coefficients(len(place), place, place, keys), up, down)
             parts.append(short.total().collect(np.flatnonzero(multiples), size))
         if (rest := ~fixed & ~lone & ~multiples).any():
             parts.append(self._dual(exposure.only(rest)).collect(np.flatnonzero(rest), size))
@@ -244,7 +244,7 @@ def _ratio(z: np.ndarray, divisor: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, repr=False)
-class _Budgeted(Norm):
+class _GammaNorm(Norm):
     gamma: float
 
     def __post_init__(self) -> None:
@@ -267,7 +267,7 @@ class _Budgeted(Norm):
         return np.clip(self.gamma - np.arange(width), 0.0, 1.0)
 
 
-class DNorm(_Budgeted):
+class DNorm(_GammaNorm):
     """The ⌊Γ⌋ largest magnitudes, plus (Γ − ⌊Γ⌋) of the next. A larger Γ gives a *smaller* ball.
 
     Parameters
@@ -307,8 +307,8 @@ class DNorm(_Budgeted):
         box, axes = (budget_corners(rises, falls, gamma, limit) for gamma in (np.inf, 1))
         if box is None or axes is None:
             return None
-        found = np.vstack([axes, box[np.abs(box).sum(axis=1) > self.gamma] / self.gamma])
-        return found if len(found) <= limit else None
+        corners = np.vstack([axes, box[np.abs(box).sum(axis=1) > self.gamma] / self.gamma])
+        return corners if len(corners) <= limit else None
 
     def _dual(self, exposure: Exposure) -> Rows:
         if self.gamma == 1:
@@ -325,7 +325,7 @@ class DNorm(_Budgeted):
         return self.gamma * cp.sum(level) + cp.sum(excess)
 
 
-class BudgetNorm(_Budgeted):
+class BudgetNorm(_GammaNorm):
     """max(‖z‖∞, ‖z‖₁/Γ). Its unit ball is the Bertsimas–Sim set, and *grows* with Γ.
 
     Parameters

@@ -17,12 +17,16 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, snapped
 from rocvx.algebra.spectral import subspaces
 from rocvx.errors import DataError, SetError
-from rocvx.sets.arguments import Numbers, entrywise
+from rocvx.sets.arguments import ON_BOUNDARY, Labelled, Numbers, entrywise
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.exposure import row_units
 from rocvx.sets.geometry import Listed
 from rocvx.tables import read_table
 from rocvx.tables.labels import attach, listing
+
+_TINY = 1e-300  # the unit of an entry that is always 0: small, but safe to divide by
+_RESIDUAL = 1e-8  # of an entry's range: how far an average of the points may miss a member
+_NNLS_STEPS = 50  # for each row or column; SciPy's default of 3 can stop short
 
 
 class Scenarios(UncertaintySet):
@@ -87,7 +91,7 @@ class Scenarios(UncertaintySet):
         return point
 
     @property
-    def points(self) -> Any:
+    def points(self) -> Labelled:
         """The scenarios, one to a row."""
         labels = () if self._index is None else (self._index, *self._labels)
         return attach(self._points.reshape(-1, *self._shape), labels)
@@ -99,19 +103,19 @@ class Scenarios(UncertaintySet):
     def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
         count, unit = len(self._points), row_units(coefficients, self._range)
         scaled = replace(coefficients, y=coefficients.y.scale(1 / unit[coefficients.row]))
-        each = scaled.through(sp.csr_array((self._points - self._origin).T)).dense(count)
+        at_points = scaled.through(sp.csr_array((self._points - self._origin).T)).dense(count)
         bound = program.variables(coefficients.size)
-        program.nonpositive(each - bound.take(np.arange(each.size) // count))
+        program.nonpositive(at_points - bound.take(np.arange(at_points.size) // count))
         return coefficients.dot(self._origin) + bound.scale(unit)
 
     def _contains(self, points: np.ndarray) -> np.ndarray:
-        unit = np.where(self._range > 0, self._range, np.maximum(np.abs(self._center), 1e-300))
+        unit = np.where(self._range > 0, self._range, np.maximum(np.abs(self._center), _TINY))
         hull = np.vstack([((self._points - self._center) / unit).T, np.ones(len(self._points))])
-        near = (np.abs(points - self._center) <= self._range + 1e-9 * unit).all(axis=1)
+        near = (np.abs(points - self._center) <= self._range + ON_BOUNDARY * unit).all(axis=1)
         for i in np.flatnonzero(near):
             target = np.append((points[i] - self._center) / unit, 1.0)
-            weights = nnls(hull, target, maxiter=50 * max(hull.shape))[0]
-            near[i] = np.abs(hull @ weights - target).max() <= 1e-8
+            weights = nnls(hull, target, maxiter=_NNLS_STEPS * max(hull.shape))[0]
+            near[i] = np.abs(hull @ weights - target).max() <= _RESIDUAL
         return near
 
     def _describe(self, z: cp.Expression) -> list[cp.Constraint]:

@@ -39,24 +39,27 @@ class Span(NamedTuple):
     ties: np.ndarray | None = None
 
     @staticmethod
-    def of(own: Set) -> Span:
+    def of(uncertainty_set: Set) -> Span:
         """A radius that is a Parameter counts as positive."""
-        if own._parameters:
-            own = own._adjusted(None, 1.0) or own
-        center, widths = own._known_center(), own._widths()
-        if own._parameters or center is None or widths is None:
-            return Span(np.zeros(own._size), np.ones(own._size))
+        if uncertainty_set._parameters:
+            uncertainty_set = uncertainty_set._adjusted(None, 1.0) or uncertainty_set
+        center, widths = uncertainty_set._known_center(), uncertainty_set._widths()
+        if uncertainty_set._parameters or center is None or widths is None:
+            return Span(np.zeros(uncertainty_set._size), np.ones(uncertainty_set._size))
         widths = np.where(np.isfinite(widths), widths, np.abs(center) + 1)
         if len(thin := np.flatnonzero(widths <= ROUNDING * np.abs(center))):
             # The widths are only rough, so the set itself must confirm.
-            each = Pattern(len(thin), np.arange(len(thin)), thin)
-            extent = sum(own._maximize(each, np.full(len(thin), way))[0] for way in (1.0, -1.0))
+            by_entry = Pattern(len(thin), np.arange(len(thin)), thin)
+            extent = sum(
+                uncertainty_set._maximize(by_entry, np.full(len(thin), way))[0]
+                for way in (1.0, -1.0)
+            )
             extent = np.nan_to_num(extent, posinf=1.0)
             widths[thin] = np.where(extent <= ROUNDING * np.abs(center[thin]), 0.0, extent)
         span = Span(center, widths)
-        if span.error <= _HARMLESS or (widths > 0).sum() < 2 or own._resets_to(center):
+        if span.error <= _HARMLESS or (widths > 0).sum() < 2 or uncertainty_set._resets_to(center):
             return span
-        return span._replace(ties=_ties(own, span))
+        return span._replace(ties=_ties(uncertainty_set, span))
 
     @staticmethod
     def union(spans: Sequence[Span]) -> Span:
@@ -100,13 +103,13 @@ def independent(rows: np.ndarray, error: float) -> np.ndarray:
     return marks
 
 
-def _ties(own: Set, span: Span) -> np.ndarray | None:
+def _ties(uncertainty_set: Set, span: Span) -> np.ndarray | None:
     """Search the set along each direction in which it has not yet been seen to move."""
     moving, anchor = span.widths > 0, None
-    normals, found = np.eye(own._size)[moving], np.zeros((0, own._size))
+    normals, spanned = np.eye(uncertainty_set._size)[moving], np.zeros((0, uncertainty_set._size))
     while len(normals):
         ways = np.vstack([normals, -normals]) / span._units
-        values, points = own._maximize(Pattern.full(*ways.shape), ways.ravel())
+        values, points = uncertainty_set._maximize(Pattern.full(*ways.shape), ways.ravel())
         if not np.isfinite(values).all():
             return None
         points = points.reshape(ways.shape)
@@ -115,6 +118,6 @@ def _ties(own: Set, span: Span) -> np.ndarray | None:
         axes = np.linalg.svd(moves, full_matrices=False)[2]
         real = np.abs(moves @ axes.T).max(axis=0) > span.error
         if not real.any():
-            return found.T
-        found, normals = np.vstack([found, axes[real] @ normals]), axes[~real] @ normals
+            return spanned.T
+        spanned, normals = np.vstack([spanned, axes[real] @ normals]), axes[~real] @ normals
     return None

@@ -30,12 +30,12 @@ class MaybeSparse:
     """For a set whose `__init__` is marked with `keeps_sparse`."""
 
     def _made_dense(self, name: str) -> Any:
-        own = vars(self)
-        if name.startswith("__") or not own.get("_is_waiting"):
+        state = vars(self)
+        if name.startswith("__") or not state.get("_is_waiting"):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        require_room(np.prod(own["_shape"], dtype=float), "As dense arrays, the set")
-        own["_is_waiting"] = False
-        inspect.unwrap(type(self).__init__)(self, **own["_nonzeros"].arguments)
+        require_room(np.prod(state["_shape"], dtype=float), "As dense arrays, the set")
+        state["_is_waiting"] = False
+        inspect.unwrap(type(self).__init__)(self, **state["_nonzeros"].arguments)
         return getattr(self, name)
 
     # Under its own name, a type checker would take any attribute of a set to exist.
@@ -52,10 +52,10 @@ def keeps_sparse(*names: str) -> Callable[[Init], Init]:
         def build(self: Any, *args: Any, **kwargs: Any) -> None:
             if any(map(sp.issparse, (*args, *kwargs.values()))) and type(self).__init__ is build:
                 given = dict(list(signature.bind(self, *args, **kwargs).arguments.items())[1:])
-                if found := _nonzeros(type(self), given, names):
-                    shared = {k: v for k, v in vars(found.values).items() if k in _SHARED}
-                    own = {"_shape": given[names[0]].shape, "_labels": (), "_is_waiting": True}
-                    vars(self).update(shared, **own, _nonzeros=found)
+                if nonzeros := _nonzeros(type(self), given, names):
+                    shared = {k: v for k, v in vars(nonzeros.values).items() if k in _SHARED}
+                    state = {"_shape": given[names[0]].shape, "_labels": (), "_is_waiting": True}
+                    vars(self).update(shared, **state, _nonzeros=nonzeros)
                     return
             init(self, *args, **kwargs)
 

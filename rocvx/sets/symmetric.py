@@ -13,7 +13,7 @@ from rocvx.algebra.rows import ROUNDING
 from rocvx.algebra.spectral import invert, principal
 from rocvx.errors import SetError
 from rocvx.sets import arguments
-from rocvx.sets.arguments import Numbers, Radius
+from rocvx.sets.arguments import Labelled, Numbers, Radius
 from rocvx.sets.norm_set import Coordinates, NormSet
 from rocvx.sets.norms import NormLike
 from rocvx.sets.sparse import keeps_sparse
@@ -139,7 +139,7 @@ class Symmetric(NormSet):
         return _with_basis(point, labels, root, norm, radius)
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> Labelled:
         """The deviation of each entry, or the matrix."""
         basis = self._coordinates.basis
         if basis is None:
@@ -159,7 +159,7 @@ class Symmetric(NormSet):
         }
 
 
-def _center(center: Any, matrix: Any, name: str, axis: int) -> tuple[np.ndarray, Labels]:
+def _center(center: Numbers, matrix: Numbers, name: str, axis: int) -> tuple[np.ndarray, Labels]:
     point = arguments.numbers(center, "center")
     labels = arguments.first_labels(point.ndim, center=center)
     return point, labels or (arguments.axis_labels(matrix, name, axis) if point.ndim == 1 else ())
@@ -170,7 +170,7 @@ def _with_basis(
     labels: Labels,
     basis: np.ndarray,
     norm: NormLike,
-    radius: Any,
+    radius: Radius,
     inverse: np.ndarray | None = None,
 ) -> Symmetric:
     result = Symmetric.__new__(Symmetric)
@@ -224,11 +224,9 @@ class Ellipsoid(Symmetric):
         NormSet.__init__(self, general.shape, general._labels, general._coordinates, 2, radius)
 
     @property
-    def cov(self) -> Any:
+    def cov(self) -> Labelled:
         """The covariance."""
-        if not self._shape:
-            return float(self._cov[0, 0])
-        return attach(self._cov, self._labels * 2 if len(self._labels) == 1 else ())
+        return self._labelled_square(self._cov)
 
     def _under_any_norm(self) -> NormSet:
         return self._general._copy()

@@ -19,6 +19,7 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import ROUNDING, Rows
 from rocvx.errors import SetError
+from rocvx.sets.arguments import Radius
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.capabilities import Metric
@@ -26,6 +27,7 @@ from rocvx.sets.conic import oracle
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized
 from rocvx.sets.geometry import EntryMap, Geometry, Sides
+from rocvx.sets.norms import NormLike
 from rocvx.tables import Table
 from rocvx.tables.labels import Labels, attach, flat_order
 
@@ -119,9 +121,8 @@ class View(UncertaintySet):
 
     def __init__(self, inner: UncertaintySet, by: EntryMap, labels: Labels) -> None:
         self._inner, self._map, self._shape, self._labels = inner, by, inner.shape, labels
-        self._is_fitted, self._has_closed_form = inner._is_fitted, inner._has_closed_form
-        self._is_polyhedral, self._parameters = inner._is_polyhedral, inner._parameters
-        self._captured, self._is_windowed = inner._captured, inner._is_windowed
+        self._built_on(inner)
+        self._is_fitted, self._is_windowed = inner._is_fitted, inner._is_windowed
         self._is_ambiguous = inner._is_ambiguous and not by.scales
         self._has_ambiguity_radius = inner._has_ambiguity_radius and not by.scales
 
@@ -161,10 +162,10 @@ class View(UncertaintySet):
         by, col = self._map, pattern.col
         lower, upper = np.where(self._held, [[-np.inf], [np.inf]], sides)
         theirs = by.preimage(lower), by.preimage(upper)
-        found = self._inner._maximize_within(
+        points = self._inner._maximize_within(
             pattern.renumbered(by.order), by.factor[col] * y, theirs
         )
-        return None if found is None else by.scaled(found, col)
+        return None if points is None else by.scaled(points, col)
 
     def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
         return self._state(self._inner._dualize, program, coefficients)
@@ -216,8 +217,8 @@ class View(UncertaintySet):
         return form.columns(np.append(self._map.order, np.arange(form.size, form.width)))
 
     def _geometry(self) -> Geometry | None:
-        found = self._inner._geometry()
-        return None if found is None else found.mapped(self._map)
+        geometry = self._inner._geometry()
+        return None if geometry is None else geometry.mapped(self._map)
 
     def _corners(self, limit: int) -> np.ndarray | None:
         points = self._inner._corners(limit)
@@ -245,7 +246,7 @@ class View(UncertaintySet):
         point = self._inner._known_center()
         return None if point is None else self._map.image(point)
 
-    def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet | None:
+    def _adjusted(self, norm: NormLike | None, radius: Radius | None) -> UncertaintySet | None:
         inner = self._inner._adjusted(norm, radius)
         return inner and self._of(inner)
 
@@ -253,8 +254,10 @@ class View(UncertaintySet):
         return self._inner._refittable()
 
     def _refitted(self, fitted: UncertaintySet) -> UncertaintySet:
-        found = conform(self._inner._refitted(fitted), self._shape, self._labels, "the fitted set")
-        return scaled(found, self._map.factor)
+        refitted = conform(
+            self._inner._refitted(fitted), self._shape, self._labels, "the fitted set"
+        )
+        return scaled(refitted, self._map.factor)
 
     def _kept_bounds(self) -> list[np.ndarray]:
         return [self._map.image(side) for side in self._inner._kept_bounds()]

@@ -17,15 +17,15 @@ from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, run_starts
 from rocvx.cone.settings import ROW_TOLERANCE
-from rocvx.counterpart.chance.ranges import Surroundings, inexact, term_sizes
+from rocvx.counterpart.chance.ranges import Surroundings, inexact
 from rocvx.counterpart.chance.samples import AtObservations
 from rocvx.counterpart.parser.symbols import SOURCE, Symbols, Term, certain_part
 from rocvx.counterpart.parts import Expansion, Points
 from rocvx.counterpart.refusals import refuse
 from rocvx.counterpart.risk import refusals
-from rocvx.counterpart.risk.base import bound_over
+from rocvx.counterpart.risk.base import bound_over, term_sizes
 from rocvx.counterpart.risk.part import evaluate_in_runs
-from rocvx.counterpart.risk.piecewise import largest
+from rocvx.counterpart.risk.piecewise import coefficients_of, largest
 from rocvx.counterpart.terms.piecewise import expand_pieces
 from rocvx.errors import UnsupportedError, warn
 from rocvx.expressions.deferred import Sets
@@ -33,7 +33,7 @@ from rocvx.expressions.probability import Chance, Probability
 from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.ambiguity.moments import Moments
 from rocvx.sets.ambiguity.sample import Sample, in_order, with_rounding
-from rocvx.sets.symmetric import Symmetric
+from rocvx.sets.norm_set import unit_ball
 from rocvx.sets.view import unwrap
 
 _FEW_FAILURES = 10  # with fewer, the share that fails in future may well be twice the sample's
@@ -50,41 +50,44 @@ def expand_chance(symbols: Symbols, form: Rows, sets: Sets) -> Expansion:
     """A row for each level. Its worst case is the level less the least probability."""
     [term] = symbols.curved(form)
     uncertain = _only_uncertain(symbols, term, sets)
-    own, order = unwrap(sets[uncertain])
-    if hasattr(own, "given"):
+    ambiguity, order = unwrap(sets[uncertain])
+    if hasattr(ambiguity, "given"):
         raise refuse(
             term,
             f"needs a radius of its own, and the set of `{uncertain.name()}` follows a forecast. "
             "rx.backtest tracks such radii; then solve over `past.set.given(row)`. To do without "
             "the forecast, call rx.tune(problem, data).",
         )
-    if not isinstance(own, AmbiguitySet):
+    if not isinstance(ambiguity, AmbiguitySet):
         raise refuse(
             term,
-            f"needs probabilities, but the set of `{uncertain.name()}` ({own._title()}) only says "
-            "which values are possible. Call rx.tune(problem, data), which certifies the level on "
-            "data, or use an ambiguity set, such as rx.Empirical(data).",
+            f"needs probabilities, but the set of `{uncertain.name()}` ({ambiguity._title()}) "
+            "only says which values are possible. Call rx.tune(problem, data), which certifies the "
+            "level on data, or use an ambiguity set, such as rx.Empirical(data).",
         )
     name = quote(term.origin)
-    if reason := own._why_no_chance():
-        raise inexact(name, own, reason)
-    rows, event = _rows_and_events(symbols, term, own)
-    if own._reaches_new_values and symbols.curved(rows):
-        raise inexact(name, own, "a row is not linear in the uncertainty")
-    slopes = _slopes(symbols, rows, order) if own._reaches_new_values else None
+    if reason := ambiguity._why_no_chance():
+        raise inexact(name, ambiguity, reason)
+    rows, event = _rows_and_events(symbols, term, ambiguity)
+    if ambiguity._reaches_new_values and symbols.curved(rows):
+        raise inexact(name, ambiguity, "a row is not linear in the uncertainty")
+    slopes = None
+    if ambiguity._reaches_new_values:
+        leaf = next(iter(symbols.leaves(rows)), None)
+        slopes = coefficients_of(symbols, rows, leaf).renumbered(order)
     method: AtObservations | CantelliBound
-    if isinstance(own, Moments) and slopes:
+    if isinstance(ambiguity, Moments) and slopes:
         symbols.sources.require_convex(certain_part(rows))
-        method = CantelliBound.of(own, order, certain_part(rows), slopes, event)
+        method = CantelliBound.of(ambiguity, order, certain_part(rows), slopes, event)
     else:
-        assert isinstance(own, Sample)
-        points = {uncertain: in_order(own._points, order)}
-        method = AtObservations.of(symbols, rows, event, points, own, slopes)
+        assert isinstance(ambiguity, Sample)
+        points = {uncertain: in_order(ambiguity._points, order)}
+        method = AtObservations.of(symbols, rows, event, points, ambiguity, slopes)
     if reason := method.why_inexact():
-        raise inexact(name, own, reason)
-    levels, each = certain_part(form), np.arange(form.size)
+        raise inexact(name, ambiguity, reason)
+    levels, row = certain_part(form), np.arange(form.size)
     part = Probabilities(symbols, term, uncertain, rows, event, levels, method)
-    return Expansion(sets, False, levels, each, Rows.zeros(form.size), [], [part])
+    return Expansion(sets, False, levels, row, Rows.zeros(form.size), [], [part])
 
 
 def probabilities_in(expansion: Expansion) -> Probabilities | None:
@@ -102,25 +105,19 @@ def _only_uncertain(symbols: Symbols, term: Term, sets: Sets) -> cp.Expression:
     return (plain or held)[0]
 
 
-def _rows_and_events(symbols: Symbols, term: Term, own: AmbiguitySet) -> tuple[Rows, np.ndarray]:
+def _rows_and_events(
+    symbols: Symbols, term: Term, ambiguity: AmbiguitySet
+) -> tuple[Rows, np.ndarray]:
     """The rows inside, and the level that each belongs to. A maximum holds if all its pieces do."""
     rows = term.pieces
     event = np.arange(rows.size) % term.expression.size
-    inner = symbols.beneath(symbols.curved(rows))
+    terms = symbols.beneath(symbols.curved(rows))
     # At observations, a term without decisions is simply a number.
-    if any(own._reaches_new_values or (each.pieces.key & SOURCE).any() for each in inner):
+    if any(ambiguity._reaches_new_values or (curved.pieces.key & SOURCE).any() for curved in terms):
         with suppress(UnsupportedError):
             rows, owner = expand_pieces(symbols, rows)
             event = event[owner]
     return rows, event
-
-
-def _slopes(symbols: Symbols, rows: Rows, order: np.ndarray) -> Coefficients:
-    """Those of affine rows, by the entries of the set."""
-    for _, held, found in symbols.coefficients(rows):
-        return Coefficients(rows.size, held[found.row], order[found.col], found.y)
-    nothing = np.zeros(0, dtype=np.int64)
-    return Coefficients(rows.size, nothing, nothing, Rows.zeros(0))
 
 
 @dataclass(eq=False)
@@ -184,12 +181,12 @@ class Probabilities:
         rows[np.isnan(rows)] = np.inf
         sizes = self.method.sizes(extents)
         at: Callable[[np.ndarray], np.ndarray] = self.method.probabilities(rows, values)
-        found, margin = at(_NOISE * sizes), _NOISE
-        while margin < tolerance and (short := found < levels - _NOISE).any():
+        least, margin = at(_NOISE * sizes), _NOISE
+        while margin < tolerance and (short := least < levels - _NOISE).any():
             margin = min(10 * margin, tolerance)
             lenient = at(margin * sizes)
-            found = np.where(short & (lenient >= levels - _NOISE), lenient, found)
-        return found
+            least = np.where(short & (lenient >= levels - _NOISE), lenient, least)
+        return least
 
     def point(self, values: np.ndarray, place: int) -> Points:
         """A probability has no worst point."""
@@ -197,9 +194,9 @@ class Probabilities:
 
     def warn_if_thin(self) -> None:
         """Where a level rests on the few observations that may fail, and on nothing else."""
-        if not (isinstance(self.method, AtObservations) and self.method.own._is_nominal):
+        if not (isinstance(self.method, AtObservations) and self.method.sample._is_nominal):
             return
-        weights = self.method.own._weights
+        weights = self.method.sample._weights
         level = Surroundings(self.symbols.sources, "", list).numbers(self.levels).evaluate().max()
         if (allowed := int(with_rounding(1 - level) / (weights @ weights))) < _FEW_FAILURES:
             warn(
@@ -241,12 +238,12 @@ class CantelliBound:
 
     @staticmethod
     def of(
-        own: Moments, order: np.ndarray, certain: Rows, slopes: Coefficients, event: np.ndarray
+        moments: Moments, order: np.ndarray, certain: Rows, slopes: Coefficients, event: np.ndarray
     ) -> CantelliBound:
-        assert own._root is not None
-        along = slopes.through(sp.csr_array(own._root))
-        at_mean = certain + slopes.dot(own._origin)
-        return CantelliBound(own._origin[None, order], at_mean, along, event, own._size)
+        assert moments._root is not None
+        along = slopes.through(sp.csr_array(moments._root))
+        at_mean = certain + slopes.dot(moments._origin)
+        return CantelliBound(moments._origin[None, order], at_mean, along, event, moments._size)
 
     def why_inexact(self) -> str:
         """What keeps the counterpart from being exact, if anything does."""
@@ -260,7 +257,7 @@ class CantelliBound:
         program.zero(along.y.take(np.flatnonzero(always)))
         factor = np.sqrt(level / np.where(level < 1, 1 - level, 1.0))
         along = replace(along, y=along.y.scale(factor[along.row])).entries(~always)
-        margins = bound_over(Symmetric(np.zeros(self.width), 1), program, along)
+        margins = bound_over(unit_ball(self.width), program, along)
         return largest(program, self.at_mean + margins, self.event)
 
     def sizes(self, extents: np.ndarray) -> np.ndarray:
@@ -276,7 +273,7 @@ class CantelliBound:
         def at(margins: np.ndarray) -> np.ndarray:
             slack, spread = margins - rows[0], np.maximum(deviations - margins, 0.0)
             ratio = np.divide(spread, slack, out=np.where(spread > 0, np.inf, 0.0), where=slack > 0)
-            each = (slack >= 0) / (1 + ratio**2)
-            return np.minimum.reduceat(each, np.flatnonzero(run_starts(self.event)))
+            by_row = (slack >= 0) / (1 + ratio**2)
+            return np.minimum.reduceat(by_row, np.flatnonzero(run_starts(self.event)))
 
         return at

@@ -58,16 +58,12 @@ class Surroundings:
         return Rows.build(rows.size, rows.row, key, weight)
 
 
-def inexact(name: str, own: UncertaintySet, reason: str) -> UnsupportedError:
+def inexact(name: str, ambiguity: UncertaintySet, reason: str) -> UnsupportedError:
     return UnsupportedError(
-        f"`{name}` has no exact counterpart over {own._title()}: {reason}. For a safe stand-in, "
-        "write each row as `excess <= 0`, and ask for rx.cvar(cp.max(excess), level) <= 0."
+        f"`{name}` has no exact counterpart over {ambiguity._title()}: {reason}. For a safe "
+        "stand-in, write each row as `excess <= 0`, and ask for "
+        "rx.cvar(cp.max(excess), level) <= 0."
     )
-
-
-def term_sizes(rows: Rows, extents: np.ndarray) -> np.ndarray:
-    """The sum of the sizes of each row's terms, where the keys have these sizes."""
-    return np.bincount(rows.row, np.abs(rows.weight) * extents[rows.key], rows.size)
 
 
 class Ranges:
@@ -92,16 +88,18 @@ class Ranges:
             at = np.flatnonzero(np.isfinite(side))
             cuts.append((Rows.of_keys(self._keys[at]) - Rows.constant(side[at])).scale(way))
         self.require(Rows.stack(cuts))
-        found = np.minimum(self._maximize(live, rows), -self._least(-rows))
+        bounds = np.minimum(self._maximize(live, rows), -self._least(-rows))
         if self._is_empty:
             return np.zeros(rows.size)
-        if np.isinf(found).any():
-            endless = np.isinf(found)[rest.row]
+        if np.isinf(bounds).any():
+            endless = np.isinf(bounds)[rest.row]
             raise self._unbounded(Rows.stack([rest.terms(endless), -rest.terms(endless), rows]))
         for row in range(size):
-            own = np.arange(row, rows.size, size)
-            found[own] = np.minimum(found[own], self._beside_others(rows.take(own), weights, risk))
-        return found
+            places = np.arange(row, rows.size, size)
+            bounds[places] = np.minimum(
+                bounds[places], self._beside_others(rows.take(places), weights, risk)
+            )
+        return bounds
 
     def require(self, rows: Rows) -> None:
         """Take in that the model keeps these rows from being positive. Only affine ones count."""
@@ -148,21 +146,21 @@ class Ranges:
 
     def _maximize(self, live: Live, rows: Rows) -> np.ndarray:
         """Each row's largest value, or inf where there is none or the solver does not find it."""
-        matrix, found = self._in_columns(rows)
+        matrix, values = self._in_columns(rows)
         for row in np.flatnonzero(np.diff(matrix.indptr)):
             require_time()
-            own, costs = slice(*matrix.indptr[row : row + 2]), np.zeros(matrix.shape[1])
-            costs[matrix.indices[own]] = matrix.data[own]
+            cells, costs = slice(*matrix.indptr[row : row + 2]), np.zeros(matrix.shape[1])
+            costs[matrix.indices[cells]] = matrix.data[cells]
             live.replace_costs(-costs / np.abs(costs * live.units).max(), 0.0)
             if self._is_empty or (answer := live.solve(self._settings)).status in INFEASIBLE:
                 self._is_empty = True  # the model has no solution, whatever the bounds are
                 return np.zeros(rows.size)
             if answer.status in SOLVED:
                 sizes = np.abs(costs) @ (np.abs(answer.point) + live.units)
-                found[row] += costs @ answer.point + _SOLVER_ERROR * sizes
+                values[row] += costs @ answer.point + _SOLVER_ERROR * sizes
             else:
-                found[row] = np.inf
-        return found
+                values[row] = np.inf
+        return values
 
     def _terms(self, rows: Rows) -> np.ndarray:
         """The least value of each term."""
@@ -208,10 +206,10 @@ class Ranges:
         at_middle, moves = matrix @ ((low + high) / 2), matrix * ((high - low) / 2)
         bounds = np.full((rows.size, rows.size), np.inf)
         for factor in _MULTIPLIERS:
-            each = (
+            pairs = (
                 at_middle - factor * at_middle[:, None] + cdist(factor * moves, moves, "cityblock")
             )
-            np.minimum(bounds, each, out=bounds)
+            np.minimum(bounds, pairs, out=bounds)
         rounding = _ROUNDING * _MULTIPLIERS.max() * (np.abs(matrix) @ np.maximum(-low, high)).max()
         return rounding - quantiles(-bounds, weights, risk)
 

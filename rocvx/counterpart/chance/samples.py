@@ -20,31 +20,31 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, run_starts
 from rocvx.algebra.sources import Sources
-from rocvx.counterpart.chance.ranges import Ranges, Surroundings, term_sizes
+from rocvx.counterpart.chance.ranges import Ranges, Surroundings
 from rocvx.counterpart.parser.symbols import Symbols, certain_part, uncertain_part
 from rocvx.counterpart.parts import Points
-from rocvx.counterpart.risk.base import bound_over
+from rocvx.counterpart.risk.base import bound_over, term_sizes
 from rocvx.counterpart.risk.piecewise import largest
 from rocvx.counterpart.terms.corners import Copies
 from rocvx.sets.ambiguity.sample import Sample, quantiles, with_rounding
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 
-_STRICTLY = 1 - 1e-7  # of a share: enough less for `with_rounding` to leave it so
+_STRICTLY = 1 - 1e-7  # times a share: less than that share, even after `with_rounding`
 
 
 @dataclass(frozen=True, eq=False)
 class AtObservations:
-    """Row j at observation i is `common[j]` + `own_part[i * size + j]`.
+    """Row j at observation i is `common[j]` + `rest[i * size + j]`.
 
     `slopes` are the rows' slopes by the set's entries, where its observations can move.
     """
 
     sources: Sources
-    own: Sample
+    sample: Sample
     points: np.ndarray
     event: np.ndarray
     common: Rows
-    own_part: Rows
+    rest: Rows
     slopes: Coefficients | None
 
     @staticmethod
@@ -53,7 +53,7 @@ class AtObservations:
         rows: Rows,
         event: np.ndarray,
         points: Points,
-        own: Sample,
+        sample: Sample,
         slopes: Coefficients | None,
     ) -> AtObservations:
         """The rows at the first observation count as common to all."""
@@ -62,21 +62,21 @@ class AtObservations:
         rest = copies - first.take(np.arange(copies.size) % rows.size)
         [table] = points.values()
         common = certain_part(rows) + first
-        return AtObservations(symbols.sources, own, table, event, common, rest, slopes)
+        return AtObservations(symbols.sources, sample, table, event, common, rest, slopes)
 
     @cached_property
     def _varies(self) -> np.ndarray:
         """The rows in which a decision multiplies the uncertainty."""
         size = self.common.size
-        found = np.bincount(_decided(self.sources, self.own_part).row % size, minlength=size) > 0
+        varies = np.bincount(_decided(self.sources, self.rest).row % size, minlength=size) > 0
         if self.slopes:
-            found |= self.slopes.sum(_decided(self.sources, self.slopes.y).counts) > 0
-        return found
+            varies |= self.slopes.sum(_decided(self.sources, self.slopes.y).counts) > 0
+        return varies
 
     @cached_property
     def _together(self) -> np.ndarray:
         """For each row, how many uncertain ones its level has."""
-        uncertain = np.bincount(self.own_part.row % self.common.size, minlength=self.common.size)
+        uncertain = np.bincount(self.rest.row % self.common.size, minlength=self.common.size)
         return np.bincount(self.event, (self.slopes.counts if self.slopes else uncertain) > 0)[
             self.event
         ]
@@ -88,14 +88,14 @@ class AtObservations:
 
     def why_inexact(self) -> str:
         """What keeps the counterpart from being exact, if anything does."""
-        own = self.own
-        if isinstance(own, Wasserstein) and self.slopes and own.order == 1:
+        sample = self.sample
+        if isinstance(sample, Wasserstein) and self.slopes and sample.order == 1:
             if (self._varies & (self._together > 1)).any():
                 return "several rows must hold together, and a decision multiplies the uncertainty"
-            moves = self.slopes.sum(own._moves._coordinates.widths[self.slopes.col]) > 0
-            if (~moves & (self._together > 1))[self.own_part.row % self.common.size].any():
+            moves = self.slopes.sum(sample._moves._coordinates.widths[self.slopes.col]) > 0
+            if (~moves & (self._together > 1))[self.rest.row % self.common.size].any():
                 return "of several rows, one varies only in entries that the shape holds still"
-        keys = np.append(self.own_part.key, self.common.key[self._varies[self.common.row]])
+        keys = np.append(self.rest.key, self.common.key[self._varies[self.common.row]])
         if not self.sources.describe(keys, lambda s: s.is_affine or not s.has_variables, 1).all():
             return "a row is not affine in the decisions"
         self.sources.require_convex(self.common)
@@ -103,21 +103,21 @@ class AtObservations:
 
     def bound(self, program: Program, levels: np.ndarray, known: Surroundings) -> Rows:
         """A row for each level, which can be at most 0 just where that level holds."""
-        own, size, rest = self.own, self.common.size, known.numbers(self.own_part)
-        known.read |= dict.fromkeys(own._parameters)
+        sample, size, rest = self.sample, self.common.size, known.numbers(self.rest)
+        known.read |= dict.fromkeys(sample._parameters)
         slopes = self.slopes and replace(self.slopes, y=known.numbers(self.slopes.y))
-        ranges, found = Ranges(known, self._keys(rest, slopes)), []
+        ranges, bounds = Ranges(known, self._keys(rest, slopes)), []
         for event, level in enumerate(levels):
-            held, risk = self.event == event, own._share_that_may_fail(1 - level)
-            seen = np.flatnonzero((own._weights > 0) | (risk < 0))
+            held, risk = self.event == event, sample._share_that_may_fail(1 - level)
+            seen = np.flatnonzero((sample._weights > 0) | (risk < 0))
             places = seen[:, None] * size + np.flatnonzero(held)
             common = self.common.take(np.flatnonzero(held))
-            rows = _Event(program, ranges, common, rest.take(places), own._weights[seen])
-            if slopes and isinstance(own, Wasserstein) and own._radius_now:
-                found.append(rows.within(own, slopes.only(held), risk))
+            rows = _Event(program, ranges, common, rest.take(places), sample._weights[seen])
+            if slopes and isinstance(sample, Wasserstein) and sample._radius_now:
+                bounds.append(rows.within(sample, slopes.only(held), risk))
             else:
-                found.append(rows.mostly(risk))
-        return Rows.stack(found)
+                bounds.append(rows.mostly(risk))
+        return Rows.stack(bounds)
 
     def _keys(self, rest: Rows, slopes: Coefficients | None) -> np.ndarray:
         """Those whose range may be needed."""
@@ -128,29 +128,29 @@ class AtObservations:
 
     def sizes(self, extents: np.ndarray) -> np.ndarray:
         """The size of each row's terms, where the keys have these sizes."""
-        each = term_sizes(self.own_part, extents).reshape(-1, self.common.size)
-        return term_sizes(self.common, extents) + self.own._weights @ each
+        by_observation = term_sizes(self.rest, extents).reshape(-1, self.common.size)
+        return term_sizes(self.common, extents) + self.sample._weights @ by_observation
 
     def probabilities(
         self, rows: np.ndarray, values: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray]:
         """From the rows' values at `points`: each least probability, given the rows' margins."""
-        own, starts = self.own, np.flatnonzero(run_starts(self.event))
-        if not (isinstance(own, Wasserstein) and self.slopes and own._radius_now):
+        sample, starts = self.sample, np.flatnonzero(run_starts(self.event))
+        if not (isinstance(sample, Wasserstein) and self.slopes and sample._radius_now):
 
             def counted(margins: np.ndarray) -> np.ndarray:
                 fails = np.logical_or.reduceat(rows > margins, starts, axis=1)
-                return np.array([1 - own._largest_share(each) for each in fails.T])
+                return np.array([1 - sample._largest_share(each) for each in fails.T])
 
             return counted
-        gains = own._moves._maximize(self.slopes, self.slopes.y.evaluate(values))[0]
+        gains = sample._moves._maximize(self.slopes, self.slopes.y.evaluate(values))[0]
 
         def moved(margins: np.ndarray) -> np.ndarray:
-            slack, rates = margins - rows, np.maximum(gains - margins / own._radius_now, 0.0)
+            slack, rates = margins - rows, np.maximum(gains - margins / sample._radius_now, 0.0)
             far = np.where(slack >= 0, np.inf, 0.0)
             distances = np.divide(np.maximum(slack, 0.0), rates, out=far, where=rates > 0)
             nearest = np.minimum.reduceat(distances, starts, axis=1)
-            return np.array([1 - own._largest_share_within(each) for each in nearest.T])
+            return np.array([1 - sample._largest_share_within(each) for each in nearest.T])
 
         return moved
 
@@ -233,8 +233,8 @@ class _Event:
         taken = program.variables(len(doubts.row), nonneg=True)
         holds = Rows.constant(np.ones(taken.size)) - fails.take(doubts.observation)
         program.nonpositive(holds - taken)
-        inner = np.flatnonzero(~last)
-        program.nonpositive(taken.take(inner) - taken.take(inner + 1))
+        followed = np.flatnonzero(~last)
+        program.nonpositive(taken.take(followed) - taken.take(followed + 1))
         steps = doubts.excess - np.where(last, 0.0, np.roll(doubts.excess, -1))
         return taken.scale(steps).collect(doubts.row, self.common.size)
 
@@ -274,10 +274,10 @@ class _Event:
 
         def most() -> np.ndarray:
             """The largest gains: a norm is at most the sum of those of the entries."""
-            each = Pattern(slopes.y.size, np.arange(slopes.y.size), slopes.col)
+            by_entry = Pattern(slopes.y.size, np.arange(slopes.y.size), slopes.col)
             ends = self.ranges.ends(slopes.y)
             return radius * slopes.sum(
-                np.max([ball._moves._maximize(each, y)[0] for y in ends], axis=0)
+                np.max([ball._moves._maximize(by_entry, y)[0] for y in ends], axis=0)
             )
 
         if np.isinf(ball.order) or not moving.any():
@@ -361,11 +361,11 @@ class _Event:
         for the `used` observations a distance, cut off there, which the rows must leave them.
         """
         program, reach = self.program, self.program.variables(1, nonneg=True)
-        distances, each = program.variables(len(used), nonneg=True), reach.take(0 * used)
-        program.nonpositive(distances - each)
+        distances, reaches = program.variables(len(used), nonneg=True), reach.take(0 * used)
+        program.nonpositive(distances - reaches)
         holds = Rows.constant(np.ones(len(used))) - fails.take(used)
         program.nonpositive(distances - holds.scale(farthest))
-        nearer = (each - distances).scale(self.weights[used]).collect(0 * used, 1)
+        nearer = (reaches - distances).scale(self.weights[used]).collect(0 * used, 1)
         program.nonpositive((cost + nearer).scale(1 / risk) - reach)
         return reach, distances.collect(used, len(self.weights))
 

@@ -92,14 +92,19 @@ class OfPieces(WorstExpectation, Generic[Set]):
         """How far each entry usually lies from the centre; 0 only where that cannot count."""
 
 
+def term_sizes(rows: Rows, extents: np.ndarray) -> np.ndarray:
+    """The sum of the sizes of each row's terms, where the keys have these sizes."""
+    return np.bincount(rows.row, np.abs(rows.weight) * extents[rows.key], rows.size)
+
+
 def bound_over(
-    own: UncertaintySet, program: Program, slopes: Coefficients, origin: np.ndarray | None = None
+    region: UncertaintySet, program: Program, slopes: Coefficients, origin: np.ndarray | None = None
 ) -> Rows:
     """Each row's largest value over a set, less that at `origin`. Some rows may be empty."""
     used = slopes.counts > 0
     if not used.any():
         return Rows.zeros(slopes.size)
-    bound = own._bound(program, slopes.only(used)).collect(np.flatnonzero(used), slopes.size)
+    bound = region._bound(program, slopes.only(used)).collect(np.flatnonzero(used), slopes.size)
     return bound if origin is None else bound - slopes.dot(origin)
 
 

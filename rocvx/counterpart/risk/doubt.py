@@ -14,20 +14,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows, run_starts, snapped, spans
+from rocvx.algebra.rows import Rows, run_starts, snapped
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.risk.base import OfPieces, Worst, affine_bound, as_variables, slope_variables
 from rocvx.counterpart.risk.losses import Losses
-from rocvx.counterpart.risk.piecewise import Piecewise, largest, piecewise
+from rocvx.counterpart.risk.piecewise import Piecewise, largest, members_of, piecewise
 from rocvx.counterpart.risk.primal import Distribution, Primal, Reader
 from rocvx.errors import UnsupportedError
 from rocvx.sets.ambiguity.sample import Sample
 
 IN_DOUBT = -1
 _SHORTER = 0.75  # of the terms of some pieces: halfway between sharing all variables and none
-
 _MANY_OBSERVATIONS = 2_000  # from here, merging saves more than repeating a few terms costs
-_FEW_PIECES = 8
+_FEW_PIECES = 8  # more than were written, which never cost enough to matter
 
 Observed = TypeVar("Observed", bound=Sample)
 
@@ -72,19 +71,19 @@ class OverSample(OfPieces[Observed]):
 
     @staticmethod
     def where_short(
-        symbols: Symbols, losses: Losses, own: Sample, order: np.ndarray
+        symbols: Symbols, losses: Losses, sample: Sample, order: np.ndarray
     ) -> OverSample[Sample] | None:
         """None if the loss has no pieces, or many more than its terms as they were written."""
         try:
-            loss = piecewise(symbols, losses, own, order, separate=True, apart=True)
+            loss = piecewise(symbols, losses, sample, order, separate=True, apart=True)
         except UnsupportedError:
             return None
         terms = symbols.beneath(symbols.curved(losses.form))
         written = sum(term.pieces.size for term in terms) + 3 * losses.form.size
-        allowed = written * (3 if len(own._points) >= _MANY_OBSERVATIONS else 1) + _FEW_PIECES
+        allowed = written * (3 if len(sample._points) >= _MANY_OBSERVATIONS else 1) + _FEW_PIECES
         if len(loss.block) > allowed:
             return None
-        return OverSample(own, order, loss, own._points - own._center)
+        return OverSample(sample, order, loss, sample._points - sample._center)
 
     @property
     def spread(self) -> np.ndarray:
@@ -114,8 +113,8 @@ class OverSample(OfPieces[Observed]):
         def part(
             blocks: np.ndarray, points: np.ndarray, at: np.ndarray, shares: np.ndarray
         ) -> Rows:
-            each = _blocks_at(program, loss, blocks, points, at)
-            return each.scale(shares).collect(block_row[blocks], loss.size)
+            bounds = _blocks_at(program, loss, blocks, points, at)
+            return bounds.scale(shares).collect(block_row[blocks], loss.size)
 
         mean = snapped(weights @ shifts, self.spread)[None]
         parts = [part(plain, mean, 0 * plain, np.ones(len(plain)))]
@@ -172,29 +171,22 @@ class OverSample(OfPieces[Observed]):
         return total + np.bincount(loss.piece_row[tails.row[first]], thresholds[held], loss.size)
 
 
-def _members(owner: np.ndarray, wanted: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The members of each of the `wanted` owners in turn, and that owner's place in `wanted`."""
-    counts = np.bincount(owner, minlength=size)
-    members = spans((np.cumsum(counts) - counts)[wanted], counts[wanted])
-    return members, np.repeat(np.arange(len(wanted)), counts[wanted])
-
-
 def _blocks_at(
     program: Program, loss: Piecewise, blocks: np.ndarray, points: np.ndarray, at: np.ndarray
 ) -> Rows:
     """A bound on block `blocks[i]` at point `at[i]`, for each i."""
     slopes = loss.slopes
-    pieces, copy = _members(loss.block, blocks, len(loss.branch))
-    entries, piece = _members(slopes.row, pieces, slopes.size)
+    pieces, copy = members_of(loss.block, blocks, len(loss.branch))
+    entries, piece = members_of(slopes.row, pieces, slopes.size)
     moved = slopes.y.take(entries).scale(points[at[copy[piece]], slopes.col[entries]])
-    each = loss.constant.take(pieces) + moved.collect(piece, len(pieces))
+    values = loss.constant.take(pieces) + moved.collect(piece, len(pieces))
     # As f + max(0, g − f), a maximum of two takes one row, and a bound on a variable. That pays
     # where f and g share their variables, so that the one row is hardly longer than either.
-    first = each.take(np.flatnonzero(run_starts(copy)))
+    first = values.take(np.flatnonzero(run_starts(copy)))
     paired = first.terms((np.bincount(copy, minlength=len(blocks)) == 2)[first.row])
-    gaps = each - paired.take(copy)
-    if len(gaps.key) > _SHORTER * len(each.key):
-        return largest(program, each, copy)
+    gaps = values - paired.take(copy)
+    if len(gaps.key) > _SHORTER * len(values.key):
+        return largest(program, values, copy)
     return paired + largest(program, gaps, copy)
 
 
@@ -202,10 +194,10 @@ def _rows_at(
     program: Program, loss: Piecewise, rows: np.ndarray, points: np.ndarray, at: np.ndarray
 ) -> Rows:
     """`_blocks_at` for whole rows."""
-    branches, copy = _members(loss.row, rows, loss.size)
-    blocks, branch = _members(loss.branch, branches, len(loss.row))
-    each = _blocks_at(program, loss, blocks, points, at[copy[branch]])
-    return largest(program, each.collect(branch, len(branches)), copy)
+    branches, copy = members_of(loss.row, rows, loss.size)
+    blocks, branch = members_of(loss.branch, branches, len(loss.row))
+    by_block = _blocks_at(program, loss, blocks, points, at[copy[branch]])
+    return largest(program, by_block.collect(branch, len(branches)), copy)
 
 
 def _variables_in(rows: Rows) -> np.ndarray:

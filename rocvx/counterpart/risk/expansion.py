@@ -28,6 +28,7 @@ from rocvx.sets.ambiguity.sample import observed
 from rocvx.sets.base import UncertaintySet
 
 _LEAST_TAIL = 1e-6  # the loss is divided by the tail, and solvers meet a row to 1e-9 of its size
+_TAIL_ERROR = 1e-6  # of the tail: room for the rounding of 1 − level
 
 
 def has_risk(symbols: Symbols, form: Rows) -> bool:
@@ -46,21 +47,23 @@ def expand_risk(symbols: Symbols, form: Rows, sets: Sets, equality: bool) -> Ris
 def _expand(symbols: Symbols, form: Rows, sets: Sets) -> RiskExpansion:
     outer = certain_part(form)
     symbols.sources.require_convex(outer)
-    inner, owner = _without_outer_maxima(symbols, uncertain_part(form))
-    rest, all_losses = split_losses(symbols, inner)
+    pieces, owner = _without_outer_maxima(symbols, uncertain_part(form))
+    rest, all_losses = split_losses(symbols, pieces)
     base, outside = certain_part(rest), uncertain_part(rest)
     symbols.sources.require_convex(base)
     parts: list[Part] = []
     for losses in all_losses:
-        own = sets[losses.leaf.expression]
-        if not own._is_ambiguous:
-            raise refusals.over_plain_set(losses.origin, losses.leaf.expression.name(), own)
-        losses, amounts = _with_sound_levels(losses, own).centered(symbols, own._center)
+        ambiguity = sets[losses.leaf.expression]
+        if not ambiguity._is_ambiguous:
+            raise refusals.over_plain_set(losses.origin, losses.leaf.expression.name(), ambiguity)
+        losses, amounts = _with_sound_levels(losses, ambiguity).centered(symbols, ambiguity._center)
         base += amounts.collect(losses.rows, base.size)
         if apart := [node for node in decisions_in(symbols, losses.form) if node.is_apart]:
-            parts.append(RiskOfResponses(symbols, losses, own, apart[0]))
+            parts.append(RiskOfResponses(symbols, losses, ambiguity, apart[0]))
         else:
-            parts.append(Risk(symbols, losses, own, worst_expectation(symbols, losses, own)))
+            parts.append(
+                Risk(symbols, losses, ambiguity, worst_expectation(symbols, losses, ambiguity))
+            )
     if len(rows := np.flatnonzero(outside.counts)):
         parts.append(Nested(rows, expand(symbols, outside.take(rows), sets)))
     return RiskExpansion(
@@ -68,13 +71,13 @@ def _expand(symbols: Symbols, form: Rows, sets: Sets) -> RiskExpansion:
     )
 
 
-def _with_sound_levels(losses: Losses, own: UncertaintySet) -> Losses:
+def _with_sound_levels(losses: Losses, ambiguity: UncertaintySet) -> Losses:
     """Over a sample, any tail within the lightest observation is the largest loss."""
-    levels, sample = losses.levels, observed(own)
+    levels, sample = losses.levels, observed(ambiguity)
     if sample and sample.is_all:
         levels = np.minimum(levels, 1 - sample.weights[sample.weights > 0].min())
-    if (1 - levels < _LEAST_TAIL * (1 - 1e-6)).any():
-        raise refusals.too_extreme(losses.origin, own, _LEAST_TAIL)
+    if (1 - levels < _LEAST_TAIL * (1 - _TAIL_ERROR)).any():
+        raise refusals.too_extreme(losses.origin, ambiguity, _LEAST_TAIL)
     return replace(losses, levels=levels)
 
 
@@ -142,13 +145,13 @@ class RiskExpansion(Expansion):
     def distributions(
         self, values: np.ndarray, row: int
     ) -> dict[cp.Expression, Distribution | None]:
-        found: dict[cp.Expression, Distribution | None] = {}
+        worst: dict[cp.Expression, Distribution | None] = {}
         for risk, place in self.binding(values, row):
             try:
-                found[risk.uncertain] = risk.distribution(values, place)
+                worst[risk.uncertain] = risk.distribution(values, place)
             except TooManyPoints:
-                found[risk.uncertain] = None
-        return found
+                worst[risk.uncertain] = None
+        return worst
 
     def point(self, values: np.ndarray, piece: int, sign: int = 1) -> Points:
         return super().point(values, piece) if sign > 0 else self.sides[1].point(values, piece)

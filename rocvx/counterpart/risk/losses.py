@@ -96,18 +96,18 @@ def split_losses(symbols: Symbols, form: Rows) -> tuple[Rows, list[Losses]]:
     loss, owner, level = Rows.stack(losses), np.concatenate(owners), np.concatenate(levels)
     # A certain amount passes through an expectation or a CVaR unchanged.
     rest = form.terms(outside) + certain_part(loss).collect(owner, form.size)
-    found = []
-    for leaf, own in _by_uncertain(symbols, uncertain_part(loss), level > 0, origins):
-        used = np.flatnonzero(own.counts)
+    by_uncertain = []
+    for leaf, held in _by_uncertain(symbols, uncertain_part(loss), level > 0, origins):
+        used = np.flatnonzero(held.counts)
         rows, row = compress(owner[used])
-        own, is_tail = own.take(used), level[used] > 0
+        held, is_tail = held.take(used), level[used] > 0
         tails = np.flatnonzero(is_tail)
-        means = own.terms(~is_tail[own.row]).collect(row, len(rows))
+        means = held.terms(~is_tail[held.row]).collect(row, len(rows))
         origin = origins[used[0]]
-        found.append(
-            Losses(leaf, origin, rows, means, own.take(tails), row[tails], level[used[tails]])
+        by_uncertain.append(
+            Losses(leaf, origin, rows, means, held.take(tails), row[tails], level[used[tails]])
         )
-    return rest, found
+    return rest, by_uncertain
 
 
 def _weighted_losses(symbols: Symbols, term: Term, uses: Rows, entry: np.ndarray) -> Rows:

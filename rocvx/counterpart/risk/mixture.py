@@ -44,17 +44,19 @@ def worst_expectation(
     order: np.ndarray | None = None,
 ) -> WorstExpectation:
     """The method that suits a set. Entry i of the `Uncertain` is entry `order[i]` of `given`."""
-    own, inner = unwrap(given)
-    order = inner if order is None else inner[order]
-    if isinstance(own, Moments) and (nodes := moves_in(symbols, losses.form)):
+    original, places = unwrap(given)
+    order = places if order is None else places[order]
+    if isinstance(original, Moments) and (nodes := moves_in(symbols, losses.form)):
         return OverLifted.of(
-            symbols, losses, given if order is inner else reordered(own, order, ()), nodes
+            symbols, losses, given if order is places else reordered(original, order, ()), nodes
         )
-    if isinstance(own, Sample) and own._is_nominal:
-        return OverSample.where_short(symbols, losses, own, order) or OverPoints.of(
-            symbols, losses, own, order
+    if isinstance(original, Sample) and original._is_nominal:
+        return OverSample.where_short(symbols, losses, original, order) or OverPoints.of(
+            symbols, losses, original, order
         )
-    return next(of for kind, of in _BY_SET if isinstance(own, kind))(symbols, losses, own, order)
+    return next(of for kind, of in _BY_SET if isinstance(original, kind))(
+        symbols, losses, original, order
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,15 +67,15 @@ class OverEvents(WorstExpectation):
     parts: dict[int, WorstExpectation]
 
     @staticmethod
-    def of(symbols: Symbols, losses: Losses, own: Mixture, order: np.ndarray) -> OverEvents:
+    def of(symbols: Symbols, losses: Losses, mixture: Mixture, order: np.ndarray) -> OverEvents:
         parts = {}
-        for event, part in enumerate(own._parts):
-            if own._possible is not None or own._weights[event] > 0:
+        for event, part in enumerate(mixture._parts):
+            if mixture._possible is not None or mixture._weights[event] > 0:
                 form = in_event(
-                    symbols, losses.form, losses.leaf.expression, event, len(own._parts)
+                    symbols, losses.form, losses.leaf.expression, event, len(mixture._parts)
                 )
                 parts[event] = worst_expectation(symbols, losses.with_form(form), part, order)
-        return OverEvents(own, parts)
+        return OverEvents(mixture, parts)
 
     def changed(self, change: Change) -> Self:
         return replace(self, parts={k: part.changed(change) for k, part in self.parts.items()})
@@ -90,13 +92,13 @@ class OverEvents(WorstExpectation):
             yield from part.amounts()
 
     def bound(self, program: Program, thresholds: Rows) -> Rows:
-        each = Rows.stack([part.bound(program, thresholds) for part in self.parts.values()])
-        size = each.size // len(self.parts)
+        by_event = Rows.stack([part.bound(program, thresholds) for part in self.parts.values()])
+        size = by_event.size // len(self.parts)
         if self.own._possible is None:
             weights = np.repeat(self.own._weights[list(self.parts)], size)
-            return each.scale(weights).collect(np.arange(each.size) % size, size)
+            return by_event.scale(weights).collect(np.arange(by_event.size) % size, size)
         full = Pattern.full(size, len(self.parts))
-        y = affine_bound(program, each).take(full.col * size + full.row)
+        y = affine_bound(program, by_event).take(full.col * size + full.row)
         return self.own._possible._bound(program, Coefficients(size, full.row, full.col, y))
 
     def primal(self, program: Primal, mass: Rows) -> Reader:
@@ -119,10 +121,10 @@ class OverEvents(WorstExpectation):
             return None
         for event, read in readers.items():
             if weights[event] > NEGLIGIBLE:
-                if (found := read()) is None:
+                if (distribution := read()) is None:
                     return None
-                points.append(found.points)
-                probabilities.append(weights[event] * found.probabilities)
+                points.append(distribution.points)
+                probabilities.append(weights[event] * distribution.probabilities)
         together = np.concatenate(probabilities)
         return Distribution(np.vstack(points), together / together.sum())
 
@@ -131,36 +133,44 @@ class OverValues(OfPieces[UncertaintySet]):
     """Any distribution on a plain set, where the worst expectation is the worst value."""
 
     @staticmethod
-    def of(symbols: Symbols, losses: Losses, own: UncertaintySet, order: np.ndarray) -> OverValues:
+    def of(
+        symbols: Symbols, losses: Losses, region: UncertaintySet, order: np.ndarray
+    ) -> OverValues:
         loss = piecewise(
-            symbols, losses, own, order, separate=is_box(own), needs="the set is a Box"
+            symbols, losses, region, order, separate=is_box(region), needs="the set is a Box"
         )
-        return OverValues(own, order, loss if is_box(own) else loss.filled(own._size, whole=True))
+        return OverValues(
+            region, order, loss if is_box(region) else loss.filled(region._size, whole=True)
+        )
 
     @property
     def spread(self) -> np.ndarray:
         return widths_or_ones(self.own)
 
     def bound(self, program: Program, thresholds: Rows) -> Rows:
-        own, loss = self.own, self.loss
+        region, loss = self.own, self.loss
         slopes = loss.slopes.entries(loss.slopes.y.counts > 0)
-        gains = bound_over(own, program, slopes, own._center)
+        gains = bound_over(region, program, slopes, region._center)
         return loss.largest(program, loss.offsets(thresholds) + gains)
 
     def primal(self, program: Primal, mass: Rows) -> Reader:
         """Each piece's point is where that piece is largest."""
-        own, loss, slopes = self.own, self.loss, self.loss.slopes
-        largest, points = own._maximize_solved(slopes, slopes.y.evaluate())
+        region, loss, slopes = self.own, self.loss, self.loss.slopes
+        largest, points = region._maximize_solved(slopes, slopes.y.evaluate())
         if np.isinf(largest).any():
             program.add(Rows.constant(np.full(mass.size, np.inf)))
             return lambda: None
         shares = program.choose(loss, mass)
-        moves = program.move(loss, shares.take(slopes.row).scale(points - own._center[slopes.col]))
+        moves = program.move(
+            loss, shares.take(slopes.row).scale(points - region._center[slopes.col])
+        )
 
         def read() -> Distribution | None:
-            moved = moves.matrix(program.read(moves.y), own._size)
-            found = combine(loss, program.read(shares), moved, own._center[None], self.spread)[0]
-            return found.ordered(self.order) if lie_in(own, *found) else None
+            moved = moves.matrix(program.read(moves.y), region._size)
+            distribution = combine(
+                loss, program.read(shares), moved, region._center[None], self.spread
+            )[0]
+            return distribution.ordered(self.order) if lie_in(region, *distribution) else None
 
         return read
 

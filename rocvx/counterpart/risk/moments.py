@@ -44,13 +44,13 @@ from rocvx.counterpart.rules.lifted import Lift, require_alike
 from rocvx.expressions.rules.axes import Axes
 from rocvx.expressions.rules.lifted import LiftedInput
 from rocvx.expressions.rules.quantities import Quantities
-from rocvx.sets.ambiguity.moments import Moments
+from rocvx.sets.ambiguity.moments import Moments, is_diagonal
 from rocvx.sets.base import UncertaintySet, widths_or_ones
 from rocvx.sets.box import Box
-from rocvx.sets.symmetric import Symmetric
+from rocvx.sets.norm_set import unit_ball
 
-_LOST_MEAN = 1e-4  # of an entry's spread
-_FAR = 30  # likewise
+_LOST_MEAN = 1e-4  # of an entry's spread: the most of the mean that points left out may carry
+_FAR = 30  # spreads from the centre: where `confined` ends the support
 _NEEDS = (
     "the support is a Box and the spread is given by mad (or, without a cvar of the sum, by a "
     "diagonal cov)"
@@ -61,23 +61,28 @@ class OverMoments(OfPieces[Moments]):
     """A piecewise-linear loss over a `Moments` set. Its constants are its values at δ = 0."""
 
     @staticmethod
-    def of(symbols: Symbols, losses: Losses, own: Moments, order: np.ndarray) -> OverMoments:
+    def of(symbols: Symbols, losses: Losses, moments: Moments, order: np.ndarray) -> OverMoments:
         # Limits on each entry alone allow any dependence. A diagonal `cov` allows independence,
         # which is as good for a plain sum, but not for a maximum of sums.
-        separate = isinstance(own._support, Box) and own._averaged is None
-        separate &= np.array_equal(own._center, own._origin)
-        if own._cov is None:
-            separate &= own._means is None or isinstance(own._means, Box)
+        separate = isinstance(moments._support, Box) and moments._averaged is None
+        separate &= np.array_equal(moments._center, moments._origin)
+        if moments._cov is None:
+            separate &= moments._means is None or isinstance(moments._means, Box)
         else:
-            diagonal = np.count_nonzero(own._cov) == np.count_nonzero(np.diag(own._cov))
-            separate &= own._means is None and diagonal
+            separate &= moments._means is None and is_diagonal(moments._cov)
         loss = piecewise(
-            symbols, losses, own, order, separate=separate, branch=own._root is None, needs=_NEEDS
+            symbols,
+            losses,
+            moments,
+            order,
+            separate=separate,
+            branch=moments._root is None,
+            needs=_NEEDS,
         )
-        if own._means is not None or loss.most_pieces > 1:
-            loss = loss.filled(own._size, whole=not separate)
-        at_origin = loss.constant + loss.slopes.dot(own._origin - own._center)
-        return OverMoments(own, order, replace(loss, constant=at_origin))
+        if moments._means is not None or loss.most_pieces > 1:
+            loss = loss.filled(moments._size, whole=not separate)
+        at_origin = loss.constant + loss.slopes.dot(moments._origin - moments._center)
+        return OverMoments(moments, order, replace(loss, constant=at_origin))
 
     @property
     def spread(self) -> np.ndarray:
@@ -95,8 +100,7 @@ class OverMoments(OfPieces[Moments]):
     @property
     def _is_scarf(self) -> bool:
         """Whether only the mean and `cov` are known, and no block has more than two pieces."""
-        own = self.own
-        return own._has_only_cov and self.loss.most_pieces == 2
+        return self.own._has_only_cov and self.loss.most_pieces == 2
 
     def bound(self, program: Program, thresholds: Rows) -> Rows:
         loss, at_mean = self.loss, self.loss.offsets(thresholds)
@@ -107,35 +111,37 @@ class OverMoments(OfPieces[Moments]):
         return self._dual(program, loss, at_mean)
 
     def _dual(self, program: Program, loss: Piecewise, at_mean: Rows) -> Rows:
-        own, slopes, width = self.own, loss.slopes, self.own._size
+        moments, slopes, width = self.own, loss.slopes, self.own._size
         cells, cell = compress(loss.piece_row[slopes.row] * width + slopes.col)
         row, col = np.divmod(cells, width)
         tilt = Coefficients(loss.size, row, col, slope_variables(program, self.units[col]))
         slopes = replace(slopes, y=slopes.y - tilt.y.take(cell))
-        rest, offsets = split_off_support(program, own._support, slopes, own._origin, self.units)
+        rest, offsets = split_off_support(
+            program, moments._support, slopes, moments._origin, self.units
+        )
         pieces = [at_mean, offsets]
         means = [Rows.zeros(loss.size)]
-        if own._means is not None:
-            means.append(bound_over(own._means, program, tilt, own._origin))
+        if moments._means is not None:
+            means.append(bound_over(moments._means, program, tilt, moments._origin))
         # Each known moment takes a share of the slopes that the support leaves.
-        left = sum(each is not None for each in (own._mad, own._root, own._averaged))
+        left = sum(each is not None for each in (moments._mad, moments._root, moments._averaged))
         units = self.units[rest.col]
         free = [slope_variables(program, units) for _ in range(left - 1)]
         shares = (replace(rest, y=y) for y in [*free, Rows.total([rest.y, *(-y for y in free)])])
         if not left:
             program.zero(rest.y.scale(units))
-        if own._mad is not None:
+        if moments._mad is not None:
             share, limit = next(shares).y, slope_variables(program, self.units[col])
             for way in 1, -1:
                 program.nonpositive((share.scale(way) - limit.take(cell)).scale(units))
-            means.append(limit.scale(own._mad[col]).collect(row, loss.size))
-        if own._root is not None:
-            gains, traces = _second_moment(program, loss, bounded := next(shares), own._root)
-            if own._beyond_cov is not None:
-                program.zero(bounded.entries(own._beyond_cov[bounded.col]).y)
+            means.append(limit.scale(moments._mad[col]).collect(row, loss.size))
+        if moments._root is not None:
+            gains, traces = _second_moment(program, loss, bounded := next(shares), moments._root)
+            if moments._beyond_cov is not None:
+                program.zero(bounded.entries(moments._beyond_cov[bounded.col]).y)
             pieces.append(gains)
             means.append(traces)
-        if own._averaged is not None:
+        if moments._averaged is not None:
             pieces.append(self._on_average(program, loss, next(shares)))
         return loss.largest(program, Rows.total(pieces)) + Rows.total(means)
 
@@ -145,20 +151,22 @@ class OverMoments(OfPieces[Moments]):
         assert lifted is not None
         extra, full = lifted._size - width, Pattern.full(slopes.size, lifted._size)
         multipliers = program.variables(loss.size * extra)
-        own = full.col < width
+        is_entry = full.col < width
         y = slopes.dense(width).scale(np.tile(self.units, slopes.size))
-        y = y.collect(np.flatnonzero(own), len(own))
+        y = y.collect(np.flatnonzero(is_entry), len(is_entry))
         y -= multipliers.take(
-            np.where(own, -1, loss.piece_row[full.row] * extra + full.col - width)
+            np.where(is_entry, -1, loss.piece_row[full.row] * extra + full.col - width)
         )
         return lifted._dualize(program, Coefficients(full.size, full.row, full.col, y))
 
     def confined(self) -> Self:
         """Of many worst cases, a solver's blend may include those that are only approached."""
-        own = copy.copy(self.own)
-        sides = ((own._center + way * _FAR * self.units).reshape(own.shape) for way in (-1, 1))
-        own._stand_for(own._support & Box(*sides))
-        return replace(self, own=own)  # type: ignore[arg-type]
+        moments = copy.copy(self.own)
+        sides = (
+            (moments._center + way * _FAR * self.units).reshape(moments.shape) for way in (-1, 1)
+        )
+        moments._stand_for(moments._support & Box(*sides))
+        return replace(self, own=moments)  # type: ignore[arg-type]
 
     def search(self, quantiles: Callable[[], np.ndarray]) -> Worst | None:
         if not self._is_affine:
@@ -189,22 +197,22 @@ class OverMoments(OfPieces[Moments]):
 
     def _limit(self, program: Primal, shares: Rows, moves: Coefficients, mass: Rows) -> None:
         """The set's conditions, other than `cov`."""
-        own, loss, units, width = self.own, self.loss, self.units, self.own._size
-        program.within(own._support, shares, moves, own._origin, units)
+        moments, loss, units, width = self.own, self.loss, self.units, self.own._size
+        program.within(moments._support, shares, moves, moments._origin, units)
         cells, cell = compress(loss.piece_row[moves.row] * width + moves.col)
         row, col = np.divmod(cells, width)
         shift = Coefficients(loss.size, row, col, moves.y.collect(cell, len(cells)))
-        if own._means is None:
+        if moments._means is None:
             program.zero(shift.y.scale(1 / units[col]))
         else:
-            program.within(own._means, mass, shift, own._origin, units)
-        if own._mad is not None:
+            program.within(moments._means, mass, shift, moments._origin, units)
+        if moments._mad is not None:
             sizes = program.variables(len(cell))
             for way in 1, -1:
                 program.nonpositive(moves.y.scale(way / units[moves.col]) - sizes)
-            allowed = mass.take(row).scale((own._mad / units)[col])
+            allowed = mass.take(row).scale((moments._mad / units)[col])
             program.nonpositive(sizes.collect(cell, len(cells)) - allowed)
-        if (lifted := own._averaged) is not None:
+        if (lifted := moments._averaged) is not None:
             extra, full = lifted._size - width, Pattern.full(moves.size, lifted._size)
             widths = widths_or_ones(lifted)[width:]
             excess, places = program.variables(moves.size * extra), np.arange(moves.size * extra)
@@ -218,17 +226,23 @@ class OverMoments(OfPieces[Moments]):
             program.within(lifted, shares, both, np.zeros(lifted._size), np.ones(lifted._size))
 
     def _read(self, masses: np.ndarray, moves: sp.csr_array) -> Distribution | None:
-        own, loss, units = self.own, self.loss, self.units
+        moments, loss, units = self.own, self.loss, self.units
         total = np.bincount(loss.block, masses)[run_starts(loss.branch)].sum()
         lost = moves[np.flatnonzero(~kept_pieces(loss, np.maximum(masses, 0.0)))].toarray()
         if (np.abs(lost) > _LOST_MEAN * total * units).any():
             return None  # ever less probability, ever further out, carries a part of the mean
-        found = combine(loss, masses, moves, own._origin[None], units, own._root is not None)[0]
-        box = own._support
-        if own._root is None and own._averaged is None and isinstance(box, Box):
-            found = _spread_to_sides(found, own._origin, box) if box._has_closed_form else found
-        found = found.snapped(box, units)
-        return found.ordered(self.order) if own._admits(*found) else None
+        distribution = combine(
+            loss, masses, moves, moments._origin[None], units, moments._root is not None
+        )[0]
+        box = moments._support
+        if moments._root is None and moments._averaged is None and isinstance(box, Box):
+            distribution = (
+                _spread_to_sides(distribution, moments._origin, box)
+                if box._has_closed_form
+                else distribution
+            )
+        distribution = distribution.snapped(box, units)
+        return distribution.ordered(self.order) if moments._admits(*distribution) else None
 
 
 def _opposite_moves(program: Program, loss: Piecewise, shares: Rows, root: np.ndarray) -> Rows:
@@ -268,24 +282,29 @@ def _moves_within_cov(
         left = mass.take(np.where(np.eye(side, dtype=bool), block, -1))
         # A few pieces to a matrix: its cost grows with the sixth power of its side.
         for run in np.array_split(pieces, -(-len(pieces) // max(side // 2, 3))):
-            own = left if run[-1] == pieces[-1] else _symmetric(program, side)
-            left, count = left - own, len(run)
+            taken = left if run[-1] == pieces[-1] else _symmetric(program, side)
+            left, count = left - taken, len(run)
             border = side**2 + np.arange(count * side).reshape(count, side)
             corner = np.where(np.eye(count, dtype=bool), border.max() + 1 + np.arange(count), -1)
             places = np.block(
                 [[np.arange(side**2).reshape(side, side), border.T], [border, corner]]
             )
             moved = steps.take(np.flatnonzero(np.isin(slopes.row, run)))
-            program.semidefinite(Rows.stack([own, moved, shares.take(run)]).take(places))
+            program.semidefinite(Rows.stack([taken, moved, shares.take(run)]).take(places))
     moves = replace(slopes, y=steps).through(sp.csr_array(root.T))
     return moves.dense(width).take(slopes.row * width + slopes.col)
 
 
-def _symmetric(program: Program, side: int) -> Rows:
-    """The entries of a new symmetric matrix."""
+def _triangle_places(side: int) -> np.ndarray:
+    """For each entry of a symmetric matrix, its place in the lower triangle, row by row."""
     place, lower = np.zeros((side, side), dtype=np.int64), np.tril_indices(side)
     place[lower] = place.T[lower] = np.arange(len(lower[0]))
-    return program.variables(len(lower[0])).take(place)
+    return place
+
+
+def _symmetric(program: Program, side: int) -> Rows:
+    """The entries of a new symmetric matrix."""
+    return program.variables(side * (side + 1) // 2).take(_triangle_places(side))
 
 
 def _scarf(program: Program, loss: Piecewise, at_mean: Rows, root: np.ndarray) -> Rows:
@@ -303,7 +322,7 @@ def _scarf(program: Program, loss: Piecewise, at_mean: Rows, root: np.ndarray) -
         cell, len(cells)
     )
     gaps = Coefficients(len(counts), *np.divmod(cells, width + 1), y).entries(y.counts > 0)
-    lengths = bound_over(Symmetric(np.zeros(width + 1), 1), program, gaps)
+    lengths = bound_over(unit_ball(width + 1), program, gaps)
     blocks = lengths + at_mean.scale(1 / counts[loss.block]).collect(loss.block, len(counts))
     return blocks.collect(loss.branch, loss.size)
 
@@ -324,10 +343,7 @@ def _second_moment(
         product_at_least(program, curvature, gains.take(slopes.row[single]), v.take(single))
     for block in np.flatnonzero(sides > 1):
         side = sides[block]
-        place = np.zeros((side + 1, side + 1), dtype=np.int64)
-        upper = np.tril_indices(side + 1)
-        place[upper] = place.T[upper] = np.arange(len(upper[0]))
-        matrix = program.variables(side * (side + 1) // 2)
+        place, matrix = _triangle_places(side + 1), program.variables(side * (side + 1) // 2)
         traces.append(matrix.take(np.diag(place)[:-1]).collect(np.full(side, block), len(sides)))
         for piece in np.flatnonzero(loss.block == block):
             border = v.take(np.flatnonzero(slopes.row == piece)).scale(0.5)
@@ -337,14 +353,14 @@ def _second_moment(
     return gains, Rows.total(traces).collect(loss.row[loss.branch], loss.size)
 
 
-def _spread_to_sides(found: Distribution, mean: np.ndarray, box: Box) -> Distribution:
+def _spread_to_sides(distribution: Distribution, mean: np.ndarray, box: Box) -> Distribution:
     """Each entry at the mean or at a side, with the same mean and mean absolute deviation.
 
     No convex loss falls by that (Ben-Tal and Hochman 1972), so of the many worst distributions
     this is the one that does not depend on the decisions.
     """
-    count, width = found.points.shape
-    shifts = found.points - mean
+    count, width = distribution.points.shape
+    shifts = distribution.points - mean
     ends = np.where(shifts > 0, box._upper, box._lower) - mean
     share = np.clip(np.divide(shifts, ends, out=np.zeros_like(ends), where=ends != 0), 0.0, 1.0)
     owner, probabilities, choices = joint_choices(
@@ -354,24 +370,25 @@ def _spread_to_sides(found: Distribution, mean: np.ndarray, box: Box) -> Distrib
     )
     cells = 2 * np.arange(ends.size), np.tile(np.arange(width), count)
     moves = sp.csr_array((ends.ravel(), cells), (2 * ends.size, width))
-    probabilities = probabilities * found.probabilities[owner]
+    probabilities = probabilities * distribution.probabilities[owner]
     real = probabilities > NEGLIGIBLE
     return Distribution(mean + (choices @ moves).toarray()[real], probabilities[real])
 
 
-# The worst expectation of a loss that holds a lifted rule, over `Moments`.
-
-
 @dataclass(frozen=True, eq=False)
 class OverLifted(WorstExpectation):
-    """That of the same loss, over the distributions of the uncertainty and its quantities."""
+    """A loss that holds a lifted rule, over `Moments`.
 
-    inner: OverMoments
+    It is piecewise linear in the uncertainty and the rule's quantities together, so `lifted` takes
+    it over the distributions of both.
+    """
+
+    lifted: OverMoments
     lift: Lift
 
     @staticmethod
     def of(
-        symbols: Symbols, losses: Losses, own: UncertaintySet, nodes: list[LiftedInput]
+        symbols: Symbols, losses: Losses, ambiguity: UncertaintySet, nodes: list[LiftedInput]
     ) -> OverLifted:
         for node in nodes:
             if isinstance(node.lifting, Axes):
@@ -379,10 +396,10 @@ class OverLifted(WorstExpectation):
                     'which a risk term over rx.Moments cannot hold. Use rule="lifted", with that '
                     "set throughout."
                 )
-        require_alike(nodes, quantities := Quantities.of(own), own)
+        require_alike(nodes, quantities := Quantities.of(ambiguity), ambiguity)
         assert quantities is not None
         others = [t for t in symbols.curved(losses.form) if t.expression not in nodes]
-        moments = quantities.lifted_moments(own, with_cov=bool(others or losses.tails.size))
+        moments = quantities.lifted_moments(ambiguity, with_cov=bool(others or losses.tails.size))
         lift = Lift.of(quantities, nodes[0].args[0].name(), moments)
         [(leaf, _, _)] = symbols.split(Parser(symbols).parse(lift.lifted))
         lifted = replace(losses.with_form(lift.applied(symbols, losses.form, nodes)), leaf=leaf)
@@ -391,25 +408,27 @@ class OverLifted(WorstExpectation):
         )
 
     def bound(self, program: Program, thresholds: Rows) -> Rows:
-        return self.inner.bound(program, thresholds)
+        return self.lifted.bound(program, thresholds)
 
     def primal(self, program: Primal, mass: Rows) -> Reader:
-        read = self.inner.primal(program, mass)
+        read = self.lifted.primal(program, mass)
 
         def lowered() -> Distribution | None:
-            found = read()
-            return found and found._replace(points=self.lift.lowered(found.points))
+            distribution = read()
+            return distribution and distribution._replace(
+                points=self.lift.lowered(distribution.points)
+            )
 
         return lowered
 
     def changed(self, change: Change) -> Self:
-        return replace(self, inner=self.inner.changed(change))
+        return replace(self, lifted=self.lifted.changed(change))
 
     def only(self, row: int) -> Self:
-        return replace(self, inner=self.inner.only(row))
+        return replace(self, lifted=self.lifted.only(row))
 
     def confined(self) -> Self:
-        return replace(self, inner=self.inner.confined())
+        return replace(self, lifted=self.lifted.confined())
 
     def amounts(self) -> Iterator[tuple[Rows, np.ndarray]]:
-        return self.inner.amounts()
+        return self.lifted.amounts()

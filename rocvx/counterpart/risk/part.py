@@ -16,7 +16,7 @@ from rocvx.cone.scaling import power_of_two
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Points, row_units
-from rocvx.counterpart.risk.base import Worst, WorstExpectation
+from rocvx.counterpart.risk.base import Worst, WorstExpectation, term_sizes
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.primal import Distribution, Primal, Reader
 from rocvx.errors import RocvxError
@@ -26,7 +26,7 @@ from rocvx.sets.base import UncertaintySet
 
 _SOLVER_NOISE = 1e-7  # of the sizes of a coefficient's terms
 _SHORTFALL = 1e-5  # of the mean size of the loss under a distribution that counts as worst
-_CHUNK_CELLS = 2_000_000
+_CHUNK_CELLS = 2_000_000  # observations times terms that are evaluated at once: 16 MB
 
 
 @dataclass(eq=False)
@@ -56,8 +56,7 @@ class Risk:
         """For each piece, the size of its largest amount, where the keys have these sizes."""
         largest = np.zeros(len(self.pieces))
         for rows, row in self.expectation.amounts():
-            terms = np.abs(rows.weight) * extents[rows.key]
-            np.maximum.at(largest, row, np.bincount(rows.row, terms, minlength=rows.size))
+            np.maximum.at(largest, row, term_sizes(rows, extents))
         return largest
 
     def bound(self, program: Program) -> Rows:
@@ -94,11 +93,15 @@ class Risk:
         """The worst distribution of one piece, unless its worst case is only approached."""
         worst = self.worst(values)[place]
         for read in self._candidates(values, place) if np.isfinite(worst) else ():
-            if found := read():
-                terms = self.terms_at(found.points, values, found.probabilities)[:, place]
-                size = max(found.probabilities @ np.abs(terms), self.sizes(np.abs(values))[place])
-                if found.probabilities @ terms >= worst - _SHORTFALL * size:
-                    return found
+            if distribution := read():
+                terms = self.terms_at(distribution.points, values, distribution.probabilities)[
+                    :, place
+                ]
+                size = max(
+                    distribution.probabilities @ np.abs(terms), self.sizes(np.abs(values))[place]
+                )
+                if distribution.probabilities @ terms >= worst - _SHORTFALL * size:
+                    return distribution
         return None
 
     def _candidates(self, values: np.ndarray, place: int) -> Iterator[Reader]:
@@ -113,13 +116,13 @@ class Risk:
     def _worst(self, values: np.ndarray) -> Worst:
         state = values.tobytes(), [parameter.value for parameter in self.own._parameters]
         if self._last is None or self._last[0] != state:
-            found = self._find(self._numbers(values), values)
-            if np.isinf(found.values).any():
+            worst = self._find(self._numbers(values), values)
+            if np.isinf(worst.values).any():
                 # Along an endless direction, a solver's error alone reads as infinite.
                 numbers = self._numbers(values, denoised=True)
-                each = [self._find(numbers, values, row) for row in range(len(self.pieces))]
-                found = Worst(np.concatenate([one.values for one in each]), each[0].read)
-            self._last = state, found
+                by_row = [self._find(numbers, values, row) for row in range(len(self.pieces))]
+                worst = Worst(np.concatenate([one.values for one in by_row]), by_row[0].read)
+            self._last = state, worst
         return self._last[1]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -129,8 +132,7 @@ class Risk:
         def evaluate(rows: Rows, _: np.ndarray) -> Rows:
             numbers = rows.evaluate(values)
             if denoised:
-                sizes = np.abs(rows.weight) * np.maximum(np.abs(values[rows.key]), 1.0)
-                noise = _SOLVER_NOISE * np.bincount(rows.row, sizes, minlength=rows.size)
+                noise = _SOLVER_NOISE * term_sizes(rows, np.maximum(np.abs(values), 1.0))
                 numbers[np.abs(numbers) <= noise] = 0.0
             return Rows.constant(numbers)
 
@@ -146,10 +148,10 @@ class Risk:
         if not np.isfinite(units).all():
             return Worst(np.full(size, np.inf), lambda: None)
         numbers = _divided(numbers, np.where(units > 0, units, 1.0))
-        found = numbers.search(
+        worst = numbers.search(
             lambda: self._quantiles(values) * used / np.where(units, units, 1)[owner]
         )
-        if found is None:
+        if worst is None:
             program = Primal(size, used)
             read = numbers.primal(program, Rows.constant(np.ones(size)))
             if (largest := program.solve()) is None:
@@ -157,8 +159,8 @@ class Risk:
                     f"The solver could not find the worst case of `{self.name}` over "
                     f"{self.own._title()} at these decisions. The set may be badly scaled."
                 )
-            found = Worst(largest, read)
-        return Worst(units * found.values, found.read)
+            worst = Worst(largest, read)
+        return Worst(units * worst.values, worst.read)
 
     def _quantiles(self, values: np.ndarray) -> np.ndarray:
         """For each CVaR, where its tail begins among the set's own observations."""

@@ -40,9 +40,12 @@ from rocvx.sets.base import UncertaintySet
 
 Change = Callable[[Rows, np.ndarray], Rows]
 """Changes some coefficients, given the row of the loss that each belongs to."""
+
 _FEW_DOUBLINGS = 3  # a block of up to 8 pieces is not worth a branch
 _MANY_DOUBLINGS = 6  # a block of more than 64 is, even if that doubles the branches a few times
-_FEW_BRANCHINGS = 2
+_FEW_BRANCHINGS = 2  # in a row: the "few times" of the line above
+_DENSE = 1 / 8  # of a matrix's cells: from here a dense product is faster than a sparse one
+_LOG_ERROR = 1e-9  # rounding in a sum of logarithms, so that exactly `PIECE_LIMIT` pieces pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +75,9 @@ class Piecewise:
     @cached_property
     def shares(self) -> np.ndarray:
         """The most probability that each piece can have: a tail's, if it lies in that of a CVaR."""
-        own, branch = np.abs(self.thresholds).sum(axis=1), self.branch[self.block]
-        least = np.minimum.reduceat(own, np.flatnonzero(run_starts(self.block)))
-        return 1 / np.maximum(np.maximum(own, np.bincount(self.branch, least)[branch]), 1.0)
+        factors, branch = np.abs(self.thresholds).sum(axis=1), self.branch[self.block]
+        least = np.minimum.reduceat(factors, np.flatnonzero(run_starts(self.block)))
+        return 1 / np.maximum(np.maximum(factors, np.bincount(self.branch, least)[branch]), 1.0)
 
     @property
     def most_pieces(self) -> float:
@@ -125,15 +128,14 @@ class Piecewise:
 
         Otherwise each piece gets the entries of its block, and each branch those of its row.
         """
-        own = self if whole else self._with_missing_blocks(width)
-        slopes = own.slopes
-        cells = np.arange(len(own.branch) * width) if whole else own._cells(own.block, width)
-        counts = np.bincount(cells // width, minlength=len(own.branch))
-        row = np.repeat(np.arange(slopes.size), counts[own.block])
-        col = cells[spans((np.cumsum(counts) - counts)[own.block], counts[own.block])] % width
+        loss = self if whole else self._with_missing_blocks(width)
+        slopes = loss.slopes
+        cells = np.arange(len(loss.branch) * width) if whole else loss._cells(loss.block, width)
+        cell, row = members_of(cells // width, loss.block, len(loss.branch))
+        col = cells[cell] % width
         place = np.searchsorted(row * width + col, slopes.row * width + slopes.col)
         y = slopes.y.collect(place, len(row))
-        return replace(own, slopes=Coefficients(slopes.size, row, col, y))
+        return replace(loss, slopes=Coefficients(slopes.size, row, col, y))
 
     def _cells(self, owner: np.ndarray, width: int) -> np.ndarray:
         """The pairs of an owner of pieces and an entry that it holds, as owner * width + entry."""
@@ -141,9 +143,8 @@ class Piecewise:
 
     def _with_missing_blocks(self, width: int) -> Piecewise:
         of_rows = self._cells(self.piece_row, width)
-        counts = np.bincount(of_rows // width, minlength=self.size)
-        wanted = of_rows[spans((np.cumsum(counts) - counts)[self.row], counts[self.row])] % width
-        wanted += np.repeat(np.arange(len(self.row)), counts[self.row]) * width
+        cell, branch = members_of(of_rows // width, self.row, self.size)
+        wanted = branch * width + of_rows[cell] % width
         missing = np.setdiff1d(wanted, self._cells(self.branch[self.block], width))
         if not len(missing):
             return self
@@ -176,7 +177,7 @@ class Piecewise:
     def at(self, shifts: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         """Each piece at τ = 0 and at each of some δ, given the value of each key."""
         slopes = self.slopes.matrix(self.slopes.y.evaluate(values), shifts.shape[1])
-        is_dense = 8 * slopes.nnz >= np.prod(slopes.shape)
+        is_dense = slopes.nnz >= _DENSE * np.prod(slopes.shape)
         moved = (slopes.toarray() if is_dense else slopes) @ shifts.T
         return moved + self.constant.evaluate(values)[:, None]
 
@@ -216,6 +217,16 @@ def assemble(
     return Piecewise(row, branch[blocks], block[pieces], constant.take(pieces), slopes, thresholds)
 
 
+def members_of(owner: np.ndarray, wanted: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The members of each of the `wanted` owners in turn, and that owner's place in `wanted`.
+
+    `owner` rises, and gives one of `size` owners for each member.
+    """
+    counts = np.bincount(owner, minlength=size)
+    members = spans((np.cumsum(counts) - counts)[wanted], counts[wanted])
+    return members, np.repeat(np.arange(len(wanted)), counts[wanted])
+
+
 def largest(program: Program, rows: Rows, owner: np.ndarray) -> Rows:
     """A bound on the largest of each owner's rows. Only a real choice takes a variable."""
     size = int(owner[-1]) + 1 if len(owner) else 0
@@ -245,7 +256,7 @@ def at_maximum(arrays: list[np.ndarray], owner: np.ndarray) -> list[np.ndarray]:
 def piecewise(
     symbols: Symbols,
     losses: Losses,
-    own: UncertaintySet,
+    uncertainty_set: UncertaintySet,
     order: np.ndarray,
     *,
     separate: bool,
@@ -258,14 +269,14 @@ def piecewise(
     With `separate`, terms in different entries go in different blocks; with `apart` too, all terms
     do. Without `branch` a row has one branch. `needs` says in a refusal what `separate` would take.
     """
-    _require_convex_pieces(symbols, losses.form, own)
+    _require_convex_pieces(symbols, losses.form, uncertainty_set)
     symbols, form, levels = _with_thresholds(symbols, losses)
-    row, leaf, center = np.arange(form.size), losses.leaf, own._center[order]
+    row, leaf, center = np.arange(form.size), losses.leaf, uncertainty_set._center[order]
     while separate and branch and len(chosen := _joining_terms(symbols, form, leaf, apart)):
         form, parent = expand_once(symbols, form, chosen)
         row = row[parent]
         if np.bincount(row).max() > PIECE_LIMIT:
-            raise refusals.too_many_pieces(losses.origin, own, needs)
+            raise refusals.too_many_pieces(losses.origin, uncertainty_set, needs)
     blocks, owner = form, np.arange(form.size)
     if separate:
         # About the centre, so that no block grows with the distance of the set from zero.
@@ -274,28 +285,28 @@ def piecewise(
         rest = certain_part(form) + linear_at(symbols, form, leaf, center)
         needed = np.flatnonzero(rest.counts | (np.bincount(of_group, minlength=form.size) == 0))
         blocks, owner = Rows.stack([groups, rest.take(needed)]), np.append(of_group, needed)
-    if doublings(symbols, blocks) > np.log2(PIECE_LIMIT) + 1e-9:
-        raise refusals.too_many_pieces(losses.origin, own, needs)
+    if doublings(symbols, blocks) > np.log2(PIECE_LIMIT) + _LOG_ERROR:
+        raise refusals.too_many_pieces(losses.origin, uncertainty_set, needs)
     pieces, block = expand_pieces(symbols, blocks)
     symbols.sources.require_convex(certain_part(pieces))
-    slopes, shifts = (_coefficients(symbols, pieces, term) for term in (leaf, levels))
+    slopes, shifts = (coefficients_of(symbols, pieces, term) for term in (leaf, levels))
     thresholds = shifts.matrix(shifts.y.evaluate(), losses.tails.size)
     constant = certain_part(pieces) + slopes.dot(center)
     return assemble(row, owner, block, constant, slopes.renumbered(order), thresholds)
 
 
-def _require_convex_pieces(symbols: Symbols, form: Rows, own: UncertaintySet) -> None:
+def _require_convex_pieces(symbols: Symbols, form: Rows, uncertainty_set: UncertaintySet) -> None:
     terms = symbols.beneath(symbols.curved(form))
     for term in terms:
         if term.kind not in (Kind.UNCERTAIN, Kind.EXTREME):
             if term.fault and find(term.origin, Adjustable):
                 raise unsupported(term)
-            raise refusals.not_piecewise_linear(term, own)
+            raise refusals.not_piecewise_linear(term, uncertainty_set)
     for rows in form, *(term.pieces for term in terms):
         for term, where, _ in symbols.split(rows):
             signs = rows.weight[where] * symbols.sources.signs(rows.key[where] & SOURCE)
             if term.kind is Kind.EXTREME and (term.curvature * signs <= 0).any():
-                raise refusals.not_convex(term, own)
+                raise refusals.not_convex(term, uncertainty_set)
 
 
 def _with_thresholds(symbols: Symbols, losses: Losses) -> tuple[Symbols, Rows, Term | None]:
@@ -350,10 +361,10 @@ def _joining_terms(symbols: Symbols, form: Rows, leaf: Term, apart: bool) -> np.
     return where[run_starts(form.row[where])]
 
 
-def _coefficients(symbols: Symbols, form: Rows, wanted: Term | None) -> Coefficients:
-    """Those of one term, in all the rows of a form."""
-    for term, rows, own in symbols.coefficients(form):
+def coefficients_of(symbols: Symbols, form: Rows, wanted: Term | None) -> Coefficients:
+    """The coefficients of one term, in all the rows of a form. None is a term in no row."""
+    for term, rows, coefficients in symbols.coefficients(form):
         if term is wanted:
-            return Coefficients(form.size, rows[own.row], own.col, own.y)
+            return Coefficients(form.size, rows[coefficients.row], coefficients.col, coefficients.y)
     nothing = np.zeros(0, dtype=np.int64)
     return Coefficients(form.size, nothing, nothing, Rows.zeros(0))

@@ -1,7 +1,8 @@
-"""Programs whose variables are a distribution, to find a worst case with no dual.
+"""Finding a worst distribution with no dual: by a program over distributions, or by tangents.
 
 A worst distribution needs one point for each piece of the loss. In each point's probability p, and
-p times its move from an origin, the mean loss is linear and each set's definition is convex.
+p times its move from an origin, the mean loss is linear and each set's definition is convex. That
+program is `Primal`. Where only a price and the thresholds are left to choose, `minimize` is faster.
 """
 
 from __future__ import annotations
@@ -18,11 +19,11 @@ import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows, run_starts, spans
+from rocvx.algebra.rows import Rows, run_starts
 from rocvx.algebra.sources import Sources
 from rocvx.cone.compiled import Compiled
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.risk.piecewise import Piecewise
+from rocvx.counterpart.risk.piecewise import Piecewise, members_of
 from rocvx.errors import RocvxError
 from rocvx.sets.ambiguity.sample import in_order
 from rocvx.sets.base import UncertaintySet
@@ -30,11 +31,13 @@ from rocvx.sets.box import Box
 from rocvx.sets.conic.form import ConicForm
 
 NEGLIGIBLE = 1e-6  # a probability against that of its observation; a move against the spread
-_MOST_POINTS = 100_000
+_SAME_VALUE = 10 * NEGLIGIBLE  # of the spread: values of an entry this close differ only by noise
+_STEPS = 100 * round(1 / NEGLIGIBLE)  # to which probabilities are rounded, so that equal ones meet
+_MOST_POINTS = 100_000  # of a distribution that is listed for a user
 MOST_THRESHOLDS = 2  # in a row; each multiplies the work of a search by about 15
 
 _GAP = 1e-11  # of the function's values at the ends of the range
-_ROUNDS = 100
+_ROUNDS = 100  # of tangents; only a guard, since they usually close the gap in about 15
 
 
 class TooManyPoints(RocvxError):
@@ -51,7 +54,7 @@ class Distribution(NamedTuple):
         """With each entry that is at a side of the support's box but for noise, exactly there."""
         if not isinstance(support, Box):
             return self
-        near = 10 * NEGLIGIBLE * units
+        near = _SAME_VALUE * units
         points = np.where(self.points < support._lower + near, support._lower, self.points)
         return self._replace(
             points=np.where(points > support._upper - near, support._upper, points)
@@ -60,7 +63,7 @@ class Distribution(NamedTuple):
     def merged(self, units: np.ndarray) -> Distribution:
         """In order, and with each point once."""
         _, first, place = np.unique(
-            np.round(self.points / units / (10 * NEGLIGIBLE)),
+            np.round(self.points / units / _SAME_VALUE),
             return_index=True,
             return_inverse=True,
             axis=0,
@@ -118,15 +121,12 @@ def joint_choices(
 
     Returns for each outcome its branch, its probability within that, and its pieces.
     """
-    steps = round(1 / NEGLIGIBLE) * 100
-    total = np.cumsum(shares)
+    steps, total = _STEPS, np.cumsum(shares)
     ends = np.round((total - (total - shares)[run_starts(block)][block]) * steps).astype(np.int64)
     ends[np.roll(run_starts(block), -1)] = steps
     owner, end = np.divmod(np.unique(branch[block] * (steps + 1) + ends), steps + 1)
     probabilities = (end - np.where(run_starts(owner), 0, np.roll(end, 1))) / steps
-    counts = np.bincount(branch)
-    outcome = np.repeat(np.arange(len(owner)), counts[owner])
-    blocks = spans((np.cumsum(counts) - counts)[owner], counts[owner])
+    blocks, outcome = members_of(branch, owner, branch[-1] + 1)
     piece = np.searchsorted(block * (steps + 1) + ends, blocks * (steps + 1) + end[outcome])
     choices = sp.csr_array((np.ones(len(piece)), (outcome, piece)), (len(owner), len(block)))
     return owner, probabilities, choices
@@ -204,7 +204,7 @@ class Primal(Program):
 
     def within(
         self,
-        own: UncertaintySet,
+        region: UncertaintySet,
         scales: Rows,
         moves: Coefficients,
         origins: np.ndarray,
@@ -214,36 +214,38 @@ class Primal(Program):
 
         `origins` has one point, or one for each row of `moves`.
         """
-        origins = np.broadcast_to(origins, (moves.size, own._size))
-        if not isinstance(own, Box):
-            return self._within_cones(own, scales, moves.dense(own._size), origins)
-        for way, side in (1, own._upper), (-1, own._lower):
+        origins = np.broadcast_to(origins, (moves.size, region._size))
+        if not isinstance(region, Box):
+            return self._within_cones(region, scales, moves.dense(region._size), origins)
+        for way, side in (1, region._upper), (-1, region._lower):
             at = np.flatnonzero(np.isfinite(side[moves.col]))
             row, col = moves.row[at], moves.col[at]
             beyond = moves.y.take(at) - scales.take(row).scale(side[col] - origins[row, col])
             self.nonpositive(beyond.scale(way / units[col]))
 
     def _within_cones(
-        self, own: UncertaintySet, scales: Rows, moves: Rows, origins: np.ndarray
+        self, region: UncertaintySet, scales: Rows, moves: Rows, origins: np.ndarray
     ) -> None:
         """The set's own conic description, with each constant times the scale."""
-        normalized, count, size = own._normalized(), scales.size, own._size
+        normalized, count, size = region._normalized(), scales.size, region._size
         form, unit = normalized.scaled, np.tile(normalized.unit[:size], count)
-        each = np.arange(count)[:, None]
-        points = moves + scales.take(each.repeat(size)).scale(
+        point = np.arange(count)[:, None]
+        points = moves + scales.take(point.repeat(size)).scale(
             (origins - normalized.origin[:size]).ravel()
         )
         self.zero(points.take(np.flatnonzero(unit == 0)))
         points = points.scale(np.divide(1, unit, np.zeros(len(unit)), where=unit > 0))
         helpers = form.width - size
         columns = Rows.stack([points, self.variables(count * helpers), scales])
-        own_places = [
-            each * size + np.arange(size),
-            count * size + each * helpers + np.arange(helpers),
+        point_places = [
+            point * size + np.arange(size),
+            count * size + point * helpers + np.arange(helpers),
         ]
-        columns = columns.take(np.hstack([*own_places, count * form.width + each]))
+        columns = columns.take(np.hstack([*point_places, count * form.width + point]))
 
         def slack(matrix: sp.sparray, limits: np.ndarray) -> Rows:
+            if not len(limits):
+                return Rows.zeros(0)
             one = sp.hstack([-matrix, sp.csr_array(limits[:, None])])
             return columns.premultiply(sp.kron(sp.eye_array(count), one, format="csr"))
 
@@ -256,12 +258,12 @@ class Primal(Program):
         slacks, cones, rows = slack(form.C, form.d), form.cones, len(form.d)
         if sum(cones.second_order) == rows:  # one constraint serves all the points
             for end, length in zip(np.cumsum(cones.second_order), cones.second_order, strict=True):
-                places = each * rows + np.arange(end - length, end)
+                places = point * rows + np.arange(end - length, end)
                 self.second_order(slacks.take(places[:, 0]), slacks.take(places[:, 1:]))
             return
         free = ConicForm.box(np.full(rows, -np.inf), np.full(rows, np.inf))
         inside = replace(free, C=-sp.eye_array(rows, format="csr"), d=np.zeros(rows), cones=cones)
-        for places in each * rows + np.arange(rows):
+        for places in point * rows + np.arange(rows):
             self._conic += inside.constraints(self.expression(slacks.take(places)))
 
     def solve(self) -> np.ndarray | None:
@@ -287,12 +289,6 @@ class Primal(Program):
         return rows.evaluate(self.values_for(rows))
 
 
-# The least value of a convex function of a few numbers, with the distributions that give it.
-#
-# SciPy's searches give the place of a minimum. At a kink, a worst distribution also needs the
-# shares in which the answers on both sides mix, and tangents find both in a few steps.
-
-
 class Blend(NamedTuple):
     """A function's value and slopes, as a mean of those at some `places`, in these `shares`."""
 
@@ -309,10 +305,11 @@ class Blend(NamedTuple):
 def minimize(
     function: Callable[..., Blend], ranges: Sequence[tuple[float, float]], done: int = 0
 ) -> Blend:
-    """The function at its minimum, which the ranges must hold. `done` numbers are fixed already.
+    """A convex function at its minimum, which the ranges must hold. `done` numbers are fixed.
 
     At a kink it blends both sides, so that the slope is zero. Where each side comes from a
-    distribution, their mixture is then the worst one.
+    distribution, their mixture is then the worst one. SciPy's searches would give only the place
+    of the minimum, and not these shares.
     """
     if not ranges:
         return function()

@@ -14,11 +14,11 @@ from rocvx.tables.labels import listing
 _FINITE = "rx.Empirical or rx.Divergence"
 
 
-def over_plain_set(term: Term, name: str, own: UncertaintySet) -> UnsupportedError:
+def over_plain_set(term: Term, name: str, plain: UncertaintySet) -> UnsupportedError:
     return refuse(
         term,
-        f"needs probabilities, but the set of `{name}` ({own._title()}) only says which values are "
-        "possible. Use an ambiguity set, such as rx.Empirical(data) or rx.Wasserstein(data, "
+        f"needs probabilities, but the set of `{name}` ({plain._title()}) only says which values "
+        "are possible. Use an ambiguity set, such as rx.Empirical(data) or rx.Wasserstein(data, "
         "radius). For an average cost under robust constraints, keep the set and wrap the "
         "objective: rx.robust(cp.Minimize(rx.expectation(cost)), over=rx.Empirical(data)).",
     )
@@ -49,47 +49,49 @@ def several(term: Term, leaves: list[Term]) -> UnsupportedError:
     )
 
 
-def not_piecewise_linear(term: Term, own: UncertaintySet) -> UnsupportedError:
+def not_piecewise_linear(term: Term, ambiguity: UncertaintySet) -> UnsupportedError:
     if features := find(term.expression, Feature):
         return features[0].rule.refuse(
-            f'so a risk term over {own._title()} cannot hold it. Use rule="affine", or {_FINITE}.'
+            f'so a risk term over {ambiguity._title()} cannot hold it. Use rule="affine", '
+            f"or {_FINITE}."
         )
     return refuse(
         term,
         f"is not piecewise linear in the uncertainty, so its worst expectation over "
-        f"{own._title()} has no exact method. Write it with maximum, abs, pos, norm1 or "
+        f"{ambiguity._title()} has no exact method. Write it with maximum, abs, pos, norm1 or "
         f"norm_inf, or use {_FINITE}, which take any loss that is DCP in the variables.",
     )
 
 
-def not_convex(term: Term, own: UncertaintySet) -> UnsupportedError:
+def not_convex(term: Term, ambiguity: UncertaintySet) -> UnsupportedError:
     return refuse(
         term,
         f"is not convex in the uncertainty where it stands, so its worst expectation over "
-        f"{own._title()} has no exact method. Minimize maxima and maximize minima, with "
+        f"{ambiguity._title()} has no exact method. Minimize maxima and maximize minima, with "
         f"weights of known sign, or use {_FINITE} if it is DCP in the variables.",
     )
 
 
-def too_many_pieces(term: Term, own: UncertaintySet, needs: str) -> UnsupportedError:
+def too_many_pieces(term: Term, ambiguity: UncertaintySet, needs: str) -> UnsupportedError:
     return refuse(
         term,
-        f"expands to more than {PIECE_LIMIT} linear pieces over {own._title()}. A sum of many "
-        f"terms is exact where they hold different entries of the Uncertain, and {needs}. "
+        f"expands to more than {PIECE_LIMIT} linear pieces over {ambiguity._title()}. A sum of "
+        f"many terms is exact where they hold different entries of the Uncertain, and {needs}. "
         f"Choose such a set, or {_FINITE}.",
     )
 
 
-def too_extreme(term: Term, own: UncertaintySet, tail: float) -> UnsupportedError:
+def too_extreme(term: Term, ambiguity: UncertaintySet, tail: float) -> UnsupportedError:
     return refuse(
         term,
-        f"has a tail of less than {tail:g} over {own._title()}, which is lost in a solver's "
+        f"has a tail of less than {tail:g} over {ambiguity._title()}, which is lost in a solver's "
         "tolerances. Lower the level. For the worst case itself, write the loss without rx.cvar.",
     )
 
 
-def too_large(term: Term, own: UncertaintySet, count: int) -> UnsupportedError:
+def too_large(term: Term, ambiguity: UncertaintySet, count: int) -> UnsupportedError:
     return UnsupportedError(
-        f"`{quote(term.origin)}` would take about {count:.1e} coefficients over {own._title()}. "
-        "Use fewer observations, or norm=1 and order=1 with a Box for the support."
+        f"`{quote(term.origin)}` would take about {count:.1e} coefficients over "
+        f"{ambiguity._title()}. Use fewer observations, or norm=1 and order=1 with a Box for the "
+        "support."
     )

@@ -33,12 +33,12 @@ class RiskOfResponses(Risk):
     """
 
     def __init__(
-        self, symbols: Symbols, losses: Losses, own: UncertaintySet, node: Decision
+        self, symbols: Symbols, losses: Losses, ambiguity: UncertaintySet, node: Decision
     ) -> None:
-        self.symbols, self.losses, self.own, self._node = symbols, losses, own, node
+        self.symbols, self.losses, self.own, self._node = symbols, losses, ambiguity, node
         self._last = None
-        inner = unwrap(own)[0]
-        if not (isinstance(inner, Sample) if node.policy.points else _moves_by_entry(inner)):
+        original = unwrap(ambiguity)[0]
+        if not (isinstance(original, Sample) if node.policy.points else _moves_by_entry(original)):
             raise node.rule.refuse(_OTHER_SETS)
         if len(node.rule.inputs) > 1:
             raise node.rule.refuse(
@@ -49,21 +49,21 @@ class RiskOfResponses(Risk):
     def expectation(self) -> WorstExpectation:  # type: ignore[override]
         (sample, order), losses = unwrap(self.own), self.losses
         if self._node.policy.points is None:
-            found = found_for(self._node.rule)
-            [points] = found.points
-            sample, order = Empirical(points, found.chances), np.arange(len(order))
+            worst = found_for(self._node.rule)
+            [points] = worst.points
+            sample, order = Empirical(points, worst.chances), np.arange(len(order))
         assert isinstance(sample, Sample)
         values = self.symbols.sources.values()
         means, tails = map(Rows.constant, self.losses_at(sample._points[:, order], values))
-        each = np.arange(losses.tails.size)
-        return OverPoints(sample, order, means, tails, losses.owner, losses.levels, each)
+        threshold = np.arange(losses.tails.size)
+        return OverPoints(sample, order, means, tails, losses.owner, losses.levels, threshold)
 
     def bound(self, program: Program) -> Rows:
         raise no_counterpart(self._node.rule)
 
 
-def _moves_by_entry(own: UncertaintySet) -> bool:
-    if not (isinstance(own, Wasserstein) and own.order == 1 and own._separates):
+def _moves_by_entry(ball: UncertaintySet) -> bool:
+    if not (isinstance(ball, Wasserstein) and ball.order == 1 and ball._separates):
         return False
-    axes = own._moves._coordinates
+    axes = ball._moves._coordinates
     return bool((axes.up > 0).all() and (axes.down > 0).all())

@@ -51,14 +51,14 @@ class OverPoints(WorstExpectation):
     threshold: np.ndarray
 
     @staticmethod
-    def of(symbols: Symbols, losses: Losses, own: Sample, order: np.ndarray) -> OverPoints:
-        points = {losses.leaf.expression: own._points[:, order]}
+    def of(symbols: Symbols, losses: Losses, sample: Sample, order: np.ndarray) -> OverPoints:
+        points = {losses.leaf.expression: sample._points[:, order]}
         copies = Copies(symbols, points)
         means, tails = copies.of(losses.means), copies.of(losses.tails)
         for form in means, tails:
             symbols.sources.require_convex(form)
         threshold = np.arange(losses.tails.size)
-        return OverPoints(own, order, means, tails, losses.owner, losses.levels, threshold)
+        return OverPoints(sample, order, means, tails, losses.owner, losses.levels, threshold)
 
     @property
     def _count(self) -> int:
@@ -70,8 +70,8 @@ class OverPoints(WorstExpectation):
 
     @property
     def _divergence(self) -> Divergence | None:
-        own = self.own
-        return own if isinstance(own, Divergence) and not own._is_nominal else None
+        sample = self.own
+        return sample if isinstance(sample, Divergence) and not sample._is_nominal else None
 
     def _each(self, values: np.ndarray) -> np.ndarray:
         return np.tile(values, self._count)
@@ -85,14 +85,14 @@ class OverPoints(WorstExpectation):
         yield self.tails, self._each(self.owner)
 
     def only(self, row: int) -> Self:
-        own = self.owner == row
+        in_row = self.owner == row
         return replace(
             self,
             means=self.means.take(np.arange(row, self.means.size, self._size)),
-            tails=self.tails.take(np.flatnonzero(self._each(own))),
-            owner=0 * self.owner[own],
-            levels=self.levels[own],
-            threshold=self.threshold[own],
+            tails=self.tails.take(np.flatnonzero(self._each(in_row))),
+            owner=0 * self.owner[in_row],
+            levels=self.levels[in_row],
+            threshold=self.threshold[in_row],
         )
 
     def bound(self, program: Program, thresholds: Rows) -> Rows:
@@ -140,8 +140,10 @@ class OverPoints(WorstExpectation):
         if self._divergence:
             if np.bincount(self.owner).max(initial=0) > MOST_THRESHOLDS:
                 return None
-            each = [self._reweighted(row) for row in range(self._size)]
-            return Worst(np.array([value for value, _ in each]), lambda: self._under(each[0][1]))
+            by_row = [self._reweighted(row) for row in range(self._size)]
+            return Worst(
+                np.array([value for value, _ in by_row]), lambda: self._under(by_row[0][1])
+            )
         weights, (means, tails) = self.own._weights, self._numbers()
         total = weights @ means
         np.add.at(total, self.owner, weights @ tail_terms(tails, self.levels, weights))
@@ -153,23 +155,23 @@ class OverPoints(WorstExpectation):
 
     def _reweighted(self, row: int) -> tuple[float, np.ndarray]:
         """A row's value over a `Divergence`, and the probabilities that give it."""
-        divergence, own = self._divergence, self.owner == row
+        divergence, in_row = self._divergence, self.owner == row
         assert divergence
         means, tails = (self if self._size == 1 else self.only(row))._numbers()
-        factors, middle = 1 / (1 - self.levels[own]), tails.mean(axis=0)
+        factors, middle = 1 / (1 - self.levels[in_row]), tails.mean(axis=0)
         tails = tails - middle
 
         def losses(thresholds: Sequence[float]) -> np.ndarray:
             return means[:, 0] + np.maximum(tails - thresholds, 0.0) @ factors
 
         def worst_at(*thresholds: float) -> Blend:
-            worst = divergence._reweight(each := losses(thresholds))
+            worst = divergence._reweight(at_points := losses(thresholds))
             slopes = 1 - factors * (worst @ (tails > thresholds))
-            return Blend.at(thresholds, sum(thresholds) + worst @ each, slopes)
+            return Blend.at(thresholds, sum(thresholds) + worst @ at_points, slopes)
 
-        found = minimize(worst_at, [(-2 * far, 2 * far) for far in np.abs(tails).max(axis=0)])
-        worst = found.shares @ [divergence._reweight(losses(place)) for place in found.places]
-        return found.value + middle.sum(), worst
+        best = minimize(worst_at, [(-2 * far, 2 * far) for far in np.abs(tails).max(axis=0)])
+        worst = best.shares @ [divergence._reweight(losses(place)) for place in best.places]
+        return best.value + middle.sum(), worst
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,55 +33,55 @@ from rocvx.counterpart.risk.primal import (
 from rocvx.sets.ambiguity.base import is_whole_space
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.box import Box
-from rocvx.sets.symmetric import Symmetric
+from rocvx.sets.norm_set import unit_ball
 
 _MOST_ROWS = 20  # beyond these, one program for all is faster than a search for each
-_MOST_PIECES = 64  # in a block, likewise
+_MOST_PIECES = 64  # in a block: beyond these too, the program is faster
 _KINK = 1e-6  # pieces tie within this share of the largest amount in the loss
 _LOWEST_PRICE = 1e-12  # of the highest that can be best
 
 
-class Plan(NamedTuple):
+class _Plan(NamedTuple):
     """A distribution, and the observation that each of its points was moved from."""
 
     points: np.ndarray
     probabilities: np.ndarray
     origins: np.ndarray
 
-    def within(self, own: Wasserstein) -> Distribution | None:
+    def within(self, ball: Wasserstein) -> Distribution | None:
         """The distribution, if the ball allows these moves."""
-        return Distribution(self.points, self.probabilities) if own._admits(*self) else None
+        return Distribution(self.points, self.probabilities) if ball._admits(*self) else None
 
 
-def steepest(own: Wasserstein, loss: Piecewise) -> np.ndarray:
+def _steepest_gains(ball: Wasserstein, loss: Piecewise) -> np.ndarray:
     """The most that each row can gain by a move of length 1."""
     [blocks] = at_maximum(
-        [own._moves._maximize(loss.slopes, loss.slopes.y.evaluate())[0]], loss.block
+        [ball._moves._maximize(loss.slopes, loss.slopes.y.evaluate())[0]], loss.block
     )
     starts = np.flatnonzero(run_starts(loss.branch))
     branches = np.maximum.reduceat(blocks, starts)
-    if len(blocks) > len(branches) and not own._separates and own.norm != 1:
-        power = 1 / (1 - 1 / own.norm)  # blocks hold different entries, so their gains add as in ℓq
+    if len(blocks) > len(branches) and not ball._separates and ball.norm != 1:
+        power = ball._dual_exponent  # blocks hold different entries, so their gains add as in ℓq
         shares = blocks / np.where(branches > 0, branches, 1.0)[loss.branch]
         branches *= np.add.reduceat(shares**power, starts) ** (1 / power)
     return at_maximum([branches], loss.row)[0]
 
 
-def spend(
-    own: Wasserstein, loss: Piecewise, plan: Plan, length: float, thresholds: np.ndarray
-) -> Plan:
+def _spend(
+    ball: Wasserstein, loss: Piecewise, plan: _Plan, length: float, thresholds: np.ndarray
+) -> _Plan:
     """The plan with more transport of order 1, spent where the loss rises fastest without end."""
-    box, slopes, y = own._support, loss.slopes, loss.slopes.y.evaluate()
+    box, slopes, y = ball._support, loss.slopes, loss.slopes.y.evaluate()
     assert isinstance(box, Box)
     y = y * np.isinf(np.where(y > 0, box._upper[slopes.col], box._lower[slopes.col]))
-    gains = own._moves._maximize(slopes, y)[0]
+    gains = ball._moves._maximize(slopes, y)[0]
     if not gains.any():
         return plan
     # From 0 to 1 for each piece, such that the steepest choice of pieces has the most.
     gains /= gains.max()
-    if len(loss.branch) > len(loss.row) and own.norm != np.inf:
-        gains = 1.0 * (gains > 1 - _KINK) if own._separates else gains ** (1 / (1 - 1 / own.norm))
-    values = loss.at(plan.points - own._center) + (loss.thresholds @ thresholds)[:, None]
+    if len(loss.branch) > len(loss.row) and ball.norm != np.inf:
+        gains = 1.0 * (gains > 1 - _KINK) if ball._separates else gains**ball._dual_exponent
+    values = loss.at(plan.points - ball._center) + (loss.thresholds @ thresholds)[:, None]
     steepness = np.broadcast_to(gains[:, None], values.shape)
     # At a kink the steeper side counts; but a CVaR may hold only a part of such an observation.
     steeper, flatter = (
@@ -89,24 +89,24 @@ def spend(
     )
     best = np.argmax(np.where(steeper > steeper.max() - _KINK, flatter, -1.0))
     chosen = loss.chosen((values[:, best] + _KINK * gains)[:, None])[:, 0]
-    slope = np.bincount(slopes.col, y * chosen[slopes.row], own._size)
-    direction = own._moves._maximize(Pattern.full(1, own._size), slope)[1]
+    slope = np.bincount(slopes.col, y * chosen[slopes.row], ball._size)
+    direction = ball._moves._maximize(Pattern.full(1, ball._size), slope)[1]
     moved = min(plan.probabilities[best], 1 / np.abs(loss.thresholds.data).max(initial=1.0))
     probabilities = np.append(plan.probabilities, moved)
     probabilities[best] -= moved
     points = np.vstack([plan.points, plan.points[best] + length / moved * direction])
-    return Plan(points, probabilities, np.append(plan.origins, plan.origins[best]))
+    return _Plan(points, probabilities, np.append(plan.origins, plan.origins[best]))
 
 
-def search(own: Wasserstein, loss: Piecewise, shifts: np.ndarray) -> Worst | None:
+def _search_moves(ball: Wasserstein, loss: Piecewise, shifts: np.ndarray) -> Worst | None:
     """Without a support; or of order 1 in a box, where the cost of a move is a sum over entries."""
     if loss.size > _MOST_ROWS or np.bincount(loss.block).max() > _MOST_PIECES:
         return None
     rows = [loss] if loss.size == 1 else [loss.only(row) for row in range(loss.size)]
     if any(len(np.unique(row.thresholds.indices)) > MOST_THRESHOLDS for row in rows):
         return None
-    searches = [_Search(own, row, shifts) for row in rows]
-    return Worst(np.array([each.found.value for each in searches]), searches[0].distribution)
+    searches = [_Search(ball, row, shifts) for row in rows]
+    return Worst(np.array([each.best.value for each in searches]), searches[0].distribution)
 
 
 class _Search:
@@ -115,30 +115,28 @@ class _Search:
     What is left is to find the price at which they use up the radius, and each CVaR's threshold.
     """
 
-    def __init__(self, own: Wasserstein, loss: Piecewise, shifts: np.ndarray) -> None:
-        self._own, self._shifts, self._radius = own, shifts, own._radius_now
-        self._loss = loss = loss if own._is_upright else loss.filled(own._size, whole=True)
+    def __init__(self, ball: Wasserstein, loss: Piecewise, shifts: np.ndarray) -> None:
+        self._ball, self._shifts, self._radius = ball, shifts, ball._radius_now
+        self._loss = loss = loss if ball._is_upright else loss.filled(ball._size, whole=True)
         self._staying, self._held = loss.at(shifts), np.unique(loss.thresholds.indices)
         self._by_threshold = loss.thresholds[:, self._held].toarray()
         self._y = y = loss.slopes.y.evaluate()
-        self._is_free = is_whole_space(own._support)
+        self._is_free = is_whole_space(ball._support)
         if self._is_free:
-            self._gains, self._reach = own._moves._maximize(loss.slopes, y)
+            self._gains, self._reach = ball._moves._maximize(loss.slopes, y)
         else:
-            self._reach, self._side = (
-                _reach(own, loss),
-                _sides(own, loss) - own._center[loss.slopes.col],
-            )
+            self._reach = _reach(ball, loss)
+            self._side = _sides(ball, loss) - ball._center[loss.slopes.col]
             self._gains = y * self._reach
         self._pieces = lru_cache(maxsize=1)(self._pieces_at)
-        self.found = minimize(self._at_price, [self._prices()])
+        self.best = minimize(self._at_price, [self._prices()])
 
     def _prices(self) -> tuple[float, float]:
         if not self._is_free:
             # Along a side without end, a lower price would let the loss grow without limit.
             return self._gains[np.isinf(self._side)].max(initial=0.0), self._gains.max(initial=0.0)
         low = high = float(np.linalg.norm(self._gains)) / (2 * self._radius)
-        if np.isinf(self._own.order) or not high:
+        if np.isinf(self._ball.order) or not high:
             return 0.0, 0.0
         while low > _LOWEST_PRICE * high and self._at_price(low).slopes[0] > 0:
             low /= 4
@@ -175,115 +173,115 @@ class _Search:
         picked = self._loss.pick(
             pieces + (self._by_threshold @ thresholds)[:, None], lengths, *slopes
         )
-        value, used, *beyond = (each[0] @ self._own._weights for each in picked)
+        value, used, *beyond = (each[0] @ self._ball._weights for each in picked)
         budget = self._radius**2 if self._is_free else self._radius
         total = price * budget + sum(thresholds) + value
         return Blend.at([price, *thresholds], total, [budget - used, *(1 + np.array(beyond))])
 
     def _points(self, price: float, *thresholds: float) -> np.ndarray:
         """Where each observation goes."""
-        own, slopes = self._own, self._loss.slopes
+        ball, slopes = self._ball, self._loss.slopes
         pieces = self._pieces(price)[0] + (self._by_threshold @ thresholds)[:, None]
         chosen = self._loss.chosen(pieces).T.astype(float)
         if self._is_free:
             moves = self._length(price)[slopes.row] * self._reach
-            return own._points + chosen @ slopes.matrix(moves, own._size)
+            return ball._points + chosen @ slopes.matrix(moves, ball._size)
         far = self._gains > price
-        goes = chosen @ slopes.matrix(far.astype(float), own._size) > 0
-        ends = slopes.matrix(np.where(far, _sides(own, self._loss), 0.0), own._size)
-        return np.where(goes, chosen @ ends, own._points)
+        goes = chosen @ slopes.matrix(far.astype(float), ball._size) > 0
+        ends = slopes.matrix(np.where(far, _sides(ball, self._loss), 0.0), ball._size)
+        return np.where(goes, chosen @ ends, ball._points)
 
     def distribution(self) -> Distribution | None:
-        own, found = self._own, self.found
-        first, kept, parts = self._points(*found.places[0]), own._weights.copy(), []
-        for place, share in zip(found.places[1:], found.shares[1:], strict=True):
+        ball, best = self._ball, self.best
+        first, kept, parts = self._points(*best.places[0]), ball._weights.copy(), []
+        for place, share in zip(best.places[1:], best.shares[1:], strict=True):
             other = self._points(*place)
             differ = np.flatnonzero((other != first).any(axis=1))
-            kept[differ] -= share * own._weights[differ]
-            parts.append((other[differ], share * own._weights[differ], differ))
+            kept[differ] -= share * ball._weights[differ]
+            parts.append((other[differ], share * ball._weights[differ], differ))
         parts.insert(0, (first, np.maximum(kept, 0.0), np.arange(len(first))))
-        plan = Plan(*map(np.concatenate, zip(*parts, strict=True)))
-        if not self._is_free and found.slopes[0] > NEGLIGIBLE * self._radius:
+        plan = _Plan(*map(np.concatenate, zip(*parts, strict=True)))
+        if not self._is_free and best.slopes[0] > NEGLIGIBLE * self._radius:
             thresholds = np.zeros(self._loss.thresholds.shape[1])
-            thresholds[self._held] = found.shares @ found.places[:, 1:]
-            plan = spend(own, self._loss, plan, found.slopes[0], thresholds)
-        return plan.within(own)
+            thresholds[self._held] = best.shares @ best.places[:, 1:]
+            plan = _spend(ball, self._loss, plan, best.slopes[0], thresholds)
+        return plan.within(ball)
 
 
-def _reach(own: Wasserstein, loss: Piecewise) -> np.ndarray:
+def _reach(ball: Wasserstein, loss: Piecewise) -> np.ndarray:
     """Along upright axes: how far a length of 1 moves each slope's entry, the way that it rises."""
     y, col = loss.slopes.y.evaluate(), loss.slopes.col
-    return own._moves._maximize(Pattern(len(y), np.arange(len(y)), col), np.sign(y))[1]
+    return ball._moves._maximize(Pattern(len(y), np.arange(len(y)), col), np.sign(y))[1]
 
 
-def _sides(own: Wasserstein, loss: Piecewise) -> np.ndarray:
+def _sides(ball: Wasserstein, loss: Piecewise) -> np.ndarray:
     """The side of the box that each slope rises towards."""
-    box, col = own._support, loss.slopes.col
+    box, col = ball._support, loss.slopes.col
     assert isinstance(box, Box)
     return np.where(loss.slopes.y.evaluate() > 0, box._upper[col], box._lower[col])
 
 
-def state(program: Primal, own: Wasserstein, loss: Piecewise, shares: Rows, mass: Rows) -> Reader:
+def _state_moves(
+    program: Primal, ball: Wasserstein, loss: Piecewise, shares: Rows, mass: Rows
+) -> Reader:
     """Any ball as a program. `loss` is repeated at each observation, with these `shares`."""
-    slopes, size, radius = loss.slopes, mass.size, own._radius_now
+    slopes, size, radius = loss.slopes, mass.size, ball._radius_now
     origin = loss.piece_row // size
     # Each variable is a length as a share of `unit`, times a probability as one of `weight`.
-    weight = own._weights[origin]
-    unit = min(radius, own._length) if own._support._has_closed_form else radius
+    weight = ball._weights[origin]
+    unit = min(radius, ball._length) if ball._support._has_closed_form else radius
     relative, piece = shares.scale(1 / weight), np.arange(slopes.size)
-    if own._separates and not is_whole_space(own._support):
+    if ball._separates and not is_whole_space(ball._support):
         lengths, piece = program.variables(slopes.y.size, nonneg=True), slopes.row
-        steps = lengths.scale(_reach(own, loss))
+        steps = lengths.scale(_reach(ball, loss))
     else:
         lengths = program.variables(slopes.size, nonneg=True)
-        steps = _steps(program, own, loss, lengths)
+        steps = _steps(program, ball, loss, lengths)
     moves = program.move(loss, steps.scale(unit * weight[slopes.row]))
-    if not is_whole_space(own._support):
-        each = replace(slopes, y=steps.scale(unit))
-        program.within(own._support, relative, each, own._points[origin], own._units)
-    if np.isinf(own.order):
+    if not is_whole_space(ball._support):
+        moved = replace(slopes, y=steps.scale(unit))
+        program.within(ball._support, relative, moved, ball._points[origin], ball._units)
+    if np.isinf(ball.order):
         program.nonpositive(lengths - relative.take(piece).scale(radius / unit))
     elif lengths.size:
         costs = lengths
-        if own.order == 2:
+        if ball.order == 2:
             costs = program.variables(lengths.size)
             product_at_least(program, costs, relative.take(piece), lengths.scale(2.0))
         used = costs.scale(weight[piece]).collect(loss.piece_row[piece] % size, size)
-        program.nonpositive(used - mass.scale((radius / unit) ** own.order))
+        program.nonpositive(used - mass.scale((radius / unit) ** ball.order))
     return lambda: _read(
-        own, loss, program.read(shares), moves.matrix(program.read(moves.y), own._size)
+        ball, loss, program.read(shares), moves.matrix(program.read(moves.y), ball._size)
     )
 
 
-def _steps(program: Primal, own: Wasserstein, loss: Piecewise, lengths: Rows) -> Rows:
+def _steps(program: Primal, ball: Wasserstein, loss: Piecewise, lengths: Rows) -> Rows:
     """For each slope, a step in its entry. Those of a piece are together within its length."""
-    slopes, ball = loss.slopes, own._moves
-    if is_whole_space(own._support):
-        return lengths.take(slopes.row).scale(ball._maximize(slopes, slopes.y.evaluate())[1])
-    if own._is_upright and isinstance(own.norm, Real):  # an ℓp norm needs only the entries in use
+    slopes, moves = loss.slopes, ball._moves
+    if is_whole_space(ball._support):
+        return lengths.take(slopes.row).scale(moves._maximize(slopes, slopes.y.evaluate())[1])
+    if ball._is_upright and isinstance(ball.norm, Real):  # an ℓp norm needs only the entries in use
         sizes = program.variables(slopes.y.size, nonneg=True)
         if sizes.size:
             place = np.arange(sizes.size) - np.searchsorted(slopes.row, slopes.row)
             zeros = np.zeros(place.max() + 1)
             within = Coefficients(slopes.size, slopes.row, place, sizes)
-            program.within(
-                Symmetric(zeros, 1, norm=own._moves._norm), lengths, within, zeros, zeros + 1
-            )
-        return sizes.scale(_reach(own, loss))
-    steps = program.variables(slopes.y.size).scale(ball._coordinates.widths[slopes.col])
-    program.within(ball, lengths, replace(slopes, y=steps), np.zeros(own._size), own._units)
+            program.within(unit_ball(len(zeros), moves._norm), lengths, within, zeros, zeros + 1)
+        return sizes.scale(_reach(ball, loss))
+    steps = program.variables(slopes.y.size).scale(moves._coordinates.widths[slopes.col])
+    program.within(moves, lengths, replace(slopes, y=steps), np.zeros(ball._size), ball._units)
     return steps
 
 
 def _read(
-    own: Wasserstein, loss: Piecewise, masses: np.ndarray, moves: sp.csr_array
+    ball: Wasserstein, loss: Piecewise, masses: np.ndarray, moves: sp.csr_array
 ) -> Distribution | None:
     # Where the support has no end, the solver may spend transport on a piece of probability 0. The
     # same piece at another observation gains as much from it.
-    masses, count = np.maximum(masses, 0.0), len(masses) // len(own._points)
+    masses, count = np.maximum(masses, 0.0), len(masses) // len(ball._points)
     kept, piece = kept_pieces(loss, masses), np.arange(len(masses))
     heaviest = (masses * kept).reshape(-1, count).argmax(axis=0) * count + np.arange(count)
     target = np.where(kept, piece, heaviest[piece % count])
     moves = sp.csr_array((np.ones(len(piece)), (target, piece)), (len(piece),) * 2) @ moves
-    found, origins = combine(loss, masses, moves, own._points, own._units)
-    return Plan(*found.snapped(own._support, own._units), origins).within(own)
+    distribution, origins = combine(loss, masses, moves, ball._points, ball._units)
+    return _Plan(*distribution.snapped(ball._support, ball._units), origins).within(ball)

@@ -37,9 +37,8 @@ class AmbiguitySet(Proxy):
     _is_ambiguous = True
 
     def _stand_for(self, support: UncertaintySet) -> None:
-        self._support, self._values, self._parameters = support, support, support._parameters
-        self._has_closed_form, self._captured = support._has_closed_form, support._captured
-        self._is_polyhedral = support._is_polyhedral
+        self._support = self._values = support
+        self._built_on(support)
 
     def _value_set(self) -> UncertaintySet:
         return self._values
@@ -136,10 +135,10 @@ class AmbiguitySet(Proxy):
 
 def plain_set(given: Any, shape: tuple[int, ...], labels: Labels, name: str) -> UncertaintySet:
     """The argument `name` as a set of values of this shape. None is the whole space."""
-    own = conform(Box(-np.inf, np.inf) if given is None else given, shape, labels, name)
-    if own._is_ambiguous:
+    values = conform(Box(-np.inf, np.inf) if given is None else given, shape, labels, name)
+    if values._is_ambiguous:
         raise SetError(f"{name} must be a set of values, such as rx.Box, not of distributions.")
-    return own
+    return values
 
 
 def support_set(given: Any, shape: tuple[int, ...], labels: Labels) -> UncertaintySet:
@@ -159,5 +158,5 @@ def lie_in(support: UncertaintySet, points: np.ndarray, probabilities: np.ndarra
     return not len(outside) or probabilities[outside] @ ~support._contains(nearer) <= LEEWAY
 
 
-def is_whole_space(own: UncertaintySet) -> bool:
-    return isinstance(own, Box) and bool(np.isinf([own._lower, own._upper]).all())
+def is_whole_space(values: UncertaintySet) -> bool:
+    return isinstance(values, Box) and bool(np.isinf([values._lower, values._upper]).all())

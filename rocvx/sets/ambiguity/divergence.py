@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from scipy.optimize import brentq
@@ -12,11 +12,14 @@ from scipy.special import rel_entr
 from rocvx.errors import SetError
 from rocvx.sets.ambiguity.base import LEEWAY
 from rocvx.sets.ambiguity.sample import Neighbourhood
-from rocvx.sets.arguments import radius_of
+from rocvx.sets.arguments import Numbers, Radius, radius_of
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.geometry import EntryMap
+from rocvx.sets.norms import NormLike
 from rocvx.tables.labels import listing
+from rocvx.tables.reading import Data
 
+DivergenceKind = Literal["kl", "burg", "chi2", "tv"]
 _Pair = Callable[[np.ndarray, np.ndarray], Any]
 
 
@@ -25,7 +28,7 @@ class _Family(NamedTuple):
 
     tilt: _Pair
     divergence: _Pair
-    largest_log_t: float
+    largest_log_t: float  # beyond it, nothing that can be seen is left on the lesser losses
 
 
 _FAMILIES = {
@@ -35,8 +38,8 @@ _FAMILIES = {
         lambda w, u: w * np.maximum(1 + u, 0), lambda p, w: ((p - w) ** 2 / w).sum(), 60
     ),
 }
-_KINDS = (*_FAMILIES, "tv")
-_LEAST_LOG_T = -40.0
+_KINDS = get_args(DivergenceKind)
+_LEAST_LOG_T = -40.0  # with losses of range 1, a smaller tilt is lost in rounding
 _LEAST_WEIGHT = 1e-100  # stands for 0, so that a tilt can still move probability there
 
 
@@ -71,7 +74,14 @@ class Divergence(Neighbourhood):
     6.0
     """
 
-    def __init__(self, data: Any, radius: Any, kind: str = "kl", *, weights: Any = None) -> None:
+    def __init__(
+        self,
+        data: Data,
+        radius: Radius,
+        kind: DivergenceKind = "kl",
+        *,
+        weights: Numbers | None = None,
+    ) -> None:
         if kind not in _KINDS:
             raise SetError(f"kind must be one of {listing(_KINDS)}; got {kind!r}.")
         self._kind, self._radius = kind, radius_of(radius)
@@ -79,11 +89,11 @@ class Divergence(Neighbourhood):
         self._observe(data, weights)
 
     @property
-    def kind(self) -> str:
+    def kind(self) -> DivergenceKind:
         """The name of the divergence."""
         return self._kind
 
-    def replace(self, *, radius: Any = None) -> Divergence:
+    def replace(self, *, radius: Radius | None = None) -> Divergence:
         """The same observations under another radius.
 
         Parameters
@@ -101,7 +111,7 @@ class Divergence(Neighbourhood):
         """
         return self._resized(radius)
 
-    def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet | None:
+    def _adjusted(self, norm: NormLike | None, radius: Radius | None) -> UncertaintySet | None:
         return None if radius is None else self._resized(radius)
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -16,10 +16,12 @@ from rocvx.algebra.rows import Rows
 from rocvx.errors import EmptySetError, SetError, UnsupportedError
 from rocvx.sets import arguments
 from rocvx.sets.ambiguity.base import AmbiguitySet, plain_set
-from rocvx.sets.base import UncertaintySet
+from rocvx.sets.arguments import Numbers, Radius
+from rocvx.sets.base import UncertaintySet, numbered
 from rocvx.sets.convex import Polyhedron
 from rocvx.sets.geometry import EntryMap, Listed
 from rocvx.sets.intersection import intersect
+from rocvx.sets.norms import NormLike
 from rocvx.sets.view import conform, more_ambiguous, scaled, shrunk, stretched
 from rocvx.tables.labels import attach
 
@@ -54,15 +56,19 @@ class Mixture(AmbiguitySet):
     4.8
     """
 
-    def __init__(self, parts: Any, weights: Any = None) -> None:
+    def __init__(
+        self,
+        parts: Sequence[UncertaintySet] | Mapping[Any, UncertaintySet],
+        weights: Numbers | UncertaintySet | None = None,
+    ) -> None:
         named = isinstance(parts, Mapping)
         if not (named or isinstance(parts, list | tuple)) or not parts:
             raise SetError("parts must be a list or dict of sets, with one for each event.")
         self._events = (pd.Index(list(parts), tupleize_cols=False),) if named else ()
-        given = list(parts.values() if named else parts)
-        sets = [each for each in given if isinstance(each, UncertaintySet)]
-        self._shape = max((each.shape for each in sets), key=len, default=())
-        self._labels = next((each._labels for each in sets if each._labels), ())
+        given = list(parts.values() if isinstance(parts, Mapping) else parts)
+        sets = [part for part in given if isinstance(part, UncertaintySet)]
+        self._shape = max((part.shape for part in sets), key=len, default=())
+        self._labels = next((part._labels for part in sets if part._labels), ())
         self._possible: UncertaintySet | None = None  # where the weights are not one point
         if isinstance(weights, UncertaintySet):
             self._possible = self._probabilities_in(weights, len(given))
@@ -73,7 +79,7 @@ class Mixture(AmbiguitySet):
             [conform(p, self._shape, self._labels, f"parts[{k}]") for k, p in enumerate(given)]
         )
 
-    def _probabilities(self, weights: Any, count: int) -> np.ndarray:
+    def _probabilities(self, weights: Numbers | None, count: int) -> np.ndarray:
         if weights is None:
             return np.full(count, 1 / count)
         weights = pd.Series(weights) if isinstance(weights, Mapping) else weights
@@ -107,22 +113,22 @@ class Mixture(AmbiguitySet):
         return other
 
     @property
-    def parts(self) -> Any:
+    def parts(self) -> list[UncertaintySet] | dict[Hashable, UncertaintySet]:
         """The set of each event: a list, or a dict where the events have names."""
         if self._events:
             return dict(zip(self._events[0], self._parts, strict=True))
         return list(self._parts)
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> np.ndarray | pd.Series:
         """The probability of each event; where they lie in a set, its centre."""
         return attach(self._weights, self._events)
 
     @property
-    def _names(self) -> list[Any]:
+    def _names(self) -> list[Hashable]:
         return list(self._events[0] if self._events else range(len(self._parts)))
 
-    def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet | None:
+    def _adjusted(self, norm: NormLike | None, radius: Radius | None) -> UncertaintySet | None:
         adjusted = [part._adjusted(norm, radius) for part in self._parts]
         if not any(adjusted):
             return None
@@ -170,10 +176,7 @@ class _Union(UncertaintySet):
     def __init__(self, parts: list[UncertaintySet], center: np.ndarray) -> None:
         self._parts, self._center = parts, center
         self._shape, self._labels = parts[0].shape, ()
-        self._has_closed_form = all(part._has_closed_form for part in parts)
-        self._is_polyhedral = all(part._is_polyhedral for part in parts)
-        self._parameters = tuple(p for part in parts for p in part._parameters)
-        self._captured = tuple(v for part in parts for v in part._captured)
+        self._built_on(*parts)
 
     def _maximize(self, pattern: Pattern, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return _best(pattern, [part._maximize(pattern, y) for part in self._parts])
@@ -182,6 +185,7 @@ class _Union(UncertaintySet):
         return _best(pattern, [part._maximize_solved(pattern, y) for part in self._parts])
 
     def _dualize(self, program: Program, coefficients: Coefficients) -> Rows:
+        # The variable is only the gain over the centre, so that a far centre cancels in each row.
         bound = program.variables(coefficients.size) + coefficients.dot(self._center)
         for part in self._parts:
             program.nonpositive(part._dualize(program, coefficients) - bound)
@@ -209,13 +213,12 @@ class _Union(UncertaintySet):
         return np.max([np.ptp(centers, axis=0), *widths], axis=0)
 
     def _details(self) -> dict[str, Any]:
-        return {f"set {i}": repr(part) for i, part in enumerate(self._parts, 1)}
+        return numbered(self._parts)
 
 
 def _best(
     pattern: Pattern, answers: list[tuple[np.ndarray, np.ndarray]]
 ) -> tuple[np.ndarray, np.ndarray]:
     values, points = (np.array(each) for each in zip(*answers, strict=True))
-    return values.max(axis=0), points[
-        values.argmax(axis=0)[pattern.row], np.arange(points.shape[1])
-    ]
+    part = values.argmax(axis=0)[pattern.row]
+    return values.max(axis=0), points[part, np.arange(len(part))]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -27,6 +27,7 @@ from rocvx.sets.ambiguity.base import (
     support_set,
 )
 from rocvx.sets.ambiguity.sample import Empirical, as_table
+from rocvx.sets.arguments import Labelled, Numbers
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.capabilities import Metric
@@ -40,7 +41,10 @@ from rocvx.sets.view import box_of, scaled, scaled_about
 from rocvx.tables import Table
 from rocvx.tables.labels import Labels, attach
 
+Conditions = Callable[[cp.Expression], cp.Constraint | Sequence[cp.Constraint]]
+
 _EXPONENTS = 64.0  # a spread is sought between 2 to the power of minus and plus this
+_NEAR_ENOUGH = 0.1  # in that exponent: a spread is only a unit, so 7% will do
 _STEP = 1e-6  # of a unit: room that so short a step uses up may be only rounding
 
 
@@ -83,12 +87,12 @@ class Moments(AmbiguitySet):
 
     def __init__(
         self,
-        mean: Any,
-        cov: Any = None,
+        mean: Numbers | UncertaintySet,
+        cov: Numbers | None = None,
         *,
-        mad: Any = None,
+        mad: Numbers | None = None,
         support: UncertaintySet | None = None,
-        on_average: Callable[[cp.Expression], Any] | None = None,
+        on_average: Conditions | None = None,
     ) -> None:
         self._shape = shape = (
             mean.shape
@@ -125,14 +129,20 @@ class Moments(AmbiguitySet):
         """
         z, moves = cp.Variable(self._shape), cp.multiply(self._units, point[np.argsort(order)])
         value = cp.reshape(self._origin + moves, z.shape, order="C")
-        for each in self._conditions(z):
-            excess = cp.reshape(substitute(each.expr, {z: value}), (each.size,), order="C")
+        for condition in self._conditions(z):
+            excess = cp.reshape(
+                substitute(condition.expr, {z: value}), (condition.size,), order="C"
+            )
             if any(variable is not point for variable in excess.variables()):
-                yield each, excess, np.ones(each.size)  # with helper variables it has no value
+                yield (
+                    condition,
+                    excess,
+                    np.ones(condition.size),
+                )  # with helper variables it has no value
             else:
                 sizes = _sizes(excess, point)
                 even = rewrite(excess, partial(_in_own_units, point))
-                yield each, cp.multiply(1 / sizes, even), sizes
+                yield condition, cp.multiply(1 / sizes, even), sizes
 
     def _lift(self) -> ConvexSet:
         """The (η, u) in which u bounds the `_excesses` at ξ = origin + units·η. u has mean 0."""
@@ -141,19 +151,19 @@ class Moments(AmbiguitySet):
         def lifted(both: cp.Variable) -> list[cp.Constraint]:
             point, at = cp.Variable(count), count
             constraints = [both[:count] == point]
-            for each, excess, size in self._excesses(point, np.arange(count)):
-                constraints.append(type(each)(excess, both[at : at + each.size]))
+            for condition, excess, size in self._excesses(point, np.arange(count)):
+                constraints.append(type(condition)(excess, both[at : at + condition.size]))
                 sizes.append(size)
-                at += each.size
+                at += condition.size
             return constraints
 
-        extra = sum(each.size for each in self._conditions(cp.Variable(self._shape)))
+        extra = sum(condition.size for condition in self._conditions(cp.Variable(self._shape)))
         averaged = _InOwnUnits(count + extra, lifted)
         self._excess_units = np.concatenate(sizes)
         self._captured += averaged._captured
         return averaged
 
-    def _possible_mean(self, on_average: Any) -> np.ndarray:
+    def _possible_mean(self, on_average: Conditions | None) -> np.ndarray:
         """A mean that meets every condition. By Jensen's inequality, any member's mean does."""
         origin = self._origin.reshape(self._shape)
         conditions: dict[str, UncertaintySet] = {"support": self._support}
@@ -164,7 +174,9 @@ class Moments(AmbiguitySet):
                 raise EmptySetError("No distribution satisfies on_average.") from None
             except SetError as error:
                 raise SetError(f"on_average: {error}") from None
-        failed = [n for n, own in conditions.items() if not own._contains(self._origin[None])[0]]
+        failed = [
+            n for n, allowed in conditions.items() if not allowed._contains(self._origin[None])[0]
+        ]
         if not failed:
             return self._origin
         if self._means is not None:
@@ -176,7 +188,7 @@ class Moments(AmbiguitySet):
             try:
                 return intersect(self._means, *conditions.values())._center
             except EmptySetError:
-                failed = [n for n, own in conditions.items() if not is_whole_space(own)]
+                failed = [n for n, allowed in conditions.items() if not is_whole_space(allowed)]
         if failed == ["support"]:
             raise EmptySetError("mean lies outside support. Move the one, or widen the other.")
         raise EmptySetError(
@@ -210,7 +222,7 @@ class Moments(AmbiguitySet):
 
         It is the mean over the ways that have an end. An affine condition limits no spread.
         """
-        z, found = cp.Variable(self._shape), np.zeros(self._size)
+        z, room = cp.Variable(self._shape), np.zeros(self._size)
         curved = [each.expr for each in self._conditions(z) if not each.expr.is_affine()]
 
         def excess(move: np.ndarray | float) -> np.ndarray:
@@ -220,7 +232,7 @@ class Moments(AmbiguitySet):
 
         def reach(axis: np.ndarray) -> float:
             low, high = -_EXPONENTS, _EXPONENTS
-            while high - low > 0.1:
+            while high - low > _NEAR_ENOUGH:
                 middle = (low + high) / 2
                 is_met = (excess(2.0**middle * axis) <= allowed).all(where=np.isfinite(allowed))
                 low, high = (middle, high) if is_met else (low, middle)
@@ -230,8 +242,8 @@ class Moments(AmbiguitySet):
         for entry in entries if np.isfinite(allowed).any() else ():
             axis = np.eye(1, self._size, entry)[0]
             ends = [end for way in (axis, -axis) if np.isfinite(end := reach(way))]
-            found[entry] = np.mean(ends or 0.0)
-        return np.where(found > ROUNDING * np.abs(self._center), found, 0.0)
+            room[entry] = np.mean(ends or 0.0)
+        return np.where(room > ROUNDING * np.abs(self._center), room, 0.0)
 
     @property
     def _is_fixed(self) -> np.ndarray:
@@ -288,14 +300,12 @@ class Moments(AmbiguitySet):
         return not (np.where(is_equality, np.abs(excess), excess) > LEEWAY * sizes).any()
 
     @property
-    def cov(self) -> Any:
+    def cov(self) -> Labelled | None:
         """The bound on the second moment, or None."""
-        if self._cov is None or not self._shape:
-            return None if self._cov is None else float(self._cov[0, 0])
-        return attach(self._cov, self._labels * 2 if len(self._labels) == 1 else ())
+        return None if self._cov is None else self._labelled_square(self._cov)
 
     @property
-    def mad(self) -> Any:
+    def mad(self) -> Labelled | None:
         """The bound on each entry's mean absolute deviation, or None."""
         return None if self._mad is None else self._labelled(self._mad)
 
@@ -309,7 +319,7 @@ class Moments(AmbiguitySet):
         mean = snapped(table.values.mean(axis=0), np.ptp(table.values, axis=0))
         shifts = table.values - mean
 
-        def laid_out(flat: np.ndarray) -> Any:
+        def laid_out(flat: np.ndarray) -> Labelled:
             return attach(flat.reshape(table.shape), table.labels)
 
         return Moments(
@@ -383,13 +393,13 @@ class _InOwnUnits(ConvexSet):
     """A set whose numbers are of order one. Its tip lies at 0, where measuring finds only noise."""
 
     def _hold(self, form: ConicForm, why_empty: str) -> None:
-        self._own, self._is_polyhedral = as_given(form), form.is_polyhedral
+        self._held_form, self._is_polyhedral = as_given(form), form.is_polyhedral
 
 
 class _Unscaled:
     """Conditions on the values before they were scaled, as a function of those after."""
 
-    def __init__(self, conditions: Callable[[cp.Expression], Any], by: EntryMap) -> None:
+    def __init__(self, conditions: Conditions, by: EntryMap) -> None:
         if not by.factor.all():
             raise UnsupportedError(
                 "With a factor of 0, an entry no longer shows the value that on_average of Moments "
@@ -397,18 +407,18 @@ class _Unscaled:
             )
         self._conditions, self._by = conditions, by
 
-    def __call__(self, z: cp.Expression) -> Any:
+    def __call__(self, z: cp.Expression) -> cp.Constraint | Sequence[cp.Constraint]:
         about, factor = self._by.about.reshape(z.shape), self._by.factor.reshape(z.shape)
         return self._conditions(about + cp.multiply(1 / factor, z - about))
 
 
 def _labels(shape: tuple[int, ...], mean: Any, cov: Any, mad: Any, support: Any) -> Labels:
-    of_sets = (own._labels for own in (mean, support) if isinstance(own, UncertaintySet))
+    of_sets = (each._labels for each in (mean, support) if isinstance(each, UncertaintySet))
     return (
         (mean._labels if isinstance(mean, UncertaintySet) else ())
         or arguments.first_labels(len(shape), mean=mean, mad=mad)
         or (arguments.axis_labels(cov, "cov", 0) if len(shape) == 1 else ())
-        or next((own for own in of_sets if tuple(map(len, own)) == shape), ())
+        or next((each for each in of_sets if tuple(map(len, each)) == shape), ())
     )
 
 
@@ -418,14 +428,16 @@ def _in_own_units(leaf: cp.Variable, node: Any) -> cp.Expression | None:
     root = None if kind else square_root(node)
     if node.is_constant() or (kind is None and root is None):
         return None
-    inner = rewrite(children(node)[0] if root is None else root, partial(_in_own_units, leaf))
+    argument = rewrite(children(node)[0] if root is None else root, partial(_in_own_units, leaf))
     points = np.random.default_rng(0).uniform(-1, 1, (4, leaf.size))
-    sizes = np.nan_to_num([np.abs(value_at(inner, leaf, point)) for point in points]).max(axis=0)
+    sizes = np.nan_to_num([np.abs(value_at(argument, leaf, point)) for point in points]).max(axis=0)
     if kind == "power":
         sizes, power = power_of_two(sizes), float(node.p.value)
-        return cp.multiply(sizes**power, cp.power(cp.multiply(1 / sizes, inner), power))
+        return cp.multiply(sizes**power, cp.power(cp.multiply(1 / sizes, argument), power))
     size = power_of_two(sizes.max())
-    scaled = cp.huber(inner / size, node.M.value / size) if kind else cp.sum_squares(inner / size)
+    scaled = (
+        cp.huber(argument / size, node.M.value / size) if kind else cp.sum_squares(argument / size)
+    )
     return size**2 * scaled
 
 
@@ -443,10 +455,14 @@ def _least_positive(sizes: list[np.ndarray]) -> np.ndarray:
     return np.where(np.array(sizes) > 0, sizes, np.inf).min(axis=0)
 
 
+def is_diagonal(matrix: np.ndarray) -> bool:
+    return bool(np.count_nonzero(matrix) == np.count_nonzero(np.diag(matrix)))
+
+
 def _root(cov: np.ndarray) -> np.ndarray:
     """L with L Lᵀ = cov. It is diagonal where `cov` is, so that sums over the entries separate."""
     axes, spreads = principal(cov)
-    if np.count_nonzero(cov) == np.count_nonzero(np.diag(cov)):
+    if is_diagonal(cov):
         return np.diag(np.sqrt(np.diag(cov)))
     return axes * spreads
 
@@ -456,11 +472,12 @@ def _stated(on_average: Any, z: cp.Variable) -> list[cp.Constraint]:
         raise SetError("on_average must be a function, such as lambda z: [cp.norm(z, 1) <= 3].")
     given = on_average(z)
     stated = list(given) if isinstance(given, list | tuple) else [given]
-    for each in stated:
-        if not isinstance(each, Inequality | Equality):
+    for condition in stated:
+        if not isinstance(condition, Inequality | Equality):
             raise SetError(
-                f"on_average(z) must return constraints written with <=, >= or ==; got {each!r}."
+                "on_average(z) must return constraints written with <=, >= or ==; "
+                f"got {condition!r}."
             )
-        if not each.is_dcp():
-            raise SetError(f"on_average: `{each}` is not convex by the DCP rules.")
+        if not condition.is_dcp():
+            raise SetError(f"on_average: `{condition}` is not convex by the DCP rules.")
     return stated

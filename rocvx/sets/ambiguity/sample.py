@@ -12,7 +12,16 @@ import pandas as pd
 from rocvx.algebra.rows import snapped
 from rocvx.errors import DataError, SetError, warn
 from rocvx.sets.ambiguity.base import AmbiguitySet
-from rocvx.sets.arguments import numbers, radius_of, summing_to_one
+from rocvx.sets.arguments import (
+    Labelled,
+    Numbers,
+    Radius,
+    numbers,
+    present_radius,
+    radius_of,
+    radius_text,
+    summing_to_one,
+)
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.capabilities import Metric
 from rocvx.sets.geometry import EntryMap
@@ -20,6 +29,10 @@ from rocvx.sets.scenarios import Scenarios
 from rocvx.sets.view import unwrap
 from rocvx.tables import Table, complete_rows, read_unchecked
 from rocvx.tables.labels import Labels, attach, positions
+from rocvx.tables.reading import Data
+
+_SHARE_ERROR = 1e-9  # of a sum of weights: its rounding, even over millions of observations
+_LEVEL_ERROR = 1e-14  # against 1: the rounding of 1 − level
 
 
 class Sample(AmbiguitySet):
@@ -50,7 +63,7 @@ class Sample(AmbiguitySet):
         """
         return risk
 
-    def _observe(self, data: Any, weights: Any) -> None:
+    def _observe(self, data: Data, weights: Numbers | None) -> None:
         try:
             table = read_unchecked(data)
             complete = complete_rows([table], "raise")
@@ -78,7 +91,7 @@ class Sample(AmbiguitySet):
         """The support, once the observations are in place."""
         return Scenarios(self._points.reshape(-1, *self._shape))
 
-    def _table(self, points: np.ndarray) -> Any:
+    def _table(self, points: np.ndarray) -> Labelled:
         """Flattened points, one for each observation, under the observations' labels."""
         return as_table(points, self._shape, self._labels, self._index)
 
@@ -100,12 +113,12 @@ class Sample(AmbiguitySet):
         return bool(np.ptp(self._weights) > 0)
 
     @property
-    def points(self) -> Any:
+    def points(self) -> Labelled:
         """The observations, one to a row."""
         return self._table(self._points)
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> np.ndarray | pd.Series:
         """The probability of each observation."""
         return attach(self._weights, () if self._index is None else (self._index,))
 
@@ -140,7 +153,7 @@ class Empirical(Sample):
     4.5
     """
 
-    def __init__(self, data: Any, weights: Any = None) -> None:
+    def __init__(self, data: Data, weights: Numbers | None = None) -> None:
         self._observe(data, weights)
 
     def _stretched(self, by: EntryMap) -> Empirical:
@@ -150,20 +163,17 @@ class Empirical(Sample):
 class Neighbourhood(Sample):
     """The distributions within `radius` of the observations, by some measure of distance."""
 
-    _radius: float | cp.Parameter
+    _radius: Radius
     _has_ambiguity_radius = True
 
     @property
-    def radius(self) -> Any:
+    def radius(self) -> Radius:
         """The radius: a number, or a `cp.Parameter`."""
         return self._radius
 
     @property
     def _radius_now(self) -> float:
-        value = self._radius.value if isinstance(self._radius, cp.Parameter) else self._radius
-        if value is None:
-            raise SetError("radius is a cp.Parameter with no value. Give it one first.")
-        return float(value)
+        return present_radius(self._radius)
 
     @property
     def _is_nominal(self) -> bool:
@@ -180,7 +190,7 @@ class Neighbourhood(Sample):
     def _reachable(self) -> UncertaintySet:
         return Scenarios(self._points) if self._is_nominal else self._values
 
-    def _resized(self, radius: Any) -> Self:
+    def _resized(self, radius: Radius | None) -> Self:
         other = copy.copy(self)
         other._radius = self._radius if radius is None else radius_of(radius)
         other._stand_for(self._support)
@@ -190,13 +200,11 @@ class Neighbourhood(Sample):
         return self._resized(factor * self._radius_now)
 
     def _title(self) -> str:
-        radius = self._radius
-        shown = radius.name() if isinstance(radius, cp.Parameter) else f"{radius:.3g}"
-        return f"{super()._title()}, radius {shown}"
+        return f"{super()._title()}, radius {radius_text(self._radius)}"
 
 
 class Sampled(NamedTuple):
-    """Those of a set. `is_all` says that it holds their own distribution and no other."""
+    """The observations of a set. `is_all` says that it holds their distribution and no other."""
 
     points: np.ndarray
     weights: np.ndarray
@@ -206,10 +214,12 @@ class Sampled(NamedTuple):
 
 def observed(given: UncertaintySet) -> Sampled | None:
     """The observations that a set is built on, if any, with their entries in its order."""
-    own, order = unwrap(given)
-    if not isinstance(own, Sample):
+    sample, order = unwrap(given)
+    if not isinstance(sample, Sample):
         return None
-    return Sampled(in_order(own._points, order), own._weights, own._index, own._is_nominal)
+    return Sampled(
+        in_order(sample._points, order), sample._weights, sample._index, sample._is_nominal
+    )
 
 
 def in_order(points: np.ndarray, order: np.ndarray) -> np.ndarray:
@@ -227,7 +237,7 @@ def quantiles(values: np.ndarray, weights: np.ndarray, tails: np.ndarray | float
 
 def with_rounding(share: Any) -> Any:
     """A limit on a sum of weights, raised so that one observation in five is within 1 − 0.8."""
-    return share + 1e-9 * np.abs(share) + 1e-14
+    return share + _SHARE_ERROR * np.abs(share) + _LEVEL_ERROR
 
 
 class DataSetError(SetError, DataError):
@@ -236,7 +246,7 @@ class DataSetError(SetError, DataError):
 
 def as_table(
     points: np.ndarray, shape: tuple[int, ...], labels: Labels, index: pd.Index | None
-) -> Any:
+) -> np.ndarray | pd.Series | pd.DataFrame:
     """Flattened points as a table that rocvx reads back: a bare array where nothing is labelled."""
     if labels:
         columns = labels[0] if len(labels) == 1 else pd.MultiIndex.from_product(labels)
@@ -246,7 +256,7 @@ def as_table(
     return points.reshape(-1, *shape).copy()
 
 
-def _weights(weights: Any, table: Table) -> np.ndarray:
+def _weights(weights: Numbers | None, table: Table) -> np.ndarray:
     if weights is None:
         return np.ones(len(table))
     if isinstance(weights, pd.Series) and table.index is not None:

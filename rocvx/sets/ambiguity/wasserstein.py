@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
@@ -18,16 +18,20 @@ from rocvx.sets.ambiguity.base import (
     support_set,
 )
 from rocvx.sets.ambiguity.sample import Empirical, Neighbourhood
-from rocvx.sets.arguments import radius_of
+from rocvx.sets.arguments import Numbers, Radius, radius_of
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.capabilities import Metric
 from rocvx.sets.geometry import EntryMap
 from rocvx.sets.norm_set import Coordinates, NormSet, PlainNormSet
-from rocvx.sets.norms import NormLike
+from rocvx.sets.norms import Lp, Norm, NormLike
 from rocvx.sets.view import conform, scaled_about, unwrap
 from rocvx.tables import Table
 from rocvx.tables.labels import listing
+from rocvx.tables.reading import Data
+
+# The largest useful radius over the least. Of order 1 a small radius can move a CVaR's whole tail.
+_RADIUS_RANGE, _NARROW_RADIUS_RANGE = 1000, 200
 
 
 class _Default(int):
@@ -79,14 +83,14 @@ class Wasserstein(Neighbourhood):
 
     def __init__(
         self,
-        data: Any,
-        radius: Any,
+        data: Data,
+        radius: Radius,
         *,
         norm: NormLike = _DEFAULT_NORM,
-        order: float = 1,
+        order: float | Literal["inf"] = 1,
         support: UncertaintySet | None = None,
         shape: UncertaintySet | None = None,
-        weights: Any = None,
+        weights: Numbers | None = None,
     ) -> None:
         order = np.inf if isinstance(order, str) and order.lower() == "inf" else order
         if isinstance(order, bool) or not isinstance(order, Real) or order not in (1, 2, np.inf):
@@ -110,33 +114,33 @@ class Wasserstein(Neighbourhood):
 
     def _measure_by(self, shape: UncertaintySet | None, norm: NormLike | None) -> None:
         self._given_shape, ones = shape, np.ones(self._size)
+        default_norm: NormLike
         if shape is None:
-            coordinates, own_norm = Coordinates(0 * ones, ones, ones), 1
+            coordinates, default_norm = Coordinates(0 * ones, ones, ones), 1
         else:
-            coordinates, own_norm = self._coordinates_of(shape)
+            coordinates, default_norm = self._coordinates_of(shape)
         self._moves = PlainNormSet(
-            self._shape, (), coordinates, own_norm if norm is None else norm, 1
+            self._shape, (), coordinates, default_norm if norm is None else norm, 1
         )
 
-    def _coordinates_of(self, shape: Any) -> tuple[Coordinates, Any]:
+    def _coordinates_of(self, shape: UncertaintySet) -> tuple[Coordinates, NormLike]:
         """The axes and deviations of `shape`, about 0 and in the data's order, and its norm."""
         if not isinstance(shape, NormSet):
             raise SetError(
                 "shape must be a norm set, such as rx.fit(data), rx.Asymmetric or rx.Ellipsoid; "
                 f"got {type(shape).__name__}. Limits on the values go in support=."
             )
-        own, zeros = shape._coordinates, np.zeros(self._size)
+        axes, zeros = shape._coordinates, np.zeros(self._size)
         if not shape.shape:
-            length = 1.0 if own.basis is None else float(own.basis[0, 0])
-            up, down = (own.up, own.down) if length > 0 else (own.down, own.up)
-            return Coordinates(
-                zeros, zeros + abs(length) * up, zeros + abs(length) * down
-            ), shape.norm
+            length = 1.0 if axes.basis is None else float(axes.basis[0, 0])
+            up, down = (axes.up, axes.down) if length > 0 else (axes.down, axes.up)
+            up, down = zeros + abs(length) * up, zeros + abs(length) * down
+            return Coordinates(zeros, up, down), shape.norm
         order = unwrap(conform(shape, self._shape, self._labels, "shape"))[1]
-        return replace(own, center=zeros).mapped(EntryMap.reordering(order)), shape.norm
+        return replace(axes, center=zeros).mapped(EntryMap.reordering(order)), shape.norm
 
     @property
-    def norm(self) -> Any:
+    def norm(self) -> float | Norm:
         """The norm of a move: a number p, a `DNorm` or a `BudgetNorm`."""
         return self._moves.norm
 
@@ -149,7 +153,7 @@ class Wasserstein(Neighbourhood):
         self,
         *,
         norm: NormLike | None = None,
-        radius: Any = None,
+        radius: Radius | None = None,
         shape: UncertaintySet | None = None,
     ) -> Wasserstein:
         """The same observations and support under another norm, radius or shape.
@@ -173,7 +177,7 @@ class Wasserstein(Neighbourhood):
             other._measure_by(self._given_shape if shape is None else shape, norm)
         return other
 
-    def _adjusted(self, norm: Any, radius: Any) -> UncertaintySet:
+    def _adjusted(self, norm: NormLike | None, radius: Radius | None) -> UncertaintySet:
         return self.replace(norm=norm, radius=radius)
 
     def _transport_metric(self) -> Metric:
@@ -200,7 +204,7 @@ class Wasserstein(Neighbourhood):
         lengths = self._moves._coordinates.gauge(self._points - self._center, self._moves._norm)
         lengths = lengths[np.isfinite(lengths)]
         far = float(lengths.mean()) if lengths.any() else self._length
-        return far / (1000 if self.order == 1 else 200), far
+        return far / (_RADIUS_RANGE if self.order == 1 else _NARROW_RADIUS_RANGE), far
 
     @property
     def _is_upright(self) -> bool:
@@ -216,6 +220,12 @@ class Wasserstein(Neighbourhood):
     def _pays_steepest_slope(self) -> bool:
         """Whether a worst expectation is the sample's, plus the radius times the steepest slope."""
         return self._order == 1 and is_whole_space(self._support)
+
+    @property
+    def _dual_exponent(self) -> float:
+        """The q with 1/p + 1/q = 1, where moves are measured in an ℓp norm with p above 1."""
+        assert isinstance(norm := self._moves._norm, Lp)
+        return 1 / (1 - 1 / norm.p)
 
     @property
     def _reaches_new_values(self) -> bool:

@@ -19,8 +19,8 @@ from rocvx.sets.conic.shapes import as_ball, as_box, separates
 from rocvx.sets.geometry import Geometry, Intervals
 
 _FEW_ENTRIES = 6  # with more, listing the vertices costs more than two solves an entry
-_FEW_CORNERS = 500
-_SAME_FACE = 1e-7  # of an entry's width
+_FEW_CORNERS = 500  # the same, for a set with few entries but many rows
+_SAME_FACE = 1e-7  # of an entry's width: corners this near to its extreme share that face
 
 
 class ConicSet(UncertaintySet):
@@ -29,11 +29,11 @@ class ConicSet(UncertaintySet):
     _has_closed_form = False
 
     def _hold(self, form: ConicForm, why_empty: str) -> None:
-        self._own = nonempty(form, why_empty)
-        self._is_polyhedral = self._own.form.is_polyhedral
+        self._held_form = nonempty(form, why_empty)
+        self._is_polyhedral = self._held_form.form.is_polyhedral
 
     def _normalized(self) -> Normalized:
-        return self._own
+        return self._held_form
 
     def _conic_form(self) -> ConicForm:
         return self._normalized().form
@@ -45,10 +45,8 @@ class ConicSet(UncertaintySet):
         if ball := self._ball():
             return ball.center
         widths = self._widths()
-        if (
-            np.count_nonzero(widths) > _FEW_ENTRIES
-            or (corners := self._corners(_FEW_CORNERS)) is None
-        ):
+        corners = self._corners(_FEW_CORNERS) if np.count_nonzero(widths) <= _FEW_ENTRIES else None
+        if corners is None:
             return oracle.middle(self._normalized())
         # Where a whole face is extreme, a solver's point on it depends on how the set is written.
         moving = corners[:, widths > 0]
@@ -70,9 +68,9 @@ class ConicSet(UncertaintySet):
         return oracle.contains(self._normalized(), points)
 
     def _describe(self, z: cp.Expression) -> list[cp.Constraint]:
-        own, v = self._normalized(), cp.Variable(self._size)
-        point = own.origin[: self._size] + cp.multiply(own.unit[: self._size], v)
-        return [z == point, *own.scaled.constraints(v)]
+        normalized, v = self._normalized(), cp.Variable(self._size)
+        point = normalized.origin[: self._size] + cp.multiply(normalized.unit[: self._size], v)
+        return [z == point, *normalized.scaled.constraints(v)]
 
     def _widths(self) -> np.ndarray:
         return self._normalized().unit[: self._size]
@@ -85,16 +83,16 @@ class ConicSet(UncertaintySet):
 
     @cached_property
     def _recognized(self) -> Geometry | None:
-        own = self._normalized()
-        if box := as_box(own):
+        normalized = self._normalized()
+        if box := as_box(normalized):
             return box
-        ball = None if self._is_polyhedral else as_ball(own)
+        ball = None if self._is_polyhedral else as_ball(normalized)
         if self._size == 1 and ball:
             half = np.linalg.norm(ball.basis.toarray(), axis=1)
             return Intervals(ball.center - half, ball.center + half)
-        if ball is None and separates(own.scaled):
+        if ball is None and separates(normalized.scaled):
             ways = np.repeat([-1.0, 1.0], self._size)
-            values, ends = oracle.maximize(own, Pattern.full(2, self._size), ways)
+            values, ends = oracle.maximize(normalized, Pattern.full(2, self._size), ways)
             if np.isfinite(values).all():
                 return Intervals(*np.sort(ends.reshape(2, -1), axis=0))
         return ball
@@ -102,6 +100,6 @@ class ConicSet(UncertaintySet):
 
 def nonempty(form: ConicForm, why_empty: str) -> Normalized:
     """The normalized form, or an `EmptySetError` that gives the reason."""
-    if (found := normalize(form)) is None:
+    if (normalized := normalize(form)) is None:
         raise EmptySetError(f"The set is empty: {why_empty}.")
-    return found
+    return normalized

@@ -20,41 +20,39 @@ from rocvx.sets.conic.normalized import Normalized
 from rocvx.sets.exposure import distance_factors, nearest_sides, over_intervals, row_units
 
 
-def dualize(own: Normalized, program: Program, coefficients: Coefficients) -> Rows:
+def dualize(normalized: Normalized, program: Program, coefficients: Coefficients) -> Rows:
     """An upper bound on each row's largest value over the form, that the solver can make tight."""
-    priced, rest = price_rows(own, program, coefficients)
-    return Rows.total([priced, over_bounds(own, program, rest)])
+    priced, rest = price_rows(normalized, program, coefficients)
+    return Rows.total([priced, over_bounds(normalized, program, rest)])
 
 
-def reference(own: Normalized) -> np.ndarray:
+def reference(normalized: Normalized) -> np.ndarray:
     """The point about which the dual is written: a coefficient there appears in the main row."""
-    return nearest_sides(own.form.lower, own.form.upper, own.origin)
+    return nearest_sides(normalized.form.lower, normalized.form.upper, normalized.origin)
 
 
-def over_bounds(own: Normalized, program: Program, coefficients: Coefficients) -> Rows:
-    sides = own.form.lower, own.form.upper
-    return over_intervals(program, coefficients, *sides, reference(own), own.unit)
+def over_bounds(normalized: Normalized, program: Program, coefficients: Coefficients) -> Rows:
+    sides = normalized.form.lower, normalized.form.upper
+    return over_intervals(program, coefficients, *sides, reference(normalized), normalized.unit)
 
 
 def price_rows(
-    own: Normalized, program: Program, coefficients: Coefficients
+    normalized: Normalized, program: Program, coefficients: Coefficients
 ) -> tuple[Rows, Coefficients]:
     """bᵀλ, and y − Aᵀλ over all columns of the form. Each λ is of the size of the decisions."""
-    form, count = own.form, coefficients.size
-    sizes = own.row_sizes * np.append(distance_factors(own.scaled.b), np.ones(len(form.d)))
+    form, count = normalized.form, coefficients.size
+    sizes = normalized.row_sizes * np.append(
+        distance_factors(normalized.scaled.b), np.ones(len(form.d))
+    )
     full = Pattern.full(count, len(sizes))
     signed = np.append(~form.equal, np.zeros(len(form.d), dtype=bool))[full.col]
-    multipliers = Rows.total(
-        [
-            program.variables(len(where), nonneg).collect(where, len(signed))
-            for nonneg in (True, False)
-            for where in [np.flatnonzero(signed == nonneg)]
-        ]
-    )
+    nonneg, free = np.flatnonzero(signed), np.flatnonzero(~signed)
+    both = Rows.stack([program.variables(len(nonneg), nonneg=True), program.variables(len(free))])
+    multipliers = both.collect(np.append(nonneg, free), len(signed))
     if not form.is_polyhedral:
         curved = multipliers.take(np.flatnonzero(full.col >= len(form.b)))
         _in_dual_cones(program, curved, form.cones, count)
-    factors = row_units(coefficients, own.unit)[full.row] / sizes[full.col]
+    factors = row_units(coefficients, normalized.unit)[full.row] / sizes[full.col]
     prices = Coefficients(count, full.row, full.col, multipliers.scale(factors))
     return prices.dot(form.limits), _difference(coefficients, prices, form.matrix)
 

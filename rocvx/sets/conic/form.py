@@ -54,8 +54,8 @@ class ConicForm:
         (*_, matrix, b), cones = compiled.data(), Cones(*compiled.cones)
         zero, nonneg = cones.zero, cones.nonneg
         every = np.arange(matrix.shape[1])
-        own = every[compiled.columns[z.id]].reshape(z.shape, order="F").ravel()
-        A = sp.csr_array(sp.csc_array(matrix)[:, np.append(own, np.delete(every, own))])
+        entries = every[compiled.columns[z.id]].reshape(z.shape, order="F").ravel()
+        A = sp.csr_array(sp.csc_array(matrix)[:, np.append(entries, np.delete(every, entries))])
         A.eliminate_zeros()
         unlimited = np.isposinf(b) & (np.arange(len(b)) >= zero)
         unlimited[zero + nonneg :] = False
@@ -138,18 +138,18 @@ class ConicForm:
     def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
         """CVXPY constraints that put the vector `z` in the set, with new helper variables."""
         w = cp.hstack([z, cp.Variable(self.width - self.size)]) if self.width > self.size else z
-        found = []
+        linear = []
         for sign, side in (-1, self.lower), (1, self.upper):
             if len(finite := np.flatnonzero(np.isfinite(side))):
-                found.append(sign * (w[finite] - side[finite]) <= 0)
+                linear.append(sign * (w[finite] - side[finite]) <= 0)
         if self.equal.any():
-            found.append(cp.Constant(self.A[self.equal]) @ w == self.b[self.equal])
+            linear.append(cp.Constant(self.A[self.equal]) @ w == self.b[self.equal])
         if not self.equal.all():
-            found.append(cp.Constant(self.A[~self.equal]) @ w <= self.b[~self.equal])
+            linear.append(cp.Constant(self.A[~self.equal]) @ w <= self.b[~self.equal])
         if self.is_polyhedral:
-            return found
+            return linear
         curved = self.cones.constraints(self.d - cp.Constant(self.C) @ w)
-        return found + [constraint for constraint, _ in curved]
+        return linear + [constraint for constraint, _ in curved]
 
 
 def row_of_entries(matrix: sp.csr_array) -> np.ndarray:
@@ -157,13 +157,13 @@ def row_of_entries(matrix: sp.csr_array) -> np.ndarray:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
-def largest(groups: np.ndarray, values: np.ndarray, count: int, empty: float = 0.0) -> np.ndarray:
+def max_by(groups: np.ndarray, values: np.ndarray, count: int, empty: float = 0.0) -> np.ndarray:
     """The largest of the values in each group, and at least `empty`."""
-    found = np.full(count, empty)
-    np.maximum.at(found, groups, values)
-    return found
+    largest = np.full(count, empty)
+    np.maximum.at(largest, groups, values)
+    return largest
 
 
-def smallest(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+def min_by(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """The smallest of the values in each group; inf where there are none."""
-    return -largest(groups, -values, count, -np.inf)
+    return -max_by(groups, -values, count, -np.inf)

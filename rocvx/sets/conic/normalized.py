@@ -14,19 +14,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.rows import ROUNDING
-from rocvx.sets.arguments import NO_LIMIT, without_huge
-from rocvx.sets.conic.form import ConicForm, largest, row_of_entries, smallest
+from rocvx.sets.arguments import LIKE_SIZE, NO_LIMIT, without_huge
+from rocvx.sets.conic.form import ConicForm, max_by, min_by, row_of_entries
 from rocvx.sets.conic.solvers import Unsettled, solver_for
+from rocvx.sets.geometry import Sides
 
 _AGREE = 100.0  # two sizes of a column within this factor are as good as each other
 _HUGE = 1e6  # a width from which a limit may have been meant as no limit
 _NOISE = 1e-7  # of a unit: a solver cannot tell less from zero
 _FINEST = 1e-6  # of a column's distance from zero: a smaller unit would magnify rounding
-_ROUNDS = 4
+_ROUNDS = 4  # of measuring; each corrects a unit by up to 1 / _NOISE
+_UNIT_PASSES = 20  # through the rows; each carries a unit one row further
 _MOST_AXES = {True: 60, False: 12}  # columns measured one by one, by whether the form is linear
-Bounds = tuple[np.ndarray, np.ndarray]
-
-_PASSES = 12
+_OUTSIDE = 1e-4  # of a unit: a point further outside the implied box is no error of the solver
+_MARGIN = 0.01  # of a unit: a bound that a solver found is loosened by far more than its error
+_PASSES = 12  # of simplifying, or of passing bounds; stopping early only leaves a looser result
+_NARROWER = 0.9  # of its width: a pass that narrows no column below this is the last
 _SUM_ERROR = 4e-15  # of the sum of the sizes of a row's terms
 
 
@@ -48,7 +51,7 @@ class Normalized:
         """What to divide each row of `form.matrix` by, so that it is of order one in v."""
         form, matrix, count = self.form, self.form.matrix, len(self.form.b)
         terms = np.abs(matrix.data) * self.unit[matrix.indices]
-        sizes, slack = largest(row_of_entries(matrix), terms, matrix.shape[0]), np.abs(self._slack)
+        sizes, slack = max_by(row_of_entries(matrix), terms, matrix.shape[0]), np.abs(self._slack)
         sizes = np.where((sizes == 0) | (np.arange(len(sizes)) >= count), sizes + slack, sizes)
         sizes[sizes == 0] = 1.0
         if form.is_polyhedral:
@@ -78,9 +81,9 @@ class Normalized:
 
     def outward(self, v: np.ndarray) -> np.ndarray:
         """The set's own entries at v. A solver may overstep a bound by a hair, which is undone."""
-        own = slice(self.form.size)
-        point = self.origin[own] + self.unit[own] * v[..., own]
-        return point.clip(self.form.lower[own], self.form.upper[own])
+        entries = slice(self.form.size)
+        point = self.origin[entries] + self.unit[entries] * v[..., entries]
+        return point.clip(self.form.lower[entries], self.form.upper[entries])
 
 
 def as_given(form: ConicForm) -> Normalized:
@@ -97,16 +100,18 @@ def normalize(form: ConicForm) -> Normalized | None:
     low, high = implied_bounds(form)
     if (even := with_even_squares(form, low, high)) is not form:
         form, (low, high) = even, implied_bounds(even, (low, high))
-    found, doubtful = _guessed(form, low, high)
+    normalized, doubtful = _guessed(form, low, high)
     if len(doubtful):
-        found = _measured(found, doubtful)
-    found = _without_huge_units(found)
-    member = solver_for(found.scaled).minimize(np.zeros(form.width))
+        normalized = _measured(normalized, doubtful)
+    normalized = _without_huge_units(normalized)
+    member = solver_for(normalized.scaled).minimize(np.zeros(form.width))
     if member is None:
         return None
     # Constraints were dropped as slack all over the box, which says nothing of a point outside it.
-    outside = np.maximum(found.inward(found.low) - member, member - found.inward(found.high))
-    return None if (outside > 1e-4 * (1 + np.abs(member))).any() else found
+    outside = np.maximum(
+        normalized.inward(normalized.low) - member, member - normalized.inward(normalized.high)
+    )
+    return None if (outside > _OUTSIDE * (1 + np.abs(member))).any() else normalized
 
 
 def _guessed(form: ConicForm, low: np.ndarray, high: np.ndarray) -> tuple[Normalized, np.ndarray]:
@@ -119,9 +124,8 @@ def _guessed(form: ConicForm, low: np.ndarray, high: np.ndarray) -> tuple[Normal
     trusted = width <= _AGREE * _units(form, origin, width, np.where(fixed, 0.0, np.inf))
     unit = _units(form, origin, width, np.where(trusted, width, np.inf))
     in_rows = np.bincount(form.matrix.indices, minlength=form.width) > 0
-    return Normalized(form, origin, unit, low, high), np.flatnonzero(
-        (~trusted & in_rows)[: form.size]
-    )
+    doubtful = np.flatnonzero((~trusted & in_rows)[: form.size])
+    return Normalized(form, origin, unit, low, high), doubtful
 
 
 def _units(
@@ -142,22 +146,22 @@ def _units(
     is_equality = np.append(form.equal, np.zeros(len(form.d), dtype=bool))[row]
 
     def largest_terms(unit: np.ndarray) -> np.ndarray:
-        return largest(row, weight * np.where(np.isfinite(unit), unit, 0.0)[column], len(slack))
+        return max_by(row, weight * np.where(np.isfinite(unit), unit, 0.0)[column], len(slack))
 
     given, unit = np.maximum(slack, largest_terms(known)), np.where(np.isinf(known), width, known)
-    for _ in range(5 * _ROUNDS if np.isinf(known).any() else 0):
+    for _ in range(_UNIT_PASSES if np.isinf(known).any() else 0):
         sizes = np.where(given > 0, given, largest_terms(unit))
         sizes[sizes == 0] = np.inf
         sizes[count:] = form.cones.row_sizes(sizes[count:]) if len(form.d) else ()
         moves = sizes[row] / weight
-        new = np.minimum(unit, smallest(column[~is_equality], moves[~is_equality], form.width))
-        new = np.where(np.isinf(new), smallest(column, moves, form.width), new)
+        new = np.minimum(unit, min_by(column[~is_equality], moves[~is_equality], form.width))
+        new = np.where(np.isinf(new), min_by(column, moves, form.width), new)
         new = np.where(np.isinf(known), new, known)
         if (new > unit / 2).all(where=np.isfinite(new) & (new > 0)):
             break
         unit = new
     # What is left is a cone with its tip at the origin, which has ratios but no size.
-    ratios = smallest(column, largest(row, weight, len(slack))[row] / weight, form.width)
+    ratios = min_by(column, max_by(row, weight, len(slack))[row] / weight, form.width)
     unit = np.where(np.isfinite(unit), unit, np.where(np.isfinite(ratios), ratios, 1.0))
     return np.where(unit > 0, np.maximum(unit, _FINEST * np.abs(origin)), 0.0)
 
@@ -202,8 +206,8 @@ def _extremes(guess: Normalized, columns: np.ndarray, directions: np.ndarray) ->
     for point, direction in zip(points, directions, strict=True):
         cost[columns] = -direction
         with contextlib.suppress(Unsettled):
-            if (found := solver.minimize(cost)) is not None:
-                point[:] = guess.origin + guess.unit * found
+            if (v := solver.minimize(cost)) is not None:
+                point[:] = guess.origin + guess.unit * v
     return points
 
 
@@ -211,28 +215,28 @@ def _bounded(guess: Normalized, columns: np.ndarray, points: np.ndarray) -> Norm
     """With the bounds that the least, and then the largest, points along `columns` prove."""
     low, high = guess.low.copy(), guess.high.copy()
     least, most = (np.diag(half[:, columns]) for half in np.split(points, 2))
-    margin = 0.01 * guess.unit[columns]  # far more than the solver's error
+    margin = _MARGIN * guess.unit[columns]
     low[columns] = np.fmax(low[columns], least - margin)
     high[columns] = np.fmin(high[columns], most + margin)
     low, high = implied_bounds(guess.form, (low, high))
     return replace(guess, form=without_slack(guess.form, low, high), low=low, high=high)
 
 
-def _without_huge_units(found: Normalized) -> Normalized:
+def _without_huge_units(normalized: Normalized) -> Normalized:
     """Size a column that only a huge limit ends by its rows, lest it drown their other terms."""
-    if found.unit.max() < _HUGE:
-        return found
-    form, origin = found.form, found.origin
+    if normalized.unit.max() < _HUGE:
+        return normalized
+    form, origin = normalized.form, normalized.origin
     row, column, weight = row_of_entries(form.A), form.A.indices, np.abs(form.A.data)
-    terms = weight * found.unit[column]
-    least = smallest(row[terms > 0], terms[terms > 0], len(form.b))
+    terms = weight * normalized.unit[column]
+    least = min_by(row[terms > 0], terms[terms > 0], len(form.b))
     sizes = np.maximum(np.abs(form.slack(origin))[: len(form.b)], least)
-    unit = np.maximum(smallest(column, sizes[row] / weight, form.width), _FINEST * np.abs(origin))
-    huge = (found.unit >= _HUGE) & (found.unit > _AGREE**2 * unit)
-    return replace(found, unit=np.where(huge, unit, found.unit))
+    unit = np.maximum(min_by(column, sizes[row] / weight, form.width), _FINEST * np.abs(origin))
+    huge = (normalized.unit >= _HUGE) & (normalized.unit > _AGREE**2 * unit)
+    return replace(normalized, unit=np.where(huge, unit, normalized.unit))
 
 
-# Simplifying a conic form, and finding the box that it implies, without a solver.
+# The presolve: simplifying a conic form, and finding the box that it implies, without a solver.
 
 
 def simplified(form: ConicForm) -> ConicForm:
@@ -260,7 +264,7 @@ def _as_bounds(form: ConicForm) -> ConicForm:
     touch = (lower > upper) & (lower - upper <= ROUNDING * np.abs(lower))
     empty_and_false = (counts == 0) & np.where(form.equal, form.b != 0, form.b < 0)
     # Beside a negative limit of like size, a huge one is meant as it is written.
-    unlimited = ~form.equal & (form.b >= max(NO_LIMIT, -1e6 * form.b.min(initial=0)))
+    unlimited = ~form.equal & (form.b >= max(NO_LIMIT, -LIKE_SIZE * form.b.min(initial=0)))
     keep = ((counts > 1) & ~unlimited) | empty_and_false
     return replace(form.rows(keep), lower=np.where(touch, upper, lower), upper=upper)
 
@@ -286,7 +290,7 @@ def _without_plain_helpers(form: ConicForm) -> ConicForm:
     return moved.rows(binding).columns(np.flatnonzero(~plain))
 
 
-def implied_bounds(form: ConicForm, start: Bounds | None = None) -> Bounds:
+def implied_bounds(form: ConicForm, start: Sides | None = None) -> Sides:
     """A box that holds every w of the form, by passing bounds through its rows."""
     low, high = start or (form.lower, form.upper)
     parts = [(form.A, form.b)]
@@ -306,19 +310,19 @@ def implied_bounds(form: ConicForm, start: Bounds | None = None) -> Bounds:
         limit = ((limits + error - np.bincount(row, least, count))[row] + least) / weight
         known = np.bincount(row, endless, count)[row] == endless
         above, below = known & (weight > 0), known & (weight < 0)
-        new_high = np.minimum(high, smallest(column[above], limit[above], form.width))
-        new_low = np.maximum(low, largest(column[below], limit[below], form.width, -np.inf))
+        new_high = np.minimum(high, min_by(column[above], limit[above], form.width))
+        new_low = np.maximum(low, max_by(column[below], limit[below], form.width, -np.inf))
         if (new_low > new_high).any():
             break  # the form is empty, which a solver is left to confirm
         closed = np.isinf([low, high]).sum() > np.isinf([new_low, new_high]).sum()
-        gained = closed or (new_high - new_low < 0.9 * (high - low)).any()
+        gained = closed or (new_high - new_low < _NARROWER * (high - low)).any()
         low, high = new_low, new_high
         if not gained:
             break
     return low, high
 
 
-def row_ranges(matrix: sp.csr_array, low: np.ndarray, high: np.ndarray) -> Bounds:
+def row_ranges(matrix: sp.csr_array, low: np.ndarray, high: np.ndarray) -> Sides:
     """The least and the largest value of each row of `matrix @ w` over a box."""
     row, ends = row_of_entries(matrix), matrix.data * [low[matrix.indices], high[matrix.indices]]
     least, most = (

@@ -10,29 +10,31 @@ import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import ROUNDING, snapped
+from rocvx.sets.arguments import ON_BOUNDARY
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized
 from rocvx.sets.conic.solvers import InteriorPoint, Unsettled, solver_for, within
 from rocvx.sets.norms import cheapest_shares
 
 _NEAR = {True: 1e-8, False: 1e-7}  # of a unit, by whether the form is linear and has no helpers
-_FAR = 1e3  # units
-_CHUNK_CELLS = 500_000
-_MOST_AXES = 20
+_FAR = 1e3  # units beyond the limits: where to cut off an endless set, to see how a row grows
+_NO_GROWTH = 1e-6  # for each unit of that distance: slower growth is a solver's error
+_CHUNK_CELLS = 500_000  # of the directions that are made dense at once: 4 MB
+_MOST_AXES = 20  # entries for which `middle` takes two solves each
 _WIDEST = 1e4  # units; over a wider box, the sums below would lose too many digits
 
 
 def maximize(
-    own: Normalized, pattern: Pattern, y: np.ndarray, lenient: bool = False
+    normalized: Normalized, pattern: Pattern, y: np.ndarray, lenient: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `UncertaintySet._maximize`. `lenient` overlooks growth as slow as a solver's error."""
-    size, points = own.form.size, np.zeros(len(y))
-    scaled = pattern.matrix(y * own.unit[pattern.col], own.form.width)
-    search, step = _Directions(own, lenient), max(1, _CHUNK_CELLS // own.form.width)
+    size, points = normalized.form.size, np.zeros(len(y))
+    scaled = pattern.matrix(y * normalized.unit[pattern.col], normalized.form.width)
+    search, step = _Directions(normalized, lenient), max(1, _CHUNK_CELLS // normalized.form.width)
     for start in range(0, pattern.size, step):
-        found = own.outward(search.best(scaled[start : start + step].toarray())[:, :size])
+        best = normalized.outward(search.best(scaled[start : start + step].toarray())[:, :size])
         here = slice(*np.searchsorted(pattern.row, [start, start + step]))
-        points[here] = found[pattern.row[here] - start, pattern.col[here]]
+        points[here] = best[pattern.row[here] - start, pattern.col[here]]
     values = pattern.sum(points * y)
     return np.where(np.isnan(values), np.inf, values), points
 
@@ -40,47 +42,59 @@ def maximize(
 class _Directions:
     """The best v along each of many directions. Directions that are alike share one solve."""
 
-    def __init__(self, own: Normalized, lenient: bool) -> None:
-        self._own, self._lenient = own, lenient
-        self._solver = None if _is_knapsack(own) else solver_for(own.scaled)
+    def __init__(self, normalized: Normalized, lenient: bool) -> None:
+        self._normalized, self._lenient = normalized, lenient
+        self._solver = None if _is_knapsack(normalized) else solver_for(normalized.scaled)
 
     def best(self, directions: np.ndarray) -> np.ndarray:
         """A row of NaN stands for an unbounded direction."""
         if self._solver is None:
-            return _maximize_knapsack(self._own, directions)
+            return _maximize_knapsack(self._normalized, directions)
         sizes = np.abs(directions).max(axis=1, keepdims=True)
         costs, solved = -directions / np.where(sizes > 0, sizes, 1.0), {}
         for cost in costs:
             if (key := cost.tobytes()) not in solved:
-                found = self._solver.minimize(cost)
-                solved[key] = self._without_bound(cost) if found is None else found
+                point = self._solver.minimize(cost)
+                solved[key] = self._without_bound(cost) if point is None else point
         return np.array([solved[cost.tobytes()] for cost in costs])
 
     def _without_bound(self, cost: np.ndarray) -> np.ndarray:
-        if not cost.any() or np.isfinite([self._own.low, self._own.high])[:, cost != 0].all():
+        if (
+            not cost.any()
+            or np.isfinite([self._normalized.low, self._normalized.high])[:, cost != 0].all()
+        ):
             raise Unsettled  # the set has members, and ends in this direction
         if self._lenient:
-            form = self._own.scaled
+            form = self._normalized.scaled
             distance = _FAR * (1 + np.abs(form.limits).clip(max=_FAR).max(initial=0))
             near, far = (solver_for(within(form, k * distance)).minimize(cost) for k in (1, 2))
-            if near is not None and far is not None and cost @ (near - far) <= 1e-6 * distance:
+            if (
+                near is not None
+                and far is not None
+                and cost @ (near - far) <= _NO_GROWTH * distance
+            ):
                 return near
         return np.full(len(cost), np.nan)
 
 
-def contains(own: Normalized, points: np.ndarray) -> np.ndarray:
+def contains(normalized: Normalized, points: np.ndarray) -> np.ndarray:
     """Which points are within a hair of the set, measured in its own units."""
-    form, size = own.scaled, own.form.size
+    form, size = normalized.scaled, normalized.form.size
     is_direct = form.width == size and not form.cones.kinds.any()
     near, rounding = _NEAR[is_direct and form.is_polyhedral], ROUNDING * np.abs(points)
-    slack = near * own.unit[:size] + rounding
-    inside = ((points >= own.low[:size] - slack) & (points <= own.high[:size] + slack)).all(axis=1)
-    v = own.inward(points[inside])
-    errors = near + own.inward(own.origin[:size] + rounding[inside]) + ROUNDING * np.abs(v)
+    slack = near * normalized.unit[:size] + rounding
+    inside = (
+        (points >= normalized.low[:size] - slack) & (points <= normalized.high[:size] + slack)
+    ).all(axis=1)
+    v = normalized.inward(points[inside])
+    errors = (
+        near + normalized.inward(normalized.origin[:size] + rounding[inside]) + ROUNDING * np.abs(v)
+    )
     if is_direct:
         inside[inside] = _meets(form, v, errors)
     elif len(v):
-        inside[inside] = _distances(form, v) <= errors.max(axis=1) + 1e-9 * np.abs(v).max(axis=1)
+        allowed = errors.max(axis=1) + ON_BOUNDARY * np.abs(v).max(axis=1)
+        inside[inside] = _distances(form, v) <= allowed
     return inside
 
 
@@ -111,39 +125,47 @@ def _distances(form: ConicForm, v: np.ndarray) -> np.ndarray:
     distances = []
     for point in v:
         solver.fix(form.width + np.arange(size), point)
-        if (found := solver.minimize(cost)) is None:
+        if (solution := solver.minimize(cost)) is None:
             raise Unsettled
-        distances.append(found[-1])
+        distances.append(solution[-1])
     return np.array(distances)
 
 
-def middle(own: Normalized) -> np.ndarray:
+def middle(normalized: Normalized) -> np.ndarray:
     """The mean of the points that are extreme along each axis that is not fixed.
 
     That takes two solves an entry, so a larger set gets the interior point of a single solve.
     """
-    form, found = own.scaled, []
+    form, points = normalized.scaled, []
     solver, nothing = InteriorPoint(form), np.zeros(form.width)
-    moving = np.flatnonzero(own.unit[: form.size])
+    moving = np.flatnonzero(normalized.unit[: form.size])
     axes = np.equal.outer(moving if len(moving) <= _MOST_AXES else [], range(form.width)) * 1.0
     for costs in np.vstack([axes, -axes]), [nothing]:
         for cost in costs:
             with contextlib.suppress(Unsettled):
-                found += [point] if (point := solver.minimize(cost)) is not None else []
-        if found:
-            return snapped(own.outward(np.mean(found, axis=0)), own.unit[: form.size])
-    return own.outward(np.asarray(solver_for(form).minimize(nothing)))
+                points += [point] if (point := solver.minimize(cost)) is not None else []
+        if points:
+            return snapped(
+                normalized.outward(np.mean(points, axis=0)), normalized.unit[: form.size]
+            )
+    return normalized.outward(np.asarray(solver_for(form).minimize(nothing)))
 
 
-def _is_knapsack(own: Normalized) -> bool:
+def _is_knapsack(normalized: Normalized) -> bool:
     """Whether it is a box with at most one linear row, which needs no solver."""
-    narrow = (own.inward(own.high) - own.inward(own.low) <= _WIDEST).all()
-    return own.form.is_polyhedral and len(own.form.b) <= 1 and bool(narrow)
+    narrow = (
+        normalized.inward(normalized.high) - normalized.inward(normalized.low) <= _WIDEST
+    ).all()
+    return normalized.form.is_polyhedral and len(normalized.form.b) <= 1 and bool(narrow)
 
 
-def _maximize_knapsack(own: Normalized, directions: np.ndarray) -> np.ndarray:
+def _maximize_knapsack(normalized: Normalized, directions: np.ndarray) -> np.ndarray:
     """From the box's best corner, move the entries that repair the row most cheaply."""
-    form, low, high = own.scaled, own.inward(own.low), own.inward(own.high)
+    form, low, high = (
+        normalized.scaled,
+        normalized.inward(normalized.low),
+        normalized.inward(normalized.high),
+    )
     points = np.where(directions > 0, high, low)
     if not len(form.b):
         return points

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.linalg import null_space, qr
 from scipy.sparse.csgraph import connected_components
 
+from rocvx.cone.cones import EXPONENTIAL, POWER
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized, row_ranges
 from rocvx.sets.geometry import Ball, Intervals
@@ -17,10 +18,12 @@ _TOUCH = 1e-11  # of a unit: a constraint that cuts off less than this counts as
 _RANK = 1e-10  # of the largest singular value
 _ZERO = 1e-10  # for a row and a ray whose largest entries are 1
 _ENDLESS = 1e-7  # a ray with a smaller t leads to infinity, or too far to tell
-_MOST_COLUMNS = 1_000
-_CHUNK_CELLS = 4_000_000
-# On the way there may be more rays than vertices. Both limits are for each vertex allowed.
-_RAYS, _PAIRS = 4, 5_000
+_MOST_COLUMNS = 1_000  # of a form whose vertices are listed, which takes dense matrices
+_CHUNK_CELLS = 4_000_000  # pairs of rays that are compared at once: 16 MB
+_SAME_VERTEX, _DIGITS = 10, 14  # decimals of a unit: in which two vertices agree, and that are kept
+# On the way there may be more rays than vertices. Both limits are for each vertex allowed,
+# and for some spare ones, so that a small limit still leaves room.
+_RAYS, _PAIRS, _SPARE = 4, 5_000, 100
 
 
 class LinearForm(NamedTuple):
@@ -36,16 +39,16 @@ class LinearForm(NamedTuple):
     upper: np.ndarray
 
 
-def linear_form(own: Normalized) -> LinearForm:
-    form, size = own.scaled, own.form.size
-    basis = sp.csr_array(sp.diags_array(own.unit[:size], shape=(size, form.width)))
-    rows = (part[which] for which in (~form.equal, form.equal) for part in (form.A, form.b))
-    return LinearForm(own.origin[:size], basis, *rows, form.lower, form.upper)  # type: ignore[call-arg]
+def linear_form(normalized: Normalized) -> LinearForm:
+    form, size = normalized.scaled, normalized.form.size
+    basis = sp.csr_array(sp.diags_array(normalized.unit[:size], shape=(size, form.width)))
+    below, equal = ((form.A[which], form.b[which]) for which in (~form.equal, form.equal))
+    return LinearForm(normalized.origin[:size], basis, *below, *equal, form.lower, form.upper)
 
 
-def as_box(own: Normalized) -> Intervals | None:
+def as_box(normalized: Normalized) -> Intervals | None:
     """The bounds, if there is no row, or they are finite and no row cuts their box."""
-    form, bounds = own.scaled, Intervals(own.form.lower, own.form.upper)
+    form, bounds = normalized.scaled, Intervals(normalized.form.lower, normalized.form.upper)
     if form.width > form.size or len(form.d):
         return None
     if np.isinf(bounds).any():
@@ -62,7 +65,7 @@ def separates(form: ConicForm) -> bool:
     first[: sum(cones.second_order)] = np.repeat(cones.heads, cones.second_order)
     for rows in cones.matrices():
         first[rows] = rows.min()
-    for kind in 2, 3:
+    for kind in EXPONENTIAL, POWER:
         first[cones.triples(kind)] = cones.triples(kind)[0]
     cells = form.matrix.tocoo()
     tie = form.width + np.append(np.arange(linear), linear + first)[cells.row]
@@ -84,9 +87,9 @@ def flat(form: ConicForm) -> tuple[np.ndarray, np.ndarray]:
     return point, span
 
 
-def as_ball(own: Normalized) -> Ball | None:
+def as_ball(normalized: Normalized) -> Ball | None:
     """The ellipsoid of a lone bound on a length, if no inequality cuts it."""
-    form = own.scaled
+    form = normalized.scaled
     if form.cones.second_order != (len(form.d),) or form.C.indptr[1] > 0:
         return None
     point, span = flat(form)
@@ -108,7 +111,11 @@ def as_ball(own: Normalized) -> Ball | None:
     )
     if np.concatenate(excess).max() > _TOUCH:
         return None
-    return Ball(own.outward(center), sp.csr_array((own.unit[:, None] * basis)[: form.size]), 1.0)
+    return Ball(
+        normalized.outward(center),
+        sp.csr_array((normalized.unit[:, None] * basis)[: form.size]),
+        1.0,
+    )
 
 
 def box_vertices(lower: np.ndarray, upper: np.ndarray, limit: int) -> np.ndarray | None:
@@ -119,19 +126,19 @@ def box_vertices(lower: np.ndarray, upper: np.ndarray, limit: int) -> np.ndarray
     return np.where(bits, upper, lower)
 
 
-def vertices(own: Normalized, limit: int) -> np.ndarray | None:
+def vertices(normalized: Normalized, limit: int) -> np.ndarray | None:
     """Members whose hull is the set; None if it is unbounded or they are more than `limit`.
 
     Where the form has helpers, these are the projections of its vertices, and some may lie inside.
     The method is double description (Motzkin et al. 1953): the polytope is the slice t = 1 of a
     cone, whose extreme rays are kept up to date while its inequalities are added one by one.
     """
-    form = own.scaled
+    form = normalized.scaled
     if form.width > _MOST_COLUMNS:
         return None
     point, span = flat(form)
     if not span.size:
-        return own.outward(point[None])
+        return normalized.outward(point[None])
     below, above, identity = np.isfinite(form.lower), np.isfinite(form.upper), np.eye(form.width)
     # Starting from the lower bounds, the rows cut away most of the box before its corners appear.
     rows = np.vstack([-identity[below], form.A[~form.equal].toarray(), identity[above]])
@@ -144,9 +151,9 @@ def vertices(own: Normalized, limit: int) -> np.ndarray | None:
     moves, ends = rays[:, 1:] @ span[: form.size].T, rays[:, 0] > _ENDLESS
     if (np.abs(moves[~ends]) > _ZERO).any() or not ends.any():
         return None
-    found = point[: form.size] + moves[ends] / rays[ends, :1]
-    found = found[np.unique(found.round(10) + 0.0, axis=0, return_index=True)[1]]
-    return own.outward(found.round(14)) if len(found) <= limit else None
+    corners = point[: form.size] + moves[ends] / rays[ends, :1]
+    corners = corners[np.unique(corners.round(_SAME_VERTEX) + 0.0, axis=0, return_index=True)[1]]
+    return normalized.outward(corners.round(_DIGITS)) if len(corners) <= limit else None
 
 
 def _unit_rows(matrix: np.ndarray) -> np.ndarray:
@@ -161,12 +168,12 @@ def _extreme_rays(cone: np.ndarray, limit: int) -> np.ndarray | None:
         return None
     rays, tight = _unit_rows(np.linalg.inv(cone[order[:width]]).T), np.zeros((width, count), bool)
     tight[:, order[:width]] = ~np.eye(width, dtype=bool)
-    work: float = _PAIRS * (limit + 100)
+    work: float = _PAIRS * (limit + _SPARE)
     for row in np.sort(order[width:]):
         values = rays @ cone[row]
         inside, outside = np.flatnonzero(values > _ZERO), np.flatnonzero(values < -_ZERO)
         pairs, work = _edges(tight, inside, outside, width, work)
-        if pairs is None or len(rays) - len(outside) + pairs.shape[1] > _RAYS * (limit + 100):
+        if pairs is None or len(rays) - len(outside) + pairs.shape[1] > _RAYS * (limit + _SPARE):
             return None
         (first, second), kept = pairs, values >= -_ZERO
         new = values[first, None] * rays[second] - values[second, None] * rays[first]
@@ -183,11 +190,11 @@ def _edges(
     if (work := work - len(inside) * len(outside)) < 0:
         return None, work
     marks, step = tight.astype(np.float32), max(1, _CHUNK_CELLS // len(tight))
-    found, within = [np.zeros((2, 0), dtype=np.int64)], marks[inside].T
+    candidates, within = [np.zeros((2, 0), dtype=np.int64)], marks[inside].T
     for start in range(0, len(outside), step):
         second, first = np.nonzero(marks[outside[start : start + step]] @ within >= width - 2)
-        found.append(np.array([inside[first], outside[start + second]]))
-    pairs = np.hstack(found)
+        candidates.append(np.array([inside[first], outside[start + second]]))
+    pairs = np.hstack(candidates)
     # Sharing enough rows proves it where one ray lies on no more rows than it must. Otherwise no
     # third ray may lie on all the shared rows.
     doubtful = np.flatnonzero((tight.sum(axis=1)[pairs] >= width).all(axis=0))

@@ -28,6 +28,8 @@ _TRIES = [
 ]
 _ASYMPTOTIC = 1e7  # a "solution" this far beyond all the limits is chasing an asymptote
 _SCALE_STEP = 1e5  # between the sizes at which a solution is sought
+_BEYOND_LIMITS = 100  # times the largest limit: the largest such size
+_TOO_SMALL = 1e-3  # of that size: a smaller solution would have been found at an earlier one
 _UNSETTLED = (
     "The solver could not settle a question about this set. It may be badly scaled, have "
     "no interior, or be unbounded along a curve: rescale it, or intersect it with a Box."
@@ -94,13 +96,13 @@ class InteriorPoint:
             return None if cost.any() else np.zeros(len(cost))
         # Distant limits seldom bind, so they are tried at their own scale only if all else fails.
         scale, settled = 1.0, False
-        while scale == 1 or scale < 100 * np.abs(self._b).max():
+        while scale == 1 or scale < _BEYOND_LIMITS * np.abs(self._b).max():
             try:
-                found, settled = self._solve(cost, scale), True
+                point, settled = self._solve(cost, scale), True
             except Unsettled:
-                found, settled = None, False
-            if found is not None and (scale == 1 or np.abs(found).max() > 1e-3):
-                return found * scale
+                point, settled = None, False
+            if point is not None and (scale == 1 or np.abs(point).max() > _TOO_SMALL):
+                return point * scale
             scale *= _SCALE_STEP
         if not settled:
             raise Unsettled
