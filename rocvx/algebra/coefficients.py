@@ -34,7 +34,11 @@ class Pattern:
         return np.bincount(self.row, values, minlength=self.size).astype(float, copy=False)
 
     def matrix(self, values: np.ndarray, width: int) -> sp.csr_array:
-        return sp.csr_array((values, (self.row, self.col)), shape=(self.size, width))
+        """With a value for each entry. SciPy takes several times as long to count the rows."""
+        order, pointers = np.argsort(self.row, kind="stable"), np.append(0, np.cumsum(self.counts))
+        matrix = sp.csr_array((values[order], self.col[order], pointers), (self.size, width))
+        matrix.sum_duplicates()  # it also sorts each row's columns
+        return matrix
 
     def buckets(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Nonempty rows of like length, with a table of their entries padded by -1.

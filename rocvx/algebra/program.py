@@ -201,8 +201,7 @@ class Program:
         self, rows: Rows, shape: tuple[int, ...] | None = None, order: Literal["C", "F"] = "C"
     ) -> cp.Expression:
         rows = self.written(rows)
-        owners = np.unique(self.sources.locate(compress(rows.key)[0]))
-        self._used.update(self.sources.items[i] for i in owners if i >= 0)
+        self._used.update(self.sources.present(compress(rows.key)[0]))
         vector = self.sources.expression(rows)
         return vector if shape in (None, vector.shape) else cp.reshape(vector, shape, order=order)
 
@@ -224,12 +223,10 @@ class Program:
     def values_for(self, *rows: Rows) -> np.ndarray:
         """The solved value of each key in these rows. A variable that nothing holds is 0."""
         values = np.append(1.0, np.zeros(self.sources.end - 1))
-        for source, _, _ in self.sources.split(np.concatenate([each.key for each in rows])):
-            if (
-                not isinstance(source.expression, cp.Variable)
-                or source.expression.value is not None
-            ):
-                values[source.start : source.start + source.expression.size] = source.value()
+        for source in self.sources.present(np.concatenate([vector.key for vector in rows])):
+            node = source.expression
+            if not isinstance(node, cp.Variable) or node.value is not None:
+                values[source.start : source.start + node.size] = source.value()
         return values
 
     def placeholder(self) -> cp.Expression | None:

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Generic, TypeVar
 
 import cvxpy as cp
@@ -17,7 +18,7 @@ from rocvx._cvxpy import rule_for
 from rocvx._cvxpy.affine import AffineMap, Terms
 from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import children, dense_value, shield
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, compress
 from rocvx.algebra.slopes import RowSlopes
 from rocvx.errors import RocvxError, UnsupportedError
 
@@ -56,6 +57,10 @@ class Blocks(Generic[Item]):
         """The position in `items` of each number's owner; -1 for number 0."""
         return np.searchsorted(self.starts, numbers, side="right") - 1
 
+    def present(self, numbers: np.ndarray) -> list[Item]:
+        """The items that own some of these numbers, in order."""
+        return [self.items[i - 1] for i in compress(self.locate(numbers) + 1)[0] if i]
+
     def split(self, numbers: np.ndarray) -> Iterator[tuple[Item, np.ndarray, np.ndarray]]:
         """For each item present: the item, where its numbers stand, and their offsets within it."""
         where = np.flatnonzero(numbers)
@@ -68,9 +73,11 @@ class Blocks(Generic[Item]):
             return
         owner = self.locate(present)
         order = np.argsort(owner, kind="stable")
-        for group in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1):
-            block = owner[group[0]]
-            yield self.items[block], where[group], present[group] - self.starts[block]
+        owner, where = owner[order], where[order]
+        offsets = present[order] - self._starts[owner]
+        ends = np.flatnonzero(owner[1:] != owner[:-1]) + 1
+        for start, end in pairwise([0, *ends.tolist(), len(owner)]):
+            yield self.items[owner[start]], where[start:end], offsets[start:end]
 
 
 @dataclass(eq=False)

@@ -8,7 +8,7 @@ from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context, Expander
 from rocvx.counterpart.parser.symbols import Symbols
-from rocvx.counterpart.parts import Expansion, Linear, linear_parts
+from rocvx.counterpart.parts import Expansion, Linear, has_far_center, linear_parts
 from rocvx.counterpart.rules.lifted import by_lifting
 from rocvx.counterpart.rules.restated import by_events, by_scenarios
 from rocvx.counterpart.rules.two_stage import in_two_stages
@@ -29,7 +29,7 @@ from rocvx.expressions.deferred import Sets
 
 __all__ = ["Linear", "expand"]
 
-_FAR = 10  # a term over what is left once it has cancelled: below this, no digit is at stake
+_CANCELS = 10  # a term over what is left once it has cancelled: below this, no digit is at stake
 
 # Each is exact. Where several apply, the earlier gives the smaller or the simpler counterpart.
 # Those after `separate` see one group of terms in each row, of the same kinds in every row.
@@ -73,18 +73,20 @@ def _cancel_centers(expansion: Expansion, symbols: Symbols, form: Rows) -> None:
 
     In (ξ − c)·x, that then cancels against −c·x before a solver sees either. Where the form is
     part of a larger row, which may hold the −c·x, the set's own width tells what is far.
+
+    This serves the variable that bounds the pieces. A set that bounds several rows by a variable,
+    as a `Mixture` does, must cancel the centre there itself: no change to the form reaches inside.
     """
     worth, is_far = Rows.zeros(form.size), False
-    for uncertain, rows, own in linear_parts(symbols, form):
-        own_set = expansion.sets.get(uncertain)
-        if own_set is not None and (center := own_set._known_center()) is not None:
-            worth += own.dot(center).collect(rows, form.size)
-            if expansion.base.size > form.size and (widths := own_set._widths()) is not None:
-                is_far |= bool(((np.abs(center) > _FAR**3 * widths) & (widths > 0)).any())
+    for uncertain, rows, coefficients in linear_parts(symbols, form):
+        uncertainty_set = expansion.sets.get(uncertain)
+        if uncertainty_set is not None and (center := uncertainty_set._known_center()) is not None:
+            worth += coefficients.dot(center).collect(rows, form.size)
+            is_far |= expansion.base.size > form.size and has_far_center(uncertainty_set)
     if len(worth.row):
         left = np.abs((expansion.outer + worth).matrix()[worth.row, worth.key])
-        is_affine = symbols.sources.describe(worth.key, lambda source: source.is_affine, 1) > 0
-        worth = worth.terms(is_affine & (is_far | (_FAR * left < np.abs(worth.weight))))
+        is_affine = symbols.sources.are_affine(worth.key)
+        worth = worth.terms(is_affine & (is_far | (_CANCELS * left < np.abs(worth.weight))))
         expansion.outer += worth
         expansion.base -= worth.take(expansion.owner)
 

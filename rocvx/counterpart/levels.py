@@ -96,7 +96,7 @@ def level_key(level: Level) -> tuple[str, str, Any, float]:
     """What a set keeps of a level, to know it again."""
     chance = level.statement.chance
     assert chance is not None
-    return level.text, chance.form, level.row, level.value
+    return level.text, chance.fingerprint, level.row, level.value
 
 
 def _carried(own: UncertaintySet) -> tuple[LevelRadius, ...]:
@@ -115,8 +115,8 @@ def _matched(levels: list[Level], radii: tuple[LevelRadius, ...]) -> dict[Level,
     """
     for first in 0, 1:
         waiting = defaultdict(list)
-        for each in reversed(radii):
-            waiting[each[first:4]].append(each[4])
+        for *key, radius in reversed(radii):
+            waiting[tuple(key[first:])].append(radius)
         keys = [level_key(level)[first:] for level in levels]
         spare = [len(waiting[key]) - count for key, count in Counter(keys).items()]
         if min(spare) >= 0 and not (first and any(spare)):

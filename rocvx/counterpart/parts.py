@@ -24,6 +24,8 @@ Points = dict[cp.Expression, np.ndarray]
 
 _SOLVER_NOISE = 1e-7  # of the largest term in a row, over one width of its uncertain entry
 _LEAST_SHARE = 1e-2  # of the largest variable in the rows: a smaller one has as large an error
+_FAR = 1e3  # widths from zero: a nearer centre costs a row at most three of a solver's digits
+_NEAR_ONE = 1e3  # a factor from 1, within which a solver needs no help with a row's units
 
 
 class Linear(NamedTuple):
@@ -150,12 +152,10 @@ class Expansion:
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         """The largest `sign` * piece at the current solution, and each linear part's maximizer."""
         total, maximizers = sign * self.base.evaluate(values), []
-        for part in self.linear:
-            own = self.sets[part.uncertain]
-            largest, points = _maximize(
-                own, part.coefficients, part.coefficients.y.scale(sign), values
-            )
-            total[part.pieces] += largest
+        for uncertain, pieces, coefficients in self.linear:
+            y = coefficients.y.scale(sign)
+            largest, points = _maximize(self.sets[uncertain], coefficients, y, values)
+            total[pieces] += largest
             maximizers.append(points)
         for each in self.nonlinear:
             total[each.pieces] += each.worst(values)
@@ -189,16 +189,11 @@ class Expansion:
         for each in self.nonlinear:
             for place in np.flatnonzero(each.pieces == piece):
                 found |= each.point(values, int(place))
-        for part in self.linear:
-            entries, size = (
-                np.flatnonzero(part.pieces[part.coefficients.row] == piece),
-                part.uncertain.size,
-            )
-            if len(entries):
-                y = part.coefficients.y.take(entries).collect(part.coefficients.col[entries], size)
-                found[part.uncertain] = _maximize(
-                    self.sets[part.uncertain], Pattern.full(1, size), y.scale(sign), values
-                )[1]
+        for uncertain, pieces, coefficients in self.linear:
+            if len(entries := np.flatnonzero(pieces[coefficients.row] == piece)):
+                row = Pattern.full(1, uncertain.size)
+                y = coefficients.y.take(entries).collect(coefficients.col[entries], uncertain.size)
+                found[uncertain] = _maximize(self.sets[uncertain], row, y.scale(sign), values)[1]
         return found
 
 
@@ -218,7 +213,19 @@ def is_box(own: UncertaintySet) -> bool:
     return isinstance(own, Box) or own._size == 1 or own._sides() is not None
 
 
-def row_units(sizes: np.ndarray | float, tolerated: float = 1e3) -> np.ndarray:
+def has_far_center(uncertainty_set: UncertaintySet) -> bool:
+    """Whether a row's value at the centre can dwarf all that the set moves it by.
+
+    A solver's error, and the check's tolerance, are then in proportion to the wrong number, unless
+    that value first cancels against the row's own terms.
+    """
+    center, widths = uncertainty_set._known_center(), uncertainty_set._widths()
+    if center is None or widths is None:
+        return False
+    return bool(((np.abs(center) > _FAR * widths) & (widths > 0)).any())
+
+
+def row_units(sizes: np.ndarray | float, tolerated: float = _NEAR_ONE) -> np.ndarray:
     """A power of 2 near each size that is further from 1 than a factor `tolerated`; else 1."""
     return power_of_two(np.asarray(sizes), tolerated)
 
@@ -246,8 +253,6 @@ def _maximize(
         errors, center = np.where(noise & endless[pattern.row], numbers, 0.0), own._known_center()
         again = own._maximize_solved(pattern, numbers - errors)
         at_center = 0.0 if center is None else pattern.sum(errors * center[pattern.col])
-        largest, points = (
-            np.where(endless, again[0] + at_center, largest),
-            np.where(endless[pattern.row], again[1], points),
-        )
+        largest = np.where(endless, again[0] + at_center, largest)
+        points = np.where(endless[pattern.row], again[1], points)
     return largest, points

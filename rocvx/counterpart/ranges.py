@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Pattern
-from rocvx.algebra.rows import Rows, compress
+from rocvx.algebra.rows import Rows, compress, or_ones
 from rocvx.cone.cones import triangle_weights
 from rocvx.counterpart.context import Context
 from rocvx.counterpart.parser.symbols import SHIFT, SOURCE, Kind, certain_part
@@ -27,16 +27,18 @@ from rocvx.sets.conic.shapes import flat
 NUMBERS = np.ones(1)
 """The values of the sources, for a form that has none."""
 
-_ROUNDING = 1e-12  # of a row's constant
+_ROUNDING = 1e-12  # of a row's constant, or of a matrix's largest eigenvalue
 _SEARCH_ERROR = 1e-8  # of how far the set moves a row, where a solver finds its least value
+_NEGATIVE = 1e-7  # of the size of a matrix's diagonal: a solver's error in the set's description
+_FEW_CORNERS = 256  # each takes an eigenvalue; with more, the other proofs are tried alone
 
 
-def widths(own: UncertaintySet) -> np.ndarray:
+def positive_widths(own: UncertaintySet) -> np.ndarray:
     """A positive unit for each entry: its rough extent, or else its size."""
     extent = own._widths()
     extent = np.zeros(own._size) if extent is None else np.where(np.isfinite(extent), extent, 0.0)
     size = np.abs(own._center)
-    return np.where(extent > 0, extent, np.where(size > 0, size, 1.0))
+    return np.where(extent > 0, extent, or_ones(size))
 
 
 def entry_ranges(own: UncertaintySet, entry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +58,7 @@ def stays_nonnegative(context: Context, form: Rows) -> bool:
         return False
     # Where the least value has no exact method, the terms of known sign may be left out.
     for kept in ~has_source, ~signed | (form.key == 0):
-        if not _has_inner_sources(context, rest := form.terms(kept)):
+        if not context.symbols.has_inner_sources(rest := form.terms(kept)):
             try:
                 return _is_nonnegative(context, rest)
             except UnsupportedError:
@@ -66,13 +68,12 @@ def stays_nonnegative(context: Context, form: Rows) -> bool:
 
 def _is_nonnegative(context: Context, form: Rows) -> bool:
     deficit = context.expand(-form).worst(NUMBERS)[0]
-    error = _ROUNDING * np.abs(form.terms(form.key == 0).evaluate())
+    error = _ROUNDING * np.abs(form.constants)
     for term, where, entry in context.symbols.split(form):
-        if term.kind is Kind.UNCERTAIN and not isinstance(
-            own := context.sets[term.expression], Box
-        ):
+        own = context.sets[term.expression] if term.kind is Kind.UNCERTAIN else None
+        if own is not None and not isinstance(own, Box):  # the sides of a box are exact
             share = _ROUNDING if own._has_closed_form else _SEARCH_ERROR
-            moves = np.abs(form.weight[where]) * widths(own)[entry]
+            moves = np.abs(form.weight[where]) * positive_widths(own)[entry]
             error += share * np.bincount(form.row[where], moves, minlength=form.size)
     return bool((deficit <= error).all())
 
@@ -85,11 +86,6 @@ def _term_signs(context: Context, form: Rows) -> np.ndarray:
     return signs
 
 
-def _has_inner_sources(context: Context, form: Rows) -> bool:
-    terms = context.symbols.beneath(context.symbols.curved(form))
-    return any((term.pieces.key & SOURCE).any() for term in terms)
-
-
 def _at_any_radius(own: UncertaintySet) -> UncertaintySet:
     """A radius that is a Parameter may change after the proof, so only fixed bounds count."""
     own = own._value_set()  # an ambiguity set's radius does not move its support
@@ -98,10 +94,6 @@ def _at_any_radius(own: UncertaintySet) -> UncertaintySet:
     endless = np.full(own._size, np.inf)
     bounds = own._kept_bounds()
     return Box(np.max([-endless, *bounds[::2]], axis=0), np.min([endless, *bounds[1::2]], axis=0))
-
-
-_NEGATIVE = 1e-7  # of the size of the matrix's diagonal
-_FEW_CORNERS = 256
 
 
 class _Matrix(NamedTuple):
@@ -141,7 +133,7 @@ def diagonal_sizes(context: Context, matrix: Rows) -> np.ndarray:
     sizes = np.abs(diagonal.weight)
     for term, where, entry in context.symbols.split(diagonal):
         own = context.sets[term.expression]
-        sizes[where] *= (np.abs(own._center) + widths(own))[entry]
+        sizes[where] *= (np.abs(own._center) + positive_widths(own))[entry]
     sizes = np.bincount(diagonal.row, sizes, minlength=diagonal.size)
     return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
@@ -164,19 +156,17 @@ def _by_cone(matrix: _Matrix) -> bool:
         return False
     own = (own._parameters and own._adjusted(None, 1.0)) or own
     normalized = own._normalized()
-    form, side = normalized.scaled, math.isqrt(len(matrix.constant))
-    if side not in form.cones.semidefinite:
+    conic, side = normalized.scaled, math.isqrt(len(matrix.constant))
+    if side not in conic.cones.semidefinite:
         return False
-    start, span = flat(form)
+    start, span = flat(conic)
     points = start + np.random.default_rng(0).normal(size=(4, span.shape[1])) @ span.T
     members = (normalized.origin + normalized.unit * points)[:, : own._size]
-    values, slack = (
-        np.array([matrix.at(each).ravel() for each in members]),
-        form.d - points @ form.C.T,
-    )
+    values = np.array([matrix.at(member).ravel() for member in members])
+    slack = conic.d - points @ conic.C.T
     return any(
         _follows(values, slack[:, rows.ravel()] * triangle_weights(side).ravel())
-        for rows in form.cones.matrices()
+        for rows in conic.cones.matrices()
         if len(rows) == side
     )
 
@@ -187,7 +177,7 @@ def _follows(values: np.ndarray, cone: np.ndarray) -> bool:
     diagonal = np.diag(_square(np.arange(values.shape[1])))
     lengths = (others[:, diagonal] ** 2).sum(axis=0)
     common = (moves * others).sum() / ((others**2).sum() or 1.0)
-    ratios = (moves * others)[:, diagonal].sum(axis=0) / np.where(lengths > 0, lengths, 1.0)
+    ratios = (moves * others)[:, diagonal].sum(axis=0) / or_ones(lengths)
     ratios = np.where(lengths > _NEGATIVE**2 * lengths.max(), ratios, common)
     if (ratios < 0).any():
         return False
@@ -224,7 +214,7 @@ def _by_entries(matrix: _Matrix) -> bool:
         slope = _square(matrix.slopes[:, [entry]].toarray())
         held = np.flatnonzero(slope.any(axis=0))
         values, axes = np.linalg.eigh(slope[np.ix_(held, held)])
-        kept = np.abs(values) > 1e-12 * np.abs(values).max()
+        kept = np.abs(values) > _ROUNDING * np.abs(values).max()
         least = values[kept] * np.where(values[kept] > 0, low, high)
         if not np.isfinite(least).all():
             return False

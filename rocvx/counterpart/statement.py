@@ -14,7 +14,7 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from rocvx._cvxpy import Guarded, reserve_ids, rule_for
 from rocvx._cvxpy.printing import as_written, quote
 from rocvx._cvxpy.private import require_known_cvxpy
-from rocvx._cvxpy.trees import find, substitute
+from rocvx._cvxpy.trees import children, find, postorder, substitute
 from rocvx.algebra.sources import Sources
 from rocvx.counterpart.parser.parser import hidden_parameters
 from rocvx.counterpart.parts import Expansion
@@ -61,11 +61,7 @@ _CONES: dict[str, Callable[[cp.Constraint], cp.Expression]] = {
 }
 
 
-def is_cone(item: Any) -> bool:
-    return rule_for(item, _CONES) is not None
-
-
-def as_rows(item: Any) -> cp.Expression:
+def _as_rows(item: Any) -> cp.Expression:
     """The expression that an objective optimizes, or that a constraint compares with zero."""
     if isinstance(item, _PLAIN):
         return item.expr
@@ -112,9 +108,9 @@ class Statement:
 
     @cached_property
     def expression(self) -> cp.Expression:
-        if self.chance is None and len(self._special) > len(self.following):
+        if self.chance is None and any(isinstance(node, Probability) for node in self._special):
             raise misplaced(self.item)
-        return as_rows(self.item)
+        return _as_rows(self.item)
 
     @cached_property
     def chance(self) -> Chance | None:
@@ -123,7 +119,12 @@ class Statement:
 
     @cached_property
     def _special(self) -> list[cp.Expression]:
-        return find(self.item, Following | Probability)
+        """One walk finds them all. The rows of a loop may each hold the whole loop so far."""
+        return find(self.item, Following | Probability | cp.Variable)
+
+    @property
+    def variables(self) -> list[cp.Variable]:
+        return [node for node in self._special if isinstance(node, cp.Variable)]
 
     @cached_property
     def following(self) -> list[Following]:
@@ -167,7 +168,7 @@ class Statement:
     @property
     def is_cone(self) -> bool:
         """Whether the item's own duals have another shape than the rows, and so get no value."""
-        return is_cone(self.item)
+        return rule_for(self.item, _CONES) is not None
 
     @property
     def sign(self) -> int:
@@ -234,9 +235,7 @@ class WorstCase(Guarded):
 def is_wrapped(item: Any) -> bool:
     """Whether `item` is a result of `robust`."""
     first, *rest = item.args
-    if not isinstance(first, WorstCase) or not all(
-        arg.is_constant() and arg.is_zero() for arg in rest
-    ):
+    if not (isinstance(first, WorstCase) and all(a.is_constant() and a.is_zero() for a in rest)):
         return False
     return first.statement.is_objective == isinstance(item, Objective)
 
@@ -297,13 +296,19 @@ def require_readable(items: Iterable[Any]) -> None:
 
     CVXPY tells variables, Parameters and constraints apart by ids, which restart in each process.
     """
+
+    def below(node: Any) -> list[Any]:
+        if node is model:
+            return model
+        return children(node) if isinstance(node, cp.Expression) else node.args
+
     require_known_cvxpy()
-    owners: dict[int, Any] = {}
-    for item in items:
-        own = find(item, cp.Variable | cp.Parameter)
-        for part in [*own, item] if isinstance(item, cp.Constraint) else own:
+    model: Any = list(items)
+    owners: dict[int, cp.Expression] = {}
+    for part in postorder(model, below):  # one walk, since the items of a loop share most nodes
+        if isinstance(part, cp.Variable | cp.Parameter | cp.Constraint):
             # A copy of a constraint that shares its duals is the same constraint.
-            mark = part.dual_variables[0] if part is item else part
+            mark = part.dual_variables[0] if isinstance(part, cp.Constraint) else part
             if owners.setdefault(part.id, mark) is not mark:
                 what = f"`{quote(part) if isinstance(part, cp.Expression) else as_written(part)}`"
                 raise UnsupportedError(

@@ -58,11 +58,11 @@ class Adjustable(Following):
         A set that was fitted with a `horizon` has its periods first, and by default the rule then
         has too, where that fits.
     rule : {"affine", "split", "lifted", "exact"}, default "affine"
-        The form of the function. "affine" is intercept + slope·ξ, over any set. "split" has one
+        The kind of function. "affine" is intercept + slope·ξ, over any set. "split" has one
         slope for a rise along each of the set's axes and another for a fall; it needs a norm set,
         a bounded box, or an intersection with one. "lifted" is affine in ξ and in each quantity
         whose mean `Moments` bounds; over the sets of "split" it is "split". "exact" is the best
-        response of any form, over `Scenarios`, `Empirical` or `Divergence`, or in two stages over
+        response of any kind, over `Scenarios`, `Empirical` or `Divergence`, or in two stages over
         a bounded polyhedral set.
     by_event : bool, default False
         Whether each part of a `Mixture` has an affine rule of its own.
@@ -139,11 +139,11 @@ class Adjustable(Following):
     def __repr__(self) -> str:
         rule = self._rule
         inputs = ", ".join(uncertain.name() for uncertain in rule.inputs)
-        form = f", rule={rule.kind!r}" * (rule.kind != "affine") + ", by_event=True" * rule.by_event
-        return f"Adjustable({self.shape}, depends_on=[{inputs}], name={rule.title!r}{form})"
+        kind = f", rule={rule.kind!r}" * (rule.kind != "affine") + ", by_event=True" * rule.by_event
+        return f"Adjustable({self.shape}, depends_on=[{inputs}], name={rule.title!r}{kind})"
 
     def _over(self, sets: Sets, policies: Policies) -> cp.Expression:
-        """The rule in the form that `policies` chose."""
+        """The rule under its policy."""
         if narrowed := policies.narrowed.get(self._rule):
             return narrowed.expression
         return self if self._affine else policies.expression(self._rule)
@@ -298,7 +298,7 @@ class Policies(dict[Rule, Policy]):
 
 
 def waiting_rules(item: Any) -> dict[Rule, bool]:
-    """The rules in an item whose form waits for the sets, and whether `nominal` holds each."""
+    """The rules in an item whose policy waits for the sets, and whether `nominal` holds each."""
     found: dict[Rule, bool] = {}
     for node in find(item, Following):
         if isinstance(node, Nominal):
@@ -322,7 +322,7 @@ class _NotAffine(UnsupportedError, AttributeError):
 
 
 class _Unresolved(Deferred):
-    """A rule whose form waits for the sets. Its holder makes CVXPY treat it as a variable."""
+    """A rule whose policy waits for the sets. Its holder makes CVXPY treat it as a variable."""
 
     def __init__(self, *args: Any) -> None:
         self._at_center = args[-1] is True

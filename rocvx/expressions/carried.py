@@ -68,10 +68,10 @@ def _loosely(axes: Axes) -> Axes:
     return tuple(axis.at_most(Extent.PART) for axis in axes)
 
 
-Carried = dict[cp.Expression, Axes]
+AxesByNode = dict[cp.Expression, Axes]
 
 
-def _entrywise(node: Atom, args: list[Axes], carried: Carried) -> Axes:
+def _entrywise(node: Atom, args: list[Axes], carried: AxesByNode) -> Axes:
     found = []
     for place in range(-node.ndim, 0):
         met = [own[place] for own in args if len(own) >= -place]
@@ -80,11 +80,11 @@ def _entrywise(node: Atom, args: list[Axes], carried: Carried) -> Axes:
     return tuple(found)
 
 
-def _broadcast(node: Atom, args: list[Axes], carried: Carried) -> Axes:
+def _broadcast(node: Atom, args: list[Axes], carried: AxesByNode) -> Axes:
     return _loosely(_entrywise(node, args, carried))
 
 
-def _matmul(node: Atom, args: list[Axes], carried: Carried) -> Axes:
+def _matmul(node: Atom, args: list[Axes], carried: AxesByNode) -> Axes:
     left, right = args
     if not (0 < len(left) <= 2 and 0 < len(right) <= 2):
         return ()
@@ -94,24 +94,24 @@ def _matmul(node: Atom, args: list[Axes], carried: Carried) -> Axes:
     return _loosely(left[:-1] + right[1:])
 
 
-def _quad_form(node: Atom, args: list[Axes], carried: Carried) -> Axes:
+def _quad_form(node: Atom, args: list[Axes], carried: AxesByNode) -> Axes:
     _meet(node, list(_loosely(args[0][:1] + args[1])))
     return ()
 
 
-def _transpose(node: Atom, args: list[Axes], carried: Carried) -> Axes:
+def _transpose(node: Atom, args: list[Axes], carried: AxesByNode) -> Axes:
     return _loosely(args[0][::-1]) if node.ndim <= 2 else ()
 
 
-def _reshape(node: Atom, args: list[Axes], carried: Carried) -> Axes:
+def _reshape(node: Atom, args: list[Axes], carried: AxesByNode) -> Axes:
     return _loosely(reshaped(args[0], node.shape, node.order)) if len(args[0]) <= 2 else ()
 
 
-def _index(node: Atom, args: list[Axes], carried: Carried) -> Axes:
+def _index(node: Atom, args: list[Axes], carried: AxesByNode) -> Axes:
     return _loosely(select(args[0], written_key(node), "position").axes)
 
 
-def _along_axis(node: Atom, args: list[Axes], carried: Carried) -> Axes:
+def _along_axis(node: Atom, args: list[Axes], carried: AxesByNode) -> Axes:
     """Any other atom. One that has an axis keeps the labels of the other."""
     axis = getattr(node, "axis", None)
     if not isinstance(axis, int) or node.args[0].ndim != 2 or not node.ndim:
@@ -120,7 +120,7 @@ def _along_axis(node: Atom, args: list[Axes], carried: Carried) -> Axes:
     return _loosely(reduced(args[0], axis, node.ndim))
 
 
-def _stack(node: Atom, args: list[Axes], carried: Carried) -> Axes:
+def _stack(node: Atom, args: list[Axes], carried: AxesByNode) -> Axes:
     """Its blocks do not meet yet, so their labels may still disagree."""
     across = _across(node, carried)
     if not across:
@@ -131,13 +131,13 @@ def _stack(node: Atom, args: list[Axes], carried: Carried) -> Axes:
     return tuple(Axis.plain(n) if i == along else across[0] for i, n in enumerate(node.shape))
 
 
-def _across(node: Atom, carried: Carried) -> list[Axis]:
+def _across(node: Atom, carried: AxesByNode) -> list[Axis]:
     place = -1 if rule_for(node, _STACKS) == 0 else 0
     axes = [_loosely(carried[arg])[place] for arg in node.args if carried[arg] and node.ndim == 2]
     return [axis for axis in axes if axis.extent]
 
 
-def _require_stacked_alike(node: cp.Expression, axis: int, carried: Carried) -> None:
+def _require_stacked_alike(node: cp.Expression, axis: int, carried: AxesByNode) -> None:
     """The blocks of a stack meet where it is summed or compared along `axis`."""
     if isinstance(node, Atom) and rule_for(node, _STACKS) == axis:
         _meet(node, [Axis.plain(1), *_across(node, carried)])
@@ -145,7 +145,7 @@ def _require_stacked_alike(node: cp.Expression, axis: int, carried: Carried) -> 
 
 _INDEXING = {"index": True, "special_index": True}
 _STACKS = {"vstack": 0, "hstack": 1}
-_CARRIERS: dict[str, Callable[[Atom, list[Axes], Carried], Axes]] = {
+_CARRIERS: dict[str, Callable[[Atom, list[Axes], AxesByNode], Axes]] = {
     **dict.fromkeys(["addexpression", "negexpression", "wrap"], _entrywise),
     **dict.fromkeys(["multiply", "divexpression"], _entrywise),
     **dict.fromkeys(["broadcast_to", "conj", "real", "cumsum", "cummax", "cumprod"], _broadcast),

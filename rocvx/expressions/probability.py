@@ -126,7 +126,7 @@ class Chance:
         return entry_names(self.probability.shape, self.labels)
 
     @cached_property
-    def form(self) -> str:
+    def fingerprint(self) -> str:
         """A digest of the rows' text, shapes, labels and numbers, the same in any process.
 
         A name that the user did not give counts only by the order in which it first appears.

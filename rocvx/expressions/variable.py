@@ -69,9 +69,9 @@ class Variable(LabelledLeaf, cp.Variable):
 
 def read_labels(given: Any) -> Labels:
     """The labels of a vector, or of a matrix from a pair."""
-    axis_types = (list, pd.Index, pd.Series, np.ndarray, range) + (tuple,) * isinstance(
-        given, tuple
-    )
+    axis_types: tuple[type, ...] = list, pd.Index, pd.Series, np.ndarray, range
+    if isinstance(given, tuple):  # in a list, tuples are the labels of one axis
+        axis_types += (tuple,)
     is_pair = isinstance(given, tuple | list) and len(given) == 2
     if is_pair and all(isinstance(each, axis_types) for each in given):
         return _read_axis(given[0]), _read_axis(given[1])

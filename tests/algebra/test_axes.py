@@ -20,8 +20,8 @@ SETS = {
 }
 
 
-def network(own, mask=None, by_hand=False):
-    wind, limit = rx.Uncertain(own), cp.Variable(LINES)
+def network(wind_set, mask=None, by_hand=False):
+    wind, limit = rx.Uncertain(wind_set), cp.Variable(LINES)
     if by_hand:
         power = cp.Variable(UNITS) + cp.Variable((UNITS, FARMS)) @ wind
     else:
@@ -38,7 +38,10 @@ def nonzeros(problem, **options):
 @pytest.mark.parametrize("by_hand", [False, True])
 def test_correlation_does_not_fill_the_counterpart(by_hand):
     upright = network(rx.Symmetric(MEAN, 1), by_hand=by_hand)[0]
-    assert nonzeros(upright, over=SETS["ellipsoid"]) < 1.6 * nonzeros(upright)
+    size = nonzeros(upright)
+    assert size < (11_000 if by_hand else 4_500)
+    # Turning the slopes onto the axes costs the same however many lines use them.
+    assert nonzeros(upright, over=SETS["ellipsoid"]) - size <= 3 * UNITS * FARMS**2
 
 
 @pytest.mark.parametrize("name", SETS)

@@ -71,9 +71,10 @@ def written_out(monkeypatch):
     return run
 
 
-def agree(problem, written_out, shrinks=0.75, **options):
+def agree(problem, written_out, shrinks=0.75, reference=None, **options):
+    """`reference` has the options for the model written out, if they differ."""
     assert nonzeros(problem) < shrinks * written_out(nonzeros, problem)
-    expected = written_out(rx.solve, problem, **options)
+    expected = written_out(rx.solve, problem, **(reference or options))
     assert np.isfinite(expected)
     assert rx.solve(problem, **options) == pytest.approx(expected, rel=2e-6)
 
@@ -122,7 +123,8 @@ def test_a_set_about_another_centre_is_carried_too(written_out):
     ("seed", "options"), [(0, {}), (1, {"states": 4}), (2, {"growth": 1.1}), (3, {"outputs": 1})]
 )
 def test_a_state_is_carried_through_its_dynamics(seed, options, written_out):
-    agree(control(26, seed, **options), written_out, solver=cp.HIGHS)
+    reference = {"solver": cp.CLARABEL}  # HiGHS is slow on the sums written out
+    agree(control(26, seed, **options), written_out, reference=reference, solver=cp.HIGHS)
 
 
 def test_stocks_that_share_shipments_are_each_carried(written_out):

@@ -47,9 +47,10 @@ def test_piecewise_linear_terms(name, rng):
     choices = list(itertools.product(first, second, third))
     directions = [sum(y for y, _ in choice) for choice in choices]
     truth = max(largest(case, directions) + [sum(k for _, k in choice) for choice in choices])
-    for solver in solvers(case):
-        for goal, sign in (cp.Minimize(term), 1), (cp.Maximize(-term), -1):
-            problem = cp.Problem(rx.robust(goal), [variable == x])
+    for goal, sign in (cp.Minimize(term), 1), (cp.Maximize(-term), -1):
+        worst = rx.robust(goal)
+        for solver in solvers(case):
+            problem = cp.Problem(worst, [variable == x])
             problem.solve(solver=solver)
             assert sign * problem.value == pytest.approx(truth, **close)
             assert sign * rx.solve(problem, solver=solver) == pytest.approx(truth, **close)

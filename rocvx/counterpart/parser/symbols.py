@@ -8,7 +8,7 @@ stands for their product, and 0 in either half stands for the number 1.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -43,6 +43,7 @@ class Term:
 
     Entry i depends on `width` consecutive rows of `pieces`. Width 0 means on all of them.
     `inputs` holds the forms of the expression's arguments, and `origin` is what the user wrote.
+    `Symbols.add` gives it the number `start` of its first entry, and the `children` in its pieces.
     """
 
     expression: cp.Expression
@@ -54,6 +55,7 @@ class Term:
     curvature: int = 1
     fault: str = ""
     start: int = 0
+    children: Sequence[Term] = ()
 
     def __post_init__(self) -> None:
         if self.origin is None:
@@ -88,12 +90,17 @@ class Symbols:
 
     def add(self, term: Term) -> Term:
         self.has_rules |= term.kind is Kind.RULE
+        term.children = self.outermost(term.pieces) if term.pieces.size else ()
         term.start = self.terms.append(term, term.expression.size)
         return term
 
     def split(self, form: Rows) -> Iterator[tuple[Term, np.ndarray, np.ndarray]]:
         """For each term in a form: the term, where it stands, and which of its entries."""
         return self.terms.split(form.key >> SHIFT)
+
+    def outermost(self, form: Rows) -> list[Term]:
+        """The terms that stand in a form itself."""
+        return self.terms.present(form.key >> SHIFT)
 
     def curved(self, form: Rows) -> list[Term]:
         """The terms of a form that are not affine in the uncertainty."""
@@ -102,7 +109,7 @@ class Symbols:
             term.kind in affine for term in self.terms.items
         ):
             return []  # quicker to tell from the terms than from a long form
-        return [term for term, _, _ in self.split(form) if term.kind not in affine]
+        return [term for term in self.outermost(form) if term.kind not in affine]
 
     def rules(self, form: Rows) -> list[tuple[Term, np.ndarray, np.ndarray]]:
         """`split`, for the whole rules alone."""
@@ -113,14 +120,14 @@ class Symbols:
         """These terms and all that they depend on, innermost first."""
         found, waiting = set(terms), list(terms)
         while waiting:
-            new = {term for term, _, _ in self.split(waiting.pop().pieces)} - found
+            new = set(waiting.pop().children) - found
             found |= new
             waiting += new
         return sorted(found, key=lambda term: term.start)
 
     def within(self, form: Rows) -> list[Term]:
         """The terms of a form, at any depth, innermost first."""
-        return self.beneath([term for term, _, _ in self.split(form)])
+        return self.beneath(self.outermost(form))
 
     def under_curved(self, form: Rows) -> list[Term]:
         """The curved terms of a form, and all that they depend on, innermost first."""
@@ -187,26 +194,26 @@ def joint_dependence(
     symbols: Symbols, form: Rows, columns: Mapping[Term, np.ndarray], width: int
 ) -> sp.csr_array:
     """`dependence` for several `Uncertain`s, with the column that stands for each entry."""
-    known = {
-        term: _marks(np.arange(len(own)), own, (len(own), width)) for term, own in columns.items()
-    }
+    known = {term: Rows.of_keys(column) for term, column in columns.items()}
 
-    def of_rows(rows: Rows) -> sp.csr_array:
+    def held_by(rows: Rows) -> Rows:
+        """With a key for each column."""
         cells = [np.zeros((2, 0), dtype=np.int64)]
         for term, where, entry in symbols.split(rows):
             if term in known:
-                held = known[term][entry if term.width or term in columns else 0 * entry]
-                row = np.repeat(rows.row[where], np.diff(held.indptr))
-                cells.append(np.array([row, held.indices]))
+                held = known[term].take(entry if term.width or term in columns else 0 * entry)
+                cells.append(np.array([rows.row[where][held.row], held.key]))
         row, col = np.hstack(cells)
-        return _marks(row, col, (rows.size, width))
+        return Rows.build(rows.size, row, col, np.ones(len(row)))
 
     for term in symbols.under_curved(form):
         if term.kind is not Kind.UNCERTAIN:
             pieces, run = term.pieces, term.width or max(term.pieces.size, 1)
             count = term.expression.size if term.width else 1
-            known[term] = of_rows(Rows(count, pieces.row // run, pieces.key, pieces.weight))
-    return of_rows(form)
+            known[term] = held_by(Rows(count, pieces.row // run, pieces.key, pieces.weight))
+    marks = held_by(form).matrix(width)
+    marks.data[:] = 1.0
+    return marks
 
 
 def group_terms(
@@ -222,13 +229,7 @@ def group_terms(
     held = joint_dependence(symbols, each, columns, width).tocoo()
     cells, cell = compress(form.row[held.row] * width + held.col)
     side = count + len(cells)
-    links = _marks(held.row, count + cell, (side, side))
+    links = sp.csr_array((held.data, (held.row, count + cell)), (side, side))
     label = connected_components(links, directed=False)[1][:count]
     names, group = compress(form.row * side + label)
     return Rows.build(len(names), group, form.key, form.weight), names // side
-
-
-def _marks(row: np.ndarray, col: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:
-    marks = sp.csr_array((np.ones(len(row)), (row, col)), shape)
-    marks.data[:] = 1.0
-    return marks

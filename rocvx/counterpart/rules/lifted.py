@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from rocvx._cvxpy.printing import quote
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows, compress
+from rocvx.algebra.rows import Rows, compress, or_ones
 from rocvx.counterpart.curvature import is_convex
 from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.parts import Expansion, Points
@@ -25,6 +25,8 @@ from rocvx.expressions.uncertain import Uncertain
 from rocvx.sets.asymmetric import Asymmetric
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.convex import ConvexSet
+
+_LEAST_ROOM = 1e-6  # of the room on an axis' other side; a closed side must not divide by zero
 
 
 class Lift(NamedTuple):
@@ -44,9 +46,8 @@ class Lift(NamedTuple):
     def applied(self, symbols: Symbols, form: Rows, nodes: list[LiftedInput]) -> Rows:
         """`form`, in terms of w."""
         [uncertain], lifted = nodes[0].args, self.lifted
-        point = cp.reshape(
-            cp.Constant(self.basis) @ lifted + self.center, uncertain.shape, order="C"
-        )
+        flat = cp.Constant(self.basis) @ lifted + self.center
+        point = cp.reshape(flat, uncertain.shape, order="C")
         new = dict.fromkeys(nodes, cp.Constant(self.moves) @ lifted) | {uncertain: point}
         return rewritten(symbols, form, new)
 
@@ -135,14 +136,11 @@ def lifted_set(found: Structure, axes: Axes, whole: UncertaintySet) -> Uncertain
         return RisesAndFalls(sizes)
     mu = along(found, axes)
     # An axis rises or falls, so it cannot use the room that the other parts leave it on both sides.
-    cells, room = axes.inverse.tocoo(), []
+    cells, center = axes.inverse.tocoo(), axes.inverse @ axes.center
     pattern = Pattern(len(axes.up), cells.row.astype(np.int64), cells.col.astype(np.int64))
-    for way in 1.0, -1.0:
-        room.append(
-            whole._maximize(pattern, way * cells.data)[0] - way * axes.inverse @ axes.center
-        )
+    room = [whole._maximize(pattern, way * cells.data)[0] - way * center for way in (1.0, -1.0)]
     widest = np.maximum(*room)
-    shares = [1 / np.maximum(each, 1e-6 * np.where(widest > 0, widest, 1.0)) for each in room]
+    shares = [1 / np.maximum(each, _LEAST_ROOM * or_ones(widest)) for each in room]
     used = sp.diags_array(shares[0]) @ mu.maximum(0) - sp.diags_array(shares[1]) @ mu.minimum(0)
 
     def constraints(z: cp.Variable) -> list[cp.Constraint]:
@@ -187,7 +185,7 @@ class RisesAndFalls(UncertaintySet):
         pairs, place = self._paired(coefficients)
         unit = np.zeros(len(pairs.row))
         np.maximum.at(unit, place, coefficients.y.largest)
-        unit[unit == 0] = 1.0
+        unit = or_ones(unit)
         larger = program.variables(len(unit), nonneg=True)
         program.nonpositive(coefficients.y.scale(1 / unit[place]) - larger.take(place))
         return self._sizes._dualize(

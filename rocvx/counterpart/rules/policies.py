@@ -20,7 +20,7 @@ from rocvx.expressions.rules.base import Rule
 
 
 def policies_of(statements: Sequence[Statement], as_solved: bool = False) -> Policies:
-    """The form that suits the statements' sets; with `as_solved`, the one that a rule now holds."""
+    """Those that suit the statements' sets; with `as_solved`, those that the rules now hold."""
     policies = Policies()
     for statement in statements:
         if statement.rules:
@@ -36,7 +36,7 @@ def policies_of(statements: Sequence[Statement], as_solved: bool = False) -> Pol
 
 
 def declared_policies(statements: Sequence[Statement]) -> Policies:
-    """For a part of a model. The other parts are out of sight, and must use the same forms."""
+    """For a part of a model. The other parts are out of sight, and must use the same policies."""
     policies = policies_of(statements)
     for rule, policy in policies.items():
         if policy.key != choose(rule).key:

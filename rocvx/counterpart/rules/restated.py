@@ -36,7 +36,7 @@ Expand = Callable[[Symbols, Rows, Sets, bool], Expansion]
 
 def terms_of(symbols: Symbols, form: Rows, kind: Any) -> list[Term]:
     """The terms of a form, at any depth, whose expression is of this class."""
-    return [t for t in symbols.beneath(symbols.curved(form)) if isinstance(t.expression, kind)]
+    return [t for t in symbols.under_curved(form) if isinstance(t.expression, kind)]
 
 
 def nodes_of(symbols: Symbols, form: Rows, kind: type[Node]) -> list[Node]:
@@ -48,7 +48,7 @@ def nodes_of(symbols: Symbols, form: Rows, kind: type[Node]) -> list[Node]:
 def rewritten(symbols: Symbols, form: Rows, new: dict[cp.Expression, cp.Expression]) -> Rows:
     """`form` with some of its terms replaced, wherever they stand."""
     parser = Parser(symbols)
-    for term, _, _ in list(symbols.split(form)):
+    for term in symbols.outermost(form):
         if (changed := rewrite(term.expression, new.get)) is not term.expression:
             form = substituted(symbols, form, term, parser.parse(changed))
     return form
@@ -174,9 +174,8 @@ def by_scenarios(
                     more = node.centers
                 else:
                     more = [node.policy.centers[place]] * node.policy.centered
-                lists[uncertain] = np.unique(
-                    np.vstack([lists.get(uncertain, points), *more]), axis=0
-                )
+                so_far = lists.get(uncertain, points)
+                lists[uncertain] = np.unique(np.vstack([so_far, *more]), axis=0)
     if not lists:
         return None
     joint = dict(zip(lists, combinations(list(lists.values())), strict=True))

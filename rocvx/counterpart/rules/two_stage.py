@@ -24,9 +24,7 @@ from rocvx.expressions.deferred import Sets
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.exact import Decision, Exact, Found
 
-_FEW_DECISIONS = (
-    5_000  # in all scenarios together: the whole model is then quick to build and solve
-)
+_FEW_DECISIONS = 5_000  # in all scenarios together; the whole model is then quick to solve
 _BINDING = 1e-6  # of a row's largest slack: with less than this, it binds
 _ROUNDING = 1e-13  # the same, of the sum of the sizes of its terms
 

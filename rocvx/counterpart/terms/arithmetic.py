@@ -79,7 +79,7 @@ def by_factors(context: Context, form: Rows) -> Expansion | None:
         return None
     for factor, rest in term.inputs, term.inputs[::-1]:
         leaves = symbols.leaves(factor)
-        is_range = all(isinstance(t.expression, _Share) for t, _, _ in symbols.split(factor))
+        is_range = all(isinstance(t.expression, _Share) for t in symbols.outermost(factor))
         is_alone = not {*leaves} & {*symbols.leaves(rest)} and not (factor.key & SOURCE).any()
         if is_range and is_alone and symbols.curved(rest) and factor.size == rest.size:
             below, above = (context.expand(factor.take(entry).scale(s)) for s in (-1, 1))

@@ -40,9 +40,9 @@ from rocvx.counterpart.parts import Expansion, Points, affine, is_box
 from rocvx.counterpart.ranges import (
     NUMBERS,
     entry_ranges,
+    positive_widths,
     stays_nonnegative,
     stays_semidefinite,
-    widths,
 )
 from rocvx.expressions.deferred import Sets
 from rocvx.sets.base import UncertaintySet
@@ -215,7 +215,7 @@ class Search:
             own = sets[leaf.expression]
             column[where] = self._add_copy(leaf.expression, own, owner[where], entry, whole)
             constant[where] = weight[where] * own._center[entry]
-            weight[where] *= widths(own)[entry]
+            weight[where] *= positive_widths(own)[entry]
         cells = stack.row[number > 0], column[number > 0]
         matrix = sp.csr_array((weight[number > 0], cells), (stack.size, self._size))
         offset = np.bincount(stack.row, constant, minlength=stack.size)
@@ -243,7 +243,7 @@ class Search:
                     return None
                 moves = np.inf if self._found is None else self._found[start + held]
                 found[uncertain] = point = own._center.astype(float)
-                point[entry[held]] += widths(own)[entry[held]] * moves
+                point[entry[held]] += positive_widths(own)[entry[held]] * moves
                 if is_box(own):  # a solver may overstep a bound by a hair
                     point[entry[held]] = point[entry[held]].clip(*entry_ranges(own, entry[held]))
         return found
@@ -286,7 +286,7 @@ class Search:
 
 
 def _membership(copy: _Copy, moves: cp.Expression) -> list[cp.Constraint]:
-    own, unit = copy.own, widths(copy.own)
+    own, unit = copy.own, positive_widths(copy.own)
     if not copy.by_intervals:
         each = (moves[start : start + own._size] for start in range(0, moves.size, own._size))
         return [c for move in each for c in own._describe(own._center + cp.multiply(unit, move))]
@@ -423,7 +423,7 @@ def _rescaled(symbols: Symbols, form: Rows, sets: Sets) -> tuple[Rows, dict[Term
     values, leaves = _typical_values(symbols), symbols.leaves(form)
     centers = {leaf.expression: sets[leaf.expression]._center[None] for leaf in leaves}
     evaluator = Evaluator(symbols, centers, values)
-    units = {leaf: widths(sets[leaf.expression]) for leaf in leaves}
+    units = {leaf: positive_widths(sets[leaf.expression]) for leaf in leaves}
     pieces: dict[Term, Rows] = {}
     restated: dict[Term, Rows] = {}
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from rocvx._cvxpy import rule_for
 from rocvx._cvxpy.trees import dense_value, known_value, rebuilt
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, combinations
 from rocvx.algebra.spectral import signed_root
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context
@@ -102,8 +102,7 @@ def joint(lists: Points) -> Points | None:
     counts = [len(points) for points in lists.values()]
     if not counts or math.prod(counts) > max(refusals.PIECE_LIMIT, *counts):
         return None
-    choices = np.indices(counts).reshape(len(counts), -1)
-    return {u: points[choice] for (u, points), choice in zip(lists.items(), choices, strict=True)}
+    return dict(zip(lists, combinations(list(lists.values())), strict=True))
 
 
 def _box_corners(lower: np.ndarray, upper: np.ndarray, rows: sp.csr_array) -> np.ndarray | None:
@@ -132,7 +131,7 @@ class Copies:
 
     def of(self, form: Rows) -> Rows:
         symbols = self._symbols
-        for term, _, _ in symbols.split(form):
+        for term in symbols.outermost(form):
             inside = [u in self._points for u in symbols.uncertains([term])]
             if inside and not any(inside):  # a term whose uncertainty cancelled is fixed too
                 continue

@@ -1,1 +1,1 @@
-"""The forms that an `Adjustable` takes over given sets, and where their solutions are kept."""
+"""The policies that an `Adjustable` follows over given sets, and where their solutions are kept."""

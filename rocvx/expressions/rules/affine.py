@@ -159,7 +159,7 @@ class Affine:
         """The rule with only the marked slopes. A solve sets this one's, and the others to zero."""
         seen, slopes = dict(self.seen), dict(self.slopes)
         for i, marks in kept.items():
-            seen[i], store = only(seen[i], marks), _Part(slopes[i], marks)
+            seen[i], store = only(seen[i], marks), _Marked(slopes[i], marks)
             slopes[i] = Linked(max(seen[i].nnz, 1), store, None, name=slopes[i].name())
         return Affine(self.rule, self.frames, seen, slopes)
 
@@ -170,7 +170,7 @@ class Affine:
         return Formula(frame.origin, axes, no_kinks, filled(self.rule.seen[i], np.asarray(values)))
 
 
-class _Part(NamedTuple):
+class _Marked(NamedTuple):
     """The marked entries of a variable, whose others are zero."""
 
     holder: cp.Variable

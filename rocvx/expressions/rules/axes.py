@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx.algebra.rows import ROUNDING
+from rocvx.algebra.rows import ROUNDING, or_ones
 from rocvx.expressions.masks import distinct_rows
 from rocvx.expressions.rules.affine import moves
 from rocvx.expressions.rules.base import digest
@@ -140,7 +140,7 @@ class Axes:
             return sp.csr_array(seen.astype(float) @ needs.T > 0)
         dense = needs.toarray()
         needed = dense > _NEGLIGIBLE * dense.max(axis=1, keepdims=True)
-        scaled = self.basis.toarray() / np.where(widths > 0, widths, 1.0)[:, None]
+        scaled = self.basis.toarray() / or_ones(widths)[:, None]
         patterns, which = distinct_rows(seen)
         rows = []
         for entries in patterns:
@@ -152,8 +152,7 @@ class Axes:
 
 def _left_inverse(basis: np.ndarray, moving: np.ndarray) -> np.ndarray | None:
     basis = sp.csr_array(basis).toarray()
-    widths = np.linalg.norm(basis, axis=1)
-    widths[widths == 0] = 1.0
+    widths = or_ones(np.linalg.norm(basis, axis=1))
     scaled = basis[:, moving] / widths[:, None]
     if len(moving) and np.linalg.matrix_rank(scaled, _NEGLIGIBLE) < len(moving):
         return None

@@ -93,7 +93,7 @@ class Rule:
 
 
 class Policy(ABC):
-    """The form of a rule over some sets. It holds numbers only, so it travels with a solution."""
+    """What a rule is over some sets. It holds numbers only, so it travels with a solution."""
 
     @abstractmethod
     def expression(self, rule: Rule, policies: Any) -> cp.Expression:

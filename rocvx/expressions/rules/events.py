@@ -30,12 +30,10 @@ class InSomeEvent(Feature):
     def in_event(self, event: int) -> cp.Expression:
         rule, policy = self.rule, self.policy
         total = rule.variable(policy, event, rule.size)
-        for i, (seen, frame) in enumerate(
-            zip(policy.seen[event], policy.frames[event], strict=True)
-        ):
+        for i, seen in enumerate(policy.seen[event]):
             if seen.nnz:
                 slope = rule.variable(policy, (event, i), seen.nnz)
-                total = total + linear(seen, frame.measure(rule.inputs[i]), slope)
+                total = total + linear(seen, policy.frames[event][i].measure(rule.inputs[i]), slope)
         return total
 
     def realize(self, inputs: list[np.ndarray]) -> np.ndarray:
@@ -106,7 +104,7 @@ class ByEvent(Policy):
         return total
 
     def _named(self, event: Any, count: int) -> np.ndarray:
-        names = list(self.mixture._events[0] if self.mixture._events else range(len(self.parts)))
+        names = self.mixture._names
         several = isinstance(event, Iterable) and not isinstance(event, str | tuple)
         given: Sequence[Any] = list(event) if several else [event] * count
         if len(given) != count or not all(each in names for each in given):

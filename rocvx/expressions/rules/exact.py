@@ -1,4 +1,4 @@
-"""Rules of any form: a decision for each node of a scenario tree, or a second stage."""
+"""Exact rules: a decision for each node of a scenario tree, or a second stage."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from rocvx.expressions.rules.affine import picker
 from rocvx.expressions.rules.base import Feature, Policy, Rule, Values
 from rocvx.sets.base import UncertaintySet
 
-_MOST_SCENARIOS = 1_000_000
+_MOST_SCENARIOS = 1_000_000  # joint ones; a decision for each would be more than a solver takes
 _TERMS_A_DECISION = 3  # in the rows of a scenario, about
 # Against an entry's size: values that differ by less are the same value, computed in two ways. To
 # tell them apart would let a decision see the future through rounding.

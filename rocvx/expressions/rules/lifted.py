@@ -69,9 +69,10 @@ class Lifted(Policy):
         liftings, masks, centers = [], [], []
         for uncertain, seen, own in zip(rule.inputs, rule.seen, sets, strict=True):
             liftings.append(lifting := _lifting(rule, uncertain, own))
-            shown = (
-                lifting.visible(seen) if isinstance(lifting, Axes) else lifting.visible(seen, own)
-            )
+            if isinstance(lifting, Axes):
+                shown = lifting.visible(seen)
+            else:
+                shown = lifting.visible(seen, own)
             if shown is None:
                 raise rule.refuse(
                     f"but the axes of the set of `{uncertain.name()}` mix entries that the mask "
@@ -98,10 +99,8 @@ class Lifted(Policy):
         return total
 
     def expression(self, rule: Rule, policies: Any) -> cp.Expression:
-        each = enumerate(self.seen)
-        total = self._in(
-            rule, [LiftedInput(rule, self, i) if seen.nnz else None for i, seen in each]
-        )
+        moves = [LiftedInput(rule, self, i) if s.nnz else None for i, s in enumerate(self.seen)]
+        total = self._in(rule, moves)
         return total if any(seen.nnz for seen in self.seen) else total + mention(rule.inputs[0])
 
     def at_center(self, rule: Rule, sets: Sets) -> cp.Expression:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -20,7 +19,7 @@ from rocvx._cvxpy import Atom, Elementwise
 from rocvx._cvxpy.trees import children, dense, postorder, substitute, value_at, value_from
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, or_ones
 from rocvx.expressions.rules.affine import informative, only, span_of
 from rocvx.expressions.rules.base import digest
 from rocvx.sets.ambiguity.moments import Moments
@@ -70,7 +69,7 @@ class Quantities:
             if len(at := np.flatnonzero(informs & (deviations > 0))):
                 bounded.append(cp.square(cp.multiply(1 / deviations[at], point[at])) - 1)
         if len(at := np.flatnonzero(informs & np.isfinite(mad))):
-            sizes = np.where(mad[at] > 0, mad[at], 1.0)
+            sizes = or_ones(mad[at])
             bounded.append(cp.multiply(1 / sizes, cp.abs(point[at]) - mad[at]))
 
         linear: list[cp.Expression] = []
@@ -95,18 +94,14 @@ class Quantities:
     @cached_property
     def key(self) -> bytes:
         """Two functions that agree at random points are the same."""
-        points = self.center + self.unit * np.random.default_rng(0).normal(
-            size=(2, self.point.size)
-        )
-        return digest([self.center, self.unit, self.at(points)])
+        moves = np.random.default_rng(0).normal(size=(2, self.point.size))
+        return digest([self.center, self.unit, self.at(self.center + self.unit * moves)])
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """A row of all the quantities for each point."""
         moves = (points - self.center) / self.unit
-        each = (
-            [value_at(function, self.point, move) for move in moves] for function in self.bounded
-        )
-        return np.hstack([moves, *each])
+        values = ([value_at(f, self.point, move) for move in moves] for f in self.bounded)
+        return np.hstack([moves, *values])
 
     def visible(self, seen: sp.csr_array, sets: list[UncertaintySet]) -> sp.csr_array:
         """For each row of a mask, the quantities that it shows: those with no hidden entry."""
@@ -198,7 +193,9 @@ def _dependence(function: cp.Expression, leaf: cp.Variable) -> np.ndarray:
     return held[id(function)].T
 
 
-def _moves_with(node: Atom, held: dict[int, np.ndarray], entry: int, rng: Any) -> np.ndarray:
+def _moves_with(
+    node: Atom, held: dict[int, np.ndarray], entry: int, rng: np.random.Generator
+) -> np.ndarray:
     """Which entries of an affine atom change with those of its arguments that hold one entry."""
     values = []
     for size in 0.0, 1.0:
