@@ -110,6 +110,12 @@ class Live:
                 return replace(restored, units=self.units)
         return solve_program(self.program, settings)
 
+    def solve_within(self, radius: float, settings: Settings) -> Answer:
+        """For an unbounded program: its answer where no column is beyond `radius` of its units."""
+        scaled = sp.diags_array(1 / np.where(self.units > 0, self.units, 1.0), format="csr")
+        box = sp.vstack([scaled, -scaled], format="csr"), np.full(2 * len(self.units), radius)
+        return solve_program(self.program.with_inequalities(*box), settings)
+
     def confirm(self, settings: Settings, *, is_final: bool = True) -> bool:
         """Whether the last answer is accurate. If not, later solves go through `solve_program`.
 

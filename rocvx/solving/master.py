@@ -100,7 +100,7 @@ class Master:
         if self.program.has_recurrences and not settings.prefer:
             settings = replace(settings, prefer="ipm")  # the fastest on chains of equalities
         outcome = self._compiled.solve(settings)
-        return replace(outcome, duals=self._duals(outcome))
+        return replace(outcome, duals=self._duals(outcome), verified=outcome.units is not None)
 
     def _duals(self, outcome: Outcome) -> dict[int, list[Any]]:
         """A row that the master leaves out has a dual of 0."""

@@ -124,7 +124,8 @@ class Solver:
         failures: list[tuple[Miss, Outcome, Snapshot]] = []
         for by_method, strict in self._tries(settings):
             own = replace(settings, strict=True) if strict else settings
-            found = self._method.solve(self.model, own) if by_method and self._method else None
+            method = self._method if by_method else None
+            found = method.solve(self.model, own, self._name != "auto") if method else None
             outcome = found or self._by_counterpart(own)
             if not outcome.has_point:
                 if failures:
@@ -177,10 +178,9 @@ class Solver:
             except TooSlow:
                 return Outcome(cp.USER_LIMIT)
         try:
-            outcome = self._counterpart.solve(settings)
+            return self._counterpart.solve(settings)
         except cp.SolverError as error:
             return self._without_integer_cones(settings, error)
-        return replace(outcome, verified=True) if outcome.units else outcome
 
     def _without_integer_cones(self, settings: Settings, error: cp.SolverError) -> Outcome:
         """Cuts keep an integer model linear, whatever its sets."""

@@ -91,7 +91,7 @@ def test_the_value_is_that_of_the_point_and_not_the_solvers(monkeypatch):
 def test_a_method_that_breaks_a_certain_row_gives_way_to_the_counterpart(monkeypatch):
     a, x = rx.Uncertain(rx.Box(1, 3)), cp.Variable()
 
-    def careless(model, settings):
+    def careless(model, settings, insist):
         x.value = 2.0
         return Outcome("optimal", 2.0)
 

@@ -10,6 +10,7 @@ import pytest
 
 import rocvx as rx
 from benchmarks.cases import model
+from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
 from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts
 from tests.definitions import CASES, SIZE, solvers
@@ -38,13 +39,13 @@ def test_cuts_and_counterpart_agree(name, rng):
         for constraint, dual in zip(problem.constraints, duals, strict=True):
             assert constraint.dual_value == pytest.approx(dual, abs=2e-3)
         if case.set._has_closed_form:  # and it really was the cuts that answered
-            assert solve_by_cuts(Model(problem), {"solver": solver})
+            assert solve_by_cuts(Model(problem), Settings(solver))
 
 
 def test_cuts_cope_with_an_unbounded_first_relaxation(solver):
     xi, x = rx.Uncertain(rx.Box([-1, -2], [1, 2])), cp.Variable(2)
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [xi @ x <= 4])
-    assert solve_by_cuts(Model(problem), {"solver": solver}).value == pytest.approx(4)
+    assert solve_by_cuts(Model(problem), Settings(solver)).value == pytest.approx(4)
 
 
 @pytest.mark.parametrize("method", ["counterpart", "cuts", "auto"])
@@ -60,7 +61,7 @@ def test_statuses_mean_the_same_under_each_method(method, solver):
 def test_cuts_never_accept_a_broken_row_from_a_sloppy_solver(rng):
     problem, _ = random_model(CASES["box"](rng), rng)
     options = {"solver": "SCS", "eps": 1e-2}
-    assert solve_by_cuts(Model(problem), options) is None
+    assert solve_by_cuts(Model(problem), Settings.read(options)) is None
 
 
 def test_auto_picks_cuts_only_where_few_variables_face_many_coefficients():
@@ -157,5 +158,5 @@ def test_the_default_solver_suits_the_model():
 
 def test_cuts_that_were_set_aside_come_back(solver):
     problem = model("factors", 400, n=6, k=5)
-    value = solve_by_cuts(Model(problem), {"solver": solver}).value
+    value = solve_by_cuts(Model(problem), Settings(solver)).value
     assert value == pytest.approx(rx.solve(problem, "counterpart"), rel=1e-6)

@@ -6,6 +6,7 @@ certain parts are, and restarts from its last basis.
 
 from __future__ import annotations
 
+import sys
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,38 +23,48 @@ from rocvx.cone.settings import ROW_TOLERANCE, Settings
 from rocvx.counterpart.expansion import Expansion, Linear
 from rocvx.counterpart.model import Group, Model
 from rocvx.solving.master import Master
-from rocvx.solving.methods.rounds import GiveUp, Rounds
+from rocvx.solving.methods.rounds import PATIENCE, GiveUp, Rounds, with_worst_objective
 
-_ROUNDS = 200
-_BEFORE_SAFE_POINT = 0.25  # the share of a time limit after which a safe point is sought
-
-# Sizes are in uncertain coefficients that would need auxiliary variables in the counterpart.
+# Where "auto" tries cuts. Sizes are in uncertain coefficients that would need auxiliary variables
+# in the counterpart.
 _LARGE_COUNTERPART = 4_000
-_PER_VARIABLE = 100
+_PER_VARIABLE = 100  # for each of the model's variables
 _SPARSE_COUNTERPART = 1_000
 _SHORTEST_ROW = 4  # with shorter ones, the counterpart is hardly larger than the cuts
-_LONGEST_ROW = 50
+_LONGEST_ROW = 50  # a longer one has too many worst cases to settle soon
+
+# Against the sum of the sizes of a row's terms.
+_TOLERANCE = 2e-8  # the most by which a worst case may go without a cut
+_ROUNDING = 1e-13  # the least such tolerance
+_BINDING = 1e-4  # a slack below this counts as none
+_OF_SWING = 1e-6  # the tolerance against what the uncertainty adds, which a far centre dwarfs
+
+# When to give up.
+_ROUNDS = 200
 _TRIAL_ROUNDS = 30
+_INTEGER_CUTS = 500  # each round is a whole branch-and-bound, so give up sooner
+_SETTLING = 1 / 3  # the second round's cuts against the first's, where worst cases settle soon
+_FEW_CUTS = 100  # in the second round: so few pass for settled, whatever the first had
+_MARGIN_ROUNDS = 8  # in search of a safe point
 
-
-def takes_cuts(expansion: Expansion, any_set: bool = False) -> bool:
-    """Without `any_set`, only where each worst case has a closed form."""
-    closed = all(expansion.sets[part.uncertain]._has_closed_form for part in expansion.linear)
-    linear = bool(expansion.linear) and expansion.is_linear and not expansion.equality
-    return linear and (closed or any_set)
+_BATCH, _BATCH_PER_VARIABLE = 50, 3  # cuts in one round; about one for each variable can bind
+_ARTIFICIAL_BOUNDS = 1e4, 1e7, 1e10  # on each column of an unbounded master, in its own units
 
 
 def solve_by_cuts(
-    model: Model, options: Settings, any_set: bool = False, on_trial: bool = False
+    model: Model, settings: Settings, insist: bool = True, any_set: bool = False
 ) -> Outcome | None:
     """The outcome, or None where cuts cannot settle the model and the counterpart must.
 
     Rows that take no cuts keep their counterpart. A time limit leaves the best point found that
     meets every row in its worst case.
     """
-    settings = Settings.read(options)
-    chosen = [takes_cuts(expansion, any_set) for expansion in model.expansions]
+    chosen = [_takes_cuts(expansion, any_set) for expansion in model.expansions]
     if not (any(chosen) and settings.is_conic and model.variables):
+        return None
+    # With many variables, cuts pay only if the rounds are few and restart from a basis.
+    on_trial = not (insist or _has_few_variables(model))
+    if on_trial and not settings.allows_highs:
         return None
     return _Cuts(model, chosen, settings, on_trial).run(settings)
 
@@ -65,20 +76,18 @@ def prefers_cuts(model: Model) -> bool:
     return _has_few_variables(model) or _is_sparse_lp(model)
 
 
-def try_cuts(model: Model, settings: Settings) -> Outcome | None:
-    """With many variables, cuts pay only if the rounds are few and restart from a basis."""
-    if _has_few_variables(model):
-        return solve_by_cuts(model, settings)
-    if settings.allows_highs:
-        return solve_by_cuts(model, settings, on_trial=True)
-    return None
+def _takes_cuts(expansion: Expansion, any_set: bool = False) -> bool:
+    """Without `any_set`, only where each worst case has a closed form."""
+    closed = all(expansion.sets[part.uncertain]._has_closed_form for part in expansion.linear)
+    linear = bool(expansion.linear) and expansion.is_linear and not expansion.equality
+    return linear and (closed or any_set)
 
 
 def _has_few_variables(model: Model) -> bool:
     """Few cuts can bind where few variables face many uncertain coefficients."""
     added = sum(
         int(_costly(expansion, part).sum())
-        for expansion in filter(takes_cuts, model.expansions)
+        for expansion in filter(_takes_cuts, model.expansions)
         for part in expansion.linear
     )
     variables = sum(variable.size for variable in model.variables)
@@ -91,7 +100,7 @@ def _is_sparse_lp(model: Model) -> bool:
     for expansion in model.expansions:
         if not (expansion.is_linear and all(s._is_polyhedral for s in expansion.sets.values())):
             return False
-        for part in expansion.linear if takes_cuts(expansion) else []:
+        for part in expansion.linear if _takes_cuts(expansion) else []:
             costly = _costly(expansion, part)
             if (part.coefficients.y.counts[costly] > 1).any():  # a rule's slopes need many cuts
                 return False
@@ -110,20 +119,16 @@ def _is_linear(item: cp.Constraint | cp.Minimize | cp.Maximize) -> bool:
 
 def _costly(expansion: Expansion, part: Linear) -> np.ndarray:
     """Which coefficients would need auxiliary variables of their own in the counterpart."""
-    y, own = part.coefficients.y, expansion.sets[part.uncertain]
+    y, uncertainty_set = part.coefficients.y, expansion.sets[part.uncertain]
     # Over a box or an upright ball, a coefficient of one term costs next to nothing.
-    ball = not own._is_polyhedral and own._resets_to(own._center)
-    cheap = ball or (part.uncertain.size > 1 and own._sides() is not None)
+    ball = not uncertainty_set._is_polyhedral and uncertainty_set._resets_to(
+        uncertainty_set._center
+    )
+    cheap = ball or (part.uncertain.size > 1 and uncertainty_set._sides() is not None)
     costly = y.counts > 1 if cheap else y.any_term(y.key != 0)
-    if costly.any() and (widths := own._widths()) is not None:
+    if costly.any() and (widths := uncertainty_set._widths()) is not None:
         costly &= widths[part.coefficients.col] > 0
     return costly
-
-
-_TOLERANCE = 2e-8  # of a row's worst case, against the sum of the sizes of its terms
-_ROUNDING = 1e-13  # the least tolerance, measured likewise
-_OF_SWING = 1e-6  # the same against what the uncertainty adds, which a far centre dwarfs
-_BINDING = 1e-4  # a slack below this, measured likewise, counts as none
 
 
 class Violation(NamedTuple):
@@ -139,6 +144,8 @@ class Violation(NamedTuple):
         By how much the worst of its cuts so far exceeds the limit.
     points : list of ndarray
         For each linear part, the worst values of the uncertain entries.
+    tolerance : ndarray
+        By how much a piece may exceed its limit and its cuts, and get no new cut.
     """
 
     excess: np.ndarray
@@ -167,7 +174,9 @@ class Pool:
     def __init__(self, group: Group, expansion: Expansion, outer: Rows) -> None:
         self.group, self.expansion = group, expansion
         self._outer = outer.take(expansion.owner)
-        self._centers = [expansion.sets[u]._center[own.col] for u, _, own in expansion.linear]
+        self._centers = [
+            expansion.sets[u]._center[pattern.col] for u, _, pattern in expansion.linear
+        ]
         self.piece = np.arange(expansion.base.size)
         self.cuts = self._at(self._centers, np.ones(len(self.piece), dtype=bool))
 
@@ -178,12 +187,13 @@ class Pool:
         return [self._outer, self.expansion.base, *linear]
 
     def _at(self, points: list[np.ndarray], chosen: np.ndarray) -> Rows:
+        """The `chosen` pieces, with each linear part at its point."""
         number, kept = np.cumsum(chosen) - 1, np.flatnonzero(chosen)
         parts = [self._outer.take(kept), self.expansion.base.take(kept)]
-        for (_, pieces, own), point in zip(self.expansion.linear, points, strict=True):
-            entries = np.flatnonzero(chosen[pieces[own.row]] & (point != 0))
-            rows = own.y.take(entries).scale(point[entries])
-            parts.append(rows.collect(number[pieces[own.row[entries]]], len(kept)))
+        for (_, pieces, coefficients), point in zip(self.expansion.linear, points, strict=True):
+            entries = np.flatnonzero(chosen[pieces[coefficients.row]] & (point != 0))
+            rows = coefficients.y.take(entries).scale(point[entries])
+            parts.append(rows.collect(number[pieces[coefficients.row[entries]]], len(kept)))
         return Rows.total(parts)
 
     def violation(self, values: np.ndarray, units: np.ndarray) -> Violation:
@@ -196,10 +206,12 @@ class Pool:
         outer = self._outer.evaluate(values)
         size += np.abs(outer) + np.abs(self.expansion.base.evaluate(values))
         swing, parts = np.zeros(len(worst)), self.expansion.linear
-        for (_, pieces, own), point, center in zip(parts, points, self._centers, strict=True):
-            y = own.y.evaluate(values)
-            size[pieces] += own.sum(np.abs(point * y))
-            swing[pieces] += own.sum(np.abs((point - center) * y))
+        for (_, pieces, coefficients), point, center in zip(
+            parts, points, self._centers, strict=True
+        ):
+            y = coefficients.y.evaluate(values)
+            size[pieces] += coefficients.sum(np.abs(point * y))
+            swing[pieces] += coefficients.sum(np.abs((point - center) * y))
         unlimited = np.isneginf(outer)
         size = np.where(np.isfinite(size), size, 0.0) + np.finfo(float).tiny
         tolerance = np.clip(np.nan_to_num(_OF_SWING * swing), _ROUNDING * size, _TOLERANCE * size)
@@ -224,20 +236,14 @@ class Pool:
 
 
 def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    """Marks the `count` largest, and any that tie with them."""
     return values >= np.sort(values)[-min(count, len(values))]
-
-
-_INTEGER_CUTS = 500  # each round is a whole branch-and-bound, so give up sooner
-_ARTIFICIAL_BOUNDS = 1e4, 1e7, 1e10  # on each column, in its own units
-_MARGIN_ROUNDS = 8
-_FEW_CUTS = 100
-_SETTLING = 1 / 3  # the second round's cuts against the first's, where worst cases settle soon
 
 
 class _Cuts(Rounds):
     """The master with its cuts so far. Only a point that is safe or final enters the variables."""
 
-    patience = _BEFORE_SAFE_POINT
+    patience = PATIENCE
 
     def __init__(
         self, model: Model, chosen: list[bool], settings: Settings, on_trial: bool
@@ -266,19 +272,20 @@ class _Cuts(Rounds):
         self._is_integer = self._program.is_mixed_integer
         # With integers a slack row can still decide the optimum, and each round is dear: keep all.
         variables = sum(variable.size for variable in model.variables)
-        self._batch = 2**62 if self._is_integer else 50 + 3 * variables
-        self._is_thinned = False
+        self._batch = sys.maxsize if self._is_integer else _BATCH + _BATCH_PER_VARIABLE * variables
         self._load(settings)
 
+    def _all_cuts(self) -> tuple[sp.csr_array, np.ndarray]:
+        return self._master.inequalities(Rows.stack([pool.cuts for pool in self._pools]))
+
     def _load(self, settings: Settings) -> None:
-        cuts = Rows.stack([pool.cuts for pool in self._pools])
-        program = self._program.with_inequalities(*self._master.inequalities(cuts))
-        self._live = Live(program, settings)
+        self._live = Live(self._program.with_inequalities(*self._all_cuts()), settings)
         self._units = self._master.units(self._live.units)
         self._pool_of = np.repeat(np.arange(len(self._pools)), [p.cuts.size for p in self._pools])
 
     def solve(self, settings: Settings) -> Outcome:
-        answer = self._within(self._box, settings) if self._box else self._live.solve(settings)
+        live = self._live
+        answer = live.solve_within(self._box, settings) if self._box else live.solve(settings)
         self._answer, self.is_relaxation = answer, self._box is None
         if answer.status == cp.INFEASIBLE and self.is_relaxation:
             return self._master.store(replace(answer, z=None))
@@ -289,7 +296,7 @@ class _Cuts(Rounds):
 
     def price(self, outcome: Outcome, settings: Settings) -> Outcome | None:
         violations = self._judge(self._answer)
-        if any(each.broken.any() for each in violations):
+        if any(violation.broken.any() for violation in violations):
             if not self._cut(violations, settings):
                 raise GiveUp
         elif self._box is None and self._live.confirm(settings):
@@ -316,8 +323,7 @@ class _Cuts(Rounds):
         """Solve with a margin on each row that was broken, until a solution breaks none."""
         margins = [np.zeros(pool.expansion.base.size) for pool in self._pools]
         for _ in range(_MARGIN_ROUNDS):
-            cuts = Rows.stack([pool.cuts for pool in self._pools])
-            A, b = self._master.inequalities(cuts)
+            A, b = self._all_cuts()
             b -= np.concatenate([m[p.piece] for p, m in zip(self._pools, margins, strict=True)])
             program = self._program.with_inequalities(A, b)
             answer = solve_program(program, settings.within(settings.remaining / 3))
@@ -327,40 +333,31 @@ class _Cuts(Rounds):
             violations = self._judge(answer)
             if self.safe_value is not None or not self._cut(violations, settings):
                 return
-            for margin, each in zip(margins, violations, strict=True):
-                margin += 2 * np.where(each.broken, each.excess, 0.0)
-
-    def _within(self, bound: float, settings: Settings) -> Answer:
-        units = np.where(self._live.units > 0, self._live.units, 1.0)
-        each = sp.diags_array(1 / units, format="csr")
-        box = sp.vstack([each, -each], format="csr"), np.full(2 * len(units), bound)
-        return solve_program(self._live.program.with_inequalities(*box), settings)
+            for margin, violation in zip(margins, violations, strict=True):
+                margin += 2 * np.where(violation.broken, violation.excess, 0.0)
 
     def _judge(self, answer: Answer) -> list[Violation]:
         """Each pool's violation. The point is kept if it is safe and the best so far."""
         values = self._master.values(answer.point)
         violations = [pool.violation(values, self._units) for pool in self._pools]
         value, is_safe = self._program.objective(answer.point), True
-        for pool, each in zip(self._pools, violations, strict=True):
+        for pool, violation in zip(self._pools, violations, strict=True):
             if pool.group.is_objective:
-                value += each.excess.max()
+                value += violation.excess.max()
             else:
-                is_safe &= not each.broken.any()
-        if is_safe and self.improves(self._value(value)):
-            self.offer(
-                replace(self._master.store(replace(answer, z=None)), value=self._value(value))
-            )
+                is_safe &= not violation.broken.any()
+        if is_safe and self.improves(worst := self._value(value)):
+            self.offer(replace(self._master.store(replace(answer, z=None)), value=worst))
         return violations
 
     def _cut(self, violations: list[Violation], settings: Settings) -> bool:
         """Add cuts. False if none helps, as where a set is unbounded or the solver inexact."""
-        if not any(v.new.any() for v in violations) or any(
-            np.isposinf(v.excess).any() for v in violations
-        ):
+        is_endless = any(np.isposinf(violation.excess).any() for violation in violations)
+        if is_endless or not any(violation.new.any() for violation in violations):
             return False
         pairs = list(zip(self._pools, violations, strict=True))
         crowded = [pair for pair in pairs if len(pair[0].piece) > 2 * self._batch]
-        thins, self._is_thinned = bool(crowded) and not self._is_thinned, True
+        thins = bool(crowded) and not self._counts  # only the cuts at the centres are thinned out
         for pool, violation in crowded if thins else []:
             pool.thin(violation, self._batch)
         added = [pool.extend(violation, self._batch) for pool, violation in pairs]
@@ -391,12 +388,11 @@ class _Cuts(Rounds):
         duals = dict(outcome.duals)
         for number, pool in enumerate(self._pools):
             if not pool.group.is_objective:
-                own, owner = answer.z[cuts][self._pool_of == number], pool.expansion.owner
-                duals |= pool.group.duals(own, owner[pool.piece])
+                of_cuts, owner = answer.z[cuts][self._pool_of == number], pool.expansion.owner
+                duals |= pool.group.duals(of_cuts, owner[pool.piece])
         return replace(outcome, duals=duals)
 
     def _store(self, answer: Answer) -> Outcome:
         outcome = self._master.store(answer)
-        if outcome.has_point and any(pool.group.is_objective for pool in self._pools):
-            return replace(outcome, value=self.model.worst_objective())
-        return outcome
+        is_estimate = any(pool.group.is_objective for pool in self._pools)
+        return with_worst_objective(self.model, outcome) if is_estimate else outcome

@@ -7,8 +7,6 @@ whole counterpart, cone and all, only once the row is broken.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -24,7 +22,14 @@ from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parts import is_box
 from rocvx.solving.master import Master
 from rocvx.solving.methods.observations import ObservationsInDoubt
-from rocvx.solving.methods.rounds import GiveUp, Portion, Rounds
+from rocvx.solving.methods.rounds import (
+    PATIENCE,
+    TRIAL_SHARE,
+    GiveUp,
+    Portion,
+    Rounds,
+    with_worst_objective,
+)
 
 # Costs are in nonzeros given to a solver, which take it about 3 microseconds each, or more.
 _ROUND = 3_000  # building and compiling a master of any size takes as long as this many
@@ -32,9 +37,10 @@ _COEFFICIENT = 3  # a term of a coefficient brings variables, rows or cones, and
 _AFFORDABLE = 5_000_000  # a counterpart beyond this takes minutes, and is no fallback
 _INTEGER_GAIN = 10  # each round is a whole branch and bound, so its rows must be this much smaller
 _GROWTH = 1.2  # a solver's time grows with at least this power of the nonzeros
-_TRIAL_SHARE = 0.5  # of the whole counterpart's cost: what "auto" may spend on rounds
 _LEAST_ROUNDS = 3  # the nominal one, the rows that bind there, and those that are broken then
 _LEAST_BATCH = 20  # rows; fewer would make more rounds, each of which costs about as much
+_FIRST_ROOM = 1 / 8  # of the whole counterpart's terms: for the first master's pieces at the centre
+_LATER_ROOM = 1 / 16  # of the terms of the pieces that are whole: the same, for a later master
 _SHORT = 8  # terms; rows as short as bounds cost little, and keep the master bounded
 _BINDING = 1e-6  # of a row's size: a smaller slack at the centre counts as none
 _NEAR = 5e-3  # of a row's size: a row with less slack than this is likely to be broken next
@@ -54,13 +60,16 @@ class BrokenRows(Portion):
         if not group.is_objective:
             base += expansion.outer.take(expansion.owner)
         self._pieces = _of_pieces(sets, base, expansion.linear)
-        moves = (own.dot(sets[u]._center).collect(at, base.size) for u, at, own in expansion.linear)
+        moves = (
+            coefficients.dot(sets[uncertain]._center).collect(pieces, base.size)
+            for uncertain, pieces, coefficients in expansion.linear
+        )
         self._nominal = Rows.total([base, *moves])
         self._nominal_terms = 1 + self._sources.lengths(self._nominal)
         self._whole_terms = self._nominal_terms + _coefficient_terms(expansion, self._sources)
         self._is_whole = np.zeros(self._nominal.size, dtype=bool)
         self.whole_terms = self._whole_terms.sum()
-        self._choose_nominal(self._nominal_terms, max(_ROUND, self.whole_terms / 8))
+        self._choose_nominal(self._nominal_terms, max(_ROUND, _FIRST_ROOM * self.whole_terms))
 
     @staticmethod
     def of(model: Model, group: Group, expansion: Expansion, insist: bool) -> BrokenRows | None:
@@ -73,12 +82,12 @@ class BrokenRows(Portion):
         if flat.base.size < 2 * _LEAST_BATCH:
             return None
         terms = np.sort(_coefficient_terms(flat, model.symbols.sources))[::-1]
-        if _TRIAL_SHARE * terms.sum() < _LEAST_ROUNDS * _ROUND:
+        if TRIAL_SHARE * terms.sum() < _LEAST_ROUNDS * _ROUND:
             return None
-        found = BrokenRows(model, group, flat)
-        if model.is_mixed_integer and terms.sum() < _INTEGER_GAIN * found.terms:
+        portion = BrokenRows(model, group, flat)
+        if model.is_mixed_integer and terms.sum() < _INTEGER_GAIN * portion.terms:
             return None
-        return found if terms[: found._most_binding()].sum() <= terms.sum() / 2 else None
+        return portion if terms[: portion._most_binding()].sum() <= terms.sum() / 2 else None
 
     def _most_binding(self) -> int:
         """About as many rows can bind as they have variables at the centre."""
@@ -118,7 +127,7 @@ class BrokenRows(Portion):
         constant = self._nominal.terms(self._nominal.key == 0).evaluate()
         if self._group.is_objective:
             held = np.where(self._is_whole, worst, np.where(self._is_nominal, nominal, -np.inf))
-            worst, nominal, constant = (each - held.max() for each in (worst, nominal, constant))
+            worst, nominal, constant = np.array([worst, nominal, constant]) - held.max()
         # A limit of inf gives -inf or NaN, and a set that is unbounded gives inf.
         missed = np.where(self._is_nominal, nominal.clip(min=0), 0.0)  # the solver's own error
         broken = (worst > missed) & ~self._is_whole
@@ -132,7 +141,7 @@ class BrokenRows(Portion):
         if not (new & broken).any():
             new = self._batch(np.where(broken | (depth > -_NEAR), depth + broken, -np.inf))
         self._is_whole, self._is_first = self._is_whole | new & (worst > -np.inf), False
-        room = max(_ROUND, self._whole_terms[self._is_whole].sum() / 16)
+        room = max(_ROUND, _LATER_ROOM * self._whole_terms[self._is_whole].sum())
         self._choose_nominal(np.nan_to_num(-nominal / size, nan=1.0), room)
         return True
 
@@ -176,21 +185,20 @@ def _terms(expansion: Expansion, sources: Sources) -> float:
     return certain + _coefficient_terms(expansion, sources).sum()
 
 
-def _certain_terms(item: Any) -> int:
+def _certain_terms(item: cp.Constraint | cp.Minimize | cp.Maximize) -> int:
     numbers = (constant.value for constant in find(item, cp.Constant))
-    return item.args[0].size + sum(
-        v.nnz if sp.issparse(v) else np.count_nonzero(v) for v in numbers
-    )
+    nonzeros = sum(v.nnz if sp.issparse(v) else np.count_nonzero(v) for v in numbers)
+    return item.args[0].size + nonzeros
 
 
 def _coefficient_terms(expansion: Expansion, sources: Sources) -> np.ndarray:
     """For each piece, what its worst case costs beyond its value at the centre."""
     total = np.zeros(expansion.base.size)
-    for uncertain, pieces, own in expansion.linear:
+    for uncertain, pieces, coefficients in expansion.linear:
         # The worst case of a number is a number; over a box, that of one term is one term more.
-        lengths = sources.lengths(own.y) * own.y.any_term(own.y.key > 0)
+        lengths = sources.lengths(coefficients.y) * coefficients.y.any_term(coefficients.y.key > 0)
         is_cheap = (lengths == 1) & is_box(expansion.sets[uncertain])
-        total[pieces] += own.sum(lengths * np.where(is_cheap, 0, _COEFFICIENT))
+        total[pieces] += coefficients.sum(lengths * np.where(is_cheap, 0, _COEFFICIENT))
     return total
 
 
@@ -209,23 +217,23 @@ class _Lazy(Rounds):
         self._insist, self._spent = insist, 0.0
         self.portions: dict[Group, Portion] = {}
         for group, expansion in model.parts():
-            found = (make(model, group, expansion, insist) for make in PORTIONS)
-            if portion := next(filter(None, found), None):
+            offered = (make(model, group, expansion, insist) for make in PORTIONS)
+            if portion := next(filter(None, offered), None):
                 self.portions[group] = portion
         if self.portions:
-            others = [each for group, each in model.parts() if group not in self.portions]
+            others = [expansion for group, expansion in model.parts() if group not in self.portions]
             self._fixed: float = _ROUND + sum(map(_certain_terms, model.certain.values()))
             self._fixed += sum(variable.size for variable in model.variables)
-            self._fixed += sum(_terms(each, model.symbols.sources) for each in others)
+            self._fixed += sum(_terms(expansion, model.symbols.sources) for expansion in others)
         # Branch and bound finds safe points on its way, but only in the whole counterpart.
-        self.patience = 0.25 if model.is_mixed_integer else None
+        self.patience = PATIENCE if model.is_mixed_integer else None
 
     @property
     def pays(self) -> bool:
         """Whether the fewest rounds that can be hoped for fit into a trial."""
         if not self.portions:
             return False
-        return self._share(self._terms) + (_LEAST_ROUNDS - 1) * self._share(0) <= _TRIAL_SHARE
+        return self._share(self._terms) + (_LEAST_ROUNDS - 1) * self._share(0) <= TRIAL_SHARE
 
     @property
     def _terms(self) -> float:
@@ -241,7 +249,7 @@ class _Lazy(Rounds):
 
     def solve(self, settings: Settings) -> Outcome:
         self._spent += self._share(self._terms) ** _GROWTH
-        if not self._insist and self._spent > _TRIAL_SHARE:
+        if not self._insist and self._spent > TRIAL_SHARE:
             raise GiveUp
         self.is_relaxation = all(portion.is_relaxation for portion in self.portions.values())
         master = Master(self.model)
@@ -250,13 +258,12 @@ class _Lazy(Rounds):
                 self.portions[group].add_to(master)
             else:
                 master.add(group, expansion.bound(master.program))
-        outcome = master.solve(settings)
-        return replace(outcome, verified=True) if outcome.units else outcome
+        return master.solve(settings)
 
     def price(self, outcome: Outcome, settings: Settings) -> Outcome | None:
         if grown := self._grow():
             if all(group.is_objective for group in grown) and np.isfinite(settings.deadline):
-                self.offer(replace(outcome, value=self.model.worst_objective()))
+                self.offer(with_worst_objective(self.model, outcome))
             return None
         if not outcome.optimal and self._terms < self._whole_terms < _AFFORDABLE:
             raise GiveUp  # the rows that are left out may be what would steady the solver
@@ -276,8 +283,7 @@ class _Lazy(Rounds):
 
     def salvage(self, outcome: Outcome) -> None:
         if all(group.is_objective for group in self._grow()):
-            value = self.model.worst_objective()
-            self.offer(outcome if value is None else replace(outcome, value=value))
+            self.offer(with_worst_objective(self.model, outcome))
 
     def seek_safe_point(self, settings: Settings) -> Outcome | None:
         if self._whole_terms > _AFFORDABLE:
@@ -295,8 +301,5 @@ def solve_lazily(model: Model, settings: Settings, insist: bool = True) -> Outco
 
 
 def prefers_lazy(model: Model) -> bool:
+    """Whether a few small masters are likely to cost less than half the whole counterpart."""
     return _Lazy(model, insist=False).pays
-
-
-def try_lazily(model: Model, settings: Settings) -> Outcome | None:
-    return solve_lazily(model, settings, insist=False)

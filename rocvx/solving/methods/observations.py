@@ -23,11 +23,14 @@ from rocvx.counterpart.risk.piecewise import Piecewise, at_maximum
 from rocvx.solving.master import Master
 from rocvx.solving.methods.rounds import Portion
 
-_FIRST_SAMPLE = 200, 10  # observations: at least the one number, and the other for each decision
+_FIRST_SAMPLE = 200  # observations, at least
+_PER_DECISION = 10  # observations of the first sample, for each number that settles the pieces
 _LEAST_GROWTH = 8  # all the observations against the first sample; with fewer, rounds do not pay
 _MOST_GROWTH = 5  # of the sample from one round to the next
 _FEW_TERMS = 5_000  # a solver takes no longer over these than building a master does
 _BAND = 3.0  # rows in doubt, against the usual number of wrong guesses; at 2, solutions run off
+_WIDEST_BAND = 1 / 4  # of the sample: a new guess leaves no more in doubt
+_CORRECTED, _WIDENED = 1.5, 3  # the growth after wrong guesses, and after a master with no solution
 _GAP = 1e-10  # what wrong guesses may hide, against the mean size of a row's pieces
 
 
@@ -93,7 +96,11 @@ class _Choices:
 
 
 class _Sample:
-    """The guess for the risk terms in one `Uncertain`. Each pair is for branches, and pieces."""
+    """The guess for the risk terms in one `Uncertain`.
+
+    A guess makes two choices at each observation: the largest branch of each row, and the largest
+    piece of each block. Pairs and lists here hold the one and then the other.
+    """
 
     def __init__(self, risk: Risk, mean: OverSample, insist: bool) -> None:
         self.risk, self._mean, self._count = risk, mean, len(mean.shifts)
@@ -103,10 +110,10 @@ class _Sample:
         longest, total = np.maximum.reduceat(terms, starts), np.add.reduceat(terms, starts)
         self._block_terms = np.where(is_pair, longest, total)
         self._row_terms = np.bincount(loss.row[loss.branch], self._block_terms)
-        each = self._terms(Guess.none(loss, 1))
-        self.whole_terms, self._few = each * self._count, _FEW_TERMS / each
+        per_observation = self._terms(Guess.none(loss, 1))
+        self.whole_terms, self._few = per_observation * self._count, _FEW_TERMS / per_observation
         self._decisions = _decisions(loss)
-        first = max(_FIRST_SAMPLE[0], _FIRST_SAMPLE[1] * self._decisions[0].max(), int(self._few))
+        first = max(_FIRST_SAMPLE, _PER_DECISION * self._decisions[0].max(), int(self._few))
         self.pays = self._count >= _LEAST_GROWTH * first
         if self.pays or insist:
             first = min(first, -(-self._count // 3))
@@ -121,10 +128,10 @@ class _Sample:
         mean = risk.expectation
         if not (isinstance(mean, OverSample) and mean.takes_guess and mean.loss.most_pieces > 1):
             return None
-        if not insist and len(mean.shifts) < _LEAST_GROWTH * _FIRST_SAMPLE[0]:
+        if not insist and len(mean.shifts) < _LEAST_GROWTH * _FIRST_SAMPLE:
             return None
-        found = _Sample(risk, mean, insist)
-        return found if found.pays or insist else None
+        sample = _Sample(risk, mean, insist)
+        return sample if sample.pays or insist else None
 
     @property
     def is_complete(self) -> bool:
@@ -160,9 +167,9 @@ class _Sample:
         is_right = (gaps <= _GAP * np.bincount(block_row, np.abs(pieces.largest) @ weights)).all()
         if self.is_complete and is_right:
             return False
-        wrong = [each > 0 for each in hidden]
-        doubts = sum((each == IN_DOUBT).sum() for each in (guess.branch, guess.piece))
-        if self.is_complete or sum(each.sum() for each in wrong) > doubts:
+        wrong = [table > 0 for table in hidden]
+        doubts = sum((table == IN_DOUBT).sum() for table in (guess.branch, guess.piece))
+        if self.is_complete or sum(table.sum() for table in wrong) > doubts:
             self._correct(wrong, self._ranked(choices))
         else:
             steps = math.ceil(math.log(self._count / size, _MOST_GROWTH) - 1e-9)
@@ -176,16 +183,16 @@ class _Sample:
         # A solution from n observations puts about √(decisions / n) of the others on the wrong
         # side of a kink. Only those of the smaller side count, as the tail of a CVaR.
         self._bands = [
-            np.minimum(
-                np.maximum(_BAND * np.sqrt(decisions * each.minority * growth), self._few), size / 4
+            (_BAND * np.sqrt(decisions * choice.minority * growth)).clip(
+                self._few, _WIDEST_BAND * size
             )
-            for decisions, each in zip(self._decisions, choices, strict=True)
+            for decisions, choice in zip(self._decisions, choices, strict=True)
         ]
         self._doubt_bands()
 
     def _correct(self, wrong: list[np.ndarray], ranks: list[np.ndarray]) -> None:
         """A solution that has run far off says little, so the earlier one's nearest go first."""
-        new, self._bands = [], [1.5 * band for band in self._bands]
+        new, self._bands = [], [_CORRECTED * band for band in self._bands]
         for marks, now, earlier, band in zip(wrong, ranks, self._ranks, self._bands, strict=True):
             first = _ranks(np.where(marks, earlier, np.inf)) < band[:, None]
             near = now if marks.sum() <= band.sum() else earlier / 3
@@ -195,10 +202,10 @@ class _Sample:
     def widen(self) -> bool:
         loss, size = self._mean.loss, self._size
         if self.terms < self._terms(Guess.none(loss, size)):
-            self._bands = [3 * band + 1 for band in self._bands]
+            self._bands = [_WIDENED * band + 1 for band in self._bands]
             self._doubt_bands()
         elif not self.is_complete:
-            size = min(3 * size, self._count)
+            size = min(_WIDENED * size, self._count)
             self._guess = Guess.none(loss, size, self._first(size))
         else:
             return False

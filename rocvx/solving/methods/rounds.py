@@ -21,6 +21,12 @@ from rocvx.counterpart.model import Model
 from rocvx.solving.master import Master
 from rocvx.solving.progress import note
 
+TRIAL_SHARE = 0.5
+"""Of the whole counterpart's estimated cost: what a method that does not insist may spend."""
+
+PATIENCE = 0.25
+"""The usual `Rounds.patience`. It leaves most of the time for a safe point, and then for rounds."""
+
 
 class GiveUp(Exception):
     """The rounds cannot settle the model, or no longer pay. It is left to its counterpart."""
@@ -28,6 +34,12 @@ class GiveUp(Exception):
 
 class OutOfTime(Exception):
     """A limit stopped a step other than the master's solve."""
+
+
+def with_worst_objective(model: Model, outcome: Outcome) -> Outcome:
+    """A master may only estimate an uncertain objective. Give its true worst case instead."""
+    worst = model.worst_objective() if outcome.has_point else None
+    return outcome if worst is None else replace(outcome, value=worst)
 
 
 class Rounds(ABC):
@@ -101,8 +113,10 @@ class Rounds(ABC):
 
     def prove(self, bound: float | None) -> None:
         """No solution of the model beats `bound`."""
-        known = [each for each in (self.bound, bound) if each is not None]
-        self.bound = max(known, key=lambda each: self.model.sense * each, default=None)
+        if bound is not None and (
+            self.bound is None or self.model.sense * (bound - self.bound) > 0
+        ):
+            self.bound = bound
 
     def run(self, settings: Settings) -> Outcome | None:
         """The outcome, or None where the counterpart must settle the model."""
@@ -129,12 +143,15 @@ class Rounds(ABC):
                     return final
             except OutOfTime:
                 return self._at_limit(outcome)
-            figures = {"bound": self.bound, "best safe": self.safe_value}
-            known = [f"{name} {value:.6g}" for name, value in figures.items() if value is not None]
-            if self.bound is not None and (safe := self.safe_value):
-                known.append(f"gap {abs(1 - self.bound / safe):.2%}")
-            note(", ".join([f"round {self.count}", *known]))
+            note(self._progress())
         return self._at_limit(Outcome(cp.USER_LIMIT))
+
+    def _progress(self) -> str:
+        figures = {"bound": self.bound, "best safe": self.safe_value}
+        known = [f"{name} {value:.6g}" for name, value in figures.items() if value is not None]
+        if self.bound is not None and (safe := self.safe_value):
+            known.append(f"gap {abs(1 - self.bound / safe):.2%}")
+        return ", ".join([f"round {self.count}", *known])
 
     def _follow(self, outcome: Outcome, settings: Settings) -> Outcome | None:
         """The model's outcome, if the master's settles it."""

@@ -9,6 +9,7 @@ one entry is then a small LP. Together those LPs bound the optimum, and name the
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -33,7 +34,7 @@ from rocvx.counterpart.parser.symbols import SOURCE, Kind, Symbols, Term
 from rocvx.counterpart.parts import affine
 from rocvx.expressions.rules.affine import Affine, AffineRule, filled, only
 from rocvx.solving.master import Master
-from rocvx.solving.methods.rounds import GiveUp, OutOfTime, Rounds
+from rocvx.solving.methods.rounds import TRIAL_SHARE, GiveUp, OutOfTime, Rounds
 
 _GAP = 1e-7  # of what the uncertainty costs; a solver's multipliers are good to about 1e-8
 _NOISE = 1e-9  # of the objective, and of the largest slope on an entry: what a solver leaves of 0
@@ -44,8 +45,7 @@ _VIOLATED = 1e-5  # of the size of a row: a least violation above this proves in
 _ROUND = 300  # compiling a master of any size takes as long as this many
 _PER_PLACE = 0.04  # building and pricing, for each pair of a rule's entry and an uncertain one
 _LARGE = 5_000  # beyond this many, the time for each grows with the root of their number
-_TRIAL_SHARE = 0.5  # of the whole counterpart's cost: what "auto" may spend on rounds
-_LIKELY_ROUNDS = 2
+_LIKELY_ROUNDS = 2  # of the first one's size, which must fit into a trial
 _MOST_DOUBLINGS = 3  # of the recent periods that join the master; a longer band fills it
 
 
@@ -84,10 +84,18 @@ class _SlopeMatrix:
         inputs = list(dict.fromkeys(rule.rule.inputs[i] for rule in rules for i in rule.seen))
         boxes = []
         for uncertain in inputs:
-            own, *others = {e.sets[uncertain] for e in model.expansions if uncertain in e.sets}
-            if others or own._parameters or (sides := own._sides()) is None:
+            uncertainty_set, *others = {
+                e.sets[uncertain] for e in model.expansions if uncertain in e.sets
+            }
+            if others or uncertainty_set._parameters or (sides := uncertainty_set._sides()) is None:
                 return None
-            boxes.append((own._center, sides[1] - own._center, own._center - sides[0]))
+            boxes.append(
+                (
+                    uncertainty_set._center,
+                    sides[1] - uncertainty_set._center,
+                    uncertainty_set._center - sides[0],
+                )
+            )
         center, up, down = map(np.concatenate, zip(*boxes, strict=True))
         half = np.where(up + down > 0, (up + down) / 2, 1.0)
         first_row = dict(zip(rules, _starts([rule.base for rule in rules]), strict=True))
@@ -135,13 +143,14 @@ class _SlopeMatrix:
         return only(self.seen, self._ages < periods)
 
     def round_cost(self, unknowns: float) -> float:
+        """Of building, solving and pricing a master with so many unknown slopes."""
         return _ROUND + _PER_PLACE * math.prod(self.seen.shape) + unknowns
 
     @property
     def trial_budget(self) -> float:
-        """The rows' own slopes are about a third as many as the rules'."""
+        """What all rounds may cost. The rows' slopes are about a third as many as the rules'."""
         unknowns = 4 / 3 * self.seen.nnz
-        return _TRIAL_SHARE * unknowns * max(1.0, unknowns / _LARGE) ** 0.5
+        return TRIAL_SHARE * unknowns * max(1.0, unknowns / _LARGE) ** 0.5
 
     def store(self, slopes: sp.csr_array) -> None:
         """Give the rules these slopes, with the values that their bases hold at the centres."""
@@ -149,22 +158,23 @@ class _SlopeMatrix:
             base = known_value(rule.base).ravel()
             for i, seen in rule.seen.items():
                 frame, left = rule.frames[i], self.first_col[rule.rule.inputs[i]]
-                (row, col), own = seen.nonzero(), slice(left, left + seen.shape[1])
+                (row, col), columns = seen.nonzero(), slice(left, left + seen.shape[1])
                 values = slopes[top + row, left + col] if seen.nnz else np.zeros(0)
-                values = values * (frame.unit / self.box.half[own])[col]
-                shift = (self.box.center[own] - frame.origin) / frame.unit
+                values = values * (frame.unit / self.box.half[columns])[col]
+                shift = (self.box.center[columns] - frame.origin) / frame.unit
                 base = base - filled(seen, values) @ shift
                 rule.slopes[i].save_value(values if seen.nnz else np.zeros(1))
             rule.base.save_value(base.reshape(rule.base.shape))
 
 
-def _starts(expressions: list) -> list[int]:
-    return np.cumsum([0, *(each.size for each in expressions[:-1])]).tolist()
+def _starts(expressions: Sequence[cp.Expression]) -> list[int]:
+    return np.cumsum([0, *(expression.size for expression in expressions[:-1])]).tolist()
 
 
 def _mask(rule: Affine, uncertain: cp.Expression) -> sp.csr_array:
-    own = (seen for i, seen in rule.seen.items() if rule.rule.inputs[i] is uncertain)
-    return next(own, sp.csr_array((rule.base.size, uncertain.size), dtype=bool))
+    """Which entries of the `Uncertain` each entry of the rule sees."""
+    masks = (seen for i, seen in rule.seen.items() if rule.rule.inputs[i] is uncertain)
+    return next(masks, sp.csr_array((rule.base.size, uncertain.size), dtype=bool))
 
 
 class _GroupRows(NamedTuple):
@@ -241,27 +251,26 @@ class _Pricing:
         `weights` has a row for the upper limits on the sums, and one for the lower.
         """
         lp, (height, width), box = self._lp, self._seen.shape, self._box
-        costs, found, sides, unit = np.zeros(width), [], (np.nan, np.nan), 1.0
+        costs, used, sides, unit = np.zeros(width), [], (np.nan, np.nan), 1.0
         for j, visible in enumerate(np.split(self._seen.indices, self._seen.indptr[1:-1])):
             if sides != (box.up[j], box.down[j]):
                 sides = box.up[j], box.down[j]
-                c = np.concatenate(
-                    [np.zeros(height + width), sides @ weights, sides[::-1] @ weights]
-                )
+                rises, falls = sides @ weights, sides[::-1] @ weights
+                c = np.concatenate([np.zeros(height + width), rises, falls])
                 unit = (c * self._units).max() or 1.0
                 lp.set_costs(c * self._units / unit)
             free = np.isin(np.arange(height), visible)
             changed, self._free = np.flatnonzero(free != self._free), free
-            limit, own = np.where(free[changed], np.inf, 0.0), np.array([height + j])
+            limit, moved = np.where(free[changed], np.inf, 0.0), np.array([height + j])
             lp.set_column_bounds(-limit, limit, changed)
             move = float(any(sides))
-            lp.set_column_bounds(move, move, own)
+            lp.set_column_bounds(move, move, moved)
             if (status := lp.run(settings.deadline)) != cp.OPTIMAL:
                 raise OutOfTime if status == cp.USER_LIMIT else GiveUp
             costs[j], slopes = unit * lp.value / self._units[height + j], np.abs(lp.x[:height])
-            found.append(np.flatnonzero(slopes > _NOISE * slopes.max()))
-            lp.set_column_bounds(0.0, 0.0, own)
-        places, pointers = np.concatenate(found), np.cumsum([0, *map(len, found)])
+            used.append(np.flatnonzero(slopes > _NOISE * slopes.max()))
+            lp.set_column_bounds(0.0, 0.0, moved)
+        places, pointers = np.concatenate(used), np.cumsum([0, *map(len, used)])
         marks = sp.csc_array((np.ones(len(places), dtype=bool), places, pointers), (height, width))
         return costs, marks
 
@@ -275,16 +284,17 @@ class _FewSlopes(Rounds):
         super().__init__(model := layout.model)
         self._layout, self._symbols = layout, model.symbols.fork()
         self._groups = {g: _rows_of(layout, self._symbols, g) for g in model.groups if g.is_affine}
-        matrix = sp.csr_array(sp.vstack([each.matrix for each in self._groups.values()]))
+        matrix = sp.csr_array(sp.vstack([part.matrix for part in self._groups.values()]))
         if not matrix.nnz:
             raise GiveUp
         self._sums = sums = Recurrence(matrix)
-        owners = np.repeat(list(self._groups), [len(each.rows) for each in self._groups.values()])
+        owners = np.repeat(list(self._groups), [len(part.rows) for part in self._groups.values()])
         self._places = {group: np.flatnonzero(owners == group) for group in self._groups}
         self._is_pinned = np.zeros(sums.rows.shape[0], dtype=bool)
         self._is_pinned[sums.place[[group.is_equality for group in owners]]] = True
         self._pricing = _Pricing(layout, sums, self._is_pinned)
-        self._active, self._stuck_at = layout.recent(1), -1
+        self._active = layout.recent(1)  # marks the slopes that the master has
+        self._stuck_at = -1  # their number when the master was last infeasible
         self._budget = np.inf if insist else layout.trial_budget
 
     @cached_property
@@ -293,7 +303,7 @@ class _FewSlopes(Rounds):
         sums, height, groups = self._sums, self._active.shape[0], self._groups.values()
         rows = Rows.of_matrix(sums.rows[sums.place])
         weights, moves = rows.terms(rows.key < height).largest, rows.largest
-        usual = Rows.stack([each.at_center.take(each.rows) for each in groups])
+        usual = Rows.stack([part.at_center.take(part.rows) for part in groups])
         constants = usual.terms((usual.key == 0) & np.isfinite(usual.weight)).largest
         weights[weights == 0] = 1.0
         return weights * ((moves + constants) / weights).max()
@@ -307,6 +317,7 @@ class _FewSlopes(Rounds):
         return super().run(settings)
 
     def _grow(self, slopes: sp.sparray) -> bool:
+        """Give the master these slopes too. False if it had them all."""
         before, self._active = self._active.nnz, sp.csr_array(self._active + slopes)
         self._active.sort_indices()
         return self._active.nnz > before
@@ -320,15 +331,15 @@ class _FewSlopes(Rounds):
             if not group.is_affine:
                 master.add(group, expansion.bound(program))
                 continue
-            own = self._groups[group]
-            rest = affine(self._symbols, own.at_center, expansion.sets)
+            part = self._groups[group]
+            rest = affine(self._symbols, part.at_center, expansion.sets)
             rows = replace(rest, equality=group.is_equality).bound(program)
             if not group.is_equality:
-                rows += worst.take(self._places[group]).collect(own.rows, rows.size)
+                rows += worst.take(self._places[group]).collect(part.rows, rows.size)
             if not (self.is_restriction or group.is_equality or group.is_objective):
-                violations.append(program.variables(len(own.rows), nonneg=True))
+                violations.append(program.variables(len(part.rows), nonneg=True))
                 amounts = violations[-1].scale(self._sizes[self._places[group]])
-                rows -= amounts.collect(own.rows, rows.size)
+                rows -= amounts.collect(part.rows, rows.size)
             master.add(group, rows)
         if not self.is_restriction:
             total = Rows.stack([Rows.zeros(1), *violations])
@@ -337,16 +348,15 @@ class _FewSlopes(Rounds):
         if outcome.has_point:
             self._slopes = filled(self._active, known_value(slopes))
             self._layout.store(self._slopes)
-        return replace(outcome, verified=True) if outcome.units else outcome
+        return outcome
 
     def _worst_cases(self, program: Program, slopes: Rows) -> Rows:
         """What the uncertainty can add to each row that holds a rule."""
         sums, box, (height, width) = self._sums, self._layout.box, self._active.shape
-        (row, col), each = self._active.nonzero(), np.arange(width)
+        (row, col), entry = self._active.nonzero(), np.arange(width)
+        row, col = np.append(row, height + entry), np.append(col, entry)
         moves = Rows.stack([slopes, Rows.constant(box.up + box.down > 0)])
-        both = Coefficients(
-            height + width, np.append(row, height + each), np.append(col, each), moves
-        )
+        both = Coefficients(height + width, row, col, moves)
         carried = sums.times(both, np.ones(len(self._is_pinned), dtype=bool))
         self._budget -= self._layout.round_cost(slopes.size + carried.steps.size)
         if self._budget < 0:
@@ -402,17 +412,19 @@ class _FewSlopes(Rounds):
 
     def _weights(self, outcome: Outcome) -> np.ndarray:
         """The multipliers of the upper and of the lower limits on each distinct sum."""
-        each = np.zeros(len(self._sums.place))
-        for group, own in self._groups.items():
+        weights = np.zeros(len(self._sums.place))
+        for group, part in self._groups.items():
             if group.is_objective:
-                each[self._places[group]] = float(self.is_restriction)
-            elif len(own.rows) and not group.is_equality:
+                weights[self._places[group]] = float(self.is_restriction)
+            elif len(part.rows) and not group.is_equality:
                 if not all(place in outcome.duals for place in group.places):
                     raise GiveUp
                 duals = np.concatenate([np.ravel(outcome.duals[p]) for p in group.places])
-                each[self._places[group]] = np.maximum(duals[own.rows], 0.0)
+                weights[self._places[group]] = np.maximum(duals[part.rows], 0.0)
         sums, size = self._sums, len(self._is_pinned)
-        return np.array([np.bincount(sums.place, each * (sums.sign == s), size) for s in (1, -1)])
+        return np.array(
+            [np.bincount(sums.place, weights * (sums.sign == s), size) for s in (1, -1)]
+        )
 
     def widen(self, outcome: Outcome, settings: Settings) -> bool:
         if outcome.status != cp.INFEASIBLE:
@@ -438,11 +450,10 @@ def solve_by_slopes(model: Model, settings: Settings, insist: bool = True) -> Ou
 def prefers_slopes(model: Model) -> bool:
     """Whether the rules have so many periods that a few rounds cost less than half the whole."""
     rules = (t.pieces for t in model.symbols.terms.items if t.kind is Kind.RULE)
-    if sum(len(each.row) for each in rules) < _LARGE or (layout := _SlopeMatrix.of(model)) is None:
+    if (
+        sum(len(pieces.row) for pieces in rules) < _LARGE
+        or (layout := _SlopeMatrix.of(model)) is None
+    ):
         return False
     first = layout.round_cost(3 * layout.recent(1).nnz)  # the rows have two for each of those
     return _LIKELY_ROUNDS * first <= layout.trial_budget
-
-
-def try_slopes(model: Model, settings: Settings) -> Outcome | None:
-    return solve_by_slopes(model, settings, insist=False)

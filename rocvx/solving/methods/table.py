@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
-from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts, try_cuts
-from rocvx.solving.methods.lazy import prefers_lazy, solve_lazily, try_lazily
-from rocvx.solving.methods.slopes import prefers_slopes, solve_by_slopes, try_slopes
-from rocvx.solving.methods.thresholds import prefers_thresholds, solve_by_thresholds, try_thresholds
+from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts
+from rocvx.solving.methods.lazy import prefers_lazy, solve_lazily
+from rocvx.solving.methods.slopes import prefers_slopes, solve_by_slopes
+from rocvx.solving.methods.thresholds import prefers_thresholds, solve_by_thresholds
 from rocvx.solving.two_stage.method import needs_generation, solve_in_two_stages
 
 MethodName = Literal[
@@ -29,30 +29,28 @@ class Method(NamedTuple):
     Attributes
     ----------
     solve : callable
-        Leaves its point in the variables and gives the outcome, which is then checked. It gives
-        None where it cannot settle the model and the counterpart must. It passes its settings to
-        each `Master.solve` or `Compiled.solve`, and stops when an outcome has `hit_limit`.
+        `solve(model, settings, insist)` leaves its point in the variables and gives the outcome,
+        which is then checked. It gives None where it cannot settle the model and the counterpart
+        must; and unless it is told to `insist`, as soon as the counterpart looks faster. It passes
+        its settings to each `Master.solve`, and stops when an outcome has `hit_limit`.
     pays : callable
-        Whether "auto" should choose it.
+        Whether "auto" should try it. "auto" never insists.
     needed : callable
         Whether the model has no counterpart, so that only this method can solve it.
-    trial : callable, optional
-        What "auto" runs in place of `solve`. It gives None as soon as the counterpart looks faster.
     """
 
-    solve: Callable[[Model, Settings], Outcome | None]
+    solve: Callable[[Model, Settings, bool], Outcome | None]
     pays: Callable[[Model], bool] = _never
     needed: Callable[[Model], bool] = _never
-    trial: Callable[[Model, Settings], Outcome | None] | None = None
 
 
 METHODS: dict[str, Method] = {
     "generation": Method(solve_in_two_stages, needed=needs_generation),
     "decomposition": Method(solve_in_two_stages),
-    "slopes": Method(solve_by_slopes, pays=prefers_slopes, trial=try_slopes),
-    "cuts": Method(solve_by_cuts, pays=prefers_cuts, trial=try_cuts),
-    "lazy": Method(solve_lazily, pays=prefers_lazy, trial=try_lazily),
-    "thresholds": Method(solve_by_thresholds, pays=prefers_thresholds, trial=try_thresholds),
+    "slopes": Method(solve_by_slopes, pays=prefers_slopes),
+    "cuts": Method(solve_by_cuts, pays=prefers_cuts),
+    "lazy": Method(solve_lazily, pays=prefers_lazy),
+    "thresholds": Method(solve_by_thresholds, pays=prefers_thresholds),
 }
 """In the order in which "auto" considers them."""
 
@@ -63,5 +61,4 @@ def choose(model: Model, name: str) -> Method | None:
         return needed
     if name != "auto":
         return METHODS.get(name)
-    found = next((m for m in METHODS.values() if m.pays(model)), None)
-    return found._replace(solve=found.trial) if found and found.trial else found
+    return next((m for m in METHODS.values() if m.pays(model)), None)

@@ -10,11 +10,11 @@ from rocvx.cone import live
 from rocvx.cone.program import Answer
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
-from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts, try_cuts
+from rocvx.solving.methods.cuts import prefers_cuts, solve_by_cuts
 
 
 def by_cuts(problem, **options):
-    return solve_by_cuts(Model(problem), options)
+    return solve_by_cuts(Model(problem), Settings.read(options))
 
 
 def random_lp(seed, rows=1.0, columns=1.0, cost=1.0, **attributes):
@@ -83,7 +83,7 @@ def test_rows_may_hold_parameters_convex_terms_and_packed_variables(rng, solver)
     model = Model(problem)
     for limit.value in 6.0, 3.0:
         expected = rx.solve(problem, "counterpart")
-        assert solve_by_cuts(model, {"solver": solver}).value == pytest.approx(expected)
+        assert solve_by_cuts(model, Settings(solver)).value == pytest.approx(expected)
 
 
 def test_cones_and_risk_terms_keep_their_counterpart_beside_the_cuts(rng):
@@ -146,8 +146,8 @@ def test_cuts_that_were_set_aside_come_back(solver):
 def test_auto_takes_cuts_on_a_sparse_lp_only_where_it_can_restart(data_folder):
     israel = Model(model("netlib", "israel"))
     assert prefers_cuts(israel)
-    assert try_cuts(israel, Settings()).value == pytest.approx(-895674.2478, rel=1e-8)
-    assert try_cuts(israel, Settings(cp.CLARABEL)) is None
+    assert solve_by_cuts(israel, Settings(), False).value == pytest.approx(-895674.2478, rel=1e-8)
+    assert solve_by_cuts(israel, Settings(cp.CLARABEL), insist=False) is None
 
 
 def test_auto_drops_cuts_on_a_sparse_lp_whose_worst_cases_do_not_settle():
@@ -156,7 +156,7 @@ def test_auto_drops_cuts_on_a_sparse_lp_whose_worst_cases_do_not_settle():
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [matrix @ x <= 1])
     model = Model(problem)
     assert prefers_cuts(model)
-    assert try_cuts(model, Settings()) is None
+    assert solve_by_cuts(model, Settings(), insist=False) is None
     assert rx.solve(problem) == pytest.approx(300 / 4.15)
 
 

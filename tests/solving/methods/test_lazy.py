@@ -10,7 +10,7 @@ from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
 from rocvx.solving.master import Master
-from rocvx.solving.methods.lazy import prefers_lazy, solve_lazily, try_lazily
+from rocvx.solving.methods.lazy import prefers_lazy, solve_lazily
 from rocvx.solving.methods.table import choose
 from tests.definitions import CASES
 
@@ -163,7 +163,7 @@ def test_a_trial_ends_within_half_of_the_counterpart(rng, masters):
     mixing = rng.normal(size=(150, 200))
     problem = cp.Problem(cp.Maximize(cp.sum(slopes)), [x + z @ slopes @ mixing <= 1, x >= 0])
     assert prefers_lazy(Model(problem))
-    assert try_lazily(Model(problem), Settings()) is None
+    assert solve_lazily(Model(problem), Settings(), insist=False) is None
     sizes = [each._compiled.program(Settings()).A.nnz for each in masters]
     assert sum(sizes) < slopes.shape[0] * mixing.size / 2
 
@@ -178,4 +178,4 @@ def test_auto_counts_the_variables_that_every_master_carries():
 )
 def test_auto_leaves_alone_models_that_other_methods_suit(name, size):
     chosen = choose(Model(model(name, size)), "auto")
-    assert chosen is None or chosen.solve is not try_lazily
+    assert chosen is None or chosen.solve is not solve_lazily

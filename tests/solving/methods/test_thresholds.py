@@ -13,19 +13,14 @@ from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.model import Model
 from rocvx.solving.methods import thresholds
-from rocvx.solving.methods.thresholds import (
-    budget_rows,
-    prefers_thresholds,
-    solve_by_thresholds,
-    try_thresholds,
-)
+from rocvx.solving.methods.thresholds import budget_rows, prefers_thresholds, solve_by_thresholds
 
 N = 9
 ALL = np.array(list(itertools.product([0.0, 1.0], repeat=N)))
 
 
 def by_thresholds(problem, **options):
-    return solve_by_thresholds(Model(problem), options)
+    return solve_by_thresholds(Model(problem), Settings.read(options))
 
 
 def worst_case(y, center, up, down, gamma):
@@ -117,7 +112,7 @@ def test_the_radius_and_other_parameters_are_read_at_each_solve(rng):
     model = Model(problem)
     for radius.value, room.value in (1.0, 12.0), (2.5, 14.0), (0.0, 6.0):
         expected = rx.solve(problem, "counterpart")
-        assert solve_by_thresholds(model, {}).value == pytest.approx(expected)
+        assert solve_by_thresholds(model, Settings()).value == pytest.approx(expected)
 
 
 def test_what_thresholds_cannot_solve_exactly_is_left_to_the_counterpart():
@@ -148,7 +143,7 @@ def test_auto_leaves_small_and_easy_models_to_the_counterpart():
     assert not prefers_thresholds(Model(cp.Problem(cp.Maximize(cp.sum(x)), [many])))
     slack = rx.Uncertain(rx.Budget(np.ones(60), rng.random(60), gamma=3)) @ x <= 100
     problem = cp.Problem(cp.Maximize(rng.random(60) @ x), [slack, rng.random(60) @ x <= 5])
-    assert try_thresholds(Model(problem), Settings()) is None
+    assert solve_by_thresholds(Model(problem), Settings(), insist=False) is None
 
 
 @pytest.mark.parametrize("keeps_point", [True, False])
@@ -156,8 +151,8 @@ def test_a_limit_in_the_last_solve_leaves_a_safe_point_and_a_true_bound(monkeypa
     problem, solve = model("knapsack", 50, 4, seed=2), thresholds._solve
     expected = rx.solve(problem, "counterpart")
 
-    def limited(row, harms, first, end, settings):
-        outcome = solve(row, harms, first, end, settings)
+    def limited(row, first, end, settings):
+        outcome = solve(row, first, end, settings)
         if end == first + 1:
             return outcome
         if keeps_point:
