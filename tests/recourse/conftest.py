@@ -8,11 +8,11 @@ from rocvx.solving.two_stage import polytopes, proofs, transport
 def only_proof(monkeypatch):
     """Leaves these arguments to find every scenario themselves: no ascent moves."""
 
-    def stay(stage, points, *_):
-        return points, stage.scores(points)
+    def stay(recourse, points, *_):
+        return points, recourse.scores(points)
 
     def known(ascent):
-        return np.array([ascent.stage.center, *(point for _, point in ascent._known.values())])
+        return np.array([ascent.recourse.center, *(point for _, point in ascent._known.values())])
 
     def use(*arguments):
         monkeypatch.setattr(proofs, "ARGUMENTS", arguments)

@@ -12,9 +12,9 @@ from rocvx.algebra.rows import Rows
 from rocvx.cone.compiled import Compiled
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.scaling import Scaling
-from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.parser.linear import LINEAR
+from rocvx.counterpart.parts import Expansion
 from rocvx.sets.geometry import EntryMap
 from rocvx.solving.methods.table import METHODS, Method
 from rocvx.solving.solver import solve_once

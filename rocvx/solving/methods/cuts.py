@@ -20,8 +20,8 @@ from rocvx.cone.live import Live
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.program import Answer
 from rocvx.cone.settings import ROW_TOLERANCE, Settings
-from rocvx.counterpart.expansion import Expansion, Linear
 from rocvx.counterpart.model import Group, Model
+from rocvx.counterpart.parts import Expansion, Linear
 from rocvx.solving.master import Master
 from rocvx.solving.methods.rounds import PATIENCE, GiveUp, Rounds, with_worst_objective
 

@@ -17,9 +17,9 @@ from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.expansion import Expansion, Linear, Sets
 from rocvx.counterpart.model import Group, Model
-from rocvx.counterpart.parts import is_box
+from rocvx.counterpart.parts import Expansion, Linear, is_box
+from rocvx.expressions.deferred import Sets
 from rocvx.solving.master import Master
 from rocvx.solving.methods.observations import ObservationsInDoubt
 from rocvx.solving.methods.rounds import (
@@ -124,7 +124,7 @@ class BrokenRows(Portion):
     def grow(self, values: np.ndarray) -> bool:
         """There is no tolerance: a piece that is left out must hold exactly."""
         worst, nominal = self._pieces.worst_pieces(values)[0], self._nominal.evaluate(values)
-        constant = self._nominal.terms(self._nominal.key == 0).evaluate()
+        constant = self._nominal.constants
         if self._group.is_objective:
             held = np.where(self._is_whole, worst, np.where(self._is_nominal, nominal, -np.inf))
             worst, nominal, constant = np.array([worst, nominal, constant]) - held.max()

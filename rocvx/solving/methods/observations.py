@@ -14,8 +14,8 @@ import numpy as np
 
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import run_starts
-from rocvx.counterpart.expansion import Expansion
 from rocvx.counterpart.model import Group, Model
+from rocvx.counterpart.parts import Expansion
 from rocvx.counterpart.risk.doubt import IN_DOUBT, Guess, OverSample
 from rocvx.counterpart.risk.expansion import RiskExpansion
 from rocvx.counterpart.risk.part import Risk

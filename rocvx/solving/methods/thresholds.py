@@ -24,8 +24,8 @@ from rocvx.cone.live import Live
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.program import Answer
 from rocvx.cone.settings import INTEGER_GAP, Settings
-from rocvx.counterpart.expansion import Expansion, Linear
 from rocvx.counterpart.model import Group, Model
+from rocvx.counterpart.parts import Expansion, Linear
 from rocvx.sets.exposure import exposure_of
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.norms import BudgetNorm
@@ -97,7 +97,7 @@ class BudgetRow:
         is_moving = (coefficients.row == self.place) & sides.moves[coefficients.col]
         moving = coefficients.entries(is_moving)
         y, up, down = moving.y, sides.up[moving.col], sides.down[moving.col]
-        varying, off = y.terms(y.key > 0), y.terms(y.key == 0).evaluate()
+        varying, off = y.terms(y.key > 0), y.constants
         on = Rows(y.size, varying.row, varying.key, np.ones(len(varying.row)))
         cases = Rows.stack([on, Rows.constant(np.ones(y.size)) - on])
         at_one, at_zero = (

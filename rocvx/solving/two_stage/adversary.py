@@ -6,26 +6,39 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from rocvx.cone.settings import Settings
 from rocvx.solving.jobs import Jobs
-from rocvx.solving.two_stage.linear import LinearStage, Scores
-from rocvx.solving.two_stage.relaxation import Cuts
+from rocvx.solving.two_stage.recourse import Recourse, Scores
 
 T = TypeVar("T")
 
 # Scenarios share at most this many of the master's columns, so that the master does not grow with
 # their number. With fewer columns it takes more rounds.
 _MOST_BUNDLES = 200
-_MOST_SINGLE_CUTS = 30  # in one round
+_MOST_COST_CUTS, _MOST_FEASIBILITY_CUTS = 30, 90  # on single scenarios, in one round
+_LEAST_RISE = 0.01  # of the allowance: an ascent stops at a step that gains less
 
 
 class Unbounded(Exception):
     """In some scenario, the second stage has no least cost."""
+
+
+class Cuts(NamedTuple):
+    """Rows `weights` @ (each scenario's rows, summed by its `prices`) + `on_theta` @ θ ≤ 0.
+
+    θ are the master's columns for the second stage's cost. A line of `points` is (1, ξ) for a
+    scenario, and (0, d) for a direction in which the scenarios go on for ever.
+    """
+
+    weights: sp.csr_array
+    prices: np.ndarray
+    points: np.ndarray
+    on_theta: np.ndarray
 
 
 class Finding(NamedTuple):
@@ -44,7 +57,7 @@ class Finding(NamedTuple):
 
 
 class Adversary(ABC):
-    """Chooses the scenarios, and their weights, against the first stage that `stage` now has.
+    """Chooses the scenarios, and their weights, against the first stage that `recourse` now has.
 
     Attributes
     ----------
@@ -53,14 +66,21 @@ class Adversary(ABC):
     step : float
         How far the next trial lies from the best first stage so far towards the master's. Cuts
         that average over scenarios are deeper near the best (Ben-Ameur and Neto 2007).
+    copy_after : float
+        How often a scenario must break the master's promise before it gets a copy there.
+    has_counterpart : bool
+        Whether the whole model can take over where the rounds do not settle it.
+    is_worst_case : bool
+        Whether θ is the worst cost over the values of infinite sets, which an affine rule bounds.
     """
 
     costs: np.ndarray
     nonneg: np.ndarray
-    step = 0.5
+    step, copy_after = 0.5, 1.0
+    has_counterpart = is_worst_case = False
 
-    def __init__(self, stage: LinearStage) -> None:
-        self.stage = stage
+    def __init__(self, recourse: Recourse) -> None:
+        self.recourse = recourse
 
     @abstractmethod
     def search(self, promises: np.ndarray, settings: Settings) -> Finding:
@@ -78,46 +98,56 @@ class Adversary(ABC):
         """Over an infinite set, the worst scenarios found, and any probabilities that they have."""
         return None
 
+    def vertices(self, limit: int) -> np.ndarray | None:
+        """Scenarios whose copies make the master exact; None if they are more than `limit`."""
+        return None
+
+    def scores(self, points: np.ndarray, settings: Settings) -> Scores:
+        """With the points shared among the workers."""
+        return Scores.stack(spread(Recourse.scores, self.recourse, [points], settings))
+
     def single_cuts(self, scores: Scores, points: np.ndarray) -> Cuts:
         """That the worst scenarios be feasible; or if all are, that they cost at most θ₀."""
         is_broken = bool(scores.violation.any())
-        worst = worst_first(scores)[: _MOST_SINGLE_CUTS * (1 + 2 * is_broken)]
+        worst = scores.worst_first()[: _MOST_FEASIBILITY_CUTS if is_broken else _MOST_COST_CUTS]
         prices = scores.prices[worst]
         if is_broken:
-            lines, prices = self.stage.separate(prices[scores.violation[worst] > 0])
+            lines, prices = self.recourse.separate(prices[scores.violation[worst] > 0])
             worst = worst[lines]
-        own = np.zeros((len(worst), len(self.costs)))
-        own[:, 0] = -1.0 * (not is_broken)
-        return Cuts(sp.eye_array(len(worst), format="csr"), prices, with_ones(points[worst]), own)
+        on_theta = np.zeros((len(worst), len(self.costs)))
+        on_theta[:, 0] = -1.0 * (not is_broken)
+        return Cuts(
+            sp.eye_array(len(worst), format="csr"), prices, with_ones(points[worst]), on_theta
+        )
 
     def infeasible(self, scores: Scores, points: np.ndarray) -> Finding | None:
         """The finding, if some scenario has no response."""
+        require_bounded(scores)
         if not (broken := scores.violation > 0).any():
-            if np.isneginf(scores.cost).any():
-                raise Unbounded
             return None
         cuts = self.single_cuts(scores.take(broken), points[broken])
         return Finding(math.inf, math.inf, 0.0, [cuts])
 
 
-def worst_first(scores: Scores) -> np.ndarray:
-    return np.lexsort((-scores.cost, -scores.violation))
+def require_bounded(scores: Scores) -> None:
+    """A scenario with no least cost counts only once all of them have a response."""
+    if np.isneginf(scores.cost).any() and not scores.violation.any():
+        raise Unbounded
 
 
 def with_ones(points: np.ndarray) -> np.ndarray:
+    """Scenarios as `Cuts` takes them."""
     return np.hstack([np.ones((len(points), 1)), points])
 
 
 def bundles(count: int) -> sp.csr_array:
     """Marks the scenarios of each bundle, a bundle to a row."""
-    own = np.arange(count) % _MOST_BUNDLES
-    return sp.csr_array(
-        (np.ones(count), (own, np.arange(count))), (min(count, _MOST_BUNDLES), count)
-    )
+    scenario, shape = np.arange(count), (min(count, _MOST_BUNDLES), count)
+    return sp.csr_array((np.ones(count), (scenario % _MOST_BUNDLES, scenario)), shape)
 
 
 def ascend(
-    stage: LinearStage,
+    recourse: Recourse,
     points: np.ndarray,
     step: Callable[[Scores, np.ndarray], np.ndarray],
     fee: Callable[[np.ndarray, np.ndarray], np.ndarray],
@@ -130,17 +160,17 @@ def ascend(
     maximum.
     """
     points, active = points.copy(), np.arange(len(points))
-    scores = _scores_once(stage, points, deadline)
+    scores = _scores_once(recourse, points, deadline)
     while len(active):
         ahead = step(scores.take(active), active)
         moved = (ahead != points[active]).any(axis=1)
         active, ahead = active[moved], ahead[moved]
         if not len(active):
             break
-        old, new = scores.take(active), _scores_once(stage, ahead, deadline)
-        margin = stage.allowance(old.prices) / 100
+        old, new = scores.take(active), _scores_once(recourse, ahead, deadline)
+        margin = _LEAST_RISE * recourse.allowance(old.prices)
         dearer = new.cost - fee(ahead, active) > old.cost - fee(points[active], active) + margin
-        worse = dearer | (new.violation > old.violation + stage.tolerance)
+        worse = dearer | (new.violation > old.violation + recourse.tolerance)
         active = active[worse]
         points[active] = ahead[worse]
         for whole, part in zip(scores, new.take(worse), strict=True):
@@ -148,22 +178,24 @@ def ascend(
     return points, scores
 
 
-def _scores_once(stage: LinearStage, points: np.ndarray, deadline: float) -> Scores:
+def _scores_once(recourse: Recourse, points: np.ndarray, deadline: float) -> Scores:
     """Ascents often meet."""
     distinct, place = np.unique(points, axis=0, return_inverse=True)
-    return stage.scores(distinct, deadline).take(place.ravel())
+    return recourse.scores(distinct, deadline).take(place.ravel())
 
 
 def spread(
-    work: Callable[..., T], stage: LinearStage, tables: Sequence[np.ndarray], settings: Settings
+    work: Callable[..., T], recourse: Recourse, tables: Sequence[np.ndarray], settings: Settings
 ) -> list[T]:
-    """`work(stage, *tables, deadline)`, for a run of the tables' lines on each worker."""
-    jobs = Jobs((work, stage, settings.remaining), settings.n_jobs, False, None)
+    """`work(recourse, *tables, deadline)`, for a run of the tables' lines on each worker."""
+    jobs = Jobs((work, recourse, settings.remaining), settings.n_jobs, False, None)
     count = min(jobs.workers, len(tables[0]))
     return jobs.run(_one_run, list(zip(*(np.array_split(t, count) for t in tables), strict=True)))
 
 
-def _one_run(shared: tuple[Callable[..., T], LinearStage, float], tables: Any) -> Iterator[T]:
+def _one_run(
+    shared: tuple[Callable[..., T], Recourse, float], tables: Sequence[np.ndarray]
+) -> Iterator[T]:
     """It is given the seconds that are left, as another machine has another clock."""
-    work, stage, seconds = shared
-    yield work(stage, *tables, time.monotonic() + seconds)
+    work, recourse, seconds = shared
+    yield work(recourse, *tables, time.monotonic() + seconds)

@@ -20,38 +20,32 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows
 from rocvx.cone.live import stays_in_highs
 from rocvx.cone.options import GAP
 from rocvx.cone.outcome import Outcome, SolveError
 from rocvx.cone.program import Answer
 from rocvx.cone.settings import INTEGER_GAP, Settings
-from rocvx.counterpart.expansion import expand
-from rocvx.counterpart.parser.symbols import SHIFT
 from rocvx.solving.methods.rounds import GiveUp, OutOfTime, Rounds
 from rocvx.solving.progress import is_watched
 from rocvx.solving.two_stage.adversary import Adversary, Finding, Unbounded
-from rocvx.solving.two_stage.polytopes import Ascent
-from rocvx.solving.two_stage.proofs import neighbourhoods
-from rocvx.solving.two_stage.regions import joint_vertices
-from rocvx.solving.two_stage.relaxation import Relaxation, start_master
-from rocvx.solving.two_stage.scenarios import EveryScenario
+from rocvx.solving.two_stage.relaxation import Relaxation, solve_with_affine_rule
 from rocvx.solving.two_stage.stage import TwoStages
 
 _NEAR = 1_000  # allowances: within this gap the master's own point is tried, whose zeros are exact
 _RELAXED_ENOUGH = 10_000  # allowances: the gap at which the relaxed integers have given enough cuts
 _FIRST_GAP = 3e-3  # of the objective, for a master with integers while the bounds are far apart
 _LOOSE = 0.6  # of the integers: to choose more of them anew is no quicker than to choose all
-_MOST_RECENTERINGS = 3
+_HIDDEN = 10  # allowances: a gap that the master's tolerances may hide
+_MOST_RECENTERINGS = 3  # of a master whose tolerances hide a larger gap
 _MOST_COPIES = 2_000  # of the second stage, one for each vertex, to settle whether it is unbounded
 _RADII = 1e2, 1e4, 1e6, 1e8  # in the master's own units, of the boxes around an unbounded master
 
 # Shares of a time limit.
-_PATIENCE = 0.6  # without a safe plan, before an affine rule is tried
+_BEFORE_RESERVE = 0.6  # without a safe plan, before an affine rule is tried
 _MASTER_SHARE = 0.4  # of what is left, for one master with integers
 _SAFETY_SHARE = 0.35  # of the time so far, for bounds on plans that may not be the last
 _QUIET_SHARE, _QUIET_SECONDS = 0.05, 2.0  # a solve that ends before either needs no safe plan
+
 _SLOPES_A_SECOND = 2_000  # of an affine rule that stands in reserve
 
 _INACCURATE = (
@@ -63,11 +57,11 @@ _INACCURATE = (
 class _Integers(Enum):
     """How the master treats the integers."""
 
-    NONE = auto()
-    RELAXED = auto()
-    WHOLE = auto()
+    NONE = auto()  # the model has none
+    RELAXED = auto()  # continuous, to gather cuts at the start
+    WHOLE = auto()  # all chosen by branch and bound
     REPAIRED = auto()  # fixed, but for those that made the plan infeasible
-    FIXED = auto()
+    FIXED = auto()  # at the latest choice, while rounds of LPs find the best continuous part
 
 
 class _Plan(NamedTuple):
@@ -92,32 +86,35 @@ class Generation(Rounds):
     def __init__(self, stages: TwoStages, adversary: Adversary, settings: Settings) -> None:
         super().__init__(stages.model)
         self._stages, self._adversary = stages, adversary
-        self._master = master = Relaxation(
-            stages, adversary.stage, adversary.costs, adversary.nonneg, settings
-        )
+        self._master = Relaxation(stages, adversary, settings)
+        self._answer = _NO_PLAN.answer  # the master's latest
         self._best = self._nearby = _NO_PLAN  # of all, and with the integers as they now are
-        self._answer = _NO_PLAN.answer
         self._lower = self._floor = -math.inf  # the latest master's optimum, and the model's bound
-        self._has_cuts = self._tried_master = self._has_reserve = self._was_cut_short = False
-        self._added = self._recenterings = self._height = 0
-        self._loose = np.zeros(0, dtype=bool)
-        self._seen: set[bytes] = set()
-        self._allowed = float(settings.options.get(GAP, 0.0))
-        self._gap, self._excused = max(_FIRST_GAP, self._allowed / 2), 0.0
+        self._excused = 0.0  # a gap that the master's tolerances hide
+        self._tried_master = False  # whether the latest attack was on the master's own point
+        self._has_cuts = self._has_vertices = self._has_reserve = False
+        self._recenterings = 0
         self._start, self._safety_seconds, self._search_seconds = time.monotonic(), 0.0, 0.0
-        self._integers = _Integers.NONE
-        if master.base.is_mixed_integer:
-            self._switch(_Integers.RELAXED)
-        self._set_patience(settings)
 
-    def _set_patience(self, settings: Settings) -> None:
+        self._integers = _Integers.NONE
+        self._allowed = float(settings.options.get(GAP, 0.0))  # the user's gap
+        self._least_gap = max(INTEGER_GAP, self._allowed / 2)
+        self._gap = max(_FIRST_GAP, self._least_gap)  # that of the next master with integers
+        self._was_cut_short = False  # whether the latest of those ran out of its share of time
+        self._added = 0  # cuts and copies since then
+        self._loose = np.zeros(0, dtype=bool)  # the integers in the cuts on feasibility since then
+        self._height = 0  # of the master when the integers were last switched
+        self._choices: set[bytes] = set()  # of the integers, that rounds of LPs have settled
+        if self._master.base.is_mixed_integer:
+            self._switch(_Integers.RELAXED)
+
+    def _copy_after(self, settings: Settings) -> float:
         """In a warm LP, a copy pays once the cuts of its scenario have cost as many nonzeros."""
-        adversary, master = self._adversary, self._master
-        if isinstance(adversary, Ascent):
-            ratio = adversary.stage.W.nnz / (1 + len(master.linked))
-            adversary.patience = ratio if stays_in_highs(master.base, self._for_lp(settings)) else 1
-            if self._integers is _Integers.RELAXED:
-                adversary.patience = math.inf
+        if self._integers is _Integers.RELAXED:
+            return math.inf
+        if not stays_in_highs(self._master.base, self._for_lp(settings)):
+            return 1.0
+        return self._adversary.recourse.W.nnz / (1 + len(self._master.linked))
 
     def _switch(self, integers: _Integers, fixed: np.ndarray | None = None) -> None:
         self._integers, self.is_relaxation = integers, fixed is None
@@ -133,9 +130,13 @@ class Generation(Rounds):
 
     def solve(self, settings: Settings) -> Outcome:
         """The outcome's value is the master's proved bound. The variables are left alone."""
-        if self._is_past(_PATIENCE, settings) and self.safe_value is None and not self._has_reserve:
+        if (
+            self._is_past(_BEFORE_RESERVE, settings)
+            and self.safe_value is None
+            and not self._has_reserve
+        ):
             self.seek_safe_point(settings.within(settings.remaining / 2))
-        self._set_patience(settings)
+        self._adversary.copy_after = self._copy_after(settings)
         if self._integers in (_Integers.WHOLE, _Integers.REPAIRED):
             answer = self._solve_whole(settings)
         else:
@@ -156,6 +157,7 @@ class Generation(Rounds):
         return Outcome(answer.status, bound, stats=answer.stats)
 
     def _sets_gap(self, settings: Settings) -> bool:
+        """Whether the master is a MILP for HiGHS, with no option of the user's but the gap."""
         plain = not settings.options.keys() - {GAP} and settings.solver in (None, cp.HIGHS)
         return plain and self._master.base.is_mixed_integer and self._master.base.is_linear
 
@@ -165,18 +167,16 @@ class Generation(Rounds):
             return self._master.solve(settings, afresh=True)
         if (best := self._best.value) < math.inf:
             self._gap = min(self._gap, (best - self._floor) / (abs(best) or 1) / 4)
-        self._gap = max(self._gap, INTEGER_GAP, self._allowed / 2)
+        self._gap = max(self._gap, self._least_gap)
         loose = replace(settings, options={GAP: self._gap})
         short = loose.within(_MASTER_SHARE * loose.remaining)
         answer = self._master.solve(short, afresh=True)
         self._was_cut_short = answer.status == cp.USER_LIMIT
-        if answer.x is None and self._was_cut_short:
-            return self._master.solve(loose, afresh=True)
-        if answer.x is None or answer.bound is None:  # without a bound, the gap is unknown
-            return answer if answer.x is None else self._master.solve(settings, afresh=True)
-        if not self._was_cut_short:
-            return answer
-        return replace(answer, status=cp.OPTIMAL)
+        if answer.x is None:
+            return self._master.solve(loose, afresh=True) if self._was_cut_short else answer
+        if answer.bound is None:  # the gap is then unknown
+            return self._master.solve(settings, afresh=True)
+        return replace(answer, status=cp.OPTIMAL) if self._was_cut_short else answer
 
     def price(self, outcome: Outcome, settings: Settings) -> Outcome | None:
         try:
@@ -186,16 +186,15 @@ class Generation(Rounds):
                 return self._try_integers(settings)
             return self._price_continuous(settings)
         except Unbounded:
-            return (
-                self._master.store(Answer(cp.UNBOUNDED)) if self._is_unbounded(settings) else None
-            )
+            is_unbounded = self._is_unbounded(settings)
+            return self._master.store(Answer(cp.UNBOUNDED)) if is_unbounded else None
 
     def _price_whole(self, settings: Settings) -> Outcome | None:
         if self._meets(self._best, self._floor):
             return self._conclude(settings)
-        least = max(INTEGER_GAP, self._allowed / 2)
         if self._tried_master and not self._added:
-            if not self._was_cut_short and (self._gap <= least or not self._sets_gap(settings)):
+            is_exact = self._gap <= self._least_gap or not self._sets_gap(settings)
+            if is_exact and not self._was_cut_short:
                 return self._unstick(self._best, settings)
             self._gap /= 100
         self._added, self._loose = 0, np.zeros(len(self._answer.point), dtype=bool)
@@ -206,14 +205,11 @@ class Generation(Rounds):
         master, x, added = self._master, self._answer.point, self._added
         plan, integer = self._examine(self._answer, settings), master.base.integer
         self._loose |= master.broken_by(x) & integer
+        can_repair = self._added > added and 0 < self._loose.sum() < _LOOSE * integer.sum()
         if not integer[master.linked].all():
             self._switch(_Integers.FIXED, x)
             self._nearby = plan
-        elif (
-            plan.value == math.inf
-            and self._added > added
-            and 0 < self._loose.sum() < _LOOSE * integer.sum()
-        ):
+        elif plan.value == math.inf and can_repair:
             self._switch(_Integers.REPAIRED, np.where(self._loose, np.nan, x))
         else:
             self._switch(_Integers.WHOLE)
@@ -249,14 +245,15 @@ class Generation(Rounds):
         """The cuts that bind keep the master from choosing these integers again for nothing."""
         base, was_fixed = self._master.base, self._integers is _Integers.FIXED
         name = self._answer.point[base.integer].tobytes() if self._answer.x is not None else b""
-        if name and name not in self._seen:
-            self._seen.add(name)
+        if name and name not in self._choices:
+            self._choices.add(name)
             self._master.drop_slack_cuts(self._height)
         self._switch(_Integers.WHOLE)
         self._tried_master = was_fixed
         return self._conclude(settings) if self._meets(self._best, self._floor) else None
 
     def _meets(self, plan: _Plan, lower: float, factor: float = 1.0) -> bool:
+        """Whether the plan is within `factor` allowances of a lower bound, beside the gaps."""
         share = 0.0
         if self._integers is not _Integers.NONE:
             share = max(2 * INTEGER_GAP, self._allowed)
@@ -273,16 +270,15 @@ class Generation(Rounds):
         plan = self._take(answer, finding)
         if plan.value <= self._nearby.value + plan.allowance * self._tried_master / 2:
             self._nearby = plan
-        if (
-            self._integers is not _Integers.RELAXED
-            and plan.value <= self._best.value + plan.allowance / 2
-        ):
+        is_whole = self._integers is not _Integers.RELAXED
+        if is_whole and plan.value <= self._best.value + plan.allowance / 2:
             self._best = plan
             self._secure(settings)
         return plan
 
     def _fix(self, answer: Answer) -> np.ndarray:
-        self._adversary.stage.fix(self._master.coefficients(answer.point))
+        """Give the second stage this first stage. Gives what the master promised of it."""
+        self._adversary.recourse.fix(self._master.coefficients(answer.point))
         return self._master.promises(answer.point)
 
     def _take(self, answer: Answer, finding: Finding) -> _Plan:
@@ -290,40 +286,32 @@ class Generation(Rounds):
         master, x = self._master, answer.point
         every = not self._has_cuts and finding.value < math.inf
         self._has_cuts |= every
-        self._added += sum(master.add_cuts(cuts, every) for cuts in finding.cuts) + len(
-            finding.copies
-        )
+        self._added += sum(master.add_cuts(cuts, every) for cuts in finding.cuts)
+        self._added += len(finding.copies)
         for point in finding.copies:
             master.add_copy(point)
         # The response at the centre need not be the best there, if the model speaks of it.
         least = master.center_cost(x) if self._stages.is_centered else -math.inf
-        value, bound = (master.first_cost(x) + max(each, least) for each in finding[:2])
-        plan, sense = _Plan(answer, value, bound, finding.allowance), self.model.sense
-        if (
-            bound < math.inf
-            and self._integers is not _Integers.RELAXED
-            and self.improves(sense * bound)
-        ):
-            self.offer(
-                replace(
-                    master.store(replace(answer, status=cp.OPTIMAL)),
-                    value=np.float64(sense * bound),
-                )
-            )
-        return plan
+        first = master.first_cost(x)
+        value, bound = first + max(finding.value, least), first + max(finding.bound, least)
+        is_safe = bound < math.inf and self._integers is not _Integers.RELAXED
+        if is_safe and self.improves(objective := np.float64(self.model.sense * bound)):
+            self.offer(replace(master.store(replace(answer, status=cp.OPTIMAL)), value=objective))
+        return _Plan(answer, value, bound, finding.allowance)
 
     def _prove(self, hope: float, slack: float, settings: Settings) -> None:
         """Put in the best plan's place what the adversary can prove of it."""
         plan = self._best
         first = self._master.first_cost(plan.answer.point)
         finding = self._adversary.prove(self._fix(plan.answer), hope - first, slack, settings)
-        found = self._take(plan.answer, finding)
-        self._best = found._replace(bound=min(plan.bound, found.bound))
+        proved = self._take(plan.answer, finding)
+        self._best = proved._replace(bound=min(plan.bound, proved.bound))
         self._tried_master = False
         if self._nearby is plan:
             self._nearby = self._best
 
     def _is_past(self, share: float, settings: Settings) -> bool:
+        """Whether this share of the time limit is spent."""
         spent = time.monotonic() - self._start
         return spent > share * (spent + settings.remaining)
 
@@ -346,10 +334,12 @@ class Generation(Rounds):
     def _conclude(self, settings: Settings) -> Outcome | None:
         """The best plan meets the bound. It is the answer, if the adversary proves its value."""
         if not self._best.is_proved:
-            may_wait = self.safe_value is not None or self._is_past(_PATIENCE, settings)
-            own = settings if may_wait else settings.within(_PATIENCE * settings.remaining)
+            may_wait = self.safe_value is not None or self._is_past(_BEFORE_RESERVE, settings)
+            for_proof = (
+                settings if may_wait else settings.within(_BEFORE_RESERVE * settings.remaining)
+            )
             with suppress(OutOfTime):
-                self._prove(self._best.value + self._best.allowance, 0.0, own)
+                self._prove(self._best.value + self._best.allowance, 0.0, for_proof)
         plan = self._best
         if not (plan.is_proved and self._meets(plan, self._floor)):
             return None
@@ -365,15 +355,15 @@ class Generation(Rounds):
     def _unstick(self, plan: _Plan, settings: Settings) -> Outcome | None:
         """The master's tolerances hide what is left of the gap."""
         self._tried_master, gap = False, plan.value - self._floor
-        is_small = gap <= 10 * plan.allowance + settings.tolerance / 10 * abs(self._floor)
-        if is_small and (self._recenterings or gap <= 10 * plan.allowance):
+        is_small = gap <= _HIDDEN * plan.allowance + settings.tolerance / 10 * abs(self._floor)
+        if is_small and (self._recenterings or gap <= _HIDDEN * plan.allowance):
             self._excused = gap
             return self._conclude(settings)
         if self._recenterings < _MOST_RECENTERINGS and self._answer.x is not None:
             self._recenterings += 1
             self._master.recenter()
             return None
-        if isinstance(self._adversary, EveryScenario):
+        if self._adversary.has_counterpart:
             raise GiveUp
         answer, value = (plan.answer, plan.value) if gap < math.inf else (self._answer, self._lower)
         return self._outcome(answer, value, cp.OPTIMAL_INACCURATE, _INACCURATE)
@@ -384,7 +374,7 @@ class Generation(Rounds):
             self._tried_master = True
             return True
         if not outcome.unbounded:
-            if outcome.failed and isinstance(self._adversary, EveryScenario):
+            if outcome.failed and self._adversary.has_counterpart:
                 raise GiveUp
             return False
         # A box gives points to attack. It is no part of the master, so it cannot bind in an answer.
@@ -402,18 +392,17 @@ class Generation(Rounds):
     def _is_unbounded(self, settings: Settings) -> bool:
         """Cuts do not bound the master. False if it has been given more to go by."""
         adversary = self._adversary
-        if isinstance(adversary, EveryScenario):
+        if adversary.has_counterpart:
             raise GiveUp
-        if isinstance(adversary, Ascent):
-            if (vertices := joint_vertices(adversary.regions, _MOST_COPIES)) is not None:
-                if b"vertices" in self._seen:
-                    return True
-                self._seen.add(b"vertices")
-                for point in vertices:
-                    self._master.add_copy(point)
-                return False
-            if self._with_affine_rule(math.inf, settings).unbounded:
-                return True
+        if self._has_vertices:
+            return True
+        if (vertices := adversary.vertices(_MOST_COPIES)) is not None:
+            self._has_vertices = True
+            for point in vertices:
+                self._master.add_copy(point)
+            return False
+        if adversary.is_worst_case and self._with_affine_rule(math.inf, settings).unbounded:
+            return True
         raise SolveError(
             "The model is unbounded in the scenarios so far, and the set has too many to try them "
             "all. Give the variables bounds."
@@ -421,42 +410,8 @@ class Generation(Rounds):
 
     def seek_safe_point(self, settings: Settings) -> None:
         self._has_reserve = True
-        if isinstance(self._adversary, Ascent):
+        if self._adversary.is_worst_case:
             self.offer(self._with_affine_rule(_SLOPES_A_SECOND * settings.remaining, settings))
 
     def _with_affine_rule(self, most_slopes: float, settings: Settings) -> Outcome:
-        """Solve the model with affine responses, which see the nearest entries of ξ."""
-        stages, numbers = self._stages, self._adversary.stage
-        stage, symbols = stages.stage, self.model.symbols.fork()
-        column = entry = np.zeros(0, dtype=np.int64)
-        for marks in neighbourhoods(abs(numbers.W[1:]), stage.pattern[1:]):
-            if marks.nnz <= most_slopes:
-                column, entry = marks.nonzero()
-        keys = (
-            np.concatenate([t.start + np.arange(t.expression.size) for t in stage.leaves]) << SHIFT
-        )
-        width = numbers.W.shape[1]
-        own = symbols.sources.rows(cp.Variable(width + len(column))).key
-        features = np.append(np.zeros(width, dtype=np.int64), keys[entry])
-        rule = Rows.build(
-            width, np.append(np.arange(width), column), own | features, np.ones(len(own))
-        )
-        given = {t: rule.take(np.arange(width)[stage.entries(t)]) for t in stage.columns}
-        rows, centered = stage.responding(symbols, given), stage.at_center(symbols, numbers.center)
-        parts = [np.flatnonzero(stage.equal == equal) for equal in (False, True)]
-        expansions = [
-            (
-                expand(symbols, rows.take(places), stages.values, bool(stage.equal[places[0]])),
-                places,
-            )
-            for places in parts
-            if len(places)
-        ]
-
-        def worst(program: Program) -> list[Rows]:
-            each = [own.bound(program).collect(places, rows.size) for own, places in expansions]
-            return [centered, Rows.total(each)]
-
-        cost = symbols.sources.rows(cp.Variable(1))
-        master = start_master(stages, symbols, worst, cost, 1.0)
-        return master.solve(settings.aside(with_gaps=True))
+        return solve_with_affine_rule(self._stages, self._adversary.recourse, most_slopes, settings)

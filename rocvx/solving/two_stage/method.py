@@ -20,8 +20,8 @@ from rocvx.sets.view import unwrap
 from rocvx.solving.master import Master
 from rocvx.solving.two_stage.adversary import Adversary
 from rocvx.solving.two_stage.generation import Generation
-from rocvx.solving.two_stage.linear import LinearStage
 from rocvx.solving.two_stage.polytopes import Ascent
+from rocvx.solving.two_stage.recourse import Recourse
 from rocvx.solving.two_stage.response import attach
 from rocvx.solving.two_stage.scenarios import EveryScenario
 from rocvx.solving.two_stage.stage import ONE_EXPECTATION, Stage, TwoStages
@@ -56,8 +56,11 @@ def arranged(model: Model, method: str, settings: Settings) -> Model:
     return model.whole()
 
 
-def solve_in_two_stages(model: Model, settings: Settings) -> Outcome | None:
-    """At a time limit, the best first stage that is proved safe, and a bound on the optimum."""
+def solve_in_two_stages(model: Model, settings: Settings, insist: bool = True) -> Outcome | None:
+    """At a time limit, the best first stage that is proved safe, and a bound on the optimum.
+
+    It always insists, since `arranged` has already weighed it against the counterpart.
+    """
     nodes = [node for group in model.groups for node in decisions_in(model.symbols, group.form)]
     if any(node.policy.points is None for node in nodes):
         stages = TwoStages.of(model, lambda node: node.policy.points is None)
@@ -78,24 +81,24 @@ def _solve(stages: TwoStages, adversary: Adversary, settings: Settings) -> Outco
     outcome = Generation(stages, adversary, settings).run(settings)
     if outcome is None or not outcome.has_point:
         return outcome
-    adversary.stage.fix(stage.cells.coefficients.evaluate(stage.values()))
+    adversary.recourse.fix(stage.present_coefficients())
     if (witnesses := adversary.witnesses()) is not None:
         attach(model, stage.split(witnesses[0]), witnesses[1], outcome.optimal)
         return outcome
     if not model.keeps_apart:
-        _fill_tree(stage, adversary.stage)
+        _fill_tree(stage, adversary.recourse)
     attach(model)
     return outcome
 
 
-def _fill_tree(stage: Stage, numbers: LinearStage) -> None:
+def _fill_tree(stage: Stage, recourse: Recourse) -> None:
     """A small model has variables for each scenario, however it is solved. Give them values."""
     for term, node in zip(stage.columns, stage.decisions, strict=False):
         policy, rule = node.policy, node.rule
         assert policy.points is not None and policy.tree is not None
         tables = combinations(policy.points)
         points = dict[cp.Expression, np.ndarray](zip(rule.inputs, tables, strict=True))
-        responses, _ = numbers.responses(np.hstack([points[u] for u in stage.inputs]))
+        responses, _ = recourse.responses(np.hstack([points[u] for u in stage.inputs]))
         later = np.zeros(policy.tree.size)
         later[policy.tree.places(np.hstack(tables))] = responses[:, stage.entries(term)]
         rule.keep(Solved(policy, rule.require_solved().values | {"later": later}))
@@ -116,19 +119,21 @@ def _finite(model: Model) -> TwoStages | None:
 
 
 def _sample(stages: TwoStages) -> tuple[Sample, np.ndarray] | None:
-    [(own, order), *others] = map(unwrap, stages.sets.values())
-    return (own, order) if isinstance(own, Sample) and not others else None
+    """Where the only input is over a sample: that, and the order of its entries."""
+    [(given, order), *others] = map(unwrap, stages.sets.values())
+    return (given, order) if isinstance(given, Sample) and not others else None
 
 
 def _lists(stages: TwoStages) -> list[np.ndarray]:
+    """The points of each input."""
     if sample := _sample(stages):
         return [sample[0]._points[:, sample[1]]]
-    return [points for own in stages.sets.values() if (points := own._finite_points()) is not None]
+    return [points for s in stages.sets.values() if (points := s._finite_points()) is not None]
 
 
 def _over_finite_sets(stages: TwoStages) -> Adversary:
-    numbers, sample = stages.stage.numbers(stages.sets), _sample(stages)
-    return EveryScenario(numbers, _lists(stages), stages.goal, sample[0] if sample else None)
+    recourse, sample = stages.stage.recourse(stages.sets), _sample(stages)
+    return EveryScenario(recourse, _lists(stages), stages.goal, sample[0] if sample else None)
 
 
 def _over_infinite_sets(stages: TwoStages, settings: Settings) -> Adversary:
@@ -141,11 +146,11 @@ def _over_infinite_sets(stages: TwoStages, settings: Settings) -> Adversary:
         ball, order = unwrap(stages.sets[stage.inputs[0]])
         if not isinstance(ball, Wasserstein) or goal.tails or goal.worst or stages.is_centered:
             raise rule.refuse(ONE_EXPECTATION)
-        return Transport(stage.numbers(stages.sets), ball, order)
-    for uncertain, own in stages.values.items():
-        if not np.isfinite(own._extent()).all():
+        return Transport(stage.recourse(stages.sets), ball, order)
+    for uncertain, value_set in stages.value_sets.items():
+        if not np.isfinite(value_set._extent()).all():
             raise rule.refuse(
                 f"which needs a bounded set, and that of `{uncertain.name()}` is not. "
                 'Intersect it with an rx.Box, or use rule="affine".'
             )
-    return Ascent(stage.numbers(stages.sets), list(stages.values.values()), stage.pattern)
+    return Ascent(stage.recourse(stages.sets), list(stages.value_sets.values()), stage.pattern)

@@ -22,16 +22,21 @@ from rocvx.algebra.rows import compress
 from rocvx.cone.lp import LinearProgram
 from rocvx.cone.outcome import SolveError
 from rocvx.solving.methods.rounds import OutOfTime
-from rocvx.solving.two_stage.linear import GAP, LinearStage, Local
+from rocvx.solving.two_stage.recourse import GAP, Local, Recourse
 from rocvx.solving.two_stage.regions import Moves, Region, joint_vertices
 
 _FIRST_TURN = 0.05  # seconds
 _FAVOUR = 4  # how much longer the turns are of the favourite argument
-_MOST_VERTICES, _BATCH = 50_000, 100
-_MOST_RULE_TERMS = 2_000_000
+_MOST_VERTICES = 50_000  # each takes a solve of the second stage
+_BATCH = 100  # vertices between two looks at the clock
+_MOST_RULE_TERMS = 2_000_000  # of a rule's LP
 _RULE_SECONDS = 1e-5  # for each term of a rule's LP: in a shorter turn it is not worth building
 _LARGE_RULE = 50_000  # terms, from which the interior-point method is the faster
 _PENALTY = 100  # on a rule's broken rows, against the sum of its scaled costs
+_MOST_ROWS = 10  # of those that a rule breaks: each one's worst scenario starts an ascent
+_TIE_BREAK = 1e-3  # of a step's share: among steps that are all whole or none, split on a whole one
+_MOST_WEIGHT = 1000  # of the scaled cost against a scaled row, in the total of what is broken
+_WHOLE = 1e-9  # how far a binary may be from 0 or 1; it multiplies the bounds on the prices
 _HUGE = 1e200  # for an infinite cost, which a share of zero may multiply
 
 
@@ -48,9 +53,11 @@ class Claim:
         What is proved so far. If it is finite, every scenario has a response.
     worse : ndarray
         Members that break the claim, the worst first.
+    turn_ends, deadline : float
+        When the present argument must let the next one work, and when all must stop.
     """
 
-    stage: LinearStage
+    recourse: Recourse
     origin: np.ndarray
     regions: list[Region]
     value: float
@@ -81,10 +88,10 @@ class Claim:
 
     @cached_property
     def local(self) -> Local:
-        return self.stage.about(self.origin)
+        return self.recourse.about(self.origin)
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        return self.stage.costs(points, self.deadline) - self.fee(points)
+        return self.recourse.costs(points, self.deadline) - self.fee(points)
 
     def test(self, members: np.ndarray) -> float:
         """Keep those that break the claim, and give the largest value."""
@@ -102,6 +109,7 @@ class Claim:
             yield
 
     def run(self, program: LinearProgram) -> Generator[None, None, str]:
+        """Solve it over as many turns as it takes, and give its status."""
         while (status := program.run(self.turn_ends)) == cp.USER_LIMIT:
             yield
         return status
@@ -132,16 +140,18 @@ def by_convexity(claim: Claim) -> Iterator[None]:
         return
     steps, part = moves.steps.toarray(), moves.gammas[0] % 1
 
-    def visit(point: np.ndarray, left: float, own: np.ndarray, caps: np.ndarray) -> Iterator[None]:
-        """The steps `own` may yet be taken, each in full or only by the fraction of Γ."""
+    def visit(point: np.ndarray, left: float, free: np.ndarray, caps: np.ndarray) -> Iterator[None]:
+        """The steps `free` may yet be taken, each in full or only by the fraction of Γ."""
         yield from claim.pause()
         if left <= 1 or not (caps == 1).any():
-            claim.test(np.vstack([point, point + (left if left <= 1 else part) * steps[own]]))
+            claim.test(np.vstack([point, point + (left if left <= 1 else part) * steps[free]]))
             return
         here = claim.test(point[None])
-        gains = (claim.values(point + left * steps[own]).clip(max=_HUGE) - min(here, _HUGE)).clip(0)
+        gains = (claim.values(point + left * steps[free]).clip(max=_HUGE) - min(here, _HUGE)).clip(
+            0
+        )
         order = np.argsort(-gains)
-        own, caps, gains = own[order], caps[order], gains[order]
+        free, caps, gains = free[order], caps[order], gains[order]
         for at in [*np.flatnonzero(caps == 1), None]:
             bound = here + _best_gains(gains, caps, left) / left
             if bound <= claim.limit or len(claim.worse):
@@ -153,9 +163,9 @@ def by_convexity(claim: Claim) -> Iterator[None]:
             caps[at] = part
             paired = gains[at] + gains + _best_gains(gains, caps, left - 2)
             after = np.where((here + paired / left > claim.limit) & (left >= 2), caps, part)
-            kept = (after > 0) & (moves.axis[own] != moves.axis[own[at]])
-            yield from visit(point + steps[own[at]], left - 1, own[kept], after[kept])
-        yield from visit(point, left, own[caps > 0], caps[caps > 0])
+            kept = (after > 0) & (moves.axis[free] != moves.axis[free[at]])
+            yield from visit(point + steps[free[at]], left - 1, free[kept], after[kept])
+        yield from visit(point, left, free[caps > 0], caps[caps > 0])
 
     yield from visit(moves.center, moves.gammas[0], np.arange(len(steps)), np.ones(len(steps)))
     if not len(claim.worse):
@@ -179,9 +189,8 @@ def by_rule(claim: Claim) -> Iterator[None]:
         return
     links, pattern, bound = abs(local.W[1:]), None, math.inf
     for reach, wider in enumerate(neighbourhoods(links, effects[1:])):
-        if (
-            terms := np.diff(sp.csc_array(local.W).indptr) @ np.diff(wider.indptr)
-        ) > _MOST_RULE_TERMS:
+        terms = np.diff(sp.csc_array(local.W).indptr) @ np.diff(wider.indptr)
+        if terms > _MOST_RULE_TERMS:
             break
         yield from claim.pause(_RULE_SECONDS * terms)
         pattern, taken, caps = wider, np.zeros(len(moves.axis)), np.ones(len(moves.axis))
@@ -191,12 +200,21 @@ def by_rule(claim: Claim) -> Iterator[None]:
             return
         if reach and bound < math.inf:
             break
+    if pattern is not None:
+        yield from _by_splitting(claim, effects, pattern, bound, doubts)
+
+
+def _by_splitting(
+    claim: Claim, effects: sp.csr_array, pattern: sp.csr_array, bound: float, doubts: np.ndarray
+) -> Iterator[None]:
+    """Branch and bound on the steps, from a rule's `bound` and `doubts` over the whole set."""
+    moves = claim.moves
     parts = np.where(np.isfinite(moves.gammas), moves.gammas, 0.0) % 1
     can_split = claim.is_exact and len(moves.axis) and moves.gammas.min() >= 1
-    if pattern is None or not can_split or (parts.any() and len(parts) > 1):
+    if not can_split or (parts.any() and len(parts) > 1):
         return
     count = itertools.count()
-    waiting = [(-bound, next(count), taken, caps, doubts)]
+    waiting = [(-bound, next(count), np.zeros(len(moves.axis)), np.ones(len(moves.axis)), doubts)]
     while waiting and not claim.is_settled:
         claim.prove(-waiting[0][0])
         above, _, taken, caps, doubts = heapq.heappop(waiting)
@@ -265,31 +283,20 @@ def _rule_bound(
     def multipliers(kept: np.ndarray, kind: np.ndarray, weight: np.ndarray) -> sp.sparray:
         """A column for each row and `kind` among the `kept` pairs."""
         at = np.flatnonzero(kept)
-        _, first, own = np.unique(
-            row[at] * (kind.max(initial=0) + 1) + kind[at], return_index=True, return_inverse=True
-        )
-        values, rows = (
-            np.append(weight[at[first]], -np.ones(len(at))),
-            np.append(row[at[first]], height + at),
-        )
-        return sp.coo_array(
-            (values, (rows, np.append(np.arange(len(first)), own))), (height + count, len(first))
-        )
+        code = row[at] * (kind.max(initial=0) + 1) + kind[at]
+        _, first, which = np.unique(code, return_index=True, return_inverse=True)
+        values = np.append(weight[at[first]], -np.ones(len(at)))
+        places = np.append(row[at[first]], height + at), np.append(np.arange(len(first)), which)
+        return sp.coo_array((values, places), (height + count, len(first)))
 
     block = moves.block[step]
     crowded = np.bincount(code := row * len(left) + block, caps[step])[code] > left[block]
     # One column bounds the cost, and one lets the other rows be broken, to show which are.
     top, broken = np.arange(height + count) == 0, np.append(~local.equal, np.zeros(count, bool))
+    on_slopes = sp.coo_array((slopes.data, (place[: slopes.nnz], slopes.col)), (count, len(column)))
     A = sp.hstack(
         [
-            sp.block_diag(
-                [
-                    local.W,
-                    sp.coo_array(
-                        (slopes.data, (place[: slopes.nnz], slopes.col)), (count, len(column))
-                    ),
-                ]
-            ),
+            sp.block_diag([local.W, on_slopes]),
             sp.coo_array(-1.0 * np.column_stack([top, broken & ~top])),
             multipliers(~is_equality, moves.axis[step], caps[step]),
             multipliers(~is_equality & crowded, block, left[block]),
@@ -305,23 +312,23 @@ def _rule_bound(
         (np.where(np.append(local.equal, is_equality), b, -np.inf), b),
         (np.where(np.arange(len(costs)) < free, -np.inf, 0.0), np.inf),
         solver="ipm" if A.nnz > _LARGE_RULE else "simplex",
-        primal_feasibility_tolerance=claim.stage.tolerance / 100,
+        primal_feasibility_tolerance=claim.recourse.tolerance / 100,
     )
     if (yield from claim.run(program)) != cp.OPTIMAL:
         return math.inf, np.ones(size)
-    is_safe, weights = program.x[free] <= claim.stage.tolerance / 10, -program.row_duals
+    is_safe, weights = program.x[free] <= claim.recourse.tolerance / 10, -program.row_duals
     bound = local.cost + local.cost_unit * program.value if is_safe else math.inf
     if bound <= claim.limit:
         return bound, np.ones(size)
     # The multipliers of a row's slopes are the scenario in which the rule serves it worst.
     shares = sp.csr_array((weights[height:] * ~is_equality, (row, step)), (height, size))
     heavy = np.where(np.diff(shares.indptr) * ~local.equal > 0, weights[:height], 0.0)
-    rows = np.zeros(1, dtype=np.int64) if is_safe else np.argsort(-heavy)[:10]
+    rows = np.zeros(1, dtype=np.int64) if is_safe else np.argsort(-heavy)[:_MOST_ROWS]
     rows = rows[heavy[rows] > GAP]
     z = (shares[rows].toarray() / heavy[rows, None]).clip(0, caps)
     if len(z) and claim.is_exact:
         claim.test(claim.climb(moves.center + (taken + z) @ moves.steps))
-    return bound, (np.minimum(z, 1 - z) + z / 1000).sum(axis=0)
+    return bound, (np.minimum(z, 1 - z) + _TIE_BREAK * z).sum(axis=0)
 
 
 def by_integers(claim: Claim) -> Iterator[None]:
@@ -331,8 +338,8 @@ def by_integers(claim: Claim) -> Iterator[None]:
     has finite slopes, those serve. Otherwise it is the dual of the least total by which a response
     breaks the rows and the claim, whose prices lie between -1 and 1. No bound is ever guessed.
     """
-    local, stage = claim.local, claim.stage
-    slopes = stage.slopes(claim.deadline).cost.reshape(2, -1) / local.cost_unit
+    local, recourse = claim.local, claim.recourse
+    slopes = recourse.slopes(claim.deadline).cost.reshape(2, -1) / local.cost_unit
     has_slopes, h = bool(np.isfinite(slopes).all()), local.h.copy()
     reach = np.where(local.is_bound | has_slopes, np.inf, 1.0)
     prices = np.array([np.where(local.equal, -reach, 0.0), reach])
@@ -341,9 +348,9 @@ def by_integers(claim: Claim) -> Iterator[None]:
         goal, noise = (claim.limit - local.cost) / local.cost_unit, claim.slack / local.cost_unit
     else:
         # A cost that is off by the allowance weighs as much as a row that is off by GAP.
-        allowance = stage.allowance(stage.scores(claim.origin[None]).prices)[0]
-        prices[1, 0] = GAP * local.cost_unit / max(allowance, GAP * local.cost_unit / 1000)
-        h[0], goal, noise = (local.cost - claim.limit) / local.cost_unit, GAP, stage.tolerance
+        allowance = recourse.allowance(recourse.scores(claim.origin[None]).prices)[0]
+        prices[1, 0] = GAP * local.cost_unit / max(allowance, GAP * local.cost_unit / _MOST_WEIGHT)
+        h[0], goal, noise = (local.cost - claim.limit) / local.cost_unit, GAP, recourse.tolerance
 
     def effects(
         part: slice, steps: sp.csr_array, fees: np.ndarray
@@ -354,33 +361,28 @@ def by_integers(claim: Claim) -> Iterator[None]:
         else:
             ends, matrix, paid = tuple(np.where(local.is_bound, 0.0, prices)), gains, 0 * fees
         rises, falls = matrix.maximum(0), matrix.minimum(0)
-        return (
-            gains,
-            rises @ ends[0] + falls @ ends[1] - paid,
-            rises @ ends[1] + falls @ ends[0] - paid,
-        )
+        least, most = rises @ ends[0] + falls @ ends[1], rises @ ends[1] + falls @ ends[0]
+        return gains, least - paid, most - paid
 
     ends = np.cumsum([0, *(len(region.enclosing.center) for region in claim.regions)])
     choices = [
         region.choice(partial(effects, slice(*ends[place : place + 2])))
         for place, region in enumerate(claim.regions)
     ]
-    h += local.H @ (np.concatenate([each.start for each in choices]) - claim.origin)
-    on_prices, on_own = (
-        sp.vstack([c.on_prices for c in choices]),
-        sp.block_diag([c.on_own for c in choices]),
-    )
+    h += local.H @ (np.concatenate([choice.start for choice in choices]) - claim.origin)
+    on_prices = sp.vstack([choice.on_prices for choice in choices])
+    on_columns = sp.block_diag([choice.on_columns for choice in choices])
     program = LinearProgram(
-        -np.concatenate([h, *(each.gain for each in choices)]),
-        sp.block_array([[local.W.T, None], [on_prices, on_own]]),
-        tuple(np.hstack([np.zeros((2, local.W.shape[1])), *(each.rows for each in choices)])),
-        tuple(np.hstack([prices, *(each.columns for each in choices)])),
-        np.concatenate([np.zeros(len(h), dtype=bool), *(each.integer for each in choices)]),
-        mip_feasibility_tolerance=1e-9,
+        -np.concatenate([h, *(choice.gain for choice in choices)]),
+        sp.block_array([[local.W.T, None], [on_prices, on_columns]]),
+        tuple(np.hstack([np.zeros((2, local.W.shape[1])), *(choice.rows for choice in choices)])),
+        tuple(np.hstack([prices, *(choice.columns for choice in choices)])),
+        np.concatenate([np.zeros(len(h), dtype=bool), *(choice.integer for choice in choices)]),
+        mip_feasibility_tolerance=_WHOLE,
         mip_abs_gap=noise / 10,
         mip_rel_gap=0.0 if has_slopes else 0.5,
     )
-    splits = np.cumsum([len(h), *(len(each.gain) for each in choices)])[:-1]
+    splits = np.cumsum([len(h), *(len(choice.gain) for choice in choices)])[:-1]
     while True:
         status = program.run(claim.turn_ends)
         if status not in (cp.OPTIMAL, cp.USER_LIMIT):
@@ -395,7 +397,7 @@ def by_integers(claim: Claim) -> Iterator[None]:
         bound = math.inf if least is None else -least
         if bound > goal:
             parts = zip(choices, np.split(program.x, splits)[1:], strict=True)
-            point = np.concatenate([each.point(columns) for each, columns in parts])
+            point = np.concatenate([choice.point(columns) for choice, columns in parts])
             claim.test(claim.climb(point[None]))
         if has_slopes:
             claim.prove(local.cost + local.cost_unit * bound)
@@ -408,6 +410,7 @@ def by_integers(claim: Claim) -> Iterator[None]:
 
 
 ARGUMENTS = by_vertices, by_convexity, by_rule, by_integers
+"""Each works on a claim and yields when its turn is over. It returns when it can do no more."""
 
 
 class Prover:
@@ -428,9 +431,8 @@ class Prover:
                 start, factor = time.monotonic(), _FAVOUR if argument is favourite else 1
                 if start >= deadline:
                     return
-                claim.turn_ends = (
-                    deadline if len(running) == 1 else min(start + factor * seconds, deadline)
-                )
+                turn = factor * seconds if len(running) > 1 else math.inf
+                claim.turn_ends = min(start + turn, deadline)
                 try:
                     next(steps)
                 except StopIteration:

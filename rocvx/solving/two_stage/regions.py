@@ -1,4 +1,4 @@
-"""A polyhedral set of the second stage's inputs, in the forms that the proofs need."""
+"""A polyhedral set of the second stage's inputs, in the terms that the proofs need."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class Choice(NamedTuple):
     """
 
     on_prices: sp.sparray
-    on_own: sp.sparray
+    on_columns: sp.sparray
     rows: np.ndarray  # the lower and upper bounds, in two lines
     columns: np.ndarray
     integer: np.ndarray
@@ -82,6 +82,7 @@ class Moves(NamedTuple):
 
     @property
     def enclosing(self) -> Moves:
+        """See `Polytope`."""
         return self
 
     @property
@@ -123,26 +124,18 @@ class Moves(NamedTuple):
         whole, part = divmod(min(self.gammas[0], size), 1)
         shares, counts = [1.0, part][: 1 + (part > 0)], [whole, 1]
         # A share has columns z and g, with g ≤ most·z and g ≤ gain − least·(1 − z).
-        rows = sp.block_array(
-            [
-                [_diagonal(-most), one],
-                [_diagonal(-least), one],
-                [sp.csr_array(np.ones((1, size))), None],
-            ]
-        )
+        total = sp.csr_array(np.ones((1, size)))
+        rows = sp.block_array([[_diagonal(-most), one], [_diagonal(-least), one], [total, None]])
         prices = sp.vstack([0 * gains, -gains, sp.csr_array((1, gains.shape[1]))])
-        axes = sp.csr_array(
-            (np.ones(size), (self.axis, np.arange(size))), (self.axis.max(initial=0) + 1, 2 * size)
-        )
+        shape = self.axis.max(initial=0) + 1, 2 * size
+        axes = sp.csr_array((np.ones(size), (self.axis, np.arange(size))), shape)
         tops = [np.concatenate([0 * least, -least, [count]]) for count in counts[: len(shares)]]
         top, is_z = np.concatenate([*tops, np.ones(axes.shape[0])]), np.arange(2 * size) < size
         integer = np.tile(is_z, len(shares))
 
         def point(columns: np.ndarray) -> np.ndarray:
-            return (
-                self.center
-                + (shares @ columns[integer].round().reshape(len(shares), size)) @ self.steps
-            )
+            z = shares @ columns[integer].round().reshape(len(shares), size)
+            return self.center + z @ self.steps
 
         return Choice(
             sp.vstack([*[prices] * len(shares), sp.csr_array((axes.shape[0], gains.shape[1]))]),
@@ -159,26 +152,26 @@ class Moves(NamedTuple):
 class Polytope:
     """A bounded polyhedral set that is no budget set. `enclosing` is one that holds it."""
 
-    def __init__(self, own: UncertaintySet, enclosing: Moves) -> None:
-        self._own, self.enclosing = own, enclosing
+    def __init__(self, uncertainty_set: UncertaintySet, enclosing: Moves) -> None:
+        self._set, self.enclosing = uncertainty_set, enclosing
         self._listed: dict[int, np.ndarray | None] = {}
 
     def vertices(self, limit: int) -> np.ndarray | None:
         if limit not in self._listed:
-            self._listed[limit] = self._own._corners(limit)
+            self._listed[limit] = self._set._corners(limit)
         return self._listed[limit]
 
     @cached_property
     def _slacks(self) -> tuple[sp.csr_array, np.ndarray, np.ndarray, np.ndarray]:
         """The inequalities A u ≤ b, the largest slack of each, and its slack at a point inside."""
-        if (form := self._own._linear_form()) is None:
-            raise SolveError(f"{self._own._title()} has no linear description to search.")
-        self._form, identity = form, sp.eye_array(len(form.lower), format="csr")
-        below, above = np.isfinite(form.lower), np.isfinite(form.upper)
-        A = sp.csr_array(sp.vstack([form.A, -identity[below], identity[above]]))
-        b = np.concatenate([form.b, -form.lower[below], form.upper[above]])
+        if (linear := self._set._linear_form()) is None:
+            raise SolveError(f"{self._set._title()} has no linear description to search.")
+        self._linear, identity = linear, sp.eye_array(len(linear.lower), format="csr")
+        below, above = np.isfinite(linear.lower), np.isfinite(linear.upper)
+        A = sp.csr_array(sp.vstack([linear.A, -identity[below], identity[above]]))
+        b = np.concatenate([linear.b, -linear.lower[below], linear.upper[above]])
         program = LinearProgram(np.zeros(A.shape[1]), A, (-np.inf, b))
-        program.add_rows(form.A_eq, form.b_eq, form.b_eq)
+        program.add_rows(linear.A_eq, linear.b_eq, linear.b_eq)
         points = np.zeros(A.shape)
         for place, row in enumerate(A.toarray()):
             program.set_costs(row)
@@ -195,32 +188,34 @@ class Polytope:
 
         At a point ū inside, Σ λᵢ slackᵢ(ū) = g·(ξ − ξ̄) is at most `reach`, which bounds each λᵢ.
         """
-        (A, b, widest, inside), form, size = self._slacks, self._form, self._own._size
+        (A, b, widest, inside), linear, size = self._slacks, self._linear, self._set._size
         gains, least, most = effects(sp.eye_array(size, format="csr"), np.zeros(size))
-        first, last = self._own._extent()
+        first, last = self._set._extent()
         reach, free = np.maximum(-least, most) @ (last - first), np.flatnonzero(widest > _NO_ROOM)
-        picked, held = sp.eye_array(len(b), format="csr")[free], len(form.b_eq)
-        own = sp.block_array(  # the columns are u, λ, the binaries, and the equalities' multipliers
-            [
-                [A, None, None, None],
-                [-A[free], None, _diagonal(widest[free]), None],
-                [None, picked, _diagonal(-reach / inside[free]), None],
-                [form.A_eq, None, None, None],
-                [None, A.T, None, form.A_eq.T],
-            ]
+        picked, held = sp.eye_array(len(b), format="csr")[free], len(linear.b_eq)
+        on_columns = (
+            sp.block_array(  # the columns are u, λ, the binaries, and the equalities' multipliers
+                [
+                    [A, None, None, None],
+                    [-A[free], None, _diagonal(widest[free]), None],
+                    [None, picked, _diagonal(-reach / inside[free]), None],
+                    [linear.A_eq, None, None, None],
+                    [None, A.T, None, linear.A_eq.T],
+                ]
+            )
         )
         width, counts = A.shape[1], [A.shape[1], len(b), len(free), held]
-        top = np.concatenate([b, (widest - b)[free], 0 * free, form.b_eq, np.zeros(width)])
+        top = np.concatenate([b, (widest - b)[free], 0 * free, linear.b_eq, np.zeros(width)])
         is_equality = np.arange(len(top)) >= len(top) - held - width
         return Choice(
-            sp.vstack([sp.csr_array((len(top) - width, gains.shape[1])), -form.basis.T @ gains]),
-            own,
+            sp.vstack([sp.csr_array((len(top) - width, gains.shape[1])), -linear.basis.T @ gains]),
+            on_columns,
             np.array([np.where(is_equality, top, -np.inf), top]),
             np.repeat([[-np.inf, 0, 0, -np.inf], [np.inf, np.inf, 1, np.inf]], counts, axis=1),
             np.repeat([False, False, True, False], counts),
-            np.concatenate([np.zeros(width), b, 0 * free, form.b_eq]),
-            form.origin,
-            lambda columns: form.origin + form.basis @ columns[:width],
+            np.concatenate([np.zeros(width), b, 0 * free, linear.b_eq]),
+            linear.origin,
+            lambda columns: linear.origin + linear.basis @ columns[:width],
         )
 
 
@@ -238,46 +233,55 @@ def joint_vertices(regions: list[Region], limit: int) -> np.ndarray | None:
     return np.hstack(combinations(lists))
 
 
-def region_of(own: UncertaintySet) -> Region:
+def region_of(uncertainty_set: UncertaintySet) -> Region:
     """A budget set or a box in any spelling is `Moves`, for which the proofs are the strongest."""
-    lower, upper = own._extent()
-    entry = np.tile(np.arange(own._size), 2)
-    sizes = np.concatenate([upper - own._center, lower - own._center])
-    box = Moves.upright(own._center, entry, sizes, math.inf).only(sizes != 0)
-    if own._sides() is not None or not len(box.axis):
+    lower, upper = uncertainty_set._extent()
+    entry = np.tile(np.arange(uncertainty_set._size), 2)
+    sizes = np.concatenate([upper - uncertainty_set._center, lower - uncertainty_set._center])
+    box = Moves.upright(uncertainty_set._center, entry, sizes, math.inf).only(sizes != 0)
+    if uncertainty_set._sides() is not None or not len(box.axis):
         return box
-    found = structure(own)
-    if found is not None and (axes := Axes.of(found)) is not None:
-        count, basis = len(axes.up), found.radius * axes.basis.T
-        if (gamma := found.norm._budget(count)) is not None:
+    norm_set = structure(uncertainty_set)
+    if norm_set is not None and (axes := Axes.of(norm_set)) is not None:
+        count, basis = len(axes.up), norm_set.radius * axes.basis.T
+        if (gamma := norm_set.norm._budget(count)) is not None:
             ways = np.concatenate([axes.up, -axes.down])
             steps = sp.diags_array(ways) @ sp.vstack([basis, basis])
             box = Moves.of(axes.center, steps, np.tile(np.arange(count), 2), gamma).only(ways != 0)
-            if not found.others:
+            if not norm_set.others:
                 return box
-    is_spelled_out = own._vertices() is None and not isinstance(own, NormSet)
-    return (_box_with_one_row(own) if is_spelled_out else None) or Polytope(own, box)
+    is_spelled_out = uncertainty_set._vertices() is None and not isinstance(
+        uncertainty_set, NormSet
+    )
+    return (_box_with_one_row(uncertainty_set) if is_spelled_out else None) or Polytope(
+        uncertainty_set, box
+    )
 
 
-def _box_with_one_row(own: UncertaintySet) -> Moves | None:
+def _box_with_one_row(uncertainty_set: UncertaintySet) -> Moves | None:
     """It is a budget set about a corner, if the row weighs the ranges of all entries the same."""
-    form = own._linear_form()
-    if form is None or len(form.b) != 1 or len(form.b_eq) or len(form.lower) != own._size:
+    linear = uncertainty_set._linear_form()
+    if (
+        linear is None
+        or len(linear.b) != 1
+        or len(linear.b_eq)
+        or len(linear.lower) != uncertainty_set._size
+    ):
         return None
-    [row], ranges = form.A.toarray(), form.upper - form.lower
+    [row], ranges = linear.A.toarray(), linear.upper - linear.lower
     if not np.isfinite(ranges).all() or not len(moving := np.flatnonzero(ranges > 0)):
         return None
     weights = np.abs(row * ranges)[moving]
     if np.ptp(weights) >= _SAME * weights.max():
         return None
-    corner = np.where(row > 0, form.lower, form.upper)
-    gamma = (form.b[0] - row @ corner) / weights.max()
+    corner = np.where(row > 0, linear.lower, linear.upper)
+    gamma = (linear.b[0] - row @ corner) / weights.max()
     gamma = round(gamma) if abs(gamma - round(gamma)) < _SAME else gamma
-    steps = sp.csr_array(sp.diags_array(np.sign(row) * ranges) @ form.basis.T)[moving]
-    return Moves.of(form.origin + form.basis @ corner, steps, moving, gamma)
+    steps = sp.csr_array(sp.diags_array(np.sign(row) * ranges) @ linear.basis.T)[moving]
+    return Moves.of(linear.origin + linear.basis @ corner, steps, moving, gamma)
 
 
 def _diagonal(values: np.ndarray) -> sp.csr_array:
     """It may be empty."""
-    each = np.arange(len(values))
-    return sp.csr_array((values, (each, each)), (len(values), len(values)))
+    places = np.arange(len(values))
+    return sp.csr_array((values, (places, places)), (len(values), len(values)))

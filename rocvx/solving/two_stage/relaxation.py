@@ -16,33 +16,22 @@ import scipy.sparse as sp
 
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
-from rocvx.cone.attempts import solve_program
 from rocvx.cone.live import Live
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.parser.symbols import Symbols
+from rocvx.counterpart.expansion import expand
+from rocvx.counterpart.parser.symbols import SHIFT, Symbols
 from rocvx.solving.master import Master
-from rocvx.solving.two_stage.linear import NO_LIMIT, LinearStage
+from rocvx.solving.two_stage.adversary import Adversary, Cuts
+from rocvx.solving.two_stage.proofs import neighbourhoods
+from rocvx.solving.two_stage.recourse import NO_LIMIT, Recourse
 from rocvx.solving.two_stage.stage import TwoStages
 
 # Each is measured against the sum of the sizes of the terms that were added up.
 _CANCELLED = 1e-11  # a coefficient of a cut that rounding has left
 _ROUNDING = 1e-14  # the same for a constant, and the least amount by which a cut counts as broken
 _SLACK = 1e-6  # a cut with more slack is not about to bind
-
-
-class Cuts(NamedTuple):
-    """Rows `weights` @ (each scenario's rows, summed by its `prices`) + `own` @ θ ≤ 0.
-
-    θ are the master's columns for the second stage's cost. A line of `points` is (1, ξ) for a
-    scenario, and (0, d) for a direction in which the scenarios go on for ever.
-    """
-
-    weights: sp.csr_array
-    prices: np.ndarray
-    points: np.ndarray
-    own: np.ndarray
 
 
 class _Added(NamedTuple):
@@ -57,21 +46,21 @@ class _Added(NamedTuple):
     bounds_cost: np.ndarray
 
     def take(self, rows: np.ndarray) -> _Added:
-        return _Added(*(each[rows] for each in self))
+        return _Added(*(field[rows] for field in self))
 
     def then(self, more: _Added) -> _Added:
         A = sp.vstack([_widened(self.A, more.A.shape[1]), more.A], format="csr")
         prices = sp.vstack([self.prices, more.prices], format="csr")
-        return _Added(
-            A, np.append(self.b, more.b), prices, np.append(self.bounds_cost, more.bounds_cost)
-        )
+        bounds_cost = np.append(self.bounds_cost, more.bounds_cost)
+        return _Added(A, np.append(self.b, more.b), prices, bounds_cost)
 
     def excess(self, x: np.ndarray) -> np.ndarray:
         """By how much x breaks each row, against the size of its terms."""
-        return (self.A @ x - self.b) / (abs(self.A) @ np.abs(x) + np.abs(self.b) + 1e-300)
+        sizes = abs(self.A) @ np.abs(x) + np.abs(self.b)
+        return (self.A @ x - self.b) / np.where(sizes > 0, sizes, 1.0)
 
 
-def start_master(
+def _start_master(
     stages: TwoStages,
     symbols: Symbols,
     copies_in: Callable[[Program], list[Rows]],
@@ -89,8 +78,8 @@ def start_master(
     def of_all(start: int, count: int) -> Rows:
         return stacked.take(size * np.arange(len(copies))[:, None] + start + np.arange(count))
 
-    start, each = 1, np.zeros(len(copies), dtype=np.int64)
-    master.program.nonpositive(of_all(0, 1).scale(weight) - cost.take(each))
+    start, to_all = 1, np.zeros(len(copies), dtype=np.int64)
+    master.program.nonpositive(of_all(0, 1).scale(weight) - cost.take(to_all))
     for group, expansion in stages.model.parts():
         if group not in stages.groups:
             master.add(group, expansion.bound(master.program))
@@ -104,64 +93,91 @@ def start_master(
     return master
 
 
+def solve_with_affine_rule(
+    stages: TwoStages, recourse: Recourse, most_slopes: float, settings: Settings
+) -> Outcome:
+    """A restriction of the model: its responses are affine, and see the nearest entries of ξ."""
+    stage, symbols, width = stages.stage, stages.model.symbols.fork(), recourse.W.shape[1]
+    column = entry = np.zeros(0, dtype=np.int64)
+    for marks in neighbourhoods(abs(recourse.W[1:]), stage.pattern[1:]):
+        if marks.nnz <= most_slopes:
+            column, entry = marks.nonzero()
+    inputs = np.concatenate([t.start + np.arange(t.expression.size) for t in stage.leaves]) << SHIFT
+    unknowns = symbols.sources.rows(cp.Variable(width + len(column))).key  # the bases, then slopes
+    keys = unknowns | np.append(np.zeros(width, dtype=np.int64), inputs[entry])
+    rule = Rows.build(width, np.append(np.arange(width), column), keys, np.ones(len(keys)))
+    given = {t: rule.take(np.arange(width)[stage.entries(t)]) for t in stage.columns}
+    rows, centered = stage.responding(symbols, given), stage.at_center(symbols, recourse.center)
+    expansions = [
+        (expand(symbols, rows.take(places), stages.value_sets, is_equality), places)
+        for is_equality in (False, True)
+        if len(places := np.flatnonzero(stage.equal == is_equality))
+    ]
+
+    def copies_in(program: Program) -> list[Rows]:
+        worst = [part.bound(program).collect(places, rows.size) for part, places in expansions]
+        return [centered, Rows.total(worst)]
+
+    cost = symbols.sources.rows(cp.Variable(1))
+    master = _start_master(stages, symbols, copies_in, cost, 1.0)
+    return master.solve(settings.aside(with_gaps=True))
+
+
 class Relaxation:
     """The master as a cone program that grows. A point x is in that program's columns.
 
     It starts with a copy of the second stage at the centre, whose cost no statistic of the costs
-    can be below. The objective adds `costs` @ θ, and the entries of θ marked `nonneg` are so.
+    can be below. The adversary says which columns θ it has beside those.
 
     Attributes
     ----------
+    base : ConeProgram
+        The master before any cut or further copy.
+    linked : ndarray
+        The columns that the second stage depends on.
     is_stuck : bool
         Whether the latest rows were none, or the solver's tolerance kept them from taking effect.
     """
 
-    def __init__(
-        self,
-        stages: TwoStages,
-        numbers: LinearStage,
-        costs: np.ndarray,
-        nonneg: np.ndarray,
-        settings: Settings,
-    ) -> None:
+    def __init__(self, stages: TwoStages, adversary: Adversary, settings: Settings) -> None:
         stage, symbols = stages.stage, stages.model.symbols.fork()
-        self._cells, self._numbers = stage.cells, numbers
-        own = symbols.sources.rows(cp.Variable(len(costs)))
-        total = own.scale(costs).collect(np.zeros(len(costs), dtype=np.int64), 1)
-        centered = stage.at_center(symbols, numbers.center)
-        self._master = master = start_master(
-            stages, symbols, lambda _: [centered], total, stages.goal.weight
-        )
-        at_center = centered.take(np.zeros(1, dtype=np.int64))
-        master.program.nonpositive(-own.take(np.flatnonzero(nonneg)))
-        self.base = master.compile([self._cells.coefficients, own, at_center], settings)
+        recourse, costs = adversary.recourse, adversary.costs
+        self._cells, self._recourse = stage.cells, recourse
+        theta = symbols.sources.rows(cp.Variable(len(costs)))
+        total = theta.scale(costs).collect(np.zeros(len(costs), dtype=np.int64), 1)
+        centered = stage.at_center(symbols, recourse.center)
+        master = _start_master(stages, symbols, lambda _: [centered], total, stages.goal.weight)
+        self._master, at_center = master, centered.take(np.zeros(1, dtype=np.int64))
+        master.program.nonpositive(-theta.take(np.flatnonzero(adversary.nonneg)))
+        self.base = master.compile([self._cells.coefficients, theta, at_center], settings)
         self._groups = [group for group in stages.groups if not group.is_objective]
         self._slopes, constants = master.inequalities(self._cells.coefficients)
         self._constants = (-constants).clip(-NO_LIMIT, NO_LIMIT)
-        self._at_center, self._own = master.inequalities(at_center), master.inequalities(own)[0]
+        self._at_center, self._theta = master.inequalities(at_center), master.inequalities(theta)[0]
         self.linked = np.unique(self._slopes.indices)
-        self._width, height = len(self.base.c), len(numbers.equal)
+        self._width, height = len(self.base.c), len(recourse.equal)
         none = _Added(self._slopes[:0], np.zeros(0), sp.csr_array((0, height)), np.zeros(0, bool))
-        self._equalities = self._inequalities = self._newest = none
-        self._before = np.zeros(0)
-        self._origin = np.zeros(self._width)
-        self._live: Live | None = None
+        self._equalities = self._inequalities = none
+        self._newest = none  # the cuts since the latest solve
+        self._origin = np.zeros(self._width)  # from which the solver measures x
+        self._live: Live | None = None  # None where the program must be built anew
         self._latest: Answer | None = None
-        self._is_current, self._is_relaxed, self.is_stuck = False, False, False
+        self._is_current = False  # whether `_latest` is an optimum of the program as it now is
+        self._is_relaxed = self.is_stuck = False
         self._fixed: np.ndarray | None = None
 
     def coefficients(self, x: np.ndarray) -> np.ndarray:
-        """What `LinearStage.fix` takes."""
+        """What `Recourse.fix` takes."""
         return self._slopes @ x + self._constants
 
     def promises(self, x: np.ndarray) -> np.ndarray:
-        """θ."""
-        return self._own @ x
+        """The values of θ."""
+        return self._theta @ x
 
     def first_cost(self, x: np.ndarray) -> float:
         """The objective without θ."""
         rest = x.copy()
-        rest[self._own.indices] = 0.0
+        rest[self._theta.indices] = 0.0
         return self.objective(rest)
 
     def objective(self, x: np.ndarray) -> float:
@@ -180,18 +196,20 @@ class Relaxation:
         rays = cuts.points[:, 0] == 0
         if rays.any():
             shares = (weights @ (cuts.prices * ~rays[:, None]))[:, cells.row]
-        each = cuts.prices[:, cells.row[moving]] * cuts.points[:, cells.column[moving]]
-        shares[:, moving] = weights @ each
+        products = cuts.prices[:, cells.row[moving]] * cuts.points[:, cells.column[moving]]
+        shares[:, moving] = weights @ products
         sizes, slopes = np.abs(shares), self._slopes[:, self.linked]
-        sizes[:, moving] = weights @ np.abs(each)
+        sizes[:, moving] = weights @ np.abs(products)
         A, b = shares @ slopes, -(shares @ self._constants)
         A[np.abs(A) <= _CANCELLED * (sizes @ abs(slopes))] = 0.0
         b[np.abs(b) <= _ROUNDING * (sizes @ np.abs(self._constants))] = 0.0
-        distinct = np.unique(np.column_stack([A, b, cuts.own]), axis=0, return_index=True)[1]
+        distinct = np.unique(np.column_stack([A, b, cuts.on_theta]), axis=0, return_index=True)[1]
         A = sp.csr_array(A)
         A = sp.csr_array((A.data, self.linked[A.indices], A.indptr), (len(b), len(self.base.c)))
-        A = _widened(A + sp.csr_array(cuts.own) @ self._own, self._width)
-        new = _Added(A, b, sp.csr_array(prices), np.abs(cuts.own).sum(axis=1) > 0).take(distinct)
+        A = _widened(A + sp.csr_array(cuts.on_theta) @ self._theta, self._width)
+        new = _Added(A, b, sp.csr_array(prices), np.abs(cuts.on_theta).sum(axis=1) > 0).take(
+            distinct
+        )
         if not every and self._latest is not None and self._latest.x is not None:
             new = new.take(new.excess(self._padded(self._latest.x)) > _ROUNDING)
         if len(new.b):
@@ -207,16 +225,15 @@ class Relaxation:
 
     def add_copy(self, point: np.ndarray) -> None:
         """Give a scenario a response of its own, whose cost is at most the first entry of θ."""
-        cells, W = self._cells, self._numbers.W
+        cells, W = self._cells, self._recourse.W
         places = cells.row, np.arange(len(cells.row))
-        at = sp.csr_array(
-            (np.append(1.0, point)[cells.column], places), (W.shape[0], len(cells.row))
-        )
-        first = at @ self._slopes - sp.eye_array(W.shape[0], 1) @ self._own[[0]]
+        shape = W.shape[0], len(cells.row)
+        at = sp.csr_array((np.append(1.0, point)[cells.column], places), shape)
+        first = at @ self._slopes - sp.eye_array(W.shape[0], 1) @ self._theta[[0]]
         A, b = sp.hstack([_widened(first, self._width), W], format="csr"), -(at @ self._constants)
         b[np.abs(b) <= _ROUNDING * (abs(at) @ np.abs(self._constants))] = 0.0
         new = _Added(A, b, sp.eye_array(len(b), format="csr"), np.zeros(len(b), dtype=bool))
-        equal = self._numbers.equal
+        equal = self._recourse.equal
         self._equalities = self._equalities.then(new.take(equal))
         self._inequalities = self._inequalities.then(new.take(~equal & (b < NO_LIMIT / 2)))
         self._width += W.shape[1]
@@ -260,10 +277,8 @@ class Relaxation:
         base, width, origin = self.base, self._width, self._origin
         P = None if base.P is None else sp.csc_array(_widened(_widened(base.P, width).T, width))
         integers = self._padded(base.integer), self._padded(base.boolean)
-        A = sp.csc_array(_widened(base.A, width))
-        program = ConeProgram(
-            self._padded(base.c), A, base.b, base.cones, *integers, P, base.offset
-        )
+        c, A = self._padded(base.c), sp.csc_array(_widened(base.A, width))
+        program = ConeProgram(c, A, base.b, base.cones, *integers, P, base.offset)
         program = program.with_equalities(self._equalities.A, self._equalities.b)
         program = program.with_inequalities(self._inequalities.A, self._inequalities.b)
         if self._fixed is not None:
@@ -289,17 +304,19 @@ class Relaxation:
             self._latest = self._restored(answer, self._offset)
             self._is_current = answer.status == cp.OPTIMAL
             self._priced = self._equalities.prices, self._inequalities.prices
-            self.is_stuck = False
-            if len(self._newest.b) and before and before.x is not None and answer.x is not None:
-                A, b = _widened(self._newest.A, self._width), self._newest.b
-                then, now = (
-                    (A @ self._padded(each.point) - b).clip(0) for each in (before, self._latest)
-                )
-                self.is_stuck = bool((now >= then / 2)[then > 0].all())
+            self.is_stuck = before is not None and self._ignores_newest(before, self._latest)
         else:
             self.is_stuck = True
         self._newest = self._newest.take(np.zeros(0, dtype=np.int64))
         return self._narrowed(self._latest)
+
+    def _ignores_newest(self, before: Answer, after: Answer) -> bool:
+        """Whether each of the newest cuts is still broken by half as much as it was, or more."""
+        if not len(self._newest.b) or before.x is None or after.x is None:
+            return False
+        A, b = _widened(self._newest.A, self._width), self._newest.b
+        then, now = ((A @ self._padded(x) - b).clip(0) for x in (before.x, after.x))
+        return bool((now >= then / 2)[then > 0].all())
 
     def confirm(self, settings: Settings) -> bool:
         """Whether the latest answer is accurate. If not, the next is found more carefully."""
@@ -307,15 +324,14 @@ class Relaxation:
         return is_accurate
 
     def solve_within(self, radius: float, settings: Settings) -> Answer:
-        """For an unbounded master: its answer where no column is beyond `radius` of its units."""
+        """See `Live.solve_within`."""
         program = self._program()
-        units, each = Live(program, settings).units, sp.eye_array(self._width, format="csr")
-        sides = np.tile(radius * np.where(units > 0, units, 1.0), 2)
-        boxed = program.with_inequalities(sp.vstack([each, -each], format="csr"), sides)
-        self._latest = self._restored(solve_program(boxed, settings), program.offset)
+        answer = Live(program, settings).solve_within(radius, settings)
+        self._latest = self._restored(answer, program.offset)
         return self._narrowed(self._latest)
 
     def _restored(self, answer: Answer, offset: float) -> Answer:
+        """Measured from zero again, and with the fixed integers exactly at their values."""
         x = None if answer.x is None else answer.x + self._origin
         if x is not None and self._fixed is not None:
             whole = np.flatnonzero(~np.isnan(self._fixed))
@@ -323,9 +339,9 @@ class Relaxation:
         return replace(answer, x=x, bound=None if answer.bound is None else answer.bound + offset)
 
     def _narrowed(self, answer: Answer) -> Answer:
-        x, units = (
-            None if each is None else each[: len(self.base.c)] for each in (answer.x, answer.units)
-        )
+        """Without the columns of the copies."""
+        width = len(self.base.c)
+        x, units = (None if full is None else full[:width] for full in (answer.x, answer.units))
         return replace(answer, x=x, units=units)
 
     def store(self, answer: Answer, with_duals: bool = False) -> Outcome:
@@ -347,5 +363,5 @@ class Relaxation:
 
 def _widened(matrix: sp.sparray, width: int) -> sp.csr_array:
     """With columns of zeros on the right."""
-    own = sp.csr_array(matrix)
-    return sp.csr_array((own.data, own.indices, own.indptr), (own.shape[0], width))
+    rows = sp.csr_array(matrix)
+    return sp.csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], width))

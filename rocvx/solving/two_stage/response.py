@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -32,40 +31,29 @@ from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.base import Feature, Rule
 from rocvx.expressions.rules.exact import Decision, Exact, Found
 from rocvx.expressions.uncertain import Uncertain
-from rocvx.solving.two_stage.linear import LinearStage
+from rocvx.solving.two_stage.recourse import Recourse
 from rocvx.solving.two_stage.stage import Stage, is_multiple, require_sight
 
-_SAME = 1e-9  # of a value
+_SAME = 1e-9  # of a variable's or a Parameter's value: a smaller change is none
 
 
-class _Solver(ABC):
+class _Responder:
     """The second stage of all the rules together. It keeps its answer to the latest table."""
 
-    _latest: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
-
-    @abstractmethod
-    def _solve_all(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The best response in each scenario, and whether it is feasible."""
+    def __init__(self, program: Recourse | _Convex) -> None:
+        self._program = program
+        self._latest: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def decide(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The best response in each scenario, and whether it is feasible."""
         if len(points) == 1:  # a look at one scenario must not cost the answer to thousands
-            return self._solve_all(points)
+            return self._program.responses(points)
         if self._latest is None or not np.array_equal(self._latest[0], points):
-            self._latest = points, *self._solve_all(points)
+            self._latest = points, *self._program.responses(points)
         return self._latest[1:]
 
 
-class _Linear(_Solver):
-    """Where no response is feasible, it gives one that breaks the rows least."""
-
-    def __init__(self, stage: LinearStage) -> None:
-        self._stage = stage
-
-    def _solve_all(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._stage.responses(points)
-
-
-class _Convex(_Solver):
+class _Convex:
     """Any second stage that is DCP in the rules. Where no response is feasible, it gives NaN."""
 
     def __init__(
@@ -73,7 +61,7 @@ class _Convex(_Solver):
     ) -> None:
         self._inputs = [cp.Parameter(uncertain.shape) for uncertain in rules[0].inputs]
         new = dict[cp.Expression, cp.Expression](zip(rules[0].inputs, self._inputs, strict=True))
-        nodes = {n.rule: n for each in (cost, *(r for r, _ in rows)) for n in find(each, Decision)}
+        nodes = {n.rule: n for root in (cost, *(r for r, _ in rows)) for n in find(root, Decision)}
         self._responses = [
             cp.Variable(
                 nodes[rule].size,
@@ -82,7 +70,9 @@ class _Convex(_Solver):
             )
             for rule in rules
         ]
-        new |= {nodes[rule]: own for rule, own in zip(rules, self._responses, strict=True)}
+        new |= {
+            nodes[rule]: variable for rule, variable in zip(rules, self._responses, strict=True)
+        }
 
         def replace(node: cp.Expression) -> cp.Expression | None:
             if node not in new and isinstance(node, cp.Variable | cp.Parameter):
@@ -93,13 +83,13 @@ class _Convex(_Solver):
             rewrite(row, replace) == 0 if eq else rewrite(row, replace) <= 0 for row, eq in rows
         ]
         goal = shield_item(cp.Minimize(rewrite(cost, replace)))
-        self._problem = cp.Problem(goal, [shield_item(each) for each in made])
+        self._problem = cp.Problem(goal, [shield_item(row) for row in made])
 
     @cached_property
     def _compiled(self) -> Compiled:
         return Compiled(self._problem, again=True)
 
-    def _solve_all(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def responses(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         responses, feasible = zip(*map(self._solve, points), strict=True)
         return np.array(responses), np.array(feasible)
 
@@ -127,13 +117,13 @@ class _Convex(_Solver):
 class Response:
     """One rule's share of a second stage. It holds no part of the model.
 
-    `order` gives the solver's inputs among the rule's. `given` holds, by their ids, the values of
-    the variables and Parameters that it was made for. `found` is there over infinite sets.
+    `order` gives the responder's inputs among the rule's. `given` holds, by their ids, the values
+    of the variables and Parameters that it was made for. `found` is there over infinite sets.
     `nominal` is the centre with the solved response there, where the model speaks of that.
     """
 
     title: str
-    solver: _Solver
+    responder: _Responder
     order: list[int]
     columns: slice
     given: dict[int, np.ndarray]
@@ -142,7 +132,7 @@ class Response:
 
     def decide(self, points: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The response in each observation, and whether it is feasible."""
-        responses, feasible = self.solver.decide(np.hstack([points[i] for i in self.order]))
+        responses, feasible = self.responder.decide(np.hstack([points[i] for i in self.order]))
         responses = responses[:, self.columns]
         if self.nominal is not None:
             at_center = (np.hstack(points) == self.nominal[0]).all(axis=1, keepdims=True)
@@ -184,12 +174,12 @@ def attach(
         return
     if scenarios is None and all(rule.require_solved().response for rule in exact):
         return
-    if (found := _second_stage(model)) is None:
+    if (second_stage := _second_stage(model)) is None:
         return
-    solver, rules, start = *found, 0
+    responder, rules, start = _Responder(second_stage[0]), second_stage[1], 0
     holders = {rule.holder for rule in policies}
-    leaves = [each for each in policies.leaves if each not in holders]
-    given = {each.id: dense_value(each) for each in leaves if not isinstance(each, Uncertain)}
+    leaves = [leaf for leaf in policies.leaves if leaf not in holders]
+    given = {leaf.id: dense_value(leaf) for leaf in leaves if not isinstance(leaf, Uncertain)}
     values = {key: value.copy() for key, value in given.items() if value is not None}
     proved = frozenset(s.name for s in model.statements if is_optimal or not s.is_objective)
     for rule in rules:
@@ -197,13 +187,13 @@ def attach(
         order = [places[uncertain] for uncertain in rules[0].inputs]
         columns = slice(start, start := start + len(exact[rule].later))
         points = [scenarios[u] for u in rule.inputs] if scenarios else []
-        own = Found(points, chances, proved) if points else None
-        is_centered = any(each.rules.get(rule) for each in model.statements)
+        found = Found(points, chances, proved) if points else None
+        is_centered = any(statement.rules.get(rule) for statement in model.statements)
         nominal = exact[rule].nominal(rule) if is_centered else None
-        rule.respond_by(Response(rule.title, solver, order, columns, values, own, nominal))
+        rule.respond_by(Response(rule.title, responder, order, columns, values, found, nominal))
 
 
-def _second_stage(model: Model) -> tuple[_Solver, list[Rule]] | None:
+def _second_stage(model: Model) -> tuple[Recourse | _Convex, list[Rule]] | None:
     """None where the best response in one scenario depends on those in others."""
     cost, rows = cp.Constant(0.0), []
     for group in model.groups:
@@ -230,9 +220,12 @@ def _second_stage(model: Model) -> tuple[_Solver, list[Rule]] | None:
     except UnsupportedError:
         return None
     try:
-        return _Linear(Stage.of(symbols, cost_form, forms).as_solved(model.sets)), rules
+        stage = Stage.of(symbols, cost_form, forms)
     except UnsupportedError:
         return _Convex(rules, cost, rows), rules
+    recourse = stage.recourse(model.sets)
+    recourse.fix(stage.present_coefficients())
+    return recourse, rules
 
 
 def _without_statistics(expression: cp.Expression) -> cp.Expression:
@@ -260,13 +253,13 @@ def _has_one_loss(symbols: Symbols, goal: Group) -> bool:
     for term, where, entry in symbols.split(form):
         if isinstance(node := term.expression, RiskTerm):
             uses = decided(term.inputs[0].take(entry).scale(form.weight[where]))
-            each = [uses.take(np.array([i])) for i in range(uses.size)]
-            (others if node.level else means).extend(each)
+            lines = [uses.take(np.array([i])) for i in range(uses.size)]
+            (others if node.level else means).extend(lines)
         elif _holds_decision(symbols, term) and risk_terms(symbols, term.pieces):
             return False
-    losses = [each for each in (Rows.total(means), *others) if len(each.row)]
-    return all(is_multiple(each, losses[0]) for each in losses)
+    losses = [loss for loss in (Rows.total(means), *others) if len(loss.row)]
+    return all(is_multiple(loss, losses[0]) for loss in losses)
 
 
 def _holds_decision(symbols: Symbols, term: Term) -> bool:
-    return any(isinstance(each.expression, Decision) for each in symbols.beneath([term]))
+    return any(isinstance(below.expression, Decision) for below in symbols.beneath([term]))

@@ -19,9 +19,8 @@ from rocvx.counterpart.risk.samples import OverPoints
 from rocvx.sets.ambiguity.divergence import Divergence
 from rocvx.sets.ambiguity.sample import Sample
 from rocvx.solving.methods.rounds import GiveUp
-from rocvx.solving.two_stage.adversary import Adversary, Finding, bundles, spread, with_ones
-from rocvx.solving.two_stage.linear import LinearStage, Scores
-from rocvx.solving.two_stage.relaxation import Cuts
+from rocvx.solving.two_stage.adversary import Adversary, Cuts, Finding, bundles, with_ones
+from rocvx.solving.two_stage.recourse import Recourse
 from rocvx.solving.two_stage.stage import Goal
 
 _NEGLIGIBLE = 1e-11  # of the largest probability: a smaller one would only mislead the scaling
@@ -35,12 +34,14 @@ class EveryScenario(Adversary):
     `Divergence` the multipliers of the total probability and of the radius.
     """
 
+    has_counterpart = True
+
     def __init__(
-        self, stage: LinearStage, lists: list[np.ndarray], goal: Goal, sample: Sample | None
+        self, recourse: Recourse, lists: list[np.ndarray], goal: Goal, sample: Sample | None
     ) -> None:
-        super().__init__(stage)
+        super().__init__(recourse)
         count = math.prod(map(len, lists))
-        size = count * _BYTES_A_ROW * (len(stage.equal) + len(stage.center))
+        size = count * _BYTES_A_ROW * (len(recourse.equal) + len(recourse.center))
         require_memory(size, f"The second stages of {count:,} scenarios", "Use fewer scenarios.")
         points = np.hstack(combinations(lists))
         self._points, self._goal, self._sample = points, goal, sample
@@ -57,22 +58,22 @@ class EveryScenario(Adversary):
         self.nonneg = np.arange(len(self.costs)) == len(self.costs) - bool(self._ball)
 
     def search(self, promises: np.ndarray, settings: Settings) -> Finding:
-        stage, goal, points = self.stage, self._goal, self._points
-        scores = Scores.stack(spread(LinearStage.scores, stage, [points], settings))
-        if found := self.infeasible(scores, points):
-            return found
+        recourse, goal, points = self.recourse, self._goal, self._points
+        scores = self.scores(points, settings)
+        if finding := self.infeasible(scores, points):
+            return finding
         weights, cuts = np.zeros(len(points)), []
         if goal.has_risk:
             weights, shares = self._worst_weights(scores.cost)
             count = self._bundles.shape[0]
-            own = [np.zeros((count, int(goal.worst > 0))), np.eye(count), shares]
+            on_theta = [np.zeros((count, int(goal.worst > 0))), np.eye(count), shares]
             by_bundle = sp.csr_array(self._bundles.multiply(weights))
-            cuts.append(Cuts(by_bundle, scores.prices, with_ones(points), -np.hstack(own)))
+            cuts.append(Cuts(by_bundle, scores.prices, with_ones(points), -np.hstack(on_theta)))
         if goal.worst:
             cuts.append(self.single_cuts(scores, points))
             weights[scores.cost.argmax()] += goal.worst
         value = float(weights @ scores.cost)
-        return Finding(value, value, float(weights @ stage.allowance(scores.prices)), cuts)
+        return Finding(value, value, float(weights @ recourse.allowance(scores.prices)), cuts)
 
     def _worst_weights(self, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """q, and in a column for each multiplier what each bundle adds to its constraint."""
@@ -87,20 +88,21 @@ class EveryScenario(Adversary):
         weights = goal.mean * chances + shares.sum(axis=1)
         sums = self._bundles @ shares
         if ball is not None:
-            each = np.split(self._bundles.indices, self._bundles.indptr[1:-1])
-            used = [ball._between(chances[own], ball._weights[own]) for own in each]
+            members = np.split(self._bundles.indices, self._bundles.indptr[1:-1])
+            used = [ball._between(chances[lines], ball._weights[lines]) for lines in members]
             sums = np.column_stack([sums, self._bundles @ chances, used])
         return weights, sums
 
     def _worst_chances(self, ball: Divergence, costs: np.ndarray) -> np.ndarray:
+        """The distribution in the ball under which the objective's risk terms are largest."""
         goal, costs = self._goal, costs - costs.mean()
         factors, levels = np.reshape(goal.tails, (-1, 2)).T
         means, tails = Rows.constant(goal.mean * costs), Rows.constant(np.outer(costs, factors))
-        each, entries = np.arange(len(levels)), np.arange(ball._size)
-        risk = OverPoints(ball, entries, means, tails, 0 * each, levels, each)
+        tail, entries = np.arange(len(levels)), np.arange(ball._size)
+        risk = OverPoints(ball, entries, means, tails, 0 * tail, levels, tail)
         worst = risk.search(lambda: np.zeros(len(levels)))
-        if worst is None or (found := worst.read()) is None:
+        if worst is None or (distribution := worst.read()) is None:
             raise GiveUp
-        chances = found.probabilities
+        chances = distribution.probabilities
         small = chances < _NEGLIGIBLE * chances.max()
         return chances if ball.kind == "burg" else np.where(small, 0.0, chances)  # it takes no 0

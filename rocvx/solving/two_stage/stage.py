@@ -34,7 +34,9 @@ from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.rules.exact import Decision
 from rocvx.sets.base import UncertaintySet, widths_or_ones
-from rocvx.solving.two_stage.linear import LinearStage
+from rocvx.solving.two_stage.recourse import Recourse
+
+_SAME_WEIGHT = 1e-12  # of a weight: what rounding leaves between multiples of one row
 
 _OTHERWISE = 'Use rule="affine", or a finite set such as rx.Scenarios or rx.Empirical.'
 ONE_EXPECTATION = (
@@ -73,11 +75,11 @@ class Goal(NamedTuple):
                 levels += [node.level] * bool(node.level)
         parts = [form.terms(outside), Rows.total(means), *tails]
         losses = [uncertain_part(part) for part in parts]
-        present = [each for each in losses if len(each.row)]
-        if not present or not all(is_multiple(each, present[0]) for each in present):
+        present = [part for part in losses if len(part.row)]
+        if not present or not all(is_multiple(part, present[0]) for part in present):
             return None
         loss = present[0]
-        worst, mean, *others = (float(each.largest[0] / loss.largest[0]) for each in losses)
+        worst, mean, *others = (float(part.largest[0] / loss.largest[0]) for part in losses)
         used = tuple(pair for pair in zip(others, levels, strict=True) if pair[0])
         return Goal(Rows.total([certain_part(part) for part in parts]), loss, worst, mean, used)
 
@@ -94,7 +96,7 @@ class Goal(NamedTuple):
 def is_multiple(row: Rows, other: Rows) -> bool:
     """Whether one row is a positive multiple of another. Neither is empty."""
     return np.array_equal(row.key, other.key) and np.allclose(
-        row.weight / row.largest, other.weight / other.largest, rtol=1e-12, atol=0
+        row.weight / row.largest, other.weight / other.largest, rtol=_SAME_WEIGHT, atol=0
     )
 
 
@@ -153,7 +155,10 @@ class Stage:
     def _require_linear(self, written: Rows, maxima: list[Term]) -> None:
         symbols, rows, rule = self.symbols, self.rows, self.rules[0]
         for term, where, _ in symbols.split(rows):
-            if term in self.columns and self._has_variables(rows.key[where]).any():
+            if (
+                term in self.columns
+                and symbols.sources.have_variables(rows.key[where] & SOURCE).any()
+            ):
                 raise rule.refuse(f"and `{quote(term.origin)}` is multiplied by a variable.")
         for form in [written, *(term.pieces for term in maxima)]:
             for term, where, _ in symbols.split(form):
@@ -166,9 +171,6 @@ class Stage:
         certain = certain_part(rows)
         symbols.sources.require_convex(certain)
         symbols.sources.require_convex(-certain.terms(self.equal[certain.row]))
-
-    def _has_variables(self, keys: np.ndarray) -> np.ndarray:
-        return self.symbols.sources.describe(keys & SOURCE, lambda s: s.has_variables, 0) > 0
 
     @property
     def decisions(self) -> list[Decision]:
@@ -230,43 +232,42 @@ class Stage:
 
     def entries(self, term: Term) -> slice:
         """Those of one of the `columns`, in a response."""
-        start = sum(each.expression.size for each in self.columns[: self.columns.index(term)])
+        start = sum(earlier.expression.size for earlier in self.columns[: self.columns.index(term)])
         return slice(start, start + term.expression.size)
 
-    def numbers(self, sets: Sets) -> LinearStage:
+    def recourse(self, sets: Sets) -> Recourse:
         """The program at the Parameters' values. It is yet to be told the first stage."""
         rows, column = self.rows, self._places(self.columns)
-        own, column = rows.terms(column >= 0), column[column >= 0]
-        weight = own.weight * _parameter_values(self.symbols.sources)[own.key & SOURCE]
+        on_columns, column = rows.terms(column >= 0), column[column >= 0]
+        weight = (
+            on_columns.weight * _parameter_values(self.symbols.sources)[on_columns.key & SOURCE]
+        )
         sizes = [term.expression.size for term in self.columns]
         attributes = [rule.attributes for rule in self.rules]
         attributes += [{}] * (len(self.columns) - len(attributes))
         cells = self.cells
-        varies = cells.coefficients.any_term(self._has_variables(cells.coefficients.key))
-        return LinearStage(
-            sp.csr_array((weight, (own.row, column)), (rows.size, sum(sizes))),
+        varies = cells.coefficients.any_term(
+            self.symbols.sources.have_variables(cells.coefficients.key)
+        )
+        return Recourse(
+            sp.csr_array((weight, (on_columns.row, column)), (rows.size, sum(sizes))),
             (cells.row, cells.column),
             np.bincount(cells.row, varies | (cells.column > 0), rows.size) > 0,
             self.equal,
             np.concatenate([sets[u]._center for u in self.inputs]),
             np.concatenate([_widths(sets[u]) for u in self.inputs]),
-            np.repeat([bool(each) for each in attributes], sizes),
-            np.repeat(["boolean" in each for each in attributes], sizes),
+            np.repeat([bool(given) for given in attributes], sizes),
+            np.repeat(["boolean" in given for given in attributes], sizes),
         )
 
-    def as_solved(self, sets: Sets) -> LinearStage:
-        """`numbers`, at the values now in the first-stage variables."""
-        numbers = self.numbers(sets)
-        numbers.fix(self.cells.coefficients.evaluate(self.values()))
-        return numbers
-
-    def values(self) -> np.ndarray:
-        """The value of each key that the rows hold. A decision for each scenario may have none."""
+    def present_coefficients(self) -> np.ndarray:
+        """What `Recourse.fix` takes, at the values now in the first-stage variables."""
         sources = self.symbols.sources
         values = np.ones(sources.end)
+        # Only the keys in these rows are read: a decision for each scenario may have no value.
         for source, _, _ in sources.split(self.rows.key & SOURCE):
             values[source.start : source.start + source.expression.size] = source.value()
-        return values
+        return self.cells.coefficients.evaluate(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -294,37 +295,42 @@ class TwoStages:
             raise UnsupportedError("The model has no second stage.")
         rule, constraints = held[parts[0][0]][0].rule, []
         for group, _ in parts:
-            if group.is_objective and (found := Goal.of(symbols, group.form)):
-                goal = found
+            if group.is_objective and (objective := Goal.of(symbols, group.form)):
+                goal = objective
             elif group.has_risk:
                 raise rule.refuse(ONE_EXPECTATION)
             else:
                 constraints.append((group.form, group.is_equality))
         stage = Stage.of(symbols, goal.loss, constraints)
         sets = {u: {e.sets[u] for _, e in parts if u in e.sets} for u in stage.inputs}
-        if any(len(each) > 1 for each in sets.values()):
+        if any(len(options) > 1 for options in sets.values()):
             raise rule.refuse("but its rows are over different sets. Use one set for them all.")
         is_centered = any(any(statement.rules.values()) for statement in model.statements)
-        first = {uncertain: each.pop() for uncertain, each in sets.items()}
+        first = {uncertain: options.pop() for uncertain, options in sets.items()}
         return TwoStages(model, [group for group, _ in parts], stage, goal, first, is_centered)
 
     @cached_property
-    def values(self) -> dict[cp.Expression, UncertaintySet]:
+    def value_sets(self) -> dict[cp.Expression, UncertaintySet]:
         """The sets of the values that the inputs may take, at the present value of any radius."""
-        return {uncertain: _fixed(own) for uncertain, own in self.sets.items()}
+        return {
+            uncertain: _at_present_radius(declared._value_set())
+            for uncertain, declared in self.sets.items()
+        }
 
 
-def _fixed(own: UncertaintySet) -> UncertaintySet:
-    own = own._value_set()
-    if len(own._parameters) == 1:
-        return own._adjusted(None, float(np.asarray(own._parameters[0].value))) or own
-    return own
+def _at_present_radius(value_set: UncertaintySet) -> UncertaintySet:
+    if len(value_set._parameters) == 1:
+        return (
+            value_set._adjusted(None, float(np.asarray(value_set._parameters[0].value)))
+            or value_set
+        )
+    return value_set
 
 
 def require_sight(rules: Sequence[Rule], uncertains: Sequence[cp.Expression]) -> None:
     """There are two stages only if each rule sees all the uncertainty in the rules' rows."""
     for rule in rules:
-        if unseen := [u.name() for u in uncertains if not any(u is own for own in rule.inputs)]:
+        if unseen := [u.name() for u in uncertains if not any(u is seen for seen in rule.inputs)]:
             raise rule.refuse(
                 f"which over an infinite set has two stages, but it does not see `{unseen[0]}`, "
                 f"and the second stage holds that. Add it to depends_on. Otherwise: {_OTHERWISE}"
@@ -340,7 +346,7 @@ def _parameter_values(sources: Sources) -> np.ndarray:
     return np.concatenate([np.ones(1), *values])
 
 
-def _widths(own: UncertaintySet) -> np.ndarray:
+def _widths(uncertainty_set: UncertaintySet) -> np.ndarray:
     """A generous support says less of how far the values usually lie apart than the data do."""
-    distances = own._usual_distances()
-    return widths_or_ones(own) if distances is None else distances
+    distances = uncertainty_set._usual_distances()
+    return widths_or_ones(uncertainty_set) if distances is None else distances

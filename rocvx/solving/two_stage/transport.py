@@ -8,6 +8,7 @@ observation or goes to a side of the box. Where a side is missing, λ must outwe
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from functools import partial
 from typing import NamedTuple
 
@@ -17,14 +18,23 @@ import scipy.sparse as sp
 from rocvx.cone.settings import Settings
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.solving.methods.rounds import OutOfTime
-from rocvx.solving.two_stage.adversary import Adversary, Finding, ascend, bundles, spread, with_ones
-from rocvx.solving.two_stage.linear import GAP, LinearStage, Scores
+from rocvx.solving.two_stage.adversary import (
+    Adversary,
+    Cuts,
+    Finding,
+    ascend,
+    bundles,
+    require_bounded,
+    spread,
+    with_ones,
+)
 from rocvx.solving.two_stage.proofs import Claim, Prover
+from rocvx.solving.two_stage.recourse import GAP, Recourse, Scores
 from rocvx.solving.two_stage.regions import Moves
-from rocvx.solving.two_stage.relaxation import Cuts
 
-_BISECTIONS = 100
-_MORE_STARTS = 20
+_MORE_STARTS = 20  # of each kind, for the ascents that come before a proof
+_MOVED = 0.1, 0.7  # the least and the most of the entries that a random start moves, on average
+_PRICES = 2**62  # the steps in which λ is sought for the worst distribution: finer than a float's
 
 
 class _Ground(NamedTuple):
@@ -41,56 +51,57 @@ class _Ground(NamedTuple):
         moves = points - origins
         return moves.clip(0) @ self.lengths[0] + (-moves).clip(0) @ self.lengths[1]
 
+    def fee(self, origins: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return self.price * self.distance(points, origins)
+
     def ascend(
-        self, stage: LinearStage, origins: np.ndarray, starts: np.ndarray, deadline: float
+        self, recourse: Recourse, origins: np.ndarray, starts: np.ndarray, deadline: float
     ) -> tuple[np.ndarray, Scores]:
+        """From each start to a local maximum of the cost less the fee from its origin."""
+
         def step(scores: Scores, which: np.ndarray) -> np.ndarray:
-            slope, point = scores.prices @ stage.H, origins[which]
+            slope, point = scores.prices @ recourse.H, origins[which]
             price = self.price * (1 + GAP) * (scores.violation == 0)[:, None]
             for way, side, length in zip((1, -1), self.sides, self.lengths, strict=True):
                 point = np.where((way * slope > price * length) & np.isfinite(side), side, point)
             return point
 
-        def fee(points: np.ndarray, which: np.ndarray) -> np.ndarray:
-            return self.price * self.distance(points, origins[which])
+        return ascend(
+            recourse, starts, step, lambda at, which: self.fee(origins[which], at), deadline
+        )
 
-        return ascend(stage, starts, step, fee, deadline)
+    def _climb(
+        self, recourse: Recourse, origin: np.ndarray, deadline: float, starts: np.ndarray
+    ) -> np.ndarray:
+        return self.ascend(recourse, np.broadcast_to(origin, starts.shape), starts, deadline)[0]
 
-    def worth_moving(self, stage: LinearStage) -> np.ndarray:
+    def worth_moving(self, recourse: Recourse) -> np.ndarray:
         """The sides at which the cost may exceed the fee for getting there."""
-        slopes = stage.slopes().cost.reshape(2, -1)
+        slopes = recourse.slopes().cost.reshape(2, -1)
         return np.isfinite(self.sides) & (slopes > self.price * (1 + GAP / 10) * self.lengths)
 
     def prove(
         self,
         slack: float,
-        stage: LinearStage,
+        recourse: Recourse,
         origins: np.ndarray,
-        found: np.ndarray,
+        worst: np.ndarray,
         deadline: float,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each observation's worst point, from the one `found` so far, and a bound on its value."""
-        points, bounds, prover = found.copy(), np.full(len(found), math.inf), Prover()
-        way, entry = np.nonzero(self.worth_moving(stage))
+        """Each observation's worst point, from the `worst` so far, and a bound on its value."""
+        points, bounds, prover = worst.copy(), np.full(len(worst), math.inf), Prover()
+        way, entry = np.nonzero(self.worth_moving(recourse))
         for i, origin in enumerate(origins):
             steps = self.sides[way, entry] - origin[entry]
-            moves = Moves.upright(origin, entry, steps, math.inf)
-            moves = moves._replace(fees=self.price * self.lengths[way, entry] * np.abs(steps))
-
-            def climb(starts: np.ndarray, origin: np.ndarray = origin) -> np.ndarray:
-                return self.ascend(stage, np.broadcast_to(origin, starts.shape), starts, deadline)[
-                    0
-                ]
-
-            def fee(points: np.ndarray, origin: np.ndarray = origin) -> np.ndarray:
-                return self.price * self.distance(points, origin)
-
+            fees = self.price * self.lengths[way, entry] * np.abs(steps)
+            moves = Moves.upright(origin, entry, steps, math.inf)._replace(fees=fees)
+            climb, fee = partial(self._climb, recourse, origin, deadline), partial(self.fee, origin)
             while True:
-                if (value := (stage.costs(points[[i]]) - fee(points[[i]]))[0]) == math.inf:
+                if (value := (recourse.costs(points[[i]]) - fee(points[[i]]))[0]) == math.inf:
                     return points, bounds
                 if bounds[i] <= value + slack:
                     break
-                claim = Claim(stage, origin, [moves.only(steps != 0)], value, slack, climb, fee)
+                claim = Claim(recourse, origin, [moves.only(steps != 0)], value, slack, climb, fee)
                 prover.settle(claim, deadline)
                 if not claim.is_settled:
                     raise OutOfTime
@@ -104,120 +115,114 @@ class _Ground(NamedTuple):
 class Transport(Adversary):
     """θ holds a column for each bundle of observations, and then λ."""
 
-    def __init__(self, stage: LinearStage, ball: Wasserstein, order: np.ndarray) -> None:
+    def __init__(self, recourse: Recourse, ball: Wasserstein, order: np.ndarray) -> None:
         """Entry i of ξ is entry `order[i]` of the ball."""
-        super().__init__(stage)
+        super().__init__(recourse)
         self._origins, self._chances = ball._points[:, order], ball._weights
         lower, upper = ball._support._extent()
         axes, self._radius = ball._moves._coordinates, ball._radius_now
-        self._ground = _Ground(
-            np.array([upper, lower])[:, order], 1 / np.array([axes.up, axes.down])[:, order]
-        )
+        sides, lengths = np.array([upper, lower]), 1 / np.array([axes.up, axes.down])
+        self._ground = _Ground(sides[:, order], lengths[:, order])
+        self._is_open = np.isinf(self._ground.sides).ravel()
         self._bundles = sp.csr_array(bundles(len(self._origins)).multiply(self._chances))
         self.costs = np.append(np.ones(self._bundles.shape[0]), self._radius)
         self.nonneg = np.arange(len(self.costs)) == len(self.costs) - 1
         self._latest, self._rng = self._origins, np.random.default_rng(0)
-        self._seen: dict[tuple[int, bytes], np.ndarray] = {}
+        self._seen: dict[tuple[int, bytes], np.ndarray] = {}  # the worst points, by observation
 
     def search(self, promises: np.ndarray, settings: Settings) -> Finding:
         return self._attack(promises[-1], None, settings)
 
     def prove(self, promises: np.ndarray, hope: float, slack: float, settings: Settings) -> Finding:
         """A wider search costs a fraction of the proofs, and often spares a whole round of them."""
-        found = self._attack(promises[-1], None, settings, _MORE_STARTS)
-        if found.value > hope or found.bound <= found.value + found.allowance:
-            return found
+        finding = self._attack(promises[-1], None, settings, _MORE_STARTS)
+        if finding.value > hope or finding.bound <= finding.value + finding.allowance:
+            return finding
         return self._attack(promises[-1], slack, settings)
 
     def _attack(
         self, price: float, slack: float | None, settings: Settings, more: int = 0
     ) -> Finding:
         """With `more` starts for the ascents of each kind; and with a `slack`, up to a proof."""
-        stage, origins, chances = self.stage, self._origins, self._chances
-        slopes = stage.slopes(settings.deadline)
+        recourse, origins, chances = self.recourse, self._origins, self._chances
+        slopes = recourse.slopes(settings.deadline)
         if np.isneginf(slopes.cost).any():
-            self.infeasible(stage.scores(origins), origins)
-        rates, endless = (
-            slopes.cost / self._ground.lengths.ravel(),
-            np.isinf(self._ground.sides).ravel(),
-        )
-        cuts = [self._far_cuts(slopes, endless)] if endless.any() else []
-        if (least := rates[endless].max(initial=0.0)) == math.inf:
+            require_bounded(recourse.scores(origins))
+        rates = slopes.cost / self._ground.lengths.ravel()
+        cuts = [self._far_cuts(slopes)] if self._is_open.any() else []
+        if (least := rates[self._is_open].max(initial=0.0)) == math.inf:
             return Finding(math.inf, math.inf, 0.0, cuts)
         ground = self._ground._replace(price=max(price, least))
         points, scores, at_origins = self._ascend(ground, more, settings)
-        if found := self.infeasible(scores, points):
-            return found._replace(cuts=cuts + found.cuts)
-        allowance = (
-            float(chances @ stage.allowance(scores.prices)) + GAP * self._radius * ground.price
-        )
+        if finding := self.infeasible(scores, points):
+            return finding._replace(cuts=cuts + finding.cuts)
+        paid = self._radius * ground.price
+        allowance = float(chances @ recourse.allowance(scores.prices)) + GAP * paid
         # No move raises the cost faster than its steepest slope does.
         steepest = rates.max(initial=0.0)
         bound = chances @ at_origins + self._radius * steepest if steepest < math.inf else math.inf
         if slack is not None:
             work = partial(ground.prove, slack + allowance / 2)
-            runs = spread(work, stage, [origins, points], settings)
+            runs = spread(work, recourse, [origins, points], settings)
             points, bounds = map(np.concatenate, zip(*runs, strict=True))
-            scores = stage.scores(points)
-            if found := self.infeasible(scores, points):
-                return found
-            bound = min(bound, chances @ bounds + self._radius * ground.price)
+            scores = recourse.scores(points)
+            if finding := self.infeasible(scores, points):
+                return finding
+            bound = min(bound, chances @ bounds + paid)
         self._latest, distances = points, ground.distance(points, origins)
         self._seen |= {(i, point.tobytes()): point for i, point in enumerate(points)}
-        value = chances @ (scores.cost - ground.price * distances) + self._radius * ground.price
-        own = np.column_stack([np.eye(self._bundles.shape[0]), self._bundles @ distances])
-        cuts.append(Cuts(self._bundles, scores.prices, with_ones(points), -own))
+        value = chances @ (scores.cost - ground.price * distances) + paid
+        on_theta = np.column_stack([np.eye(self._bundles.shape[0]), self._bundles @ distances])
+        cuts.append(Cuts(self._bundles, scores.prices, with_ones(points), -on_theta))
         return Finding(float(min(value, bound)), float(bound), allowance, cuts)
 
     def _ascend(
         self, ground: _Ground, more: int, settings: Settings
     ) -> tuple[np.ndarray, Scores, np.ndarray]:
         """Each observation's worst point from a few starts, its score, and the cost at home."""
-        stage, origins = self.stage, self._origins
-        worth, starts = ground.worth_moving(stage), [origins]
-        if not worth.any():
-            scores = Scores.stack(spread(LinearStage.scores, stage, [origins], settings))
+        recourse, origins = self.recourse, self._origins
+        if not (worth := ground.worth_moving(recourse)).any():
+            scores = self.scores(origins, settings)
             return origins, scores, scores.cost
-        starts += [self._latest]
-        starts += [
-            np.where(w, side, origins)
-            for w, side in zip(worth, ground.sides, strict=True)
-            if w.any()
-        ]
-        # What is worst for one observation often is for another. Other starts are drawn at random.
-        ways = self._rng.permutation(np.unique(np.sign(self._latest - origins), axis=0))[:more]
-        signs = np.where(
-            worth[0] & (~worth[1] | (self._rng.random((more, len(worth[0]))) < 0.5)), 1, -1
-        )
-        drawn = signs * (self._rng.random(signs.shape) < np.linspace(0.1, 0.7, more)[:, None])
-        for way in np.vstack([ways, drawn]):
-            rises, falls = worth & np.array([way > 0, way < 0])
-            starts.append(
-                np.where(rises, ground.sides[0], np.where(falls, ground.sides[1], origins))
-            )
+        starts = self._starts(worth, more)
         every = np.repeat(origins, len(starts), axis=0)
         tables = every, np.stack(starts, axis=1).reshape(every.shape)
-        runs = spread(ground.ascend, stage, tables, settings)
-        points, scores = (
-            np.concatenate([run[0] for run in runs]),
-            Scores.stack([run[1] for run in runs]),
-        )
-        values = scores.cost - ground.price * ground.distance(points, every)
-        best = len(starts) * np.arange(len(origins)) + values.reshape(len(origins), -1).argmax(
-            axis=1
-        )
-        needed = math.isfinite(settings.deadline)  # for the bound that a time limit returns
-        at_origins = (
-            stage.costs(origins, settings.deadline) if needed else np.full(len(origins), np.inf)
-        )
+        ends, runs = zip(*spread(ground.ascend, recourse, tables, settings), strict=True)
+        points, scores = np.concatenate(ends), Scores.stack(list(runs))
+        values = (scores.cost - ground.fee(every, points)).reshape(len(origins), -1)
+        best = len(starts) * np.arange(len(origins)) + values.argmax(axis=1)
+        at_origins = np.full(len(origins), np.inf)
+        if math.isfinite(settings.deadline):  # only the bound that a time limit returns needs them
+            at_origins = recourse.costs(origins, settings.deadline)
         return points[best], scores.take(best), at_origins
 
-    def _far_cuts(self, slopes: Scores, endless: np.ndarray) -> Cuts:
-        size, own = self._origins.shape[1], np.zeros((len(endless), len(self.costs)))
+    def _starts(self, worth: np.ndarray, more: int) -> list[np.ndarray]:
+        """Tables with a point for each observation. Entries go only to sides `worth` it."""
+        origins, (upper, lower), rng = self._origins, self._ground.sides, self._rng
+        starts = [origins, self._latest]
+        starts += [
+            np.where(marks, side, origins)
+            for marks, side in zip(worth, (upper, lower), strict=True)
+            if marks.any()
+        ]
+        # What is worst for one observation often is for another. Other starts are drawn at random.
+        ways = rng.permutation(np.unique(np.sign(self._latest - origins), axis=0))[:more]
+        shape = more, origins.shape[1]
+        signs = np.where(worth[0] & (~worth[1] | (rng.random(shape) < 0.5)), 1, -1)
+        drawn = signs * (rng.random(shape) < np.linspace(*_MOVED, more)[:, None])
+        for way in np.vstack([ways, drawn]):
+            rises, falls = worth & np.array([way > 0, way < 0])
+            starts.append(np.where(rises, upper, np.where(falls, lower, origins)))
+        return starts
+
+    def _far_cuts(self, slopes: Scores) -> Cuts:
+        """Towards each open side: that λ outweigh the cost's slope, or that a response exist."""
+        size, is_open = self._origins.shape[1], self._is_open
         directions = np.vstack([np.eye(size, 1 + size, 1), -np.eye(size, 1 + size, 1)])
-        own[:, -1] = -self._ground.lengths.ravel() * (slopes.violation == 0)
-        each = sp.eye_array(int(endless.sum()), format="csr")
-        return Cuts(each, slopes.prices[endless], directions[endless], own[endless])
+        on_theta = np.zeros((len(is_open), len(self.costs)))
+        on_theta[:, -1] = -self._ground.lengths.ravel() * (slopes.violation == 0)
+        weights = sp.eye_array(int(is_open.sum()), format="csr")
+        return Cuts(weights, slopes.prices[is_open], directions[is_open], on_theta[is_open])
 
     def witnesses(self) -> tuple[np.ndarray, np.ndarray]:
         """The worst distribution on the points that the search has seen."""
@@ -225,7 +230,7 @@ class Transport(Adversary):
         far_owner, far = self._far_points()
         owner = np.array([*range(len(origins)), *(i for i, _ in self._seen), *far_owner])
         points = np.vstack([origins, *self._seen.values(), *far])
-        costs, distances = self.stage.costs(points), ground.distance(points, origins[owner])
+        costs, distances = self.recourse.costs(points), ground.distance(points, origins[owner])
         gains = np.where(np.isfinite(costs), costs - costs[owner], -np.inf)
 
         def weights_at(price: float) -> np.ndarray:
@@ -234,12 +239,13 @@ class Transport(Adversary):
             weights[order[np.unique(owner[order], return_index=True)[1]]] = chances
             return weights
 
-        low, high = 0.0, 2 * float((gains[distances > 0] / distances[distances > 0]).max(initial=0))
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            fits = weights_at(middle) @ distances <= self._radius
-            low, high = (low, middle) if fits else (middle, high)
-        bold, safe = weights_at(low), weights_at(high)
+        # The least price at which the moves fit into the radius. Just below it they exceed that,
+        # and the worst distribution mixes the two.
+        step = 2 * float((gains[distances > 0] / distances[distances > 0]).max(initial=0)) / _PRICES
+        count = bisect_left(
+            range(_PRICES), True, key=lambda k: weights_at(k * step) @ distances <= self._radius
+        )
+        bold, safe = weights_at(max(count - 1, 0) * step), weights_at(count * step)
         room, more = self._radius - safe @ distances, (bold - safe) @ distances
         weights = safe + (bold - safe) * (min(room / more, 1.0) if more > 0 else 0.0)
         return points[weights > 0], weights[weights > 0]
@@ -247,10 +253,10 @@ class Transport(Adversary):
     def _far_points(self) -> tuple[np.ndarray, np.ndarray]:
         """Along the steepest open side. The worst case may only be approached, ever further out."""
         ground, origins = self._ground, self._origins
-        endless, lengths = np.isinf(ground.sides).ravel(), ground.lengths.ravel()
-        if not endless.any() or not self._radius:
+        lengths = ground.lengths.ravel()
+        if not self._is_open.any() or not self._radius:
             return np.zeros(0, dtype=np.int64), origins[:0]
-        side = np.where(endless, self.stage.slopes().cost / lengths, -np.inf).argmax()
+        side = np.where(self._is_open, self.recourse.slopes().cost / lengths, -np.inf).argmax()
         way, entry = divmod(side, origins.shape[1])
         owner = np.append(np.arange(len(origins)), 0)
         reach = self._radius / self._chances[owner] / lengths[side]

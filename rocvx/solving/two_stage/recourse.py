@@ -29,7 +29,11 @@ _ROUNDING = 1e-13  # of the sum of the sizes of some terms
 _FARTHEST = 1e9  # the largest number in a scaled row, beside which a move of 1 keeps 7 digits
 _DRIFT = 64  # the factor by which a row's moves may change before the units are fitted anew
 _NOISE = 1e-11  # a scaled multiplier below this is a zero
+_FEASIBILITY = 1e-9, 1e-4  # the range of HiGHS's tolerance on a scaled row
+_ROOM = 1e-9  # of the amount by which a row must be broken: it may be broken by this much more
 _RUN = 2_000  # scenarios whose numbers are worked out together, between looks at the clock
+
+_UNSOLVED = "HiGHS could not solve the second stage in one scenario."
 
 
 class Scores(NamedTuple):
@@ -44,13 +48,17 @@ class Scores(NamedTuple):
     prices: np.ndarray
 
     def take(self, lines: np.ndarray) -> Scores:
-        return Scores(*(each[lines] for each in self))
+        return Scores(*(column[lines] for column in self))
+
+    def worst_first(self) -> np.ndarray:
+        """The lines by falling violation, and then by falling cost."""
+        return np.lexsort((-self.cost, -self.violation))
 
     @staticmethod
     def stack(parts: list[Scores]) -> Scores:
-        return (
-            parts[0] if len(parts) == 1 else Scores(*map(np.concatenate, zip(*parts, strict=True)))
-        )
+        if len(parts) == 1:
+            return parts[0]
+        return Scores(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Local(NamedTuple):
@@ -69,7 +77,7 @@ class Local(NamedTuple):
     cost_unit: float
 
 
-class LinearStage:
+class Recourse:
     """Minimize row 0 of W y + H ξ + h, with the other rows at most 0, or 0 where `equal`.
 
     `fix` gives it the nonzeros of [h H], which stand at `cells` and follow the first stage. Only
@@ -95,10 +103,11 @@ class LinearStage:
         self._cells, self._integer, self._boolean = cells, integer, boolean
         is_bound = (np.diff(W.indptr) == 1) & ~varying & ~equal
         is_bound[0] = False
+        # A certain row with one term is a bound on its column, and the LP has the other rows.
         self._bounds, self._rows = np.flatnonzero(is_bound), np.flatnonzero(~is_bound)[1:]
         self._open = np.where(equal[self._rows], 0.0, np.inf)  # how far below its top a row may be
         self._moves = np.zeros(0)  # of each row over the sets, when the units were fitted
-        self._slopes: tuple[np.ndarray, Scores] | None = None
+        self._slopes: tuple[np.ndarray, Scores] | None = None  # after the coefficients it is for
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has programs of its own."""
@@ -124,30 +133,28 @@ class LinearStage:
         self._in_rows = self._scaled_H[np.append(0, self._rows)]
         self._moving = np.flatnonzero(np.diff(self._in_rows.indptr)[1:])
         self._loaded: set[LinearProgram] = set()
-        # Rounding grows with the numbers that force the response away from zero.
-        level = self._scaled_h + self._scaled_H @ self.center
-        far = np.where(self.equal, np.abs(level), level)[1:].max(initial=0.0)
-        self._feasibility = float(np.clip(far * _ROUNDING / 10, 1e-9, 1e-4))
+        far = self._farthest()
+        self._feasibility = float(np.clip(far * _ROUNDING / 10, *_FEASIBILITY))
         self.tolerance = ROW_TOLERANCE + 10 * _ROUNDING * min(far, _FARTHEST)
         self._read_bounds()
 
+    def _farthest(self) -> float:
+        """How far the scaled rows force the response from zero. Rounding grows with that."""
+        level = self._factors * (self.h + self.H @ self.center)
+        return np.where(self.equal, np.abs(level), level)[1:].max(initial=0.0)
+
     def _fit_units(self, moves: np.ndarray) -> None:
         W, self._moves = self.W, moves
-        cones, cost = Cones(nonneg=len(moves) - 1), W[[0]].toarray()[0]
-        program = ConeProgram(
-            cost, sp.csc_array(W[1:]), moves[1:], cones, self._integer, self._boolean
-        )
-        scaling = fit_scaling(program)
+        cost, A, cones = W[[0]].toarray()[0], sp.csc_array(W[1:]), Cones(nonneg=len(moves) - 1)
+        scaling = fit_scaling(ConeProgram(cost, A, moves[1:], cones, self._integer, self._boolean))
         assert scaling.columns is not None and isinstance(scaling.rows, np.ndarray)
         self._units, self._factors = scaling.columns, np.append(scaling.cost, scaling.rows)
-        level = self._factors * (self.h + self.H @ self.center)
-        far = np.where(self.equal, np.abs(level), level)[1:].max(initial=0.0)
+        far = self._farthest()
         if far > _FARTHEST and not self._integer.any():  # the moves are lost in rounding anyway
             zoom = np.exp2(np.ceil(np.log2(far / _FARTHEST)))
             self._units, self._factors = self._units * zoom, self._factors / zoom
-        self._scaled_W = sp.csr_array(
-            sp.diags_array(self._factors) @ W @ sp.diags_array(self._units)
-        )
+        factors, units = sp.diags_array(self._factors), sp.diags_array(self._units)
+        self._scaled_W = sp.csr_array(factors @ W @ units)
         for name in "_strict", "_elastic":
             vars(self).pop(name, None)
 
@@ -157,24 +164,23 @@ class LinearStage:
         self._limits = np.where(self._boolean, [[0.0], [1.0]], [[-np.inf], [np.inf]])
         self._binding = []
         for side, way in enumerate([-1, 1]):
-            own = np.flatnonzero((way * single.data > 0) & (self.h[self._bounds] > -NO_LIMIT))
-            limit = -self._scaled_h[self._bounds[own]] / single.data[own]
+            places = np.flatnonzero((way * single.data > 0) & (self.h[self._bounds] > -NO_LIMIT))
+            limit = -self._scaled_h[self._bounds[places]] / single.data[places]
             order = np.argsort(way * limit, kind="stable")
-            columns, first = np.unique(single.indices[own][order], return_index=True)
-            own, limit = own[order[first]], limit[order[first]]
-            self._limits[side, columns] = way * np.minimum(
-                way * limit, way * self._limits[side, columns]
-            )
-            self._binding.append((self._bounds[own], columns, single.data[own]))
+            columns, first = np.unique(single.indices[places][order], return_index=True)
+            places, limit = places[order[first]], limit[order[first]]
+            tighter = np.minimum if way > 0 else np.maximum
+            self._limits[side, columns] = tighter(limit, self._limits[side, columns])
+            self._binding.append((self._bounds[places], columns, single.data[places]))
         # They cross by a solver's error at most: the master problem holds them too.
         self._limits[1] = self._limits.max(axis=0)
 
     @cached_property
     def _strict(self) -> LinearProgram:
-        W, presolve = self._scaled_W, "on" if self._integer.any() else "off"
-        return LinearProgram(
-            W[[0]].toarray()[0], W[self._rows], integer=self._integer, presolve=presolve
-        )
+        """The columns are the response."""
+        cost, A = self._scaled_W[[0]].toarray()[0], self._scaled_W[self._rows]
+        presolve = "on" if self._integer.any() else "off"
+        return LinearProgram(cost, A, integer=self._integer, presolve=presolve)
 
     @cached_property
     def _elastic(self) -> LinearProgram:
@@ -207,16 +213,16 @@ class LinearStage:
         With `fully`, an infeasible scenario gets the best response that breaks the rows least.
         """
         strict = self._strict
-        if (status := self._run(strict, top, deadline)) == cp.OPTIMAL:
+        if self._run(strict, top, deadline) == cp.OPTIMAL:
             return 0.0, strict.value, strict
         elastic = self._elastic
         if self._run(elastic, top, deadline) != cp.OPTIMAL:
-            raise SolveError("HiGHS could not solve the second stage in one scenario.")
+            raise SolveError(_UNSOLVED)
         amounts = elastic.x[len(self._units) :].clip(0)
         violation = float(amounts.sum()) if amounts.max(initial=0) > self.tolerance else 0.0
         if violation and not fully:
             return violation, math.inf, elastic
-        room = amounts * (1 + 1e-9) + self._feasibility
+        room = amounts * (1 + _ROOM) + self._feasibility
         bottom = top - self._open
         bottom[self._open == 0] -= room[len(top) :]
         strict.set_row_bounds(bottom, top + room[: len(top)])
@@ -224,7 +230,7 @@ class LinearStage:
         if (status := strict.run()) == cp.OPTIMAL:
             return violation, strict.value, strict
         if status in (cp.INFEASIBLE, cp.SOLVER_ERROR) and not fully:
-            raise SolveError("HiGHS could not solve the second stage in one scenario.")
+            raise SolveError(_UNSOLVED)
         return violation, -math.inf, elastic
 
     def _sides(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -246,8 +252,8 @@ class LinearStage:
         prices, reduced = np.zeros((len(points), len(self.h))), np.zeros((len(points), width))
         duals = np.zeros(tops.shape)
         for i, top in enumerate(tops):
-            violation[i], own, program = self._solve(top, deadline)
-            cost[i] += own
+            violation[i], least, program = self._solve(top, deadline)
+            cost[i] += least
             duals[i], reduced[i] = program.row_duals, program.column_duals[:width]
         prices[:, self._rows] = -duals
         for rows, columns, weights in self._binding:
@@ -259,13 +265,13 @@ class LinearStage:
         return Scores(violation, cost / self._factors[0], prices)
 
     def responses(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The best response at each point, and whether it is feasible."""
-        found, feasible = np.zeros((len(points), len(self._units))), np.zeros(len(points), bool)
+        """The best response at each point, and whether it is feasible. If not, it breaks least."""
+        best, feasible = np.zeros((len(points), len(self._units))), np.zeros(len(points), bool)
         for i, top in enumerate(self._sides(points)[0]):
             violation, _, program = self._solve(top, math.inf, fully=True)
-            found[i], feasible[i] = program.x[: len(self._units)], not violation
-        found = np.where(self._integer, found.round(), found).clip(*self._limits)
-        return found * self._units + 0.0, feasible
+            best[i], feasible[i] = program.x[: len(self._units)], not violation
+        best = np.where(self._integer, best.round(), best).clip(*self._limits)
+        return best * self._units + 0.0, feasible
 
     def allowance(self, prices: np.ndarray) -> np.ndarray:
         """For each line of prices, the least difference in cost that counts."""
@@ -299,16 +305,17 @@ class LinearStage:
 
         It is infinite where the response becomes infeasible far enough along.
         """
-        rates = np.where(
-            (self._cells[1] > 0) | (self._coefficients <= -NO_LIMIT), self._coefficients, 0.0
-        )
+        lasts = (self._cells[1] > 0) | (
+            self._coefficients <= -NO_LIMIT
+        )  # far out, constants do not
+        rates = np.where(lasts, self._coefficients, 0.0)
         if self._slopes is None or not np.array_equal(self._slopes[0], rates):
             far = copy.copy(self)
             far.center, far._moves = 0 * self.center, np.zeros(0)
             far.widths = np.where(self.widths > 0, self.widths, self.widths.max() or 1.0)
             far.fix(rates)
-            found = far.scores(np.vstack([np.diag(far.widths), -np.diag(far.widths)]), deadline)
-            self._slopes = rates, found._replace(cost=found.cost / np.tile(far.widths, 2))
+            scores = far.scores(np.vstack([np.diag(far.widths), -np.diag(far.widths)]), deadline)
+            self._slopes = rates, scores._replace(cost=scores.cost / np.tile(far.widths, 2))
         return self._slopes[1]
 
     def about(self, point: np.ndarray) -> Local:
@@ -325,6 +332,5 @@ class LinearStage:
         W = W[:, np.flatnonzero(~sides.all(axis=0))]
         kept = (np.diff(W.indptr) + np.diff(H.indptr) > 0) & (self.h > -NO_LIMIT)
         kept[0] = True
-        return Local(
-            W[kept], H[kept], h[kept], equal[kept], is_bound[kept], cost, 1 / self._factors[0]
-        )
+        cost_unit = 1 / self._factors[0]
+        return Local(W[kept], H[kept], h[kept], equal[kept], is_bound[kept], cost, cost_unit)
