@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from rocvx.sets.base import PROVIDERS, UncertaintySet
+from rocvx.sets.base import PROVIDERS
 
 
-def _plot(uncertainty_set: UncertaintySet, *options: Any) -> Any:
-    from rocvx.plotting.ambiguity import plot_ambiguity
+def _plot(*arguments: Any) -> Any:
     from rocvx.plotting.sets import plot_set
 
-    return (plot_ambiguity if uncertainty_set._is_ambiguous else plot_set)(
-        uncertainty_set, *options
-    )
+    return plot_set(*arguments)
 
 
 PROVIDERS["plot"] = _plot

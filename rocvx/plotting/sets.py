@@ -1,7 +1,12 @@
-"""The exact outline of a set's projection on one or two of its entries, drawn over its data."""
+"""The exact outline of a set's projection on one or two of its entries, drawn over its data.
+
+An ambiguity set is drawn as several such outlines: its support, and how far it lets the mean move.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +17,18 @@ from scipy.ndimage import gaussian_filter
 from rocvx.algebra.coefficients import Pattern
 from rocvx.errors import SetError
 from rocvx.plotting.style import DATA_GREY, canvas, finish, next_style
+from rocvx.sets.ambiguity.base import AmbiguitySet, is_whole_space
+from rocvx.sets.ambiguity.divergence import Divergence
+from rocvx.sets.ambiguity.mixture import Mixture
+from rocvx.sets.ambiguity.moments import Moments
+from rocvx.sets.ambiguity.sample import as_table
+from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.base import Dims, UncertaintySet
 from rocvx.sets.box import Box
+from rocvx.sets.norm_set import PlainNormSet
+from rocvx.sets.scenarios import Scenarios
+from rocvx.sets.symmetric import Ellipsoid
+from rocvx.sets.view import reordered, unwrap
 from rocvx.tables.labels import entry_names, listing
 from rocvx.tables.reading import Data
 
@@ -22,15 +37,25 @@ _GREYS = LinearSegmentedColormap.from_list("density", [DATA_GREY, "#303030"])
 _DRAWN_POINTS = 20_000  # of the data: more would only slow the drawing
 _AT_WINDOW = 1e-5  # of the set's width: a point that a solver put on the window's edge
 _MOST_ROUNDS = 30  # of pushing edges outwards; only a guard, since each round halves their angles
+_DIRECTIONS = 96  # along which possible means are found: enough for an outline to look smooth
+
+_Regions = dict[str, UncertaintySet]
 
 
 def plot_set(
+    given: UncertaintySet, data: Data, dims: Dims, ax: Axes | None, label: str | None
+) -> Axes:
+    """What `UncertaintySet.plot` does."""
+    return (_plot_ambiguity if given._is_ambiguous else _plot_values)(given, data, dims, ax, label)
+
+
+def _plot_values(
     region: UncertaintySet, data: Data, dims: Dims, ax: Axes | None, label: str | None
 ) -> Axes:
     table = None if data is None else region._read(data)
     labels = table.labels if table else region._labels
     names = entry_names(region.shape, labels)
-    chosen = choose_entries(dims, names)
+    chosen = _choose_entries(dims, names)
     titles = [str(names[i]) if labels else f"entry {names[i]}" for i in chosen]
     if not region.shape:
         titles = [str(getattr(data, "name", None) or "value")]
@@ -41,16 +66,16 @@ def plot_set(
         points = table.values[:, chosen]
     low, high = _window(region, chosen, points)
     if np.isinf([low, high]).all():
-        return draw_set(outline(region, chosen), None, points, titles, text, ax)
+        return _draw_set(outline(region, chosen), None, points, titles, text, ax)
     lower, upper = np.full(region._size, -np.inf), np.full(region._size, np.inf)
     lower[chosen], upper[chosen] = low, high
     ring = outline(region & Box(lower.reshape(region.shape), upper.reshape(region.shape)), chosen)
     near = _AT_WINDOW * np.ptp(ring, axis=0)
     at_window = np.hstack([ring <= low + near, ring >= high - near])
-    return draw_set(ring, at_window, points, titles, f"{text} (unbounded)", ax)
+    return _draw_set(ring, at_window, points, titles, f"{text} (unbounded)", ax)
 
 
-def choose_entries(dims: Any, names: list[Any]) -> np.ndarray:
+def _choose_entries(dims: Any, names: list[Any]) -> np.ndarray:
     if dims is None:
         return np.arange(min(len(names), 2))
     single = not isinstance(dims, list | tuple | np.ndarray) or (
@@ -132,7 +157,7 @@ def outline(region: UncertaintySet, chosen: np.ndarray) -> np.ndarray:
     return ring * unit
 
 
-def draw_set(
+def _draw_set(
     outline: np.ndarray,
     cut: np.ndarray | None,
     points: np.ndarray | None,
@@ -149,7 +174,7 @@ def draw_set(
     if points is not None:
         mark = f"rocvx-data-{hash(points[:100].tobytes())}"
         if not any(artist.get_gid() == mark for artist in ax.get_children()):
-            draw_data(ax, points, mark)
+            _draw_data(ax, points, mark)
     if len(titles) == 1:
         # Intervals stack up from the foot of the axes, so that they never hide each other.
         height = 0.06 * (1 + sum(line.get_gid() == style["gid"] for line in ax.lines))
@@ -179,7 +204,7 @@ def draw_set(
     return finish(ax, *titles)
 
 
-def draw_data(ax: Axes, points: np.ndarray, mark: str) -> None:
+def _draw_data(ax: Axes, points: np.ndarray, mark: str) -> None:
     if points.shape[1] == 1:
         bins = int(np.clip(len(points) ** 0.5, 5, 60))
         ax.hist(points[:, 0], bins, density=True, histtype="stepfilled", color=DATA_GREY, gid=mark)
@@ -194,3 +219,90 @@ def draw_data(ax: Axes, points: np.ndarray, mark: str) -> None:
     size = float(np.clip(6000 / len(points), 4, 20))
     x, y = points[order].T
     ax.scatter(x, y, c=density[order], cmap=_GREYS, s=size, linewidths=0, gid=mark)
+
+
+def _plot_ambiguity(
+    ambiguity: UncertaintySet, data: Data, dims: Dims, ax: Axes | None, label: str | None
+) -> Axes:
+    """The regions that describe the set, over `data` or else over its own observations."""
+    original, order = unwrap(ambiguity)
+    assert isinstance(original, AmbiguitySet)
+    table = None if data is None else ambiguity._read(data)
+    labels, points = (
+        (table.labels, table.values)
+        if table
+        else (ambiguity._labels, ambiguity._all_observations())
+    )
+    chosen = _choose_entries(dims, entry_names(ambiguity.shape, labels))
+    dims = [entry_names(ambiguity.shape, labels)[entry] for entry in chosen]
+    ax = canvas(ax)
+    regions = _regions(original, order[chosen])
+    if points is not None and "support" not in regions:
+        _draw_data(ax, points[:, chosen], "rocvx-observations")
+    for name, region in regions.items():
+        # Drawn with the observations, an unbounded support is cut off just beyond them.
+        shown = None
+        if name == "support" and points is not None:
+            shown = as_table(points, ambiguity.shape, labels, None)
+        text = name if label is None else f"{label}: {name}"
+        _plot_values(reordered(region, order, labels), shown, dims, ax, text)
+    if label is None:
+        ax.set_title(original._title(), parse_math=False)
+    return ax
+
+
+def _regions(ambiguity: AmbiguitySet, chosen: np.ndarray) -> _Regions:
+    mean = ambiguity._center.reshape(ambiguity.shape)
+    special = _REGIONS.get(type(ambiguity))
+    return {"mean": Box(mean, mean), **(special(ambiguity, chosen) if special else {})}
+
+
+def _support(ambiguity: AmbiguitySet) -> _Regions:
+    return {} if is_whole_space(ambiguity._support) else {"support": ambiguity._support}
+
+
+def _of_wasserstein(ball: Wasserstein, chosen: np.ndarray) -> _Regions:
+    about_mean = replace(ball._moves._coordinates, center=ball._center)
+    moves = PlainNormSet(ball.shape, (), about_mean, ball.norm, ball._radius_now)
+    return {"one radius from the mean": moves, **_support(ball)}
+
+
+def _of_divergence(ball: Divergence, chosen: np.ndarray) -> _Regions:
+    angles = np.linspace(0, 2 * np.pi, _DIRECTIONS if len(chosen) == 2 else 2, endpoint=False)
+    directions = _unit_vectors(angles)[:, : len(chosen)]
+    losses = (directions / ball._units[chosen]) @ ball._points[:, chosen].T
+    means = np.array([ball._reweight(each) for each in losses]) @ ball._points
+    return {"possible means": Scenarios(means.reshape(-1, *ball.shape))}
+
+
+def _of_moments(moments: Moments, chosen: np.ndarray) -> _Regions:
+    mean, regions = moments._origin.reshape(moments.shape), {}
+    if moments._means is not None:
+        regions["possible means"] = moments._means
+    if moments._cov is not None:
+        regions["one standard deviation"] = Ellipsoid(mean, moments._cov)
+    if moments._mad is not None:
+        mad = moments._mad.reshape(moments.shape)
+        regions["one mean absolute deviation"] = Box(mean - mad, mean + mad)
+    return regions | _support(moments)
+
+
+def _of_mixture(mixture: Mixture, chosen: np.ndarray) -> _Regions:
+    regions: _Regions = {}
+    for name, part, weight in zip(mixture._names, mixture._parts, mixture._weights, strict=True):
+        original, order = unwrap(part)
+        event = f"event {name}, {weight:.0%}"
+        if isinstance(original, AmbiguitySet):
+            for text, region in _regions(original, order[chosen]).items():
+                regions[f"{event}: {text}"] = reordered(region, order, ())
+        else:
+            regions[event] = part
+    return regions
+
+
+_REGIONS: dict[type, Callable[[Any, np.ndarray], _Regions]] = {
+    Wasserstein: _of_wasserstein,
+    Divergence: _of_divergence,
+    Moments: _of_moments,
+    Mixture: _of_mixture,
+}

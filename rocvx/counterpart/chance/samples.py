@@ -64,6 +64,11 @@ class AtObservations:
         common = certain_part(rows) + first
         return AtObservations(symbols.sources, sample, table, event, common, rest, slopes)
 
+    @property
+    def _ball(self) -> Wasserstein | None:
+        """The set, if it is one that moves the observations and does not only reweight them."""
+        return self.sample if isinstance(self.sample, Wasserstein) else None
+
     @cached_property
     def _varies(self) -> np.ndarray:
         """The rows in which a decision multiplies the uncertainty."""
@@ -88,11 +93,10 @@ class AtObservations:
 
     def why_inexact(self) -> str:
         """What keeps the counterpart from being exact, if anything does."""
-        sample = self.sample
-        if isinstance(sample, Wasserstein) and self.slopes and sample.order == 1:
+        if (ball := self._ball) and self.slopes and ball.order == 1:
             if (self._varies & (self._together > 1)).any():
                 return "several rows must hold together, and a decision multiplies the uncertainty"
-            moves = self.slopes.sum(sample._moves._coordinates.widths[self.slopes.col]) > 0
+            moves = self.slopes.sum(ball._moves._coordinates.widths[self.slopes.col]) > 0
             if (~moves & (self._together > 1))[self.rest.row % self.common.size].any():
                 return "of several rows, one varies only in entries that the shape holds still"
         keys = np.append(self.rest.key, self.common.key[self._varies[self.common.row]])
@@ -113,8 +117,8 @@ class AtObservations:
             places = seen[:, None] * size + np.flatnonzero(held)
             common = self.common.take(np.flatnonzero(held))
             rows = _Event(program, ranges, common, rest.take(places), sample._weights[seen])
-            if slopes and isinstance(sample, Wasserstein) and sample._radius_now:
-                bounds.append(rows.within(sample, slopes.only(held), risk))
+            if slopes and (ball := self._ball) and ball._radius_now:
+                bounds.append(rows.within(ball, slopes.only(held), risk))
             else:
                 bounds.append(rows.mostly(risk))
         return Rows.stack(bounds)
@@ -135,22 +139,22 @@ class AtObservations:
         self, rows: np.ndarray, values: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray]:
         """From the rows' values at `points`: each least probability, given the rows' margins."""
-        sample, starts = self.sample, np.flatnonzero(run_starts(self.event))
-        if not (isinstance(sample, Wasserstein) and self.slopes and sample._radius_now):
+        sample, ball, starts = self.sample, self._ball, np.flatnonzero(run_starts(self.event))
+        if not (ball and self.slopes and ball._radius_now):
 
             def counted(margins: np.ndarray) -> np.ndarray:
                 fails = np.logical_or.reduceat(rows > margins, starts, axis=1)
                 return np.array([1 - sample._largest_share(each) for each in fails.T])
 
             return counted
-        gains = sample._moves._maximize(self.slopes, self.slopes.y.evaluate(values))[0]
+        gains = ball._moves._maximize(self.slopes, self.slopes.y.evaluate(values))[0]
 
         def moved(margins: np.ndarray) -> np.ndarray:
-            slack, rates = margins - rows, np.maximum(gains - margins / sample._radius_now, 0.0)
+            slack, rates = margins - rows, np.maximum(gains - margins / ball._radius_now, 0.0)
             far = np.where(slack >= 0, np.inf, 0.0)
             distances = np.divide(np.maximum(slack, 0.0), rates, out=far, where=rates > 0)
             nearest = np.minimum.reduceat(distances, starts, axis=1)
-            return np.array([1 - sample._largest_share_within(each) for each in nearest.T])
+            return np.array([1 - ball._largest_share_within(each) for each in nearest.T])
 
         return moved
 

@@ -16,9 +16,8 @@ from rocvx.counterpart.refusals import PIECE_LIMIT
 from rocvx.counterpart.risk import refusals
 from rocvx.counterpart.risk.losses import Losses, is_risk, risk_terms, split_losses
 from rocvx.counterpart.risk.mixture import worst_expectation
-from rocvx.counterpart.risk.part import Risk, evaluate_in_runs
+from rocvx.counterpart.risk.part import Risk, RiskOfResponses, evaluate_in_runs
 from rocvx.counterpart.risk.primal import Distribution, TooManyPoints
-from rocvx.counterpart.risk.responses import RiskOfResponses
 from rocvx.counterpart.rules.restated import Nested
 from rocvx.counterpart.rules.two_stage import decisions_in
 from rocvx.counterpart.terms.piecewise import expand_once
