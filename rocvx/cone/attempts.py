@@ -31,10 +31,10 @@ _REMEDY = (
     "Look for numbers of very unlike size within one row, such as a big-M, and for constraints "
     "that leave no room inside them; or name another solver."
 )
-
-
-def _refitted(program: ConeProgram, near: np.ndarray | None) -> Scaling:
-    return fit_scaling(program, near)
+_NO_BOUND = (
+    "No bound on the objective could be proved, so the model may be unbounded and this solution "
+    "far from optimal. Give the variables bounds."
+)
 
 
 def _with_limits_binding(program: ConeProgram, near: np.ndarray | None) -> Scaling:
@@ -54,7 +54,7 @@ class _Retry(NamedTuple):
 
 # Each follows an answer that could not be believed.
 _RETRIES = (
-    _Retry(_refitted, strict=True, second_opinion=False),
+    _Retry(fit_scaling, strict=True, second_opinion=False),
     _Retry(_with_limits_binding, strict=True, second_opinion=True),
     _Retry(_as_written, strict=False, second_opinion=False),
 )
@@ -70,7 +70,7 @@ def solve_program(
     `choose` gives the first scaling to try.
     """
     scaling = fit_scaling(program) if settings.strict else choose(program)
-    answer = _about_its_point(program, settings, _solved(program, settings, scaling))
+    answer = _about_its_point(program, settings, _Attempts(program, settings).solve(scaling))
     restate_residuals(answer, program)
     return answer
 
@@ -83,7 +83,7 @@ def _about_its_point(
     if origin is None or (program.is_mixed_integer and not _cancels(program, settings, answer)):
         return answer
     near = moved(program, origin)
-    closer = _solved(near, settings, choose_scaling(near))
+    closer = _Attempts(near, settings).solve(choose_scaling(near))
     closer = _about_its_point(near, settings, closer, moves - 1)
     # After a second move, the constants are so small that their rounding can look like a conflict.
     is_settled = closer.status == cp.OPTIMAL or (
@@ -95,18 +95,9 @@ def _about_its_point(
 def _cancels(program: ConeProgram, settings: Settings, answer: Answer) -> bool:
     """`cancels`, by the multipliers that a program has once its integers are fixed."""
     fixed = program.at_integers(answer.point)
-    rest = _solved(fixed, _any_solver(settings), choose_scaling(fixed))
+    rest = _Attempts(fixed, _any_solver(settings)).solve(choose_scaling(fixed))
     value = program.objective(answer.point) + program.offset
     return rest.status not in SOLVED or cancels(fixed, rest, value)
-
-
-def _solved(program: ConeProgram, settings: Settings, scaling: Scaling) -> Answer:
-    if settings.expired:
-        return Answer(cp.USER_LIMIT)
-    attempts = _Attempts(program, settings)
-    if program.is_mixed_integer and not (program.is_linear or _has_floor(program)):
-        return attempts.solve_if_bounded(scaling)
-    return attempts.solve(scaling)
 
 
 class _Attempts:
@@ -114,11 +105,19 @@ class _Attempts:
 
     def __init__(self, program: ConeProgram, settings: Settings, confirms: bool = True) -> None:
         self._program, self._settings, self._confirms = program, settings, confirms
-        self._doubted: list[tuple[Errors, Answer]] = []
-        self._claims: list[Answer] = []
-        self._near: np.ndarray | None = None
+        self._doubted: list[tuple[Errors, Answer]] = []  # points that were not accurate enough
+        self._claims: list[Answer] = []  # that there is no optimum
+        self._near: np.ndarray | None = None  # the latest doubted point, which shows the units
 
     def solve(self, scaling: Scaling) -> Answer:
+        """Try `scaling`, and then each of `_RETRIES`, until an answer can be believed."""
+        if self._settings.expired:
+            return Answer(cp.USER_LIMIT)
+        relaxed = self._relaxation()
+        if relaxed and relaxed.status in UNBOUNDED:
+            if self._point.status == cp.OPTIMAL:
+                return replace(relaxed, stats=self._point.stats)
+            return replace(self._point, x=None, z=None, bound=None)
         solvers = candidates(self._program, self._settings)
         answer = self._attempt(scaling, solvers[0], self._settings)
         for retry in _RETRIES:
@@ -127,30 +126,21 @@ class _Attempts:
                 solvers[-1 if retry.second_opinion else 0],
                 replace(self._settings, strict=retry.strict),
             )
-        return answer or self._best_effort()
+        answer = answer or self._best_effort()
+        if relaxed and answer.status == cp.OPTIMAL and _shows_no_bound(relaxed, scaling):
+            return replace(answer, status=cp.OPTIMAL_INACCURATE, reason=_NO_BOUND)
+        return answer
 
-    def solve_if_bounded(self, scaling: Scaling) -> Answer:
-        """`solve`, for integers among cones, once their relaxation has shown a bound.
+    def _relaxation(self) -> Answer | None:
+        """For integers among cones, the answer without them, which shows if there is a bound.
 
         Branch and bound cannot be asked for one: it stops at a box of its own and says optimal.
         """
-        brief = _any_solver(self._settings).within(_RELAXATION_TIME * self._settings.remaining)
-        relaxed = solve_program(self._program.without_integers(), brief)
-        if relaxed.status in UNBOUNDED:
-            if self._point.status == cp.OPTIMAL:
-                return replace(relaxed, stats=self._point.stats)
-            return replace(self._point, x=None, z=None, bound=None)
-        answer, columns = self.solve(scaling), 1.0 if scaling.columns is None else scaling.columns
-        ran_off = (
-            relaxed.status == cp.OPTIMAL_INACCURATE and (abs(relaxed.point) > _FAR * columns).any()
-        )
-        if answer.status == cp.OPTIMAL and (ran_off or relaxed.status == cp.SOLVER_ERROR):
-            reason = (
-                "No bound on the objective could be proved, so the model may be unbounded and "
-                "this solution far from optimal. Give the variables bounds."
-            )
-            return replace(answer, status=cp.OPTIMAL_INACCURATE, reason=reason)
-        return answer
+        program, settings = self._program, self._settings
+        if not program.is_mixed_integer or program.is_linear or _has_floor(program):
+            return None
+        brief = _any_solver(settings).within(_RELAXATION_TIME * settings.remaining)
+        return solve_program(program.without_integers(), brief)
 
     def _attempt(self, scaling: Scaling, solver: Any, settings: Settings) -> Answer | None:
         """An answer that ends the search, or None."""
@@ -263,6 +253,14 @@ class _Attempts:
 def _any_solver(settings: Settings) -> Settings:
     """For a continuous program that serves an integer one, which the user's options are for."""
     return replace(settings, solver=None, options={}, verbose=False, prefer="simplex")
+
+
+def _shows_no_bound(relaxed: Answer, scaling: Scaling) -> bool:
+    """Whether the relaxation failed, or its point ran off towards infinity."""
+    if relaxed.status != cp.OPTIMAL_INACCURATE:
+        return relaxed.status == cp.SOLVER_ERROR
+    columns = 1.0 if scaling.columns is None else scaling.columns
+    return bool((abs(relaxed.point) > _FAR * columns).any())
 
 
 def _has_floor(program: ConeProgram) -> bool:

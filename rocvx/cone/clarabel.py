@@ -30,8 +30,8 @@ from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.settings import Settings
 
 _TOLERANCES = "tol_feas", "tol_gap_abs", "tol_gap_rel"
-_USUAL, _TIGHT = 1e-8, 1e-11
-_MANY_ROWS, _MANY_CONES = 10_000, 50
+_USUAL, _TIGHT = 1e-8, 1e-11  # Clarabel's default, and that of a second try
+_MANY_ROWS, _MANY_CONES = 10_000, 50  # see `_tolerance`
 _STATUSES = {
     "Solved": cp.OPTIMAL,
     "AlmostSolved": cp.OPTIMAL_INACCURATE,
@@ -44,9 +44,7 @@ _STATUSES = {
 }
 _SMALL = 1_000  # rows and columns: even a dense factor takes a few megabytes and a moment
 _BLOCK_BYTES = 52  # for each pair of rows of one semidefinite cone
-_FACTOR_BYTES = (
-    100  # for each entry of the factor, with the copies of the matrix that it comes from
-)
+_FACTOR_BYTES = 100  # for each entry of the factor, with the copies of its matrix
 _LARGE_BLOCK = 100  # rows: a semidefinite cone from this size on ties its columns together
 _OPERATIONS, _TERMS = 2e9, 3e5  # what a slow core factors, and what it orders, in a second
 _GRACE = 1.0  # seconds beyond a time limit, for the step under way

@@ -13,12 +13,12 @@ import numpy as np
 
 
 def settings_from(options: dict[str, Any]) -> Any:
-    own = clarabel.DefaultSettings()
+    settings = clarabel.DefaultSettings()
     for name, value in options.items():
-        if not hasattr(own, name):
+        if not hasattr(settings, name):
             raise TypeError(f"Clarabel has no option {name!r}. Name the solver that it is for.")
-        setattr(own, name, value)
-    return own
+        setattr(settings, name, value)
+    return settings
 
 
 def call(
@@ -26,15 +26,15 @@ def call(
 ) -> dict[str, Any]:
     """Clarabel's result for P, c, A and b, and the fields of a `Cones`."""
     zero, nonneg, second_order, semidefinite, exponential, power = cones
-    own = [clarabel.ZeroConeT(zero)] if zero else []
-    own += [clarabel.NonnegativeConeT(nonneg)] if nonneg else []
-    own += map(clarabel.SecondOrderConeT, second_order)
-    own += map(clarabel.PSDTriangleConeT, semidefinite)
-    own += [clarabel.ExponentialConeT()] * exponential
-    own += map(clarabel.PowerConeT, power)
-    result = clarabel.DefaultSolver(*arrays, own, settings_from(options)).solve()
-    found = {"status": str(result.status), "time": result.solve_time, "steps": result.iterations}
-    return found | {"x": np.array(result.x), "z": np.array(result.z), "s": np.array(result.s)}
+    stated = [clarabel.ZeroConeT(zero)] if zero else []
+    stated += [clarabel.NonnegativeConeT(nonneg)] if nonneg else []
+    stated += map(clarabel.SecondOrderConeT, second_order)
+    stated += map(clarabel.PSDTriangleConeT, semidefinite)
+    stated += [clarabel.ExponentialConeT()] * exponential
+    stated += map(clarabel.PowerConeT, power)
+    result = clarabel.DefaultSolver(*arrays, stated, settings_from(options)).solve()
+    stats = {"status": str(result.status), "time": result.solve_time, "steps": result.iterations}
+    return stats | {"x": np.array(result.x), "z": np.array(result.z), "s": np.array(result.s)}
 
 
 def _keep_within(room: float) -> None:

@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy.solver import Compilation, SolverCall, compiled_size, interface_name
+from rocvx._cvxpy.solver import Compilation, compiled_size
 from rocvx.cone.attempts import solve_program
 from rocvx.cone.cones import Cones
-from rocvx.cone.highs import HighsModel
 from rocvx.cone.live import WarmStart
 from rocvx.cone.memory import require_memory
-from rocvx.cone.named import Stated
-from rocvx.cone.options import MODEL_FILE, TIME, OptionError, as_keywords, dialect_of, in_words_of
+from rocvx.cone.model_file import write_model
+from rocvx.cone.options import MODEL_FILE, OptionError, as_keywords, dialect_of, in_words_of
 from rocvx.cone.outcome import INFEASIBLE, UNBOUNDED, Outcome
 from rocvx.cone.program import Answer, ConeProgram
 from rocvx.cone.scaling import KeptScaling, choose_scaling
@@ -29,12 +25,6 @@ from rocvx.cone.settings import Settings
 _TERM_BYTES, _LINE_BYTES = 150, 400
 _TERMS_A_SECOND = 5e6  # more than the compiler does on a fast core
 _FOR_BISECTION = {"low", "high", "eps", "max_iters", "max_iters_interval_search"}
-# What the LP format would read as the start of a number, or as one of its own words.
-_RESERVED = re.compile(
-    r"[\d.]|e\d|inf|nan|(e|st|subject|such|bounds?|(min|max)(imize|imum)?|bin(ary|aries)?|"
-    r"gen(erals?)?|semis?|int(egers?)?|sos|free|end)$",
-    re.IGNORECASE,
-)
 
 
 class Compiled:
@@ -64,28 +54,28 @@ class Compiled:
             self._require_room()
             return Outcome(cp.USER_LIMIT)  # CVXPY's compiler cannot be stopped
         program = self.program(settings)
-        if MODEL_FILE in settings.options and (
-            settings.solver is None or dialect_of(settings.solver)
-        ):
-            own = {v: self.columns[v.id] for v in self.problem.variables() if v.id in self.columns}
-            _write_model(program, _column_names(len(program.c), own), settings)
+        is_known = settings.solver is None or dialect_of(settings.solver)
+        if MODEL_FILE in settings.options and is_known:
+            used = [v for v in self.problem.variables() if v.id in self.columns]
+            write_model(program, {v: self.columns[v.id] for v in used}, settings)
         warm = self._warm.solve(program, settings) if settings.warm else None
         return self.store(warm or solve_program(program, settings, self._scaling))
 
     def program(self, settings: Settings) -> ConeProgram:
         """The cone program at the Parameters' present values. It minimizes."""
-        own = self._compilation
-        if own is None or not own.follows_parameters:
-            self._scaling = choose_scaling if own else self._scaling  # the rows may be others
+        compilation = self._compilation
+        if compilation is None or not compilation.follows_parameters:
+            if compilation:  # compiled anew, it may have other rows, which no kept scaling suits
+                self._scaling = choose_scaling
             self._require_room()
-            own = self._compilation = Compilation(self.problem, self._again, settings.cvxpy)
-            self._cones = Cones(*own.cones)
-        P, c, offset, A, b = own.data()
+            compilation = self._compilation = Compilation(self.problem, self._again, settings.cvxpy)
+            self._cones = Cones(*compilation.cones)
+        P, c, offset, A, b = compilation.data()
         P = sp.csc_array(P) if P is not None and P.data.any() else None
         finite = np.isfinite(c.sum() + A.data.sum() + (0.0 if P is None else P.data.sum()))
         if not finite or np.isnan(b).any() or np.isinf(b[self._cones.linear :]).any():
             raise ValueError("The model holds NaN or inf. Look at its constants and Parameters.")
-        whole = own.integer, own.boolean
+        whole = compilation.integer, compilation.boolean
         self._program = ConeProgram(c, A, b, self._cones, *whole, P, offset, self._sense).settled()
         if settings.relaxes:
             self._program = self._program.without_integers()
@@ -151,62 +141,3 @@ class Compiled:
         )
         has_value = status != cp.USER_LIMIT or problem.status in cp.settings.SOLUTION_PRESENT
         return Outcome(status, problem.value if has_value else None, {}, problem.solver_stats)
-
-
-def _column_names(count: int, columns: Mapping[cp.Variable, slice]) -> list[str]:
-    """`make(2)` or `flow(0)(1)` for a variable's entries, and `aux(7)` for CVXPY's own columns."""
-    names, used = [f"aux({i})" for i in range(count)], {"aux"}
-    for variable, where in columns.items():
-        name, size = re.sub(r"[^\w.]", "_", variable.name(), flags=re.ASCII), len(names[where])
-        name = f"_{name}" if _RESERVED.match(name) else name
-        while name in used:
-            name += "_"
-        used.add(name)
-        shape = variable.shape if size == variable.size else (size,)  # a symmetric one has fewer
-        places = [index[::-1] for index in np.ndindex(shape[::-1])]
-        names[where] = [name + "".join(f"({i})" for i in index) for index in places]
-    return names
-
-
-def _write_model(program: ConeProgram, names: list[str], settings: Settings) -> None:
-    """Write the program before it is rescaled, with the user's names, sense and constant.
-
-    Gurobi and CPLEX write their own files, in any of their formats. HiGHS writes the others.
-    """
-    path, solver = settings.options[MODEL_FILE], settings.solver
-    if write := {"GUROBI": _by_gurobi, "CPLEX": _by_cplex}.get(interface_name(solver)):
-        options = {k: v for k, v in settings.options.items() if k == "env"} | {TIME: 0.0}
-        keywords = as_keywords(solver, in_words_of(solver, options))
-        model = SolverCall(Stated(program).problem, solver, False, keywords).result["model"]
-        return write(model, program, names, path)
-    if len(program.cones.sizes):
-        raise OptionError(
-            f"{MODEL_FILE} cannot hold this model's cones: HiGHS writes only linear rows. Use a "
-            'polyhedral set, or solver="GUROBI" or "CPLEX", which write second-order cones too.'
-        )
-    sense, lp = program.unit, HighsModel(replace(program, c=program.unit * program.c)).lp
-    P = None if program.P is None else sense * program.P
-    if not lp.write(path, names, sense < 0, program.users_value(0.0), P):
-        raise OptionError(
-            f"HiGHS could not write {MODEL_FILE}={path!r}. The folder must exist, the name must "
-            "end in .mps or .lp, and no coefficient may reach 1e15."
-        )
-
-
-def _by_gurobi(model: Any, program: ConeProgram, names: list[str], path: str) -> None:
-    model.setAttr("VarName", model.getVars()[: len(names)], names)
-    sense = int(program.unit)
-    model.setObjective(sense * (model.getObjective() + program.offset), sense)
-    model.write(path)
-
-
-def _by_cplex(model: Any, program: ConeProgram, names: list[str], path: str) -> None:
-    objective, sense = model.objective, program.unit
-    model.variables.set_names(list(enumerate(names)))
-    objective.set_linear(list(enumerate(sense * cost for cost in objective.get_linear())))
-    if objective.get_num_quadratic_variables():
-        rows = objective.get_quadratic()
-        objective.set_quadratic([[row.ind, [sense * each for each in row.val]] for row in rows])
-    objective.set_sense(int(sense))
-    objective.set_offset(program.users_value(0.0))
-    model.write(path)

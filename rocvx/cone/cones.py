@@ -93,12 +93,12 @@ class Cones:
 
     def matrices(self) -> list[np.ndarray]:
         """For each semidefinite cone, the row of each entry of its matrix."""
-        found = []
+        matrices = []
         for start, side in zip(self.starts[len(self.heads) :], self.semidefinite, strict=False):
             lower, rows = np.tril_indices(side), np.zeros((side, side), dtype=int)
             rows[lower] = rows.T[lower] = start + np.arange(len(lower[0]))
-            found.append(rows)
-        return found
+            matrices.append(rows)
+        return matrices
 
     def constraints(self, s: cp.Expression) -> Iterator[tuple[cp.Constraint, list[np.ndarray]]]:
         """CVXPY constraints that put the curved rows `s` in the cones, and each argument's rows."""
@@ -131,16 +131,16 @@ class Cones:
             lower = np.tril_indices(len(rows))
             parts += [(rows[lower], np.diag(rows)[end], 0.5) for end in lower]
         triples = self.triples(EXPONENTIAL)
-        parts += [(own, triples[lead], 0.5) for own in triples for lead in (1, 2)]
+        parts += [(place, triples[lead], 0.5) for place in triples for lead in (1, 2)]
         (x, y, z), share = self.triples(POWER), np.array(self.power)
         parts += [(x, x, 1.0), (y, y, 1.0), (z, x, share), (z, y, 1 - share)]
         weight = np.concatenate([np.broadcast_to(part[2], len(part[0])) for part in parts])
         row, column = (np.concatenate([part[i] for part in parts]) for i in (0, 1))
         return sp.csr_array((weight, (row, column)), shape=(len(self.kinds),) * 2)
 
-    def row_sizes(self, own: np.ndarray) -> np.ndarray:
+    def row_sizes(self, sizes: np.ndarray) -> np.ndarray:
         """The size of each row, from the positive (or unknown, NaN) size of each on its own."""
-        return np.exp(self.means @ np.log(own))
+        return np.exp(self.means @ np.log(sizes))
 
     @cached_property
     def relaxation(self) -> sp.csr_array:

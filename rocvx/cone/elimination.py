@@ -7,8 +7,7 @@ seven times as long. So it is given the program in W alone, and S follows from i
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,21 +21,53 @@ _WORST_CONDITION = 1e6  # of a block, by which it may magnify the solver's error
 _CANCELLED = 1e-11  # of the sum of the sizes of what was added
 
 
-def without_restatements(program: ConeProgram, solve: Callable[[ConeProgram], Answer]) -> Answer:
-    """`solve(program)`, by way of a smaller program where there is one."""
-    if (found := _blocks(program)) is None:
-        return solve(program)
-    rows, columns, inverse = found
+@dataclass(frozen=True, eq=False)
+class Elimination:
+    """A smaller `program`, and the way back from its answers to those of the whole one.
+
+    Attributes
+    ----------
+    rows, columns : ndarray
+        The places of the equalities and of the variables that were taken out.
+    inverse, ties, b
+        Those variables are `inverse @ (b - ties @ x)`, at the smaller program's point x.
+    shares : sparse array
+        How much of each of those equalities was taken from each row that is left.
+    """
+
+    program: ConeProgram
+    rows: np.ndarray
+    columns: np.ndarray
+    inverse: sp.csr_array
+    ties: sp.csr_array
+    b: np.ndarray
+    shares: sp.csr_array
+
+    def restore(self, answer: Answer) -> Answer:
+        x, z, slack = answer.x, answer.z, answer.slack
+        if x is not None:
+            x = _inserted(x, self.columns, self.inverse @ (self.b - self.ties @ x))
+        if z is not None:
+            z = _inserted(z, self.rows, -(self.shares.T @ z))
+        if slack is not None:
+            slack = _inserted(slack, self.rows, 0.0)
+        return replace(answer, x=x, z=z, slack=slack)
+
+
+def eliminate(program: ConeProgram) -> Elimination | None:
+    """None where there is nothing to take out, or too little would be saved."""
+    if (blocks := _blocks(program)) is None:
+        return None
+    rows, columns, inverse = blocks
     A, b = sp.csr_array(program.A), program.b
     other_rows = np.delete(np.arange(A.shape[0]), rows)
     other_columns = np.delete(np.arange(A.shape[1]), columns)
     ties, rest = A[rows][:, other_columns], A[other_rows]
     uses, kept = rest[:, columns], rest[:, other_columns]
-    # x[columns] = inverse @ (b[rows] - ties @ x[other_columns]) goes into the other equalities.
     shares = _pruned(uses @ inverse, abs(uses) @ abs(inverse))
     matrix = _pruned(kept - shares @ ties, abs(kept) + abs(shares) @ abs(ties))
     if matrix.nnz > A.nnz - _LEAST_SAVING:
-        return solve(program)
+        return None
     smaller = replace(
         program,
         c=program.c[other_columns],
@@ -47,15 +78,7 @@ def without_restatements(program: ConeProgram, solve: Callable[[ConeProgram], An
         boolean=program.boolean[other_columns],
         P=None if program.P is None else sp.csc_array(program.P[other_columns][:, other_columns]),
     )
-    answer = solve(smaller)
-    x, z, slack = answer.x, answer.z, answer.slack
-    if x is not None:
-        x = _merged(other_columns, x, columns, inverse @ (b[rows] - ties @ x))
-    if z is not None:
-        z = _merged(other_rows, z, rows, -(shares.T @ z))
-    if slack is not None:
-        slack = _merged(other_rows, slack, rows, np.zeros(len(rows)))
-    return replace(answer, x=x, z=z, slack=slack)
+    return Elimination(smaller, rows, columns, inverse, ties, b[rows], shares)
 
 
 def _blocks(program: ConeProgram) -> tuple[np.ndarray, np.ndarray, sp.csr_array] | None:
@@ -68,30 +91,33 @@ def _blocks(program: ConeProgram) -> tuple[np.ndarray, np.ndarray, sp.csr_array]
     if program.P is not None:
         is_used |= np.diff(program.P.indptr) > 0
     columns = np.flatnonzero(~is_used)
-    own = sp.csr_array(A[:, columns])[:zero]
-    if own.nnz < _LEAST_SAVING:
+    equalities = sp.csr_array(A[:, columns])[:zero]
+    if equalities.nnz < _LEAST_SAVING:
         return None
-    counts, total = np.diff(own.indptr), np.bincount(A.indices, minlength=len(program.b))[:zero]
+    counts, total = (
+        np.diff(equalities.indptr),
+        np.bincount(A.indices, minlength=len(program.b))[:zero],
+    )
     rows = np.flatnonzero((counts > 0) & (counts < total) & (counts <= _LARGEST_BLOCK))
-    own = own[rows]
-    graph = sp.block_array([[None, own], [own.T, None]])
+    equalities = equalities[rows]
+    graph = sp.block_array([[None, equalities], [equalities.T, None]])
     count, block = connected_components(graph, directed=False)
     of_row, of_column = block[: len(rows)], block[len(rows) :]
     sides = np.bincount(of_row, minlength=count)
     sides[(sides != np.bincount(of_column, minlength=count)) | (sides > _LARGEST_BLOCK)] = 0
-    found = []
+    blocks = []
     for side in np.unique(sides[sides > 1]):
         i, j = (_members(each, sides[each] == side, side) for each in (of_row, of_column))
-        cells = own[i.ravel()][:, j.ravel()].tocoo()
+        cells = equalities[i.ravel()][:, j.ravel()].tocoo()
         squares = np.zeros((len(i), side, side))
         squares[cells.row // side, cells.row % side, cells.col % side] = cells.data
         if (sound := np.linalg.cond(squares) <= _WORST_CONDITION).any():
             each = np.arange(sound.sum() + 1)
             inverse = sp.bsr_array((np.linalg.inv(squares[sound]), each[:-1], each))
-            found.append((rows[i[sound].ravel()], columns[j[sound].ravel()], inverse))
-    if not found:
+            blocks.append((rows[i[sound].ravel()], columns[j[sound].ravel()], inverse))
+    if not blocks:
         return None
-    all_rows, all_columns, inverses = zip(*found, strict=True)
+    all_rows, all_columns, inverses = zip(*blocks, strict=True)
     inverse = sp.csr_array(sp.block_diag(inverses, format="csr"))
     return np.concatenate(all_rows), np.concatenate(all_columns), inverse
 
@@ -107,9 +133,8 @@ def _pruned(sums: sp.csr_array, sizes: sp.csr_array) -> sp.csr_array:
     return sp.csr_array(sums.multiply(abs(sums) > _CANCELLED * sizes))
 
 
-def _merged(
-    places: np.ndarray, values: np.ndarray, others: np.ndarray, rest: np.ndarray
-) -> np.ndarray:
-    merged = np.empty(len(places) + len(others))
-    merged[places], merged[others] = values, rest
-    return merged
+def _inserted(values: np.ndarray, places: np.ndarray, more: np.ndarray | float) -> np.ndarray:
+    """The vector that has `more` at `places`, and `values` at all others in order."""
+    whole = np.empty(len(values) + len(places))
+    whole[np.delete(np.arange(len(whole)), places)], whole[places] = values, more
+    return whole

@@ -70,8 +70,8 @@ class HighsModel:
         return self._multipliers(ray, -(ray @ self.program.A[rest]))
 
     def _multipliers(self, of_rows: np.ndarray, of_columns: np.ndarray) -> np.ndarray:
-        own, added = np.split(-of_rows, [len(self._bounds.rest)])
-        return np.append(self._bounds.multipliers(own, of_columns), added)
+        first = len(self._bounds.rest)  # of the rows that were added
+        return np.append(self._bounds.multipliers(-of_rows[:first], of_columns), -of_rows[first:])
 
 
 def restate_objective(info: Any, program: ConeProgram) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from highspy import Highs, HighsModelStatus, HighsStatus, MatrixFormat, ObjSense
+from highspy import Highs, HighsInfo, HighsModelStatus, HighsStatus, MatrixFormat, ObjSense
 
 from rocvx._cvxpy.solver import SolverStats
 
@@ -40,7 +40,7 @@ _STATUSES = {
         **dict.fromkeys([*_LIMITS, "Interrupt"], cp.USER_LIMIT),
     }.items()
 }
-_OWN = threading.local()  # an empty model, which takes longer to make than a small LP to solve
+_PROBE = threading.local()  # an empty model, which takes longer to make than a small LP to solve
 
 
 class LinearProgram:
@@ -226,7 +226,7 @@ class LinearProgram:
         return status or cp.SOLVER_ERROR
 
     @property
-    def _found(self) -> Any:
+    def _result(self) -> Any:
         if self._solution is None:
             self._solution = self._highs.getSolution()
         return self._solution
@@ -234,11 +234,11 @@ class LinearProgram:
     @property
     def has_point(self) -> bool:
         """Whether the last run left an `x`. After a limit, it need not be feasible."""
-        return self._found.value_valid
+        return self._result.value_valid
 
     @property
     def has_duals(self) -> bool:
-        return self._found.dual_valid and not self.is_mixed_integer
+        return self._result.dual_valid and not self.is_mixed_integer
 
     @property
     def value(self) -> float:
@@ -247,28 +247,28 @@ class LinearProgram:
 
     @property
     def x(self) -> np.ndarray:
-        return np.array(self._found.col_value)
+        return np.array(self._result.col_value)
 
     @property
     def row_values(self) -> np.ndarray:
         """A x."""
-        return np.array(self._found.row_value)
+        return np.array(self._result.row_value)
 
     @property
     def row_duals(self) -> np.ndarray:
         """How fast `value` grows with each row's binding bound: at most 0 at an upper one."""
-        return np.array(self._found.row_dual)
+        return np.array(self._result.row_dual)
 
     @property
     def column_duals(self) -> np.ndarray:
         """The same for the columns' bounds: the reduced costs, c − Aᵀ `row_duals`."""
-        return np.array(self._found.col_dual)
+        return np.array(self._result.col_dual)
 
     @property
     def bound(self) -> float | None:
         """What branch and bound has proved that c·x cannot beat."""
-        bound = self._highs.getInfo().mip_dual_bound
-        return bound if self.is_mixed_integer and math.isfinite(bound) else None
+        bound = self._highs.getInfo().mip_dual_bound if self.is_mixed_integer else math.inf
+        return bound if math.isfinite(bound) else None
 
     def dual_ray(self) -> np.ndarray | None:
         """After `infeasible`, the rows' weights that prove it, signed as `row_duals` are."""
@@ -283,20 +283,18 @@ class LinearProgram:
             return None
         with thread_pool(self._options.get("threads", 0), serial=True) as threads:
             self._highs.setOptionValue("threads", threads)  # finding it may take another run
-            _, found, ray = find()
-        return np.array(ray) if found else None
+            _, exists, ray = find()
+        return np.array(ray) if exists else None
 
     @property
     def iterations(self) -> int:
         """Those of the last run."""
-        info = self._highs.getInfo()
-        kinds = "simplex", "ipm", "crossover"
-        return sum(max(getattr(info, f"{kind}_iteration_count"), 0) for kind in kinds)
+        return _iterations(self._highs.getInfo())
 
     def stats(self) -> SolverStats:
         """What HiGHS reports of the last run."""
-        info = figures(self._highs.getInfo())
-        return SolverStats(cp.HIGHS, self._highs.getRunTime(), None, self.iterations, info)
+        info = figures(self._highs.getInfo(), _FIGURES)
+        return SolverStats(cp.HIGHS, self._highs.getRunTime(), None, _iterations(info), info)
 
     def write(
         self, path: str, names: list[str], maximize: bool, offset: float, P: sp.csc_array | None
@@ -319,10 +317,18 @@ def takes_option(name: str) -> bool:
     return hasattr(Highs().getOptions(), name)
 
 
-def figures(record: Any) -> Any:
+def figures(record: Any, names: Iterable[str] | None = None) -> Any:
     """The numbers in a solver's record, which itself cannot be copied or pickled."""
-    facts = {name: getattr(record, name) for name in dir(record) if not name.startswith("_")}
+    facts = {name: getattr(record, name) for name in names or dir(record) if name[0] != "_"}
     return SimpleNamespace(**{k: v for k, v in facts.items() if isinstance(v, (int, float, str))})
+
+
+_FIGURES = list(vars(figures(HighsInfo())))  # listing them takes longer than a small warm solve
+
+
+def _iterations(info: Any) -> int:
+    counts = info.simplex_iteration_count, info.ipm_iteration_count, info.crossover_iteration_count
+    return sum(max(count, 0) for count in counts)
 
 
 def _places(given: np.ndarray | None, count: int) -> np.ndarray:
@@ -382,8 +388,8 @@ def _is_open(threads: int) -> bool:
 
 
 def _takes(threads: int) -> bool:
-    if not hasattr(_OWN, "empty"):
-        _OWN.empty = Highs()
-        _OWN.empty.setOptionValue("output_flag", False)
-    _OWN.empty.setOptionValue("threads", threads)
-    return _OWN.empty.run() != HighsStatus.kError
+    if not hasattr(_PROBE, "empty"):
+        _PROBE.empty = Highs()
+        _PROBE.empty.setOptionValue("output_flag", False)
+    _PROBE.empty.setOptionValue("threads", threads)
+    return _PROBE.empty.run() != HighsStatus.kError

@@ -149,28 +149,28 @@ _GUROBI_COUNTS = (
 
 
 def _read_gurobi(result: dict[str, Any], program: ConeProgram) -> _Said:
-    model, found = result["model"], {}
+    model, facts = result["model"], {}
     if model.Status == _GUROBI_LOADED:
         _raise_what_cvxpy_hid("Gurobi", model.optimize)
     for name in *_GUROBI_COUNTS.split(), "ObjVal", "ObjBound", "ObjBoundC":
         with suppress(AttributeError):  # each exists only after some kinds of run
-            found[name] = getattr(model, name)
-    bound = found.get("ObjBound") if program.is_mixed_integer else None
+            facts[name] = getattr(model, name)
+    bound = facts.get("ObjBound") if program.is_mixed_integer else None
     if bound is not None:
-        found["MIPGap"] = program.users_gap(found.get("ObjVal", np.inf), bound)
-    found |= {name: program.users_value(found[name]) for name in found if name.startswith("Obj")}
+        facts["MIPGap"] = program.users_gap(facts.get("ObjVal", np.inf), bound)
+    facts |= {name: program.users_value(facts[name]) for name in facts if name.startswith("Obj")}
     status = cp.USER_LIMIT if model.Status in _GUROBI_LIMITS else None
     if model.Status == _GUROBI_SUBOPTIMAL:
         status = cp.OPTIMAL_INACCURATE
-    return _Said(status, _finite(bound), _GurobiFigures(**found))
+    return _Said(status, _finite(bound), _GurobiFigures(**facts))
 
 
 class _GurobiFigures(SimpleNamespace):
     """They are read as a Gurobi model's attributes are: in any case, or by `getAttr`."""
 
     def __getattr__(self, name: str) -> Any:
-        for own, value in vars(self).items():
-            if own.lower() == name.lower():
+        for spelled, value in vars(self).items():
+            if spelled.lower() == name.lower():
                 return value
         raise AttributeError(f"Gurobi's figures are {', '.join(vars(self))}; not {name}.")
 
@@ -182,16 +182,16 @@ def _read_cplex(result: dict[str, Any], program: ConeProgram) -> _Said:
     if not solution.get_status():
         _raise_what_cvxpy_hid("CPLEX", result["model"].solve)
     word, bound = solution.status[solution.get_status()], None
-    found = {"status": word, "iterations": solution.progress.get_num_iterations()}
+    facts = {"status": word, "iterations": solution.progress.get_num_iterations()}
     if program.is_mixed_integer and "infeasible_or" not in word and "unbounded" not in word:
         bound = _finite(solution.MIP.get_best_objective())
-        found["nodes"] = solution.progress.get_num_nodes_processed()
+        facts["nodes"] = solution.progress.get_num_nodes_processed()
     if bound is not None:
-        found["best_objective"] = program.users_value(bound)
+        facts["best_objective"] = program.users_value(bound)
     if solution.is_primal_feasible():
-        found["objective_value"] = program.users_value(value := solution.get_objective_value())
-        found |= {} if bound is None else {"mip_relative_gap": program.users_gap(value, bound)}
-    return _Said(cp.USER_LIMIT if "limit" in word or "abort" in word else None, bound, found)
+        facts["objective_value"] = program.users_value(value := solution.get_objective_value())
+        facts |= {} if bound is None else {"mip_relative_gap": program.users_gap(value, bound)}
+    return _Said(cp.USER_LIMIT if "limit" in word or "abort" in word else None, bound, facts)
 
 
 def _raise_what_cvxpy_hid(name: str, solve: Callable[[], Any]) -> None:
@@ -205,25 +205,25 @@ def _raise_what_cvxpy_hid(name: str, solve: Callable[[], Any]) -> None:
 def _read_scipy(result: dict[str, Any], program: ConeProgram) -> _Said:
     if is_limit := "limit" in result["message"].lower():
         result["status"] = 1  # CVXPY reads the point of a time limit, but not that of a node limit
-    bound, found = _finite(result.get("mip_dual_bound")) if program.is_mixed_integer else None, None
+    bound, facts = _finite(result.get("mip_dual_bound")) if program.is_mixed_integer else None, None
     if bound is not None:
         gap = program.users_gap(np.inf if result["fun"] is None else result["fun"], bound)
-        found = {"mip_dual_bound": program.users_value(bound), "mip_gap": gap}
-        found["mip_node_count"] = result["mip_node_count"]
-    return _Said(cp.USER_LIMIT if is_limit else None, bound, found)
+        facts = {"mip_dual_bound": program.users_value(bound), "mip_gap": gap}
+        facts["mip_node_count"] = result["mip_node_count"]
+    return _Said(cp.USER_LIMIT if is_limit else None, bound, facts)
 
 
 def _read_info(result: Any, program: ConeProgram) -> _Said:
     """The figures of SCS, ECOS and OSQP, but for residuals, which only the rescaled rows have."""
     info = result["info"] if isinstance(result, dict) else vars(figures(result.info))
-    found = {k: v for k, v in info.items() if "iter" in k or "tim" in k or k.startswith("status")}
+    facts = {k: v for k, v in info.items() if "iter" in k or "tim" in k or k.startswith("status")}
     for name in info.keys() & {"pobj", "dobj", "pcost", "dcost", "obj_val", "dual_obj_val"}:
-        found[name] = program.users_value(info[name])
+        facts[name] = program.users_value(info[name])
     for name in info.keys() & {"gap", "duality_gap"}:
-        found[name] = info[name] * abs(program.unit)
+        facts[name] = info[name] * abs(program.unit)
     is_dict = isinstance(result, dict)
     return _Said(
-        figures={"info": found} if is_dict else SimpleNamespace(info=SimpleNamespace(**found))
+        figures={"info": facts} if is_dict else SimpleNamespace(info=SimpleNamespace(**facts))
     )
 
 

@@ -202,16 +202,16 @@ def _from_gurobi_environment(given: Mapping[str, Any]) -> dict[Any, Any]:
 
 def in_units_of(program: ConeProgram, options: Mapping[Any, Any]) -> dict[Any, Any]:
     """The options, with those that speak of the user's objective turned to the program's."""
-    found = {}
+    translated = {}
     for name, value in options.items():
         if key(name) in DISTANCES and float(value) < _HUGE:
-            found[name] = float(value) / abs(program.unit)
+            translated[name] = float(value) / abs(program.unit)
         elif key(name) not in LEVELS:
-            found[name] = value
+            translated[name] = value
         elif abs(float(value)) < _HUGE:
-            own = _opposite(name) if program.unit < 0 else name
-            found[own] = float(value) / program.unit - program.offset
-    return found
+            level = _opposite(name) if program.unit < 0 else name
+            translated[level] = float(value) / program.unit - program.offset
+    return translated
 
 
 def _opposite(name: Any) -> Any:

@@ -95,8 +95,8 @@ class ConeProgram:
         """The same, with the rows Ax <= b after its own linear rows."""
         if not len(b):
             return self
-        at, own = self.cones.linear, sp.csr_array(self.A)
-        blocks = [own, A] if at == len(self.b) else [own[:at], A, own[at:]]
+        at, rows = self.cones.linear, sp.csr_array(self.A)
+        blocks = [rows, A] if at == len(self.b) else [rows[:at], A, rows[at:]]
         matrix = sp.csc_array(sp.vstack(blocks, format="csr"))
         cones = replace(self.cones, nonneg=self.cones.nonneg + len(b))
         return replace(self, A=matrix, b=np.insert(self.b, at, b), cones=cones).settled()

@@ -118,11 +118,8 @@ class KeptScaling:
     def __call__(self, program: ConeProgram) -> Scaling:
         if program.is_mixed_integer or len(program.A.data) > _SMALL_PROGRAM:
             return choose_scaling(program)
-        curvature = [] if program.P is None else program.P.data
-        sizes, before = (
-            np.abs(np.concatenate([program.A.data, program.b, program.c, curvature])),
-            self._sizes,
-        )
+        curvature, before = [] if program.P is None else program.P.data, self._sizes
+        sizes = np.abs(np.concatenate([program.A.data, program.b, program.c, curvature]))
         if (
             self._scaling.columns is None
             or sizes.shape != before.shape
@@ -175,12 +172,8 @@ def fit_scaling(
     rows[at] = np.minimum(rows[at], np.round(_FAR - entries.log[far]))
     units, cost = np.exp2(columns[:-1]), float(np.exp2(rows[-1]))
     scaling = Scaling(cost, units, symmetries.transform(rows[:-1]))
-    costs = (
-        cost
-        * units
-        * (program.c if program.P is None else np.abs(program.c) + units * program.P.diagonal())
-    )
-    cost *= _lift(costs)
+    costs = program.c if program.P is None else np.abs(program.c) + units * program.P.diagonal()
+    cost *= _lift(cost * units * costs)
     if near is not None:  # the objective that is in fact paid must not be lost among the costs
         paid = cost * (
             np.abs(program.c * near).sum() + abs(program.objective(near) - program.c @ near)
@@ -197,12 +190,12 @@ class _Entries:
         diagonal = np.zeros(0) if program.P is None else program.P.diagonal()
         value = np.concatenate([A.data, -symmetries.b, program.c, diagonal])
         row = np.concatenate([A.indices, np.arange(m), np.full(n + len(diagonal), m)])
-        own = [columns_of(A), np.full(m, n), np.arange(n), np.arange(len(diagonal))]
+        variable = [columns_of(A), np.full(m, n), np.arange(n), np.arange(len(diagonal))]
         kept = np.flatnonzero(value)
-        self.row, self._own, value = row[kept], np.concatenate(own)[kept], value[kept]
+        self.row, self._variable, value = row[kept], np.concatenate(variable)[kept], value[kept]
         self._power = 1.0 + (kept >= len(row) - len(diagonal))
-        self._column = np.where(np.append(program.integer, True)[self._own], n, self._own)
-        self.log, self.is_constant = np.log2(np.abs(value)), self._own == n
+        self._column = np.where(np.append(program.integer, True)[self._variable], n, self._variable)
+        self.log, self.is_constant = np.log2(np.abs(value)), self._variable == n
         inequality = (self.row >= program.cones.zero) & (self.row < program.cones.linear)
         self.is_limit = inequality & (self._column == n) & (value < 0)
         self._freedom, self._shape = symmetries.freedom, (m + 1, n + 1)
@@ -211,7 +204,7 @@ class _Entries:
 
     def idle(self, x: np.ndarray) -> np.ndarray:
         """The limits that are far from binding at `x`, and the costs that are not paid there."""
-        terms = np.exp2(self.log) * np.abs(np.append(x, 1.0))[self._own] ** self._power
+        terms = np.exp2(self.log) * np.abs(np.append(x, 1.0))[self._variable] ** self._power
         whole = self._column == len(x)
         others = np.bincount(self.row, terms * ~(self.is_limit & whole), self._shape[0])
         far = self.is_limit & (np.exp2(self.log - _FAR) > others[self.row])
@@ -293,8 +286,8 @@ class _Entries:
         normal.data *= scale[normal.indices] * scale[columns_of(normal)]
         guess = None if start is None else np.concatenate(start) / scale
         limits = {"rtol": 0.0, "atol": _SETTLED * len(scale) ** 0.5, "maxiter": _STEPS}
-        found = scale * cg(normal, -scale * (weighted @ self.log), guess, **limits)[0]
-        return found[:size], found[size:]
+        logs = scale * cg(normal, -scale * (weighted @ self.log), guess, **limits)[0]
+        return logs[:size], logs[size:]
 
 
 class _Symmetries:

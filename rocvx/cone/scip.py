@@ -46,10 +46,7 @@ def run_scip(program: ConeProgram, settings: Settings) -> Answer:
     if (free := free_memory()[0] / 2**20) < model.getParam("limits/memory"):
         model.setParam("limits/memory", max(free, 0) / 2)  # it counts only a part of what it takes
     defaults = _DEFAULTS if program.is_linear else _DEFAULTS | _WITH_CONES
-    may_pass = len(program.cones.sizes) and settings.solver is None and not settings.has_own_options
-    if gives_up := bool(
-        may_pass and not settings.strict and program.integer.sum() <= _FEW_INTEGERS
-    ):
+    if hands_over := _may_hand_over(program, settings):
         defaults = defaults | {"limits/totalnodes": _STUCK}
     for name, value in (defaults | (_TIGHT if settings.strict else {}) | given).items():
         try:
@@ -64,7 +61,7 @@ def run_scip(program: ConeProgram, settings: Settings) -> Answer:
     if (said := model.getStatus()) == "userinterrupt":
         raise KeyboardInterrupt
     status = _STATUSES.get(said, cp.USER_LIMIT if said.endswith("limit") else cp.SOLVER_ERROR)
-    if gives_up and said == "totalnodelimit":
+    if hands_over and said == "totalnodelimit":
         status = cp.SOLVER_ERROR  # outer approximation takes over
     low, high = (
         np.sign(each) * np.inf if model.isInfinity(abs(each)) else each
@@ -78,6 +75,12 @@ def run_scip(program: ConeProgram, settings: Settings) -> Answer:
         return Answer(status, stats=stats, bound=bound)
     best = model.getBestSol()
     return Answer(status, np.array([best[entry] for entry in x]), stats=stats, bound=bound)
+
+
+def _may_hand_over(program: ConeProgram, settings: Settings) -> bool:
+    """Whether a search that is stuck may be left to outer approximation."""
+    is_open = settings.solver is None and not (settings.has_own_options or settings.strict)
+    return bool(is_open and len(program.cones.sizes) and program.integer.sum() <= _FEW_INTEGERS)
 
 
 def _state(scip: Any, model: Any, program: ConeProgram) -> list[Any]:

@@ -90,11 +90,11 @@ class Settings:
             given.pop(name, None)
         cvxpy = {name: given.pop(name) for name in _FOR_CVXPY if name in given}
         cvxpy |= {name: True for name in _OTHER_GRAMMARS if given.pop(name, False)}
-        own = known.sort_options(solver, given) if given or solver == "GUROBI" else {}
-        seconds = own.pop(TIME, math.inf)
-        if solver is None and _is_on(own.get("solve_relaxation")):
+        for_solver = known.sort_options(solver, given) if given or solver == "GUROBI" else {}
+        seconds = for_solver.pop(TIME, math.inf)
+        if solver is None and _is_on(for_solver.get("solve_relaxation")):
             solver = "HIGHS"  # its option, though the relaxed model would go to another solver
-        return Settings(solver, own, cvxpy, bool(verbose), seconds=seconds).restarted()
+        return Settings(solver, for_solver, cvxpy, bool(verbose), seconds=seconds).restarted()
 
     def aside(self, with_gaps: bool = False) -> Settings:
         """The same solver and deadline, for a program whose objective is not the user's.
@@ -181,8 +181,8 @@ class Settings:
 
     def cutoff(self, program: ConeProgram) -> float:
         """The value of the program's objective above which the solver was told not to look."""
-        own = known.in_units_of(program, self.options)
-        given = [v for k, v in own.items() if key(k) in known.CUTOFFS and "lower" not in key(k)]
+        options = known.in_units_of(program, self.options)
+        given = [v for k, v in options.items() if key(k) in known.CUTOFFS and "lower" not in key(k)]
         return min(given, default=math.inf)
 
     def options_for(self, solver: Any, program: ConeProgram) -> dict[Any, Any]:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from rocvx._cvxpy.solver import SolverStats
 from rocvx.cone.clarabel import run_clarabel
 from rocvx.cone.cones import Cones
-from rocvx.cone.elimination import without_restatements
+from rocvx.cone.elimination import eliminate
 from rocvx.cone.highs import run_highs
 from rocvx.cone.memory import fits, require_memory
 from rocvx.cone.named import run_named
@@ -35,16 +35,16 @@ def candidates(program: ConeProgram, settings: Settings) -> list[Any]:
     if settings.solver is not None:
         return [settings.solver]
     if program.is_mixed_integer and program.cones.beyond_second_order:
-        found = [_OUTER]
+        solvers = [_OUTER]
     elif program.is_mixed_integer:
-        found = [cp.HIGHS, cp.SCIP] if program.is_linear else [cp.SCIP, _OUTER]
+        solvers = [cp.HIGHS, cp.SCIP] if program.is_linear else [cp.SCIP, _OUTER]
     elif not program.is_linear or settings.has_own_options:
-        found = [cp.CLARABEL]
+        solvers = [cp.CLARABEL]
     elif settings.prefer in ("simplex", "ipm") or (settings.prefer is None and _is_dense(program)):
-        found = [cp.HIGHS, cp.CLARABEL]
+        solvers = [cp.HIGHS, cp.CLARABEL]
     else:
-        found = [cp.CLARABEL, cp.HIGHS]
-    return found[:1] if settings.has_own_options else found
+        solvers = [cp.CLARABEL, cp.HIGHS]
+    return solvers[:1] if settings.has_own_options else solvers
 
 
 def _is_dense(program: ConeProgram) -> bool:
@@ -68,7 +68,9 @@ def run(program: ConeProgram, solver: Any, settings: Settings) -> Answer:
         x = None if answer.x is None else answer.x[:-1]
         return Answer(answer.status, x, stats=answer.stats, bound=bound)
     if solver == cp.CLARABEL and not program.is_mixed_integer:
-        return without_restatements(program, lambda smaller: run_clarabel(smaller, settings))
+        if smaller := eliminate(program):
+            return smaller.restore(run_clarabel(smaller.program, settings))
+        return run_clarabel(program, settings)
     if solver == cp.HIGHS and program.is_linear:
         return run_highs(program, settings)
     if solver == cp.SCIP and not program.cones.beyond_second_order:
@@ -178,12 +180,12 @@ class _Relaxation:
             self._add(sp.csr_array(np.append(slope, -1.0)[None]), np.array([slope @ answer.x / 2]))
 
     def program(self) -> ConeProgram:
-        own, b = self._program, np.concatenate(self._limits)
-        cones = Cones(own.cones.zero, len(b) - own.cones.zero)
-        integer, boolean = np.append(own.integer, False), np.append(own.boolean, False)
+        whole, b = self._program, np.concatenate(self._limits)
+        cones = Cones(whole.cones.zero, len(b) - whole.cones.zero)
+        integer, boolean = np.append(whole.integer, False), np.append(whole.boolean, False)
         A = sp.csc_array(sp.vstack(self._rows))
-        c = np.append(own.c, 1.0)
-        return ConeProgram(c, A, b, cones, integer, boolean, None, own.offset, own.unit)
+        c = np.append(whole.c, 1.0)
+        return ConeProgram(c, A, b, cones, integer, boolean, None, whole.offset, whole.unit)
 
     def value(self, x: np.ndarray) -> float:
         return float(self._program.c @ x[:-1] + x[-1])

@@ -6,7 +6,7 @@ import pytest
 
 from rocvx.cone.clarabel import run_clarabel
 from rocvx.cone.compiled import Compiled
-from rocvx.cone.elimination import without_restatements
+from rocvx.cone.elimination import eliminate
 from rocvx.cone.settings import Settings
 
 ROWS, SIDE = 12, 15
@@ -28,13 +28,10 @@ def turned(rng, axes=None, most=np.inf, priced=False):
 
 def solved(program):
     """The answer, and how many variables the solver was spared."""
-    given = []
-
-    def solve(smaller):
-        given.append(len(smaller.c))
-        return run_clarabel(smaller, Settings(strict=True))
-
-    return without_restatements(program, solve), len(program.c) - given[0]
+    if (smaller := eliminate(program)) is None:
+        return run_clarabel(program, Settings(strict=True)), 0
+    answer = smaller.restore(run_clarabel(smaller.program, Settings(strict=True)))
+    return answer, len(program.c) - len(smaller.program.c)
 
 
 def test_the_point_and_the_multipliers_solve_the_whole_program(rng):
