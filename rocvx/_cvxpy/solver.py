@@ -122,12 +122,12 @@ class Compilation:
     def columns(self) -> dict[int, slice]:
         """By a variable's id, its entries of x: in column order, if it has as many as entries."""
         renamed: dict[int, Any] = getattr(self._chain, "compose_var_id_map", dict)()
-        starts, own, found = self._program.var_id_to_col, self._program.id_to_var, {}
+        starts, by_id, columns = self._program.var_id_to_col, self._program.id_to_var, {}
         for variable in self._variables:
             key = renamed.get(variable.id, [variable.id])[0]
             if key in starts:
-                found[variable.id] = slice(starts[key], starts[key] + own[key].size)
-        return found
+                columns[variable.id] = slice(starts[key], starts[key] + by_id[key].size)
+        return columns
 
     def store(self, x: np.ndarray | None, z: np.ndarray | None) -> None:
         """Put a point in the variables and multipliers in the constraints, or clear them."""
@@ -300,8 +300,8 @@ def compiled_size(problem: cp.Problem) -> tuple[float, float]:
                     terms += node.size + sum(arg.terms for arg in args)
                     lines += node.size + max(arg.size for arg in children(node))
                     args = []
-                maps[id(node)] = own = _map(node, args)
-                largest = max(largest, own.terms if own.width else 0.0)
+                maps[id(node)] = mapped = _map(node, args)
+                largest = max(largest, mapped.terms if mapped.width else 0.0)
         terms += sum(maps[id(root)].terms for root in roots)
         lines += max((root.size for root in roots), default=0)
     return max(terms, largest), lines

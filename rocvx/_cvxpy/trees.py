@@ -58,11 +58,8 @@ def substitute(
     root: cp.Expression, replacements: Mapping[cp.Expression, cp.Expression]
 ) -> cp.Expression:
     """A copy of `root` with some leaves replaced."""
-    new = {id(leaf): value for leaf, value in replacements.items()}
-    for node in postorder(root):
-        if any(id(arg) in new for arg in children(node)):
-            new[id(node)] = rebuilt(node, [new.get(id(arg), arg) for arg in children(node)])
-    return new.get(id(root), root)
+    by_id = {id(leaf): value for leaf, value in replacements.items()}
+    return rewrite(root, lambda node: by_id.get(id(node)))
 
 
 def rewrite(
@@ -132,12 +129,8 @@ def shield_item(item: Any, depth: int = 1) -> Any:
 
 def dense_value(expression: cp.Expression) -> np.ndarray | None:
     """The current value as a float array of the expression's shape, or None."""
-    values: dict[int, Any] = {}
-    for node in postorder(expression):
-        if (value := value_from(node, [values[id(arg)] for arg in children(node)])) is None:
-            return None
-        values[id(node)] = value
-    return dense(values[id(expression)]).astype(float, copy=False)
+    value = _value(expression, {})
+    return None if value is None else dense(value).astype(float, copy=False)
 
 
 def value_from(node: Any, args: list[Any]) -> Any:
@@ -154,11 +147,17 @@ def value_from(node: Any, args: list[Any]) -> Any:
 
 def value_at(function: cp.Expression, leaf: cp.Variable, point: np.ndarray) -> np.ndarray:
     """The value with this point for the leaf, whose own value stays as it is."""
-    values: dict[int, Any] = {id(leaf): point}
-    for node in postorder(function):
-        if node is not leaf:
-            values[id(node)] = value_from(node, [values[id(arg)] for arg in children(node)])
-    return dense(values[id(function)])
+    return dense(_value(function, {id(leaf): point}))
+
+
+def _value(root: cp.Expression, values: dict[int, Any]) -> Any:
+    """None if a leaf has no value. `values` holds some by their ids, in place of their own."""
+    for node in postorder(root):
+        if id(node) not in values:
+            if (value := value_from(node, [values[id(arg)] for arg in children(node)])) is None:
+                return None
+            values[id(node)] = value
+    return values[id(root)]
 
 
 def known_value(expression: cp.Expression) -> np.ndarray:

@@ -18,6 +18,7 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
 
 from rocvx._cvxpy import Snapshot
 from rocvx._cvxpy.trees import known_value
+from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources
 from rocvx.cone.accuracy import UNIT
@@ -43,7 +44,7 @@ _EXCESS: dict[type, Callable[[np.ndarray], np.ndarray]] = {
     Zero: np.abs,
 }
 _STEP = 1e-6  # of each variable: small enough to stay on one side of most kinks
-_PROBES = 4
+_PROBES = 4  # random moves: the terms of a row are unlikely to cancel in all
 _FAR = 1e4  # widths from zero: a nearer centre leaves the check its last two digits
 _CANCELLED = 1e-7  # of a row's terms: with the check's tolerance, what rounding leaves of them
 
@@ -114,10 +115,14 @@ class _Check:
         probe = partial(sizes.probed, lambda: expansion.excess(sources.values()), sizes.variables)
         witness = Witness(group, expansion, self._model.symbols, sizes.values, excess, known)
         self._witnesses.append(witness)
+        if not group.is_objective and (excess <= self._tolerance * _CANCELLED * known).all():
+            return None  # however far the centres are
+        if expansion.is_linear and _has_far_center(expansion):
+            known = np.clip(sizes.about_centers(expansion), _CANCELLED * known, known)
         if group.is_objective:
             return self._objective(self._model.sense * excess[0], known, probe)
-        if found := self._worst(excess, known, probe):
-            error, row = found
+        if worst := self._worst(excess, known, probe):
+            error, row = worst
             return _broken(
                 f"{_name_in(group, row)} is broken in its worst case", excess[row], error
             )
@@ -125,12 +130,12 @@ class _Check:
 
     def _chance(self, group: Group, part: Probabilities) -> Miss | None:
         values = self._sizes.values
-        found = part.least(values, self._sizes.extents, self._tolerance)
-        short = part.levels.evaluate(values) - found
+        least = part.least(values, self._sizes.extents, self._tolerance)
+        short = part.levels.evaluate(values) - least
         if short[row := int(short.argmax())] <= self._tolerance:
             return None
         return Miss(
-            short[row], f"{_name_in(group, row)} has a probability of only {found[row]:.6g}."
+            short[row], f"{_name_in(group, row)} has a probability of only {least[row]:.6g}."
         )
 
     def _certain(self, item: Any) -> Miss | None:
@@ -138,25 +143,25 @@ class _Check:
             return _EXCESS[type(item)](np.ravel(known_value(item.expr)))
 
         # A point that is a hair outside the domain of log or sqrt has no value there.
-        found = np.nan_to_num(excess(), nan=0.0, posinf=0.0)
-        if not (found > 0).any():
+        excesses = np.nan_to_num(excess(), nan=0.0, posinf=0.0)
+        if not (excesses > 0).any():
             return None
         side = np.abs(np.broadcast_to(known_value(item.args[-1]), item.shape)).ravel()
         probe = cache(partial(self._sizes.probed, excess, item.variables))
-        if (rounded := (found > self._tolerance * side) & (found <= ROUNDED_ZERO)).any():
-            found[rounded & (probe() == 0)] = 0.0  # no variable is in the row: see `settled`
-        if worst := self._worst(found, side, probe):
+        if (rounded := (excesses > self._tolerance * side) & (excesses <= ROUNDED_ZERO)).any():
+            excesses[rounded & (probe() == 0)] = 0.0  # no variable is in the row: see `settled`
+        if worst := self._worst(excesses, side, probe):
             error, row = worst
-            return _broken(f"{_name(item, item.expr, row)} is broken", found[row], error)
+            return _broken(f"{_name(item, item.expr, row)} is broken", excesses[row], error)
         return None
 
     def _certain_objective(self, item: Any) -> Miss | None:
         def value() -> np.ndarray:
             return np.ravel(known_value(item.expr))
 
-        if not np.isfinite(found := value()[0]):
+        if not np.isfinite(objective := value()[0]):
             return None
-        return self._objective(found, 0.0, partial(self._sizes.probed, value, item.variables))
+        return self._objective(objective, 0.0, partial(self._sizes.probed, value, item.variables))
 
     def _objective(self, value: float, size: Any, probe: Callable[[], np.ndarray]) -> Miss | None:
         claimed, model = self._outcome.value, self._model
@@ -167,13 +172,13 @@ class _Check:
         # Short of the optimum, a search over integers may leave a bound on the objective slack.
         loss = model.sense * (value - claimed)
         loss = loss if model.is_mixed_integer else abs(loss)
-        if found := self._worst(np.array([loss]), size + abs(claimed), probe):
+        if worst := self._worst(np.array([loss]), size + abs(claimed), probe):
             # A Parameter of 0 may leave no term to measure against. But where a convex function
             # is flat it is least, whatever the solver made of the bounds on it.
             if value == 0 and not probe().any():
                 return None
             text = f"The objective is {value:.8g} at the solution; the solver said {claimed:.8g}."
-            return Miss(found[0], text)
+            return Miss(worst[0], text)
         return None
 
     def _worst(
@@ -194,10 +199,10 @@ def _misread(witness: Witness) -> Miss | None:
     try:
         if (stray := next(witness.strays(), None)) is not None:
             text = f"The worst `{stray.name()}` for {_name_in(group, 0)} lies outside its set."
-        elif found := max(witness.disagreements(), default=None):
+        elif worst := max(witness.disagreements(), default=None):
             text = (
-                f"{_name_in(group, found.row)} comes to {found.written:.8g} as it is written, but "
-                f"to {found.expanded:.8g} as rocvx has read it."
+                f"{_name_in(group, worst.row)} comes to {worst.written:.8g} as it is written, but "
+                f"to {worst.expanded:.8g} as rocvx has read it."
             )
         else:
             return None
@@ -260,30 +265,29 @@ class Sizes:
 
     def of_rows(self, expansion: Expansion) -> np.ndarray:
         """The terms that are cheap to add up: the certain ones, and the linear ones' centres."""
-        pieces, is_far = self._sum(expansion.base), False
-        for uncertain, where, own in expansion.linear:
+        pieces = self._sum(expansion.base)
+        for uncertain, where, coefficients in expansion.linear:
             if (center := expansion.sets[uncertain]._known_center()) is not None:
-                pieces[where] += own.sum(np.abs(center[own.col]) * self._sum(own.y))
-                is_far |= _is_far(center, expansion.sets[uncertain]._widths())
+                pieces[where] += self._weighted(coefficients, np.abs(center))
         for part in expansion.nonlinear:
             if isinstance(part, Risk):
                 pieces[part.pieces] += part.sizes(self.extents)
-        sizes = self._sum(expansion.outer) + _least(pieces, expansion)
-        if is_far and expansion.is_linear:
-            about = _least(self._about_centers(expansion), expansion)
-            sizes = np.clip(about, _CANCELLED * sizes, sizes)
-        return sizes
+        return self._sum(expansion.outer) + _least(pieces, expansion)
 
-    def _about_centers(self, expansion: Expansion) -> np.ndarray:
+    def about_centers(self, expansion: Expansion) -> np.ndarray:
         """A far centre that cancels against the row's own constants is no measure of its errors."""
         size, sets = expansion.base.size, expansion.sets
-        moves = (own.dot(sets[u]._center).collect(at, size) for u, at, own in expansion.linear)
+        moves = (y.dot(sets[u]._center).collect(where, size) for u, where, y in expansion.linear)
         outer = expansion.outer.take(expansion.owner)
-        sizes = self._sum(Rows.total([outer, expansion.base, *moves]))
-        for uncertain, where, own in expansion.linear:
+        pieces = self._sum(Rows.total([outer, expansion.base, *moves]))
+        for uncertain, where, coefficients in expansion.linear:
             if (widths := sets[uncertain]._widths()) is not None:
-                sizes[where] += own.sum(widths[own.col] * self._sum(own.y))
-        return sizes
+                pieces[where] += self._weighted(coefficients, widths)
+        return _least(pieces, expansion)
+
+    def _weighted(self, coefficients: Coefficients, sizes: np.ndarray) -> np.ndarray:
+        """The size of the terms, where the uncertain entries have these sizes."""
+        return coefficients.sum(sizes[coefficients.col] * self._sum(coefficients.y))
 
     def _sum(self, rows: Rows) -> np.ndarray:
         if not len(rows.row):
@@ -321,6 +325,14 @@ class Sizes:
             unit = np.reshape(unit, np.shape(value), order="F")
         away = -1.0 if variable.is_nonpos() else np.where(np.real(value) < 0, -1.0, 1.0)
         return value * factor + away * unit * np.abs(factor)
+
+
+def _has_far_center(expansion: Expansion) -> bool:
+    sets = (expansion.sets[uncertain] for uncertain, _, _ in expansion.linear)
+    return any(
+        (center := each._known_center()) is not None and _is_far(center, each._widths())
+        for each in sets
+    )
 
 
 def _is_far(center: np.ndarray, widths: np.ndarray | None) -> bool:

@@ -7,9 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 from rocvx._cvxpy import next_id, reserve_ids
-from rocvx.solving.progress import is_watched
-
-_QUIET_SECONDS = 2.0
+from rocvx.solving.progress import QUIET_SECONDS, is_watched
 
 
 class Jobs:
@@ -24,7 +22,7 @@ class Jobs:
 
             # The text bar works in notebooks too, with no widget extension.
             self._bar = tqdm(
-                total=total, desc="rocvx", leave=False, delay=0 if progress else _QUIET_SECONDS
+                total=total, desc="rocvx", leave=False, delay=0 if progress else QUIET_SECONDS
             )
 
     @property

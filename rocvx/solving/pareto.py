@@ -46,15 +46,15 @@ def best_at_center(model: Model, first: Outcome, method: str, settings: Settings
         return replace(first, reason=f"{first.reason} {reason}".strip())
     cost = model.groups[0].form
     size = abs(first.value - model.sense * cost.terms(cost.key == 0).evaluate()[0])
-    point, found = Snapshot(model.variables), scenarios_found(model)
+    point, scenarios = Snapshot(model.variables), scenarios_found(model)
     for allowance in _ALLOWANCES:
         limit = first.value + model.sense * allowance * size
         second = _capped(model, limit)
         outcome = solve_once(second, method, settings.aside(with_gaps=True))
         if outcome.optimal:
-            if found and (more := scenarios_found(second)):
-                found = {u: np.vstack([more[u], own]) for u, own in found.items()}
-            attach(model, found)
+            if scenarios and (more := scenarios_found(second)):
+                scenarios = {u: np.vstack([more[u], earlier]) for u, earlier in scenarios.items()}
+            attach(model, scenarios)
             return replace(first, value=limit)
         if outcome.hit_limit or outcome.unbounded:
             break

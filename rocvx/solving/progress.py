@@ -9,8 +9,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_QUIET_SECONDS = 2.0
-_INTERVAL = 1.0
+QUIET_SECONDS = 2.0
+"""Work that ends sooner shows no progress."""
+
+_INTERVAL = 1.0  # seconds between two updates of the line
 
 _NOTES: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
@@ -46,7 +48,7 @@ def alive(wanted: bool = True) -> Iterator[None]:
 
 def _tick(notes: list[str], done: threading.Event) -> None:
     start, width = time.monotonic(), 0
-    while not done.wait(_INTERVAL if width else _QUIET_SECONDS):
+    while not done.wait(_INTERVAL if width else QUIET_SECONDS):
         minutes, seconds = divmod(round(time.monotonic() - start), 60)
         line = ", ".join([f"rocvx: solving, {minutes}:{seconds:02}", *notes])
         width = max(width, len(line))

@@ -47,7 +47,9 @@ class Record:
         self.sets: dict[Any, Sets] = {}
         for group, expansion in model.parts():
             for place, statement in zip(group.places, group.statements, strict=True):
-                sets = {u: expansion.sets.get(u, own) for u, own in statement.sets.items()}
+                sets = {
+                    u: expansion.sets.get(u, declared) for u, declared in statement.sets.items()
+                }
                 self.sets[items[statement.level.place if statement.level else place]] = sets
                 for node in statement.nominals:
                     node.remember(self.point, node._over(sets, model.policies))

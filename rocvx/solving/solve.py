@@ -146,8 +146,8 @@ def _caveat(outcome: Outcome) -> str:
     if not outcome.hit_limit:
         return outcome.reason
     if outcome.has_point:
-        found = f"The variables hold the best safe solution found, of value {outcome.value:.8g}."
+        state = f"The variables hold the best safe solution found, of value {outcome.value:.8g}."
     else:
-        found = "No safe solution was found by then, which says nothing of whether there is one."
+        state = "No safe solution was found by then, which says nothing of whether there is one."
     bound = "" if outcome.bound is None else f" No solution can beat {outcome.bound:.8g}."
-    return outcome.reason or f"A limit on time or iterations stopped the solve. {found}{bound}"
+    return outcome.reason or f"A limit on time or iterations stopped the solve. {state}{bound}"

@@ -49,8 +49,8 @@ def _some(count: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
 
 
-def _is_long(own: UncertaintySet) -> bool:
-    sample = observed(own)
+def _is_long(ambiguity: UncertaintySet) -> bool:
+    sample = observed(ambiguity)
     return sample is not None and len(sample.points) > _MOST_POINTS
 
 
@@ -154,11 +154,11 @@ class Witness:
 
     def strays(self) -> Iterator[cp.Expression]:
         """The `Uncertain`s over a reordered set with a worst entry outside its label's range."""
-        for uncertain, own in self.expansion.sets.items():
-            given = unwrap(own)[0]
-            if given is own or not (given._labels and given._has_closed_form):
+        for uncertain, reordered in self.expansion.sets.items():
+            given = unwrap(reordered)[0]
+            if given is reordered or not (given._labels and given._has_closed_form):
                 continue  # no labels were reordered, or the ranges would take a solver
-            labelled = attach(self._points[uncertain].reshape(own.shape), own._labels)
+            labelled = attach(self._points[uncertain].reshape(reordered.shape), reordered._labels)
             point, (low, high) = np.ravel(align(labelled, given._labels, "point")), given._extent()
             error = _SAME_SEARCH * (high - low) + _SAME_CORNER * np.abs(point)
             if ((point < low - error) | (point > high + error))[high > low].any():

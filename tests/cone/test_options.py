@@ -232,7 +232,7 @@ def test_a_long_solve_shows_that_it_is_alive_to_a_person_only(watched, monkeypat
         return quick(self, settings)
 
     monkeypatch.setattr(Solver, "solve", slow)
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.01)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.01)
     monkeypatch.setattr(progress, "is_watched", lambda: watched)
     rx.solve(pricing()[0])
     shown = capsys.readouterr().err
