@@ -6,10 +6,12 @@ PYTHON ?= python3
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m rocvx
 
+# Kernels and workers import rocvx dozens of times, so its bytecode is written once beforehand.
 test: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
+	.venv-test/bin/python -m compileall -q rocvx
 	.venv-test/bin/pytest -n auto --dist worksteal
 
 stress: .venv-test/ready

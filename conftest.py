@@ -10,4 +10,8 @@ os.environ["CVXPY_DEFAULT_TO_COMMERCIAL_SOLVERS"] = "0"
 for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS":
     os.environ.setdefault(name, "1")
 
-gc.set_threshold(50_000)  # each full collection walks thousands of collected tests
+gc.set_threshold(50_000)  # small models make many short-lived objects
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full garbage collection would walk the libraries and thousands of tests

@@ -60,7 +60,7 @@ def test_the_wheel_runs_the_readme_in_a_clean_environment(tmp_path):
     python("-m", "build", "--wheel", "--outdir", tmp_path, source)
     [wheel] = tmp_path.glob("*.whl")
     assert "rocvx/py.typed" in zipfile.ZipFile(wheel).namelist()
-    python("-m", "venv", tmp_path / "clean")
+    python("-m", "venv", "--without-pip", tmp_path / "clean")
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONPATH"} | {"MPLBACKEND": "Agg"}
     scripts = "Scripts" if os.name == "nt" else "bin"
     clean = {
@@ -68,6 +68,7 @@ def test_the_wheel_runs_the_readme_in_a_clean_environment(tmp_path):
         "cwd": tmp_path,
         "env": environment,
     }
-    python("-m", "pip", "install", "--quiet", "--no-compile", wheel, **clean)
+    install = "install", "--quiet", "--no-compile", wheel
+    python("-m", "pip", "--python", clean["executable"], *install, cwd=tmp_path, env=environment)
     code, output = BLOCK.findall((ROOT / "README.md").read_text("utf-8"))[0]
     assert python("-c", code, **clean).stdout == output
