@@ -87,6 +87,14 @@ class Forecaster:
             return Symmetric(zero, 1, norm=recipe.norm)
         return Asymmetric(zero, 1, 1, norm=recipe.norm)
 
+    def overall_shape(self, recipe: Recipe, table: Table) -> NormSet:
+        """The set of the data itself. A given centre is one of the errors, and does not apply."""
+        if self.quantiles:
+            recipe = Recipe(recipe.kind, recipe.norm, axes="identity")
+        elif not isinstance(recipe.center, str):
+            recipe = replace(recipe, center="mean")
+        return recipe.shape(table, quiet=True)
+
     def predict(self, later: History) -> tuple[np.ndarray, np.ndarray]:
         """The centres and widths of other rows. Their observations play no part."""
         return self._from(later.forecast if later.features is None else later.features)
@@ -241,13 +249,6 @@ class ConditionalSymmetric(Conditional, Symmetric):
 
 class ConditionalAsymmetric(Conditional, Asymmetric):
     """An `Asymmetric` set with `given`."""
-
-
-def overall_recipe(recipe: Recipe, forecaster: Forecaster) -> Recipe:
-    """The recipe for the data itself. A given centre is one of the errors, and does not apply."""
-    if forecaster.quantiles:
-        return Recipe(recipe.kind, recipe.norm, axes="identity")
-    return recipe if isinstance(recipe.center, str) else replace(recipe, center="mean")
 
 
 def require_open_shape(options: Mapping[str, Any]) -> None:

@@ -18,7 +18,6 @@ from rocvx.fitting.conditional import (
     ConditionalSymmetric,
     Forecaster,
     conditional,
-    overall_recipe,
     require_open_shape,
 )
 from rocvx.fitting.guarantees import Split
@@ -227,7 +226,7 @@ def _fit_conditional(history: History, recipe: Recipe, size: _Size, predictor: A
             "No radius reaches that coverage: too many outcomes lie on a side where the outer "
             "quantile equals the median. Widen those quantiles, or ask for less."
         )
-    overall = overall_recipe(recipe, forecaster).shape(_part(history.table, shaping), quiet=True)
+    overall = forecaster.overall_shape(recipe, _part(history.table, shaping))
     found = conditional(size.apply(overall, _part(history.table, sizing)), sized, forecaster)
     if history.quantiles and size.radius is not None:
         return sized_to_data(found, history.table, sized.radius)

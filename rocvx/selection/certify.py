@@ -7,7 +7,7 @@ its own, however the rows are coupled.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,14 +22,15 @@ from rocvx.fitting import guarantees
 from rocvx.fitting.shape import Recipe
 from rocvx.inspection.failures import can_fail, exposed
 from rocvx.inspection.observations import Observations
-from rocvx.selection.radius import RadiusPath, RiskCurve, aimed, search
+from rocvx.selection.radius import RadiusPath, RiskCurve, aimed_path, search
 from rocvx.selection.refitting import FittedSets
 from rocvx.selection.study import Study
 from rocvx.sets.base import UncertaintySet
 
-_CERTIFYING_SHARE = 0.6
+_CERTIFYING_SHARE = 0.6  # of the observations; the others choose the shape
 _STRICT_TEST = 0.4  # of the target: a test that allows a lower rate of failures lacks observations
 _MUCH = 0.3  # of the protection that meets the target on all the observations
+_AMPLE_FAILURES = 50  # expected at the target: with this many, the test costs little protection
 _DOUBLINGS = 20  # of a radius of about one deviation
 _PRECISION = 1e-13  # of the radius: a whole order statistic must not be rounded up to the next
 
@@ -76,7 +77,7 @@ class _FixedRows(NamedTuple):
             total[:, places] += rows.tables[uncertain].values @ matrix.T
         return total
 
-    def supports(self, shapes: dict[cp.Expression, UncertaintySet], radius: float) -> np.ndarray:
+    def supports(self, shapes: Mapping[cp.Expression, UncertaintySet], radius: float) -> np.ndarray:
         """The most that the sets add to each row, which a robust solution therefore bears."""
         total = np.zeros(self.size)
         for uncertain, declared, places, own in self.terms:
@@ -113,6 +114,7 @@ def _fixed_rows(study: Study) -> list[_FixedRows]:
 
 
 def _are_single(fixed: list[_FixedRows]) -> bool:
+    """Whether each claim has exactly one row."""
     return 0 < len({rows.claim for rows in fixed}) == sum(rows.size for rows in fixed)
 
 
@@ -138,8 +140,7 @@ def prepared(study: Study) -> Study:
             "without rx.nominal."
         )
     if (strictest := int(claims.targets.argmin())) < len(claims.levels):
-        level = claims.levels[strictest]
-        text = f"the level {level.value:g} of `{level.name}`, at confidence {study.confidence:g}"
+        text = f"{claims.name(strictest)}, at confidence {study.confidence:g}"
         text += " for all the levels together," if len(claims.targets) > 1 else ","
     count = guarantees.certifying_rows(
         len(study.fitting), _CERTIFYING_SHARE, study.target, _confidence_of_each(study), claim=text
@@ -159,7 +160,7 @@ def certify(study: Study, sets: FittedSets) -> Certificate:
         path = RadiusPath(study, sets.along(_order_statistics(study, sets, fixed, allowed)))
         radii = [1.0]
     else:
-        path = RadiusPath(study, aimed(study, sets))
+        path = aimed_path(study, sets)
         radii = RiskCurve(path).candidates(study.target)
     best, failed, unsolved = None, None, []
     for radius, solved in path.descend(radii):
@@ -177,7 +178,9 @@ def certify(study: Study, sets: FittedSets) -> Certificate:
             best = best and best._replace(finished=False)
             break
     if best is None:
-        raise _refusal(study, failed, unsolved, "the radii that they need" if fixed else "")
+        raise _refusal(
+            study, failed, unsolved, "the radii that they need" if fixed else "every radius"
+        )
     best.solution.restore()
     return best
 
@@ -196,31 +199,21 @@ def _order_statistics(
 
     zero = np.zeros(len(allowed))
     radii = search(is_enough, zero, 1.0 * ~is_enough(zero), _PRECISION, doublings=_DOUBLINGS)
-    for name in _names(study, ~is_enough(radii)):
+    if not (enough := is_enough(radii)).all():
         raise Uncertified(
-            f"Could not certify {name}: at any radius, the sets leave out too many observations. "
-            "Look at the limits that they are intersected with."
+            f"Could not certify {study.claims.name(int(enough.argmin()))}: at any radius, the sets "
+            "leave out too many observations. Look at the limits that they are intersected with."
         )
     return radii
-
-
-def _names(study: Study, marked: np.ndarray) -> Iterator[str]:
-    levels = study.claims.levels
-    for claim in np.flatnonzero(marked):
-        if claim < len(levels):
-            yield f"the level {levels[claim].value:g} of `{levels[claim].name}`"
-        else:
-            yield f"a violation of {study.claims.violation:.4g}"
 
 
 def _refusal(
     study: Study, failed: np.ndarray | None, unsolved: list[Outcome], where: str
 ) -> Uncertified:
+    """`failed` has the safest solution's failures, if any was found at the radii named `where`."""
     count, targets = len(study.held_out), study.claims.targets
     worst = int((failed / targets).argmax()) if failed is not None else 0
-    what = next(_names(study, np.arange(len(targets)) == worst))
-    if failed is None and len(targets) > 1:
-        what = "the levels"
+    what = "the levels" if failed is None and len(targets) > 1 else study.claims.name(worst)
     claim = f"Could not certify {what} at confidence {study.confidence:.4g}"
     if failed is not None:
         bound = guarantees.upper_bound(failed[worst], count, study.confidence)
@@ -229,7 +222,6 @@ def _refusal(
             f"{failed[worst] / count:.2%} on {count} held-out rows (upper bound {bound:.2%}). "
             "Relax the model or the target."
         )
-    where = where or "every radius"
     if study.settings.expired or any(outcome.hit_limit for outcome in unsolved):
         return Untested(f"{claim}: the solver's limit came before any solution. Raise the limit.")
     if broken := next((outcome for outcome in unsolved if outcome.failed), None):
@@ -247,7 +239,8 @@ def scarcity_note(study: Study, found: Certificate, rows: Observations) -> str:
     # The solution is chosen by now, so the held-out observations may be looked at.
     curve = RiskCurve(RadiusPath(study, found.sets), judged_on=rows)
     nominal, enough = curve.crossing(1.0).cost, curve.crossing(study.target).cost
-    if model.sense * found.outcome.value - enough < _MUCH * (enough - nominal):
+    cost = model.sense * found.outcome.value
+    if cost - enough < _MUCH * (enough - nominal):
         # So few observations may have spoilt the shape too. A box has the least to get wrong.
         whole = replace(study, fitting=rows)
         box = whole.fit(Recipe(axes="identity", norm=np.inf), quiet=True)
@@ -255,12 +248,12 @@ def scarcity_note(study: Study, found: Certificate, rows: Observations) -> str:
         enough = min(enough, RiskCurve(path).crossing(study.target).cost)
     if not np.isfinite([nominal, enough]).all() or enough <= nominal:
         return ""
-    if model.sense * found.outcome.value - enough < _MUCH * (enough - nominal):
+    if cost - enough < _MUCH * (enough - nominal):
         return ""
     return (
         f"More rows would buy a much cheaper solution. With {len(rows)} rows, the certificate "
         f"allows {allowed} failures among {count}, and the objective is {found.outcome.value:.4g}; "
         f"a solution that fails on {study.target:.3g} of these rows has about "
-        f"{model.sense * enough:.4g}. About {round(50 / study.target, -1):.0f} rows would "
-        "close most of that gap; a higher violation or a lower confidence narrows it too."
+        f"{model.sense * enough:.4g}. About {round(_AMPLE_FAILURES / study.target, -1):.0f} rows "
+        "would close most of that gap; a higher violation or a lower confidence narrows it too."
     )

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple, Unpack
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
 
 import cvxpy as cp
 import numpy as np
@@ -27,46 +27,39 @@ from rocvx.selection.radius import AtRadius, RadiusPath, RiskCurve
 from rocvx.selection.refitting import (
     FittedSets,
     Radius,
-    Use,
     plain_uncertains,
     require_transport,
     uses,
 )
-from rocvx.selection.study import (
-    Claims,
-    ShapeOptions,
-    Study,
-    open_model,
-    read_solving,
-    refuse_labelled,
-    sort_options,
-)
+from rocvx.selection.study import Claims, ShapeOptions, Study, refuse_labelled
 from rocvx.sets.arguments import nonnegative
 from rocvx.sets.norms import NormLike, as_norm
 from rocvx.sets.view import unwrap
-from rocvx.solving.jobs import Jobs
 from rocvx.solving.record import adopt, values_kept
 from rocvx.tables import Data, Missing
 from rocvx.tables.labels import attach, listing
 
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
+
 _KINDS: tuple[SetKind, ...] = ("symmetric", "asymmetric")
-_TEST_SHARE = 0.3
+_TEST_SHARE = 0.3  # of the observations, unless the user gives others for testing
 _VIOLATION = 0.05  # that of `tune`, for the rows beside service levels
 _RISKS = 0.27, 0.008  # most of the default radii lie between these risks on the fitting rows
-_BETWEEN = 10
-_COVERAGES = [0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99]
+_BETWEEN = 10  # radii in that range
+_COVERAGES = [0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99]  # the sweep where no risk guides it
 
 
 class CompareOptions(ShapeOptions, total=False):
     """The keywords that `compare` passes to `fit`, to `solve` and, in a walk, to `backtest`."""
 
-    start: Any
+    start: Hashable | None
     refit: int | str | None
     window: int | None
     adapt: bool
     features: Data
     forecast: Data
-    predictor: Any
+    predictor: BaseEstimator | None
     inputs: Mapping[Any, Data] | None
     horizon: int | None
     step: int
@@ -171,14 +164,13 @@ def compare(
     """
     options: dict[str, Any] = {**fit_options, "solver": solver}
     walking = {name: options.pop(name) for name in fit_options if name in _FOR_WALK}
-    fixed, solver_options = sort_options(options, "compare")
+    study = Study.of("compare", problem, _VIOLATION, options, n_jobs, progress)
     given = {"radius": radius, "coverage": coverage, "violation": violation}
     sizes = {name: _listed(value, name) for name, value in given.items() if value is not None}
     if len(sizes) > 1:
         raise SetError("Give only one of radius, coverage and violation.")
     confidence = guarantees.probability(confidence, "confidence")
-    model, declared = open_model(problem)
-    families = _families(model, declared, fixed, kinds, norm)
+    model, families = study.model, _families(study, kinds, norm)
     if model.levels and not sizes:
         sizes = {"violation": [_VIOLATION]}
     if split == "walk":
@@ -187,18 +179,14 @@ def compare(
                 'With split="walk", give violation or radius, and no test or coverage: each '
                 "backtest tests on the later rows of data."
             )
-        shared = {"n_jobs": n_jobs, "progress": progress, "missing": missing, **walking}
-        shared["solver_options"] = solver_options
-        return _walked(problem, data, families, sizes, confidence, shared)
+        options |= {"n_jobs": n_jobs, "progress": progress, "missing": missing, **walking}
+        return _walked(problem, data, families, sizes, confidence, options)
     if walking:
         raise SetError(f'compare() takes {listing(walking)} only with split="walk".')
     if split not in ("random", "time"):
         raise DataError(f'split must be "random", "time" or "walk"; got {split!r}.')
-    rows, claims = observe(model, data, missing), Claims.of(model, _VIOLATION)
-    solving = read_solving(solver_options)
-    study = Study(
-        model, claims, rows, rows, confidence, {}, *solving, split, seed, n_jobs, progress
-    )
+    study = study.on(data, missing, confidence, split, seed)
+    rows = study.fitting
     if test is not None:
         study = replace(study, held_out=observe(model, test, missing, "test", like=rows))
     elif len(rows) < 3:
@@ -207,7 +195,7 @@ def compare(
         study = study.set_aside(round(_TEST_SHARE * len(rows)))
     each = _sizes(study, rows, families, sizes)
     total = sum(map(len, each)) if sizes else None
-    with values_kept(model), Jobs(study, n_jobs, progress, total) as jobs:
+    with values_kept(model), study.jobs(total) as jobs:
         # A task compiles once for all its radii, so split no further than the workers need.
         step = math.ceil(len(each[0]) / math.ceil(jobs.workers / len(families)))
         tasks = [
@@ -220,7 +208,7 @@ def compare(
         warn(note)
     return Comparison(
         pd.DataFrame([line.cells for line in lines], columns=COLUMNS),
-        [line.found and _solution(problem, model, line.found) for line in lines],
+        [line.solved and _solution(problem, model, line.solved) for line in lines],
         _stacked([levels_table(model, **line.levels) for line in lines]),
         _facts(study, rows),
         _over_ambiguity=not plain_uncertains(model),
@@ -228,8 +216,8 @@ def compare(
     )
 
 
-class _Found(NamedTuple):
-    """A solution, in a form that a worker can send back."""
+class _Solved(NamedTuple):
+    """A solution that holds no part of the model, so that a worker can send it back."""
 
     values: list[State]
     sets: FittedSets
@@ -241,20 +229,19 @@ class _Line(NamedTuple):
 
     cells: dict[str, Any]
     levels: dict[str, Any]
-    found: _Found | None = None
+    solved: _Solved | None = None
 
 
 _Task = tuple[dict[str, Any], list[Any]]
 """`fit`'s options, and the sizes to try."""
 
 
-def _families(
-    model: Model, declared: list[Use], fixed: dict[str, Any], kinds: Any, norm: Any
-) -> list[dict[str, Any]]:
+def _families(study: Study, kinds: Any, norm: Any) -> list[dict[str, Any]]:
     """`fit`'s options for each kind and norm. Ambiguity sets get only those that they need."""
+    model, fixed = study.model, dict(study.options)
     kinds = fixed.pop("kind", kinds)
     if plain_uncertains(model):
-        norm = _own_norm(declared) if norm is None else norm
+        norm = _declared_norm(study) if norm is None else norm
     elif kinds is _KINDS:
         metrics = [ambiguity._transport_metric() for _, ambiguity in uses(model, ambiguous=True)]
         if not any(metric and metric.shape for metric in metrics):
@@ -265,14 +252,14 @@ def _families(
         for each in _listed(norm, "norm")
     ]
     for options in families:
-        Recipe(**options)
+        Recipe(**options)  # refuses a bad value
         if model.sets and not plain_uncertains(model):
             require_transport(model, options)
     return families
 
 
-def _own_norm(declared: list[Use]) -> Any:
-    norms = {getattr(own._refittable(), "norm", 2) for _, own in declared} or {2}
+def _declared_norm(study: Study) -> NormLike:
+    norms = {getattr(own._refittable(), "norm", 2) for _, own in study.declared} or {2}
     if len(norms) > 1:
         raise SetError(
             f"The model's sets have different norms, {norms}. Say which to use with norm=."
@@ -336,7 +323,7 @@ def _facts(study: Study, rows: Observations) -> dict[str, Any]:
     return facts
 
 
-def _solution(problem: cp.Problem, model: Model, found: _Found) -> Solution:
+def _solution(problem: cp.Problem, model: Model, found: _Solved) -> Solution:
     def load() -> None:
         for variable, (value, contents) in zip(model.variables, found.values, strict=True):
             if isinstance(variable, Holder):
@@ -361,6 +348,7 @@ def _walked(
     confidence: float,
     shared: dict[str, Any],
 ) -> Comparison:
+    """A line for each backtest. `shared` holds the keywords that all of them get."""
     [(name, values)] = sizes.items()
     calls: list[tuple[dict[str, Any], dict[str, Any]]] = [
         ({name: value}, family) for family in families for value in values
@@ -368,7 +356,7 @@ def _walked(
     calls += [({"radius": 0.0}, families[0])] * bool(shared.get("state"))
     lines, levels, backtests = [], [], []
     for size, family in calls:
-        backtests.append(past := backtest(problem, data, **(family | shared | size)))
+        backtests.append(past := backtest(problem, data, **(shared | family | size)))
         count, norm = len(past.table), family.get("norm")
         lines.append(
             {
@@ -398,6 +386,7 @@ def _walked(
 
 
 def _upper(share: Any, count: int, confidence: float) -> Any:
+    """The binomial bound on one share or an array of them. NaN stays NaN."""
     bound = guarantees.upper_bound(np.round(share * count), count, confidence)
     return np.where(np.isnan(share), np.nan, bound)[()]
 
@@ -434,7 +423,8 @@ def _at_risks(study: Study, task: _Task) -> Iterator[_Line]:
         else:
             solved = AtRadius(found.outcome, found.sets.applied_to(study.model))
             line = _measured(study, found.sets, found.sets.plain[0]._radius_now, solved)
-            line.cells.update({} if found.finished else {"status": "user_limit"})
+            if not found.finished:
+                line.cells["status"] = cp.USER_LIMIT
             yield line
 
 
@@ -468,6 +458,7 @@ def _unsolved(sets: FittedSets, radius: Radius, status: str) -> _Line:
 
 
 def _measured(study: Study, sets: FittedSets, radius: Radius, solved: AtRadius) -> _Line:
+    """The line for the solution that the variables hold."""
     (outcome, model), test = solved, study.held_out
     cells, levels, _ = _unsolved(sets, radius, outcome.status)
     levels["radius"] = sets.levels
@@ -488,9 +479,10 @@ def _measured(study: Study, sets: FittedSets, radius: Radius, solved: AtRadius) 
             "violation_upper": _upper(share, len(test), study.confidence),
         }
     values = [_state(variable) for variable in study.model.variables]
-    return _Line(cells, levels, _Found(values, sets, replace(outcome, stats=None, units=None)))
+    return _Line(cells, levels, _Solved(values, sets, replace(outcome, stats=None, units=None)))
 
 
 def _state(variable: cp.Variable) -> State:
+    """With a dense array for its value, which a sparse or scalar variable does not hold."""
     is_odd = variable.sparse_idx is not None or np.isscalar(variable.value)
     return State.of(variable)._replace(value=dense_value(variable) if is_odd else variable.value)

@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from rocvx.display import Displayed
 from rocvx.errors import DataError
+from rocvx.selection.backtest.result import Backtest, ByName
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from rocvx.selection.backtest import Backtest
-
+Abscissa = Literal["violation", "violation_upper", "coverage", "radius"]
 MEASURES = ["coverage", "violation", "violation_upper"]
 COLUMNS = ["kind", "norm", "radius", "status", "objective", *MEASURES, "realized"]
 
 
-class Solution(dict):
+class Solution(ByName[Any]):
     """The value of each variable, looked up by the variable or by its name.
 
     The value of an `rx.Variable` is a Series or DataFrame with its labels.
@@ -29,11 +29,8 @@ class Solution(dict):
 
     _load: Callable[[], None] | None = None
 
-    def __missing__(self, name: object) -> Any:
-        for variable, value in self.items():
-            if isinstance(name, str) and variable.name() == name:
-                return value
-        raise KeyError(f"{name!r} is not a variable of the model. For a rule, call load() first.")
+    def _unknown(self, name: object) -> str:
+        return f"{name!r} is not a variable of the model. For a rule, call load() first."
 
     def load(self) -> None:
         """Make this the problem's solution, as `tune` would: to evaluate it, or to use a rule.
@@ -98,7 +95,7 @@ class Comparison(Displayed):
     _has_risk_objective: bool = False
     _has_cost: bool = False
 
-    def plot(self, x: str | None = None, ax: Axes | None = None) -> Axes:
+    def plot(self, x: Abscissa | None = None, ax: Axes | None = None) -> Axes:
         """Draw the objective, with a line for each kind and norm.
 
         An objective with risk terms is drawn twice: as promised, and as realized. After a walk with
@@ -132,7 +129,7 @@ class Comparison(Displayed):
         from rocvx.plotting.results import draw_comparison  # loads Matplotlib
 
         if not isinstance(x, str | None) and ax is None:
-            x, ax = None, x
+            x, ax = None, x  # `plot(ax)`
         table = self.table
         if self._over_ambiguity and table["radius"].dtype == object:
             table = table.assign(radius=table["radius"].str[0])  # the radii grow together

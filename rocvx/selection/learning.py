@@ -24,13 +24,16 @@ from rocvx.sets.norms import Norm
 
 _BINDING = 1e-4  # of the cost of all margins: a row with a smaller share does not bind
 _MOST_CELLS = 20_000_000  # of an array with a column for each row of the model
-_MOST_ROWS = 400
-_MOST_OBSERVATIONS = 5_000
+_SHIELDED = 1e-6  # of a row's margin: a row that the whole set moves by less is not at risk
+_MOST_ROWS = 400  # of the model, to bound the time: the dearest, and then those nearest to failing
+_MOST_OBSERVATIONS = 5_000  # likewise
 _FOLDS = 5
 _PENALTIES = (0.1, 0.5, 2.5)  # on the squared log factors, over the observations in the tail
 _TAIL = 2.5  # times the target: the mean of so large a tail lies near the target's quantile
 _POWER = 8  # of the norm that stands for the largest over the rows, so that near misses count too
-_LARGEST_FACTOR = 5.0
+_NEARBY = np.linspace(0.4, 1.8, 15)  # times the target: the risks whose quantiles are averaged
+_LARGEST_FACTOR = 5.0  # on a deviation, and its inverse the least
+_ROUGHLY = {"maxiter": 30, "ftol": 1e-5}  # for L-BFGS-B: sampling error is far larger than the rest
 _FEWEST_FAILURES = 4  # expected among the observations at the target
 
 
@@ -89,7 +92,9 @@ def margins(
     ]
     exposed = np.sum([exposure.sum(axis=0) for exposure in exposures], axis=0)
     # A row that the solution shields from the uncertainty has only rounding errors for a margin.
-    usable = np.isfinite(moves.sum(axis=0) + exposed) & (nominal < 0) & (exposed > -1e-6 * nominal)
+    usable = (
+        np.isfinite(moves.sum(axis=0) + exposed) & (nominal < 0) & (exposed > -_SHIELDED * nominal)
+    )
     costs = np.where(usable, -nominal * np.concatenate([_prices(solved, g) for g in groups]), 0.0)
     used = np.divide(np.maximum(moves, 0.0), -nominal, np.zeros(moves.shape), where=usable)
     binds = costs > _BINDING * costs.sum()
@@ -122,6 +127,7 @@ def _along_axes(
 
 
 def _prices(solved: AtRadius, group: Group) -> np.ndarray:
+    """What a unit of each row's margin costs; 0 where the solver gave no dual."""
     if group.is_objective:
         return np.ones(1)
     duals = [(solved.outcome.duals.get(place) or [None])[0] for place in group.places]
@@ -147,7 +153,7 @@ def learn_factors(margins: Margins, target: float, symmetric: bool) -> Learned |
 
     A ridge penalty holds the factors near 1, and cross-validation chooses its weight.
     """
-    used, problem = margins.used, _Problem(margins, target, symmetric)
+    used, problem = margins.used, _FactorSearch(margins, target, symmetric)
     if target * len(used) < _FEWEST_FAILURES:
         return None
     fold = np.arange(len(used)) % _FOLDS
@@ -167,17 +173,15 @@ def learn_factors(margins: Margins, target: float, symmetric: bool) -> Learned |
     return Learned(problem.factors(logs), 1 - min(levels) / unchanged, optimism)
 
 
-class _Problem:
+class _FactorSearch:
     """The search over the logarithms of the factors, all in one vector."""
 
     def __init__(self, margins: Margins, target: float, symmetric: bool) -> None:
         self._margins, self._target, self._sides = margins, target, 1 if symmetric else 2
         self._shares = margins.costs / margins.costs.sum()
         widths = [exposure.shape[2] for exposure in margins.exposures]
-        self._cuts, self.start = (
-            np.cumsum(widths[:-1], dtype=int),
-            np.zeros(self._sides * sum(widths)),
-        )
+        self._cuts = np.cumsum(widths[:-1], dtype=int)
+        self.start = np.zeros(self._sides * sum(widths))
         self._supports = margins.supports(self.factors(self.start))[0]
 
     def factors(self, logs: np.ndarray) -> list[np.ndarray]:
@@ -199,7 +203,7 @@ class _Problem:
 
     def level(self, needed: np.ndarray) -> float:
         """The multiple that meets the target, averaged over nearby targets to steady it."""
-        risks = np.minimum(self._target * np.linspace(0.4, 1.8, 15), (1 + self._target) / 2)
+        risks = np.minimum(self._target * _NEARBY, (1 + self._target) / 2)
         return float(np.quantile(needed, 1 - risks).mean())
 
     def fit(self, used: np.ndarray, penalty: float) -> np.ndarray:
@@ -212,7 +216,7 @@ class _Problem:
             jac=True,
             method="L-BFGS-B",
             bounds=[(-limit, limit)] * len(self.start),
-            options={"maxiter": 30, "ftol": 1e-5},
+            options=_ROUGHLY,
         ).x
 
     def _loss(
@@ -222,7 +226,7 @@ class _Problem:
         supports, parts = self._margins.supports(self.factors(logs))
         relative = self._relative(supports, powers.shape[1])
         weights = relative**-_POWER
-        sums = powers @ weights + 1e-30
+        sums = powers @ weights + 1e-30  # an observation may use no margin, and has a logarithm
         worst = np.argpartition(sums, -tail)[-tail:]
         # At the optimum, each row's share of the cost is its share of the blame for the tail.
         blame = ((1 / sums[worst]) @ powers[worst] * weights / tail)[: len(supports)]

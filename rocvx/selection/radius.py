@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -22,19 +22,31 @@ from rocvx.selection.refitting import FittedSets, Radius, uses
 from rocvx.selection.study import Study
 from rocvx.solving.solver import Solver, solve_once
 
-_SAME_COST = 1e-9  # of the cost
+_SAME_COST = 1e-9  # of the cost: two integer solutions that differ by less differ by rounding
 _INTEGER_SHARE = 0.25  # of the time that is left, for one solve that may stop at a feasible point
-_SEARCH_STEPS = 12
-_FINE_STEPS = 24
-_MULTIPLES = (0.5, 1.0, 1.5)  # of the target: averaging over them steadies the ranking
-_FEW_FAILURES = 5  # with fewer expected on the fitting observations, they locate the radius badly
+_SEARCH_STEPS = 12  # solves for one question; halving then leaves 1/4096 of the first bracket
+
+# For `aimed_path`.
 _AIMING_SOLVES = 3
 _LEAST_FACTOR = 0.02  # of the largest claim's radius, so that every radius grows along the ray
 _NO_MARGIN = 1e-6  # of a row's largest move: with less margin, the solution has cancelled it
 
+# For `RiskCurve`. These trade solves for cost, and the guarantee rests on none of them.
+_MULTIPLES = (0.5, 1.0, 1.5)  # of the target: averaging over them steadies the ranking
+_NO_FAILURE = 0.3  # of one observation: what a risk of 0 counts as, whose normal score is infinite
+_CLOSE_RISKS = 0.6  # of the level: between two trials so near in risk, interpolation will do
+_NARROW = 0.02  # of the radius: such a bracket holds a jump of the risk, and is left as it is
+_NARROW_EDGE = 0.002  # of the radius: the same at the edge of feasibility, where cost is steep
+_STEP_SHARES = 0.2, 0.8  # of a bracket: a step stays between these, so that it always shrinks
+_SAFE_SHARE = 0.25  # of the target: the closely spaced candidates start at this risk
+_FINE_STEPS = 24  # from there to the target
+_FINEST_STEP = 0.004  # of the radius
+_FEW_FAILURES = 5  # with fewer expected on the fitting observations, they locate the radius badly
+
+
 
 def search(
-    is_enough: Callable[[Any], Any],
+    is_enough: Callable[[Any], bool | np.ndarray],
     low: Any,
     high: Any,
     precision: float = 0.0,
@@ -146,15 +158,15 @@ class RadiusPath:
         return Solver(model, self.study.method, self.study.settings)
 
 
-def aimed(study: Study, sets: FittedSets) -> FittedSets:
-    """`sets` along the ray of radii on which all the claims meet their tests at about one place.
+def aimed_path(study: Study, sets: FittedSets) -> RadiusPath:
+    """The path along the ray of radii on which all the claims meet their tests at about one place.
 
     At a solution, an observation needs the radius at which its rows' margins would bear it. Each
     claim takes a quantile of those, and the model is solved again.
     """
-    if len(study.claims.targets) == 1:
-        return sets
     path, rows = RadiusPath(study, sets), study.fitting
+    if len(study.claims.targets) == 1:
+        return path
     shares = 1 - np.maximum(study.allowed_failures(), 0.5) / len(study.held_out)
     radii = np.full(len(shares), np.max(sets.covering(study.model, rows, [0.5])) or 1.0)
     solves = 0
@@ -172,7 +184,8 @@ def aimed(study: Study, sets: FittedSets) -> FittedSets:
         radii = radii * np.clip(factors, _LEAST_FACTOR, 1 / _LEAST_FACTOR)
         if (solves := solves + 1) == _AIMING_SOLVES or study.settings.expired:
             break
-    return sets.along(np.maximum(radii / radii.max(), _LEAST_FACTOR))
+    path.sets = sets.along(np.maximum(radii / radii.max(), _LEAST_FACTOR))
+    return path
 
 
 def _margins_used(study: Study, solved: AtRadius) -> np.ndarray:
@@ -254,7 +267,7 @@ class RiskCurve:
 
     def _share(self, low: Trial, high: Trial, level: float) -> float:
         """How far from `low` to `high` the level lies. Normal scores make risk nearly linear."""
-        floor = 0.3 / len(self._rows)
+        floor = _NO_FAILURE / len(self._rows)
         above, wanted, below = ndtri(np.clip([low.risk, level, high.risk], floor, 1 - floor))
         return float((above - wanted) / (above - below)) if above > below else 1.0
 
@@ -268,11 +281,13 @@ class RiskCurve:
         def next_share() -> float | None:
             low, high = self._bracket(level)
             solved = np.isfinite([low.cost, high.cost]).all()
-            close = solved and low.risk - high.risk <= max(0.6 * level, 2 / len(self._rows))
-            narrow = high.radius - low.radius <= (0.02 if solved else 0.002) * high.radius
+            close = solved and low.risk - high.risk <= max(
+                _CLOSE_RISKS * level, 2 / len(self._rows)
+            )
+            narrow = high.radius - low.radius <= (_NARROW if solved else _NARROW_EDGE) * high.radius
             if close or narrow or self._study.settings.expired:
                 return None
-            return float(np.clip(self._share(low, high, level), 0.2, 0.8)) if solved else 0.5
+            return float(np.clip(self._share(low, high, level), *_STEP_SHARES)) if solved else 0.5
 
         low, high = self._bracket(level)
         search(is_enough, low.radius, high.radius, steps=_SEARCH_STEPS, share=next_share)
@@ -290,14 +305,16 @@ class RiskCurve:
         if self._study.settings.expired:
             return UNSCORED
         attained = [cost for cost in costs if np.isfinite(cost)]
-        lowest = min((t.risk for t in self._trials if np.isfinite(t.cost)), default=2.0)
+        risks = [trial.risk for trial in self._trials if np.isfinite(trial.cost)]
+        lowest = min(risks, default=2.0)  # with no solution at all, worse than any risk
         return Score(len(costs) - len(attained), float(np.mean(attained)) if attained else lowest)
 
     def candidates(self, target: float) -> list[float]:
         """Falling radii, closely spaced where the risk nears the target."""
-        near, safe = self.crossing(target).radius, self.crossing(target / 4).radius
-        step = max((safe - near) / _FINE_STEPS, 0.004 * safe)
+        near, safe = self.crossing(target).radius, self.crossing(_SAFE_SHARE * target).radius
+        step = max((safe - near) / _FINE_STEPS, _FINEST_STEP * safe)
         radii = {0.0, *(trial.radius for trial in self._trials if trial.radius > near)}
+        # Away from the target the steps widen, since few solutions there are ever chosen.
         radii |= {2 * self._widest, 4 * self._widest, *(safe * 1.03 ** (k * k) for k in range(6))}
         if target * len(self._rows) < _FEW_FAILURES:  # the safe radius may lie far above theirs
             radii |= {*(safe * 1.05 ** np.arange(30)), *(self._widest * 2.0 ** np.arange(3, 6))}

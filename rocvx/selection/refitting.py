@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import cvxpy as cp
 import numpy as np
@@ -27,6 +27,26 @@ Radius = float | tuple[float, ...]
 
 Use = tuple[cp.Expression, UncertaintySet]
 """An `Uncertain`, and a set that some statement takes it over."""
+
+if TYPE_CHECKING:
+    from rocvx.fitting.fit import FittedSet
+
+    class SetOrSets(FittedSet):
+        """For editors: the set of a result, which is a dict of sets for several `Uncertain`s."""
+
+        def __getitem__(self, uncertain: cp.Expression) -> FittedSet: ...
+        def items(self) -> Iterable[tuple[cp.Expression, FittedSet]]: ...
+        def keys(self) -> Iterable[cp.Expression]: ...
+        def values(self) -> Iterable[FittedSet]: ...
+
+else:
+    SetOrSets = UncertaintySet | dict
+
+
+def one_or_all(sets: dict[cp.Expression, UncertaintySet]) -> SetOrSets:
+    """What a result holds as its `set`."""
+    return cast(SetOrSets, sets if len(sets) > 1 else next(iter(sets.values())))
+
 
 _GRID_SIZE = 10  # ambiguity radii to try: with 0, about three to a factor of ten
 
@@ -54,7 +74,7 @@ def levels_by_set(model: Model) -> dict[UncertaintySet, int]:
     }
 
 
-def own_sets(model: Model) -> dict[cp.Expression, UncertaintySet]:
+def main_sets(model: Model) -> dict[cp.Expression, UncertaintySet]:
     """Each `Uncertain` with its first set of values, or else with its ambiguity set."""
     return model.sets | dict(reversed(uses(model, ambiguous=False)))
 
@@ -88,14 +108,10 @@ def restated(
     return Model(cp.Problem(items[0], items[1:] + extra), lambda _: next(waiting, None))
 
 
-def has_transport(model: Model) -> bool:
-    """Whether the model has a Wasserstein set, the one ambiguity set with a norm and a shape."""
-    return any(own._transport_metric() for _, own in uses(model, ambiguous=True))
-
-
 def require_transport(model: Model, options: Mapping[str, Any]) -> None:
-    """For a model with ambiguity sets alone."""
-    if options and not has_transport(model):
+    """Refuse `fit`'s options for a model with ambiguity sets alone, unless one can take them."""
+    metrics = (ambiguity._transport_metric() for _, ambiguity in uses(model, ambiguous=True))
+    if options and not any(metrics):
         raise SetError(
             f"The model's sets take no {listing(options)}: of the ambiguity sets, only Wasserstein "
             "has a norm and a shape."
@@ -131,9 +147,8 @@ class FittedSets:
         model: Model,
         rows: Observations,
         recipe: Recipe,
-        transport: Mapping[str, Any] | None = None,
-        *,
-        quiet: bool = False,
+        transport: Mapping[str, Any],
+        quiet: bool,
     ) -> FittedSets:
         """`recipe` shapes the sets of values. `transport` has `fit`'s options for Wasserstein."""
         plain = [
@@ -141,7 +156,7 @@ class FittedSets:
             for place, uncertain in enumerate(plain_uncertains(model))
         ]
         ambiguous = [
-            _about(own, rows.tables[u], transport or {}) for u, own in uses(model, ambiguous=True)
+            _about(own, rows.tables[u], transport) for u, own in uses(model, ambiguous=True)
         ]
         return FittedSets(plain, ambiguous, not plain, (1.0,) * len(model.levels))
 
@@ -176,16 +191,21 @@ class FittedSets:
             levels=radii[len(sized) :] or self.levels,
         )
 
-    def by_uncertain(self, model: Model) -> dict[cp.Expression, Any]:
+    def by_uncertain(self, model: Model) -> dict[cp.Expression, NormSet]:
         """Each of `plain`, by its `Uncertain`."""
         plain = self.plain
         if not any(isinstance(radius, cp.Parameter) for radius in self.levels):
             plain = [with_level_radii(own, model, self.levels) for own in plain]
         return dict(zip(plain_uncertains(model), plain, strict=True))
 
+    def by_use(self, model: Model) -> dict[Use, UncertaintySet]:
+        """Each of `ambiguous`, by the `Uncertain` and the set that it replaces."""
+        return dict(zip(uses(model, ambiguous=True), self.ambiguous, strict=True))
+
     def applied_to(self, model: Model) -> Model:
+        """The model over these sets."""
         shapes, numbers = self.by_uncertain(model), levels_by_set(model)
-        others = dict(zip(uses(model, ambiguous=True), self.ambiguous, strict=True))
+        others = self.by_use(model)
 
         def swap(uncertain: cp.Expression, own: UncertaintySet) -> UncertaintySet:
             if own._is_ambiguous:
@@ -199,10 +219,10 @@ class FittedSets:
     def for_user(self, model: Model) -> dict[cp.Expression, UncertaintySet]:
         """Each `Uncertain` with its set of values, or else with its ambiguity set."""
         shapes = self.by_uncertain(model)
-        others = dict(zip(uses(model, ambiguous=True), self.ambiguous, strict=True))
+        others = self.by_use(model)
         return {
             u: own._refitted(shapes[u]) if u in shapes else others[u, own]
-            for u, own in own_sets(model).items()
+            for u, own in main_sets(model).items()
         }
 
     def covering(self, model: Model, rows: Observations, shares: list[float]) -> list[Radius]:
@@ -217,8 +237,9 @@ class FittedSets:
         return _joined([radius_grid(own) for own in sized])
 
 
-def _joined(each: list[list[float]]) -> list[Radius]:
-    return [radii[0] if len(radii) == 1 else radii for radii in zip(*each, strict=True)]
+def _joined(by_set: list[list[float]]) -> list[Radius]:
+    """From a list of radii for each set, a list of radii for all the sets together."""
+    return [radii[0] if len(radii) == 1 else radii for radii in zip(*by_set, strict=True)]
 
 
 def radius_grid(ambiguity: UncertaintySet) -> list[float]:

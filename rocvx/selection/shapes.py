@@ -15,7 +15,7 @@ from rocvx.counterpart.model import Model
 from rocvx.errors import DataError, EmptySetError, RocvxError, UnsupportedError
 from rocvx.fitting.shape import CHOICES, Factors, Recipe, ScaledSpread
 from rocvx.selection.learning import learn_factors, margins
-from rocvx.selection.radius import UNSCORED, RadiusPath, RiskCurve, Score, aimed
+from rocvx.selection.radius import UNSCORED, RadiusPath, RiskCurve, Score, aimed_path
 from rocvx.selection.refitting import plain_uncertains, restated
 from rocvx.selection.study import Study
 from rocvx.sets.norms import BudgetNorm, DNorm, as_norm
@@ -24,7 +24,7 @@ from rocvx.solving.jobs import Jobs
 _SEARCH_SHARE = 0.5  # of a time limit; the certificate has the rest
 _WORTHWHILE = 0.02  # of the cost of protection: a smaller saving may well be chance
 _FEWEST_FAILURES = 3  # expected at the target; with fewer, only "std" estimates a spread steadily
-_FINALISTS = 3
+_FINALISTS = 3  # shapes over which an integer model is solved
 _UNSUITED = cp.SolverError, UnsupportedError, DataError, EmptySetError
 
 
@@ -47,7 +47,7 @@ def choose_recipe(study: Study) -> Recipe:
         return Recipe(**{name: values[0] for name, values in choices.items()})
     study = study.within(_SEARCH_SHARE)
     guide = _relaxed(study)
-    with Jobs(guide or study, study.n_jobs, study.progress, None) as jobs:
+    with (guide or study).jobs() as jobs:
         ranked = _search(choices, jobs)
         if (
             "spread" not in fixed
@@ -61,12 +61,13 @@ def choose_recipe(study: Study) -> Recipe:
     finalists: dict[tuple, Candidate] = {}
     for each in ranked:
         finalists.setdefault((as_norm(each.recipe.norm), type(each.recipe.spread)), each)
-    with Jobs(study, study.n_jobs, study.progress, None) as jobs:
+    with study.jobs() as jobs:
         ranked = jobs.run(_scored, list(finalists.values())[:_FINALISTS])
     return min(ranked, key=lambda candidate: candidate.score).recipe
 
 
 def _choices(study: Study) -> dict[str, Any]:
+    """For each of `fit`'s options, the values to try. The search starts from the first."""
     sizes = [uncertain.size for uncertain in plain_uncertains(study.model)]
     gamma = round(min(sizes) ** 0.5, 2)
     norms = [2, 1, np.inf, *([DNorm(gamma), BudgetNorm(gamma)] if gamma > 1 else [])]
@@ -79,15 +80,6 @@ def _choices(study: Study) -> dict[str, Any]:
     if max(sizes) == 1:  # in one dimension these change nothing
         choices |= {"axes": ["pca"], "norm": [2]}
     return choices | {name: [value] for name, value in study.options.items()}
-
-
-def _relaxed(study: Study) -> Study | None:
-    try:
-        model = relaxation(study.model) if study.model.is_mixed_integer else None
-    except RocvxError:
-        return None
-    # A method that the user named may be one for integers alone.
-    return replace(study, model=model, method="auto") if model else None
 
 
 def _search(choices: dict[str, Any], jobs: Jobs) -> list[Candidate]:
@@ -110,6 +102,7 @@ def _search(choices: dict[str, Any], jobs: Jobs) -> list[Candidate]:
 
 
 def _key(recipe: Recipe) -> tuple:
+    """The same for two recipes that give the same set."""
     same = recipe.kind == "symmetric" and recipe.axes == "whitened"
     return recipe.kind, "pca" if same else recipe.axes, recipe.spread, as_norm(recipe.norm)
 
@@ -119,7 +112,7 @@ def _scored(study: Study, candidate: Candidate) -> Iterator[Candidate]:
     found = candidate._replace(score=UNSCORED)
     try:
         if not study.settings.expired:
-            curve = RiskCurve(RadiusPath(study, aimed(study, study.fit(candidate.recipe, True))))
+            curve = RiskCurve(aimed_path(study, study.fit(candidate.recipe, quiet=True)))
             unattained, cost = curve.score(study.target)
             score = Score(unattained, cost + candidate.optimism)
             found = found._replace(score=score, radius=curve.crossing(study.target).radius)
@@ -161,7 +154,17 @@ def _learned(study: Study, start: Candidate) -> Iterator[Candidate]:
         yield from _scored(study, Candidate(recipe, optimism=learned.optimism * found.costs.sum()))
 
 
-def relaxation(model: Model) -> Model | None:
+def _relaxed(study: Study) -> Study | None:
+    """The study of an integer model's relaxation, where one can be stated."""
+    try:
+        model = _relaxation(study.model) if study.model.is_mixed_integer else None
+    except RocvxError:
+        return None
+    # A method that the user named may be one for integers alone.
+    return replace(study, model=model, method="auto") if model else None
+
+
+def _relaxation(model: Model) -> Model | None:
     """The same statements and sets over new variables; None if only some entries are integers."""
     stand_ins: dict[cp.Expression, cp.Expression] = {}
     limits: list[cp.Constraint] = []

@@ -1,4 +1,4 @@
-"""What `tune`, `compare` and `backtest` start from: a model, its claims on risk, and options."""
+"""The `Study` behind `tune`, `compare` and `backtest`: a model, its claims on risk, and options."""
 
 from __future__ import annotations
 
@@ -17,16 +17,21 @@ from rocvx.counterpart.statement import Level, Statement, open_statement
 from rocvx.errors import DataError, SetError, UnsupportedError
 from rocvx.expressions.deferred import Sets
 from rocvx.fitting import guarantees
+from rocvx.fitting.guarantees import Split
 from rocvx.fitting.shape import AxesName, Center, Recipe, ScaledSpread, SetKind, SpreadName
 from rocvx.inspection.failures import Outcomes, can_fail
-from rocvx.inspection.observations import Observations
+from rocvx.inspection.observations import Observations, observe
 from rocvx.selection.refitting import FittedSets, Use, plain_uncertains
 from rocvx.sets.base import UncertaintySet, widths_or_ones
 from rocvx.sets.norms import NormLike
 from rocvx.sets.symmetric import Symmetric
+from rocvx.solving.jobs import Jobs
+from rocvx.solving.methods.table import MethodName
+from rocvx.tables import Data, Missing
 from rocvx.tables.labels import listing
 
 _SHAPE = [field.name for field in fields(Recipe)]
+_NO_ROWS = Observations({})
 
 TREE_ONLY = (
     "and with its mask it has decisions for listed scenarios only, so it cannot answer a new "
@@ -41,7 +46,7 @@ class ShapeOptions(TypedDict, total=False):
     center: Center | None
     axes: AxesName | None
     spread: SpreadName | ScaledSpread | None
-    method: str | None
+    method: MethodName | None
     time_limit: float | None
     solver_options: Mapping[str, Any] | None
 
@@ -53,8 +58,8 @@ class FitOptions(ShapeOptions, total=False):
     solver: str | None
 
 
-def sort_options(options: Mapping[str, Any], caller: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those for `fit` and those for `solve`. None means left open."""
+def _sort_options(options: Mapping[str, Any], caller: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keywords for `fit` and those for `solve`. One that is None is left open."""
     given = {name: value for name, value in options.items() if value is not None}
     shape = {name: given.pop(name) for name in _SHAPE if name in given}
     solving: dict[str, Any] = {
@@ -66,11 +71,11 @@ def sort_options(options: Mapping[str, Any], caller: str) -> tuple[dict[str, Any
             f"{caller}() does not take {listing(given)}. Its options for the set are "
             f"{listing(_SHAPE)}; those for the solver go in solver_options={{...}}."
         )
-    Recipe(**shape)
+    Recipe(**shape)  # refuses a bad value
     return shape, solving
 
 
-def open_model(problem: cp.Problem) -> tuple[Model, list[Use]]:
+def _open_model(problem: cp.Problem) -> tuple[Model, list[Use]]:
     """A model whose sets are to be replaced, and the sets of values that it was declared with.
 
     Each service level has sets of its own. Only the fitted sets need suit the model's rules.
@@ -83,23 +88,26 @@ def open_model(problem: cp.Problem) -> tuple[Model, list[Use]]:
         return statement
 
     if isinstance(problem, cp.Problem):  # anything else is for `Model` to refuse
-        _require_fit_rules([s for s in map(read, [problem.objective, *problem.constraints]) if s])
+        _refuse_unservable_rules(
+            [s for s in map(read, [problem.objective, *problem.constraints]) if s]
+        )
     try:
-        model = Model(problem, read, level_sets=_copies)
+        model = Model(problem, read, level_sets=_sets_of_levels)
     except UnsupportedError:
         if not declared:
             raise
-        boxes = {own: own if own._is_ambiguous else _boxed(own) for _, own in declared}
+        # Every kind of rule takes a box, which stands in for the part that is to be fitted.
+        boxes = {s: s._refitted(_box_about(s)) for _, s in declared if not s._is_ambiguous}
 
         def over_boxes(item: Any) -> Statement | None:
             found = open_statement(item)
             return found and found.over({u: boxes.get(s, s) for u, s in found.sets.items()})
 
-        model = Model(problem, over_boxes, level_sets=_copies)
+        model = Model(problem, over_boxes, level_sets=_sets_of_levels)
     return model, [(u, own) for u, own in declared if not own._is_ambiguous]
 
 
-def _require_fit_rules(statements: list[Statement]) -> None:
+def _refuse_unservable_rules(statements: list[Statement]) -> None:
     """Refuse the exact rules that no fitted set can serve."""
     for statement in statements:
         for rule in (rule for rule in statement.rules if rule.kind == "exact"):
@@ -117,7 +125,8 @@ def _require_fit_rules(statements: list[Statement]) -> None:
                 )
 
 
-def _copies(levels: list[Level]) -> dict[Level, Sets]:
+def _sets_of_levels(levels: list[Level]) -> dict[Level, Sets]:
+    """Sets that belong to one level alone, so that each can later get its own radius."""
     for level in levels:
         if level.value == 1:
             raise DataError(
@@ -137,11 +146,6 @@ def _box_about(own: UncertaintySet) -> UncertaintySet:
     return Symmetric(own.center, widths_or_ones(own).reshape(own.shape), norm=np.inf)
 
 
-def _boxed(own: UncertaintySet) -> UncertaintySet:
-    """The set with a box for its fitted part, which every kind of rule takes."""
-    return own._refitted(_box_about(own))
-
-
 class Claims(NamedTuple):
     """The risks that a call is to hold: one for each service level, and last one for the rest.
 
@@ -152,7 +156,7 @@ class Claims(NamedTuple):
     violation: float | None
 
     @staticmethod
-    def of(model: Model, violation: Any) -> Claims:
+    def of(model: Model, violation: float) -> Claims:
         refuse_labelled(violation, "violation")
         target = guarantees.probability(violation, "violation")
         return Claims(model.levels, target if can_fail(model) or not model.levels else None)
@@ -166,6 +170,12 @@ class Claims(NamedTuple):
         """The claim that a statement belongs to."""
         return self.levels.index(statement.level) if statement.level else len(self.levels)
 
+    def name(self, number: int) -> str:
+        """What a message calls a claim."""
+        if number < len(self.levels):
+            return f"the level {self.levels[number].value:g} of `{self.levels[number].name}`"
+        return f"a violation of {self.violation:.4g}"
+
     def failures(self, found: Outcomes) -> np.ndarray:
         """For each observation, which claims' rows it breaks."""
         return found.levels if self.violation is None else np.c_[found.levels, found.failed]
@@ -174,7 +184,7 @@ class Claims(NamedTuple):
         """Of a value for each claim, that of the rest."""
         return np.nan if self.violation is None else values[-1]
 
-    def radius(self, radii: Any) -> float:
+    def radius(self, radii: np.ndarray) -> float:
         """The radius of the rows outside any level. If none can fail, the largest of all."""
         return float(max(radii) if self.violation is None else radii[-1])
 
@@ -193,31 +203,66 @@ def refuse_labelled(value: Any, name: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """One call of `tune` or `compare`, or one stage of it.
+    """One call of `tune`, `compare` or `backtest`, or one stage of it.
 
     Attributes
     ----------
-    fitting, held_out : Observations
-        Those that shape the sets, and those that test the solutions. Nothing that shapes a
-        candidate may look at the second.
+    declared : list
+        The sets of values that the user wrote the model over. Those of `model` may be stand-ins.
     options : dict
         The keywords of `fit` that the user fixed.
     settings : Settings
-        The solver's options, with the one deadline that all the solves share.
+        The solver's options, with a deadline that all the solves share. A backtest restarts it for
+        each one.
+    fitting, held_out : Observations
+        Those that shape the sets, and those that test the solutions. Nothing that shapes a
+        candidate may look at the second. `on` supplies them; a backtest has a `Timeline` instead.
     """
 
     model: Model
+    declared: list[Use]
     claims: Claims
-    fitting: Observations
-    held_out: Observations
-    confidence: float
     options: dict[str, Any]
     method: str
     settings: Settings
-    split: str
-    seed: int | None
     n_jobs: int | None
     progress: bool | None
+    fitting: Observations = _NO_ROWS
+    held_out: Observations = _NO_ROWS
+    confidence: float = np.nan
+    split: Split = "time"
+    seed: int | None = None
+
+    @staticmethod
+    def of(
+        caller: str,
+        problem: cp.Problem,
+        violation: float,
+        options: Mapping[str, Any],
+        n_jobs: int | None,
+        progress: bool | None,
+    ) -> Study:
+        """From the arguments of the function named `caller`. This starts the clock."""
+        shape, solving = _sort_options(options, caller)
+        method = solving.pop("method", "auto")
+        settings = Settings.read(solving)
+        model, declared = _open_model(problem)
+        claims = Claims.of(model, violation)
+        return Study(model, declared, claims, shape, method, settings, n_jobs, progress)
+
+    def on(
+        self, data: Data, missing: Missing, confidence: float, split: Split, seed: int | None
+    ) -> Study:
+        """The same with observations, which both fit and test until some are `set_aside`."""
+        rows = observe(self.model, data, missing)
+        confidence = guarantees.probability(confidence, "confidence")
+        return replace(
+            self, fitting=rows, held_out=rows, confidence=confidence, split=split, seed=seed
+        )
+
+    def jobs(self, total: int | None = None) -> Jobs:
+        """Runs functions of this study and a task. `total` is the number of results, if known."""
+        return Jobs(self, self.n_jobs, self.progress, total)
 
     @cached_property
     def target(self) -> float:
@@ -246,10 +291,4 @@ class Study:
         """
         transport = {} if plain_uncertains(self.model) else self.options
         recipe = recipe or Recipe(**self.options)
-        return FittedSets.fit(self.model, self.fitting, recipe, transport, quiet=quiet)
-
-
-def read_solving(options: Mapping[str, Any]) -> tuple[str, Settings]:
-    """The method and the settings, from the keywords of `solve`. This starts the clock."""
-    others = {name: value for name, value in options.items() if name != "method"}
-    return options.get("method", "auto"), Settings.read(others)
+        return FittedSets.fit(self.model, self.fitting, recipe, transport, quiet)

@@ -19,15 +19,20 @@ from rocvx.fitting import guarantees
 from rocvx.fitting.guarantees import Split, require_split
 from rocvx.fitting.shape import Recipe
 from rocvx.inspection.failures import exposed, levels_table, nominal_note
-from rocvx.inspection.observations import Observations, observe
+from rocvx.inspection.observations import Observations
 from rocvx.selection.certify import certify, needs_no_shape, prepared, scarcity_note
 from rocvx.selection.radius import AtRadius, RadiusPath, RiskCurve
-from rocvx.selection.refitting import FittedSets, Radius, require_transport, uses
+from rocvx.selection.refitting import (
+    FittedSets,
+    Radius,
+    SetOrSets,
+    one_or_all,
+    require_transport,
+    uses,
+)
 from rocvx.selection.shapes import choose_recipe
-from rocvx.selection.study import Claims, FitOptions, Study, open_model, read_solving, sort_options
-from rocvx.sets.base import UncertaintySet
+from rocvx.selection.study import FitOptions, Study
 from rocvx.sets.norms import as_norm
-from rocvx.solving.jobs import Jobs
 from rocvx.solving.record import adopt, values_kept
 from rocvx.tables import Data, Missing
 
@@ -36,7 +41,8 @@ _CUT_SHORT = "The time limit ended the search. The solution is certified, but ma
 _FOLDS = 5
 _VALIDATION_SHARE = 0.6  # of the time that is left under a limit
 _ZERO = 1e-6  # of a row's certain part: a smaller excess is the solver's error
-_TIE = 1e-6  # of the realized objective
+_TIE = 1e-6  # of the realized objective: among radii that differ by less, the smallest wins
+_Fold = tuple[np.ndarray, np.ndarray]
 _COLUMNS = ["radius", "status", "objective", "realized", "excess"]
 
 
@@ -82,7 +88,7 @@ class Tuning(Displayed):
     True
     """
 
-    set: UncertaintySet | dict[cp.Expression, UncertaintySet]
+    set: SetOrSets
     radius: Radius
     objective: float
     violation: float
@@ -97,11 +103,8 @@ class Tuning(Displayed):
         risk = percentages(violation=self.violation, violation_upper=self.violation_upper)
         facts = {"objective": self.objective, **({} if math.isnan(self.violation) else risk)}
         facts |= {"radius": self.radius, **self.options, **self._facts}
-        return (
-            "Tuning",
-            facts,
-            self.levels.drop(columns="row") if len(self.levels) else self.validation,
-        )
+        table = self.levels.drop(columns="row") if len(self.levels) else self.validation
+        return "Tuning", facts, table
 
 
 class _Chosen(NamedTuple):
@@ -198,13 +201,8 @@ def tune(
     >>> rx.evaluate(problem, rx.examples.reactor_data(20_000, seed=1)).violation < 0.05
     True
     """
-    fixed, solver_options = sort_options(options, "tune")
-    solving, (model, _) = read_solving(solver_options), open_model(problem)
-    claims, rows = Claims.of(model, violation), observe(model, data, missing)
-    confidence = guarantees.probability(confidence, "confidence")
-    study = Study(
-        model, claims, rows, rows, confidence, fixed, *solving, split, seed, n_jobs, progress
-    )
+    study = Study.of("tune", problem, violation, options, n_jobs, progress)
+    study, model = study.on(data, missing, confidence, split, seed), study.model
     at_risk = [own for group in exposed(model) for own in group.sets.values()]
     only_ambiguous = uses(model, ambiguous=True) and all(each._is_ambiguous for each in at_risk)
     with values_kept(model):
@@ -239,16 +237,16 @@ def _certified(whole: Study) -> _Chosen:
     found = certify(study, sets)
     note = scarcity_note(study, found, whole.fitting) if found.finished else _CUT_SHORT
     result = Tuning(
-        _one_or_all(found.sets.for_user(model)),
-        found.sets.plain[0]._radius_now,
-        float(found.outcome.value),
-        float(claims.rest(found.violation)),
-        float(claims.rest(found.upper)),
-        {**vars(recipe), "norm": as_norm(recipe.norm)._argument},
-        facts | ({"note": note} if note else {}),
-        ambiguity,
-        table,
-        levels_table(
+        set=one_or_all(found.sets.for_user(model)),
+        radius=found.sets.plain[0]._radius_now,
+        objective=float(found.outcome.value),
+        violation=float(claims.rest(found.violation)),
+        violation_upper=float(claims.rest(found.upper)),
+        options={**vars(recipe), "norm": as_norm(recipe.norm)._argument},
+        _facts=facts | ({"note": note} if note else {}),
+        ambiguity_radius=ambiguity,
+        validation=table,
+        levels=levels_table(
             model, radius=found.sets.levels, violation=found.violation, violation_upper=found.upper
         ),
     )
@@ -278,26 +276,31 @@ def _validated(study: Study) -> _Chosen:
     }
     if note := guarantees.dependence_note(list(rows.tables.values())):
         facts["note"] += f" {note}"
-    sets, value, nan = sets.at(radius), float(outcome.value), math.nan
-    levels = levels_table(model, radius=(), violation=(), violation_upper=())
-    own = _one_or_all(sets.for_user(model))
-    result = Tuning(own, radius, value, nan, nan, study.options, facts, radius, table, levels)
+    sets = sets.at(radius)
+    result = Tuning(
+        set=one_or_all(sets.for_user(model)),
+        radius=radius,
+        objective=float(outcome.value),
+        violation=math.nan,
+        violation_upper=math.nan,
+        options=study.options,
+        _facts=facts,
+        ambiguity_radius=radius,
+        validation=table,
+        levels=levels_table(model, radius=(), violation=(), violation_upper=()),
+    )
     late = "A limit stopped some solves, so cross-validation left their radii out."
     warnings = [late] if (table.status.eq(cp.USER_LIMIT) & table.realized.isna()).any() else []
     return _Chosen(result, sets, outcome, Snapshot(model.variables), warnings)
 
 
-def _one_or_all(sets: dict[cp.Expression, UncertaintySet]) -> Any:
-    return sets if len(sets) > 1 else next(iter(sets.values()))
-
-
-class _Result(NamedTuple):
+class _OnFold(NamedTuple):
     """One radius on one fold. `excess` has an entry for each constraint row with a risk term."""
 
     status: str
     objective: float = np.nan
     realized: float = np.nan
-    excess: Any = np.nan
+    excess: np.ndarray | float = np.nan
 
 
 def _ambiguity_sized(study: Study, recipe: Recipe | None, radius: float) -> FittedSets:
@@ -313,10 +316,8 @@ def _cross_validate(study: Study, recipe: Recipe | None, radius: float) -> pd.Da
     """
     study = study.within(_VALIDATION_SHARE)
     radii = _ambiguity_sized(study, recipe, radius).ambiguity_radii()
-    tasks = [
-        (*fold, recipe, radius, radii) for fold in _folds(study.fitting, study.split, study.seed)
-    ]
-    with Jobs(study, study.n_jobs, study.progress, _FOLDS * len(radii)) as jobs:
+    tasks = [(fold, recipe, radius, radii) for fold in _folds(study)]
+    with study.jobs(_FOLDS * len(radii)) as jobs:
         results = jobs.run(_on_fold, tasks)
     rows = [_summary(each, results[i :: len(radii)]) for i, each in enumerate(radii)]
     return pd.DataFrame(rows, columns=_COLUMNS)
@@ -339,33 +340,36 @@ def _best_radius(table: pd.DataFrame, sense: int) -> Radius:
     return held.radius[costs <= costs.min() + _TIE * abs(costs.min())].iloc[0]
 
 
-def _folds(rows: Observations, split: str, seed: int | None) -> list[tuple[np.ndarray, np.ndarray]]:
+def _folds(study: Study) -> list[_Fold]:
     """The observations to fit and to test. In time, each block is tested on all before it."""
-    require_split(split)
+    rows = study.fitting
+    require_split(study.split)
     if len(rows) < 2 * _FOLDS + 2:
         raise DataError(
             f"Too few rows: cross-validation needs at least {2 * _FOLDS + 2}, and there are "
             f"{len(rows)}."
         )
-    if split == "time":
+    if study.split == "time":
         tables = sorted(rows.tables.values(), key=lambda table: table.index is None)
         blocks = np.array_split(tables[0].time_order(), _FOLDS + 1)
         return [(np.concatenate(blocks[:k]), blocks[k]) for k in range(1, _FOLDS + 1)]
-    order = np.random.default_rng(seed).permutation(len(rows))
+    order = np.random.default_rng(study.seed).permutation(len(rows))
     return [(np.setdiff1d(order, block), block) for block in np.array_split(order, _FOLDS)]
 
 
-def _on_fold(study: Study, task: tuple) -> Iterator[_Result]:
-    fitting, tested, recipe, plain_radius, radii = task
+def _on_fold(
+    study: Study, task: tuple[_Fold, Recipe | None, float, list[Radius]]
+) -> Iterator[_OnFold]:
+    (fitting, tested), recipe, plain_radius, radii = task
     study, test = replace(study, fitting=study.fitting.take(fitting)), study.fitting.take(tested)
     path = RadiusPath(study, _ambiguity_sized(study, recipe, plain_radius))
     for radius in radii:
         solved = path.solve(radius)
         if solved.outcome.has_point:
             realized, excess = solved.on(test).realized, _excess(solved, test)
-            yield _Result(solved.outcome.status, solved.outcome.value, realized, excess)
+            yield _OnFold(solved.outcome.status, solved.outcome.value, realized, excess)
         else:
-            yield _Result(solved.outcome.status)
+            yield _OnFold(solved.outcome.status)
 
 
 def _excess(solved: AtRadius, rows: Observations) -> np.ndarray:
@@ -381,7 +385,8 @@ def _excess(solved: AtRadius, rows: Observations) -> np.ndarray:
     return np.concatenate(excess)
 
 
-def _summary(radius: Radius, folds: list[_Result]) -> tuple:
+def _summary(radius: Radius, folds: list[_OnFold]) -> tuple:
+    """A line of the table. A radius that has no solution on some fold gets that fold's status."""
     statuses, objectives, realized, excess = zip(*folds, strict=True)
     if np.isnan(objectives).any():
         return radius, statuses[int(np.isnan(objectives).argmax())], np.nan, np.nan, np.nan

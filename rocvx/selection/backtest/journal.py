@@ -23,7 +23,7 @@ from rocvx.inspection.failures import outcomes
 from rocvx.selection.backtest.operation import depends
 from rocvx.selection.backtest.planner import Planned
 from rocvx.selection.backtest.timeline import Timeline
-from rocvx.selection.study import Claims
+from rocvx.selection.study import Study
 from rocvx.tables.labels import Labels, entry_names
 
 
@@ -47,7 +47,7 @@ class Trace(NamedTuple):
 class Journal:
     """Judges each decision on the periods that pass before the next, and carries it out.
 
-    Statements go by their place in the model.
+    Statements go by their place in the model, where the objective has place 0.
 
     Attributes
     ----------
@@ -61,7 +61,8 @@ class Journal:
         For each row and claim, its radius, and 1 if it failed. That is NaN if it is not measured.
     """
 
-    def __init__(self, model: Model, claims: Claims, timeline: Timeline, count: int) -> None:
+    def __init__(self, study: Study, timeline: Timeline, count: int) -> None:
+        model, claims = study.model, study.claims
         self._claims, self._timeline, self._sense = claims, timeline, model.sense
         self._has_later = any(own.any() for own in timeline.later.values())
         self._statements, self.settled = {}, {}
@@ -167,14 +168,11 @@ class Journal:
         }
 
     def states(self, index: pd.Index) -> dict[cp.Expression, pd.DataFrame]:
-        """Each Parameter of the state, as each step found it."""
-        return {p: self._table(p, index, own) for p, own in self.state_labels().items()}
-
-    def state_labels(self) -> dict[cp.Expression, Labels]:
-        """A Parameter has no labels, so it takes those of its next value."""
+        """Each Parameter of the state as each step found it, with the labels of its next value."""
+        nexts = {p: state.written for p, state in self._timeline.operation.state.items()}
         return {
-            parameter: carried_labels(own.written) if own.written.shape == parameter.shape else ()
-            for parameter, own in self._timeline.operation.state.items()
+            p: self._table(p, index, carried_labels(written) if written.shape == p.shape else ())
+            for p, written in nexts.items()
         }
 
     def _table(self, own: Any, index: pd.Index, labels: Labels) -> pd.DataFrame:
@@ -188,9 +186,8 @@ class Journal:
         places: dict[int, list[int]] = {}
         for place, statement in sorted(self._statements.items()):
             if self.settled[place].any() and not np.isnan(self._plans[:, place]).all():
-                places.setdefault(statement.level.place if statement.level else place, []).append(
-                    place
-                )
+                shown_at = statement.level.place if statement.level else place
+                places.setdefault(shown_at, []).append(place)
         found = {}
         for place, own in places.items():
             plan, outcome = self._plans[:, own].sum(axis=1), self._outcomes[:, own].sum(axis=1)

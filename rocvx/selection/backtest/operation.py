@@ -40,6 +40,7 @@ def depends(expression: cp.Expression, on: Marks) -> np.ndarray:
     rng = np.random.default_rng(0)
     found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for node in postorder(expression, lambda n: [] if isinstance(n, _WHOLE) else children(n)):
+        # Whole numbers add up exactly, so that what cancels leaves no rounding.
         value, change = rng.integers(1, 2**20, (2, *node.shape)).astype(float)
         args = [] if isinstance(node, _WHOLE) else [found[id(arg)] for arg in children(node)]
         if isinstance(node, Uncertain):
@@ -48,10 +49,8 @@ def depends(expression: cp.Expression, on: Marks) -> np.ndarray:
             seen = zip(node._rule.seen, node._rule.inputs, strict=True)
             change = change * np.any([own @ on[u] for own, u in seen], axis=0).reshape(node.shape)
         elif not args:
-            value, change = (
-                known_value(node) if isinstance(node, cp.Constant) else value,
-                0 * change,
-            )
+            value = known_value(node) if isinstance(node, cp.Constant) else value
+            change = 0 * change
         else:
             value, change = _through(node, args, value, change)
         found[id(node)] = np.reshape(value, node.shape), np.reshape(change, node.shape)
@@ -142,7 +141,7 @@ class Operation:
             )
         nexts = [_Realized(own, "The state", model, later) for own in (state or {}).values()]
         written = [own.written for own in (*nexts, self._cost) if own]
-        self.parameters = parameters_in([*model.items, *written], model)
+        self.parameters = _parameters_in([*model.items, *written], model)
         self.state: dict[cp.Parameter, _Realized] = {}
         for key, own in zip(state or (), nexts, strict=True):
             parameter = parameter_named(key, self.parameters, "state")
@@ -185,7 +184,7 @@ def _allowed(parameter: cp.Parameter, value: np.ndarray) -> np.ndarray:
     )
 
 
-def parameters_in(items: Iterable[Any], model: Model) -> list[cp.Parameter]:
+def _parameters_in(items: Iterable[Any], model: Model) -> list[cp.Parameter]:
     """The ordinary Parameters of some items and of the model's sets."""
     found = [p for item in items for p in find(item, cp.Parameter) if not isinstance(p, Uncertain)]
     found += [p for own in model.sets.values() for p in own._parameters]

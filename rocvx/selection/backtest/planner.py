@@ -1,10 +1,10 @@
-"""The sets for a block of rows, and the solve for each at the nearest radius that works."""
+"""The solve for each row of a block, at the nearest radius that works."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -23,128 +23,22 @@ from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.affine import filled
 from rocvx.expressions.uncertain import Uncertain
-from rocvx.fitting.conditional import OUT_OF_REACH, Forecaster, conditional, overall_recipe, placed
-from rocvx.fitting.history import History
-from rocvx.fitting.shape import Recipe
-from rocvx.selection.backtest.timeline import Block
+from rocvx.fitting.conditional import placed
+from rocvx.selection.backtest.fits import Fits
 from rocvx.selection.radius import search
 from rocvx.selection.refitting import Use, levels_by_set, restated, uses
-from rocvx.selection.study import Claims
+from rocvx.selection.study import Study
 from rocvx.sets.base import UncertaintySet
-from rocvx.sets.box import Box
 from rocvx.sets.norm_set import NormSet
-from rocvx.sets.symmetric import Symmetric
 from rocvx.solving.methods.table import METHODS
 from rocvx.solving.solver import Solver, solve_once
 
 EMPTY, REDUCED, ENLARGED = "empty_set", "reduced_radius", "enlarged_radius"
 
 _PRECISION = 1e-3  # of the largest feasible radius, plus the unit of radius
-_GROWTH = 1.3
-_GROWTH_STEPS = 30
-
-
-class Learning(NamedTuple):
-    """What a worker needs to fit any block. The lists run over the `Uncertain`s to be fitted."""
-
-    histories: list[History]
-    recipes: list[Recipe]
-    predictor: Any
-    calibrations: Literal["none", "first", "all"]  # the blocks that calibrate the radius
-
-
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """One `Uncertain` in one block: it is center + width * e, for e in `shape` at some radius.
-
-    `centers` and `widths`, which has a width for each side, start at the row `offset`. Where the
-    radius is to be calibrated, they also cover the latest past rows, whose e are `errors`.
-    """
-
-    shape: NormSet
-    unit: float  # the radius at which the set is about one standard deviation wide
-    offset: int
-    centers: np.ndarray
-    widths: np.ndarray
-    errors: np.ndarray
-    leak: str | None
-    whole: NormSet | None  # in the last block: the set for the user, of radius 1
-    is_two_sided: bool  # whether the widths of the two sides may differ
-
-    def at(self, row: int) -> tuple[np.ndarray, np.ndarray]:
-        return self.centers[row - self.offset], self.widths[row - self.offset]
-
-
-def recipe_for(own: UncertaintySet, fixed: dict[str, Any]) -> Recipe:
-    """The options that the user fixed, and otherwise the form of the model's own set."""
-    main = own._refittable()
-    form: dict[str, Any] = {}
-    if isinstance(main, NormSet):
-        form = {"kind": "symmetric" if isinstance(main, Symmetric) else "asymmetric"}
-        form |= {"norm": main.norm, "axes": "pca"}
-        if (earlier := getattr(main, "_recipe", None)) is not None:
-            # Numbers in a recipe may have been learned from the rows that are to be tested.
-            named = ("center", "axes", "spread")
-            form |= {k: v for k in named if isinstance(v := getattr(earlier, k), str)}
-        elif main._coordinates.basis is None:
-            form["axes"] = "identity"
-    elif isinstance(main, Box):
-        form = {"norm": np.inf, "axes": "identity"}
-    return Recipe(**(form | fixed))
-
-
-def fit_block(learning: Learning, task: tuple[Block, bool]) -> Iterator[list[Fitted]]:
-    """The fits for a block. The task also says whether it is the first."""
-    block, is_first = task
-    pairs = zip(learning.histories, learning.recipes, strict=True)
-    calibrates = learning.calibrations == "all" or (is_first and learning.calibrations == "first")
-    yield [
-        _fit(history, recipe, learning.predictor, block, calibrates) for history, recipe in pairs
-    ]
-
-
-def _fit(
-    history: History, recipe: Recipe, predictor: Any, block: Block, calibrates: bool
-) -> Fitted:
-    past, ahead = history.take(np.arange(block.first, block.seen)), block.stop - block.seen
-    forecaster = None
-    if history.is_conditional:
-        forecaster = Forecaster(past, predictor, recipe.kind == "symmetric")
-    errors = forecaster.errors if forecaster else past.table
-    shape, kept = (
-        forecaster.shape(recipe) if forecaster else recipe.shape(errors),
-        len(errors) * calibrates,
-    )
-    if forecaster is None:
-        centers = np.broadcast_to(0.0, (kept + ahead, shape._size))
-        widths = np.broadcast_to(1.0, (kept + ahead, 2, shape._size))
-    else:
-        centers, widths = forecaster.centers[:kept], forecaster.widths[:kept]
-        if ahead:
-            later = forecaster.predict(history.take(np.arange(block.seen, block.stop)))
-            centers, widths = np.vstack([centers, later[0]]), np.vstack([widths, later[1]])
-    found = Fitted(
-        shape,
-        _unit(shape, errors.values),
-        block.seen - kept,
-        centers,
-        widths,
-        errors.values[:kept].copy(),
-        forecaster.leak if forecaster else None,
-        None if ahead else shape,
-        bool(history.quantiles),
-    )
-    if forecaster is None or ahead:
-        return found
-    overall = overall_recipe(recipe, forecaster).shape(past.table, quiet=True)
-    return replace(found, whole=conditional(overall, shape, forecaster))
-
-
-def _unit(shape: NormSet, errors: np.ndarray) -> float:
-    widths = shape._coordinates.widths
-    spreads = np.where(np.abs(errors) == OUT_OF_REACH, 0.0, errors).std(axis=0)
-    moves = (widths > 0) & (spreads > 0)
-    return float(np.median(spreads[moves] / widths[moves])) if moves.any() else 1.0
+_GROWTH = 1.3  # of a radius that is too small, in one step
+_LEAST_GROWTH = 0.1  # of the unit of radius, so that a radius of 0 grows too
+_GROWTH_STEPS = 30  # which reach about a thousand units
 
 
 class Planned(NamedTuple):
@@ -165,23 +59,15 @@ class Planned(NamedTuple):
 
 
 class Planner:
-    """The model over one block's sets. It is compiled once where its form allows.
+    """The model over one block's sets. It is compiled once where it can be.
 
-    `given` holds the ambiguity sets, which are the same on every row and keep their radius.
+    `ambiguous` holds the ambiguity sets, which are the same on every row and keep their radius.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        claims: Claims,
-        fits: dict[cp.Expression, Fitted],
-        given: dict[Use, UncertaintySet],
-        options: dict[str, Any],
-    ) -> None:
-        self.model, self.fits, self._given = model, fits, given
-        self._options = dict(options)
-        self._method = self._options.pop("method", "auto")
-        self._uses, self._claims = uses(model, ambiguous=False), claims
+    def __init__(self, study: Study, fits: Fits, ambiguous: dict[Use, UncertaintySet]) -> None:
+        model = study.model
+        self._study, self.fits, self._ambiguous = study, fits, ambiguous
+        self._uses = uses(model, ambiguous=False)
         self._numbers = levels_by_set(model)
         rules = [rule for own in model.statements for rule in find(own.item, Adjustable)]
         self._affine = {rule: rule._affine for rule in rules if rule._affine}
@@ -201,7 +87,8 @@ class Planner:
 
     def solve(self, row: int, radii: np.ndarray) -> Planned:
         """The solve at exactly these radii."""
-        sets, scales, rest = {}, {}, self._claims.radius(radii)
+        study, sets, scales = self._study, {}, {}
+        rest = study.claims.radius(radii)
         for uncertain, own in self._uses:
             radius = float(radii[self._numbers[own]]) if own in self._numbers else rest
             fitted = self.fits[uncertain]
@@ -212,33 +99,35 @@ class Planner:
                 return Planned(radii, EMPTY, Outcome(EMPTY), None, {})
             scales[uncertain, own] = radius * widths
         if self._solver is None:
-            model = self.model.over(self._swap(sets))
-            self._may_compile = self._may_compile and (not sets or can_move(model, self._method))
+            model = study.model.over(self._swap(sets))
+            self._may_compile = self._may_compile and (not sets or _can_move(model, study.method))
             if self._may_compile:
                 self._compile(sets, scales)
         if self._solver is None:
-            outcome = solve_once(model, self._method, self._options)
+            outcome = solve_once(model, study.method, study.settings.restarted())
         else:
             for use, moving in self._moving.items():
                 moving.move(sets[use], scales[use])
-            outcome, model = self._solver.solve(), self._solver.model
+            outcome, model = self._solver.solve(study.settings.restarted()), self._solver.model
         if outcome.has_point and self._affine:
             self._hold_rules(model, scales)
-        return Planned(radii, outcome.status, outcome, model, sets or self._given)
+        return Planned(radii, outcome.status, outcome, model, sets or self._ambiguous)
 
     def _swap(self, sets: Mapping[Use, UncertaintySet]) -> Swap:
-        chosen = {**self._given, **sets}
+        chosen = {**self._ambiguous, **sets}
         return lambda uncertain, own: chosen[uncertain, own]
 
     def _compile(self, sets: dict[Use, UncertaintySet], scales: dict[Use, np.ndarray]) -> None:
+        """One solver for the whole block, over sets that can be moved from row to row."""
         for use, current in sets.items():
             fitted = self.fits[use[0]]
             self._moving[use] = Moving(fitted.shape, current, scales[use], fitted.is_two_sided)
-        swap, model = self._swap(self._moving), self.model
+        swap, study = self._swap(self._moving), self._study
+        model = study.model
         if model.follows_sets:
             model = _with_moving_centers(model, swap)
-        method = "counterpart" if sets else self._method
-        self._solver = Solver(model.over(swap), method, self._options)
+        method = "counterpart" if sets else study.method
+        self._solver = Solver(model.over(swap), method, study.settings)
 
     def _hold_rules(self, model: Model, scales: dict[Use, np.ndarray]) -> None:
         """Drop the slopes on entries that have no width, as all have in a nominal plan.
@@ -249,7 +138,7 @@ class Planner:
         for (uncertain, _), scale in scales.items():
             widths = self.fits[uncertain].shape._coordinates.widths
             flat[uncertain] &= ~(scale * widths).any(axis=0)
-        for uncertain, _ in self._given:
+        for uncertain, _ in self._ambiguous:
             flat.pop(uncertain, None)
         for rule, affine in self._affine.items():
             for i, slope in affine.slopes.items():
@@ -265,7 +154,7 @@ class Planner:
         found = wanted
         for _ in range(_GROWTH_STEPS):
             low = found.radii
-            found = self.solve(row, np.maximum(_GROWTH * low, low + 0.1 * self.unit))
+            found = self.solve(row, np.maximum(_GROWTH * low, low + _LEAST_GROWTH * self.unit))
             if found.outcome.infeasible:
                 found = self._reduced(row, low, found)
                 break
@@ -367,7 +256,7 @@ class Moving(UncertaintySet):
         return self.current._details()
 
 
-def can_move(model: Model, method: str) -> bool:
+def _can_move(model: Model, method: str) -> bool:
     """Whether the counterpart of this model is the same over `Moving` sets.
 
     The way that a curved term, an equality or a nonlinear rule is restated depends on the set.

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -16,6 +16,8 @@ from rocvx.expressions.uncertain import by_uncertain
 from rocvx.fitting.conditional import Conditional
 from rocvx.fitting.history import quantiles_of
 from rocvx.selection.backtest.journal import Trace
+from rocvx.selection.refitting import SetOrSets
+from rocvx.sets.base import UncertaintySet
 from rocvx.tables import dates_of, to_pandas
 from rocvx.tables.labels import listing, positions
 
@@ -24,23 +26,26 @@ if TYPE_CHECKING:
 
 _PARTS = 4  # the display splits the tested rows into this many periods
 
+Value = TypeVar("Value")
 
-class ByName(dict):
+
+class ByName(dict[Any, Value]):
     """Something for each variable, rule or Parameter, looked up by the object or by its name."""
 
-    def __missing__(self, name: object) -> Any:
-        for variable, table in self.items():
-            if isinstance(name, str) and variable.name() == name:
-                return table
-        raise KeyError(
-            f"{name!r} is none of {listing(v.name() for v in self) or 'these: there are none'}."
-        )
+    def __missing__(self, name: object) -> Value:
+        for leaf, value in self.items():
+            if isinstance(name, str) and leaf.name() == name:
+                return value
+        raise KeyError(self._unknown(name))
+
+    def _unknown(self, name: object) -> str:
+        return f"{name!r} is none of {listing(v.name() for v in self) or 'these: there are none'}."
 
 
 class Sets(dict):
     """A set for each of several `Uncertain`s, as `over=` takes them."""
 
-    def given(self, row: Any) -> dict[cp.Expression, Any]:
+    def given(self, row: Any) -> dict[cp.Expression, UncertaintySet]:
         """The sets for one row.
 
         Parameters
@@ -78,7 +83,10 @@ class Sets(dict):
         return {**self, **{u: self[u]._refitted(own.given(rows[u])) for u, own in moving.items()}}
 
 
-def _share_forecast(row: Any, sets: Mapping[cp.Expression, Any]) -> dict[cp.Expression, Any]:
+def _share_forecast(
+    row: Any, sets: Mapping[cp.Expression, Conditional]
+) -> dict[cp.Expression, Any]:
+    """One forecast of all the `Uncertain`s, split among them by their names or labels."""
     if isinstance(row, Mapping) and set(row) in ({u.name() for u in sets}, set(sets)):
         return by_uncertain(row, sets, "The forecast")
     row = to_pandas(row, "The forecast")
@@ -144,13 +152,13 @@ class Backtest(Displayed):
     table: pd.DataFrame
     violation: float
     realized: float
-    decisions: ByName
-    set: Any
+    decisions: ByName[pd.DataFrame]
+    set: SetOrSets
     objective: float
     coverage: float
     radius: float
-    states: ByName
-    state: ByName
+    states: ByName[pd.DataFrame]
+    state: ByName[float | np.ndarray]
     levels: pd.DataFrame
     level_radii: pd.DataFrame
     level_failed: pd.DataFrame
@@ -158,7 +166,9 @@ class Backtest(Displayed):
     _traces: dict[int, Trace]
     _facts: dict[str, Any]
 
-    def plot(self, constraint: int | None = None, ax: Any = None) -> tuple[Axes, ...]:
+    def plot(
+        self, constraint: int | None = None, ax: Sequence[Axes] | None = None
+    ) -> tuple[Axes, ...]:
         """Draw outcome against plan over time, with failures marked, above the failure rate.
 
         Each Parameter of the state gets a further panel below those.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from itertools import product
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -16,14 +16,16 @@ from rocvx.errors import SetError, UnsupportedError, warn
 from rocvx.fitting.conditional import FEWEST_ROWS, require_open_shape
 from rocvx.fitting.history import Known, check_horizon
 from rocvx.inspection.failures import can_fail, levels_table, nominal_note
+from rocvx.selection.backtest.fits import Fits, Fitter, recipe_for
 from rocvx.selection.backtest.journal import Journal
-from rocvx.selection.backtest.planner import REDUCED, Learning, fit_block, recipe_for
+from rocvx.selection.backtest.planner import REDUCED
 from rocvx.selection.backtest.result import Backtest, ByName, Sets
 from rocvx.selection.backtest.timeline import Block, Tables, Timeline, read_timeline
 from rocvx.selection.backtest.walk import Walk
-from rocvx.selection.refitting import own_sets, plain_uncertains, require_transport
-from rocvx.selection.study import TREE_ONLY, Claims, FitOptions, open_model, sort_options
+from rocvx.selection.refitting import main_sets, one_or_all, plain_uncertains, require_transport
+from rocvx.selection.study import TREE_ONLY, FitOptions, Study
 from rocvx.sets.arguments import nonnegative
+from rocvx.sets.base import UncertaintySet
 from rocvx.solving.jobs import Jobs
 from rocvx.solving.record import values_kept
 from rocvx.tables import Data, Missing
@@ -33,7 +35,7 @@ from rocvx.tables.labels import attach, listing
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
 
-_FEWEST_PLAIN_ROWS = 10
+_FEWEST_PLAIN_ROWS = 10  # to shape the first set, where it follows no forecast
 
 
 def backtest(
@@ -41,7 +43,7 @@ def backtest(
     data: Data,
     violation: float = 0.05,
     *,
-    start: Any = None,
+    start: Hashable | None = None,
     refit: int | str | None = None,
     window: int | None = None,
     adapt: bool = True,
@@ -164,56 +166,53 @@ def backtest(
     >>> len(past.table), float(past.states[level].iloc[0, 0])
     (48, 20.0)
     """
-    fixed, solver_options = sort_options(options, "backtest")
+    study = Study.of("backtest", problem, violation, options, n_jobs, progress)
     check_horizon(horizon, step)
     radius = None if radius is None else nonnegative(radius, "radius")
-    tables = Tables(
-        data, Known(features, forecast, predictor), inputs, missing, start, horizon, step
-    )
-    model, declared = open_model(problem)
-    claims, sets = Claims.of(model, violation), own_sets(model) | dict(reversed(declared))
+    known = Known(features, forecast, predictor)
+    model, sets = study.model, main_sets(study.model) | dict(reversed(study.declared))
+    tables = Tables(data, known, inputs, missing, start, horizon, step)
     timeline = read_timeline(model, sets, tables, state, cost)
     fewest = FEWEST_ROWS if timeline.is_conditional else _FEWEST_PLAIN_ROWS
     schedule = timeline.blocks(refit, window, fewest)
     _require_known_scenarios(model, timeline, schedule)
     index = timeline.index[schedule[0].start :]
-    journal = Journal(model, claims, timeline, len(index))
-
-    recipes = {u: recipe_for(sets[u], fixed).of(i) for i, u in enumerate(plain_uncertains(model))}
-    transport = {} if recipes else fixed
-    require_transport(model, transport)
-    if not (recipes or radius is None or any(each._has_ambiguity_radius for each in sets.values())):
-        raise SetError("None of the model's sets has a radius, so leave radius out.")
-    if (
-        recipes
-        and radius is None
-        and not journal.measured.any()
-        and (can_fail(model) or model.levels)
-    ):
-        raise UnsupportedError(
-            f"Every uncertain row depends on a period after the first {step}, so no step can fail, "
-            "and there is no risk to track. Constrain the periods that are carried out, raise "
-            "step, or fix the radius with radius=."
-        )
-    histories = [timeline.histories[u] for u in recipes]
-    if any(history.quantiles for history in histories):
-        require_open_shape(fixed)
-    calibrations: Any = "none" if radius is not None else "first" if adapt else "all"
-    learning = Learning(histories, list(recipes.values()), predictor, calibrations)
-    with Jobs(learning, n_jobs, progress, len(schedule)) as jobs:
-        fits = jobs.run(fit_block, [(block, block is schedule[0]) for block in schedule])
-    for note in dict.fromkeys(filter(None, [nominal_note(model), *(own.leak for own in fits[-1])])):
-        warn(note)
-
-    walk = Walk(model, timeline, journal, claims, adapt, radius, solver_options, transport)
-    tasks = [
-        (block, dict(zip(recipes, own, strict=True)))
-        for block, own in zip(schedule, fits, strict=True)
-    ]
+    walk = Walk(study, timeline, Journal(study, timeline, len(index)), adapt, radius)
+    fits = _fit_blocks(walk, sets, schedule, predictor)
     with values_kept(model), timeline.parameters_kept():
         with Jobs(walk, None, progress, len(index)) as jobs:
-            jobs.run(Walk.through, tasks)
+            jobs.run(Walk.through, list(zip(schedule, fits, strict=True)))
         return _result(walk, index, len(schedule) - 1)
+
+
+def _fit_blocks(
+    walk: Walk, sets: dict[cp.Expression, UncertaintySet], schedule: list[Block], predictor: Any
+) -> list[Fits]:
+    """The fits for each block, once the options are known to suit the declared `sets`."""
+    study, model, is_tracked = walk.study, walk.study.model, walk.fixed is None
+    uncertains = plain_uncertains(model)
+    recipes = [recipe_for(sets[u], study.options).of(i) for i, u in enumerate(uncertains)]
+    if not uncertains:
+        require_transport(model, study.options)
+        if not (is_tracked or any(declared._has_ambiguity_radius for declared in sets.values())):
+            raise SetError("None of the model's sets has a radius, so leave radius out.")
+    elif is_tracked and not walk.journal.measured.any() and (can_fail(model) or model.levels):
+        raise UnsupportedError(
+            f"Every uncertain row depends on a period after the first {walk.timeline.periods.step},"
+            " so no step can fail, and there is no risk to track. Constrain the periods that are "
+            "carried out, raise step, or fix the radius with radius=."
+        )
+    histories = [walk.timeline.histories[u] for u in uncertains]
+    if any(history.quantiles for history in histories):
+        require_open_shape(study.options)
+    tasks = [(block, walk.calibrates(block is schedule[0])) for block in schedule]
+    fitter = Fitter(histories, recipes, predictor)
+    with Jobs(fitter, study.n_jobs, study.progress, len(schedule)) as jobs:
+        by_block = jobs.run(Fitter.fit, tasks)
+    leaks = [fit.leak for fit in by_block[-1]]
+    for note in dict.fromkeys(filter(None, [nominal_note(model), *leaks])):
+        warn(note)
+    return [dict(zip(uncertains, fits, strict=True)) for fits in by_block]
 
 
 def _require_known_scenarios(model: Model, timeline: Timeline, schedule: list[Block]) -> None:
@@ -228,7 +227,7 @@ def _require_known_scenarios(model: Model, timeline: Timeline, schedule: list[Bl
 
 
 def _result(walk: Walk, index: pd.Index, fits: int) -> Backtest:
-    journal, claims = walk.journal, walk.claims
+    journal, claims = walk.journal, walk.study.claims
     table = pd.DataFrame(journal.lines, index)
     table.insert(0, "radius", [claims.radius(radii) for radii in journal.radii])
     table["failed"] = claims.rest(journal.failed.T)
@@ -240,22 +239,24 @@ def _result(walk: Walk, index: pd.Index, fits: int) -> Backtest:
     _warn_of_statuses(table.assign(failed=(journal.failed == 1).any(axis=1)))
     names = [level.name for level in claims.levels]
     return Backtest(
-        table,
-        float(table["failed"].mean()),
-        journal.realized,
-        ByName(journal.decisions(index)),
-        Sets(walk.sets) if len(walk.sets) > 1 else next(iter(walk.sets.values())),
-        float(table["objective"].mean()),
-        journal.coverage,
-        claims.radius(walk.radii),
-        ByName(journal.states(index)),
-        ByName({own: attach(known_value(own), ()) for own in walk.timeline.operation.state}),
-        levels_table(walk.model, radius=walk.radii, violation=journal.failed.mean(axis=0)),
-        pd.DataFrame(journal.radii[:, : len(names)], index, names),
-        pd.DataFrame(journal.failed[:, : len(names)], index, names),
-        claims.rest(claims.targets) if walk.fixed is None else np.nan,
-        journal.traces(),
-        facts,
+        table=table,
+        violation=float(table["failed"].mean()),
+        realized=journal.realized,
+        decisions=ByName(journal.decisions(index)),
+        set=one_or_all(Sets(walk.sets)),
+        objective=float(table["objective"].mean()),
+        coverage=journal.coverage,
+        radius=claims.radius(walk.radii),
+        states=ByName(journal.states(index)),
+        state=ByName({p: attach(known_value(p), ()) for p in walk.timeline.operation.state}),
+        levels=levels_table(
+            walk.study.model, radius=walk.radii, violation=journal.failed.mean(axis=0)
+        ),
+        level_radii=pd.DataFrame(journal.radii[:, : len(names)], index, names),
+        level_failed=pd.DataFrame(journal.failed[:, : len(names)], index, names),
+        _target=claims.rest(claims.targets) if walk.fixed is None else np.nan,
+        _traces=journal.traces(),
+        _facts=facts,
     )
 
 

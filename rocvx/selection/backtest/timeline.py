@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ from rocvx.inspection.observations import (
 )
 from rocvx.selection.backtest.operation import Marks, Operation, parameter_named
 from rocvx.sets.base import UncertaintySet
-from rocvx.tables import Table, dates_of
+from rocvx.tables import Data, Missing, Table, dates_of
 from rocvx.tables.dates import shown
 from rocvx.tables.labels import listing
 
@@ -148,7 +148,7 @@ class Timeline:
         ]
 
 
-def later_entries(model: Model, horizon: int | None, step: int) -> Marks:
+def _later_entries(model: Model, horizon: int | None, step: int) -> Marks:
     """The entries of each `Uncertain` that belong to the periods after a step."""
     for uncertain in model.sets if horizon else ():
         if uncertain.shape[:1] != (horizon,):
@@ -163,11 +163,11 @@ def later_entries(model: Model, horizon: int | None, step: int) -> Marks:
 class Tables(NamedTuple):
     """The user's tables, and how they are to be cut."""
 
-    data: Any
+    data: Data
     known: Known
-    inputs: Any
-    missing: str
-    start: Any
+    inputs: Mapping[Any, Data] | None
+    missing: Missing
+    start: Hashable | None
     horizon: int | None
     step: int
 
@@ -176,7 +176,7 @@ def read_timeline(
     model: Model, sets: dict[cp.Expression, UncertaintySet], given: Tables, state: Any, cost: Any
 ) -> Timeline:
     """Read the user's tables, and drop or refuse the rows with gaps. `sets` are those declared."""
-    later, whole = later_entries(model, given.horizon, given.step), layouts_of(model)
+    later, whole = _later_entries(model, given.horizon, given.step), layouts_of(model)
     if given.horizon:
         _require_periods_first(model)
     operation = Operation(model, state, cost, later)
@@ -249,6 +249,7 @@ def _features(features: Any, tables: dict[cp.Expression, Table]) -> dict[cp.Expr
 
 
 def _forecasts(forecast: Any, layouts: Layouts) -> dict[cp.Expression, Any]:
+    """The forecast of each `Uncertain` that has one: a table, or a table for each quantile."""
     if forecast is None:
         return {}
     labels = {u: own for u, (_, own) in layouts.items()}
@@ -281,6 +282,7 @@ def _check_follows(uncertain: cp.Expression, own: UncertaintySet, follows: bool)
 
 
 def _inputs(model: Model, inputs: Any, operation: Operation) -> dict[cp.Parameter, Any]:
+    """The user's table for each Parameter. Every other Parameter must have a value."""
     if not isinstance(inputs, Mapping | None):
         raise DataError(f"inputs must be {{parameter: table}}; got {type(inputs).__name__}.")
     present = operation.parameters
@@ -335,6 +337,7 @@ def _timestamp(start: Any, index: pd.Index, dates: pd.DatetimeIndex) -> pd.Times
 
 
 def _refit_rows(index: pd.Index, first: int, refit: Any, window: int) -> list[int]:
+    """The first row of each block."""
     count = len(index)
     if refit is None:
         starts = [first]

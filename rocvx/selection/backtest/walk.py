@@ -4,49 +4,44 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
 
-from rocvx.counterpart.model import Model
 from rocvx.fitting.conditional import Conditional
 from rocvx.fitting.fit import sized_to_data
 from rocvx.fitting.shape import Recipe
 from rocvx.inspection.failures import outcomes
 from rocvx.inspection.observations import Observations
+from rocvx.selection.backtest.fits import Fits
 from rocvx.selection.backtest.journal import Journal
-from rocvx.selection.backtest.planner import Fitted, Planned, Planner
+from rocvx.selection.backtest.planner import Planned, Planner
 from rocvx.selection.backtest.timeline import Block, Timeline
 from rocvx.selection.radius import search
-from rocvx.selection.refitting import FittedSets, Use, own_sets, uses, with_level_radii
-from rocvx.selection.study import Claims
+from rocvx.selection.refitting import Use, main_sets, uses, with_level_radii
+from rocvx.selection.study import Study
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.view import unwrap
 
-Fits = dict[cp.Expression, Fitted]
-
-STEP = 0.1
-"""How far one failure moves the logarithm of (radius + unit)."""
-
+_STEP = 0.1  # how far one failure moves the logarithm of (radius + unit)
 _HEADROOM = 1.0  # on that logarithm, above the largest radius that a solution has had
 _SITUATIONS = 4  # past rows whose decisions are tried when the radius is calibrated
 _EXPECTED_FAILURES = 25  # the past errors that each is tried on are enough to hold this many
 _REHEARSED_FAILURES = 10  # with a state, the past rows that are walked first hold about this many
 _REHEARSED = 300  # the most such rows
-_DOUBLINGS = 10
-_BISECTIONS = 7
+_DOUBLINGS = 10  # of a first radius of two units
+_BISECTIONS = 7  # which leave under 1% of the radius, less than one failure moves it
 _LEAST_RADIUS = 1e-6  # of a quantile's width: at 0, the set of the data alone would be a point
 
 
 class Tracker:
     """Quantile tracking (Angelopoulos, Candès and Tibshirani 2023) on q = log(1 + radius / unit).
 
-    Each row adds STEP * (failed - target) to q. Summing shows that the failures exceed their target
-    by at most (last q - first q) / STEP, and q cannot pass a level at which decisions are safe by
-    more than STEP. The logarithm meets a large shift in few failures, and needs no step size in the
-    data's units. Each claim has a q of its own.
+    Each row adds step * (failed - target) to q. Summing shows that the failures exceed their target
+    by at most (last q - first q) / step, and q cannot pass a level at which decisions are safe by
+    more than one step. The logarithm meets a large shift in few failures, and needs no step size in
+    the data's units. Each claim has a q of its own.
     """
 
     def __init__(self, radii: np.ndarray, unit: float, targets: np.ndarray) -> None:
@@ -63,32 +58,29 @@ class Tracker:
             self._highest = np.maximum(self._highest, np.log1p(decision.radii / self._unit))
         # Failures that no feasible radius prevents must not drive the radius up without end.
         ceiling = np.maximum(self._highest + _HEADROOM, self._logs)
-        self._logs = np.clip(self._logs + STEP * np.nan_to_num(failed - self._targets), 0, ceiling)
+        self._logs = np.clip(self._logs + _STEP * np.nan_to_num(failed - self._targets), 0, ceiling)
 
 
 @dataclass(eq=False)
 class Walk:
     """After the last block, which is empty, `sets` and `radii` are those for the next row."""
 
-    model: Model
+    study: Study
     timeline: Timeline
     journal: Journal
-    claims: Claims
     adapt: bool
     fixed: float | None  # the radius, if the user gave one
-    options: dict[str, Any]
-    transport: dict[str, Any]  # `fit`'s options, for the shape of a Wasserstein set
     sets: dict[cp.Expression, UncertaintySet] = field(default_factory=dict)
     _tracker: Tracker | None = None
 
     def through(self, task: tuple[Block, Fits]) -> Iterator[None]:
         """Walk through one block, and yield after each row."""
         (block, fits), timeline = task, self.timeline
-        given = self._ambiguity_sets(block, sized=not fits)
-        planner = Planner(self.model, self.claims, fits, given, self.options)
-        if fits and self.fixed is None and not (self.adapt and self._tracker):
+        ambiguous = self._ambiguity_sets(block, sized=not fits)
+        planner = Planner(self.study, fits, ambiguous)
+        if fits and self.calibrates(is_first=self._tracker is None):
             radii = self._calibrated(planner, block.seen)
-            self._tracker = Tracker(radii, planner.unit, self.claims.targets)
+            self._tracker = Tracker(radii, planner.unit, self.study.claims.targets)
             if timeline.operation.state:
                 self._rehearse(planner, self._tracker, block.seen)
         tracker = self._tracker if self.adapt else None
@@ -103,7 +95,11 @@ class Walk:
                 tracker.update(failed, decision)
             yield None
         if block.start == block.stop:
-            self._next_sets(block, fits, given)
+            self._next_sets(block, fits, ambiguous)
+
+    def calibrates(self, is_first: bool) -> bool:
+        """Whether a block takes its radii from past errors, and not from the block before."""
+        return self.fixed is None and (is_first or not self.adapt)
 
     @property
     def radii(self) -> np.ndarray:
@@ -111,8 +107,10 @@ class Walk:
         if self._tracker:
             return self._tracker.radii
         if self.fixed is not None:
-            return np.full(len(self.claims.targets), self.fixed)
-        radii = {getattr(unwrap(own)[0], "_radius_now", np.nan) for own in self.model.sets.values()}
+            return np.full(len(self.study.claims.targets), self.fixed)
+        radii = {
+            getattr(unwrap(own)[0], "_radius_now", np.nan) for own in self.study.model.sets.values()
+        }
         return np.array([radii.pop() if len(radii) == 1 else np.nan])
 
     def _calibrated(self, planner: Planner, seen: int) -> np.ndarray:
@@ -120,7 +118,7 @@ class Walk:
 
         To spare a solve for each past row, a few rows' decisions each meet all the recent errors.
         """
-        timeline, targets = self.timeline, self.claims.targets
+        timeline, targets = self.timeline, self.study.claims.targets
         count = min(len(own.errors) for own in planner.fits.values())
         count = min(count, math.ceil(_EXPECTED_FAILURES / targets.min()))
         rows = np.linspace(seen - 1, seen - count, _SITUATIONS if timeline.varies else 1)
@@ -134,7 +132,7 @@ class Walk:
                 return np.full(len(radii), float(found.is_too_small))
             judged = self.journal.calibrating
             fared = outcomes(found.model, points[row], found.outcome.value, judged=judged)
-            return self.claims.failures(fared).mean(axis=0)
+            return self.study.claims.failures(fared).mean(axis=0)
 
         def is_enough(radii: np.ndarray) -> np.ndarray:
             return np.mean([rates(row, radii) for row in sorted(points)], axis=0) <= targets
@@ -149,8 +147,10 @@ class Walk:
         present state cannot show: from half full, a store seldom fails at any radius.
         """
         count = min(len(own.errors) for own in planner.fits.values())
-        count = min(count, math.ceil(_REHEARSED_FAILURES / self.claims.targets.max()), _REHEARSED)
-        journal = Journal(self.model, self.claims, self.timeline, count)
+        count = min(
+            count, math.ceil(_REHEARSED_FAILURES / self.study.claims.targets.max()), _REHEARSED
+        )
+        journal = Journal(self.study, self.timeline, count)
         with self.timeline.parameters_kept():
             for row in range(seen - count, seen):
                 self.timeline.set_inputs(row)
@@ -167,32 +167,34 @@ class Walk:
             if histories[uncertain].is_conditional:
                 (center, widths), errors = fitted.at(row), fitted.errors[-count:]
                 points[uncertain] = center + np.where(errors > 0, *widths) * errors
-                sides = own_sets(self.model)[uncertain]._kept_bounds()
+                sides = main_sets(self.study.model)[uncertain]._kept_bounds()
                 for lower, upper in zip(sides[::2], sides[1::2], strict=True):
                     points[uncertain] = points[uncertain].clip(lower, upper)
         return points
 
     def _ambiguity_sets(self, block: Block, sized: bool) -> dict[Use, UncertaintySet]:
-        if not (pairs := uses(self.model, ambiguous=True)):
+        """About the block's past. If they are the sets that are `sized`, at any fixed radius."""
+        if not uses(self.study.model, ambiguous=True):
             return {}
         past = np.arange(block.first, block.seen)
         rows = Observations({u: own.table.take(past) for u, own in self.timeline.histories.items()})
-        fitted = FittedSets.fit(self.model, rows, Recipe(), self.transport, quiet=True)
+        sets = replace(self.study, fitting=rows).fit(Recipe(), quiet=True)
         if sized and self.fixed is not None:
-            fitted = fitted.at(self.fixed)
-        return dict(zip(pairs, fitted.ambiguous, strict=True))
+            sets = sets.at(self.fixed)
+        return sets.by_use(self.study.model)
 
-    def _next_sets(self, block: Block, fits: Fits, given: dict[Use, UncertaintySet]) -> None:
-        for uncertain, own in own_sets(self.model).items():
-            if (fitted := fits.get(uncertain)) and fitted.whole:
-                whole = fitted.whole.replace(radius=self.claims.radius(self.radii))
-                if isinstance(whole, Conditional) and fitted.is_two_sided:
-                    whole = self._sized_to_data(whole, uncertain, block)
-                self.sets[uncertain] = own._refitted(
-                    with_level_radii(whole, self.model, self.radii)
+    def _next_sets(self, block: Block, fits: Fits, ambiguous: dict[Use, UncertaintySet]) -> None:
+        model, radii = self.study.model, self.radii
+        for uncertain, declared in main_sets(model).items():
+            if fit := fits.get(uncertain):
+                whole = (fit.conditional or fit.shape).replace(
+                    radius=self.study.claims.radius(radii)
                 )
+                if isinstance(whole, Conditional) and fit.is_two_sided:
+                    whole = self._sized_to_data(whole, uncertain, block)
+                self.sets[uncertain] = declared._refitted(with_level_radii(whole, model, radii))
             else:
-                self.sets[uncertain] = given[uncertain, own]
+                self.sets[uncertain] = ambiguous[uncertain, declared]
 
     def _sized_to_data(
         self, whole: Conditional, uncertain: cp.Expression, block: Block
@@ -201,5 +203,5 @@ class Walk:
         table = self.timeline.histories[uncertain].table.take(np.arange(block.first, block.seen))
         if self.fixed is not None:
             return sized_to_data(whole, table, self.fixed)
-        share = 1 - (self.claims.violation or self.claims.targets.min())
+        share = 1 - (self.study.claims.violation or self.study.claims.targets.min())
         return sized_to_data(whole, table, max(whole.radius, _LEAST_RADIUS), share)
