@@ -72,45 +72,45 @@ class _FixedRows(NamedTuple):
     def moves(self, rows: Observations) -> np.ndarray:
         """What each observation adds to each row."""
         total = np.zeros((len(rows), self.size))
-        for uncertain, _, places, own in self.terms:
-            matrix = own.matrix(own.y.evaluate(), uncertain.size)
+        for uncertain, _, places, coefficients in self.terms:
+            matrix = coefficients.matrix(coefficients.y.evaluate(), uncertain.size)
             total[:, places] += rows.tables[uncertain].values @ matrix.T
         return total
 
     def supports(self, shapes: Mapping[cp.Expression, UncertaintySet], radius: float) -> np.ndarray:
         """The most that the sets add to each row, which a robust solution therefore bears."""
         total = np.zeros(self.size)
-        for uncertain, declared, places, own in self.terms:
+        for uncertain, declared, places, coefficients in self.terms:
             try:
                 fitted = declared._refitted(shapes[uncertain]._adjusted(None, radius))
             except EmptySetError:
                 return total - np.inf
-            total[places] += fitted._maximize(own, own.y.evaluate())[0]
+            total[places] += fitted._maximize(coefficients, coefficients.y.evaluate())[0]
         return total
 
 
 def _fixed_rows(study: Study) -> list[_FixedRows]:
     """Every row that can fail, if the model suits order statistics; or else none."""
-    model, found = study.model, []
+    model, fixed = study.model, []
     for group in exposed(model) if model.levels else []:
         if (
             not group.is_affine
             or group.is_equality
-            or any(each._is_ambiguous for each in group.sets.values())
+            or any(declared._is_ambiguous for declared in group.sets.values())
         ):
             return []
         for which, statement in enumerate(group.statements):
             form = group.form_of(which)
             terms = [
-                (term.expression, statement.sets[term.expression], places, own)
-                for term, places, own in model.parsed.coefficients(form)
+                (term.expression, statement.sets[term.expression], places, coefficients)
+                for term, places, coefficients in model.parsed.coefficients(form)
             ]
-            if not all(own.is_constant.all() for *_, own in terms):
+            if not all(coefficients.is_constant.all() for *_, coefficients in terms):
                 return []
             if terms:
-                found.append(_FixedRows(study.claims.number(statement), form.size, terms))
+                fixed.append(_FixedRows(study.claims.number(statement), form.size, terms))
     # One claim on many rows is cheaper under the general test, which sees the rows with slack.
-    return found if len(study.claims.targets) > 1 or _are_single(found) else []
+    return fixed if len(study.claims.targets) > 1 or _are_single(fixed) else []
 
 
 def _are_single(fixed: list[_FixedRows]) -> bool:
@@ -193,8 +193,8 @@ def _order_statistics(
 
     def is_enough(radii: np.ndarray) -> np.ndarray:
         beyond = np.zeros((len(allowed), len(study.held_out)), dtype=bool)
-        for rows, own in zip(fixed, moves, strict=True):
-            beyond[rows.claim] |= (own > rows.supports(shapes, radii[rows.claim])).any(axis=1)
+        for rows, moved in zip(fixed, moves, strict=True):
+            beyond[rows.claim] |= (moved > rows.supports(shapes, radii[rows.claim])).any(axis=1)
         return beyond.sum(axis=1) <= allowed
 
     zero = np.zeros(len(allowed))
@@ -231,20 +231,20 @@ def _refusal(
     return Uncertified(f"{claim}: the model is {statuses} at {where}. {advice}")
 
 
-def scarcity_note(study: Study, found: Certificate, rows: Observations) -> str:
+def scarcity_note(study: Study, certificate: Certificate, rows: Observations) -> str:
     """A sentence if more observations would buy a much cheaper solution. Changes the variables."""
     model, count, allowed = study.model, len(study.held_out), study.allowed_failures()[0]
-    if model.levels or allowed > _STRICT_TEST * study.target * count or not found.finished:
+    if model.levels or allowed > _STRICT_TEST * study.target * count or not certificate.finished:
         return ""
     # The solution is chosen by now, so the held-out observations may be looked at.
-    curve = RiskCurve(RadiusPath(study, found.sets), judged_on=rows)
+    curve = RiskCurve(RadiusPath(study, certificate.sets), judged_on=rows)
     nominal, enough = curve.crossing(1.0).cost, curve.crossing(study.target).cost
-    cost = model.sense * found.outcome.value
+    cost = model.sense * certificate.outcome.value
     if cost - enough < _MUCH * (enough - nominal):
         # So few observations may have spoilt the shape too. A box has the least to get wrong.
         whole = replace(study, fitting=rows)
         box = whole.fit(Recipe(axes="identity", norm=np.inf), quiet=True)
-        path = RadiusPath(whole, replace(box, ambiguous=found.sets.ambiguous))
+        path = RadiusPath(whole, replace(box, ambiguous=certificate.sets.ambiguous))
         enough = min(enough, RiskCurve(path).crossing(study.target).cost)
     if not np.isfinite([nominal, enough]).all() or enough <= nominal:
         return ""
@@ -252,7 +252,7 @@ def scarcity_note(study: Study, found: Certificate, rows: Observations) -> str:
         return ""
     return (
         f"More rows would buy a much cheaper solution. With {len(rows)} rows, the certificate "
-        f"allows {allowed} failures among {count}, and the objective is {found.outcome.value:.4g}; "
+        f"allows {allowed} failures among {count}, and the objective is {model.sense * cost:.4g}; "
         f"a solution that fails on {study.target:.3g} of these rows has about "
         f"{model.sense * enough:.4g}. About {round(_AMPLE_FAILURES / study.target, -1):.0f} rows "
         "would close most of that gap; a higher violation or a lower confidence narrows it too."

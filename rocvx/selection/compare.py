@@ -193,15 +193,15 @@ def compare(
         raise DataError(f"Too few rows: compare needs at least 3, and data has {len(rows)}.")
     else:
         study = study.set_aside(round(_TEST_SHARE * len(rows)))
-    each = _sizes(study, rows, families, sizes)
-    total = sum(map(len, each)) if sizes else None
+    by_family = _sizes(study, rows, families, sizes)
+    total = sum(map(len, by_family)) if sizes else None
     with values_kept(model), study.jobs(total) as jobs:
         # A task compiles once for all its radii, so split no further than the workers need.
-        step = math.ceil(len(each[0]) / math.ceil(jobs.workers / len(families)))
+        step = math.ceil(len(by_family[0]) / math.ceil(jobs.workers / len(families)))
         tasks = [
-            (family, own[i : i + step])
-            for family, own in zip(families, each, strict=True)
-            for i in range(0, len(own), step)
+            (family, family_sizes[i : i + step])
+            for family, family_sizes in zip(families, by_family, strict=True)
+            for i in range(0, len(family_sizes), step)
         ]
         lines = jobs.run(_at_risks if "violation" in sizes else _at_radii, tasks)
     if note := nominal_note(model):
@@ -247,9 +247,9 @@ def _families(study: Study, kinds: Any, norm: Any) -> list[dict[str, Any]]:
         if not any(metric and metric.shape for metric in metrics):
             kinds = None
     families = [
-        {**fixed, **{k: v for k, v in {"kind": kind, "norm": each}.items() if v is not None}}
+        {**fixed, **{k: v for k, v in {"kind": kind, "norm": choice}.items() if v is not None}}
         for kind in _listed(kinds, "kinds")
-        for each in _listed(norm, "norm")
+        for choice in _listed(norm, "norm")
     ]
     for options in families:
         Recipe(**options)  # refuses a bad value
@@ -259,7 +259,7 @@ def _families(study: Study, kinds: Any, norm: Any) -> list[dict[str, Any]]:
 
 
 def _declared_norm(study: Study) -> NormLike:
-    norms = {getattr(own._refittable(), "norm", 2) for _, own in study.declared} or {2}
+    norms = {getattr(declared._refittable(), "norm", 2) for _, declared in study.declared} or {2}
     if len(norms) > 1:
         raise SetError(
             f"The model's sets have different norms, {norms}. Say which to use with norm=."
@@ -323,17 +323,17 @@ def _facts(study: Study, rows: Observations) -> dict[str, Any]:
     return facts
 
 
-def _solution(problem: cp.Problem, model: Model, found: _Solved) -> Solution:
+def _solution(problem: cp.Problem, model: Model, solved: _Solved) -> Solution:
     def load() -> None:
-        for variable, (value, contents) in zip(model.variables, found.values, strict=True):
+        for variable, (value, contents) in zip(model.variables, solved.values, strict=True):
             if isinstance(variable, Holder):
                 variable.hold(value, contents)
             else:
                 variable.save_value(value)
-        adopt(problem, found.sets.applied_to(model), found.outcome)
+        adopt(problem, solved.sets.applied_to(model), solved.outcome)
 
     solution = Solution()
-    for variable, (value, _) in zip(model.variables, found.values, strict=True):
+    for variable, (value, _) in zip(model.variables, solved.values, strict=True):
         array, labels = np.array(value, dtype=float), getattr(variable, "_labels", ())
         solution[variable] = attach(array, labels) if labels else array
     solution._load = load
@@ -366,8 +366,10 @@ def _walked(
                 **past._summary(),
             }
         )
-        levels.append(own := past.levels.copy())
-        own.insert(4, "violation_upper", _upper(own["violation"].to_numpy(), count, confidence))
+        levels.append(of_levels := past.levels.copy())
+        of_levels.insert(
+            4, "violation_upper", _upper(of_levels["violation"].to_numpy(), count, confidence)
+        )
     if shared.get("state"):
         lines[-1] |= {"kind": "nominal", "norm": np.nan}
     facts = {
@@ -414,16 +416,16 @@ def _at_risks(study: Study, task: _Task) -> Iterator[_Line]:
     """Each target is certified as `tune` would, on part of the fitting observations."""
     options, targets = task
     for target in targets:
-        own = prepared(replace(study, claims=Claims.of(study.model, target), options=options))
-        sets = own.fit()
+        stage = prepared(replace(study, claims=Claims.of(study.model, target), options=options))
+        sets = stage.fit()
         try:
-            found = certify(own, sets)
+            certificate = certify(stage, sets)
         except Uncertified as refusal:
             yield _unsolved(sets, np.nan, refusal.status)
         else:
-            solved = AtRadius(found.outcome, found.sets.applied_to(study.model))
-            line = _measured(study, found.sets, found.sets.plain[0]._radius_now, solved)
-            if not found.finished:
+            solved = AtRadius(certificate.outcome, certificate.sets.applied_to(study.model))
+            line = _measured(study, certificate.sets, certificate.sets.plain[0]._radius_now, solved)
+            if not certificate.finished:
                 line.cells["status"] = cp.USER_LIMIT
             yield line
 
@@ -444,11 +446,11 @@ def _default_radii(path: RadiusPath) -> list[Any]:
 
 def _names(sets: FittedSets) -> dict[str, Any]:
     """The kind and the norm of the sets that the radius sizes."""
-    own: Any = unwrap([*sets.sized, *sets.ambiguous][0])[0]
-    shape = metric.shape if (metric := own._transport_metric()) else own
+    first: Any = unwrap([*sets.sized, *sets.ambiguous][0])[0]
+    shape = metric.shape if (metric := first._transport_metric()) else first
     recipe = getattr(shape, "_recipe", None)
-    norm = as_norm(own.norm)._argument if hasattr(own, "norm") else np.nan
-    return {"kind": recipe.kind if recipe else type(own).__name__.lower(), "norm": norm}
+    norm = as_norm(first.norm)._argument if hasattr(first, "norm") else np.nan
+    return {"kind": recipe.kind if recipe else type(first).__name__.lower(), "norm": norm}
 
 
 def _unsolved(sets: FittedSets, radius: Radius, status: str) -> _Line:
@@ -463,16 +465,18 @@ def _measured(study: Study, sets: FittedSets, radius: Radius, solved: AtRadius) 
     cells, levels, _ = _unsolved(sets, radius, outcome.status)
     levels["radius"] = sets.levels
     if sets.plain:
-        own = sets.for_user(study.model)
-        inside = [own[u]._contains(test.tables[u].values) for u in plain_uncertains(study.model)]
+        by_uncertain = sets.for_user(study.model)
+        inside = [
+            by_uncertain[u]._contains(test.tables[u].values) for u in plain_uncertains(study.model)
+        ]
         cells["coverage"] = np.all(inside, axis=0).mean()
     if not outcome.has_point:
         return _Line(cells, levels)
-    found = solved.on(test)
-    cells |= {"objective": float(outcome.value), "realized": found.realized}
-    shares = [(levels, found.levels.mean(axis=0))]
+    fared = solved.on(test)
+    cells |= {"objective": float(outcome.value), "realized": fared.realized}
+    shares = [(levels, fared.levels.mean(axis=0))]
     if can_fail(model) and any(expansion.breakable.any() for expansion in model.expansions):
-        shares.append((cells, found.failed.mean()))
+        shares.append((cells, fared.failed.mean()))
     for columns, share in shares:
         columns |= {
             "violation": share,

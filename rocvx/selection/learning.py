@@ -80,7 +80,7 @@ def margins(
     entries = sum(table.values.shape[1] for table in rows.tables.values())
     if width < 2 or 2 * entries * max(width, entries) > _MOST_CELLS:
         return None
-    center = {u: own._center[None] for u, own in solved.model.sets.items()}
+    center = {u: used_set._center[None] for u, used_set in solved.model.sets.items()}
     center |= {u: shape._center[None] for u, shape in shapes.items()}
     nominal = _values(solved, groups, center)[0]
     count = min(_MOST_OBSERVATIONS, _MOST_CELLS // width)
@@ -119,11 +119,13 @@ def _along_axes(
     center: dict[cp.Expression, np.ndarray], uncertain: cp.Expression, shape: NormSet
 ) -> dict[cp.Expression, np.ndarray]:
     """The ends of one set's axes, upward and then downward, with the others at their centres."""
-    own = shape._coordinates
-    axes = np.eye(len(own.up)) if own.basis is None else own.basis.T
-    moves = shape.radius * np.vstack([own.up[:, None] * axes, -own.down[:, None] * axes])
+    coordinates = shape._coordinates
+    axes = np.eye(len(coordinates.up)) if coordinates.basis is None else coordinates.basis.T
+    moves = shape.radius * np.vstack(
+        [coordinates.up[:, None] * axes, -coordinates.down[:, None] * axes]
+    )
     points = {u: np.repeat(point, len(moves), axis=0) for u, point in center.items()}
-    return points | {uncertain: own.center + moves}
+    return points | {uncertain: coordinates.center + moves}
 
 
 def _prices(solved: AtRadius, group: Group) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -44,9 +44,8 @@ _FINEST_STEP = 0.004  # of the radius
 _FEW_FAILURES = 5  # with fewer expected on the fitting observations, they locate the radius badly
 
 
-
 def search(
-    is_enough: Callable[[Any], bool | np.ndarray],
+    is_enough: Callable[[Any], Any],
     low: Any,
     high: Any,
     precision: float = 0.0,
@@ -150,7 +149,9 @@ class RadiusPath:
     def _solver(self) -> Solver | None:
         """None where the radius must be a number: in an intersection, or under a curved term."""
         model = self.model
-        whole = all(own._refittable() is own for _, own in uses(model, ambiguous=False))
+        whole = all(
+            declared._refittable() is declared for _, declared in uses(model, ambiguous=False)
+        )
         linear = all(g.is_affine for g in model.groups if not g.has_risk)
         if not (whole and linear):
             return None
@@ -201,9 +202,9 @@ def _margins_used(study: Study, solved: AtRadius) -> np.ndarray:
             margins = expansion.excess(values) - nominal
             real = margins > _NO_MARGIN * np.abs(moves).max(axis=0, where=moves < np.inf, initial=0)
             shares = np.divide(moves, margins, np.zeros(moves.shape), where=real)
-            for statement, own in zip(group.statements, group.split(shares), strict=True):
+            for statement, taken in zip(group.statements, group.split(shares), strict=True):
                 if (claim := study.claims.number(statement)) < len(used):
-                    used[claim] = np.maximum(used[claim], own.max(axis=1))
+                    used[claim] = np.maximum(used[claim], taken.max(axis=1))
     return used
 
 

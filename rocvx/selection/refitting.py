@@ -67,10 +67,10 @@ def levels_by_set(model: Model) -> dict[UncertaintySet, int]:
     """The number of the service level that each set serves, for the sets that serve one."""
     numbers = {level: number for number, level in enumerate(model.levels)}
     return {
-        own: numbers[statement.level]
+        declared: numbers[statement.level]
         for statement in model.statements
         if statement.level
-        for own in statement.sets.values()
+        for declared in statement.sets.values()
     }
 
 
@@ -100,10 +100,10 @@ def restated(
     known = {p: s for g in model.groups for p, s in zip(g.places, g.statements, strict=True)}
     items, statements = [], []
     for place, item in enumerate(model.items):
-        own = known.get(place)
-        item = own.item if own else item
-        items.append(item.copy([change(arg, own) for arg in item.args]))
-        statements.append(own and replace(own, item=items[-1]))
+        statement = known.get(place)
+        item = statement.item if statement else item
+        items.append(item.copy([change(arg, statement) for arg in item.args]))
+        statements.append(statement and replace(statement, item=items[-1]))
     waiting = iter(statements)
     return Model(cp.Problem(items[0], items[1:] + extra), lambda _: next(waiting, None))
 
@@ -156,7 +156,8 @@ class FittedSets:
             for place, uncertain in enumerate(plain_uncertains(model))
         ]
         ambiguous = [
-            _about(own, rows.tables[u], transport) for u, own in uses(model, ambiguous=True)
+            _about(declared, rows.tables[u], transport)
+            for u, declared in uses(model, ambiguous=True)
         ]
         return FittedSets(plain, ambiguous, not plain, (1.0,) * len(model.levels))
 
@@ -164,7 +165,7 @@ class FittedSets:
     def sized(self) -> list[Any]:
         """The sets that `at` resizes."""
         if self.sizes_ambiguity:
-            return [own for own in self.ambiguous if own._has_ambiguity_radius]
+            return [ambiguity for ambiguity in self.ambiguous if ambiguity._has_ambiguity_radius]
         return self.plain
 
     def radii(self, radius: float | tuple[Any, ...]) -> tuple[Any, ...]:
@@ -183,11 +184,11 @@ class FittedSets:
     def at(self, radius: Radius | tuple[cp.Parameter, ...]) -> FittedSets:
         """The same at another radius. In a tuple, each may be a `cp.Parameter`."""
         radii, sized = self.radii(radius), self.sized
-        new = {own: own._adjusted(None, r) for own, r in zip(sized, radii, strict=False)}
+        new = {fitted: fitted._adjusted(None, r) for fitted, r in zip(sized, radii, strict=False)}
         return replace(
             self,
-            plain=[new.get(own, own) for own in self.plain],
-            ambiguous=[new.get(own, own) for own in self.ambiguous],
+            plain=[new.get(fitted, fitted) for fitted in self.plain],
+            ambiguous=[new.get(fitted, fitted) for fitted in self.ambiguous],
             levels=radii[len(sized) :] or self.levels,
         )
 
@@ -195,7 +196,7 @@ class FittedSets:
         """Each of `plain`, by its `Uncertain`."""
         plain = self.plain
         if not any(isinstance(radius, cp.Parameter) for radius in self.levels):
-            plain = [with_level_radii(own, model, self.levels) for own in plain]
+            plain = [with_level_radii(fitted, model, self.levels) for fitted in plain]
         return dict(zip(plain_uncertains(model), plain, strict=True))
 
     def by_use(self, model: Model) -> dict[Use, UncertaintySet]:
@@ -207,12 +208,12 @@ class FittedSets:
         shapes, numbers = self.by_uncertain(model), levels_by_set(model)
         others = self.by_use(model)
 
-        def swap(uncertain: cp.Expression, own: UncertaintySet) -> UncertaintySet:
-            if own._is_ambiguous:
-                return others[uncertain, own]
-            radius = self.levels[numbers[own]] if own in numbers else None
+        def swap(uncertain: cp.Expression, declared: UncertaintySet) -> UncertaintySet:
+            if declared._is_ambiguous:
+                return others[uncertain, declared]
+            radius = self.levels[numbers[declared]] if declared in numbers else None
             shape = shapes[uncertain]
-            return own._refitted(shape if radius is None else at_level(shape, radius))
+            return declared._refitted(shape if radius is None else at_level(shape, radius))
 
         return model.over(swap)
 
@@ -221,8 +222,8 @@ class FittedSets:
         shapes = self.by_uncertain(model)
         others = self.by_use(model)
         return {
-            u: own._refitted(shapes[u]) if u in shapes else others[u, own]
-            for u, own in main_sets(model).items()
+            u: declared._refitted(shapes[u]) if u in shapes else others[u, declared]
+            for u, declared in main_sets(model).items()
         }
 
     def covering(self, model: Model, rows: Observations, shares: list[float]) -> list[Radius]:
@@ -234,7 +235,7 @@ class FittedSets:
     def ambiguity_radii(self) -> list[Radius]:
         """From 0 to radii that swamp the data, each set's in its own units."""
         sized = replace(self, sizes_ambiguity=True).sized
-        return _joined([radius_grid(own) for own in sized])
+        return _joined([radius_grid(ambiguity) for ambiguity in sized])
 
 
 def _joined(by_set: list[list[float]]) -> list[Radius]:

@@ -59,8 +59,10 @@ def choose_recipe(study: Study) -> Recipe:
     if guide is None:
         return ranked[0].recipe
     finalists: dict[tuple, Candidate] = {}
-    for each in ranked:
-        finalists.setdefault((as_norm(each.recipe.norm), type(each.recipe.spread)), each)
+    for candidate in ranked:
+        finalists.setdefault(
+            (as_norm(candidate.recipe.norm), type(candidate.recipe.spread)), candidate
+        )
     with study.jobs() as jobs:
         ranked = jobs.run(_scored, list(finalists.values())[:_FINALISTS])
     return min(ranked, key=lambda candidate: candidate.score).recipe
@@ -109,16 +111,16 @@ def _key(recipe: Recipe) -> tuple:
 
 def _scored(study: Study, candidate: Candidate) -> Iterator[Candidate]:
     """A shape that the solver or the model's terms cannot take comes last."""
-    found = candidate._replace(score=UNSCORED)
+    scored = candidate._replace(score=UNSCORED)
     try:
         if not study.settings.expired:
             curve = RiskCurve(aimed_path(study, study.fit(candidate.recipe, quiet=True)))
             unattained, cost = curve.score(study.target)
             score = Score(unattained, cost + candidate.optimism)
-            found = found._replace(score=score, radius=curve.crossing(study.target).radius)
+            scored = scored._replace(score=score, radius=curve.crossing(study.target).radius)
     except _UNSUITED:
         pass
-    yield found
+    yield scored
 
 
 def _starting_points(ranked: list[Candidate], choices: dict[str, Any]) -> list[Candidate]:
@@ -129,12 +131,12 @@ def _starting_points(ranked: list[Candidate], choices: dict[str, Any]) -> list[C
     """
     starts: dict[bool, Candidate] = {}
     scalar = choices["axes"] == ["pca"] and choices["norm"] == [2]
-    for each in ranked:
-        recipe = each.recipe
+    for candidate in ranked:
+        recipe = candidate.recipe
         flexible = recipe.kind == "asymmetric" or len(choices["kind"]) == 1
         lasting = scalar or recipe.axes != "pca" or recipe.kind == "symmetric"
-        if flexible and lasting and not each.score.unattained:
-            starts.setdefault(recipe.axes == "identity", each)
+        if flexible and lasting and not candidate.score.unattained:
+            starts.setdefault(recipe.axes == "identity", candidate)
     return list(starts.values())
 
 
@@ -143,15 +145,15 @@ def _learned(study: Study, start: Candidate) -> Iterator[Candidate]:
     sets = study.fit(start.recipe, quiet=True)
     solved = RadiusPath(study, sets).solve(start.radius)
     shapes = sets.at(start.radius).by_uncertain(study.model)
-    found = margins(solved, shapes, study.fitting) if solved.outcome.solved else None
-    learned = found and learn_factors(found, study.target, start.recipe.kind == "symmetric")
-    if found and learned and learned.saving > _WORTHWHILE:
+    priced = margins(solved, shapes, study.fitting) if solved.outcome.solved else None
+    learned = priced and learn_factors(priced, study.target, start.recipe.kind == "symmetric")
+    if priced and learned and learned.saving > _WORTHWHILE:
         factors = tuple(
             Factors(up, down, shape.shape, shape._labels)
             for (up, down), shape in zip(learned.factors, sets.plain, strict=True)
         )
         recipe = replace(start.recipe, spread=ScaledSpread(start.recipe._measure, factors))
-        yield from _scored(study, Candidate(recipe, optimism=learned.optimism * found.costs.sum()))
+        yield from _scored(study, Candidate(recipe, optimism=learned.optimism * priced.costs.sum()))
 
 
 def _relaxed(study: Study) -> Study | None:

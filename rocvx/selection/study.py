@@ -100,11 +100,13 @@ def _open_model(problem: cp.Problem) -> tuple[Model, list[Use]]:
         boxes = {s: s._refitted(_box_about(s)) for _, s in declared if not s._is_ambiguous}
 
         def over_boxes(item: Any) -> Statement | None:
-            found = open_statement(item)
-            return found and found.over({u: boxes.get(s, s) for u, s in found.sets.items()})
+            statement = open_statement(item)
+            return statement and statement.over(
+                {u: boxes.get(s, s) for u, s in statement.sets.items()}
+            )
 
         model = Model(problem, over_boxes, level_sets=_sets_of_levels)
-    return model, [(u, own) for u, own in declared if not own._is_ambiguous]
+    return model, [(u, written) for u, written in declared if not written._is_ambiguous]
 
 
 def _refuse_unservable_rules(statements: list[Statement]) -> None:
@@ -117,7 +119,7 @@ def _refuse_unservable_rules(statements: list[Statement]) -> None:
             ):
                 raise rule.refuse(TREE_ONLY)
             if chance and (
-                chance.probability.size > 1 or sum(rule in own.rules for own in statements) > 1
+                chance.probability.size > 1 or sum(rule in other.rules for other in statements) > 1
             ):
                 raise rule.refuse(
                     "which needs one set for all its rows, and each service level has its own. Put "
@@ -135,15 +137,15 @@ def _sets_of_levels(levels: list[Level]) -> dict[Level, Sets]:
             )
     return {
         level: {
-            uncertain: _box_about(own) if own._is_ambiguous else copy(own)
-            for uncertain, own in level.statement.sets.items()
+            uncertain: _box_about(declared) if declared._is_ambiguous else copy(declared)
+            for uncertain, declared in level.statement.sets.items()
         }
         for level in levels
     }
 
 
-def _box_about(own: UncertaintySet) -> UncertaintySet:
-    return Symmetric(own.center, widths_or_ones(own).reshape(own.shape), norm=np.inf)
+def _box_about(declared: UncertaintySet) -> UncertaintySet:
+    return Symmetric(declared.center, widths_or_ones(declared).reshape(declared.shape), norm=np.inf)
 
 
 class Claims(NamedTuple):
@@ -176,9 +178,9 @@ class Claims(NamedTuple):
             return f"the level {self.levels[number].value:g} of `{self.levels[number].name}`"
         return f"a violation of {self.violation:.4g}"
 
-    def failures(self, found: Outcomes) -> np.ndarray:
+    def failures(self, fared: Outcomes) -> np.ndarray:
         """For each observation, which claims' rows it breaks."""
-        return found.levels if self.violation is None else np.c_[found.levels, found.failed]
+        return fared.levels if self.violation is None else np.c_[fared.levels, fared.failed]
 
     def rest(self, values: Any) -> Any:
         """Of a value for each claim, that of the rest."""

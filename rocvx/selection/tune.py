@@ -203,8 +203,10 @@ def tune(
     """
     study = Study.of("tune", problem, violation, options, n_jobs, progress)
     study, model = study.on(data, missing, confidence, split, seed), study.model
-    at_risk = [own for group in exposed(model) for own in group.sets.values()]
-    only_ambiguous = uses(model, ambiguous=True) and all(each._is_ambiguous for each in at_risk)
+    at_risk = [declared for group in exposed(model) for declared in group.sets.values()]
+    only_ambiguous = uses(model, ambiguous=True) and all(
+        declared._is_ambiguous for declared in at_risk
+    )
     with values_kept(model):
         chosen = _validated(study) if only_ambiguous else _certified(study)
     chosen.solution.restore()
@@ -226,7 +228,7 @@ def _certified(whole: Study) -> _Chosen:
         recipe = choose_recipe(study)
         facts["rows"] = f"{len(study.fitting)} to choose, {len(study.held_out)} to certify"
     sets, table, ambiguity = study.fit(recipe), None, None
-    if any(each._has_ambiguity_radius for each in sets.ambiguous):
+    if any(fitted._has_ambiguity_radius for fitted in sets.ambiguous):
         near = RiskCurve(RadiusPath(study, sets)).crossing(study.target).radius
         table = _cross_validate(study, recipe, near)
         ambiguity = _best_radius(table, model.sense)
@@ -234,29 +236,38 @@ def _certified(whole: Study) -> _Chosen:
             sets, ambiguous=_ambiguity_sized(study, recipe, near).at(ambiguity).ambiguous
         )
         facts["ambiguity radius"] = f"{ambiguity}, {_NO_CERTIFICATE}"
-    found = certify(study, sets)
-    note = scarcity_note(study, found, whole.fitting) if found.finished else _CUT_SHORT
+    certificate = certify(study, sets)
+    note = scarcity_note(study, certificate, whole.fitting) if certificate.finished else _CUT_SHORT
     result = Tuning(
-        set=one_or_all(found.sets.for_user(model)),
-        radius=found.sets.plain[0]._radius_now,
-        objective=float(found.outcome.value),
-        violation=float(claims.rest(found.violation)),
-        violation_upper=float(claims.rest(found.upper)),
+        set=one_or_all(certificate.sets.for_user(model)),
+        radius=certificate.sets.plain[0]._radius_now,
+        objective=float(certificate.outcome.value),
+        violation=float(claims.rest(certificate.violation)),
+        violation_upper=float(claims.rest(certificate.upper)),
         options={**vars(recipe), "norm": as_norm(recipe.norm)._argument},
         _facts=facts | ({"note": note} if note else {}),
         ambiguity_radius=ambiguity,
         validation=table,
         levels=levels_table(
-            model, radius=found.sets.levels, violation=found.violation, violation_upper=found.upper
+            model,
+            radius=certificate.sets.levels,
+            violation=certificate.violation,
+            violation_upper=certificate.upper,
         ),
     )
-    return _Chosen(result, found.sets, found.outcome, found.solution, [note, nominal_note(model)])
+    return _Chosen(
+        result,
+        certificate.sets,
+        certificate.outcome,
+        certificate.solution,
+        [note, nominal_note(model)],
+    )
 
 
 def _validated(study: Study) -> _Chosen:
     """Choose the ambiguity radius, and solve at it over all the observations."""
     model, rows = study.model, study.fitting
-    if not any(own._has_ambiguity_radius for _, own in uses(model, ambiguous=True)):
+    if not any(ambiguity._has_ambiguity_radius for _, ambiguity in uses(model, ambiguous=True)):
         raise UnsupportedError(
             "None of the model's sets has a radius, so there is nothing to tune. Use rx.solve, or "
             "take the risk terms over rx.Wasserstein or rx.Divergence."
@@ -319,7 +330,7 @@ def _cross_validate(study: Study, recipe: Recipe | None, radius: float) -> pd.Da
     tasks = [(fold, recipe, radius, radii) for fold in _folds(study)]
     with study.jobs(_FOLDS * len(radii)) as jobs:
         results = jobs.run(_on_fold, tasks)
-    rows = [_summary(each, results[i :: len(radii)]) for i, each in enumerate(radii)]
+    rows = [_summary(tried, results[i :: len(radii)]) for i, tried in enumerate(radii)]
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 

@@ -64,28 +64,36 @@ class Journal:
     def __init__(self, study: Study, timeline: Timeline, count: int) -> None:
         model, claims = study.model, study.claims
         self._claims, self._timeline, self._sense = claims, timeline, model.sense
-        self._has_later = any(own.any() for own in timeline.later.values())
+        self._has_later = any(marks.any() for marks in timeline.later.values())
         self._statements, self.settled = {}, {}
         measured = np.zeros(len(claims.levels) + 1, dtype=bool)
         for group in model.groups:
-            for place, own, varies in zip(
+            for place, statement, varies in zip(
                 group.places, group.statements, group.varies, strict=True
             ):
-                later = self._has_later and depends(own.expression, timeline.later).ravel()
-                self._statements[place], self.settled[place] = own, ~np.full(len(varies), later)
-                measured[claims.number(own)] |= varies[self.settled[place]].any()
+                later = self._has_later and depends(statement.expression, timeline.later).ravel()
+                self._statements[place], self.settled[place] = (
+                    statement,
+                    ~np.full(len(varies), later),
+                )
+                measured[claims.number(statement)] |= varies[self.settled[place]].any()
         self.measured = measured[: len(claims.targets)]
         self.calibrating = {
-            place: self.settled[place] | ~measured[claims.number(own)]
-            for place, own in self._statements.items()
+            place: self.settled[place] | ~measured[claims.number(statement)]
+            for place, statement in self._statements.items()
         }
-        items = [*model.certain.values(), *(own.item for own in self._statements.values())]
-        items += [node.written for own in self._statements.values() for node in own.nominals]
+        items = [
+            *model.certain.values(),
+            *(statement.item for statement in self._statements.values()),
+        ]
+        items += [
+            node.written for statement in self._statements.values() for node in statement.nominals
+        ]
         self._rules = list({rule: None for item in items for rule in find(item, Adjustable)})
         hidden = {variable for rule in self._rules for variable in rule.variables()}
         self._variables = [variable for variable in model.variables if variable not in hidden]
         kept = *self._variables, *self._rules, *timeline.operation.state
-        self._values = {each: np.full((count, each.size), np.nan) for each in kept}
+        self._values = {leaf: np.full((count, leaf.size), np.nan) for leaf in kept}
         size = count, max(self._statements) + 1
         self._plans, self._outcomes = np.full((2, *size), np.nan)
         self._broken, self._inside = np.zeros(size, dtype=bool), 0
@@ -107,17 +115,17 @@ class Journal:
         promise, whole = float(decision.outcome.value), self._timeline.observation(row)
         # Nothing that is fed back may see a later period, so those stand at their centres.
         later, sets = self._timeline.later, model.sets
-        known = {u: np.where(later[u], sets[u]._center, own) for u, own in whole.items()}
-        found = outcomes(model, known, promise, judged=self.settled)
-        self.failed[at, self.measured] = self._claims.failures(found)[0, self.measured]
-        self._broken[at, [place for group in model.groups for place in group.places]] = found.counts
-        self._inside += all(own._contains(whole[u])[0] for (u, _), own in decision.sets.items())
+        known = {u: np.where(later[u], sets[u]._center, values) for u, values in whole.items()}
+        fared = outcomes(model, known, promise, judged=self.settled)
+        self.failed[at, self.measured] = self._claims.failures(fared)[0, self.measured]
+        self._broken[at, [place for group in model.groups for place in group.places]] = fared.counts
+        self._inside += all(used._contains(whole[u])[0] for (u, _), used in decision.sets.items())
         self._record_statements(model, known, whole, at)
-        realized = float(found.objectives[0])
+        realized = float(fared.objectives[0])
         if self._has_later and 0 in self._statements and not operation.has_cost:
             realized = outcomes(model, whole, promise, judged=self.settled).realized
         if 0 in self._statements and self.settled[0].all():
-            self._plans[at, 0], self._outcomes[at, 0] = promise, found.objectives[0]
+            self._plans[at, 0], self._outcomes[at, 0] = promise, fared.objectives[0]
         cost = operation.carry_out(model, self._record_values(known, at))
         self.lines.append(Line(decision.status, promise, cost if operation.has_cost else realized))
         return self.failed[at]
@@ -163,8 +171,8 @@ class Journal:
 
     def decisions(self, index: pd.Index) -> dict[cp.Expression, pd.DataFrame]:
         return {
-            own: self._table(own, index, getattr(own, "_labels", ()))
-            for own in (*self._variables, *self._rules)
+            leaf: self._table(leaf, index, getattr(leaf, "_labels", ()))
+            for leaf in (*self._variables, *self._rules)
         }
 
     def states(self, index: pd.Index) -> dict[cp.Expression, pd.DataFrame]:
@@ -175,10 +183,10 @@ class Journal:
             for p, written in nexts.items()
         }
 
-    def _table(self, own: Any, index: pd.Index, labels: Labels) -> pd.DataFrame:
-        names = entry_names(own.shape, labels) if own.shape else [own.name()]
+    def _table(self, leaf: Any, index: pd.Index, labels: Labels) -> pd.DataFrame:
+        names = entry_names(leaf.shape, labels) if leaf.shape else [leaf.name()]
         return pd.DataFrame(
-            self._values[own], index, labels[0] if len(labels) == 1 else pd.Index(names)
+            self._values[leaf], index, labels[0] if len(labels) == 1 else pd.Index(names)
         )
 
     def traces(self) -> dict[int, Trace]:
@@ -188,13 +196,19 @@ class Journal:
             if self.settled[place].any() and not np.isnan(self._plans[:, place]).all():
                 shown_at = statement.level.place if statement.level else place
                 places.setdefault(shown_at, []).append(place)
-        found = {}
-        for place, own in places.items():
-            plan, outcome = self._plans[:, own].sum(axis=1), self._outcomes[:, own].sum(axis=1)
+        traces = {}
+        for place, summed in places.items():
+            plan, outcome = (
+                self._plans[:, summed].sum(axis=1),
+                self._outcomes[:, summed].sum(axis=1),
+            )
             if place and np.nansum(outcome) < 0:  # as in `supply >= promised`
                 plan, outcome = -plan, -outcome
-            first, rows = self._statements[own[0]], sum(self.settled[each].sum() for each in own)
+            first, rows = (
+                self._statements[summed[0]],
+                sum(self.settled[member].sum() for member in summed),
+            )
             title = first.level.text if first.level else describe(first.item)
             title += f", summed over {rows} rows" * int(rows > 1)
-            found[place] = Trace(title, plan, outcome, self._broken[:, own].max(axis=1))
-        return found
+            traces[place] = Trace(title, plan, outcome, self._broken[:, summed].max(axis=1))
+        return traces

@@ -38,23 +38,23 @@ def depends(expression: cp.Expression, on: Marks) -> np.ndarray:
     linear terms do, and a kink cannot hide it, as it could from a trial at the solution.
     """
     rng = np.random.default_rng(0)
-    found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    known: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for node in postorder(expression, lambda n: [] if isinstance(n, _WHOLE) else children(n)):
         # Whole numbers add up exactly, so that what cancels leaves no rounding.
         value, change = rng.integers(1, 2**20, (2, *node.shape)).astype(float)
-        args = [] if isinstance(node, _WHOLE) else [found[id(arg)] for arg in children(node)]
+        args = [] if isinstance(node, _WHOLE) else [known[id(arg)] for arg in children(node)]
         if isinstance(node, Uncertain):
             change = change * on[node].reshape(node.shape)
         elif isinstance(node, Adjustable):
             seen = zip(node._rule.seen, node._rule.inputs, strict=True)
-            change = change * np.any([own @ on[u] for own, u in seen], axis=0).reshape(node.shape)
+            change = change * np.any([sees @ on[u] for sees, u in seen], axis=0).reshape(node.shape)
         elif not args:
             value = known_value(node) if isinstance(node, cp.Constant) else value
             change = 0 * change
         else:
             value, change = _through(node, args, value, change)
-        found[id(node)] = np.reshape(value, node.shape), np.reshape(change, node.shape)
-    return found[id(expression)][1] != 0
+        known[id(node)] = np.reshape(value, node.shape), np.reshape(change, node.shape)
+    return known[id(expression)][1] != 0
 
 
 def _through(
@@ -63,9 +63,11 @@ def _through(
     """An atom's value and change, from those of its arguments. The last two are random."""
     values, changes = zip(*args, strict=True)
     if rule_for(node, _PRODUCTS):
-        each = [[*values[:i], own, *values[i + 1 :]] for i, own in enumerate(changes)]
-        return node.numeric(list(values)), np.sum([node.numeric(args) for args in each], axis=0)
-    moved = [own != 0 for own in changes]
+        by_factor = [[*values[:i], step, *values[i + 1 :]] for i, step in enumerate(changes)]
+        return node.numeric(list(values)), np.sum(
+            [node.numeric(args) for args in by_factor], axis=0
+        )
+    moved = [step != 0 for step in changes]
     if rule_for(node, _ENTRYWISE):
         return value, change * np.any(np.broadcast_arrays(*moved), axis=0)
     if rule_for(node, _RUNNING):
@@ -74,7 +76,7 @@ def _through(
         return node.numeric(list(values)), node.numeric(list(changes))
     if getattr(node, "axis", None) is not None and len(moved) == 1:
         return value, change * moved[0].any(axis=node.axis).reshape(node.shape)
-    return value, change * any(own.any() for own in moved)
+    return value, change * any(marks.any() for marks in moved)
 
 
 class _Realized:
@@ -139,22 +141,22 @@ class Operation:
             raise DataError(
                 f"cost must be one number for a step, and has shape {cost.shape}. Sum it."
             )
-        nexts = [_Realized(own, "The state", model, later) for own in (state or {}).values()]
-        written = [own.written for own in (*nexts, self._cost) if own]
+        nexts = [_Realized(given, "The state", model, later) for given in (state or {}).values()]
+        written = [realized.written for realized in (*nexts, self._cost) if realized]
         self.parameters = _parameters_in([*model.items, *written], model)
         self.state: dict[cp.Parameter, _Realized] = {}
-        for key, own in zip(state or (), nexts, strict=True):
+        for key, following in zip(state or (), nexts, strict=True):
             parameter = parameter_named(key, self.parameters, "state")
-            shape, name = own.written.shape, parameter.name()
-            if shape != parameter.shape and not own.written.size == parameter.size == 1:
+            shape, name = following.written.shape, parameter.name()
+            if shape != parameter.shape and not following.written.size == parameter.size == 1:
                 raise DataError(
                     f"The state `{name}` has shape {parameter.shape}, and its next value "
-                    f"`{quote(own.written)}` has shape {shape}. Take the period in which the step "
-                    "ends, as in store[0]."
+                    f"`{quote(following.written)}` has shape {shape}. Take the period in which the "
+                    "step ends, as in store[0]."
                 )
             if parameter.value is None:
                 raise DataError(f"The state `{name}` has no value. Give it the one to start from.")
-            self.state[parameter] = own
+            self.state[parameter] = following
 
     @property
     def has_cost(self) -> bool:
@@ -163,7 +165,10 @@ class Operation:
     def carry_out(self, model: Model, values: Mapping[cp.Expression, np.ndarray]) -> float:
         """Move the state on, and give the step's cost. Where a rule had no response, it stays."""
         cost = self._cost.value(model, values).item() if self._cost else np.nan
-        nexts = {p: own.value(model, values).reshape(p.shape) for p, own in self.state.items()}
+        nexts = {
+            p: following.value(model, values).reshape(p.shape)
+            for p, following in self.state.items()
+        }
         if any(np.isnan(value).any() for value in values.values()):
             return cost
         for parameter, value in nexts.items():
@@ -186,9 +191,11 @@ def _allowed(parameter: cp.Parameter, value: np.ndarray) -> np.ndarray:
 
 def _parameters_in(items: Iterable[Any], model: Model) -> list[cp.Parameter]:
     """The ordinary Parameters of some items and of the model's sets."""
-    found = [p for item in items for p in find(item, cp.Parameter) if not isinstance(p, Uncertain)]
-    found += [p for own in model.sets.values() for p in own._parameters]
-    return list(dict.fromkeys(found))
+    parameters = [
+        p for item in items for p in find(item, cp.Parameter) if not isinstance(p, Uncertain)
+    ]
+    parameters += [p for declared in model.sets.values() for p in declared._parameters]
+    return list(dict.fromkeys(parameters))
 
 
 def parameter_named(key: Any, present: list[cp.Parameter], what: str) -> cp.Parameter:

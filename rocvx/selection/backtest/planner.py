@@ -69,35 +69,39 @@ class Planner:
         self._study, self.fits, self._ambiguous = study, fits, ambiguous
         self._uses = uses(model, ambiguous=False)
         self._numbers = levels_by_set(model)
-        rules = [rule for own in model.statements for rule in find(own.item, Adjustable)]
+        rules = [
+            rule for statement in model.statements for rule in find(statement.item, Adjustable)
+        ]
         self._affine = {rule: rule._affine for rule in rules if rule._affine}
-        self.unit = sum(own.unit for own in fits.values()) / len(fits) if fits else 1.0
+        self.unit = sum(fit.unit for fit in fits.values()) / len(fits) if fits else 1.0
         self._moving: dict[Use, Moving] = {}
         self._solver: Solver | None = None
         self._may_compile = not any(statement.rules for statement in model.statements)
 
     def decide(self, row: int, radii: np.ndarray) -> Planned:
         """The solve at `radii`; failing that, at the nearest that have a solution."""
-        found = self.solve(row, radii)
+        planned = self.solve(row, radii)
         if not self.fits:
-            return found
-        if found.is_too_small:
-            return self._enlarged(row, found)
-        return self._reduced(row, 0 * radii, found) if found.outcome.infeasible else found
+            return planned
+        if planned.is_too_small:
+            return self._enlarged(row, planned)
+        return self._reduced(row, 0 * radii, planned) if planned.outcome.infeasible else planned
 
     def solve(self, row: int, radii: np.ndarray) -> Planned:
         """The solve at exactly these radii."""
         study, sets, scales = self._study, {}, {}
         rest = study.claims.radius(radii)
-        for uncertain, own in self._uses:
-            radius = float(radii[self._numbers[own]]) if own in self._numbers else rest
+        for uncertain, declared in self._uses:
+            radius = float(radii[self._numbers[declared]]) if declared in self._numbers else rest
             fitted = self.fits[uncertain]
             center, widths = fitted.at(row)
             try:
-                sets[uncertain, own] = own._refitted(placed(fitted.shape, center, widths, radius))
+                sets[uncertain, declared] = declared._refitted(
+                    placed(fitted.shape, center, widths, radius)
+                )
             except EmptySetError:
                 return Planned(radii, EMPTY, Outcome(EMPTY), None, {})
-            scales[uncertain, own] = radius * widths
+            scales[uncertain, declared] = radius * widths
         if self._solver is None:
             model = study.model.over(self._swap(sets))
             self._may_compile = self._may_compile and (not sets or _can_move(model, study.method))
@@ -115,7 +119,7 @@ class Planner:
 
     def _swap(self, sets: Mapping[Use, UncertaintySet]) -> Swap:
         chosen = {**self._ambiguous, **sets}
-        return lambda uncertain, own: chosen[uncertain, own]
+        return lambda uncertain, declared: chosen[uncertain, declared]
 
     def _compile(self, sets: dict[Use, UncertaintySet], scales: dict[Use, np.ndarray]) -> None:
         """One solver for the whole block, over sets that can be moved from row to row."""
@@ -151,16 +155,16 @@ class Planner:
 
     def _enlarged(self, row: int, wanted: Planned) -> Planned:
         """A set misses those that it is intersected with, or leaves the model unbounded."""
-        found = wanted
+        planned = wanted
         for _ in range(_GROWTH_STEPS):
-            low = found.radii
-            found = self.solve(row, np.maximum(_GROWTH * low, low + _LEAST_GROWTH * self.unit))
-            if found.outcome.infeasible:
-                found = self._reduced(row, low, found)
+            low = planned.radii
+            planned = self.solve(row, np.maximum(_GROWTH * low, low + _LEAST_GROWTH * self.unit))
+            if planned.outcome.infeasible:
+                planned = self._reduced(row, low, planned)
                 break
-            if not found.is_too_small:
+            if not planned.is_too_small:
                 break
-        return found._replace(status=ENLARGED) if found.outcome.has_point else wanted
+        return planned._replace(status=ENLARGED) if planned.outcome.has_point else wanted
 
     def _reduced(self, row: int, low: np.ndarray, wanted: Planned) -> Planned:
         """The largest feasible radii between `low` and those wanted. The sets are nested."""
@@ -168,16 +172,16 @@ class Planner:
 
         def is_too_large(largest: float) -> bool:
             share = (largest - start) / (end - start)
-            found = self.solve(row, low + share * (wanted.radii - low))
-            feasible.extend([found.radii] * found.outcome.has_point)
-            return not (found.outcome.has_point or found.is_too_small)
+            tried = self.solve(row, low + share * (wanted.radii - low))
+            feasible.extend([tried.radii] * tried.outcome.has_point)
+            return not (tried.outcome.has_point or tried.is_too_small)
 
         if end > start and not is_too_large(start):
             search(is_too_large, start, end, _PRECISION, unit=self.unit)
         if not feasible:
             return wanted
-        found = self.solve(row, feasible[-1])
-        return found._replace(status=REDUCED) if found.outcome.has_point else found
+        planned = self.solve(row, feasible[-1])
+        return planned._replace(status=REDUCED) if planned.outcome.has_point else planned
 
 
 class Moving(UncertaintySet):
@@ -216,8 +220,8 @@ class Moving(UncertaintySet):
         known, parts = coefficients.is_constant, []
         for rows, bound in (known, self._support), (~known, self._counterpart):
             if rows.any():
-                own = bound(program, coefficients.only(rows))
-                parts.append(own.collect(np.flatnonzero(rows), coefficients.size))
+                part = bound(program, coefficients.only(rows))
+                parts.append(part.collect(np.flatnonzero(rows), coefficients.size))
         return Rows.total(parts)
 
     def _support(self, program: Program, coefficients: Coefficients) -> Rows:
@@ -262,7 +266,8 @@ def _can_move(model: Model, method: str) -> bool:
     The way that a curved term, an equality or a nonlinear rule is restated depends on the set.
     """
     if method not in ("auto", "counterpart") or any(
-        own.needed(model) or (method == "auto" and own.pays(model)) for own in METHODS.values()
+        other.needed(model) or (method == "auto" and other.pays(model))
+        for other in METHODS.values()
     ):
         return False
     return all(
@@ -299,14 +304,14 @@ def _with_moving_centers(model: Model, swap: Swap) -> Model:
     links: list[cp.Constraint] = []
 
     def center(uncertain: cp.Expression, sets: Sets) -> cp.Expression:
-        own = swap(uncertain, sets[uncertain])
-        flat = own.origin if isinstance(own, Moving) else cp.Constant(own._center)
+        moving = swap(uncertain, sets[uncertain])
+        flat = moving.origin if isinstance(moving, Moving) else cp.Constant(moving._center)
         return cp.reshape(flat, uncertain.shape, order="C")
 
     def at_center(node: cp.Expression, sets: Sets) -> cp.Expression | None:
         if isinstance(node, Nominal | RiskTerm):
-            inner = node.written if isinstance(node, Nominal) else node.args[0]
-            return rewrite(inner, lambda each: at_center(each, sets))
+            body = node.written if isinstance(node, Nominal) else node.args[0]
+            return rewrite(body, lambda child: at_center(child, sets))
         if isinstance(node, Adjustable) and node._affine:
             value = node._affine.at([center(uncertain, sets) for uncertain in node._rule.inputs])
             links.append((usual := cp.Variable(node.shape)) == value)
@@ -316,7 +321,7 @@ def _with_moving_centers(model: Model, swap: Swap) -> Model:
     def change(side: cp.Expression, statement: Statement | None) -> cp.Expression:
         def replaced(node: cp.Expression) -> cp.Expression | None:
             if statement and isinstance(node, Nominal):
-                body = rewrite(node, lambda each: at_center(each, statement.sets))
+                body = rewrite(node, lambda child: at_center(child, statement.sets))
                 return _AtMovingCenter(node.written, body)
             return None
 

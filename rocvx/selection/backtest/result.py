@@ -16,6 +16,7 @@ from rocvx.expressions.uncertain import by_uncertain
 from rocvx.fitting.conditional import Conditional
 from rocvx.fitting.history import quantiles_of
 from rocvx.selection.backtest.journal import Trace
+from rocvx.selection.backtest.timeline import split_quantiles
 from rocvx.selection.refitting import SetOrSets
 from rocvx.sets.base import UncertaintySet
 from rocvx.tables import dates_of, to_pandas
@@ -65,7 +66,9 @@ class Sets(dict):
             If the row does not match what the backtest was given.
         """
         moving = {
-            u: main for u, own in self.items() if isinstance(main := own._refittable(), Conditional)
+            u: main
+            for u, whole in self.items()
+            if isinstance(main := whole._refittable(), Conditional)
         }
         if not moving:
             raise DataError("These sets follow no features or forecast. Use them as they are.")
@@ -74,13 +77,17 @@ class Sets(dict):
         elif next(iter(moving.values()))._forecaster.has_features:
             rows = dict.fromkeys(moving, row)
         elif quantiles := isinstance(row, Mapping) and quantiles_of(row):
-            each = {quantile: _share_forecast(own, moving) for quantile, own in quantiles.items()}
-            rows = {u: {q: own[u] for q, own in each.items()} for u in each[0.5]}
+            rows = split_quantiles(
+                {q: _share_forecast(part, moving) for q, part in quantiles.items()}
+            )
         else:
             rows = _share_forecast(row, moving)
         if lacking := [u.name() for u in moving if u not in rows]:
             raise DataError(f"The row has nothing for {listing(lacking)}.")
-        return {**self, **{u: self[u]._refitted(own.given(rows[u])) for u, own in moving.items()}}
+        return {
+            **self,
+            **{u: self[u]._refitted(fitted.given(rows[u])) for u, fitted in moving.items()},
+        }
 
 
 def _share_forecast(
@@ -95,8 +102,8 @@ def _share_forecast(
         row = row.iloc[0]
     if not isinstance(row, pd.DataFrame if periods else pd.Series):
         raise DataError("Give the forecast as the data is laid out, or as {uncertain: forecast}.")
-    labels = {u: own._labels[periods:] for u, own in sets.items()}
-    columns = {u: list(own[0]) if own else [u.name()] for u, own in labels.items()}
+    labels = {u: fitted._labels[periods:] for u, fitted in sets.items()}
+    columns = {u: list(axes[0]) if axes else [u.name()] for u, axes in labels.items()}
     wanted = pd.Index([name for names in columns.values() for name in names], tupleize_cols=False)
     positions(row.keys(), wanted, "the forecast")
     return {u: row[names] for u, names in columns.items()}
@@ -197,7 +204,7 @@ class Backtest(Displayed):
         if not traces:
             raise DataError("No row had a decision, so there is nothing to draw. See table.status.")
         if constraint is None:
-            trace = max(traces.values(), key=lambda own: own.failed.sum())
+            trace = max(traces.values(), key=lambda candidate: candidate.failed.sum())
         elif constraint in (drawable := [place - 1 for place in traces if place]):
             trace = traces[constraint + 1]
         else:

@@ -94,7 +94,7 @@ class Timeline:
 
     def observation(self, row: int) -> dict[cp.Expression, np.ndarray]:
         """What each `Uncertain` turned out to be, as a table of one row."""
-        return {u: own.table.values[row : row + 1] for u, own in self.histories.items()}
+        return {u: history.table.values[row : row + 1] for u, history in self.histories.items()}
 
     def set_inputs(self, row: int) -> None:
         for parameter, values in self.inputs.items():
@@ -180,7 +180,7 @@ def read_timeline(
     if given.horizon:
         _require_periods_first(model)
     operation = Operation(model, state, cost, later)
-    layouts = {u: (s[1:], own[1:]) for u, (s, own) in whole.items()} if given.horizon else whole
+    layouts = {u: (s[1:], axes[1:]) for u, (s, axes) in whole.items()} if given.horizon else whole
     if given.horizon or operation.state:  # no period may be dropped before the windows are cut
         tables = read_tables(layouts, given.data)
     else:
@@ -193,8 +193,8 @@ def read_timeline(
     forecasts = _forecasts(
         given.known.forecast, {u: (t.shape, t.labels) for u, t in tables.items()}
     )
-    for uncertain, own in sets.items():
-        _check_follows(uncertain, own, uncertain in features or uncertain in forecasts)
+    for uncertain, declared in sets.items():
+        _check_follows(uncertain, declared, uncertain in features or uncertain in forecasts)
     ahead = {
         parameter: periods.beside(table, parameter.shape, (), _title(parameter))
         for parameter, table in _inputs(model, given.inputs, operation).items()
@@ -204,14 +204,14 @@ def read_timeline(
         for u in tables
     ]
     others = [(_title(parameter), table) for parameter, table in ahead.items()]
-    found, rows = histories(periods, list(tables.values()), known, given.missing, others)
-    found = [
-        replace(own, table=replace(own.table, labels=labels or own.table.labels))
-        for own, (_, labels) in zip(found, whole.values(), strict=True)
+    pasts, rows = histories(periods, list(tables.values()), known, given.missing, others)
+    pasts = [
+        replace(past, table=replace(past.table, labels=labels or past.table.labels))
+        for past, (_, labels) in zip(pasts, whole.values(), strict=True)
     ]
-    windows = Observations({u: own.table for u, own in zip(tables, found, strict=True)})
+    windows = Observations({u: past.table for u, past in zip(tables, pasts, strict=True)})
     windows.warn_if_cut_to_data(model)
-    if note := overlap_note([own.take(periods.order) for own in tables.values()]):
+    if note := overlap_note([table.take(periods.order) for table in tables.values()]):
         warn(
             f"{note} So each decision has seen its own outcome in an earlier row, and the failures "
             "will be too few. Pass the series itself, with horizon=; lagged values go in features."
@@ -222,12 +222,14 @@ def read_timeline(
     elif given.start is not None and (first := int(np.searchsorted(starts, start))) == len(rows):
         raise DataError(f"start={given.start!r} leaves no whole window of {given.horizon} periods.")
     values = {parameter: table.values[rows] for parameter, table in ahead.items()}
-    each = dict(zip(tables, found, strict=True))
-    return Timeline(each, values, periods, starts, first, later, operation)
+    by_input = dict(zip(tables, pasts, strict=True))
+    return Timeline(by_input, values, periods, starts, first, later, operation)
 
 
 def _require_periods_first(model: Model) -> None:
-    for rule in (rule for own in model.statements for rule in find(own.item, Adjustable)):
+    for rule in (
+        rule for statement in model.statements for rule in find(statement.item, Adjustable)
+    ):
         for uncertain, axis in rule._time_axes.items():
             if axis:
                 raise UnsupportedError(
@@ -252,29 +254,37 @@ def _forecasts(forecast: Any, layouts: Layouts) -> dict[cp.Expression, Any]:
     """The forecast of each `Uncertain` that has one: a table, or a table for each quantile."""
     if forecast is None:
         return {}
-    labels = {u: own for u, (_, own) in layouts.items()}
+    labels = {u: axes for u, (_, axes) in layouts.items()}
     if names_uncertains(forecast, labels):
         return _of_model(forecast, layouts, "forecast")
     if len(layouts) > 1 and isinstance(forecast, Mapping) and (tables := quantiles_of(forecast)):
-        each = {quantile: _forecasts(own, layouts) for quantile, own in tables.items()}
-        return {u: {q: own[u] for q, own in each.items() if u in own} for u in each[0.5]}
+        return split_quantiles({q: _forecasts(table, layouts) for q, table in tables.items()})
     return share_out(forecast, layouts, "forecast")
 
 
+def split_quantiles(
+    by_quantile: dict[float, dict[cp.Expression, Any]],
+) -> dict[cp.Expression, dict[float, Any]]:
+    """From each quantile's forecast of the `Uncertain`s, each `Uncertain`'s quantiles."""
+    return {
+        u: {q: part[u] for q, part in by_quantile.items() if u in part} for u in by_quantile[0.5]
+    }
+
+
 def _of_model(given: Mapping, tables: Mapping, what: str) -> dict[cp.Expression, Any]:
-    found = by_uncertain(given, tables, what)
-    if strangers := [str(key) for key in found if key not in tables]:
+    keyed = by_uncertain(given, tables, what)
+    if strangers := [str(key) for key in keyed if key not in tables]:
         raise DataError(f"{what} has a table for {listing(strangers)}, which the problem lacks.")
-    return found
+    return keyed
 
 
-def _check_follows(uncertain: cp.Expression, own: UncertaintySet, follows: bool) -> None:
-    if own._is_ambiguous and follows:
+def _check_follows(uncertain: cp.Expression, declared: UncertaintySet, follows: bool) -> None:
+    if declared._is_ambiguous and follows:
         raise UnsupportedError(
             f"`{uncertain.name()}` has an ambiguity set, which cannot follow features or a "
             "forecast. Give them as {uncertain: table}, for the other Uncertains alone."
         )
-    if not follows and isinstance(own._refittable(), Conditional):
+    if not follows and isinstance(declared._refittable(), Conditional):
         warn(
             f"The set of `{uncertain.name()}` was fitted with features or a forecast, but backtest "
             "got neither, so its sets follow none. Pass features= or forecast= here too."
@@ -293,10 +303,12 @@ def _inputs(model: Model, inputs: Any, operation: Operation) -> dict[cp.Paramete
             f"{listing(moved)} is a service level, which is the target of a whole walk and cannot "
             "change from step to step. Leave it out of inputs and state."
         )
-    given = {parameter_named(key, present, "inputs"): own for key, own in (inputs or {}).items()}
+    given = {
+        parameter_named(key, present, "inputs"): table for key, table in (inputs or {}).items()
+    }
     if both := [p.name() for p in given if p in operation.state]:
         raise DataError(f"{listing(both)} is in both inputs and state. Keep one of the two.")
-    replaced = {p for own in model.sets.values() for p in own._parameters}
+    replaced = {p for declared in model.sets.values() for p in declared._parameters}
     if empty := [p.name() for p in present if p.value is None and p not in {*given, *replaced}]:
         raise DataError(
             f"The Parameter {listing(empty)} has no value. Give it one, or a value for each row "

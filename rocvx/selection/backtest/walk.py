@@ -109,7 +109,8 @@ class Walk:
         if self.fixed is not None:
             return np.full(len(self.study.claims.targets), self.fixed)
         radii = {
-            getattr(unwrap(own)[0], "_radius_now", np.nan) for own in self.study.model.sets.values()
+            getattr(unwrap(declared)[0], "_radius_now", np.nan)
+            for declared in self.study.model.sets.values()
         }
         return np.array([radii.pop() if len(radii) == 1 else np.nan])
 
@@ -119,19 +120,19 @@ class Walk:
         To spare a solve for each past row, a few rows' decisions each meet all the recent errors.
         """
         timeline, targets = self.timeline, self.study.claims.targets
-        count = min(len(own.errors) for own in planner.fits.values())
+        count = min(len(fit.errors) for fit in planner.fits.values())
         count = min(count, math.ceil(_EXPECTED_FAILURES / targets.min()))
         rows = np.linspace(seen - 1, seen - count, _SITUATIONS if timeline.varies else 1)
         points = {r: self._as_on(planner, r, seen, count) for r in set(rows.round().astype(int))}
 
         def rates(row: int, radii: np.ndarray) -> np.ndarray:
             timeline.set_inputs(row)
-            found = planner.solve(row, radii)
-            if found.model is None or not found.outcome.has_point:
+            planned = planner.solve(row, radii)
+            if planned.model is None or not planned.outcome.has_point:
                 # A larger radius mends a set that is too small, and nothing else.
-                return np.full(len(radii), float(found.is_too_small))
+                return np.full(len(radii), float(planned.is_too_small))
             judged = self.journal.calibrating
-            fared = outcomes(found.model, points[row], found.outcome.value, judged=judged)
+            fared = outcomes(planned.model, points[row], planned.outcome.value, judged=judged)
             return self.study.claims.failures(fared).mean(axis=0)
 
         def is_enough(radii: np.ndarray) -> np.ndarray:
@@ -146,7 +147,7 @@ class Walk:
         The risk of a step depends on where earlier steps left the state, which one solve from the
         present state cannot show: from half full, a store seldom fails at any radius.
         """
-        count = min(len(own.errors) for own in planner.fits.values())
+        count = min(len(fit.errors) for fit in planner.fits.values())
         count = min(
             count, math.ceil(_REHEARSED_FAILURES / self.study.claims.targets.max()), _REHEARSED
         )
@@ -162,7 +163,7 @@ class Walk:
     ) -> dict[cp.Expression, np.ndarray]:
         """The `count` observations before `seen`, as their errors would have come out on `row`."""
         histories = self.timeline.histories
-        points = {u: own.table.values[seen - count : seen] for u, own in histories.items()}
+        points = {u: history.table.values[seen - count : seen] for u, history in histories.items()}
         for uncertain, fitted in planner.fits.items():
             if histories[uncertain].is_conditional:
                 (center, widths), errors = fitted.at(row), fitted.errors[-count:]
@@ -177,7 +178,9 @@ class Walk:
         if not uses(self.study.model, ambiguous=True):
             return {}
         past = np.arange(block.first, block.seen)
-        rows = Observations({u: own.table.take(past) for u, own in self.timeline.histories.items()})
+        rows = Observations(
+            {u: history.table.take(past) for u, history in self.timeline.histories.items()}
+        )
         sets = replace(self.study, fitting=rows).fit(Recipe(), quiet=True)
         if sized and self.fixed is not None:
             sets = sets.at(self.fixed)
