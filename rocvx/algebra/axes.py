@@ -72,9 +72,9 @@ def _factors(coefficients: Coefficients) -> tuple[sp.csc_array, Coefficients, np
     factored = np.zeros(len(y.row), dtype=bool)
     factored[terms[fits[slope]]] = True
 
-    own = spans(starts[leaders], counts[leaders])
+    led = spans(starts[leaders], counts[leaders])
     pointers = np.append(0, np.cumsum(counts[leaders]))
-    mixing = sp.csc_array((share[own], row[own], pointers), (coefficients.size, len(leaders)))
+    mixing = sp.csc_array((share[led], row[led], pointers), (coefficients.size, len(leaders)))
     col, key = np.divmod(slopes[fits], span)
     width = int(col.max(initial=0)) + 1
     cells, cell = compress(group[fits] * width + col)

@@ -142,12 +142,12 @@ class Program:
         An entry is empty where it is shorter written out. No row of the matrix may be empty.
         """
         if len(np.unique(np.diff(matrix.indptr))) >= _LEAST_PERIODS:
-            found = Recurrence(matrix)
-            if (linked := found.linked).any():
-                sums = found.times(other, linked)
-                if found.saving(other, sums, linked) >= LEAST_SAVING:
+            recurrence = Recurrence(matrix)
+            if (linked := recurrence.linked).any():
+                sums = recurrence.times(other, linked)
+                if recurrence.saving(other, sums, linked) >= LEAST_SAVING:
                     cells = sums.of(self.recurrence(sums.ties, sums.steps))
-                    return cells.at(found.place[row], col).scale(found.sign[row])
+                    return cells.at(recurrence.place[row], col).scale(recurrence.sign[row])
         return Rows.zeros(len(row))
 
     def written(self, rows: Rows) -> Rows:
@@ -163,10 +163,10 @@ class Program:
                     if self.signs(product.slopes.y).all()
                     else self.carried(product.mixing, product.slopes, product.row, product.col)
                 )
-            each = self._carried[product].take(entries)
-            if len(rest := np.flatnonzero(each.counts == 0)):
-                each += product.written_out(entries[rest]).collect(rest, each.size)
-            parts.append(each.scale(rows.weight[where]).collect(rows.row[where], rows.size))
+            slopes = self._carried[product].take(entries)
+            if len(rest := np.flatnonzero(slopes.counts == 0)):
+                slopes += product.written_out(entries[rest]).collect(rest, slopes.size)
+            parts.append(slopes.scale(rows.weight[where]).collect(rows.row[where], rows.size))
             plain[where] = False
         return Rows.total([rows.terms(plain), *parts]) if parts else rows
 
@@ -207,14 +207,14 @@ class Program:
 
     def constraints(self) -> list[cp.Constraint]:
         """The side constraints so far."""
-        found = list(self._conic)
+        constraints = list(self._conic)
         for parts, equal in (self._nonpositive, False), (self._zero, True):
             rows = Rows.stack([Rows.zeros(0), *parts])
             if len(rows.row):
                 # The classes themselves spare CVXPY the forming of `expression - 0`.
                 expression = self.expression(-rows.take(np.flatnonzero(rows.counts)))
-                found.append(cp.Zero(expression) if equal else cp.NonNeg(expression))
-        return found
+                constraints.append(cp.Zero(expression) if equal else cp.NonNeg(expression))
+        return constraints
 
     def leave_out(self, variables: set[cp.Variable]) -> None:
         """The caller gives these their values, so the solver need not know of them."""
@@ -232,8 +232,8 @@ class Program:
     def placeholder(self) -> cp.Expression | None:
         """A zero that mentions the variables which dropped out, so that they still get values."""
         unused = [source.expression for source in self._given if source not in self._used]
-        unused = [each for each in unused if not isinstance(each, RowSlopes)]
-        lost = {v: None for each in unused for v in each.variables() if v not in self._left_out}
+        unused = [node for node in unused if not isinstance(node, RowSlopes)]
+        lost = {v: None for node in unused for v in node.variables() if v not in self._left_out}
         if not lost:
             return None
         stacked = cp.hstack(

@@ -79,21 +79,21 @@ class Recurrence:
         sizes, counts = abs(rows) @ present, (rows != 0).astype(float) @ present
         sizes.sort_indices()
         counts.sort_indices()
-        row, col = (each.astype(np.int64) for each in sizes.nonzero())
+        row, col = (index.astype(np.int64) for index in sizes.nonzero())
         steps = other.premultiply(only @ self.steps).at(row, col)
 
-        links, each = self.links, np.arange(len(row))
+        links, places = self.links, np.arange(len(row))
         fan = np.diff(links.indptr)[row]
-        cell, picked = np.repeat(each, fan), spans(links.indptr[row], fan)
-        earlier, found = look_up(
+        cell, picked = np.repeat(places, fan), spans(links.indptr[row], fan)
+        earlier, is_filled = look_up(
             row * width + col, links.indices[picked] * np.int64(width) + col[cell]
         )
-        cell, earlier, weight = cell[found], earlier[found], links.data[picked[found]]
+        cell, earlier, weight = cell[is_filled], earlier[is_filled], links.data[picked[is_filled]]
 
         # An entry that gains nothing in a step is a multiple of the one before, and needs no
         # unknown. Each pass halves the way back to one that does.
         repeats = (np.bincount(cell, minlength=len(row)) == 1) & (steps.counts == 0)
-        root, factor, copied = each.copy(), np.ones(len(row)), repeats[cell]
+        root, factor, copied = places.copy(), np.ones(len(row)), repeats[cell]
         root[cell[copied]], factor[cell[copied]] = earlier[copied], weight[copied]
         while repeats[root].any():
             root, factor = root[root], factor * factor[root]
@@ -104,7 +104,7 @@ class Recurrence:
         cell, earlier, weight = cell[~copied], earlier[~copied], weight[~copied]
         ties = weight * factor[earlier] / unit[cell], (number[cell], number[earlier])
         return Carried(
-            Coefficients(len(wanted), row, col, Rows(len(row), each, number, factor)),
+            Coefficients(len(wanted), row, col, Rows(len(row), places, number, factor)),
             sp.csr_array(ties, (len(kept), len(kept))),
             steps.take(kept).scale(1 / unit[kept]),
         )
@@ -123,7 +123,7 @@ def find_links(rows: Rows) -> sp.csr_array:
     earlier = _contained_rows(rows)
     available = np.diff(earlier.indptr)
     codes = rows.row * (span := int(rows.key.max()) + 1) + rows.key
-    waiting, found = np.arange(rows.size), [(rows.row[:0], rows.row[:0], np.zeros(0))]
+    waiting, links = np.arange(rows.size), [(rows.row[:0], rows.row[:0], np.zeros(0))]
     for order in _ORDERS:
         waiting = waiting[available[waiting] >= order]
         window = earlier.indices[earlier.indptr[waiting + 1, None] - np.arange(order, 0, -1)]
@@ -136,9 +136,9 @@ def find_links(rows: Rows) -> sp.csr_array:
         wanted = np.column_stack([window, waiting])[:, None, :] * span + keys[:, :, None]
         place, present = look_up(codes, wanted)
         weights, fits = _fit(rows.weight[place] * present)
-        found.append((np.repeat(waiting[fits], order), window[fits].ravel(), weights[fits].ravel()))
+        links.append((np.repeat(waiting[fits], order), window[fits].ravel(), weights[fits].ravel()))
         waiting = waiting[~fits]
-    row, col, weight = map(np.concatenate, zip(*found, strict=True))
+    row, col, weight = map(np.concatenate, zip(*links, strict=True))
     return _stable(sp.csr_array((weight, (row, col)), (rows.size, rows.size)), rows.largest)
 
 
@@ -201,10 +201,10 @@ def _stable(links: sp.csr_array, units: np.ndarray) -> sp.csr_array:
     errors[:, 0] = 1.0
     errors *= units[:, None]
     for row in np.flatnonzero(np.diff(links.indptr)):
-        own = slice(links.indptr[row], links.indptr[row + 1])
-        inherited = links.data[own] @ errors[links.indices[own]]
+        span = slice(links.indptr[row], links.indptr[row + 1])
+        inherited = links.data[span] @ errors[links.indices[span]]
         if np.abs(inherited).max() > _AMPLIFICATION * units[row]:
-            links.data[own] = 0.0
+            links.data[span] = 0.0
         else:
             errors[row] += inherited
     links.eliminate_zeros()

@@ -206,9 +206,9 @@ class Rows:
 
     def any_term(self, marked: np.ndarray) -> np.ndarray:
         """Which rows hold one of the marked terms."""
-        found = np.zeros(self.size, dtype=bool)
-        found[self.row[marked]] = True
-        return found
+        holds = np.zeros(self.size, dtype=bool)
+        holds[self.row[marked]] = True
+        return holds
 
     def terms(self, keep: np.ndarray) -> Rows:
         """The same rows with only some of the terms."""
@@ -254,17 +254,17 @@ class Rows:
 
     def scale(self, factor: np.ndarray | float) -> Rows:
         """Times a number, or a number for each row."""
-        each = factor[self.row] if isinstance(factor, np.ndarray) and factor.ndim else factor
-        return Rows(self.size, self.row, self.key, self.weight * each)._pruned()
+        factors = factor[self.row] if isinstance(factor, np.ndarray) and factor.ndim else factor
+        return Rows(self.size, self.row, self.key, self.weight * factors)._pruned()
 
     def premultiply(self, matrix: sp.sparray) -> Rows:
         """`matrix @ self`."""
         keys, column = compress(self.key)
         pointers = np.append(self.starts, len(self.row))
-        own = sp.csr_array((self.weight, column, pointers), shape=(self.size, len(keys)))
+        weights = sp.csr_array((self.weight, column, pointers), shape=(self.size, len(keys)))
         matrix = sp.csr_array(matrix)
         require_room(min(self.counts[matrix.indices].sum(), matrix.shape[0] * len(keys)))
-        product = matrix @ own
+        product = matrix @ weights
         product.sort_indices()
         size = product.shape[0]
         row = np.repeat(np.arange(size), np.diff(product.indptr))

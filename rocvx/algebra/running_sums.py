@@ -47,8 +47,8 @@ def add_up(program: Program, parts: list[Rows]) -> Rows:
     given &= program.sources.are_affine(total.key)
     if given.sum() < LEAST_SAVING:
         return total
-    each = np.arange(total.size)
-    nominal = Coefficients(total.size, each, 0 * each, total.terms(given))
+    row = np.arange(total.size)
+    nominal = Coefficients(total.size, row, 0 * row, total.terms(given))
     return total.terms(~given) + _shortened(program, nominal).y
 
 

@@ -39,7 +39,7 @@ class RowSlopes(Placeholder):
         self.mixing, self.slopes, self._width = mixing, slopes, int(slopes.col.max()) + 1
         lengths = slopes.matrix(slopes.y.counts.astype(float), self._width)
         cells = sp.csr_array(_times((mixing != 0).astype(float), lengths))
-        self.row, self.col = (each.astype(np.int64) for each in cells.nonzero())
+        self.row, self.col = (index.astype(np.int64) for index in cells.nonzero())
         self.lengths = cells.data
         super().__init__(y)
 

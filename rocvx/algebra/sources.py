@@ -173,10 +173,10 @@ class Sources(Blocks[Source]):
 
     def lengths(self, rows: Rows) -> np.ndarray:
         """About how many terms each row has once its products are written out."""
-        each = np.ones(len(rows.row))
+        terms = np.ones(len(rows.row))
         for product, where, entries in self.products(rows):
-            each[where] = product.lengths[entries]
-        return np.bincount(rows.row, each, rows.size)
+            terms[where] = product.lengths[entries]
+        return np.bincount(rows.row, terms, rows.size)
 
     def describe(self, keys: np.ndarray, trait: Callable[[Source], int], one: int) -> np.ndarray:
         """A trait of each key's source; `one` is the answer for the number 1."""
@@ -238,7 +238,9 @@ class Sources(Blocks[Source]):
 def _joined(maps: list[Terms], vectors: list[cp.Expression]) -> Terms:
     """The same terms, of the vectors stacked."""
     shifts = np.cumsum([0, *(vector.size for vector in vectors[:-1])])
-    moved = (each._replace(column=each.column + by) for each, by in zip(maps, shifts, strict=True))
+    moved = (
+        terms._replace(column=terms.column + by) for terms, by in zip(maps, shifts, strict=True)
+    )
     return Terms(*map(np.concatenate, zip(*moved, strict=True)))
 
 
@@ -246,7 +248,9 @@ def _product(rows: Rows, parts: list[tuple[Source, np.ndarray, np.ndarray]]) -> 
     vectors, offsets = zip(*(_narrowed(source, used) for source, _, used in parts), strict=True)
     shifts = np.cumsum([0, *(vector.size for vector in vectors)])
     where = np.concatenate([part[1] for part in parts])
-    column = np.concatenate([own + shift for own, shift in zip(offsets, shifts, strict=False)])
+    column = np.concatenate(
+        [offset + shift for offset, shift in zip(offsets, shifts, strict=False)]
+    )
     row, weight = rows.row[where], rows.weight[where]
     vector = vectors[0] if len(vectors) == 1 else cp.hstack(vectors)
     if len(where) == rows.size == vector.size and (row == column).all():

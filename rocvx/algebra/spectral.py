@@ -107,14 +107,14 @@ def square_root(node: cp.Expression) -> cp.Expression | None:
     kind = rule_for(node, {"quad_over_lin": "sum", "quadform": "matrix"})
     if kind is None or node.size > 1 or not children(node)[0].is_affine():
         return None
-    inner, other = children(node)
+    vector, other = children(node)
     if other.variables() or other.parameters():
         return None
     value = np.asarray(dense_value(other))
     if kind == "matrix":
         sign, root = signed_root(value) or (0, value)
-        return root @ cp.vec(inner, order="F") if sign > 0 else None
-    return cp.vec(inner, order="F") / np.sqrt(value.item()) if value > 0 else None
+        return root @ cp.vec(vector, order="F") if sign > 0 else None
+    return cp.vec(vector, order="F") / np.sqrt(value.item()) if value > 0 else None
 
 
 def signed_root(matrix: np.ndarray) -> tuple[int, np.ndarray] | None:

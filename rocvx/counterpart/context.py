@@ -41,18 +41,18 @@ class Context:
         terms = self.symbols.under_curved(form)
         for expander in () if any(t.kind is Kind.DEFERRED for t in terms) else self.last_resorts:
             try:
-                if (found := expander(self, form)) is not None:
-                    return found
+                if (expansion := expander(self, form)) is not None:
+                    return expansion
             except UnsupportedError as error:
                 particular = particular or error
         raise particular or general
 
     def _by_expanders(self, form: Rows) -> Expansion:
         for expander in self.expanders:
-            if (found := expander(self, form)) is not None:
-                self.symbols.sources.require_convex(found.outer)
+            if (expansion := expander(self, form)) is not None:
+                self.symbols.sources.require_convex(expansion.outer)
                 try:
-                    return self._checked(found)
+                    return self._checked(expansion)
                 except UnsupportedError:  # it would quote what the expander made of the term
                     raise refusals.not_dcp(self.symbols.curved(form)[0]) from None
         raise refusals.of_form(self.symbols, form)
@@ -64,11 +64,11 @@ class Context:
 
     def of_parts(self, form: Rows, parts: Sequence[Part]) -> Expansion:
         """The certain terms of `form`, plus parts that account for all its other terms."""
-        each, nothing = np.arange(form.size), Rows.zeros(form.size)
-        return Expansion(self.sets, False, certain_part(form), each, nothing, [], list(parts))
+        owner, nothing = np.arange(form.size), Rows.zeros(form.size)
+        return Expansion(self.sets, False, certain_part(form), owner, nothing, [], list(parts))
 
     def of_pieces(self, form: Rows, pieces: Rows, owner: np.ndarray) -> Expansion:
         """The certain terms of `form`, plus for each row the largest of the `pieces` it owns."""
-        inner = self.expand(pieces)
-        base = inner.outer.take(inner.owner) + inner.base
-        return replace(inner, outer=certain_part(form), owner=owner[inner.owner], base=base)
+        nested = self.expand(pieces)
+        base = nested.outer.take(nested.owner) + nested.base
+        return replace(nested, outer=certain_part(form), owner=owner[nested.owner], base=base)

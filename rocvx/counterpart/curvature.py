@@ -47,9 +47,9 @@ def is_convex(
 def concave_side(symbols: Symbols, term: Term) -> int:
     """The sign of the weights under which a term free of variables is concave; 0 for others."""
     sides: dict[Term, int] = {}
-    for each in symbols.beneath([term]):
-        if each.kind is not Kind.UNCERTAIN:
-            sides[each] = _side(symbols, each, sides)
+    for below in symbols.beneath([term]):
+        if below.kind is not Kind.UNCERTAIN:
+            sides[below] = _side(symbols, below, sides)
     return sides[term]
 
 
@@ -58,10 +58,10 @@ def _side(symbols: Symbols, term: Term, sides: dict[Term, int]) -> int:
     if term.fault or term.kind in (Kind.DEFERRED, Kind.COVARIANCE) or symbols.has_variables(pieces):
         return 0
     side, signs = _side_of_atom(term), symbols.signs(pieces)
-    for inner, where, _ in symbols.split(pieces):
-        if side and inner.kind is not Kind.UNCERTAIN:
+    for child, where, _ in symbols.split(pieces):
+        if side and child.kind is not Kind.UNCERTAIN:
             needed = side * _monotonicity(term)[pieces.row[where]] * signs[where]
-            if not sides[inner] or (needed != sides[inner]).any():
+            if not sides[child] or (needed != sides[child]).any():
                 return 0
     return side
 

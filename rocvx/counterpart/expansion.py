@@ -93,14 +93,14 @@ def _cancel_centers(expansion: Expansion, symbols: Symbols, form: Rows) -> None:
 
 def _by_first_that_applies(symbols: Symbols, form: Rows, sets: Sets, equality: bool) -> Expansion:
     for restate in RULES if symbols.curved(form) else ():
-        if (found := restate(symbols, form, sets, equality, expand)) is not None:
-            return found
+        if (restated := restate(symbols, form, sets, equality, expand)) is not None:
+            return restated
     context = Context(symbols, sets, EXPANDERS, LAST_RESORTS)
     if equality and (curved := symbols.curved(form)):
-        found = at_points(context, form, lambda rows: expand(symbols, rows, sets, equality))
-        if found is None:
+        restated = at_points(context, form, lambda rows: expand(symbols, rows, sets, equality))
+        if restated is None:
             raise refusals.in_equality(curved[0])
-        return found
+        return restated
     expansion = context.expand(form)
     if equality:
         symbols.sources.require_convex(-expansion.outer)

@@ -48,33 +48,35 @@ def with_level_rows(
         return items, statements
     pieces: dict[int, list[Statement]] = defaultdict(list)
     for level, sets in choose(levels).items():
-        chance, own = level.statement.chance, pieces[level.place]
+        chance, stated = level.statement.chance, pieces[level.place]
         assert chance is not None
         rows = chance.rows
         if level.row is not None:
-            rows = [cp.reshape(rows[0], (rows[0].size,), order="C")[len(own)]]
+            rows = [cp.reshape(rows[0], (rows[0].size,), order="C")[len(stated)]]
         for expression in rows:
             item = expression <= 0
             item.label = level.name
-            own.append(Statement(item, sets, level))
-    later = [statement for own in pieces.values() for statement in own[1:]]
+            stated.append(Statement(item, sets, level))
+    later = [statement for stated in pieces.values() for statement in stated[1:]]
     items = [pieces[i][0].item if i in pieces else item for i, item in enumerate(items)]
-    statements = [pieces[i][0] if i in pieces else each for i, each in enumerate(statements)]
+    statements = [pieces[i][0] if i in pieces else old for i, old in enumerate(statements)]
     return items + [statement.item for statement in later], [*statements, *later]
 
 
 def tuned_sets(levels: list[Level]) -> dict[Level, Sets]:
     """For the levels whose sets all carry radii, those sets at the level's own radius."""
-    found: dict[Level, Sets] = {}
+    tuned: dict[Level, Sets] = {}
     radii: dict[int, dict[Level, float]] = {}
     for level in levels:
         sets = level.statement.sets
-        if all(carried := [_carried(own) for own in sets.values()]):
+        if all(carried := [_carried(its_set) for its_set in sets.values()]):
             if id(carried[0]) not in radii:
                 radii[id(carried[0])] = _matched(levels, carried[0])
             radius = radii[id(carried[0])][level]
-            found[level] = {u: own._refitted(at_level(own, radius)) for u, own in sets.items()}
-    return found
+            tuned[level] = {
+                u: its_set._refitted(at_level(its_set, radius)) for u, its_set in sets.items()
+            }
+    return tuned
 
 
 def present_sets(levels: list[Level]) -> dict[Level, Sets]:
@@ -82,13 +84,13 @@ def present_sets(levels: list[Level]) -> dict[Level, Sets]:
     return {level: level.statement.sets for level in levels} | tuned_sets(levels)
 
 
-def at_level(own: UncertaintySet, radius: Any) -> NormSet:
+def at_level(tuned: UncertaintySet, radius: Any) -> NormSet:
     """A tuned set's fitted part at one level's radius.
 
     It still carries all the radii, since the record of a solve keeps only one level's sets.
     """
-    sized = cast(NormSet, own._refittable()).replace(radius=radius)
-    sized._level_radii = _carried(own)
+    sized = cast(NormSet, tuned._refittable()).replace(radius=radius)
+    sized._level_radii = _carried(tuned)
     return sized
 
 
@@ -99,10 +101,10 @@ def level_key(level: Level) -> tuple[str, str, Any, float]:
     return level.text, chance.fingerprint, level.row, level.value
 
 
-def _carried(own: UncertaintySet) -> tuple[LevelRadius, ...]:
+def _carried(tuned: UncertaintySet) -> tuple[LevelRadius, ...]:
     """A set that follows a forecast only hands its radii on: they are in the forecast's widths."""
     try:
-        main = own._refittable()
+        main = tuned._refittable()
     except UnsupportedError:  # an intersection without one fitted part
         return ()
     return () if hasattr(main, "given") else getattr(main, "_level_radii", ())

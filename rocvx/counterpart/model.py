@@ -84,7 +84,9 @@ class Group:
 
     def accepts(self, statement: Statement) -> bool:
         same = statement.is_equality == self.is_equality
-        return same and all(self.sets.get(u, own) is own for u, own in statement.sets.items())
+        return same and all(
+            self.sets.get(u, its_set) is its_set for u, its_set in statement.sets.items()
+        )
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -169,11 +171,11 @@ class Model:
         items, statements = with_level_rows(items, _statements(items, read, over), level_sets)
         self.items, self._statements = items, statements
         self.statements = [statement for statement in statements if statement]
-        levels = dict.fromkeys(each.level for each in self.statements if each.level)
+        levels = dict.fromkeys(s.level for s in self.statements if s.level)
         self.levels = sorted(levels, key=lambda level: level.place)
         self.policies = policies_of(self.statements, as_solved)
         if not as_solved:
-            others = [item for item, each in zip(items, statements, strict=True) if not each]
+            others = [item for item, s in zip(items, statements, strict=True) if not s]
             self.policies.narrowed = narrowed_rules(self.statements, others)
         if self.policies and not whole:
             sets = [s.sets for s in self.statements if any(r.kind == "exact" for r in s.rules)]
@@ -216,16 +218,18 @@ class Model:
     @property
     def sets(self) -> dict[cp.Expression, UncertaintySet]:
         """Each `Uncertain`, with the first set that it is used over."""
-        found: dict[cp.Expression, UncertaintySet] = {}
+        first: dict[cp.Expression, UncertaintySet] = {}
         for sets in self._sets:
-            found |= {uncertain: own for uncertain, own in sets.items() if uncertain not in found}
-        return found
+            first |= {
+                uncertain: its_set for uncertain, its_set in sets.items() if uncertain not in first
+            }
+        return first
 
     @property
     def is_mixed_integer(self) -> bool:
         if self._has_integers or any(rule.attributes for rule in self.policies):
             return True
-        if not (self.has_chance and any(each._is_ambiguous for each in self.sets.values())):
+        if not (self.has_chance and any(used._is_ambiguous for used in self.sets.values())):
             return False
         return any(
             part.method.has_booleans
@@ -274,10 +278,10 @@ class Model:
         swapped = {pair: swap(*pair) for pair in pairs}
 
         def changed(sets: Sets) -> dict[cp.Expression, UncertaintySet]:
-            return {uncertain: swapped[uncertain, own] for uncertain, own in sets.items()}
+            return {uncertain: swapped[uncertain, its_set] for uncertain, its_set in sets.items()}
 
         if self.follows_sets or self._has_rules:
-            moved = [each and each.over(changed(each.sets)) for each in self._statements]
+            moved = [s and s.over(changed(s.sets)) for s in self._statements]
             uses = zip(self.statements, filter(None, moved), strict=True)
             flat = needed_slopes((old.item, old.following, new.sets) for old, new in uses)
             if self.follows_sets or self.policies.narrowed or flat:
@@ -289,7 +293,7 @@ class Model:
     @property
     def keeps_apart(self) -> bool:
         """Whether the scenarios of a finite set are left out of the counterpart."""
-        return any(isinstance(each, Exact) and each.apart for each in self.policies.values())
+        return any(isinstance(policy, Exact) and policy.apart for policy in self.policies.values())
 
     def doubts(self, group: Group) -> list[str]:
         """For each row of a group, why its worst case may not be the true one; or nothing."""
@@ -301,8 +305,8 @@ class Model:
 
     def _parsed_again(self, statements: list[Statement | None], whole: bool = False) -> Model:
         items: list[Any] = self.items
-        each = iter(statements)
-        return Model(cp.Problem(items[0], items[1:]), lambda _: next(each), whole=whole)
+        waiting = iter(statements)
+        return Model(cp.Problem(items[0], items[1:]), lambda _: next(waiting), whole=whole)
 
     def _expand(self) -> tuple[Symbols, list[Expansion]]:
         """On demand: a model that is to get other sets need have no counterpart over its own."""
@@ -315,12 +319,16 @@ class Model:
 
     def _without_chances(self) -> list[cp.Constraint]:
         """The constraints that can bound the decisions of a chance constraint."""
-        found = [shield_item(item) for place, item in self.certain.items() if place]
+        certain = [shield_item(item) for place, item in self.certain.items() if place]
         program = Program(self.symbols.sources, self.signs)
-        for group, each in self.parts():
-            if each.has_counterpart and not (group.is_objective or probabilities_in(each)):
-                (program.zero if group.is_equality else program.nonpositive)(each.bound(program))
-        return found + program.constraints()
+        for group, expansion in self.parts():
+            if expansion.has_counterpart and not (
+                group.is_objective or probabilities_in(expansion)
+            ):
+                (program.zero if group.is_equality else program.nonpositive)(
+                    expansion.bound(program)
+                )
+        return certain + program.constraints()
 
     @property
     def symbols(self) -> Symbols:
@@ -342,9 +350,11 @@ class Model:
     def parameters(self) -> list[cp.Parameter]:
         """Those that the optimum depends on: the model's own, and those of its sets."""
         holders = [*self.certain.values(), *(s.expression for s in self.parsed.sources.items)]
-        found = [p for holder in holders for p in holder.parameters()]
-        found += [p for e in self.expansions for own in e.sets.values() for p in own._parameters]
-        return [p for p in dict.fromkeys(found) if not isinstance(p, Uncertain)]
+        parameters = [p for holder in holders for p in holder.parameters()]
+        parameters += [
+            p for e in self.expansions for used in e.sets.values() for p in used._parameters
+        ]
+        return [p for p in dict.fromkeys(parameters) if not isinstance(p, Uncertain)]
 
     def worst_objective(self) -> float | None:
         """The objective's worst case at the current solution, if it is uncertain."""
@@ -363,9 +373,9 @@ def _statements(
 ) -> list[Statement | None]:
     if over is None:
         return [read(item) for item in items]
-    found = [open_statement(item) for item in items]
-    changed = iter(with_sets([each for each in found if each], over, None, None))
-    return [each and next(changed) for each in found]
+    opened = [open_statement(item) for item in items]
+    changed = iter(with_sets([statement for statement in opened if statement], over, None, None))
+    return [statement and next(changed) for statement in opened]
 
 
 def reformulate(symbols: Symbols, form: Rows, sets: Sets, equality: bool) -> Expansion:

@@ -130,21 +130,21 @@ class Expansion:
         """Each row's worst case; or for an equality its value, which the set must not move."""
         size, parts = self.base.size, [self.base]
         for uncertain, pieces, coefficients in self.linear:
-            own = self.sets[uncertain]
+            uncertainty_set = self.sets[uncertain]
             if self.equality:
-                part = own._pin(program, coefficients)
+                part = uncertainty_set._pin(program, coefficients)
             else:
-                short, zero = carry(program, coefficients, own._known_center())
-                part = own._bound(program, short) + zero
+                short, zero = carry(program, coefficients, uncertainty_set._known_center())
+                part = uncertainty_set._bound(program, short) + zero
             parts.append(part if len(pieces) == size else part.collect(pieces, size))
-        parts += [each.bound(program).collect(each.pieces, size) for each in self.nonlinear]
+        parts += [curved.bound(program).collect(curved.pieces, size) for curved in self.nonlinear]
         if size == self.outer.size:
             return add_up(program, [self.outer, *parts])
-        each = add_up(program, parts)
-        unit = shared_units(each, self.owner, self.outer.size)
+        bounds = add_up(program, parts)
+        unit = shared_units(bounds, self.owner, self.outer.size)
         largest = program.variables(self.outer.size).scale(unit)
         impose = program.zero if self.equality else program.nonpositive
-        impose((each - largest.take(self.owner)).scale(1 / unit[self.owner]))
+        impose((bounds - largest.take(self.owner)).scale(1 / unit[self.owner]))
         return self.outer + largest
 
     def worst_pieces(
@@ -157,8 +157,8 @@ class Expansion:
             largest, points = _maximize(self.sets[uncertain], coefficients, y, values)
             total[pieces] += largest
             maximizers.append(points)
-        for each in self.nonlinear:
-            total[each.pieces] += each.worst(values)
+        for part in self.nonlinear:
+            total[part.pieces] += part.worst(values)
         return total, maximizers
 
     def worst(self, values: np.ndarray, sign: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -180,26 +180,28 @@ class Expansion:
             sides = {way: self.worst(values, way) for way in ((1, -1) if self.equality else (1,))}
             sign = max(sides, key=lambda side: sides[side][0][row])
             piece = sides[sign][1][row]
-        found = self.point(values, piece, sign)
-        return found | {u: own._center for u, own in self.sets.items() if u not in found}
+        worst = self.point(values, piece, sign)
+        return worst | {u: its_set._center for u, its_set in self.sets.items() if u not in worst}
 
     def point(self, values: np.ndarray, piece: int, sign: int = 1) -> Points:
         """Where `sign` * `piece` is largest, for the `Uncertain`s that the piece holds."""
-        found = {u: points[self.corner[piece]] for u, points in self.points.items()}
-        for each in self.nonlinear:
-            for place in np.flatnonzero(each.pieces == piece):
-                found |= each.point(values, int(place))
+        worst = {u: points[self.corner[piece]] for u, points in self.points.items()}
+        for part in self.nonlinear:
+            for place in np.flatnonzero(part.pieces == piece):
+                worst |= part.point(values, int(place))
         for uncertain, pieces, coefficients in self.linear:
             if len(entries := np.flatnonzero(pieces[coefficients.row] == piece)):
                 row = Pattern.full(1, uncertain.size)
                 y = coefficients.y.take(entries).collect(coefficients.col[entries], uncertain.size)
-                found[uncertain] = _maximize(self.sets[uncertain], row, y.scale(sign), values)[1]
-        return found
+                worst[uncertain] = _maximize(self.sets[uncertain], row, y.scale(sign), values)[1]
+        return worst
 
 
 def linear_parts(symbols: Symbols, form: Rows) -> list[Linear]:
     """The parts of a form that is affine in the uncertainty."""
-    return [Linear(term.expression, rows, own) for term, rows, own in symbols.coefficients(form)]
+    return [
+        Linear(term.expression, rows, slopes) for term, rows, slopes in symbols.coefficients(form)
+    ]
 
 
 def affine(symbols: Symbols, form: Rows, sets: Sets) -> Expansion:
@@ -208,9 +210,13 @@ def affine(symbols: Symbols, form: Rows, sets: Sets) -> Expansion:
     return Expansion(sets, False, certain_part(form), np.arange(form.size), nothing, parts)
 
 
-def is_box(own: UncertaintySet) -> bool:
+def is_box(uncertainty_set: UncertaintySet) -> bool:
     """Whether the entries vary independently."""
-    return isinstance(own, Box) or own._size == 1 or own._sides() is not None
+    return (
+        isinstance(uncertainty_set, Box)
+        or uncertainty_set._size == 1
+        or uncertainty_set._sides() is not None
+    )
 
 
 def has_far_center(uncertainty_set: UncertaintySet) -> bool:
@@ -238,20 +244,23 @@ def shared_units(rows: Rows, owner: np.ndarray, size: int) -> np.ndarray:
 
 
 def _maximize(
-    own: UncertaintySet, pattern: Pattern, y: Rows, values: np.ndarray
+    uncertainty_set: UncertaintySet, pattern: Pattern, y: Rows, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     numbers = y.evaluate(values)
-    largest, points = own._maximize(pattern, numbers)
+    largest, points = uncertainty_set._maximize(pattern, numbers)
     if (endless := np.isinf(largest)).any():
         # Along an unbounded direction, a solver's error alone reads as an infinite worst case.
         held = np.abs(values[y.key])
         least = np.where(y.key > 0, max(1.0, _LEAST_SHARE * held.max(initial=0.0)), 1.0)
         sizes = np.abs(y.weight) * np.maximum(held, least)
-        widths, of_row = widths_or_ones(own)[pattern.col], np.zeros(pattern.size)
+        widths, of_row = widths_or_ones(uncertainty_set)[pattern.col], np.zeros(pattern.size)
         np.maximum.at(of_row, pattern.row, widths * np.bincount(y.row, sizes, minlength=y.size))
         noise = widths * np.abs(numbers) <= _SOLVER_NOISE * of_row[pattern.row]
-        errors, center = np.where(noise & endless[pattern.row], numbers, 0.0), own._known_center()
-        again = own._maximize_solved(pattern, numbers - errors)
+        errors, center = (
+            np.where(noise & endless[pattern.row], numbers, 0.0),
+            uncertainty_set._known_center(),
+        )
+        again = uncertainty_set._maximize_solved(pattern, numbers - errors)
         at_center = 0.0 if center is None else pattern.sum(errors * center[pattern.col])
         largest = np.where(endless, again[0] + at_center, largest)
         points = np.where(endless[pattern.row], again[1], points)

@@ -33,25 +33,33 @@ _NEGATIVE = 1e-7  # of the size of a matrix's diagonal: a solver's error in the 
 _FEW_CORNERS = 256  # each takes an eigenvalue; with more, the other proofs are tried alone
 
 
-def positive_widths(own: UncertaintySet) -> np.ndarray:
+def positive_widths(uncertainty_set: UncertaintySet) -> np.ndarray:
     """A positive unit for each entry: its rough extent, or else its size."""
-    extent = own._widths()
-    extent = np.zeros(own._size) if extent is None else np.where(np.isfinite(extent), extent, 0.0)
-    size = np.abs(own._center)
+    extent = uncertainty_set._widths()
+    extent = (
+        np.zeros(uncertainty_set._size)
+        if extent is None
+        else np.where(np.isfinite(extent), extent, 0.0)
+    )
+    size = np.abs(uncertainty_set._center)
     return np.where(extent > 0, extent, or_ones(size))
 
 
-def entry_ranges(own: UncertaintySet, entry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def entry_ranges(
+    uncertainty_set: UncertaintySet, entry: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The least and the largest value of some entries."""
     used, place = compress(entry)
     pattern = Pattern(len(used), np.arange(len(used)), used)
-    lower, upper = (s * own._maximize(pattern, np.full(len(used), s))[0] for s in (-1.0, 1.0))
+    lower, upper = (
+        s * uncertainty_set._maximize(pattern, np.full(len(used), s))[0] for s in (-1.0, 1.0)
+    )
     return lower[place], upper[place]
 
 
 def stays_nonnegative(context: Context, form: Rows) -> bool:
     """Whether every row is proved nonnegative all over the sets, whatever the Parameters are."""
-    sets = {u: _at_any_radius(own) for u, own in context.sets.items()}
+    sets = {u: _at_any_radius(its_set) for u, its_set in context.sets.items()}
     context, signed = replace(context, sets=sets, last_resorts=()), _term_signs(context, form) > 0
     has_source = (form.key & SOURCE) > 0
     if (has_source & ~signed).any():
@@ -70,10 +78,10 @@ def _is_nonnegative(context: Context, form: Rows) -> bool:
     deficit = context.expand(-form).worst(NUMBERS)[0]
     error = _ROUNDING * np.abs(form.constants)
     for term, where, entry in context.symbols.split(form):
-        own = context.sets[term.expression] if term.kind is Kind.UNCERTAIN else None
-        if own is not None and not isinstance(own, Box):  # the sides of a box are exact
-            share = _ROUNDING if own._has_closed_form else _SEARCH_ERROR
-            moves = np.abs(form.weight[where]) * positive_widths(own)[entry]
+        its_set = context.sets[term.expression] if term.kind is Kind.UNCERTAIN else None
+        if its_set is not None and not isinstance(its_set, Box):  # the sides of a box are exact
+            share = _ROUNDING if its_set._has_closed_form else _SEARCH_ERROR
+            moves = np.abs(form.weight[where]) * positive_widths(its_set)[entry]
             error += share * np.bincount(form.row[where], moves, minlength=form.size)
     return bool((deficit <= error).all())
 
@@ -86,13 +94,13 @@ def _term_signs(context: Context, form: Rows) -> np.ndarray:
     return signs
 
 
-def _at_any_radius(own: UncertaintySet) -> UncertaintySet:
+def _at_any_radius(given: UncertaintySet) -> UncertaintySet:
     """A radius that is a Parameter may change after the proof, so only fixed bounds count."""
-    own = own._value_set()  # an ambiguity set's radius does not move its support
-    if not own._parameters:
-        return own
-    endless = np.full(own._size, np.inf)
-    bounds = own._kept_bounds()
+    given = given._value_set()  # an ambiguity set's radius does not move its support
+    if not given._parameters:
+        return given
+    endless = np.full(given._size, np.inf)
+    bounds = given._kept_bounds()
     return Box(np.max([-endless, *bounds[::2]], axis=0), np.min([endless, *bounds[1::2]], axis=0))
 
 
@@ -132,8 +140,8 @@ def diagonal_sizes(context: Context, matrix: Rows) -> np.ndarray:
     diagonal = matrix.take(np.diag(_square(np.arange(matrix.size))))
     sizes = np.abs(diagonal.weight)
     for term, where, entry in context.symbols.split(diagonal):
-        own = context.sets[term.expression]
-        sizes[where] *= (np.abs(own._center) + positive_widths(own))[entry]
+        its_set = context.sets[term.expression]
+        sizes[where] *= (np.abs(its_set._center) + positive_widths(its_set))[entry]
     sizes = np.bincount(diagonal.row, sizes, minlength=diagonal.size)
     return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
@@ -151,17 +159,17 @@ def _by_cone(matrix: _Matrix) -> bool:
 
     Both are affine, so a few random points that meet the set's equalities can show that.
     """
-    own = matrix.own
-    if own._is_polyhedral:
+    its_set = matrix.own
+    if its_set._is_polyhedral:
         return False
-    own = (own._parameters and own._adjusted(None, 1.0)) or own
-    normalized = own._normalized()
+    its_set = (its_set._parameters and its_set._adjusted(None, 1.0)) or its_set
+    normalized = its_set._normalized()
     conic, side = normalized.scaled, math.isqrt(len(matrix.constant))
     if side not in conic.cones.semidefinite:
         return False
     start, span = flat(conic)
     points = start + np.random.default_rng(0).normal(size=(4, span.shape[1])) @ span.T
-    members = (normalized.origin + normalized.unit * points)[:, : own._size]
+    members = (normalized.origin + normalized.unit * points)[:, : its_set._size]
     values = np.array([matrix.at(member).ravel() for member in members])
     slack = conic.d - points @ conic.C.T
     return any(

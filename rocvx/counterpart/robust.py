@@ -122,22 +122,22 @@ def robust(
         statements = dict(zip(statements, changed, strict=True))
         if is_whole:
             given = [statements.get(id(leaf)) for leaf in leaves]
-            leaves, found = with_level_rows(leaves, given, tuned_sets)
+            leaves, read_in = with_level_rows(leaves, given, tuned_sets)
             item = cp.Problem(leaves[0], leaves[1:])
-            statements = {id(leaf): each for leaf, each in zip(leaves, found, strict=True) if each}
+            statements = {id(leaf): s for leaf, s in zip(leaves, read_in, strict=True) if s}
     for statement in statements.values():
         statement.require_separate(v for leaf in leaves for v in leaf.variables())
     policies = (policies_of if is_whole else declared_policies)(list(statements.values()))
     if is_whole:
         others = [leaf for leaf in leaves if id(leaf) not in statements]
         policies.narrowed = narrowed_rules(list(statements.values()), others)
-    wrapped = {key: _wrap(each, policies) for key, each in statements.items() if not each.chance}
-    if chances := {key: each for key, each in statements.items() if each.chance}:
+    wrapped = {key: _wrap(s, policies) for key, s in statements.items() if not s.chance}
+    if chances := {key: s for key, s in statements.items() if s.chance}:
         rest = [
             leaf for leaf in leaves if isinstance(leaf, cp.Constraint) and id(leaf) not in chances
         ]
         others = [wrapped[id(leaf)] if id(leaf) in wrapped else shield_item(leaf) for leaf in rest]
-        wrapped |= {key: _wrap(each, policies, others) for key, each in chances.items()}
+        wrapped |= {key: _wrap(s, policies, others) for key, s in chances.items()}
     return _rebuild(item, wrapped)
 
 
@@ -145,8 +145,8 @@ def _leaves(item: Any) -> Iterator[Any]:
     if isinstance(item, cp.Problem):
         yield from (item.objective, *item.constraints)
     elif isinstance(item, list | tuple):
-        for each in item:
-            yield from _leaves(each)
+        for part in item:
+            yield from _leaves(part)
     elif isinstance(item, cp.Constraint | Objective):
         yield item
     elif not isinstance(item, bool):  # cp.Problem takes True and False among its constraints
@@ -159,7 +159,7 @@ def _leaves(item: Any) -> Iterator[Any]:
 
 def _rebuild(item: Any, wrapped: dict[int, Any]) -> Any:
     if isinstance(item, list | tuple):
-        return [_rebuild(each, wrapped) for each in item]
+        return [_rebuild(member, wrapped) for member in item]
     if isinstance(item, cp.Problem) and wrapped:
         parts = [item.objective, *item.constraints]
         goal, *constraints = (

@@ -43,8 +43,8 @@ _REMEDIES = {
 def _largest_eigenvalues(constraint: cp.Constraint) -> cp.Expression:
     """CVXPY's `M >> 0` speaks of the symmetric part of M, or of each matrix in a stack."""
     matrix = constraint.expr
-    each = [matrix[place] if place else matrix for place in np.ndindex(matrix.shape[:-2])]
-    largest = [cp.lambda_max((one + one.T) / -2) for one in each]
+    matrices = [matrix[place] if place else matrix for place in np.ndindex(matrix.shape[:-2])]
+    largest = [cp.lambda_max((one + one.T) / -2) for one in matrices]
     return cp.hstack(largest) if matrix.ndim > 2 else largest[0]
 
 
@@ -152,16 +152,16 @@ class Statement:
 
     def compact(self, known: dict[Any, Scattered]) -> Statement:
         """The same rows over the nonzeros alone of any sparse sets. `known` is shared and grows."""
-        sparse = {u: own for u, own in self.sets.items() if own._nonzeros}
+        sparse = {u: its_set for u, its_set in self.sets.items() if its_set._nonzeros}
         if not sparse or self.following:
             return self
-        for uncertain, own in sparse.items():
-            if (uncertain, own) not in known and (found := own._nonzeros):
-                vector = Uncertain(found.values, uncertain.name())
-                known[uncertain, own] = Scattered(vector, found.places, uncertain.shape)
-        new = {u: known[u, own] for u, own in sparse.items()}
-        sets = {u: own for u, own in self.sets.items() if u not in sparse}
-        other = self.over(sets | {each.args[0]: each.args[0].set for each in new.values()})
+        for uncertain, its_set in sparse.items():
+            if (uncertain, its_set) not in known and (nonzeros := its_set._nonzeros):
+                vector = Uncertain(nonzeros.values, uncertain.name())
+                known[uncertain, its_set] = Scattered(vector, nonzeros.places, uncertain.shape)
+        new = {u: known[u, its_set] for u, its_set in sparse.items()}
+        sets = {u: its_set for u, its_set in self.sets.items() if u not in sparse}
+        other = self.over(sets | {node.args[0]: node.args[0].set for node in new.values()})
         vars(other)["expression"] = substitute(self.expression, new)
         return other
 
@@ -191,14 +191,14 @@ class Statement:
         return replace(self, sets=sets)
 
     def scope(self) -> str:
-        return ", ".join(f"{u.name()} in {own!r}" for u, own in self.sets.items())
+        return ", ".join(f"{u.name()} in {its_set!r}" for u, its_set in self.sets.items())
 
     def text(self) -> str:
         return f"{describe(self.item)}  for all {self.scope()}"
 
     def require_separate(self, variables: Iterable[cp.Variable]) -> None:
         """Refuse a set that was written in terms of the model's own variables."""
-        captured = {variable for own in self.sets.values() for variable in own._captured}
+        captured = {variable for used in self.sets.values() for variable in used._captured}
         if captured and (shared := captured.intersection(variables)):
             raise UnsupportedError(
                 f"The ConvexSet uses the decision variable `{shared.pop().name()}`. A set cannot "
@@ -271,9 +271,9 @@ def find_uncertain(item: Any) -> list[Uncertain]:
         whole = item.expr if isinstance(item, Inequality | Equality) else item
         for side in [whole] if isinstance(whole, cp.Expression) else item.args:
             carried_labels(side)
-    found = [node for node in nodes if isinstance(node, Uncertain)]
+    uncertains = [node for node in nodes if isinstance(node, Uncertain)]
     centered = [u for n in nodes if isinstance(n, Nominal) for u in find_uncertain(n.written)]
-    return list(dict.fromkeys(found + centered)) if centered else found
+    return list(dict.fromkeys(uncertains + centered)) if centered else uncertains
 
 
 def _hidden(node: Any, uncertain: Uncertain) -> UnsupportedError:
@@ -339,27 +339,29 @@ def with_sets(statements: list[Statement], over: Any, norm: Any, radius: Any) ->
             )
         over = dict.fromkeys(present, over)
     given: dict[cp.Expression, UncertaintySet] = {}
-    for uncertain, own in by_uncertain(over or {}, present, "over", SetError).items():
+    for uncertain, its_set in by_uncertain(over or {}, present, "over", SetError).items():
         if not isinstance(uncertain, Uncertain):
             raise SetError(f"The keys of over must be Uncertains; got {uncertain!r}.")
-        given[uncertain] = conform(own, uncertain.shape, uncertain._labels, "over")
+        given[uncertain] = conform(its_set, uncertain.shape, uncertain._labels, "over")
     if given and not present.keys() & given.keys():
         raise SetError("over names no Uncertain that the item holds.")
-    chosen = [{u: given.get(u, own) for u, own in s.sets.items()} for s in statements]
+    chosen = [{u: given.get(u, its_set) for u, its_set in s.sets.items()} for s in statements]
     if norm is not None or radius is not None:
-        distinct: set[UncertaintySet] = {own for sets in chosen for own in sets.values()}
-        adjusted = {own: own._adjusted(norm, radius) for own in distinct}
+        distinct: set[UncertaintySet] = {its_set for sets in chosen for its_set in sets.values()}
+        adjusted = {its_set: its_set._adjusted(norm, radius) for its_set in distinct}
         if not any(adjusted.values()):
             name = "norm" if norm is not None else "radius"
             raise SetError(f"{distinct.pop()._title()} has no {name}. Pass another set as over=.")
-        chosen = [{u: adjusted[own] or own for u, own in sets.items()} for sets in chosen]
+        chosen = [
+            {u: adjusted[its_set] or its_set for u, its_set in sets.items()} for sets in chosen
+        ]
     return [statement.over(sets) for statement, sets in zip(statements, chosen, strict=True)]
 
 
 def row_names(expression: cp.Expression) -> list[Any]:
     """Labels, if a labelled operand reaches the rows entry by entry; else positions."""
-    own = getattr(expression, "_labels", ())
-    return entry_names(expression.shape, own or carried_labels(expression))
+    labels = getattr(expression, "_labels", ())
+    return entry_names(expression.shape, labels or carried_labels(expression))
 
 
 def find_row(expression: cp.Expression, row: Any) -> int:

@@ -128,7 +128,7 @@ class Adjustable(Following):
         )
         self._affine = None
         if self._rule.is_affine:
-            self._affine = Affine(self._rule, [Frame.of(each.set) for each in inputs])
+            self._affine = Affine(self._rule, [Frame.of(uncertain.set) for uncertain in inputs])
         body = self._affine.expression if self._affine else _Unresolved(holder, *inputs, self._rule)
         super().__init__(body)
 
@@ -197,12 +197,12 @@ class Adjustable(Following):
             return np.ravel(self._affine.base.value), formulas
         solved = rule.require_solved()
         policy = solved.policy
-        if not isinstance(policy, Lifted) or (found := policy.formulas(solved.values)) is None:
+        if not isinstance(policy, Lifted) or (parts := policy.formulas(solved.values)) is None:
             raise rule.refuse(
                 "and only an affine or a split rule is a formula in numbers alone. Save the sets, "
                 "and solve the model where the rule is needed."
             )
-        return solved.values["base"], found
+        return solved.values["base"], parts
 
     def _require_affine(self, what: str) -> Affine:
         if self._affine is None:
@@ -254,11 +254,13 @@ class Adjustable(Following):
         points, index, single = read_points(rule.inputs, values)
         if self._affine:
             base, formulas = self._formulas()
-            found = base + sum(f.decide(table) for f, table in zip(formulas, points, strict=True))
+            decisions = base + sum(
+                f.decide(table) for f, table in zip(formulas, points, strict=True)
+            )
         else:
             named = {"event": event} if rule.by_event else {}
-            found = rule.require_solved().policy.decide(rule, points, **named)
-        return laid_out(found, self.shape, self._labels, index, single)
+            decisions = rule.require_solved().policy.decide(rule, points, **named)
+        return laid_out(decisions, self.shape, self._labels, index, single)
 
 
 def choose(
@@ -299,13 +301,13 @@ class Policies(dict[Rule, Policy]):
 
 def waiting_rules(item: Any) -> dict[Rule, bool]:
     """The rules in an item whose policy waits for the sets, and whether `nominal` holds each."""
-    found: dict[Rule, bool] = {}
+    rules: dict[Rule, bool] = {}
     for node in find(item, Following):
         if isinstance(node, Nominal):
-            found |= dict.fromkeys(waiting_rules(node.written), True)
+            rules |= dict.fromkeys(waiting_rules(node.written), True)
         elif isinstance(node, Adjustable) and not node._rule.is_affine:
-            found.setdefault(node._rule, False)
-    return found
+            rules.setdefault(node._rule, False)
+    return rules
 
 
 class _LabelledAdjustable(LabelledArithmetic, Adjustable):
@@ -364,7 +366,7 @@ def _axes(labels: Labels, shape: tuple[int, ...]) -> Labels:
 
 def _inputs(depends_on: Any) -> list[Uncertain]:
     inputs = list(depends_on) if isinstance(depends_on, list | tuple) else [depends_on]
-    if not inputs or not all(isinstance(each, Uncertain) for each in inputs):
+    if not inputs or not all(isinstance(given, Uncertain) for given in inputs):
         raise UnsupportedError(
             "depends_on must be an Uncertain or a list of them. To see only some entries, "
             "pass the whole Uncertain and a mask."
@@ -426,12 +428,16 @@ def read_points(
 
 
 def laid_out(
-    found: np.ndarray, shape: tuple[int, ...], labels: Labels, index: pd.Index | None, single: bool
+    decisions: np.ndarray,
+    shape: tuple[int, ...],
+    labels: Labels,
+    index: pd.Index | None,
+    single: bool,
 ) -> Any:
     """A rule's flattened decisions as `at` gives them, for what `read_points` read."""
     if single:
-        return attach(found.reshape(shape), labels)
+        return attach(decisions.reshape(shape), labels)
     if len(shape) > 1 or (index is None and not labels):
-        return found.reshape(-1, *shape)
-    index = pd.RangeIndex(len(found)) if index is None else index
-    return attach(found.reshape(-1, *shape), (index, *labels))
+        return decisions.reshape(-1, *shape)
+    index = pd.RangeIndex(len(decisions)) if index is None else index
+    return attach(decisions.reshape(-1, *shape), (index, *labels))

@@ -30,11 +30,11 @@ def carried_labels(expression: cp.Expression) -> Labels:
         args = _written(node)
         axes: Axes = ()
         if any(carried[arg] for arg in args) and (node.ndim or not rule_for(node, _INDEXING)):
-            inner = [carried[arg] or tuple(map(Axis.plain, arg.shape)) for arg in args]
+            arg_axes = [carried[arg] or tuple(map(Axis.plain, arg.shape)) for arg in args]
             is_entrywise = isinstance(node, Elementwise | RiskTerm)
             rule = _entrywise if is_entrywise else rule_for(node, _CARRIERS) or _along_axis
             assert isinstance(node, Atom)
-            axes = rule(node, inner, carried)
+            axes = rule(node, arg_axes, carried)
         fits = node.shape == tuple(len(axis.labels) for axis in axes)
         carried[node] = axes_of(node) or (axes if fits and any(a.extent for a in axes) else ())
     return tuple(axis.labels for axis in carried[expression])
@@ -72,12 +72,12 @@ AxesByNode = dict[cp.Expression, Axes]
 
 
 def _entrywise(node: Atom, args: list[Axes], carried: AxesByNode) -> Axes:
-    found = []
+    result = []
     for place in range(-node.ndim, 0):
-        met = [own[place] for own in args if len(own) >= -place]
+        met = [axes[place] for axes in args if len(axes) >= -place]
         size = node.shape[place]
-        found.append(_meet(node, [Axis.plain(size), *(a for a in met if len(a.labels) == size)]))
-    return tuple(found)
+        result.append(_meet(node, [Axis.plain(size), *(a for a in met if len(a.labels) == size)]))
+    return tuple(result)
 
 
 def _broadcast(node: Atom, args: list[Axes], carried: AxesByNode) -> Axes:

@@ -52,10 +52,10 @@ def _on_square(name: str) -> Callable[..., Any]:
     """A method of CVXPY's that pairs each row of a matrix with a column."""
 
     def method(self: LabelledArithmetic, *other: Any) -> Any:
-        own = self._entrywise("__sub__", *other) if other else self
-        if len(axes := axes_of(own)) == 2 and axes[0].has_labels_of(axes[1]):
-            own = _aligned(own, {1: axes[0]})
-        return getattr(cp.Expression, name)(_bare(own), *[0] * len(other))
+        matrix = self._entrywise("__sub__", *other) if other else self
+        if len(axes := axes_of(matrix)) == 2 and axes[0].has_labels_of(axes[1]):
+            matrix = _aligned(matrix, {1: axes[0]})
+        return getattr(cp.Expression, name)(_bare(matrix), *[0] * len(other))
 
     return method
 
@@ -174,11 +174,11 @@ class LabelledArithmetic(_Expression):  # type: ignore[valid-type, misc]
         return self._select(key, "either")
 
     def _select(self, key: Any, mode: Mode) -> Any:
-        found = select(axes_of(self), key, mode)
-        picked = cp.Expression.__getitem__(self._plain(), found.key)
-        if found.by_label and not picked.shape:
+        selection = select(axes_of(self), key, mode)
+        picked = cp.Expression.__getitem__(self._plain(), selection.key)
+        if selection.by_label and not picked.shape:
             return Labelled(picked, (), f"{self.name()}[{key!r}]")
-        return Labelled.around(picked, found.axes)
+        return Labelled.around(picked, selection.axes)
 
 
 class LabelledLeaf(LabelledArithmetic):
@@ -186,8 +186,8 @@ class LabelledLeaf(LabelledArithmetic):
 
     def copy(self, args: list | None = None, id_objects: dict | None = None) -> Any:
         # The compiler copies each node, and then means `x[0]` and `y - x` by position.
-        found = super().copy(args, id_objects)
-        return Transparent(self) if found is self and args is not None and self._labels else found
+        leaf = super().copy(args, id_objects)
+        return Transparent(self) if leaf is self and args is not None and self._labels else leaf
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_next_id": next_id()}
@@ -224,8 +224,8 @@ class Labelled(LabelledArithmetic, Transparent):
     def __str__(self) -> str:
         return self._text or self.args[0].name()
 
-    def _spell(self, inner: str) -> str:
-        return self._text or inner
+    def _spell(self, text: str) -> str:
+        return self._text or text
 
 
 class _Entrywise(Labelled):
@@ -296,13 +296,13 @@ def _bare(value: Any) -> Any:
         raise DataError(str(error)) from None
 
 
-def _apply(name: str, own: cp.Expression, other: Any) -> Any:
+def _apply(name: str, labelled: cp.Expression, other: Any) -> Any:
     """CVXPY's own operator, which must not come back to one of ours."""
     if name == "multiply":
-        return cp.multiply(own, other)
+        return cp.multiply(labelled, other)
     if name in _REFLECTED and isinstance(other, cp.Expression | np.ndarray | list):
-        return getattr(cp.Expression, _REFLECTED[name])(cp.Expression.cast(other), own)
-    return getattr(cp.Expression, name, lambda *_: NotImplemented)(own, other)
+        return getattr(cp.Expression, _REFLECTED[name])(cp.Expression.cast(other), labelled)
+    return getattr(cp.Expression, name, lambda *_: NotImplemented)(labelled, other)
 
 
 def _aligned(value: Any, wanted: dict[int, Axis]) -> Any:
@@ -354,7 +354,9 @@ def _quadratic_form(left: Any, right: Any) -> cp.Expression | None:
     if list(map(len, axes)) != [1, 2, 1]:
         return None
     order = axes[0][0]
-    if not all(order.has_labels_of(a) and order.aligns_with(a) for own in axes for a in own):
+    if not all(
+        order.has_labels_of(a) and order.aligns_with(a) for of_part in axes for a in of_part
+    ):
         return None
     v, w = _bare(parts[0]), _bare(_aligned(parts[2], {0: order}))
     matrix = _bare(_aligned(parts[1], {0: order, 1: order}))

@@ -35,13 +35,13 @@ def read_masks(
     """
     masks = _one_for_each(mask, inputs, several)
     if len(labels) == 1:
-        masks = [_in_order(own, labels[0]) for own in masks]
+        masks = [_in_order(given, labels[0]) for given in masks]
     seen, timed = {}, {}
-    for uncertain, own in zip(inputs, masks, strict=True):
-        if isinstance(own, str):
-            seen[uncertain], timed[uncertain] = _in_time(own, shape, uncertain, time_axis, labels)
+    for uncertain, given in zip(inputs, masks, strict=True):
+        if isinstance(given, str):
+            seen[uncertain], timed[uncertain] = _in_time(given, shape, uncertain, time_axis, labels)
         else:
-            seen[uncertain] = _read(own, shape, uncertain)
+            seen[uncertain] = _read(given, shape, uncertain)
     return seen, timed
 
 
@@ -134,21 +134,22 @@ def _in_time(
 ) -> tuple[sp.csr_array, int]:
     if mask not in ("past", "present"):
         raise UnsupportedError(f'mask must be "past", "present" or an array; got {mask!r}.')
-    own, theirs = _time_axes(mask, shape, uncertain, time_axis)
+    rule_axis, input_axis = _time_axes(mask, shape, uncertain, time_axis)
     if labels and uncertain._labels:
-        ours, others = labels[own], uncertain._labels[theirs]
+        ours, others = labels[rule_axis], uncertain._labels[input_axis]
         if list(ours[ours.isin(others)]) != list(others[others.isin(ours)]):
             raise UnsupportedError(
                 f"mask={mask!r} takes the order of the periods for time, but the rule has "
                 f"{listing(ours)} and `{uncertain.name()}` has {listing(others)}. "
                 "Put both in time order."
             )
-    then = _periods(uncertain.shape, theirs)
-    visible = then < np.arange(shape[own])[:, None] + (mask == "present")
+    then = _periods(uncertain.shape, input_axis)
+    visible = then < np.arange(shape[rule_axis])[:, None] + (mask == "present")
     require_room(
-        visible.sum() * math.prod(shape) // shape[own], f"A rule that sees `{uncertain.name()}`"
+        visible.sum() * math.prod(shape) // shape[rule_axis],
+        f"A rule that sees `{uncertain.name()}`",
     )
-    return sp.csr_array(visible)[_periods(shape, own)], theirs
+    return sp.csr_array(visible)[_periods(shape, rule_axis)], input_axis
 
 
 def _periods(shape: Shape, axis: int) -> np.ndarray:
@@ -165,17 +166,17 @@ def _time_axes(mask: str, shape: Shape, uncertain: Uncertain, given: Any) -> tup
     if is_known := not is_pair and uncertain.ndim == 2 and uncertain.set._is_windowed:
         readings = [(0, 0), (-1, 0)] if given == -1 else [(given, 0)]
     fitting = [
-        (own, theirs % uncertain.ndim)
-        for own, theirs in readings
-        if -len(shape) <= own < len(shape)
-        and -uncertain.ndim <= theirs < uncertain.ndim
-        and shape[own] - uncertain.shape[theirs] in (0, 1)  # a state has one more period
+        (rule_axis, input_axis % uncertain.ndim)
+        for rule_axis, input_axis in readings
+        if -len(shape) <= rule_axis < len(shape)
+        and -uncertain.ndim <= input_axis < uncertain.ndim
+        and shape[rule_axis] - uncertain.shape[input_axis] in (0, 1)  # a state has one more period
     ]
     if not fitting:
-        own, theirs = readings[0]
+        rule_axis, input_axis = readings[0]
         raise UnsupportedError(
-            f"mask={mask!r} needs the same periods on axis {own} of the rule, of shape {shape}, "
-            f"and on axis {theirs} of `{uncertain.name()}`, of shape {uncertain.shape}. Name both "
+            f"mask={mask!r} needs the same periods on axis {rule_axis} of the rule, of shape {shape}, "
+            f"and on axis {input_axis} of `{uncertain.name()}`, of shape {uncertain.shape}. Name both "
             "axes, as in time_axis=(0, 0), or give an array."
         )
     if len(set(fitting)) > 1 and not is_known:

@@ -91,12 +91,12 @@ def select(axes: Axes, key: Any, mode: Mode) -> Selection:
         return Selection(key, (), False)
     keys += (slice(None),) * (len(axes) - len(keys))
     places, kept, by_label = [], [], False
-    for (labels, extent), own in zip(axes, keys, strict=True):
-        named = _is_label(labels, own, mode)
-        places.append(place := (_by_label if named else _by_position)(labels, own))
+    for (labels, extent), axis_key in zip(axes, keys, strict=True):
+        named = _is_label(labels, axis_key, mode)
+        places.append(place := (_by_label if named else _by_position)(labels, axis_key))
         by_label |= named
         if not isinstance(place, int):
-            left = extent if named else min(extent, _extent(own, mode))
+            left = extent if named else min(extent, _extent(axis_key, mode))
             kept.append(Axis(labels[place], left))
     if by_label and all(isinstance(place, np.ndarray) for place in places):
         places = list(np.ix_(*places))
@@ -143,17 +143,17 @@ def _is_label(axis: pd.Index, key: Any, mode: Mode) -> bool:
 def _by_position(axis: pd.Index, key: Any) -> Any:
     if isinstance(key, slice):
         return key
-    found = np.arange(len(axis))[key]
-    return found if np.ndim(found) else operator.index(found)
+    places = np.arange(len(axis))[key]
+    return places if np.ndim(places) else operator.index(places)
 
 
 def _by_label(axis: pd.Index, key: Any) -> Any:
     if isinstance(key, pd.Series) and key.dtype.kind == "b":
         return np.flatnonzero(key.to_numpy()[positions(key.index, axis, "the mask")])
     try:
-        found = pd.Series(np.arange(len(axis)), axis).loc[key]
+        places = pd.Series(np.arange(len(axis)), axis).loc[key]
     except (KeyError, TypeError):
         raise DataError(
             f"{key!r} is not among the labels {listing(axis)}. (A matrix takes [row, column].)"
         ) from None
-    return found.to_numpy() if isinstance(found, pd.Series) else int(found)
+    return places.to_numpy() if isinstance(places, pd.Series) else int(places)

@@ -98,7 +98,7 @@ def nominal(item: Any) -> Any:
     (18.0, 3.0)
     """
     if isinstance(item, list | tuple):
-        return [nominal(each) for each in item]
+        return [nominal(part) for part in item]
     if isinstance(item, cp.Problem):
         return cp.Problem(nominal(item.objective), nominal(item.constraints))
     if isinstance(item, cp.Constraint | cp.Minimize | cp.Maximize):
@@ -127,7 +127,7 @@ def _of_expression(expression: cp.Expression) -> cp.Expression:
 def _of_statement(item: Any) -> Any:
     if chance := chance_of(item):
         rows = chance.rows
-        stacked = rows[0] if len(rows) == 1 else cp.hstack([cp.vec(each, "C") for each in rows])
+        stacked = rows[0] if len(rows) == 1 else cp.hstack([cp.vec(row, "C") for row in rows])
         plain = _of_expression(stacked) <= 0
         if label := getattr(item, "label", None):
             plain.label = label
@@ -151,5 +151,5 @@ def _unwrapped(item: Any) -> Any:
     if statement is None or not all(arg.is_constant() and arg.is_zero() for arg in rest):
         return item
     same_kind = statement.is_objective != isinstance(item, cp.Constraint)
-    declared = all(own is uncertain.set for uncertain, own in statement.sets.items())
+    declared = all(used is uncertain.set for uncertain, used in statement.sets.items())
     return statement.item if same_kind and declared else item

@@ -140,7 +140,7 @@ class Chance:
             labels = sorted(str(label) for axis in carried_labels(row) for label in axis)
             parts += [text, labels, *(leaf.shape for leaf in find(row, cp.Variable | cp.Parameter))]
             # In single precision, so that another machine's rounding seldom shows.
-            parts += [own.value.astype(np.float32) for own in find(row, cp.Constant)]
+            parts += [constant.value.astype(np.float32) for constant in find(row, cp.Constant)]
         return digest(parts).hex()
 
     @property
@@ -229,11 +229,11 @@ def probability(
 
 
 def _flattened(given: Iterable[Any]) -> Iterator[Any]:
-    for each in given:
-        if isinstance(each, list | tuple | Iterator):
-            yield from _flattened(each)
+    for item in given:
+        if isinstance(item, list | tuple | Iterator):
+            yield from _flattened(item)
         else:
-            yield each
+            yield item
 
 
 def _rows(constraint: Any) -> cp.Expression:

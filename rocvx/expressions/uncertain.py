@@ -109,7 +109,7 @@ class Uncertain(LabelledLeaf, cp.Parameter):
 def _explain(problem: cp.Problem, error: Exception) -> None:
     if isinstance(error, cp.error.DGPError):
         if any(
-            find(each, Guarded | Uncertain) for each in [problem.objective, *problem.constraints]
+            find(item, Guarded | Uncertain) for item in [problem.objective, *problem.constraints]
         ):
             raise NotGeometricError from None
         return
@@ -129,7 +129,7 @@ def by_uncertain(
     given: Mapping, uncertains: Iterable[Any], what: str, error: type[RocvxError] = DataError
 ) -> dict[Any, Any]:
     """`given`, with each key that is the name of one of `uncertains` replaced by that one."""
-    uncertains, found = list(uncertains), {}
+    uncertains, keyed = list(uncertains), {}
     for key, value in given.items():
         if isinstance(key, str):
             named = [uncertain for uncertain in uncertains if uncertain.name() == key]
@@ -142,10 +142,10 @@ def by_uncertain(
                     "Use the Uncertains themselves as keys."
                 )
             key = named[0]
-        if key in found:
+        if key in keyed:
             raise error(f"{what} gives `{key.name()}` twice, by itself and by its name.")
-        found[key] = value
-    return found
+        keyed[key] = value
+    return keyed
 
 
 class Scattered(Placeholder):

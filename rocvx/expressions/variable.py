@@ -73,9 +73,9 @@ def read_labels(given: Any) -> Labels:
     if isinstance(given, tuple):  # in a list, tuples are the labels of one axis
         axis_types += (tuple,)
     is_pair = isinstance(given, tuple | list) and len(given) == 2
-    if is_pair and all(isinstance(each, axis_types) for each in given):
+    if is_pair and all(isinstance(side, axis_types) for side in given):
         return _read_axis(given[0]), _read_axis(given[1])
-    if isinstance(given, tuple) and all(isinstance(each, int) for each in given):
+    if isinstance(given, tuple) and all(isinstance(side, int) for side in given):
         raise DataError(
             f"labels is {given}, which looks like a shape. For that use cp.Variable({given}); for "
             f"integer labels pass {list(given)}."

@@ -82,10 +82,10 @@ def _summed(symbols: Symbols, node: Atom, forms: list[Rows], entrywise: cp.Expre
     """An atom that is a sum of an entrywise one along its axes."""
     assert isinstance(entrywise, Atom)
     known = len(symbols.terms.items)
-    each = curved(symbols, entrywise, forms[:1])
+    summands = curved(symbols, entrywise, forms[:1])
     for term in symbols.terms.items[known:]:
         term.origin = node
-    return sum_runs(each.take(groups(node)), node.size)
+    return sum_runs(summands.take(groups(node)), node.size)
 
 
 def _norm1(symbols: Symbols, node: Atom, forms: list[Rows]) -> Rows:
@@ -107,9 +107,9 @@ def _power(symbols: Symbols, node: Atom, forms: list[Rows]) -> Rows | None:
         return forms[0]
     if exponent != 2:
         return None
-    inner = symbols.curved(forms[0])
-    if len(inner) == 1 and inner[0].kind is Kind.LENGTH and inner[0].expression is node.args[0]:
-        return _summed(symbols, inner[0].atom, inner[0].inputs, cp.square(inner[0].atom.args[0]))
+    terms = symbols.curved(forms[0])
+    if len(terms) == 1 and terms[0].kind is Kind.LENGTH and terms[0].expression is node.args[0]:
+        return _summed(symbols, terms[0].atom, terms[0].inputs, cp.square(terms[0].atom.args[0]))
     return entries(symbols.add(Term(node, Kind.SQUARE, forms[0], 1, forms)))
 
 
@@ -147,17 +147,17 @@ def quadratic_form(
     (ξ @ P) @ ξ. `forms` holds the forms of the node's arguments, and of theirs.
     """
     for vector, matrix in _readings(node, forms):
-        own = forms[vector]
-        varies = (own.key > SOURCE).any()
+        form = forms[vector]
+        varies = (form.key > SOURCE).any()
         if matrix is None:
             if varies:
-                return sum_runs(_squares(symbols, node, vector, own), node.size)
+                return sum_runs(_squares(symbols, node, vector, form), node.size)
         elif varies and forms[matrix].is_constant and vector.is_affine():
-            if found := signed_root(forms[matrix].evaluate().reshape(matrix.shape)):
-                root = found[1] @ cp.vec(vector, order="F")
-                return sum_runs(_squares(symbols, node, root, parse(root)), 1).scale(found[0])
+            if factor := signed_root(forms[matrix].evaluate().reshape(matrix.shape)):
+                root = factor[1] @ cp.vec(vector, order="F")
+                return sum_runs(_squares(symbols, node, root, parse(root)), 1).scale(factor[0])
         elif not varies and vector.variables() and vector.is_affine() and not matrix.variables():
-            pieces, inputs = Rows.stack([own, forms[matrix]]), [forms[arg] for arg in node.args]
+            pieces, inputs = Rows.stack([form, forms[matrix]]), [forms[arg] for arg in node.args]
             return entries(symbols.add(Term(node, Kind.COVARIANCE, pieces, 0, inputs)))
     return None
 
@@ -174,11 +174,11 @@ def _readings(node: Atom, forms: Forms) -> Iterator[tuple[cp.Expression, cp.Expr
         if spelling == "product" or left.shape == right.shape:
             yield left, None
     elif spelling == "product":
-        for inner, end, side in (left, right, 0), (right, left, 1):
-            while isinstance(inner, Transparent):
-                inner = inner.args[0]
-            if type(inner) is MulExpression and all(arg in forms for arg in inner.args):
-                twin, matrix = inner.args[side], inner.args[1 - side]
+        for product, end, side in (left, right, 0), (right, left, 1):
+            while isinstance(product, Transparent):
+                product = product.args[0]
+            if type(product) is MulExpression and all(arg in forms for arg in product.args):
+                twin, matrix = product.args[side], product.args[1 - side]
                 if matrix.shape == (end.size,) * 2 and forms[twin].equals(forms[end]):
                     yield end, matrix
 

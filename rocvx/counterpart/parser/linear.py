@@ -103,16 +103,16 @@ def _slice(node: Atom, forms: list[Rows]) -> Rows:
         return _select(node, forms)
     index, shape = [], []
     grids = np.indices(before, sparse=True)
-    for own, grid in zip(np.unravel_index(form.row, before), grids, strict=True):
+    for along, grid in zip(np.unravel_index(form.row, before), grids, strict=True):
         # Slicing a broadcast grid copies nothing, and shows which places of this axis it keeps.
         view = node.numeric([np.broadcast_to(grid, before)])
         picked = np.ravel(view[tuple(slice(None) if step else 0 for step in view.strides)])
         number = np.full(grid.size, -1)
         number[picked] = np.arange(len(picked))
-        index.append(number[own])
+        index.append(number[along])
         shape.append(len(picked))
     inside = np.min(index, axis=0) >= 0
-    return _moved(form.terms(inside), [own[inside] for own in index], tuple(shape))
+    return _moved(form.terms(inside), [along[inside] for along in index], tuple(shape))
 
 
 def _trace(node: Atom, forms: list[Rows]) -> Rows:

@@ -210,11 +210,11 @@ class Parser:
         except NotBiaffine as fault:
             return opaque(self.symbols, node, forms, str(fault))
 
-    def _is_better_whole(self, arg: cp.Expression, own: Factor, other: Factor) -> bool:
+    def _is_better_whole(self, arg: cp.Expression, factor: Factor, other: Factor) -> bool:
         """In `Xi @ (M @ x)`, keeping `M @ x` whole saves a factor of its length."""
-        if self._holds[arg] is not _Holds.SYMBOLS or own.form.counts.max() <= 1:
+        if self._holds[arg] is not _Holds.SYMBOLS or factor.form.counts.max() <= 1:
             return False
-        return not (other.form.key & SOURCE).any() and is_repeated(own, other)
+        return not (other.form.key & SOURCE).any() and is_repeated(factor, other)
 
     def _reciprocal(self, node: Atom, form: Rows) -> Rows:
         divisor = node.args[1]
@@ -234,8 +234,8 @@ def hidden_parameters(node: cp.Expression | cp.Constraint) -> list[cp.Parameter]
     if not isinstance(node, Atom | cp.Constraint):
         return node.parameters()
     inside = [part for setting in settings(node) for part in postorder(setting)]
-    found = [part for part in inside if isinstance(part, cp.Parameter)]
-    return found + [parameter for part in inside for parameter in hidden_parameters(part)]
+    parameters = [part for part in inside if isinstance(part, cp.Parameter)]
+    return parameters + [parameter for part in inside for parameter in hidden_parameters(part)]
 
 
 @lru_cache(maxsize=8)

@@ -160,16 +160,16 @@ def multiply_keys(
     keys = a | b
     both = np.flatnonzero(((a & SOURCE) > 0) & ((b & SOURCE) > 0))
     for left, where, offsets in sources.split(a[both] & SOURCE):
-        for right, inner, others in sources.split(b[both[where]] & SOURCE):
+        for right, among, others in sources.split(b[both[where]] & SOURCE):
             if left.has_variables and right.has_variables:
                 raise NotBiaffine(TWO_VARIABLES)
             width = right.expression.size
-            pairs, which = np.unique(offsets[inner] * width + others, return_inverse=True)
+            pairs, which = np.unique(offsets[among] * width + others, return_inverse=True)
             product = cp.multiply(left.vector[pairs // width], right.vector[pairs % width])
-            own = both[where[inner]]
+            places = both[where[among]]
             source = sources.register(product)
             source.sign = left.sign * right.sign  # CVXPY may not see the sign that bounds give
-            keys[own] = (keys[own] & ~SOURCE) | (source.start + which)
+            keys[places] = (keys[places] & ~SOURCE) | (source.start + which)
     must_check = affine and sources.has_nonlinear
     if must_check and not sources.are_affine(keys[keys > SOURCE] & SOURCE).all():
         raise NotBiaffine(NONLINEAR_FACTOR)

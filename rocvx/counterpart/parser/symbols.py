@@ -113,17 +113,17 @@ class Symbols:
 
     def rules(self, form: Rows) -> list[tuple[Term, np.ndarray, np.ndarray]]:
         """`split`, for the whole rules alone."""
-        found = self.split(form) if self.has_rules else ()
-        return [each for each in found if each[0].kind is Kind.RULE]
+        uses = self.split(form) if self.has_rules else ()
+        return [use for use in uses if use[0].kind is Kind.RULE]
 
     def beneath(self, terms: list[Term]) -> list[Term]:
         """These terms and all that they depend on, innermost first."""
-        found, waiting = set(terms), list(terms)
+        reached, waiting = set(terms), list(terms)
         while waiting:
-            new = set(waiting.pop().children) - found
-            found |= new
+            new = set(waiting.pop().children) - reached
+            reached |= new
             waiting += new
-        return sorted(found, key=lambda term: term.start)
+        return sorted(reached, key=lambda term: term.start)
 
     def within(self, form: Rows) -> list[Term]:
         """The terms of a form, at any depth, innermost first."""
@@ -155,10 +155,10 @@ class Symbols:
     def coefficients(self, form: Rows) -> Iterator[tuple[Term, np.ndarray, Coefficients]]:
         """For each term in a form: the term, the rows that hold it, and its coefficients there."""
         for term, where, col in self.split(form):
-            own = form if len(where) == len(form.row) else form.terms(where)
-            first = run_starts(own.row, col)
-            y = Rows(int(first.sum()), np.cumsum(first) - 1, own.key & SOURCE, own.weight)
-            rows, row = compress(own.row[first])
+            uses = form if len(where) == len(form.row) else form.terms(where)
+            first = run_starts(uses.row, col)
+            y = Rows(int(first.sum()), np.cumsum(first) - 1, uses.key & SOURCE, uses.weight)
+            rows, row = compress(uses.row[first])
             yield term, rows, Coefficients(len(rows), row, col[first], y)
 
 
@@ -225,8 +225,8 @@ def group_terms(
     for each group, and in rising order the row of `form` that it belongs to.
     """
     count = len(form.row)
-    each = Rows(count, np.arange(count), form.key, form.weight)
-    held = joint_dependence(symbols, each, columns, width).tocoo()
+    singly = Rows(count, np.arange(count), form.key, form.weight)
+    held = joint_dependence(symbols, singly, columns, width).tocoo()
     cells, cell = compress(form.row[held.row] * width + held.col)
     side = count + len(cells)
     links = sp.csr_array((held.data, (held.row, count + cell)), (side, side))

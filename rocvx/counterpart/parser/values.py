@@ -100,11 +100,11 @@ class Evaluator:
         if term.kind is Kind.OTHER and not is_entrywise(node):
             inputs = [self.evaluate(form) for form in term.inputs]
             shapes = [arg.shape for arg in node.args]
-            each = (
+            by_scenario = (
                 [v.reshape(s) for v, s in zip(row, shapes, strict=True)]
                 for row in zip(*inputs, strict=True)
             )
-            return np.array([np.ravel(value_from(node, args)) for args in each])
+            return np.array([np.ravel(value_from(node, args)) for args in by_scenario])
         pieces = self._combine(term.pieces, self._values, self._known.__getitem__).reshape(
             self._count, node.size, term.width
         )

@@ -30,11 +30,11 @@ def keep_whole(symbols: Symbols, node: cp.Expression, form: Rows) -> Rows:
     for term, where, _ in symbols.split(form):
         # A curved term needs to know the sign of its factor.
         plain[where] &= isinstance(term.expression, Uncertain | Feature)
-    own = form.terms(plain)
-    if not (own.key > SOURCE).any():
+    linear = form.terms(plain)
+    if not (linear.key > SOURCE).any():
         return form
-    term = symbols.add(Term(node, Kind.RULE, own))
-    return form.terms(~plain) + entries(term).terms(own.counts > 0)
+    term = symbols.add(Term(node, Kind.RULE, linear))
+    return form.terms(~plain) + entries(term).terms(linear.counts > 0)
 
 
 def is_rule_by_hand(form: Rows, uses: int) -> bool:
@@ -70,12 +70,14 @@ def _as_product(symbols: Symbols, form: Rows) -> Rows | None:
     mixing = sp.csr_array((form.weight, (row, column)), (len(rows), starts[-1]))
 
     # About the centres, a row's nominal value holds no slope, and so is cheap to write.
-    own = Rows.stack([term.pieces for term, _, _ in rules])
-    own += Rows.build(own.size, own.row, own.key & SOURCE, own.weight * _centers(symbols, own.key))
-    inputs, col = compress(own.key >> SHIFT)
-    first = run_starts(own.row, col)
-    y = Rows(int(first.sum()), np.cumsum(first) - 1, own.key & SOURCE, own.weight)
-    slopes = Coefficients(own.size, own.row[first], col[first], y)
+    pieces = Rows.stack([term.pieces for term, _, _ in rules])
+    pieces += Rows.build(
+        pieces.size, pieces.row, pieces.key & SOURCE, pieces.weight * _centers(symbols, pieces.key)
+    )
+    inputs, col = compress(pieces.key >> SHIFT)
+    first = run_starts(pieces.row, col)
+    y = Rows(int(first.sum()), np.cumsum(first) - 1, pieces.key & SOURCE, pieces.weight)
+    slopes = Coefficients(pieces.size, pieces.row[first], col[first], y)
 
     product = RowSlopes(symbols.sources.expression(y), mixing, slopes)
     if product.lengths.sum() < _GAIN * product.size:

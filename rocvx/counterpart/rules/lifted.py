@@ -38,10 +38,10 @@ class Lift(NamedTuple):
     moves: sp.csr_array
 
     @staticmethod
-    def of(quantities: Quantities, name: str, own: UncertaintySet) -> Lift:
+    def of(quantities: Quantities, name: str, lifted_set: UncertaintySet) -> Lift:
         identity = sp.eye_array(quantities.size, format="csr")
         basis = sp.diags_array(quantities.unit) @ identity[: len(quantities.unit)]
-        return Lift(Uncertain(own, name), quantities.center, basis, identity)
+        return Lift(Uncertain(lifted_set, name), quantities.center, basis, identity)
 
     def applied(self, symbols: Symbols, form: Rows, nodes: list[LiftedInput]) -> Rows:
         """`form`, in terms of w."""
@@ -67,30 +67,30 @@ def by_lifting(
     if not (nodes := moves_in(symbols, form)):
         return None
     [uncertain], lifting, rule = nodes[0].args, nodes[0].lifting, nodes[0].rule
-    own, name = sets[uncertain], uncertain.name()
+    its_set, name = sets[uncertain], uncertain.name()
     if isinstance(lifting, Axes):
-        lift = _along_axes(nodes, lifting, own)
+        lift = _along_axes(nodes, lifting, its_set)
     else:
-        require_alike(nodes, lifting, own)
-        lift = Lift.of(lifting, name, epigraph(lifting, own))
-    inner, lifted = lift.applied(symbols, uncertain_part(form), nodes), lift.lifted
-    for term, where, _ in symbols.split(inner):
+        require_alike(nodes, lifting, its_set)
+        lift = Lift.of(lifting, name, epigraph(lifting, its_set))
+    rows, lifted = lift.applied(symbols, uncertain_part(form), nodes), lift.lifted
+    for term, where, _ in symbols.split(rows):
         # Only a convex row is worst at a point of the hull that rises or falls, but not both.
-        signs = symbols.signs(inner.terms(where))
-        holds_it = any(each is lifted for each in symbols.uncertains([term]))
+        signs = symbols.signs(rows.terms(where))
+        holds_it = any(u is lifted for u in symbols.uncertains([term]))
         if holds_it and not is_convex(symbols, term, signs, {}):
             raise rule.refuse(
                 f"so a row that holds it must be convex in `{name}`, and "
                 f"`{quote(term.origin)}` is not, by the DCP rules. Write cp.inv_pos(z) for 1 / z, "
                 'or use rule="affine".'
             )
-    expansion = expand(symbols, inner, {**sets, lifted: lifted.set}, equality)
+    expansion = expand(symbols, rows, {**sets, lifted: lifted.set}, equality)
     nested = Nested(np.arange(form.size), expansion, partial(_lowered, lift, uncertain))
     return Restated.of(symbols, form, sets, [nested])
 
 
 def require_alike(
-    nodes: list[LiftedInput], quantities: Quantities | None, own: UncertaintySet
+    nodes: list[LiftedInput], quantities: Quantities | None, uncertainty_set: UncertaintySet
 ) -> None:
     """The rules in one row must all be affine in these quantities."""
     rule, name = nodes[0].rule, nodes[0].args[0].name()
@@ -99,58 +99,63 @@ def require_alike(
             f"but a row that holds it is over another set of `{name}` than its own rx.Moments, or "
             'holds a rule of another form. Use one set and rule="lifted" throughout.'
         )
-    if own._parameters:
+    if uncertainty_set._parameters:
         raise rule.refuse("and over rx.Moments it needs a number for each radius.")
 
 
-def _along_axes(nodes: list[LiftedInput], axes: Axes, own: UncertaintySet) -> Lift:
+def _along_axes(nodes: list[LiftedInput], axes: Axes, uncertainty_set: UncertaintySet) -> Lift:
     rule, name = nodes[0].rule, nodes[0].args[0].name()
-    found = structure(own)
-    theirs = found and Axes.of(found)
-    if not found or not theirs or any(node.lifting.key != theirs.key for node in nodes):
+    parts = structure(uncertainty_set)
+    theirs = parts and Axes.of(parts)
+    if not parts or not theirs or any(node.lifting.key != theirs.key for node in nodes):
         raise rule.refuse(
             f"but its rows are over sets of `{name}` with different axes, centres or "
             'deviations. Let those sets differ only in norm and radius, or use rule="affine".'
         )
-    if found.others and own._parameters:
+    if parts.others and uncertainty_set._parameters:
         raise rule.refuse("and over an intersection it needs a number for the radius.")
-    mu = along(found, axes)
+    mu = along(parts, axes)
     moves = sp.csr_array(sp.vstack([mu, -mu.minimum(0)[axes.two_sided]]))
-    return Lift(Uncertain(lifted_set(found, axes, own), name), axes.center, axes.basis @ mu, moves)
+    return Lift(
+        Uncertain(lifted_set(parts, axes, uncertainty_set), name),
+        axes.center,
+        axes.basis @ mu,
+        moves,
+    )
 
 
 def _lowered(lift: Lift, uncertain: cp.Expression, points: Points, place: int) -> Points:
-    others = {u: each for u, each in points.items() if u is not lift.lifted}
+    others = {u: point for u, point in points.items() if u is not lift.lifted}
     return others | {uncertain: lift.lowered(points.get(lift.lifted, lift.lifted.set._center))}
 
 
-def lifted_set(found: Structure, axes: Axes, whole: UncertaintySet) -> UncertaintySet:
+def lifted_set(parts: Structure, axes: Axes, whole: UncertaintySet) -> UncertaintySet:
     """The z = (z⁺, z⁻) for which center + basis @ `along(found, axes)` @ z lies in `whole`.
 
     Without further parts this is the convex hull of the true rises and falls. With them it may be
     larger, which is safe.
     """
     moves = np.isin(np.arange(axes.count), axes.moving).astype(float)
-    sizes = Asymmetric(0 * moves, moves, 0, norm=found.norm, radius=found.radius)
-    if not found.others:
+    sizes = Asymmetric(0 * moves, moves, 0, norm=parts.norm, radius=parts.radius)
+    if not parts.others:
         return RisesAndFalls(sizes)
-    mu = along(found, axes)
+    mu = along(parts, axes)
     # An axis rises or falls, so it cannot use the room that the other parts leave it on both sides.
     cells, center = axes.inverse.tocoo(), axes.inverse @ axes.center
     pattern = Pattern(len(axes.up), cells.row.astype(np.int64), cells.col.astype(np.int64))
     room = [whole._maximize(pattern, way * cells.data)[0] - way * center for way in (1.0, -1.0)]
     widest = np.maximum(*room)
-    shares = [1 / np.maximum(each, _LEAST_ROOM * or_ones(widest)) for each in room]
+    shares = [1 / np.maximum(side, _LEAST_ROOM * or_ones(widest)) for side in room]
     used = sp.diags_array(shares[0]) @ mu.maximum(0) - sp.diags_array(shares[1]) @ mu.minimum(0)
 
     def constraints(z: cp.Variable) -> list[cp.Constraint]:
         point = axes.center + (axes.basis @ mu) @ z
-        return [used @ z <= 1, *(c for other in found.others for c in other._describe(point))]
+        return [used @ z <= 1, *(c for other in parts.others for c in other._describe(point))]
 
     return RisesAndFalls(sizes) & ConvexSet(2 * axes.count, lambda z: [z >= 0, *constraints(z)])
 
 
-def along(found: Structure, axes: Axes) -> sp.csr_array:
+def along(parts: Structure, axes: Axes) -> sp.csr_array:
     """The matrix that turns (z⁺, z⁻) into the moves along the axes."""
     size = len(axes.up)
     cells = np.tile(np.arange(size), 2), np.append(axes.moving, axes.count + axes.moving)

@@ -27,11 +27,11 @@ def policies_of(statements: Sequence[Statement], as_solved: bool = False) -> Pol
             require_apart(statement.item)
     for rule in dict.fromkeys(rule for statement in statements for rule in statement.rules):
         holders = [statement for statement in statements if rule in statement.rules]
-        sets = [list(dict.fromkeys(each.sets[u] for each in holders)) for u in rule.inputs]
+        sets = [list(dict.fromkeys(s.sets[u] for s in holders)) for u in rule.inputs]
         if as_solved and rule.solved:
             policies[rule] = rule.solved.policy
         else:
-            policies[rule] = choose(rule, sets, any(each.rules[rule] for each in holders))
+            policies[rule] = choose(rule, sets, any(s.rules[rule] for s in holders))
     return policies
 
 
@@ -53,7 +53,7 @@ def require_apart(item: Any) -> None:
     nodes = find(item, Following)
     inside = [r for n in nodes if isinstance(n, Nominal) for r in waiting_rules(n.written)]
     outside = [node._rule for node in nodes if isinstance(node, Adjustable)]
-    exact = [[rule for rule in each if rule.kind == "exact"] for each in (inside, outside)]
+    exact = [[rule for rule in rules if rule.kind == "exact"] for rules in (inside, outside)]
     if all(exact):
         raise exact[0][0].refuse(
             "so one constraint or objective cannot hold exact rules both inside and outside "
@@ -63,9 +63,9 @@ def require_apart(item: Any) -> None:
 
 def narrowed_rules(statements: Sequence[Statement], others: Sequence[Any]) -> dict[Rule, Affine]:
     """See `Policies.narrowed`. A rule stays as it is if `others` in the model hold its slopes."""
-    if not (needed := needed_slopes((each.item, each.following, each.sets) for each in statements)):
+    if not (needed := needed_slopes((s.item, s.following, s.sets) for s in statements)):
         return {}
-    unread = [*others, *(node for each in statements for node in find(each.item, Guarded))]
+    unread = [*others, *(node for s in statements for node in find(s.item, Guarded))]
     held = {variable for item in unread for variable in item.variables()}
     return {
         affine.rule: affine.narrowed(marks)
@@ -90,7 +90,7 @@ def needed_slopes(
         for i, seen in affine.seen.items():
             uncertain = affine.rule.inputs[i]
             used = list(dict.fromkeys(sets.get(uncertain, uncertain.set) for _, sets in held))
-            in_risk = all(each._is_ambiguous for each in used) and not any(
+            in_risk = all(given._is_ambiguous for given in used) and not any(
                 _outside_risk_terms(affine, item) for item, _ in held
             )
             if not (marks := informative(seen, span_of(used, in_risk))).all():

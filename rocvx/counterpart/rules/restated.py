@@ -69,8 +69,8 @@ class Nested:
         return self.expansion.worst(values, sign)[0]
 
     def point(self, values: np.ndarray, place: int, sign: int = 1) -> Points:
-        found = self.expansion.point(values, self.expansion.worst(values, sign)[1][place], sign)
-        return self.restore(found, place) if self.restore else found
+        worst = self.expansion.point(values, self.expansion.worst(values, sign)[1][place], sign)
+        return self.restore(worst, place) if self.restore else worst
 
 
 @dataclass(eq=False)
@@ -93,10 +93,10 @@ class Restated(Expansion):
 
     def flattened(self) -> Expansion | None:
         first, *others = self._parts
-        if others or (inner := first.expansion.flattened()) is None:
+        if others or (nested := first.expansion.flattened()) is None:
             return None
-        base = (self.base + inner.outer).take(inner.owner) + inner.base
-        return replace(inner, outer=self.outer, owner=self.owner[inner.owner], base=base)
+        base = (self.base + nested.outer).take(nested.owner) + nested.base
+        return replace(nested, outer=self.outer, owner=self.owner[nested.owner], base=base)
 
     def worst_pieces(
         self, values: np.ndarray, sign: int = 1
@@ -133,10 +133,10 @@ def by_events(
         return None
     parts = []
     events = sets[uncertain]._event_sets() or []
-    for event, own in enumerate(events or [sets[uncertain]]):
+    for event, event_set in enumerate(events or [sets[uncertain]]):
         there = in_event(symbols, uncertain_part(form), uncertain, event, len(events))
-        inner = expand(symbols, there, {**sets, uncertain: own}, equality)
-        parts.append(Nested(event * form.size + np.arange(form.size), inner))
+        expansion = expand(symbols, there, {**sets, uncertain: event_set}, equality)
+        parts.append(Nested(event * form.size + np.arange(form.size), expansion))
     return Restated.of(symbols, form, sets, parts)
 
 
@@ -181,10 +181,10 @@ def by_scenarios(
     joint = dict(zip(lists, combinations(list(lists.values())), strict=True))
     copies = Copies(symbols, joint).of(uncertain_part(form))
     restore = partial(with_scenario, joint, form.size)
-    inner = Nested(np.arange(copies.size), expand(symbols, copies, sets, equality), restore)
-    return Restated.of(symbols, form, sets, [inner])
+    nested = Nested(np.arange(copies.size), expand(symbols, copies, sets, equality), restore)
+    return Restated.of(symbols, form, sets, [nested])
 
 
-def with_scenario(joint: Points, rows: int, found: Points, place: int) -> Points:
+def with_scenario(joint: Points, rows: int, worst: Points, place: int) -> Points:
     """The worst points of a copy of some `rows`, with the scenario that the copy was made for."""
-    return found | {u: points[place // rows] for u, points in joint.items()}
+    return worst | {u: points[place // rows] for u, points in joint.items()}

@@ -54,10 +54,10 @@ def keep_apart(policies: Policies, sets: Sequence[Sets], as_solved: bool) -> Non
         size = sum(math.prod(map(len, p.points or [])) * len(p.later) for p in exact.values())
         apart = (
             size > _FEW_DECISIONS
-            and all(each == sets[0] for each in sets)
+            and all(others == sets[0] for others in sets)
             and all(set(rule.inputs) == sets[0].keys() for rule in exact)
             and not any(policy.centered for policy in exact.values())
-            and not any(each._event_sets() for each in sets[0].values())
+            and not any(given._event_sets() for given in sets[0].values())
         )
     policies.update({rule: replace(policy, apart=apart) for rule, policy in exact.items()})
 
@@ -67,9 +67,9 @@ def in_two_stages(
 ) -> Expansion | None:
     if not (nodes := [node for node in decisions_in(symbols, form) if node.is_apart]):
         return None
-    each, nothing = np.arange(form.size), Rows.zeros(form.size)
+    owner, nothing = np.arange(form.size), Rows.zeros(form.size)
     return TwoStage(
-        sets, equality, nothing, each, nothing, [], symbols=symbols, form=form, node=nodes[0]
+        sets, equality, nothing, owner, nothing, [], symbols=symbols, form=form, node=nodes[0]
     )
 
 
@@ -97,14 +97,14 @@ def doubts(symbols: Symbols, form: Rows, name: Hashable, is_objective: bool) -> 
     nodes = [node for node in decisions_in(symbols, form) if node.policy.points is None]
     if not nodes:
         return [""] * form.size
-    found = found_for(nodes[0].rule)
-    if name not in found.proved or is_objective:
-        return ["" if name in found.proved else _AMONG_FOUND] * form.size
+    generated = found_for(nodes[0].rule)
+    if name not in generated.proved or is_objective:
+        return ["" if name in generated.proved else _AMONG_FOUND] * form.size
     values = symbols.sources.values()
-    evaluator = Evaluator(symbols, found.of(nodes[0].rule), values)
+    evaluator = Evaluator(symbols, generated.of(nodes[0].rule), values)
     rows, sizes = evaluator.evaluate(form), evaluator.sizes(form, np.abs(values))
     slack = -rows.max(axis=0) - _BINDING * np.abs(rows).max(axis=0) - _ROUNDING * sizes.max(axis=0)
-    return [_HOLDS if each > 0 else "" for each in slack]
+    return [_HOLDS if least > 0 else "" for least in slack]
 
 
 @dataclass(eq=False, kw_only=True)

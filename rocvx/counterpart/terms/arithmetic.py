@@ -60,7 +60,7 @@ def at_points(
     """Over sets that list their points, a copy of each row at each point."""
     symbols = context.symbols
     held = symbols.uncertains(symbols.curved(form))
-    lists = {u: own for u in held if (own := context.sets[u]._vertices()) is not None}
+    lists = {u: listed for u in held if (listed := context.sets[u]._vertices()) is not None}
     points = joint(lists)
     return None if points is None else _at_each(context, form, points, expand or context.expand)
 
@@ -71,9 +71,9 @@ def by_factors(context: Context, form: Rows) -> Expansion | None:
     Where f keeps one sign and shares no `Uncertain` with h, the worst f·h is the worst h times one
     end of f's range. It takes rows that are each one such product, with f from `by_ranges`.
     """
-    symbols, inner = context.symbols, uncertain_part(form)
-    [(term, _, entry), *others] = symbols.split(inner)
-    if others or not inner.is_simple or (inner.key & SOURCE).any():
+    symbols, varying = context.symbols, uncertain_part(form)
+    [(term, _, entry), *others] = symbols.split(varying)
+    if others or not varying.is_simple or (varying.key & SOURCE).any():
         return None
     if term.fault != products.TWO_UNCERTAIN or not is_entrywise(term.atom):
         return None
@@ -86,10 +86,12 @@ def by_factors(context: Context, form: Rows) -> Expansion | None:
             ends = np.array([-below.worst(NUMBERS)[0], above.worst(NUMBERS)[0]])
             if (ends[0] * ends[1] >= 0).all():
                 sign = np.where(ends.sum(axis=0) < 0, -1, 1)
-                found = _unless_refused(context.expand, rest.take(entry).scale(sign * inner.weight))
-                if found is None:
+                expansion = _unless_refused(
+                    context.expand, rest.take(entry).scale(sign * varying.weight)
+                )
+                if expansion is None:
                     return None
-                return context.of_parts(form, [_Scaled(found, sign * ends, (below, above))])
+                return context.of_parts(form, [_Scaled(expansion, sign * ends, (below, above))])
     return None
 
 
@@ -126,16 +128,18 @@ class _Scaled:
 
 def by_corners(context: Context, form: Rows) -> Expansion | None:
     """A row that is convex in an `Uncertain`, with the others held, is worst at a corner of it."""
-    symbols, inner = context.symbols, uncertain_part(form)
-    leaves = [term for term in symbols.under_curved(inner) if term.kind is Kind.UNCERTAIN]
+    symbols, varying = context.symbols, uncertain_part(form)
+    leaves = [term for term in symbols.under_curved(varying) if term.kind is Kind.UNCERTAIN]
     if len(leaves) < 2:
         return None
     held, lists = [leaf.expression for leaf in leaves], {}
     sides = {u: np.array(entry_ranges(context.sets[u], np.arange(u.size))) for u in held}
-    uses = [(term, symbols.signs(inner.terms(where))) for term, where, _ in symbols.split(inner)]
+    uses = [
+        (term, symbols.signs(varying.terms(where))) for term, where, _ in symbols.split(varying)
+    ]
     for leaf, u in zip(leaves, held, strict=True):
         if all(is_convex(symbols, term, signs, sides, only=u) for term, signs in uses):
-            lists[u] = corners_of(symbols, inner, leaf, context.sets[u])
+            lists[u] = corners_of(symbols, varying, leaf, context.sets[u])
     listed = {u: corners for u, corners in lists.items() if corners is not None}
     if len(listed) == len(held) and math.prod(map(len, listed.values())) > refusals.PIECE_LIMIT:
         del listed[max(listed, key=lambda u: len(listed[u]))]  # a dual may do for that one
@@ -147,25 +151,29 @@ def by_corners(context: Context, form: Rows) -> Expansion | None:
 def _at_each(
     context: Context, form: Rows, points: Points, expand: Callable[[Rows], Expansion]
 ) -> Expansion:
-    symbols, inner, copies = context.symbols, uncertain_part(form), Copies(context.symbols, points)
-    terms = symbols.under_curved(inner)
+    symbols, varying, copies = (
+        context.symbols,
+        uncertain_part(form),
+        Copies(context.symbols, points),
+    )
+    terms = symbols.under_curved(varying)
     held = {term: [u in points for u in symbols.uncertains([term])] for term in terms}
-    if all(all(own) or not any(own) for own in held.values()):
-        rows = copies.of(inner)
+    if all(all(fixed) or not any(fixed) for fixed in held.values()):
+        rows = copies.of(varying)
     else:
-        for term, own in held.items():
-            if all(own) and not term.expression.variables():
+        for term, fixed in held.items():
+            if all(fixed) and not term.expression.variables():
                 copies.of(entries(term))  # it refuses a point outside the term's domain
         numbers = (
-            {u: cp.Constant(each[i].reshape(u.shape)) for u, each in points.items()}
+            {u: cp.Constant(table[i].reshape(u.shape)) for u, table in points.items()}
             for i in range(copies.count)
         )
-        rows = Rows.stack([_rewritten(symbols, inner, dict(new)) for new in numbers])
+        rows = Rows.stack([_rewritten(symbols, varying, dict(new)) for new in numbers])
     restore = partial(with_scenario, points, form.size)
     try:
         symbols.sources.require_convex(certain_part(rows))
     except UnsupportedError:  # it would quote a copy
-        raise refusals.not_dcp(symbols.curved(inner)[0]) from None
+        raise refusals.not_dcp(symbols.curved(varying)[0]) from None
     return Restated.of(symbols, form, context.sets, [_nested(expand(rows), restore)])
 
 
@@ -175,7 +183,7 @@ def by_convex_reciprocals(context: Context, form: Rows) -> Expansion | None:
     def reciprocal(divisor: cp.Expression) -> cp.Expression:
         symbols = context.symbols
         rows = Parser(symbols).parse(divisor)
-        centers = {u: own._center[None] for u, own in context.sets.items()}
+        centers = {u: its_set._center[None] for u, its_set in context.sets.items()}
         [usual] = Evaluator(symbols, centers, np.eye(1, symbols.sources.end)[0]).evaluate(rows)
         sign, margin = np.sign(usual), Rows.constant(_CLEAR_OF_ZERO * np.abs(usual))
         if sign.all() and stays_nonnegative(context, rows.scale(sign) - margin):
@@ -199,31 +207,33 @@ def by_ranges(context: Context, form: Rows) -> Expansion | None:
     one entry of it. A product is first tried whole. Where one factor is shared, as in
     `x @ (a / b)` for a scalar b, each factor gets a range of its own.
     """
-    symbols, inner = context.symbols, uncertain_part(form)
+    symbols, varying = context.symbols, uncertain_part(form)
     intervals, shared = set(), None
-    for leaf in symbols.leaves(inner):
-        own = context.sets[leaf.expression]
-        if own._vertices() is None and (
-            is_box(own) or np.diff(dependence(symbols, inner, leaf).indptr).max() <= 1
+    for leaf in symbols.leaves(varying):
+        its_set = context.sets[leaf.expression]
+        if its_set._vertices() is None and (
+            is_box(its_set) or np.diff(dependence(symbols, varying, leaf).indptr).max() <= 1
         ):
             intervals.add(leaf.expression)
     for whole in True, False:
-        speller = _Speller(symbols, inner, lambda divisor: 1 / divisor, join=whole)
+        speller = _Speller(symbols, varying, lambda divisor: 1 / divisor, join=whole)
         new, ranged = _with_ranges(context, speller, whole, intervals)
         if not ranged:
             continue
-        rows = _rewritten(symbols, inner, new)
+        rows = _rewritten(symbols, varying, new)
         held = {leaf.expression: dependence(symbols, rows, leaf) for leaf in symbols.leaves(rows)}
-        ranged = [each for each in ranged if each.share in held]
-        for each in ranged:
-            each.require_defined(held[each.share].sum(axis=0) > 0)
+        ranged = [vector for vector in ranged if vector.share in held]
+        for vector in ranged:
+            vector.require_defined(held[vector.share].sum(axis=0) > 0)
         if (shared := _repeated(held, ranged)) is None:
             _require_signs(symbols, rows, ranged)
             sets = dict(context.sets)
-            sets.update((each.share, each.share.set) for each in ranged)
-            found = _unless_refused(replace(context, sets=sets).expand, rows)
+            sets.update((vector.share, vector.share.set) for vector in ranged)
+            expansion = _unless_refused(replace(context, sets=sets).expand, rows)
             restore = partial(_restore, context, held, ranged)
-            return found and Restated.of(symbols, form, context.sets, [_nested(found, restore)])
+            return expansion and Restated.of(
+                symbols, form, context.sets, [_nested(expansion, restore)]
+            )
     blamed = _to_blame(symbols, form)
     if shared is not None and blamed.fault and not find(blamed.origin, Adjustable):
         raise refusals.occurs_twice(blamed, shared)
@@ -256,7 +266,7 @@ class _Ranged:
         sides: list[cp.Expression]
         if self.arithmetic.parameters:
             read = [partial(self._side, 0), partial(self._side, 1)]
-            sides = [cp.CallbackParam(each, self.share.shape, nonneg=nonneg) for each in read]
+            sides = [cp.CallbackParam(side, self.share.shape, nonneg=nonneg) for side in read]
         else:
             sides = [cp.Constant(side) for side in self._start_and_slope()]
         return sides[0] + cp.multiply(sides[1], self.share)
@@ -308,8 +318,8 @@ def _with_ranges(
         return spread(ranged[-1].expression(node.is_nonneg()))
 
     def below(node: cp.Expression) -> list[cp.Expression]:
-        if node not in known and (found := as_range(node, node in factors)) is not None:
-            known[node] = found
+        if node not in known and (stand_in := as_range(node, node in factors)) is not None:
+            known[node] = stand_in
         if node in known or _Contents.CURVES not in speller.traits(node):
             return []
         factors.update(children(node) if speller.is_product(node) else ())
@@ -323,7 +333,7 @@ def _with_ranges(
             if node not in known and any(arg in known for arg in children(node)):
                 known[node] = rebuilt(node, [known.get(arg, arg) for arg in children(node)])
         new[origin.expression] = known.get(root, root)
-    return {old: own for old, own in new.items() if own is not old}, ranged
+    return {old: changed for old, changed in new.items() if changed is not old}, ranged
 
 
 def _repeated(
@@ -331,38 +341,38 @@ def _repeated(
 ) -> cp.Expression | None:
     """An `Uncertain` of which some row holds one entry within a range, and once more."""
     inside: dict[cp.Expression, sp.csr_array] = {}
-    for each in ranged:
-        for u, counts in each.arithmetic.occurrences():
-            inside[u] = held[each.share] @ counts + inside.get(u, 0)
-    twice = (u for u, own in inside.items() if (own + own.multiply(held.get(u, 0))).max() > 1)
+    for vector in ranged:
+        for u, counts in vector.arithmetic.occurrences():
+            inside[u] = held[vector.share] @ counts + inside.get(u, 0)
+    twice = (u for u, count in inside.items() if (count + count.multiply(held.get(u, 0))).max() > 1)
     return next(twice, None)
 
 
 def _require_signs(symbols: Symbols, rows: Rows, ranged: list[_Ranged]) -> None:
     """A factor of unknown sign brings both ends of a range into one row of the counterpart."""
-    by_share: dict[cp.Expression, _Ranged] = {each.share: each for each in ranged}
+    by_share: dict[cp.Expression, _Ranged] = {vector.share: vector for vector in ranged}
     for term, where, entry in symbols.split(rows):
-        if each := by_share.get(term.expression):
+        if vector := by_share.get(term.expression):
             unsigned = entry[symbols.signs(rows.terms(where)) == 0]
-            if (each.reach[unsigned] > _WIDEST).any():
-                raise refusals.too_wide(each.origin)
+            if (vector.reach[unsigned] > _WIDEST).any():
+                raise refusals.too_wide(vector.origin)
 
 
 def _restore(
     context: Context,
     held: dict[cp.Expression, sp.csr_array],
     ranged: list[_Ranged],
-    found: Points,
+    worst: Points,
     row: int,
 ) -> Points:
     """The point at which each range that the row holds takes the value that was found for it."""
-    found = dict(found)
-    for each in ranged:
-        shares = found.pop(each.share, each.share.set._center)
-        shares = np.where(held[each.share][[row]].toarray()[0] > 0, shares, np.nan)
-        for u, point in each.point(shares).items():
-            found[u] = np.where(np.isnan(point), found.get(u, context.sets[u]._center), point)
-    return found
+    worst = dict(worst)
+    for vector in ranged:
+        shares = worst.pop(vector.share, vector.share.set._center)
+        shares = np.where(held[vector.share][[row]].toarray()[0] > 0, shares, np.nan)
+        for u, point in vector.point(shares).items():
+            worst[u] = np.where(np.isnan(point), worst.get(u, context.sets[u]._center), point)
+    return worst
 
 
 class _Contents(Flag):
@@ -393,29 +403,31 @@ class _Speller:
     def terms(self) -> dict[cp.Expression, cp.Expression]:
         """What takes the place of each term that changes."""
         new = {term.expression: self.spell(term.expression) for term in self.curved}
-        return {old: own for old, own in new.items() if own is not old}
+        return {old: spelled for old, spelled in new.items() if spelled is not old}
 
     def spell(self, root: cp.Expression) -> cp.Expression:
         for node in _new_nodes(root, self._spelled):
             args = [self._spelled[arg] for arg in children(node)]
             is_same = all(a is b for a, b in zip(args, children(node), strict=True))
-            own = node if is_same else rebuilt(node, args)
-            if node in self._faulty and isinstance(own, Atom):
-                own = self._product(own, self._faulty[node])
-            elif rule_for(own, _PROD) and isinstance(own, Atom) and self.bends(own):
-                factors = (_picked(own.args[0], column) for column in groups(own).T)
-                own = cp.reshape(reduce(cp.multiply, factors), own.shape, order="C")
-            self._spelled[node] = own
+            spelled = node if is_same else rebuilt(node, args)
+            if node in self._faulty and isinstance(spelled, Atom):
+                spelled = self._product(spelled, self._faulty[node])
+            elif rule_for(spelled, _PROD) and isinstance(spelled, Atom) and self.bends(spelled):
+                factors = (_picked(spelled.args[0], column) for column in groups(spelled).T)
+                spelled = cp.reshape(reduce(cp.multiply, factors), spelled.shape, order="C")
+            self._spelled[node] = spelled
         return self._spelled[root]
 
     def traits(self, root: cp.Expression) -> _Contents:
         for node in _new_nodes(root, self._traits):
-            own = _Contents.NOTHING
+            contents = _Contents.NOTHING
             for arg in children(node):
-                own |= self._traits[arg]
+                contents |= self._traits[arg]
             if not children(node) and (isinstance(node, Uncertain) or node.variables()):
-                own = _Contents.UNCERTAINTY if isinstance(node, Uncertain) else _Contents.VARIABLES
-            self._traits[node] = (own | _Contents.CURVES) if self.bends(node) else own
+                contents = (
+                    _Contents.UNCERTAINTY if isinstance(node, Uncertain) else _Contents.VARIABLES
+                )
+            self._traits[node] = (contents | _Contents.CURVES) if self.bends(node) else contents
         return self._traits[root]
 
     def bends(self, node: cp.Expression) -> bool:
@@ -440,8 +452,8 @@ class _Speller:
             return self._times(left, right) if self._join else node
         i, j, out = products.entry_pairs(node, *term.inputs)
         total = sp.csr_array((np.ones(len(out)), (out, np.arange(len(out)))), (node.size, len(out)))
-        each = self._times(_picked(left, i), _picked(right, j))
-        return cp.reshape(cp.Constant(total) @ each, node.shape, order="C")
+        summands = self._times(_picked(left, i), _picked(right, j))
+        return cp.reshape(cp.Constant(total) @ summands, node.shape, order="C")
 
     def _times(self, left: cp.Expression, right: cp.Expression) -> cp.Expression:
         def is_plain(factor: cp.Expression) -> bool:
@@ -492,8 +504,8 @@ def _to_blame(symbols: Symbols, form: Rows) -> Term:
     return next((term for term in reversed(terms) if term.fault), terms[-1])
 
 
-def _nested(inner: Expansion, restore: Callable[[Points, int], Points]) -> Nested:
-    return Nested(np.arange(inner.outer.size), inner, restore)
+def _nested(expansion: Expansion, restore: Callable[[Points, int], Points]) -> Nested:
+    return Nested(np.arange(expansion.outer.size), expansion, restore)
 
 
 def _unless_refused(expand: Callable[..., Expansion], *args: object) -> Expansion | None:

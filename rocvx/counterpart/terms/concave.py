@@ -90,8 +90,8 @@ class Concave:
     def _dual(self, program: Program, form: Rows) -> Rows:
         form, hypographs = lift(self.symbols, form, self.sets)
         parts = []
-        for each in hypographs:
-            form, support = _eliminated(program, form, each)
+        for hypograph in hypographs:
+            form, support = _eliminated(program, form, hypograph)
             parts.append(support)
         return Rows.total([*parts, affine(self.symbols, form, self.sets).bound(program)])
 
@@ -107,12 +107,12 @@ class Concave:
 
     def point(self, values: np.ndarray, place: int) -> Points:
         search = self._together(values) if self._latest else None  # it may not have settled
-        found = search.point(place) if search and search.is_bounded else None
-        return found or self._alone(values, place).point(0) or {}
+        worst = search.point(place) if search and search.is_bounded else None
+        return worst or self._alone(values, place).point(0) or {}
 
     def _together(self, values: np.ndarray) -> Search:
         """The search is kept, since a check, a report and each row's point all ask for it."""
-        radii = [known_value(p) for own in self.sets.values() for p in own._parameters]
+        radii = [known_value(p) for used in self.sets.values() for p in used._parameters]
         name = np.append(values, radii).tobytes()
         if (search := self._latest.get(name)) is None:
             self._latest.clear()
@@ -125,39 +125,39 @@ class Concave:
         return Search(self.symbols, lifted, self.sets, values, whole=True)
 
 
-def _eliminated(program: Program, form: Rows, each: Hypograph) -> tuple[Rows, Rows]:
+def _eliminated(program: Program, form: Rows, hypograph: Hypograph) -> tuple[Rows, Rows]:
     """The form with λᵀ(arguments) in place of the hypograph's values, and the support to add."""
-    (width, outputs), count = block_shape(each.term), len(each.row)
-    entry = (form.key >> SHIFT) - each.start
-    held = (entry >= 0) & (entry < each.size)
-    weights = Rows.build(each.size, entry[held], form.key[held] & SOURCE, form.weight[held])
+    (width, outputs), count = block_shape(hypograph.term), len(hypograph.row)
+    entry = (form.key >> SHIFT) - hypograph.start
+    held = (entry >= 0) & (entry < hypograph.size)
+    weights = Rows.build(hypograph.size, entry[held], form.key[held] & SOURCE, form.weight[held])
     unit = or_ones(weights.largest.reshape(count, outputs).max(axis=1))
     prices, pattern = program.variables(count * width), Pattern.full(count, width + outputs)
     is_price = pattern.col < width
     y = (-prices).collect(np.flatnonzero(is_price), len(is_price))
     y += weights.scale(1 / np.repeat(unit, outputs)).collect(np.flatnonzero(~is_price), y.size)
     z = cp.Variable(width + outputs)
-    cone = as_given(ConicForm.of(z, [each.constraint(z[:width], z[width:])]))
+    cone = as_given(ConicForm.of(z, [hypograph.constraint(z[:width], z[width:])]))
     support = dualize(cone, program, Coefficients(count, pattern.row, pattern.col, y))
-    pieces, block = each.pieces, each.pieces.row // width
+    pieces, block = hypograph.pieces, hypograph.pieces.row // width
     keys = multiply_keys(program.sources, pieces.key, prices.key[pieces.row])
-    priced = Rows.build(form.size, each.row[block], keys, pieces.weight * unit[block])
-    return form.terms(~held) + priced, support.scale(unit).collect(each.row, form.size)
+    priced = Rows.build(form.size, hypograph.row[block], keys, pieces.weight * unit[block])
+    return form.terms(~held) + priced, support.scale(unit).collect(hypograph.row, form.size)
 
 
 def concave(context: Context, form: Rows) -> Expansion | None:
     """A few cones for each use of an atom."""
-    symbols, inner = context.symbols, uncertain_part(form)
-    signs = symbols.signs(inner)
-    for term, where, _ in symbols.split(inner):
+    symbols, varying = context.symbols, uncertain_part(form)
+    signs = symbols.signs(varying)
+    for term, where, _ in symbols.split(varying):
         is_curved = term.kind is not Kind.UNCERTAIN
         if is_curved and (signs[where] * concave_side(symbols, term) <= 0).any():
             return None
-    for term in symbols.under_curved(inner):
+    for term in symbols.under_curved(varying):
         if term.kind is Kind.OTHER and not _stays_in_domain(context, term):
             raise refusals.outside_domain(term)
-    rows = np.flatnonzero(inner.counts)
-    return context.of_parts(form, [Concave(rows, symbols, inner.take(rows), context.sets)])
+    rows = np.flatnonzero(varying.counts)
+    return context.of_parts(form, [Concave(rows, symbols, varying.take(rows), context.sets)])
 
 
 def _stays_in_domain(context: Context, term: Term) -> bool:
@@ -203,19 +203,19 @@ class Search:
     ) -> None:
         """Without `whole`, a row that holds one entry of a set sees only that entry's range."""
         form, self._hypographs = lifted
-        stack = Rows.stack([form, *(each.pieces for each in self._hypographs)])
+        stack = Rows.stack([form, *(h.pieces for h in self._hypographs)])
         owners = [np.repeat(h.row, block_shape(h.term)[0]) for h in self._hypographs]
         owner = np.concatenate([np.arange(form.size), *owners])[stack.row]
         weight, number = stack.weight * values[stack.key & SOURCE], stack.key >> SHIFT
-        first = min((each.start for each in self._hypographs), default=symbols.terms.end)
-        column, self._size = number - first, sum(each.size for each in self._hypographs)
+        first = min((h.start for h in self._hypographs), default=symbols.terms.end)
+        column, self._size = number - first, sum(h.size for h in self._hypographs)
         constant = np.where(number == 0, weight, 0.0)
         self._copies: dict[cp.Expression, _Copy] = {}
         for leaf, where, entry in symbols.terms.split(np.where(number < first, number, 0)):
-            own = sets[leaf.expression]
-            column[where] = self._add_copy(leaf.expression, own, owner[where], entry, whole)
-            constant[where] = weight[where] * own._center[entry]
-            weight[where] *= positive_widths(own)[entry]
+            its_set = sets[leaf.expression]
+            column[where] = self._add_copy(leaf.expression, its_set, owner[where], entry, whole)
+            constant[where] = weight[where] * its_set._center[entry]
+            weight[where] *= positive_widths(its_set)[entry]
         cells = stack.row[number > 0], column[number > 0]
         matrix = sp.csr_array((weight[number > 0], cells), (stack.size, self._size))
         offset = np.bincount(stack.row, constant, minlength=stack.size)
@@ -236,34 +236,38 @@ class Search:
 
     def point(self, row: int) -> Points | None:
         """Where a row takes it, or None if this search saw too little of a set to tell."""
-        found = {}
-        for uncertain, (own, start, rows, entry, by_intervals) in self._copies.items():
+        worst = {}
+        for uncertain, (its_set, start, rows, entry, by_intervals) in self._copies.items():
             if len(held := np.flatnonzero(rows == row)):
-                if by_intervals and not is_box(own):
+                if by_intervals and not is_box(its_set):
                     return None
                 moves = np.inf if self._found is None else self._found[start + held]
-                found[uncertain] = point = own._center.astype(float)
-                point[entry[held]] += positive_widths(own)[entry[held]] * moves
-                if is_box(own):  # a solver may overstep a bound by a hair
-                    point[entry[held]] = point[entry[held]].clip(*entry_ranges(own, entry[held]))
-        return found
+                worst[uncertain] = point = its_set._center.astype(float)
+                point[entry[held]] += positive_widths(its_set)[entry[held]] * moves
+                if is_box(its_set):  # a solver may overstep a bound by a hair
+                    point[entry[held]] = point[entry[held]].clip(
+                        *entry_ranges(its_set, entry[held])
+                    )
+        return worst
 
     def _add_copy(
         self,
         uncertain: cp.Expression,
-        own: UncertaintySet,
+        uncertainty_set: UncertaintySet,
         row: np.ndarray,
         entry: np.ndarray,
         whole: bool,
     ) -> np.ndarray:
         """Make the unknowns of one `Uncertain`, and return the one for each use of an entry."""
-        size, start = own._size, self._size
+        size, start = uncertainty_set._size, self._size
         cells, place = compress(row * size + entry)
         rows, of_row = compress(row)
-        by_intervals = is_box(own) or (len(cells) == len(rows) and not whole)
+        by_intervals = is_box(uncertainty_set) or (len(cells) == len(rows) and not whole)
         if not by_intervals:
             cells, place = (rows[:, None] * size + np.arange(size)).ravel(), of_row * size + entry
-        self._copies[uncertain] = _Copy(own, start, cells // size, cells % size, by_intervals)
+        self._copies[uncertain] = _Copy(
+            uncertainty_set, start, cells // size, cells % size, by_intervals
+        )
         self._size += len(cells)
         return start + place
 
@@ -271,28 +275,37 @@ class Search:
         z, constraints, start, at = cp.Variable(self._size), [], 0, 0
         units = or_ones(abs(self._gains).max(axis=1).toarray().ravel())
         cost = (sp.diags_array(1 / units) @ self._gains).sum(axis=0)
-        for each in self._hypographs:
-            rows, own = slice(at, at + each.pieces.size), slice(start, start + each.size)
+        for hypograph in self._hypographs:
+            rows, values = (
+                slice(at, at + hypograph.pieces.size),
+                slice(start, start + hypograph.size),
+            )
             arguments = self._arguments[rows] @ z + self._argument[rows]
-            constraints.append(each.constraint(arguments, z[own]))
+            constraints.append(hypograph.constraint(arguments, z[values]))
             # A weight whose sign the solver got wrong by a hair would make the search unbounded.
-            cost[own] = each.side * np.maximum(each.side * cost[own], 0)
-            start, at = own.stop, rows.stop
+            cost[values] = hypograph.side * np.maximum(hypograph.side * cost[values], 0)
+            start, at = values.stop, rows.stop
         for copy in self._copies.values():
             constraints += _membership(copy, z[copy.start : copy.start + len(copy.row)])
-        own_form = as_given(ConicForm.of(z, constraints))
-        value, point = oracle.maximize(own_form, Pattern.full(1, z.size), cost, lenient=True)
+        conic = as_given(ConicForm.of(z, constraints))
+        value, point = oracle.maximize(conic, Pattern.full(1, z.size), cost, lenient=True)
         return point if np.isfinite(value[0]) else None
 
 
 def _membership(copy: _Copy, moves: cp.Expression) -> list[cp.Constraint]:
-    own, unit = copy.own, positive_widths(copy.own)
+    its_set, unit = copy.own, positive_widths(copy.own)
     if not copy.by_intervals:
-        each = (moves[start : start + own._size] for start in range(0, moves.size, own._size))
-        return [c for move in each for c in own._describe(own._center + cp.multiply(unit, move))]
+        by_row = (
+            moves[start : start + its_set._size] for start in range(0, moves.size, its_set._size)
+        )
+        return [
+            c
+            for move in by_row
+            for c in its_set._describe(its_set._center + cp.multiply(unit, move))
+        ]
     constraints = []
-    for sign, side in zip((-1, 1), entry_ranges(own, copy.entry), strict=True):
-        limit = (side - own._center[copy.entry]) / unit[copy.entry]
+    for sign, side in zip((-1, 1), entry_ranges(its_set, copy.entry), strict=True):
+        limit = (side - its_set._center[copy.entry]) / unit[copy.entry]
         if len(finite := np.flatnonzero(np.isfinite(limit))):
             constraints.append(sign * moves[finite] <= sign * limit[finite])
     return constraints
@@ -349,16 +362,16 @@ def lift(symbols: Symbols, form: Rows, sets: Sets) -> OverHypographs:
         cells, place = compress(owner[stack.row[held]] * count + entry[held] // outputs)
         key = stack.key.copy()
         key[held] = (start + place * outputs + entry[held] % outputs) << SHIFT | key[held] & SOURCE
-        own = pieces[term].take(spans(cells % count * width, np.full(len(cells), width)))
-        layout.append((term, start, cells // count, stack.size + np.arange(own.size)))
-        stack = Rows.stack([Rows.build(stack.size, stack.row, key, stack.weight), own])
+        arguments = pieces[term].take(spans(cells % count * width, np.full(len(cells), width)))
+        layout.append((term, start, cells // count, stack.size + np.arange(arguments.size)))
+        stack = Rows.stack([Rows.build(stack.size, stack.row, key, stack.weight), arguments])
         owner = np.append(owner, np.repeat(cells // count, width))
         start += len(cells) * outputs
-    found = [
+    hypographs = [
         Hypograph(term, concave_side(symbols, term), first, row, stack.take(rows))
         for term, first, row, rows in layout
     ]
-    return OverHypographs(stack.take(np.arange(form.size)), found)
+    return OverHypographs(stack.take(np.arange(form.size)), hypographs)
 
 
 class _Scaling(NamedTuple):
@@ -436,17 +449,17 @@ def _rescaled(symbols: Symbols, form: Rows, sets: Sets) -> tuple[Rows, dict[Term
         if term.kind is not Kind.UNCERTAIN:
             center = np.nan_to_num(evaluator.evaluate(term.pieces)[0], posinf=0, neginf=0)
             size = np.abs(center)
-            for inner, where, entry in symbols.split(term.pieces):
+            for child, where, entry in symbols.split(term.pieces):
                 weight = term.pieces.weight[where] * values[term.pieces.key[where] & SOURCE]
-                np.add.at(size, term.pieces.row[where], np.abs(weight) * units[inner][entry])
+                np.add.at(size, term.pieces.row[where], np.abs(weight) * units[child][entry])
             scaling, (width, outputs) = _scaling(term, size, center), block_shape(term)
-            own, units[term] = in_new_terms(term.pieces), np.repeat(scaling.factor, outputs)
-            shifted = own - Rows.constant(np.repeat(scaling.shift, width))
+            arguments, units[term] = in_new_terms(term.pieces), np.repeat(scaling.factor, outputs)
+            shifted = arguments - Rows.constant(np.repeat(scaling.shift, width))
             pieces[term] = shifted.scale(1 / np.repeat(scaling.unit, width))
             parts = [entries(term).scale(units[term])]
             parts.append(Rows.constant(np.repeat(scaling.offset, outputs)))
             if np.any(scaling.slope):
-                parts.append(own.scale(scaling.slope))
+                parts.append(arguments.scale(scaling.slope))
             restated[term] = Rows.total(parts)
     return in_new_terms(form), pieces
 
@@ -457,8 +470,8 @@ def _scaling(term: Term, size: np.ndarray, center: np.ndarray) -> _Scaling:
     rule = _homogeneous if term.kind is Kind.EXTREME else rule_for(node, _SCALINGS)
     if rule is None or (not term.width and any(form.is_constant for form in term.inputs)):
         rule = _unscaled  # `applied` leaves such a constant argument as it is
-    found = rule(node, or_ones(size), center[::width])
-    return _Scaling(*(np.broadcast_to(each, size.shape) for each in found))
+    scaling = rule(node, or_ones(size), center[::width])
+    return _Scaling(*(np.broadcast_to(numbers, size.shape) for numbers in scaling))
 
 
 def _typical_values(symbols: Symbols) -> np.ndarray:

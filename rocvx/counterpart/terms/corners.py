@@ -55,21 +55,21 @@ _ROW_WISE: dict[str, Callable[..., cp.Expression]] = {
 
 def at_corners(context: Context, form: Rows) -> Expansion | None:
     """A piece for each row at each corner."""
-    symbols, inner = context.symbols, uncertain_part(form)
+    symbols, varying = context.symbols, uncertain_part(form)
     lists = {}
-    for leaf in symbols.under_curved(inner):
+    for leaf in symbols.under_curved(varying):
         if leaf.kind is Kind.UNCERTAIN:
-            corners = corners_of(symbols, inner, leaf, context.sets[leaf.expression])
+            corners = corners_of(symbols, varying, leaf, context.sets[leaf.expression])
             if corners is None:
                 return None
             lists[leaf.expression] = corners
     points = joint(lists)
-    if points is None or not is_all_convex(symbols, inner, points):
+    if points is None or not is_all_convex(symbols, varying, points):
         return None
     copies = Copies(symbols, points)
     owner = np.tile(np.arange(form.size), copies.count)
     corner = np.repeat(np.arange(copies.count), form.size)
-    base = copies.of(inner)
+    base = copies.of(varying)
     return Expansion(context.sets, False, certain_part(form), owner, base, [], [], points, corner)
 
 
@@ -88,13 +88,15 @@ def is_all_convex(symbols: Symbols, form: Rows, points: Points) -> bool:
     )
 
 
-def corners_of(symbols: Symbols, form: Rows, leaf: Term, own: UncertaintySet) -> np.ndarray | None:
+def corners_of(
+    symbols: Symbols, form: Rows, leaf: Term, uncertainty_set: UncertaintySet
+) -> np.ndarray | None:
     """Values of one `Uncertain` that include the worst case of each row that is convex in it."""
-    if (points := own._vertices()) is not None:
+    if (points := uncertainty_set._vertices()) is not None:
         return points
-    if sides := own._sides():
+    if sides := uncertainty_set._sides():
         return _box_corners(*sides, dependence(symbols, form, leaf))
-    return own._corners(refusals.PIECE_LIMIT)
+    return uncertainty_set._corners(refusals.PIECE_LIMIT)
 
 
 def joint(lists: Points) -> Points | None:
@@ -137,9 +139,9 @@ class Copies:
                 continue
             if not all(inside):
                 raise refusals.unsupported(term)
-            for inner in symbols.beneath([term]):
-                if inner not in self._fixed:
-                    self._fixed[inner] = self._fix(inner)
+            for below in symbols.beneath([term]):
+                if below not in self._fixed:
+                    self._fixed[below] = self._fix(below)
         return self._substitute(form)
 
     def _substitute(self, form: Rows) -> Rows:
@@ -221,7 +223,7 @@ class Copies:
         fixed, side = self._substitute(matrix), vector.size
         if not fixed.is_constant:
             raise refusals.not_semidefinite(term)
-        roots = [signed_root(each) for each in fixed.evaluate().reshape(-1, side, side)]
+        roots = [signed_root(cov) for cov in fixed.evaluate().reshape(-1, side, side)]
         signs = {root[0] for root in roots if root and root[1].any()}
         if not all(roots) or len(signs) > 1:
             raise refusals.not_semidefinite(term)
@@ -247,21 +249,21 @@ class Copies:
             runs = copies(term.inputs[0].take(groups(node)))
             return reduce(cp.reshape(runs, (self.count * node.size, -1), order="C"), axis=1)
         inputs = [self._substitute(form) for form in term.inputs]
-        each = []
+        values = []
         for copy in range(self.count):
             args = [
                 self._argument(rows, arg, copy) for rows, arg in zip(inputs, node.args, strict=True)
             ]
-            each.append(cp.reshape(rebuilt(node, args), (node.size,), order="C"))
-        return cp.hstack(each)
+            values.append(cp.reshape(rebuilt(node, args), (node.size,), order="C"))
+        return cp.hstack(values)
 
     def _argument(self, rows: Rows, arg: cp.Expression, copy: int) -> cp.Expression:
         if not any(isinstance(parameter, Uncertain) for parameter in arg.parameters()):
             return arg
-        own = rows.take(copy * arg.size + np.arange(arg.size))
-        if own.is_constant:
-            return cp.Constant(own.evaluate().reshape(arg.shape))
-        return cp.reshape(self._symbols.sources.expression(own), arg.shape, order="C")
+        fixed = rows.take(copy * arg.size + np.arange(arg.size))
+        if fixed.is_constant:
+            return cp.Constant(fixed.evaluate().reshape(arg.shape))
+        return cp.reshape(self._symbols.sources.expression(fixed), arg.shape, order="C")
 
 
 def _is_met(constraint: cp.Constraint) -> bool:

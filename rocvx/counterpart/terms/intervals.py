@@ -62,7 +62,7 @@ class IntervalArithmetic:
         self._leaves = self._symbols.leaves(self._form)
         self._latest_sides: dict[Term, np.ndarray] = {}
         self.parameters = [p for p in vector.parameters() if p not in sets]
-        self.parameters += [p for own in self._sets.values() for p in own._parameters]
+        self.parameters += [p for used in self._sets.values() for p in used._parameters]
 
     @property
     def applies(self) -> bool:
@@ -106,7 +106,7 @@ class IntervalArithmetic:
 
     def undefined(self) -> Term:
         """The innermost term that has an entry without a range."""
-        return next(t for t, own in self._ranges().items() if np.isnan(own.lower).any())
+        return next(t for t, ends in self._ranges().items() if np.isnan(ends.lower).any())
 
     def point(self, shares: np.ndarray) -> Points:
         """Where each entry lies this share of the way through its range.
@@ -119,35 +119,38 @@ class IntervalArithmetic:
         def hand_down(form: Rows, shares: np.ndarray) -> None:
             for term, matrix in self._matrices(form):
                 cells = sp.coo_array(matrix)
-                own, used = shares[cells.row], ~np.isnan(shares[cells.row])
-                wanted[term][cells.col[used]] = np.where(cells.data > 0, own, 1 - own)[used]
+                share, used = shares[cells.row], ~np.isnan(shares[cells.row])
+                wanted[term][cells.col[used]] = np.where(cells.data > 0, share, 1 - share)[used]
 
         hand_down(self._form, shares)
         for term in reversed(self._curved):
             lower, upper = self._of_form(self._arguments[term], ranges)[:2]
-            found = _arguments_for(term.atom, ranges[term], wanted[term]).ravel()
+            arguments = _arguments_for(term.atom, ranges[term], wanted[term]).ravel()
             hand_down(
-                self._arguments[term], (found - lower) / np.where(upper > lower, upper - lower, 1)
+                self._arguments[term],
+                (arguments - lower) / np.where(upper > lower, upper - lower, 1),
             )
         return {leaf.expression: self._member(leaf, wanted[leaf]) for leaf in self._leaves}
 
     def _member(self, leaf: Term, shares: np.ndarray) -> np.ndarray:
         """Outside a box, the other entries must follow the one that is held."""
-        own, held = self._sets[leaf.expression], np.flatnonzero(~np.isnan(shares))
-        if is_box(own) or not len(held):
+        its_set, held = self._sets[leaf.expression], np.flatnonzero(~np.isnan(shares))
+        if is_box(its_set) or not len(held):
             lower, upper = self._sides(leaf)
             return _between(lower, upper, shares)
-        along = np.eye(1, own._size, held[0])[0]
-        ends = own._maximize(Pattern.full(2, own._size), np.append(-along, along))[1].reshape(2, -1)
+        along = np.eye(1, its_set._size, held[0])[0]
+        ends = its_set._maximize(Pattern.full(2, its_set._size), np.append(-along, along))[
+            1
+        ].reshape(2, -1)
         return _between(ends[0], ends[1], shares[held[0]])
 
     def _sides(self, leaf: Term) -> np.ndarray:
         """The two ends of each entry that is held. They may take a solver, so others are 0."""
-        own = self._sets[leaf.expression]
-        if leaf not in self._latest_sides or own._parameters:
+        its_set = self._sets[leaf.expression]
+        if leaf not in self._latest_sides or its_set._parameters:
             used = np.unique(dependence(self._symbols, self._form, leaf).indices)
-            self._latest_sides[leaf] = np.zeros((2, own._size))
-            self._latest_sides[leaf][:, used] = entry_ranges(own, used)
+            self._latest_sides[leaf] = np.zeros((2, its_set._size))
+            self._latest_sides[leaf][:, used] = entry_ranges(its_set, used)
         return self._latest_sides[leaf]
 
     def _ranges(self) -> dict[Term, Range]:
@@ -169,9 +172,9 @@ class IntervalArithmetic:
     def _of_form(self, form: Rows, ranges: dict[Term, Range]) -> Range:
         lower = upper = certain_part(form).evaluate(self._symbols.sources.values())
         for term, matrix in self._matrices(form):
-            rises, falls, own = matrix.maximum(0), matrix.minimum(0), ranges[term]
-            lower = lower + rises @ own.lower + falls @ own.upper
-            upper = upper + rises @ own.upper + falls @ own.lower
+            rises, falls, ends = matrix.maximum(0), matrix.minimum(0), ranges[term]
+            lower = lower + rises @ ends.lower + falls @ ends.upper
+            upper = upper + rises @ ends.upper + falls @ ends.lower
         return Range(lower, upper)
 
 
@@ -201,7 +204,9 @@ def _of_atom(node: Atom, lower: np.ndarray, upper: np.ndarray) -> Range:
     unknown = ~np.isfinite(lower + upper).all(axis=1)
     lower, upper = (np.where(unknown[:, None], 1.0, side) for side in (lower, upper))
     tried = np.array(_candidates(lower, upper))
-    values = np.array([_value(node, each) for each in tried])  # a divisor of 0 is among them
+    values = np.array(
+        [_value(node, arguments) for arguments in tried]
+    )  # a divisor of 0 is among them
     unknown |= ~np.isfinite(values).all(axis=0)
     if is_entrywise(node):
         unknown |= outside_domain(node, list(lower.T))
@@ -213,12 +218,12 @@ def _of_atom(node: Atom, lower: np.ndarray, upper: np.ndarray) -> Range:
 
 
 @np.errstate(all="ignore")
-def _arguments_for(node: Atom, own: Range, shares: np.ndarray) -> np.ndarray:
+def _arguments_for(node: Atom, ends: Range, shares: np.ndarray) -> np.ndarray:
     """Arguments on the segment between those of the least and of the largest value."""
-    goal, along = _between(own.lower, own.upper, shares), shares.copy()
+    goal, along = _between(ends.lower, ends.upper, shares), shares.copy()
     if (inside := (shares > 0) & (shares < 1)).any():
         along[inside] = 0.5
         for step in 0.5 ** np.arange(2, _HALVINGS):
-            at = _between(own.at_lower, own.at_upper, np.nan_to_num(along)[:, None])
+            at = _between(ends.at_lower, ends.at_upper, np.nan_to_num(along)[:, None])
             along[inside] += np.where(_value(node, at) < goal, step, -step)[inside]
-    return _between(own.at_lower, own.at_upper, along[:, None])
+    return _between(ends.at_lower, ends.at_upper, along[:, None])

@@ -89,15 +89,15 @@ def doublings(symbols: Symbols, form: Rows) -> float:
         if term.kind is Kind.EXTREME:
             known[term] = np.logaddexp2.reduce(of_rows(term.pieces).reshape(-1, term.width), axis=1)
     # That counts a maximum afresh wherever it stands, which is too often if two terms share it.
-    most, found = of_rows(form), 0.0
+    most, largest = of_rows(form), 0.0
     if not any(symbols.curved(term.pieces) for term in known):
         return float(most.max(initial=0))
     for row in np.argsort(-most):
-        if most[row] <= found or found > _MOST_DOUBLINGS:
+        if most[row] <= largest or largest > _MOST_DOUBLINGS:
             break
         count = _count_pieces(symbols, form.take(np.array([row])))
-        found = max(found, math.log2(count) if count else most[row])
-    return found
+        largest = max(largest, math.log2(count) if count else most[row])
+    return largest
 
 
 def _count_pieces(symbols: Symbols, row: Rows) -> int | None:
@@ -111,8 +111,8 @@ def _count_pieces(symbols: Symbols, row: Rows) -> int | None:
         for term, where, entry in symbols.split(rows):
             if term.kind is Kind.EXTREME:
                 terms[term.start] = term
-                for own, place in zip(rows.row[where].tolist(), entry.tolist(), strict=True):
-                    held[own].add((term.start, place))
+                for piece, place in zip(rows.row[where].tolist(), entry.tolist(), strict=True):
+                    held[piece].add((term.start, place))
         return held
 
     @cache
@@ -126,8 +126,8 @@ def _count_pieces(symbols: Symbols, row: Rows) -> int | None:
         if not (held := max(waiting)):
             return waiting[held]
         count = waiting.pop(held)
-        for inner in ways(*held[0]):
-            waiting[tuple(sorted(inner.union(held[1:]), reverse=True))] += count
+        for nested in ways(*held[0]):
+            waiting[tuple(sorted(nested.union(held[1:]), reverse=True))] += count
     return None
 
 
@@ -170,8 +170,8 @@ def expand_once(symbols: Symbols, form: Rows, chosen: np.ndarray) -> tuple[Rows,
 
 def _outermost(symbols: Symbols, form: Rows) -> np.ndarray:
     """In each row, the last-made maximum or minimum, whatever its sign."""
-    found = [where for term, where, _ in symbols.split(form) if term.kind is Kind.EXTREME]
-    return _last_in_each_row(form, np.sort(np.concatenate([np.zeros(0, dtype=np.int64), *found])))
+    places = [where for term, where, _ in symbols.split(form) if term.kind is Kind.EXTREME]
+    return _last_in_each_row(form, np.sort(np.concatenate([np.zeros(0, dtype=np.int64), *places])))
 
 
 def _weighted(symbols: Symbols, term: Term, uses: Rows, wanted: np.ndarray) -> Rows:

@@ -43,16 +43,16 @@ _HALVINGS = 80  # of the logarithm of the multiplier's range, which leaves nothi
 
 def over_ellipsoid(context: Context, form: Rows) -> Expansion | None:
     """One semidefinite cone for each row, or two second-order cones where it is a plain length."""
-    symbols, inner = context.symbols, uncertain_part(form)
-    leaves = symbols.leaves(inner)
-    if len(leaves) != 1 or not all(_is_quadratic(symbols, t) for t in symbols.curved(inner)):
+    symbols, varying = context.symbols, uncertain_part(form)
+    leaves = symbols.leaves(varying)
+    if len(leaves) != 1 or not all(_is_quadratic(symbols, t) for t in symbols.curved(varying)):
         return None
     [leaf], parts = leaves, []
-    held = dependence(symbols, inner, leaf)
-    for row in np.flatnonzero(inner.counts):
+    held = dependence(symbols, varying, leaf)
+    for row in np.flatnonzero(varying.counts):
         used = held.indices[held.indptr[row] : held.indptr[row + 1]]
         ball = _ball(context.sets[leaf.expression], used)
-        part = ball and _of_row(symbols, inner.take(np.array([row])), int(row), leaf, ball)
+        part = ball and _of_row(symbols, varying.take(np.array([row])), int(row), leaf, ball)
         if part is None:
             return None
         parts.append(part)
@@ -66,13 +66,22 @@ def _is_quadratic(symbols: Symbols, term: Term) -> bool:
     return bool(affine.all()) and not symbols.curved(term.pieces)
 
 
-def _ball(own: UncertaintySet, entries: np.ndarray) -> Ball | None:
+def _ball(uncertainty_set: UncertaintySet, entries: np.ndarray) -> Ball | None:
     """To a row that holds one entry of a box, the set is an interval, and so a ball."""
-    ball = own._ball()
-    if ball or len(entries) != 1 or not is_box(own) or not (sides := own._sides()):
+    ball = uncertainty_set._ball()
+    if (
+        ball
+        or len(entries) != 1
+        or not is_box(uncertainty_set)
+        or not (sides := uncertainty_set._sides())
+    ):
         return ball
     half = (sides[1] - sides[0]) / 2
-    return Ball(sides[0] + half, sp.csr_array((half[entries], (entries, [0])), (own._size, 1)), 1.0)
+    return Ball(
+        sides[0] + half,
+        sp.csr_array((half[entries], (entries, [0])), (uncertainty_set._size, 1)),
+        1.0,
+    )
 
 
 def _of_row(symbols: Symbols, form: Rows, row: int, leaf: Term, ball: Ball) -> Quadratic | None:
@@ -126,8 +135,8 @@ def _about_center(symbols: Symbols, form: Rows, ball: Ball) -> tuple[Rows, Coeff
     """Affine rows at the centre, and their coefficients of z."""
     nothing = np.zeros(0, dtype=np.int64)
     spread = Coefficients(form.size, nothing, nothing, Rows.zeros(0))
-    for _, rows, own in symbols.coefficients(form):
-        spread = Coefficients(form.size, rows[own.row], own.col, own.y)
+    for _, rows, slopes in symbols.coefficients(form):
+        spread = Coefficients(form.size, rows[slopes.row], slopes.col, slopes.y)
     return certain_part(form) + spread.dot(ball.center), spread.through(ball.basis)
 
 
@@ -195,7 +204,7 @@ class Quadratic:
     def _places(self) -> list[np.ndarray]:
         """Among those: the columns of `moves`, and the rows and the columns of `products`."""
         indexes = self.moves.col, self.products.row, self.products.col
-        return [np.searchsorted(self._latent, each) for each in indexes]
+        return [np.searchsorted(self._latent, index) for index in indexes]
 
     def bound(self, program: Program) -> Rows:
         """By the S-lemma, which is exact for one ellipsoid."""

@@ -57,20 +57,20 @@ class Separable:
 
     def worst(self, values: np.ndarray) -> np.ndarray:
         size = len(self.pieces)
-        each = [np.bincount(b.place, b.expansion.worst(values)[0], size) for b in self.batches]
-        return np.sum(each, axis=0)
+        sums = [np.bincount(b.place, b.expansion.worst(values)[0], size) for b in self.batches]
+        return np.sum(sums, axis=0)
 
     def point(self, values: np.ndarray, place: int) -> Points:
-        found: Points = {}
+        worst: Points = {}
         for expansion, places, held in self.batches:
             best = expansion.worst(values)[1]
             for group in np.flatnonzero(places == place):
                 columns = held.indices[held.indptr[group] : held.indptr[group + 1]]
                 for uncertain, point in expansion.point(values, best[group]).items():
-                    if (own := np.isin(self.columns[uncertain], columns)).any():
-                        rest = found.get(uncertain, self.sets[uncertain]._center)
-                        found[uncertain] = np.where(own, point, rest)
-        return found
+                    if (in_group := np.isin(self.columns[uncertain], columns)).any():
+                        rest = worst.get(uncertain, self.sets[uncertain]._center)
+                        worst[uncertain] = np.where(in_group, point, rest)
+        return worst
 
 
 def separate(context: Context, form: Rows) -> Expansion | None:
@@ -85,9 +85,9 @@ def separate(context: Context, form: Rows) -> Expansion | None:
         return None
     batches = []
     for kind in range(kinds.max() + 1):
-        own = np.flatnonzero(kinds == kind)
-        batches.append(Batch(context.expand(groups.take(own)), place[own], held[own]))
-    by_uncertain = {leaf.expression: own for leaf, own in columns.items()}
+        chosen = np.flatnonzero(kinds == kind)
+        batches.append(Batch(context.expand(groups.take(chosen)), place[chosen], held[chosen]))
+    by_uncertain = {leaf.expression: column for leaf, column in columns.items()}
     return context.of_parts(form, [Separable(rows, batches, by_uncertain, context.sets)])
 
 
@@ -122,8 +122,8 @@ def _kinds(symbols: Symbols, groups: Rows, sizes: np.ndarray) -> np.ndarray:
             traits = term.kind, term.fault, *symbols.uncertains([term])
             side = concave_side(symbols, term)
             for is_concave in False, True:
-                own = where[(side * signs[where] > 0) == is_concave]
-                code[own] = codes.setdefault((is_concave, *traits), len(codes) + 1)
+                places = where[(side * signs[where] > 0) == is_concave]
+                code[places] = codes.setdefault((is_concave, *traits), len(codes) + 1)
     code[code > 0] += sizes[groups.row[code > 0]].astype(np.int64) << SHIFT
     # Code 0, of the affine terms, is given to every group so that it tells none apart.
     row, code = np.append(groups.row, np.arange(groups.size)), np.append(code, 0 * sizes)
@@ -163,8 +163,8 @@ class BudgetSum:
 
     def point(self, values: np.ndarray, place: int) -> Points:
         level, point = self._worst_levels(values)[1], self.levels[0].copy()
-        own = (self.place == place) & (level > 0)
-        point[self.entry[own]] = self.levels[level[own], self.entry[own]]
+        moved = (self.place == place) & (level > 0)
+        point[self.entry[moved]] = self.levels[level[moved], self.entry[moved]]
         return {self.uncertain: point}
 
     def _worst_levels(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -77,7 +77,7 @@ def weighted(context: Context, form: Rows) -> Expansion | None:
         origins.append((term, _functions(symbols, product)))
     gaps, old, key = [], _functions(symbols, form), form.key.copy()
     for source, where, _ in sources.split(old):
-        term = next((t for t, own in origins if np.isin(old[where], own).any()), terms[0])
+        term = next((t for t, held in origins if np.isin(old[where], held).any()), terms[0])
         function, keys = source.expression, old[where]
         side = 1 if function.is_convex() else -int(function.is_concave())
         uses = np.flatnonzero(np.isin(form.key & SOURCE, keys))

@@ -28,10 +28,13 @@ class Frame(NamedTuple):
     unit: np.ndarray
 
     @staticmethod
-    def of(own: UncertaintySet, otherwise: Frame | None = None) -> Frame:
+    def of(uncertainty_set: UncertaintySet, otherwise: Frame | None = None) -> Frame:
         """`otherwise` serves where the set has no known centre, or no width."""
-        origin, unit = otherwise or (np.zeros(own._size), np.ones(own._size))
-        center, widths = own._known_center(), own._widths()
+        origin, unit = otherwise or (
+            np.zeros(uncertainty_set._size),
+            np.ones(uncertainty_set._size),
+        )
+        center, widths = uncertainty_set._known_center(), uncertainty_set._widths()
         origin = origin if center is None else center
         if widths is not None:
             moves = (widths > ROUNDING * np.abs(origin)) & np.isfinite(widths)
@@ -96,8 +99,8 @@ def only(seen: sp.csr_array, kept: np.ndarray) -> sp.csr_array:
 
 def span_of(sets: Sequence[UncertaintySet], in_risk_terms: bool = False) -> Span:
     """Where an `Uncertain` can go; or with `in_risk_terms`, where it can have any probability."""
-    values = [each._reachable() if in_risk_terms else each._value_set() for each in sets]
-    return Span.union([Span.of(each) for each in values])
+    values = [given._reachable() if in_risk_terms else given._value_set() for given in sets]
+    return Span.union([Span.of(value_set) for value_set in values])
 
 
 def informative(seen: sp.csr_array, span: Span) -> np.ndarray:
@@ -111,7 +114,7 @@ def independent_places(seen: sp.csr_array, moves: np.ndarray, error: float) -> n
     """Marks, in each row of a mask, places whose rows of `moves` all the others follow from."""
     patterns, which = distinct_rows(seen)
     marks = [independent(moves[entries], error) for entries in patterns]
-    return np.concatenate([marks[each] for each in which])
+    return np.concatenate([marks[pattern] for pattern in which])
 
 
 class AffineRule(Transparent):
@@ -139,9 +142,9 @@ class Affine:
         slopes: dict[int, cp.Variable] | None = None,
     ) -> None:
         self.rule, self.frames, self.base = rule, frames, rule.holder
-        self.seen = seen or {i: each for i, each in enumerate(rule.seen) if each.nnz}
+        self.seen = seen or {i: mask for i, mask in enumerate(rule.seen) if mask.nnz}
         self.slopes = slopes or {
-            i: cp.Variable(each.nnz, name=f"{rule.title}.slope") for i, each in self.seen.items()
+            i: cp.Variable(mask.nnz, name=f"{rule.title}.slope") for i, mask in self.seen.items()
         }
         self.expression = AffineRule(self.at(rule.inputs), self)
 

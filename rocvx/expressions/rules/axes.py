@@ -43,29 +43,31 @@ class Structure(NamedTuple):
         return 1.0 if isinstance(self.main, Box) else self.main._radius
 
 
-def structure(own: UncertaintySet) -> Structure | None:
+def structure(given: UncertaintySet) -> Structure | None:
     """None unless the set is a norm set, a bounded box, or an intersection with one of those."""
-    own, entries = own._value_set(), np.arange(own._size)
-    if isinstance(own, NormSet) or (isinstance(own, Box) and own._sides() is not None):
-        return Structure(own, entries)
-    if isinstance(own, View) and (inner := structure(own._inner)):
-        by = own._map._replace(order=inner.order[own._map.order])
+    given, entries = given._value_set(), np.arange(given._size)
+    if isinstance(given, NormSet) or (isinstance(given, Box) and given._sides() is not None):
+        return Structure(given, entries)
+    if isinstance(given, View) and (within := structure(given._inner)):
+        by = given._map._replace(order=within.order[given._map.order])
         if not by.scales:
-            others = tuple(reordered(each, own._map.order, own._labels) for each in inner.others)
-            return Structure(inner.main, by.order, others)
-        main = inner.main
+            others = tuple(
+                reordered(other, given._map.order, given._labels) for other in within.others
+            )
+            return Structure(within.main, by.order, others)
+        main = within.main
         if isinstance(main, Box):
-            main = box_of(*main._geometry().mapped(by), own.shape, ())
+            main = box_of(*main._geometry().mapped(by), given.shape, ())
         else:
             main = main._mapped(by)
-        return Structure(main, entries, (own,) if inner.others else ())
-    if isinstance(own, Intersection):
-        for part in sorted(own._parts, key=lambda p: (not p._is_fitted, isinstance(p, Box))):
-            if inner := structure(part):
-                rest = tuple(each for each in own._parts if each is not part)
-                return inner._replace(others=inner.others + rest)
-    if isinstance(own, ConicSet) and (sides := own._sides()):
-        return Structure(box_of(*sides, own.shape, ()), entries)
+        return Structure(main, entries, (given,) if within.others else ())
+    if isinstance(given, Intersection):
+        for part in sorted(given._parts, key=lambda p: (not p._is_fitted, isinstance(p, Box))):
+            if within := structure(part):
+                rest = tuple(other for other in given._parts if other is not part)
+                return within._replace(others=within.others + rest)
+    if isinstance(given, ConicSet) and (sides := given._sides()):
+        return Structure(box_of(*sides, given.shape, ()), entries)
     return None
 
 
@@ -87,15 +89,20 @@ class Axes:
     is_upright: bool
 
     @staticmethod
-    def of(found: Structure) -> Axes | None:
+    def of(parts: Structure) -> Axes | None:
         """None where the axes are dependent, so that a point does not tell its moves."""
-        main, order = found.main, found.order
+        main, order = parts.main, parts.order
         if isinstance(main, Box):
             up = down = (main._upper - main._lower) / 2
             basis = inverse = None
         else:
-            own = main._coordinates
-            up, down, basis, inverse = own.up, own.down, own.basis, own.inverse
+            coordinates = main._coordinates
+            up, down, basis, inverse = (
+                coordinates.up,
+                coordinates.down,
+                coordinates.basis,
+                coordinates.inverse,
+            )
         reach = np.maximum(up, down) * (1 if basis is None else basis.any(axis=0))
         moving = np.flatnonzero(reach > (ROUNDING * np.abs(main._center) if basis is None else 0))
         unit, is_upright = np.maximum(up, down)[moving], basis is None

@@ -81,11 +81,11 @@ class Rule:
 
     def variable(self, policy: Policy, slot: Any, size: int) -> cp.Variable:
         """The same variable for every constraint that uses an equal policy."""
-        if (found := self._variables.get((policy.key, slot))) is None:
+        if (variable := self._variables.get((policy.key, slot))) is None:
             store = _InHolder(self, policy)
-            found = Linked(size, store, slot, name=self.title, **self.attributes)
-            self._variables[policy.key, slot] = found
-        return found
+            variable = Linked(size, store, slot, name=self.title, **self.attributes)
+            self._variables[policy.key, slot] = variable
+        return variable
 
     def refuse(self, reason: str) -> UnsupportedError:
         asked = "by_event=True" if self.by_event else f'rule="{self.kind}"'

@@ -53,25 +53,27 @@ class ByEvent(Policy):
 
     @staticmethod
     def over(rule: Rule, sets: list[list[UncertaintySet]]) -> ByEvent:
-        found = [
-            (i, own, parts) for i, (own, *_) in enumerate(sets) if (parts := own._event_sets())
+        mixed = [
+            (i, first, parts)
+            for i, (first, *_) in enumerate(sets)
+            if (parts := first._event_sets())
         ]
-        if len(found) != 1:
+        if len(mixed) != 1:
             raise rule.refuse(
-                f"so exactly one Uncertain in depends_on must lie in an rx.Mixture; {len(found)} "
+                f"so exactly one Uncertain in depends_on must lie in an rx.Mixture; {len(mixed)} "
                 "do. Drop by_event, or describe the events by one Mixture."
             )
-        [(which, own, parts)], whole = found, [Frame.of(each[0]) for each in sets]
+        [(which, first, parts)], whole = mixed, [Frame.of(used[0]) for used in sets]
         frames = [
             [Frame.of(part, frame) if i == which else frame for i, frame in enumerate(whole)]
             for part in parts
         ]
-        mixture, spans = unwrap(own)[0], [span_of(each) for each in sets]
+        mixture, spans = unwrap(first)[0], [span_of(used) for used in sets]
         assert isinstance(mixture, Mixture)
         seen = []
         for event in range(len(parts)):
             spans[which] = span_of(
-                [p[event] for each in sets[which] if (p := each._event_sets()) and p[event:]]
+                [p[event] for used in sets[which] if (p := used._event_sets()) and p[event:]]
             )
             pairs = zip(rule.seen, spans, strict=True)
             seen.append([only(mask, informative(mask, span)) for mask, span in pairs])
@@ -107,26 +109,26 @@ class ByEvent(Policy):
         names = self.mixture._names
         several = isinstance(event, Iterable) and not isinstance(event, str | tuple)
         given: Sequence[Any] = list(event) if several else [event] * count
-        if len(given) != count or not all(each in names for each in given):
+        if len(given) != count or not all(name in names for name in given):
             raise DataError(
                 f"event must be one of {listing(names)}, or a list with one for each row of values."
             )
-        return np.array([names.index(each) for each in given])
+        return np.array([names.index(name) for name in given])
 
     def _likeliest(self, rule: Rule, points: list[np.ndarray]) -> np.ndarray:
         """The event whose part holds each point; among several or none, the nearest."""
-        own = points[self.which]
-        inside = np.array([part._contains(own) for part in self.parts])
-        frames = [each[self.which] for each in self.frames]
-        far = np.array([np.linalg.norm((own - f.origin) / f.unit, axis=1) for f in frames])
-        if len(own) > 1 and (shared := int((inside.sum(axis=0) > 1).sum())):
+        values = points[self.which]
+        inside = np.array([part._contains(values) for part in self.parts])
+        frames = [of_event[self.which] for of_event in self.frames]
+        far = np.array([np.linalg.norm((values - f.origin) / f.unit, axis=1) for f in frames])
+        if len(values) > 1 and (shared := int((inside.sum(axis=0) > 1).sum())):
             warn(
-                f"{shared} of {len(own)} observations lie in several parts of the Mixture, so "
+                f"{shared} of {len(values)} observations lie in several parts of the Mixture, so "
                 f"`{rule.title}` follows the event whose centre is nearest. If you know each "
                 "event, pass it to .at(values, event=...)."
             )
         return np.where(inside | ~inside.any(axis=0), far, np.inf).argmin(axis=0)
 
     def usual(self, values: Values) -> np.ndarray:
-        each = [values.get(k, np.zeros(self.size)) for k in range(len(self.parts))]
-        return self.mixture._weights @ np.array(each)
+        bases = [values.get(k, np.zeros(self.size)) for k in range(len(self.parts))]
+        return self.mixture._weights @ np.array(bases)

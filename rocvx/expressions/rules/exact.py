@@ -113,15 +113,15 @@ class Exact(Policy):
         seen.sort_indices()
         later = np.flatnonzero(np.diff(seen.indptr))
         seen, two_stages = seen[later], seen.nnz == len(later) * seen.shape[1]
-        lists = [[own._finite_points() for own in each] for each in sets]
-        if any(points is None for each in lists for points in each):
+        lists = [[given._finite_points() for given in used] for used in sets]
+        if any(points is None for listed in lists for points in listed):
             _require_polyhedral(rule, sets, two_stages)
-            return Exact(rule.size, later, seen, [each[0]._center for each in sets], None, centered)
-        centers = [each[0]._center for each in sets]
+            return Exact(rule.size, later, seen, [used[0]._center for used in sets], None, centered)
+        centers = [used[0]._center for used in sets]
         centered = centered and two_stages and not rule.attributes
         points = [
-            np.unique(np.vstack([*each, *[center] * centered]), axis=0)  # type: ignore[list-item]
-            for each, center in zip(lists, centers, strict=True)
+            np.unique(np.vstack([*listed, *[center] * centered]), axis=0)  # type: ignore[list-item]
+            for listed, center in zip(lists, centers, strict=True)
         ]
         if (count := math.prod(map(len, points))) > _MOST_SCENARIOS:
             raise rule.refuse(
@@ -154,7 +154,9 @@ class Exact(Policy):
         first = rule.variable(self, "first", len(self._first))
         if later is None:
             return first
-        spread = [cp.Constant(picker(each, self.size).T) for each in (self._first, self.later)]
+        spread = [
+            cp.Constant(picker(entries, self.size).T) for entries in (self._first, self.later)
+        ]
         return spread[0] @ first + spread[1] @ later
 
     def expression(self, rule: Rule, policies: Any) -> cp.Expression:
@@ -260,11 +262,11 @@ class Tree:
     def places(self, points: np.ndarray) -> np.ndarray:
         """For each point and entry, its decision's number; -1 where the point leaves the tree."""
         codes = self._codes(points)
-        found = [
+        by_stage = [
             [nodes.get(row.tobytes(), -1) for row in codes[:, entries]]
             for entries, nodes in zip(self._visible, self._nodes, strict=True)
         ]
-        node = np.array(found).T[:, self._stage]
+        node = np.array(by_stage).T[:, self._stage]
         return np.where(node < 0, -1, self.starts + node)
 
 
@@ -276,16 +278,16 @@ def _levels(values: np.ndarray, slack: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _require_polyhedral(rule: Rule, sets: list[list[UncertaintySet]], two_stages: bool) -> None:
-    for uncertain, (own, *others) in zip(rule.inputs, sets, strict=True):
-        if any(other is not own for other in others):
+    for uncertain, (first, *others) in zip(rule.inputs, sets, strict=True):
+        if any(other is not first for other in others):
             raise rule.refuse(
                 f"but its rows are over different sets of `{uncertain.name()}`. Use one set for "
                 'them all, or rule="affine".'
             )
-        if not own._is_polyhedral:
+        if not first._is_polyhedral:
             raise rule.refuse(
                 f"which needs a finite or a bounded polyhedral set, and `{uncertain.name()}` lies "
-                f'in {own._title()}. Use rule="split" or "affine", or a polyhedral norm: 1, inf, '
+                f'in {first._title()}. Use rule="split" or "affine", or a polyhedral norm: 1, inf, '
                 "DNorm or BudgetNorm."
             )
     if not two_stages:

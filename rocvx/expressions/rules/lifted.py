@@ -67,12 +67,12 @@ class Lifted(Policy):
     def over(rule: Rule, sets: list[list[UncertaintySet]], centered: bool) -> Lifted:
         """For each input, the functions of the first of its sets that has any."""
         liftings, masks, centers = [], [], []
-        for uncertain, seen, own in zip(rule.inputs, rule.seen, sets, strict=True):
-            liftings.append(lifting := _lifting(rule, uncertain, own))
+        for uncertain, seen, used in zip(rule.inputs, rule.seen, sets, strict=True):
+            liftings.append(lifting := _lifting(rule, uncertain, used))
             if isinstance(lifting, Axes):
                 shown = lifting.visible(seen)
             else:
-                shown = lifting.visible(seen, own)
+                shown = lifting.visible(seen, used)
             if shown is None:
                 raise rule.refuse(
                     f"but the axes of the set of `{uncertain.name()}` mix entries that the mask "
@@ -80,16 +80,16 @@ class Lifted(Policy):
                     "or a set whose entries move on their own, such as rx.Budget."
                 )
             shown.sort_indices()
-            lists = [each._finite_points() for each in own if each._is_ambiguous]
+            lists = [given._finite_points() for given in used if given._is_ambiguous]
             samples = [points for points in lists if points is not None]
-            centers.append([each._center for each in own] if centered and samples else [])
-            if len(samples) == len(own) and span_of(own).is_flat:
+            centers.append([given._center for given in used] if centered and samples else [])
+            if len(samples) == len(used) and span_of(used).is_flat:
                 shown = _without_rounding(shown, lifting, np.vstack([*samples, *centers[-1]]))
             masks.append(shown)
         return Lifted(rule.size, tuple(liftings), tuple(masks), tuple(centers))
 
     def _identity(self) -> Iterable[Any]:
-        return [*(each.key for each in self.liftings), *self.seen, *self.centers]
+        return [*(lifting.key for lifting in self.liftings), *self.seen, *self.centers]
 
     def _in(self, rule: Rule, moves: list[Any]) -> cp.Expression:
         total = rule.variable(self, "base", self.size)
@@ -109,16 +109,18 @@ class Lifted(Policy):
 
     def decide(self, rule: Rule, points: list[np.ndarray]) -> np.ndarray:
         values = rule.require_solved().values
-        each = zip(self.liftings, points, self._slopes(values), strict=True)
-        return values["base"] + sum(lifting.at(table) @ slopes.T for lifting, table, slopes in each)
+        inputs = zip(self.liftings, points, self._slopes(values), strict=True)
+        return values["base"] + sum(
+            lifting.at(table) @ slopes.T for lifting, table, slopes in inputs
+        )
 
     def formulas(self, values: Values) -> list[Formula] | None:
         """The solved rule's part in each input; None if it holds functions that a user wrote."""
-        each = zip(self.liftings, self._slopes(values), strict=True)
-        found = [
-            Formula(a.center, a.inverse, a.two_sided, s) for a, s in each if isinstance(a, Axes)
+        inputs = zip(self.liftings, self._slopes(values), strict=True)
+        formulas = [
+            Formula(a.center, a.inverse, a.two_sided, s) for a, s in inputs if isinstance(a, Axes)
         ]
-        return found if len(found) == len(self.seen) else None
+        return formulas if len(formulas) == len(self.seen) else None
 
     def _slopes(self, values: Values) -> list[sp.csr_array]:
         return [filled(seen, values.get(i, np.zeros(0))) for i, seen in enumerate(self.seen)]
@@ -130,7 +132,7 @@ class Lifted(Policy):
 def _lifting(rule: Rule, uncertain: Uncertain, sets: list[UncertaintySet]) -> Lifting:
     name = uncertain.name()
     for candidates in sets, [uncertain.set]:
-        moments = [own for own in candidates if isinstance(unwrap(own)[0], Moments)]
+        moments = [given for given in candidates if isinstance(unwrap(given)[0], Moments)]
         if moments and rule.kind == "lifted":
             if (quantities := Quantities.of(moments[0])) is None:
                 raise rule.refuse(
@@ -138,8 +140,8 @@ def _lifting(rule: Rule, uncertain: Uncertain, sets: list[UncertaintySet]) -> Li
                     'what it bounds. Write it with CVXPY\'s atoms alone, or use rule="affine".'
                 )
             return quantities
-        if found := next(filter(None, map(structure, candidates)), None):
-            if (axes := Axes.of(found)) is None:
+        if parts := next(filter(None, map(structure, candidates)), None):
+            if (axes := Axes.of(parts)) is None:
                 raise rule.refuse(
                     f"but the axes of the set of `{name}` are dependent, so a value does not tell "
                     'its rises and falls. Use rule="affine", or make the factors the Uncertain.'

@@ -57,14 +57,18 @@ class Quantities:
     @staticmethod
     def of(given: UncertaintySet) -> Quantities | None:
         """None unless the set is `Moments`, and `on_average` has no helper variables."""
-        own, order = unwrap(given)
-        if not isinstance(own, Moments):
+        moments, order = unwrap(given)
+        if not isinstance(moments, Moments):
             return None
-        center, unit, point = own._origin[order], own._units[order], cp.Variable(own._size)
+        center, unit, point = (
+            moments._origin[order],
+            moments._units[order],
+            cp.Variable(moments._size),
+        )
         informs, bounded = span_of([given]).widths > 0, list[cp.Expression]()
-        mad = np.full(own._size, np.inf) if own._mad is None else own._mad[order] / unit
-        if own._cov is not None:
-            deviations = np.sqrt(np.diag(own._cov))[order] / unit
+        mad = np.full(moments._size, np.inf) if moments._mad is None else moments._mad[order] / unit
+        if moments._cov is not None:
+            deviations = np.sqrt(np.diag(moments._cov))[order] / unit
             mad[deviations == 0] = 0.0  # the same bound, but one that a solver can meet
             if len(at := np.flatnonzero(informs & (deviations > 0))):
                 bounded.append(cp.square(cp.multiply(1 / deviations[at], point[at])) - 1)
@@ -73,18 +77,18 @@ class Quantities:
             bounded.append(cp.multiply(1 / sizes, cp.abs(point[at]) - mad[at]))
 
         linear: list[cp.Expression] = []
-        for each, excess, _ in own._excesses(point, order):
+        for constraint, excess, _ in moments._excesses(point, order):
             if any(variable is not point for variable in excess.variables()):
                 return None
             if excess.is_affine():
-                linear += [excess, -excess] if isinstance(each, Equality) else [excess]
+                linear += [excess, -excess] if isinstance(constraint, Equality) else [excess]
             else:
                 bounded.append(excess)
         return Quantities(center, unit, point, bounded, linear)
 
     @property
     def size(self) -> int:
-        return len(self.center) + sum(each.size for each in self.bounded)
+        return len(self.center) + sum(function.size for function in self.bounded)
 
     @property
     def inverse(self) -> sp.csr_array:
@@ -107,44 +111,44 @@ class Quantities:
         """For each row of a mask, the quantities that it shows: those with no hidden entry."""
         shown = np.ones((seen.shape[0], self.size - self.point.size), dtype=bool)
         if shown.size and seen.nnz < np.prod(seen.shape):
-            held = np.vstack([_dependence(each, self.point) for each in self.bounded])
+            held = np.vstack([_dependence(function, self.point) for function in self.bounded])
             shown = seen.astype(int) @ held.T.astype(int) == held.sum(axis=1)
         entries = only(seen, informative(seen, span_of(sets)))
         return sp.csr_array(sp.hstack([entries, sp.csr_array(shown)]))
 
     def lifted_moments(self, given: UncertaintySet, with_cov: bool) -> Moments:
         """The distributions of (η, u). A loss that is linear in them has no need of `cov`."""
-        own, order = unwrap(given)
-        assert isinstance(own, Moments)
+        moments, order = unwrap(given)
+        assert isinstance(moments, Moments)
         count, zeros = self.point.size, np.zeros(self.size)
         means: UncertaintySet = Box(np.where(np.arange(self.size) < count, 0, -np.inf), zeros)
-        if (possible := own._means) is not None:
+        if (possible := moments._means) is not None:
 
             def constraints(both: cp.Variable) -> list[cp.Constraint]:
                 mean = (self.center + cp.multiply(self.unit, both[:count]))[np.argsort(order)]
-                rows = [substitute(each, {self.point: both[:count]}) <= 0 for each in self.linear]
+                rows = [substitute(f, {self.point: both[:count]}) <= 0 for f in self.linear]
                 rows += possible._describe(mean)
                 return rows + ([both[count:] <= 0] if self.bounded else [])
 
             means = ConvexSet(self.size, constraints)
         lifted = Moments(means, support=epigraph(self, given))
         lifted._origin, lifted._spread = zeros, np.ones(self.size)
-        if own._root is not None and (with_cov or possible is not None):
-            root = own._root[order][:, order] / self.unit[:, None]
+        if moments._root is not None and (with_cov or possible is not None):
+            root = moments._root[order][:, order] / self.unit[:, None]
             lifted._root = np.pad(root, (0, self.size - count))
             lifted._beyond_cov = np.arange(self.size) >= count
         return lifted
 
 
 @lru_cache(maxsize=4)  # each row of a loop asks for it, and making it takes a solver
-def epigraph(quantities: Quantities, own: UncertaintySet) -> UncertaintySet:
+def epigraph(quantities: Quantities, uncertainty_set: UncertaintySet) -> UncertaintySet:
     """The (η, u) with ξ in a set, and u at least the functions."""
     center, unit, count = quantities.center, quantities.unit, quantities.point.size
 
     def constraints(both: cp.Variable) -> list[cp.Constraint]:
-        inside = own._describe(center + cp.multiply(unit, both[:count]))
-        each = [substitute(f, {quantities.point: both[:count]}) for f in quantities.bounded]
-        return [*inside, *([cp.hstack(each) <= both[count:]] if each else [])]
+        inside = uncertainty_set._describe(center + cp.multiply(unit, both[:count]))
+        functions = [substitute(f, {quantities.point: both[:count]}) for f in quantities.bounded]
+        return [*inside, *([cp.hstack(functions) <= both[count:]] if functions else [])]
 
     return _Epigraph(quantities.size, constraints)
 
@@ -182,14 +186,14 @@ def _dependence(function: cp.Expression, leaf: cp.Variable) -> np.ndarray:
         if not marks or not isinstance(node, Atom):
             continue
         if node.is_atom_affine():
-            found = [_moves_with(node, held, entry, rng) for entry in range(leaf.size)]
+            by_entry = [_moves_with(node, held, entry, rng) for entry in range(leaf.size)]
         elif isinstance(node, Elementwise):
-            found = [reduce(np.logical_or, each) for each in zip(*marks, strict=True)]
+            by_entry = [reduce(np.logical_or, mark) for mark in zip(*marks, strict=True)]
         elif getattr(node, "axis", None) is not None and node.size < node.args[0].size:
-            found = [each.any(node.axis).reshape(node.shape) for each in marks[0]]
+            by_entry = [mark.any(node.axis).reshape(node.shape) for mark in marks[0]]
         else:
-            found = [np.array(any(map(np.any, each))) for each in zip(*marks, strict=True)]
-        held[id(node)] = np.array([np.broadcast_to(each, node.shape) for each in found])
+            by_entry = [np.array(any(map(np.any, mark))) for mark in zip(*marks, strict=True)]
+        held[id(node)] = np.array([np.broadcast_to(mark, node.shape) for mark in by_entry])
     return held[id(function)].T
 
 
