@@ -238,9 +238,7 @@ class Sources(Blocks[Source]):
 def _joined(maps: list[Terms], vectors: list[cp.Expression]) -> Terms:
     """The same terms, of the vectors stacked."""
     shifts = np.cumsum([0, *(vector.size for vector in vectors[:-1])])
-    moved = (
-        terms._replace(column=terms.column + by) for terms, by in zip(maps, shifts, strict=True)
-    )
+    moved = (m._replace(column=m.column + by) for m, by in zip(maps, shifts, strict=True))
     return Terms(*map(np.concatenate, zip(*moved, strict=True)))
 
 
@@ -248,9 +246,7 @@ def _product(rows: Rows, parts: list[tuple[Source, np.ndarray, np.ndarray]]) -> 
     vectors, offsets = zip(*(_narrowed(source, used) for source, _, used in parts), strict=True)
     shifts = np.cumsum([0, *(vector.size for vector in vectors)])
     where = np.concatenate([part[1] for part in parts])
-    column = np.concatenate(
-        [offset + shift for offset, shift in zip(offsets, shifts, strict=False)]
-    )
+    column = np.concatenate([offset + by for offset, by in zip(offsets, shifts, strict=False)])
     row, weight = rows.row[where], rows.weight[where]
     vector = vectors[0] if len(vectors) == 1 else cp.hstack(vectors)
     if len(where) == rows.size == vector.size and (row == column).all():

@@ -73,9 +73,7 @@ def tuned_sets(levels: list[Level]) -> dict[Level, Sets]:
             if id(carried[0]) not in radii:
                 radii[id(carried[0])] = _matched(levels, carried[0])
             radius = radii[id(carried[0])][level]
-            tuned[level] = {
-                u: its_set._refitted(at_level(its_set, radius)) for u, its_set in sets.items()
-            }
+            tuned[level] = {u: sets[u]._refitted(at_level(sets[u], radius)) for u in sets}
     return tuned
 
 
@@ -84,7 +82,7 @@ def present_sets(levels: list[Level]) -> dict[Level, Sets]:
     return {level: level.statement.sets for level in levels} | tuned_sets(levels)
 
 
-def at_level(tuned: UncertaintySet, radius: Any) -> NormSet:
+def at_level(tuned: UncertaintySet, radius: float | cp.Parameter) -> NormSet:
     """A tuned set's fitted part at one level's radius.
 
     It still carries all the radii, since the record of a solve keeps only one level's sets.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,7 +14,7 @@ import numpy as np
 from cvxpy.constraints import Inequality
 
 from rocvx._cvxpy.state import holder_of
-from rocvx._cvxpy.trees import dense_value, find, rewrite, shield_item
+from rocvx._cvxpy.trees import dense_value, rewrite, shield_item
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.cone.memory import within_memory
@@ -26,13 +26,10 @@ from rocvx.counterpart.parser.symbols import Symbols, uncertain_part
 from rocvx.counterpart.parser.whole import written
 from rocvx.counterpart.parts import Expansion
 from rocvx.counterpart.risk.expansion import RiskExpansion, expand_risk, has_risk
-from rocvx.counterpart.rules.policies import (
-    narrowed_rules,
-    needed_slopes,
-    policies_of,
-)
+from rocvx.counterpart.rules.policies import needed_slopes, policies_of
 from rocvx.counterpart.rules.two_stage import doubts, keep_apart
 from rocvx.counterpart.statement import (
+    Over,
     Statement,
     open_statement,
     require_readable,
@@ -40,6 +37,7 @@ from rocvx.counterpart.statement import (
     with_sets,
 )
 from rocvx.errors import UnsupportedError
+from rocvx.expressions.adjustable import Policies
 from rocvx.expressions.deferred import Sets, resolve
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.rules.exact import Exact
@@ -84,9 +82,7 @@ class Group:
 
     def accepts(self, statement: Statement) -> bool:
         same = statement.is_equality == self.is_equality
-        return same and all(
-            self.sets.get(u, its_set) is its_set for u, its_set in statement.sets.items()
-        )
+        return same and all(self.sets.get(u, used) is used for u, used in statement.sets.items())
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -116,7 +112,7 @@ class Group:
         if self._expansion is not None:
             return replace(self._expansion, sets=sets)
         expansion = reformulate(symbols, self.form, sets, self.is_equality)
-        if self.is_affine:  # the method for a curved term depends on the set
+        if self.is_affine:  # how a curved term is taken out depends on the set
             self._expansion = expansion
         return expansion
 
@@ -144,7 +140,7 @@ class Model:
         problem: cp.Problem,
         read: Callable[[Any], Statement | None] = statement_of,
         *,
-        over: Any = None,
+        over: Over | None = None,
         as_solved: bool = False,
         compact: bool = False,
         level_sets: LevelSets = tuned_sets,
@@ -152,77 +148,49 @@ class Model:
     ) -> None:
         """`read` finds the statement in a constraint or objective. `over` is as in `robust`.
 
-        With `as_solved`, each rule keeps the form that its present values belong to. With
+        With `as_solved`, each rule keeps the policy that its present values belong to. With
         `compact`, the groups know a sparse set by its nonzeros alone, so it cannot be swapped.
         `level_sets` says which service levels become robust rows, and over which sets.
         With `whole`, every scenario of a finite set has variables, however many they are.
         """
         if not isinstance(problem, cp.Problem):
             raise UnsupportedError(f"problem must be a cp.Problem; got {type(problem).__name__}.")
-        parser = Parser()
-        self.parsed = parser.symbols
-        self._expanded: tuple[Symbols, list[Expansion]] | None = None
-        self.groups: list[Group] = []
-        self.certain: dict[int, Any] = {}
-        variables: dict[cp.Variable, None] = {}
-        scattered: dict[Any, Scattered] = {}
-        recent: deque[Group] = deque(maxlen=_OPEN_GROUPS)
         require_readable(items := [problem.objective, *problem.constraints])
         items, statements = with_level_rows(items, _statements(items, read, over), level_sets)
         self.items, self._statements = items, statements
         self.statements = [statement for statement in statements if statement]
+        self.certain: dict[int, Any] = {i: items[i] for i, s in enumerate(statements) if not s}
+        self.sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
         levels = dict.fromkeys(s.level for s in self.statements if s.level)
         self.levels = sorted(levels, key=lambda level: level.place)
-        self.policies = policies_of(self.statements, as_solved)
-        if not as_solved:
-            others = [item for item, s in zip(items, statements, strict=True) if not s]
-            self.policies.narrowed = narrowed_rules(self.statements, others)
+
+        self.policies = policies_of(self.statements, list(self.certain.values()), as_solved)
         if self.policies and not whole:
             sets = [s.sets for s in self.statements if any(r.kind == "exact" for r in s.rules)]
             keep_apart(self.policies, sets, as_solved)
         self.follows_sets = any(statement.follows_sets for statement in self.statements)
         self._has_rules = any(statement.following for statement in self.statements)
-        for place, (item, statement) in enumerate(zip(items, statements, strict=True)):
-            if statement is None:
-                self.certain[place] = item
-                variables |= dict.fromkeys(item.variables())
-                continue
-            variables |= dict.fromkeys(find(statement.item, cp.Variable))
-            parsed = statement.compact(scattered) if compact else statement
-            form = parser.with_whole_rules(parsed.resolved(self.policies)).scale(statement.sign)
-            affine = not parser.symbols.curved(form)
-            shareable = affine and not statement.is_objective
-            group = next((g for g in recent if shareable and g.accepts(parsed)), None)
-            if group is None:
-                risky = not affine and has_risk(parser.symbols, form)
-                self.groups.append(group := Group(is_affine=affine, has_risk=risky))
-                if shareable:
-                    recent.appendleft(group)
-            group.statements.append(statement)
-            group.places.append(place)
-            group.whole.append(form)
-            group.sets |= parsed.sets
-        for group in self.groups:
-            group.form = written(parser.symbols, Rows.stack(group.whole))
+
+        self.parsed, self.groups = _grouped(statements, self.policies, compact)
         self._sets = [group.sets for group in self.groups]
+        self._expanded: tuple[Symbols, list[Expansion]] | None = None
+
+        pairs = zip(items, statements, strict=True)
+        variables = {v: None for item, s in pairs for v in (s.variables if s else item.variables())}
         self.variables = list(dict.fromkeys(map(holder_of, variables)))
         self._has_integers = any(_is_integer(variable) for variable in variables)
         if self.policies:
             parameters = [p for statement in self.statements for p in statement.item.parameters()]
             self.policies.leaves = self.variables + parameters
-        for group in self.groups:
-            for statement in group.statements:
-                statement.require_separate(self.variables)
-        self.sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
+        for statement in self.statements:
+            statement.require_separate(self.variables)
 
     @property
     def sets(self) -> dict[cp.Expression, UncertaintySet]:
         """Each `Uncertain`, with the first set that it is used over."""
         first: dict[cp.Expression, UncertaintySet] = {}
         for sets in self._sets:
-            first |= {
-                uncertain: its_set for uncertain, its_set in sets.items() if uncertain not in first
-            }
+            first |= {u: its_set for u, its_set in sets.items() if u not in first}
         return first
 
     @property
@@ -263,12 +231,7 @@ class Model:
         for item in self.certain.values():
             if isinstance(item, Inequality):
                 for sign, (limit, variable) in (1, item.args), (-1, item.args[::-1]):
-                    fixed = not (limit.variables() or limit.parameters())
-                    if (
-                        isinstance(variable, cp.Variable)
-                        and fixed
-                        and np.all(sign * np.asarray(dense_value(limit)) >= 0)
-                    ):
+                    if isinstance(variable, cp.Variable) and _has_sign(limit, sign):
                         signs[variable] = sign
         return signs
 
@@ -322,12 +285,10 @@ class Model:
         certain = [shield_item(item) for place, item in self.certain.items() if place]
         program = Program(self.symbols.sources, self.signs)
         for group, expansion in self.parts():
-            if expansion.has_counterpart and not (
-                group.is_objective or probabilities_in(expansion)
-            ):
-                (program.zero if group.is_equality else program.nonpositive)(
-                    expansion.bound(program)
-                )
+            if group.is_objective or probabilities_in(expansion) or not expansion.has_counterpart:
+                continue
+            impose = program.zero if group.is_equality else program.nonpositive
+            impose(expansion.bound(program))
         return certain + program.constraints()
 
     @property
@@ -351,9 +312,8 @@ class Model:
         """Those that the optimum depends on: the model's own, and those of its sets."""
         holders = [*self.certain.values(), *(s.expression for s in self.parsed.sources.items)]
         parameters = [p for holder in holders for p in holder.parameters()]
-        parameters += [
-            p for e in self.expansions for used in e.sets.values() for p in used._parameters
-        ]
+        sets = [used for expansion in self.expansions for used in expansion.sets.values()]
+        parameters += [p for used in sets for p in used._parameters]
         return [p for p in dict.fromkeys(parameters) if not isinstance(p, Uncertain)]
 
     def worst_objective(self) -> float | None:
@@ -364,12 +324,47 @@ class Model:
         return None
 
 
+def _grouped(
+    statements: Sequence[Statement | None], policies: Policies, compact: bool
+) -> tuple[Symbols, list[Group]]:
+    """Parse the statements. Only affine constraints share a group."""
+    parser, groups = Parser(), []
+    scattered: dict[tuple[cp.Expression, UncertaintySet], Scattered] = {}
+    recent: deque[Group] = deque(maxlen=_OPEN_GROUPS)
+    for place, statement in enumerate(statements):
+        if statement is None:
+            continue
+        parsed = statement.compact(scattered) if compact else statement
+        form = parser.with_whole_rules(parsed.resolved(policies)).scale(statement.sign)
+        affine = not parser.symbols.curved(form)
+        shareable = affine and not statement.is_objective
+        group = next((g for g in recent if shareable and g.accepts(parsed)), None)
+        if group is None:
+            risky = not affine and has_risk(parser.symbols, form)
+            groups.append(group := Group(is_affine=affine, has_risk=risky))
+            if shareable:
+                recent.appendleft(group)
+        group.statements.append(statement)
+        group.places.append(place)
+        group.whole.append(form)
+        group.sets |= parsed.sets
+    for group in groups:
+        group.form = written(parser.symbols, Rows.stack(group.whole))
+    return parser.symbols, groups
+
+
+def _has_sign(limit: cp.Expression, sign: int) -> bool:
+    """Whether it holds numbers alone, each of this sign or zero."""
+    is_fixed = not (limit.variables() or limit.parameters())
+    return is_fixed and bool(np.all(sign * np.asarray(dense_value(limit)) >= 0))
+
+
 def _is_integer(variable: cp.Variable) -> bool:
     return bool(variable.attributes["boolean"] or variable.attributes["integer"])
 
 
 def _statements(
-    items: list[Any], read: Callable[[Any], Statement | None], over: Any
+    items: list[Any], read: Callable[[Any], Statement | None], over: Over | None
 ) -> list[Statement | None]:
     if over is None:
         return [read(item) for item in items]

@@ -199,9 +199,7 @@ class Expansion:
 
 def linear_parts(symbols: Symbols, form: Rows) -> list[Linear]:
     """The parts of a form that is affine in the uncertainty."""
-    return [
-        Linear(term.expression, rows, slopes) for term, rows, slopes in symbols.coefficients(form)
-    ]
+    return [Linear(term.expression, rows, y) for term, rows, y in symbols.coefficients(form)]
 
 
 def affine(symbols: Symbols, form: Rows, sets: Sets) -> Expansion:
@@ -212,11 +210,9 @@ def affine(symbols: Symbols, form: Rows, sets: Sets) -> Expansion:
 
 def is_box(uncertainty_set: UncertaintySet) -> bool:
     """Whether the entries vary independently."""
-    return (
-        isinstance(uncertainty_set, Box)
-        or uncertainty_set._size == 1
-        or uncertainty_set._sides() is not None
-    )
+    if isinstance(uncertainty_set, Box) or uncertainty_set._size == 1:  # bounded or not
+        return True
+    return uncertainty_set._sides() is not None
 
 
 def has_far_center(uncertainty_set: UncertaintySet) -> bool:
@@ -256,10 +252,8 @@ def _maximize(
         widths, of_row = widths_or_ones(uncertainty_set)[pattern.col], np.zeros(pattern.size)
         np.maximum.at(of_row, pattern.row, widths * np.bincount(y.row, sizes, minlength=y.size))
         noise = widths * np.abs(numbers) <= _SOLVER_NOISE * of_row[pattern.row]
-        errors, center = (
-            np.where(noise & endless[pattern.row], numbers, 0.0),
-            uncertainty_set._known_center(),
-        )
+        errors = np.where(noise & endless[pattern.row], numbers, 0.0)
+        center = uncertainty_set._known_center()
         again = uncertainty_set._maximize_solved(pattern, numbers - errors)
         at_center = 0.0 if center is None else pattern.sum(errors * center[pattern.col])
         largest = np.where(endless, again[0] + at_center, largest)

@@ -35,14 +35,8 @@ _FEW_CORNERS = 256  # each takes an eigenvalue; with more, the other proofs are 
 
 def positive_widths(uncertainty_set: UncertaintySet) -> np.ndarray:
     """A positive unit for each entry: its rough extent, or else its size."""
-    extent = uncertainty_set._widths()
-    extent = (
-        np.zeros(uncertainty_set._size)
-        if extent is None
-        else np.where(np.isfinite(extent), extent, 0.0)
-    )
-    size = np.abs(uncertainty_set._center)
-    return np.where(extent > 0, extent, or_ones(size))
+    extent, size = uncertainty_set._widths(), or_ones(np.abs(uncertainty_set._center))
+    return size if extent is None else np.where(np.isfinite(extent) & (extent > 0), extent, size)
 
 
 def entry_ranges(
@@ -51,9 +45,8 @@ def entry_ranges(
     """The least and the largest value of some entries."""
     used, place = compress(entry)
     pattern = Pattern(len(used), np.arange(len(used)), used)
-    lower, upper = (
-        s * uncertainty_set._maximize(pattern, np.full(len(used), s))[0] for s in (-1.0, 1.0)
-    )
+    ones = np.ones(len(used))
+    lower, upper = (s * uncertainty_set._maximize(pattern, s * ones)[0] for s in (-1, 1))
     return lower[place], upper[place]
 
 
@@ -64,7 +57,7 @@ def stays_nonnegative(context: Context, form: Rows) -> bool:
     has_source = (form.key & SOURCE) > 0
     if (has_source & ~signed).any():
         return False
-    # Where the least value has no exact method, the terms of known sign may be left out.
+    # Where the least value has no exact counterpart, the terms of known sign may be left out.
     for kept in ~has_source, ~signed | (form.key == 0):
         if not context.symbols.has_inner_sources(rest := form.terms(kept)):
             try:
@@ -105,11 +98,11 @@ def _at_any_radius(given: UncertaintySet) -> UncertaintySet:
 
 
 class _Matrix(NamedTuple):
-    """The flattened matrix `constant + slopes @ ξ`, for ξ in `own`."""
+    """The flattened matrix `constant + slopes @ ξ`, for ξ in `set`."""
 
     constant: np.ndarray
     slopes: sp.csc_array
-    own: UncertaintySet
+    set: UncertaintySet
 
     def at(self, point: np.ndarray) -> np.ndarray:
         return _square(self.constant + self.slopes @ point)
@@ -128,7 +121,7 @@ def stays_semidefinite(context: Context, matrix: Rows) -> bool:
         cells = varying.row, (varying.key >> SHIFT) - leaf.start
         slopes = sp.csc_array((varying.weight, cells), (matrix.size, leaf.expression.size))
         affine = _Matrix(certain_part(matrix).evaluate(), slopes, context.sets[leaf.expression])
-        proofs = [_by_cone] if affine.own._parameters else _PROOFS
+        proofs = [_by_cone] if affine.set._parameters else _PROOFS
         if any(proof(affine) for proof in proofs):
             return True
     fixed = not any(context.sets[leaf.expression]._parameters for leaf in leaves)
@@ -159,7 +152,7 @@ def _by_cone(matrix: _Matrix) -> bool:
 
     Both are affine, so a few random points that meet the set's equalities can show that.
     """
-    its_set = matrix.own
+    its_set = matrix.set
     if its_set._is_polyhedral:
         return False
     its_set = (its_set._parameters and its_set._adjusted(None, 1.0)) or its_set
@@ -195,7 +188,7 @@ def _follows(values: np.ndarray, cone: np.ndarray) -> bool:
 
 def _by_ball(matrix: _Matrix) -> bool:
     """Measured in the matrix at the centre, no move has a Frobenius norm above 1."""
-    ball = matrix.own._ball()
+    ball = matrix.set._ball()
     if ball is None:
         return False
     values, axes = np.linalg.eigh(matrix.at(ball.center))
@@ -208,15 +201,15 @@ def _by_ball(matrix: _Matrix) -> bool:
 
 
 def _by_corners(matrix: _Matrix) -> bool:
-    if (points := matrix.own._vertices()) is None:
-        points = matrix.own._corners(_FEW_CORNERS)
+    if (points := matrix.set._vertices()) is None:
+        points = matrix.set._corners(_FEW_CORNERS)
     return points is not None and all(_least(matrix.at(point)) >= -_NEGATIVE for point in points)
 
 
 def _by_entries(matrix: _Matrix) -> bool:
     """Each uncertain entry adds at least its worst along each eigenvector of its own slope."""
     used = np.flatnonzero(np.diff(matrix.slopes.indptr))
-    lower, upper = entry_ranges(matrix.own, used)
+    lower, upper = entry_ranges(matrix.set, used)
     floor = _square(matrix.constant).copy()
     for entry, low, high in zip(used, lower, upper, strict=True):
         slope = _square(matrix.slopes[:, [entry]].toarray())

@@ -16,7 +16,7 @@ from rocvx.counterpart.chance.expansion import probabilities_in
 from rocvx.counterpart.levels import tuned_sets, with_level_rows
 from rocvx.counterpart.model import reformulate
 from rocvx.counterpart.parser.parser import Parser
-from rocvx.counterpart.rules.policies import declared_policies, narrowed_rules, policies_of
+from rocvx.counterpart.rules.policies import declared_policies, policies_of
 from rocvx.counterpart.statement import (
     Objective,
     Over,
@@ -30,9 +30,9 @@ from rocvx.counterpart.statement import (
 )
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.adjustable import Policies
+from rocvx.sets.arguments import Radius
 from rocvx.sets.norms import NormLike
 
-Radius = float | cp.Parameter
 _Kind = TypeVar("_Kind", cp.Problem, cp.Constraint, cp.Minimize, cp.Maximize)
 
 
@@ -113,7 +113,7 @@ def robust(
     statements = {id(leaf): s for leaf in leaves if (s := read(leaf))}
     is_whole = isinstance(item, cp.Problem)
     if as_given:
-        # In a whole problem, the parts that were wrapped before must give a rule the same form.
+        # In a whole problem, the parts that were wrapped before must give a rule the same policy.
         again = {key for key, statement in statements.items() if is_whole and statement.rules}
         wanted = again | {id(leaf) for leaf in leaves if not is_wrapped(leaf)}
         statements = {key: s for key, s in statements.items() if key in wanted}
@@ -122,15 +122,16 @@ def robust(
         statements = dict(zip(statements, changed, strict=True))
         if is_whole:
             given = [statements.get(id(leaf)) for leaf in leaves]
-            leaves, read_in = with_level_rows(leaves, given, tuned_sets)
+            leaves, stated = with_level_rows(leaves, given, tuned_sets)
             item = cp.Problem(leaves[0], leaves[1:])
-            statements = {id(leaf): s for leaf, s in zip(leaves, read_in, strict=True) if s}
+            statements = {id(leaf): s for leaf, s in zip(leaves, stated, strict=True) if s}
     for statement in statements.values():
         statement.require_separate(v for leaf in leaves for v in leaf.variables())
-    policies = (policies_of if is_whole else declared_policies)(list(statements.values()))
     if is_whole:
         others = [leaf for leaf in leaves if id(leaf) not in statements]
-        policies.narrowed = narrowed_rules(list(statements.values()), others)
+        policies = policies_of(list(statements.values()), others)
+    else:
+        policies = declared_policies(list(statements.values()))
     wrapped = {key: _wrap(s, policies) for key, s in statements.items() if not s.chance}
     if chances := {key: s for key, s in statements.items() if s.chance}:
         rest = [

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -26,9 +26,17 @@ from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.probability import Chance, Probability, chance_of, misplaced
 from rocvx.expressions.rules.base import Rule
 from rocvx.expressions.uncertain import Scattered, Uncertain, by_uncertain
+from rocvx.sets.arguments import Radius
 from rocvx.sets.base import UncertaintySet
+from rocvx.sets.norms import NormLike
 from rocvx.sets.view import conform
 from rocvx.tables.labels import entry_names, listing
+
+Objective = cp.Minimize | cp.Maximize
+Item = cp.Constraint | Objective
+
+Over = UncertaintySet | Mapping[Any, UncertaintySet]
+"""One set, or a set for each of some `Uncertain`s, which may be given by name."""
 
 _PLAIN = Inequality | NonPos | NonNeg | Equality | Zero | cp.Minimize | cp.Maximize
 _REMEDIES = {
@@ -74,12 +82,6 @@ def _as_rows(item: Any) -> cp.Expression:
     )
 
 
-Objective = cp.Minimize | cp.Maximize
-
-Over = UncertaintySet | Mapping[Any, UncertaintySet]
-"""One set, or a set for each of some `Uncertain`s, which may be given by name."""
-
-
 @dataclass(frozen=True, eq=False)
 class Level:
     """A service level: the chance constraint at `place`, or with `each=True` one `row` of it."""
@@ -87,7 +89,7 @@ class Level:
     statement: Statement
     place: int
     text: str
-    row: Any
+    row: Hashable
     value: float
 
     @property
@@ -150,7 +152,7 @@ class Statement:
             return resolve(self.expression, self.sets, policies)
         return self.expression
 
-    def compact(self, known: dict[Any, Scattered]) -> Statement:
+    def compact(self, known: dict[tuple[cp.Expression, UncertaintySet], Scattered]) -> Statement:
         """The same rows over the nonzeros alone of any sparse sets. `known` is shared and grows."""
         sparse = {u: its_set for u, its_set in self.sets.items() if its_set._nonzeros}
         if not sparse or self.following:
@@ -232,7 +234,7 @@ class WorstCase(Guarded):
         return (self._sign * worst).reshape(self.shape)[()]
 
 
-def is_wrapped(item: Any) -> bool:
+def is_wrapped(item: Item) -> bool:
     """Whether `item` is a result of `robust`."""
     first, *rest = item.args
     if not (isinstance(first, WorstCase) and all(a.is_constant() and a.is_zero() for a in rest)):
@@ -240,7 +242,7 @@ def is_wrapped(item: Any) -> bool:
     return first.statement.is_objective == isinstance(item, Objective)
 
 
-def statement_of(item: Any) -> Statement | None:
+def statement_of(item: Item) -> Statement | None:
     """What a constraint or objective says, wrapped or not; None if it holds no uncertainty."""
     if is_wrapped(item):
         return item.args[0].statement
@@ -250,7 +252,7 @@ def statement_of(item: Any) -> Statement | None:
     return Statement(item, {uncertain: uncertain.set for uncertain in uncertains})
 
 
-def open_statement(item: Any) -> Statement | None:
+def open_statement(item: Item) -> Statement | None:
     """`statement_of`, for callers that change or inspect the sets, and so must see them all."""
     if not is_wrapped(item) and find(item, WorstCase):
         raise UnsupportedError(
@@ -276,7 +278,7 @@ def find_uncertain(item: Any) -> list[Uncertain]:
     return list(dict.fromkeys(uncertains + centered)) if centered else uncertains
 
 
-def _hidden(node: Any, uncertain: Uncertain) -> UnsupportedError:
+def _hidden(node: cp.Expression | cp.Constraint, uncertain: Uncertain) -> UnsupportedError:
     name = uncertain.name()
     if isinstance(node, cp.Variable):
         return UnsupportedError(
@@ -319,7 +321,7 @@ def require_readable(items: Iterable[Any]) -> None:
     reserve_ids(max(owners, default=0) + 1)
 
 
-def describe(item: Any) -> str:
+def describe(item: Item) -> str:
     """A constraint or objective as the user wrote it, or by the label that they gave it."""
     if label := getattr(item, "label", None):
         return str(label)
@@ -328,7 +330,9 @@ def describe(item: Any) -> str:
     return as_written(item)
 
 
-def with_sets(statements: list[Statement], over: Any, norm: Any, radius: Any) -> list[Statement]:
+def with_sets(
+    statements: list[Statement], over: Over | None, norm: NormLike | None, radius: Radius | None
+) -> list[Statement]:
     """The statements over `over`, under another norm or radius. None leaves each as it is."""
     present = {uncertain: None for statement in statements for uncertain in statement.sets}
     if over is not None and not isinstance(over, Mapping):
@@ -352,9 +356,7 @@ def with_sets(statements: list[Statement], over: Any, norm: Any, radius: Any) ->
         if not any(adjusted.values()):
             name = "norm" if norm is not None else "radius"
             raise SetError(f"{distinct.pop()._title()} has no {name}. Pass another set as over=.")
-        chosen = [
-            {u: adjusted[its_set] or its_set for u, its_set in sets.items()} for sets in chosen
-        ]
+        chosen = [{u: adjusted[old] or old for u, old in sets.items()} for sets in chosen]
     return [statement.over(sets) for statement, sets in zip(statements, chosen, strict=True)]
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
 import cvxpy as cp
@@ -25,10 +25,12 @@ from rocvx.expressions.rules.events import ByEvent
 from rocvx.expressions.rules.exact import Exact
 from rocvx.expressions.rules.lifted import Lifted
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
-from rocvx.expressions.variable import read_labels
+from rocvx.expressions.variable import GivenLabels, read_labels
+from rocvx.sets.arguments import Labelled
 from rocvx.sets.base import UncertaintySet
 from rocvx.tables import read_table
 from rocvx.tables.labels import Labels, align, as_labelled, attach, public
+from rocvx.tables.reading import Data
 
 RuleName = Literal["affine", "split", "lifted", "exact"]
 Mask: TypeAlias = (
@@ -99,9 +101,9 @@ class Adjustable(Following):
 
     def __init__(
         self,
-        shape: int | Sequence[Any] | pd.Index | pd.Series | np.ndarray,
+        shape: int | Sequence[int] | GivenLabels,
         depends_on: Uncertain | Sequence[Uncertain],
-        mask: Mask | Sequence[Mask] | Mapping[Any, Mask] = None,
+        mask: Mask | Sequence[Mask] | Mapping[Uncertain, Mask] | Mapping[str, Mask] = None,
         name: str | None = None,
         *,
         time_axis: TimeAxis = -1,
@@ -115,11 +117,12 @@ class Adjustable(Following):
         inputs = _inputs(depends_on)
         attributes = {"boolean": True} if boolean else {"integer": True} if integer else {}
         _check(rule, by_event, attributes)
+        sides: Any = shape
         if _is_labels(shape):
             self.__class__ = _LabelledAdjustable if type(self) is Adjustable else type(self)
             self._labels = read_labels(shape)
-            shape = tuple(map(len, self._labels))
-        holder = Holder(shape, name=f"{title}.nominal")
+            sides = tuple(map(len, self._labels))
+        holder = Holder(sides, name=f"{title}.nominal")
         seen, self._time_axes = read_masks(
             mask, holder.shape, inputs, self._several, time_axis, self._labels
         )
@@ -165,14 +168,14 @@ class Adjustable(Following):
         return _Unresolved(rule.holder, *rule.inputs, rule, True)
 
     @property
-    def intercept(self) -> Any:
+    def intercept(self) -> Labelled | None:
         """The decision of an affine rule where every uncertain value is 0. None before a solve."""
         if self._require_affine("intercept").base.value is None:
             return None
         return self.at({uncertain: np.zeros(uncertain.shape) for uncertain in self._rule.inputs})
 
     @property
-    def slope(self) -> Any:
+    def slope(self) -> Labelled | dict[Uncertain, Labelled] | None:
         """The slope of an affine rule, of shape `shape + uncertain.shape`. None before a solve.
 
         Where `depends_on` was a list, it is a dict with a slope for each `Uncertain`.
@@ -209,7 +212,7 @@ class Adjustable(Following):
             raise _NotAffine(*self._rule.refuse(f"so it has no one {what}. Use .at(values).").args)
         return self._affine
 
-    def at(self, values: Any, *, event: Any = None) -> Any:
+    def at(self, values: Data, *, event: Hashable | Iterable[Hashable] = None) -> Labelled:
         """The solved decision in one scenario, or in each row of a table.
 
         An exact rule of two stages solves its second stage, with the first stage as it was solved.
@@ -254,9 +257,7 @@ class Adjustable(Following):
         points, index, single = read_points(rule.inputs, values)
         if self._affine:
             base, formulas = self._formulas()
-            decisions = base + sum(
-                f.decide(table) for f, table in zip(formulas, points, strict=True)
-            )
+            decisions = base + sum(map(Formula.decide, formulas, points))
         else:
             named = {"event": event} if rule.by_event else {}
             decisions = rule.require_solved().policy.decide(rule, points, **named)
@@ -314,7 +315,7 @@ class _LabelledAdjustable(LabelledArithmetic, Adjustable):
     """A rule whose entries have labels."""
 
     @property
-    def labels(self) -> Any:
+    def labels(self) -> pd.Index | Labels | None:
         """An Index for a vector, or (index, columns) for a matrix."""
         return public(self._labels)
 
@@ -352,7 +353,7 @@ class _Unresolved(Deferred):
         )
 
 
-def _is_labels(shape: Any) -> bool:
+def _is_labels(shape: object) -> bool:
     """Whether `shape` names the entries. A list of integers is a shape, as in CVXPY."""
     if isinstance(shape, pd.Index | pd.Series | range):
         return True
@@ -376,7 +377,7 @@ def _inputs(depends_on: Any) -> list[Uncertain]:
     return inputs
 
 
-def _check(rule: Any, by_event: bool, attributes: dict[str, bool]) -> None:
+def _check(rule: object, by_event: bool, attributes: dict[str, bool]) -> None:
     if not isinstance(rule, str) or rule not in get_args(RuleName):
         raise UnsupportedError(
             f'rule must be "affine", "split", "lifted" or "exact"; got {rule!r}.'
@@ -394,7 +395,7 @@ def _check(rule: Any, by_event: bool, attributes: dict[str, bool]) -> None:
 
 
 def read_points(
-    inputs: Sequence[Uncertain], values: Any
+    inputs: Sequence[Uncertain], values: Data
 ) -> tuple[list[np.ndarray], pd.Index | None, bool]:
     """A table for each input, the index of their rows, and whether they were one scenario."""
     names = {uncertain.name() for uncertain in inputs}
@@ -433,7 +434,7 @@ def laid_out(
     labels: Labels,
     index: pd.Index | None,
     single: bool,
-) -> Any:
+) -> Labelled:
     """A rule's flattened decisions as `at` gives them, for what `read_points` read."""
     if single:
         return attach(decisions.reshape(shape), labels)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
@@ -135,7 +136,7 @@ class LabelledArithmetic(_Expression):  # type: ignore[valid-type, misc]
     def _reshaped(self, result: Any) -> Any:
         return Labelled.around(result, reshaped(axes_of(self), result.shape, result.order))
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> pd.Series | pd.DataFrame:
         """The value under its labels.
 
         Returns
@@ -354,9 +355,7 @@ def _quadratic_form(left: Any, right: Any) -> cp.Expression | None:
     if list(map(len, axes)) != [1, 2, 1]:
         return None
     order = axes[0][0]
-    if not all(
-        order.has_labels_of(a) and order.aligns_with(a) for of_part in axes for a in of_part
-    ):
+    if not all(order.has_labels_of(a) and order.aligns_with(a) for a in chain(*axes)):
         return None
     v, w = _bare(parts[0]), _bare(_aligned(parts[2], {0: order}))
     matrix = _bare(_aligned(parts[1], {0: order, 1: order}))

@@ -145,10 +145,8 @@ def _in_time(
             )
     then = _periods(uncertain.shape, input_axis)
     visible = then < np.arange(shape[rule_axis])[:, None] + (mask == "present")
-    require_room(
-        visible.sum() * math.prod(shape) // shape[rule_axis],
-        f"A rule that sees `{uncertain.name()}`",
-    )
+    slopes = visible.sum() * math.prod(shape) // shape[rule_axis]
+    require_room(slopes, f"A rule that sees `{uncertain.name()}`")
     return sp.csr_array(visible)[_periods(shape, rule_axis)], input_axis
 
 
@@ -175,9 +173,9 @@ def _time_axes(mask: str, shape: Shape, uncertain: Uncertain, given: Any) -> tup
     if not fitting:
         rule_axis, input_axis = readings[0]
         raise UnsupportedError(
-            f"mask={mask!r} needs the same periods on axis {rule_axis} of the rule, of shape {shape}, "
-            f"and on axis {input_axis} of `{uncertain.name()}`, of shape {uncertain.shape}. Name both "
-            "axes, as in time_axis=(0, 0), or give an array."
+            f"mask={mask!r} needs the same periods on axis {rule_axis} of the rule, of shape "
+            f"{shape}, and on axis {input_axis} of `{uncertain.name()}`, of shape "
+            f"{uncertain.shape}. Name both axes, as in time_axis=(0, 0), or give an array."
         )
     if len(set(fitting)) > 1 and not is_known:
         warn(

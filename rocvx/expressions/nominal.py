@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import cvxpy as cp
 import numpy as np
@@ -17,6 +18,8 @@ from rocvx.expressions.labelled import Labelled, axes_of
 from rocvx.expressions.probability import Probability, chance_of, misplaced
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.uncertain import Uncertain
+
+_Kind = TypeVar("_Kind", cp.Problem, cp.Constraint, cp.Minimize, cp.Maximize, float, np.ndarray)
 
 
 class Nominal(Following):
@@ -62,6 +65,14 @@ def at_center(root: cp.Expression, sets: Sets, policies: Any) -> cp.Expression:
     return rewrite(root, replace)
 
 
+@overload
+def nominal(item: cp.Expression) -> cp.Expression: ...
+@overload
+def nominal(item: _Kind) -> _Kind: ...
+@overload
+def nominal(item: Sequence[cp.Constraint]) -> list[cp.Constraint]: ...
+@overload
+def nominal(item: Sequence[Any]) -> list[Any]: ...
 def nominal(item: Any) -> Any:
     """`item` with every `Uncertain` at its centre, and every rule at its value there.
 

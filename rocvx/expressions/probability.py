@@ -21,7 +21,7 @@ from rocvx.expressions.deferred import Deferred
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.base import digest
 from rocvx.expressions.uncertain import Uncertain
-from rocvx.sets.arguments import numbers
+from rocvx.sets.arguments import Numbers, numbers
 from rocvx.tables.labels import Labels, align, entry_names
 
 _ONE_USE = "The one use of a probability is the constraint `rx.probability(...) >= level`."
@@ -68,14 +68,14 @@ class Probability(Deferred):
             "scenario that an Uncertain's value gives, write the constraints without it."
         )
 
-    def __ge__(self, level: Any) -> Inequality:
+    def __ge__(self, level: Numbers | cp.Expression) -> Inequality:
         if not isinstance(level, cp.Expression):
             level = cp.Constant(_levels(self, align(level, self._labels, "level")))
         _require_fit(self, level.shape)
         chance_of(constraint := Inequality(level, self))
         return constraint
 
-    def __le__(self, other: Any) -> NoReturn:
+    def __le__(self, other: object) -> NoReturn:
         raise UnsupportedError(
             f"`{self.name()}` can only be bounded from below. {_ONE_USE} To say that a row fails "
             "at most 5% of the time, say that it holds at least 95% of the time."
@@ -86,7 +86,7 @@ class Probability(Deferred):
     def __hash__(self) -> int:
         return id(self)
 
-    def __getitem__(self, key: Any) -> NoReturn:
+    def __getitem__(self, key: object) -> NoReturn:
         raise UnsupportedError(
             f"`{self.name()}` cannot be indexed. Give it a level for each row, or index the two "
             "sides of the constraint inside it."
@@ -151,7 +151,7 @@ class Chance:
         return _levels(self.probability, value).ravel()
 
 
-def chance_of(item: Any) -> Chance | None:
+def chance_of(item: object) -> Chance | None:
     """`item` taken apart, if it is a chance constraint. It looks no deeper than the two sides."""
     if not (isinstance(item, Inequality) and isinstance(item.args[1], Probability)):
         return None
@@ -236,7 +236,7 @@ def _flattened(given: Iterable[Any]) -> Iterator[Any]:
             yield item
 
 
-def _rows(constraint: Any) -> cp.Expression:
+def _rows(constraint: object) -> cp.Expression:
     """The expression that a constraint says is not positive."""
     if not isinstance(constraint, Inequality | NonPos | NonNeg):
         got = type(constraint).__name__

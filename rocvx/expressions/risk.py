@@ -15,6 +15,8 @@ from rocvx.expressions.deferred import Deferred
 from rocvx.expressions.labelled import Labelled, axes_of
 from rocvx.expressions.uncertain import Uncertain
 
+Loss = cp.Expression | float | np.ndarray
+
 
 class RiskTerm(Deferred):
     """The mean of the worst 1 − `level` of each entry of a loss. Level 0 is the expectation."""
@@ -60,7 +62,7 @@ def tail_terms(
     return quantile + np.maximum(losses - quantile, 0.0) / (1 - levels)
 
 
-def expectation(expr: Any) -> cp.Expression:
+def expectation(expr: Loss) -> cp.Expression:
     """The expected value of each entry, under the worst distribution of an ambiguity set.
 
     `robust` and `solve` take the worst case. All the risk terms in one row of a constraint, or in
@@ -96,7 +98,7 @@ def expectation(expr: Any) -> cp.Expression:
     return Labelled.around(RiskTerm(loss), axes_of(loss))
 
 
-def cvar(loss: Any, level: float) -> cp.Expression:
+def cvar(loss: Loss, level: float) -> cp.Expression:
     """The conditional value at risk: the mean of the worst 1 − `level` of a loss.
 
     It is convex, so it belongs in `cp.Minimize` or on the small side of `<=`. `robust` and `solve`
@@ -143,7 +145,7 @@ def cvar(loss: Any, level: float) -> cp.Expression:
     return RiskTerm(loss, float(level)) if find(loss, Uncertain) else loss
 
 
-def _as_loss(value: Any, caller: str, name: str) -> cp.Expression:
+def _as_loss(value: object, caller: str, name: str) -> cp.Expression:
     if isinstance(value, cp.Expression):
         return value
     if isinstance(value, Real | np.ndarray):

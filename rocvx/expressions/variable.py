@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -12,6 +12,9 @@ import pandas as pd
 from rocvx.errors import DataError
 from rocvx.expressions.labelled import LabelledLeaf
 from rocvx.tables.labels import Labels, align, as_labelled, labels_of, require_unique
+
+GivenLabels: TypeAlias = Iterable[Hashable] | Sequence[Iterable[Hashable]]
+"""A name for each entry of a vector, or a pair that names the rows and the columns of a matrix."""
 
 
 class Variable(LabelledLeaf, cp.Variable):
@@ -44,7 +47,7 @@ class Variable(LabelledLeaf, cp.Variable):
     {'south': 3.0, 'north': 5.0}
     """
 
-    def __init__(self, labels: Any, **attributes: Any) -> None:
+    def __init__(self, labels: GivenLabels, **attributes: Any) -> None:
         self._labels = read_labels(labels)
         shape = tuple(map(len, self._labels))
         if attributes.get("bounds") is not None:

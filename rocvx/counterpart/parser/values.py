@@ -76,6 +76,9 @@ class Evaluator:
         total = np.tile(certain_part(form).evaluate(values), (self._count, 1))
         for term, where, col in self._symbols.split(form):
             weight = form.weight[where] * values[form.key[where] & SOURCE]
+            if self._count == 1:  # a matrix would take longer to build than to apply
+                total[0] += np.bincount(form.row[where], weight * of_term(term)[0, col], form.size)
+                continue
             rows, row = compress(form.row[where])
             cells, shape = (row, col), (len(rows), term.expression.size)
             if term.kind is Kind.UNCERTAIN and math.prod(shape) < _DENSE_CELLS * (

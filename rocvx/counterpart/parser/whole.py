@@ -71,9 +71,8 @@ def _as_product(symbols: Symbols, form: Rows) -> Rows | None:
 
     # About the centres, a row's nominal value holds no slope, and so is cheap to write.
     pieces = Rows.stack([term.pieces for term, _, _ in rules])
-    pieces += Rows.build(
-        pieces.size, pieces.row, pieces.key & SOURCE, pieces.weight * _centers(symbols, pieces.key)
-    )
+    at_centers = pieces.weight * _centers(symbols, pieces.key)
+    pieces += Rows.build(pieces.size, pieces.row, pieces.key & SOURCE, at_centers)
     inputs, col = compress(pieces.key >> SHIFT)
     first = run_starts(pieces.row, col)
     y = Rows(int(first.sum()), np.cumsum(first) - 1, pieces.key & SOURCE, pieces.weight)

@@ -38,10 +38,10 @@ class Lift(NamedTuple):
     moves: sp.csr_array
 
     @staticmethod
-    def of(quantities: Quantities, name: str, lifted_set: UncertaintySet) -> Lift:
+    def of(quantities: Quantities, name: str, pairs: UncertaintySet) -> Lift:
         identity = sp.eye_array(quantities.size, format="csr")
         basis = sp.diags_array(quantities.unit) @ identity[: len(quantities.unit)]
-        return Lift(Uncertain(lifted_set, name), quantities.center, basis, identity)
+        return Lift(Uncertain(pairs, name), quantities.center, basis, identity)
 
     def applied(self, symbols: Symbols, form: Rows, nodes: list[LiftedInput]) -> Rows:
         """`form`, in terms of w."""
@@ -85,7 +85,7 @@ def by_lifting(
                 'or use rule="affine".'
             )
     expansion = expand(symbols, rows, {**sets, lifted: lifted.set}, equality)
-    nested = Nested(np.arange(form.size), expansion, partial(_lowered, lift, uncertain))
+    nested = Nested.whole(expansion, partial(_lowered, lift, uncertain))
     return Restated.of(symbols, form, sets, [nested])
 
 
@@ -116,12 +116,8 @@ def _along_axes(nodes: list[LiftedInput], axes: Axes, uncertainty_set: Uncertain
         raise rule.refuse("and over an intersection it needs a number for the radius.")
     mu = along(parts, axes)
     moves = sp.csr_array(sp.vstack([mu, -mu.minimum(0)[axes.two_sided]]))
-    return Lift(
-        Uncertain(lifted_set(parts, axes, uncertainty_set), name),
-        axes.center,
-        axes.basis @ mu,
-        moves,
-    )
+    lifted = Uncertain(lifted_set(parts, axes, uncertainty_set), name)
+    return Lift(lifted, axes.center, axes.basis @ mu, moves)
 
 
 def _lowered(lift: Lift, uncertain: cp.Expression, points: Points, place: int) -> Points:

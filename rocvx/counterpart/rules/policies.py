@@ -10,7 +10,7 @@ import numpy as np
 
 from rocvx._cvxpy import Guarded
 from rocvx._cvxpy.trees import children, find, postorder
-from rocvx.counterpart.statement import Statement
+from rocvx.counterpart.statement import Item, Statement
 from rocvx.expressions.adjustable import Adjustable, Policies, choose, waiting_rules
 from rocvx.expressions.deferred import Following, Sets
 from rocvx.expressions.nominal import Nominal
@@ -19,25 +19,22 @@ from rocvx.expressions.rules.affine import Affine, informative, span_of
 from rocvx.expressions.rules.base import Rule
 
 
-def policies_of(statements: Sequence[Statement], as_solved: bool = False) -> Policies:
-    """Those that suit the statements' sets; with `as_solved`, those that the rules now hold."""
-    policies = Policies()
-    for statement in statements:
-        if statement.rules:
-            require_apart(statement.item)
-    for rule in dict.fromkeys(rule for statement in statements for rule in statement.rules):
-        holders = [statement for statement in statements if rule in statement.rules]
-        sets = [list(dict.fromkeys(s.sets[u] for s in holders)) for u in rule.inputs]
-        if as_solved and rule.solved:
-            policies[rule] = rule.solved.policy
-        else:
-            policies[rule] = choose(rule, sets, any(s.rules[rule] for s in holders))
+def policies_of(
+    statements: Sequence[Statement], others: Sequence[Item], as_solved: bool = False
+) -> Policies:
+    """For a whole model, of these statements and the `others`, which hold no uncertainty.
+
+    They suit the statements' sets; or with `as_solved`, they are those that the rules now hold.
+    """
+    policies = _chosen(statements, as_solved)
+    if not as_solved:
+        policies.narrowed = _narrowed(statements, others)
     return policies
 
 
 def declared_policies(statements: Sequence[Statement]) -> Policies:
     """For a part of a model. The other parts are out of sight, and must use the same policies."""
-    policies = policies_of(statements)
+    policies = _chosen(statements)
     for rule, policy in policies.items():
         if policy.key != choose(rule).key:
             raise rule.refuse(
@@ -48,7 +45,22 @@ def declared_policies(statements: Sequence[Statement]) -> Policies:
     return policies
 
 
-def require_apart(item: Any) -> None:
+def _chosen(statements: Sequence[Statement], as_solved: bool = False) -> Policies:
+    policies = Policies()
+    for statement in statements:
+        if statement.rules:
+            _require_apart(statement.item)
+    for rule in dict.fromkeys(rule for statement in statements for rule in statement.rules):
+        holders = [statement for statement in statements if rule in statement.rules]
+        sets = [list(dict.fromkeys(s.sets[u] for s in holders)) for u in rule.inputs]
+        if as_solved and rule.solved:
+            policies[rule] = rule.solved.policy
+        else:
+            policies[rule] = choose(rule, sets, any(s.rules[rule] for s in holders))
+    return policies
+
+
+def _require_apart(item: Item) -> None:
     """An exact rule's best response would have to mind its nominal value, which is another one."""
     nodes = find(item, Following)
     inside = [r for n in nodes if isinstance(n, Nominal) for r in waiting_rules(n.written)]
@@ -61,7 +73,7 @@ def require_apart(item: Any) -> None:
         )
 
 
-def narrowed_rules(statements: Sequence[Statement], others: Sequence[Any]) -> dict[Rule, Affine]:
+def _narrowed(statements: Sequence[Statement], others: Sequence[Item]) -> dict[Rule, Affine]:
     """See `Policies.narrowed`. A rule stays as it is if `others` in the model hold its slopes."""
     if not (needed := needed_slopes((s.item, s.following, s.sets) for s in statements)):
         return {}
@@ -75,13 +87,13 @@ def narrowed_rules(statements: Sequence[Statement], others: Sequence[Any]) -> di
 
 
 def needed_slopes(
-    uses: Iterable[tuple[Any, Sequence[Following], Sets]],
+    uses: Iterable[tuple[Item, Sequence[Following], Sets]],
 ) -> dict[Affine, dict[int, np.ndarray]]:
     """For each affine rule with slopes that could only follow rounding, marks on its others.
 
     `uses` has each constraint or objective of a whole model, its `Following` nodes, and its sets.
     """
-    holders: dict[Affine, list[tuple[Any, Sets]]] = {}
+    holders: dict[Affine, list[tuple[Item, Sets]]] = {}
     for item, nodes, sets in uses:
         for affine in _affine_rules(nodes):
             holders.setdefault(affine, []).append((item, sets))

@@ -10,7 +10,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from types import UnionType
+from typing import TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -34,7 +35,7 @@ Node = TypeVar("Node", bound=cp.Expression)
 Expand = Callable[[Symbols, Rows, Sets, bool], Expansion]
 
 
-def terms_of(symbols: Symbols, form: Rows, kind: Any) -> list[Term]:
+def terms_of(symbols: Symbols, form: Rows, kind: type | UnionType) -> list[Term]:
     """The terms of a form, at any depth, whose expression is of this class."""
     return [t for t in symbols.under_curved(form) if isinstance(t.expression, kind)]
 
@@ -61,6 +62,11 @@ class Nested:
     pieces: np.ndarray
     expansion: Expansion
     restore: Callable[[Points, int], Points] | None = None
+
+    @staticmethod
+    def whole(expansion: Expansion, restore: Callable[[Points, int], Points]) -> Nested:
+        """One that makes up all the pieces of the other."""
+        return Nested(np.arange(expansion.outer.size), expansion, restore)
 
     def bound(self, program: Program) -> Rows:
         return self.expansion.bound(program)
@@ -181,7 +187,7 @@ def by_scenarios(
     joint = dict(zip(lists, combinations(list(lists.values())), strict=True))
     copies = Copies(symbols, joint).of(uncertain_part(form))
     restore = partial(with_scenario, joint, form.size)
-    nested = Nested(np.arange(copies.size), expand(symbols, copies, sets, equality), restore)
+    nested = Nested.whole(expand(symbols, copies, sets, equality), restore)
     return Restated.of(symbols, form, sets, [nested])
 
 

@@ -86,10 +86,8 @@ def by_factors(context: Context, form: Rows) -> Expansion | None:
             ends = np.array([-below.worst(NUMBERS)[0], above.worst(NUMBERS)[0]])
             if (ends[0] * ends[1] >= 0).all():
                 sign = np.where(ends.sum(axis=0) < 0, -1, 1)
-                expansion = _unless_refused(
-                    context.expand, rest.take(entry).scale(sign * varying.weight)
-                )
-                if expansion is None:
+                rows = rest.take(entry).scale(sign * varying.weight)
+                if (expansion := _unless_refused(context.expand, rows)) is None:
                     return None
                 return context.of_parts(form, [_Scaled(expansion, sign * ends, (below, above))])
     return None
@@ -134,11 +132,10 @@ def by_corners(context: Context, form: Rows) -> Expansion | None:
         return None
     held, lists = [leaf.expression for leaf in leaves], {}
     sides = {u: np.array(entry_ranges(context.sets[u], np.arange(u.size))) for u in held}
-    uses = [
-        (term, symbols.signs(varying.terms(where))) for term, where, _ in symbols.split(varying)
-    ]
+    signs = symbols.signs(varying)
+    uses = [(term, signs[where]) for term, where, _ in symbols.split(varying)]
     for leaf, u in zip(leaves, held, strict=True):
-        if all(is_convex(symbols, term, signs, sides, only=u) for term, signs in uses):
+        if all(is_convex(symbols, term, sign, sides, only=u) for term, sign in uses):
             lists[u] = corners_of(symbols, varying, leaf, context.sets[u])
     listed = {u: corners for u, corners in lists.items() if corners is not None}
     if len(listed) == len(held) and math.prod(map(len, listed.values())) > refusals.PIECE_LIMIT:
@@ -151,12 +148,8 @@ def by_corners(context: Context, form: Rows) -> Expansion | None:
 def _at_each(
     context: Context, form: Rows, points: Points, expand: Callable[[Rows], Expansion]
 ) -> Expansion:
-    symbols, varying, copies = (
-        context.symbols,
-        uncertain_part(form),
-        Copies(context.symbols, points),
-    )
-    terms = symbols.under_curved(varying)
+    symbols, varying = context.symbols, uncertain_part(form)
+    copies, terms = Copies(symbols, points), symbols.under_curved(varying)
     held = {term: [u in points for u in symbols.uncertains([term])] for term in terms}
     if all(all(fixed) or not any(fixed) for fixed in held.values()):
         rows = copies.of(varying)
@@ -174,7 +167,7 @@ def _at_each(
         symbols.sources.require_convex(certain_part(rows))
     except UnsupportedError:  # it would quote a copy
         raise refusals.not_dcp(symbols.curved(varying)[0]) from None
-    return Restated.of(symbols, form, context.sets, [_nested(expand(rows), restore)])
+    return Restated.of(symbols, form, context.sets, [Nested.whole(expand(rows), restore)])
 
 
 def by_convex_reciprocals(context: Context, form: Rows) -> Expansion | None:
@@ -229,11 +222,10 @@ def by_ranges(context: Context, form: Rows) -> Expansion | None:
             _require_signs(symbols, rows, ranged)
             sets = dict(context.sets)
             sets.update((vector.share, vector.share.set) for vector in ranged)
-            expansion = _unless_refused(replace(context, sets=sets).expand, rows)
-            restore = partial(_restore, context, held, ranged)
-            return expansion and Restated.of(
-                symbols, form, context.sets, [_nested(expansion, restore)]
-            )
+            if (expansion := _unless_refused(replace(context, sets=sets).expand, rows)) is None:
+                return None
+            nested = Nested.whole(expansion, partial(_restore, context, held, ranged))
+            return Restated.of(symbols, form, context.sets, [nested])
     blamed = _to_blame(symbols, form)
     if shared is not None and blamed.fault and not find(blamed.origin, Adjustable):
         raise refusals.occurs_twice(blamed, shared)
@@ -423,10 +415,10 @@ class _Speller:
             contents = _Contents.NOTHING
             for arg in children(node):
                 contents |= self._traits[arg]
-            if not children(node) and (isinstance(node, Uncertain) or node.variables()):
-                contents = (
-                    _Contents.UNCERTAINTY if isinstance(node, Uncertain) else _Contents.VARIABLES
-                )
+            if isinstance(node, Uncertain):
+                contents = _Contents.UNCERTAINTY
+            elif not children(node) and node.variables():
+                contents = _Contents.VARIABLES
             self._traits[node] = (contents | _Contents.CURVES) if self.bends(node) else contents
         return self._traits[root]
 
@@ -502,10 +494,6 @@ def _to_blame(symbols: Symbols, form: Rows) -> Term:
     """The outermost product or ratio, if there is one."""
     terms = symbols.under_curved(form)
     return next((term for term in reversed(terms) if term.fault), terms[-1])
-
-
-def _nested(expansion: Expansion, restore: Callable[[Points, int], Points]) -> Nested:
-    return Nested(np.arange(expansion.outer.size), expansion, restore)
 
 
 def _unless_refused(expand: Callable[..., Expansion], *args: object) -> Expansion | None:

@@ -183,7 +183,7 @@ def _stays_in_domain(context: Context, term: Term) -> bool:
 class _Copy(NamedTuple):
     """Unknown `start + i` is how far entry `entry[i]` is from the centre, in row `row[i]`."""
 
-    own: UncertaintySet
+    set: UncertaintySet
     start: int
     row: np.ndarray
     entry: np.ndarray
@@ -221,18 +221,18 @@ class Search:
         offset = np.bincount(stack.row, constant, minlength=stack.size)
         self._gains, self._arguments = matrix[: form.size], matrix[form.size :]
         self._gain, self._argument = offset[: form.size], offset[form.size :]
-        self._found = self._solve()
+        self._solution = self._solve()
 
     @property
     def is_bounded(self) -> bool:
-        return self._found is not None
+        return self._solution is not None
 
     @property
     def largest(self) -> np.ndarray:
         """Each row's worst case; infinite for all if one of them is."""
-        if self._found is None:
+        if self._solution is None:
             return np.full(len(self._gain), np.inf)
-        return self._gain + self._gains @ self._found
+        return self._gain + self._gains @ self._solution
 
     def point(self, row: int) -> Points | None:
         """Where a row takes it, or None if this search saw too little of a set to tell."""
@@ -241,13 +241,12 @@ class Search:
             if len(held := np.flatnonzero(rows == row)):
                 if by_intervals and not is_box(its_set):
                     return None
-                moves = np.inf if self._found is None else self._found[start + held]
-                worst[uncertain] = point = its_set._center.astype(float)
-                point[entry[held]] += positive_widths(its_set)[entry[held]] * moves
+                moves = np.inf if self._solution is None else self._solution[start + held]
+                point, moved = its_set._center.astype(float), entry[held]
+                point[moved] += positive_widths(its_set)[moved] * moves
                 if is_box(its_set):  # a solver may overstep a bound by a hair
-                    point[entry[held]] = point[entry[held]].clip(
-                        *entry_ranges(its_set, entry[held])
-                    )
+                    point[moved] = point[moved].clip(*entry_ranges(its_set, moved))
+                worst[uncertain] = point
         return worst
 
     def _add_copy(
@@ -265,9 +264,7 @@ class Search:
         by_intervals = is_box(uncertainty_set) or (len(cells) == len(rows) and not whole)
         if not by_intervals:
             cells, place = (rows[:, None] * size + np.arange(size)).ravel(), of_row * size + entry
-        self._copies[uncertain] = _Copy(
-            uncertainty_set, start, cells // size, cells % size, by_intervals
-        )
+        self._copies[uncertain] = _Copy(uncertainty_set, start, *divmod(cells, size), by_intervals)
         self._size += len(cells)
         return start + place
 
@@ -276,10 +273,8 @@ class Search:
         units = or_ones(abs(self._gains).max(axis=1).toarray().ravel())
         cost = (sp.diags_array(1 / units) @ self._gains).sum(axis=0)
         for hypograph in self._hypographs:
-            rows, values = (
-                slice(at, at + hypograph.pieces.size),
-                slice(start, start + hypograph.size),
-            )
+            rows = slice(at, at + hypograph.pieces.size)
+            values = slice(start, start + hypograph.size)
             arguments = self._arguments[rows] @ z + self._argument[rows]
             constraints.append(hypograph.constraint(arguments, z[values]))
             # A weight whose sign the solver got wrong by a hair would make the search unbounded.
@@ -293,16 +288,11 @@ class Search:
 
 
 def _membership(copy: _Copy, moves: cp.Expression) -> list[cp.Constraint]:
-    its_set, unit = copy.own, positive_widths(copy.own)
+    its_set, unit = copy.set, positive_widths(copy.set)
     if not copy.by_intervals:
-        by_row = (
-            moves[start : start + its_set._size] for start in range(0, moves.size, its_set._size)
-        )
-        return [
-            c
-            for move in by_row
-            for c in its_set._describe(its_set._center + cp.multiply(unit, move))
-        ]
+        by_row = (moves[start : start + len(unit)] for start in range(0, moves.size, len(unit)))
+        points = (its_set._center + cp.multiply(unit, move) for move in by_row)
+        return [constraint for point in points for constraint in its_set._describe(point)]
     constraints = []
     for sign, side in zip((-1, 1), entry_ranges(its_set, copy.entry), strict=True):
         limit = (side - its_set._center[copy.entry]) / unit[copy.entry]

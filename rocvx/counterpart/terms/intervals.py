@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from rocvx._cvxpy import Atom, rule_for
 from rocvx.algebra.coefficients import Pattern
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, or_ones
 from rocvx.counterpart.parser.curved import is_entrywise, side_by_side
 from rocvx.counterpart.parser.linear import groups
 from rocvx.counterpart.parser.parser import Parser
@@ -126,10 +126,7 @@ class IntervalArithmetic:
         for term in reversed(self._curved):
             lower, upper = self._of_form(self._arguments[term], ranges)[:2]
             arguments = _arguments_for(term.atom, ranges[term], wanted[term]).ravel()
-            hand_down(
-                self._arguments[term],
-                (arguments - lower) / np.where(upper > lower, upper - lower, 1),
-            )
+            hand_down(self._arguments[term], (arguments - lower) / or_ones(upper - lower))
         return {leaf.expression: self._member(leaf, wanted[leaf]) for leaf in self._leaves}
 
     def _member(self, leaf: Term, shares: np.ndarray) -> np.ndarray:
@@ -139,9 +136,8 @@ class IntervalArithmetic:
             lower, upper = self._sides(leaf)
             return _between(lower, upper, shares)
         along = np.eye(1, its_set._size, held[0])[0]
-        ends = its_set._maximize(Pattern.full(2, its_set._size), np.append(-along, along))[
-            1
-        ].reshape(2, -1)
+        both_ways = Pattern.full(2, its_set._size), np.append(-along, along)
+        ends = its_set._maximize(*both_ways)[1].reshape(2, -1)
         return _between(ends[0], ends[1], shares[held[0]])
 
     def _sides(self, leaf: Term) -> np.ndarray:
@@ -204,9 +200,7 @@ def _of_atom(node: Atom, lower: np.ndarray, upper: np.ndarray) -> Range:
     unknown = ~np.isfinite(lower + upper).all(axis=1)
     lower, upper = (np.where(unknown[:, None], 1.0, side) for side in (lower, upper))
     tried = np.array(_candidates(lower, upper))
-    values = np.array(
-        [_value(node, arguments) for arguments in tried]
-    )  # a divisor of 0 is among them
+    values = np.array([_value(node, at) for at in tried])  # a divisor of 0 is among them
     unknown |= ~np.isfinite(values).all(axis=0)
     if is_entrywise(node):
         unknown |= outside_domain(node, list(lower.T))

@@ -33,7 +33,7 @@ from rocvx.counterpart.parser.symbols import (
     dependence,
     uncertain_part,
 )
-from rocvx.counterpart.parts import Expansion, is_box
+from rocvx.counterpart.parts import Expansion
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.geometry import Ball
 
@@ -69,19 +69,10 @@ def _is_quadratic(symbols: Symbols, term: Term) -> bool:
 def _ball(uncertainty_set: UncertaintySet, entries: np.ndarray) -> Ball | None:
     """To a row that holds one entry of a box, the set is an interval, and so a ball."""
     ball = uncertainty_set._ball()
-    if (
-        ball
-        or len(entries) != 1
-        or not is_box(uncertainty_set)
-        or not (sides := uncertainty_set._sides())
-    ):
+    if ball or len(entries) != 1 or not (sides := uncertainty_set._sides()):
         return ball
     half = (sides[1] - sides[0]) / 2
-    return Ball(
-        sides[0] + half,
-        sp.csr_array((half[entries], (entries, [0])), (uncertainty_set._size, 1)),
-        1.0,
-    )
+    return Ball(sides[0] + half, sp.csr_array((half[entries], (entries, [0])), (len(half), 1)), 1.0)
 
 
 def _of_row(symbols: Symbols, form: Rows, row: int, leaf: Term, ball: Ball) -> Quadratic | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -30,10 +30,8 @@ class Frame(NamedTuple):
     @staticmethod
     def of(uncertainty_set: UncertaintySet, otherwise: Frame | None = None) -> Frame:
         """`otherwise` serves where the set has no known centre, or no width."""
-        origin, unit = otherwise or (
-            np.zeros(uncertainty_set._size),
-            np.ones(uncertainty_set._size),
-        )
+        size = uncertainty_set._size
+        origin, unit = otherwise or (np.zeros(size), np.ones(size))
         center, widths = uncertainty_set._known_center(), uncertainty_set._widths()
         origin = origin if center is None else center
         if widths is not None:
@@ -61,13 +59,17 @@ class Formula(NamedTuple):
         return moves(points, self.center, self.axes, self.kinks) @ self.slopes.T
 
 
-def moves(points: np.ndarray, center: np.ndarray, axes: sp.csr_array, kinks: np.ndarray) -> Any:
+def moves(
+    points: np.ndarray, center: np.ndarray, axes: sp.csr_array, kinks: np.ndarray
+) -> np.ndarray:
     """For each point, its move along each axis, and then its fall along some of them."""
     along = (points - center) @ axes.T
     return np.hstack([along, np.maximum(-along[:, kinks], 0.0)])
 
 
-def linear(seen: sp.csr_array, inputs: Any, slope: cp.Expression) -> cp.Expression:
+def linear(
+    seen: sp.csr_array, inputs: cp.Expression | np.ndarray, slope: cp.Expression
+) -> cp.Expression:
     """`S @ inputs`, for the matrix S that has the entries of `slope` where `seen` is true."""
     row, col = seen.nonzero()
     picked = cp.Constant(picker(col, seen.shape[1])) @ inputs
@@ -179,11 +181,11 @@ class _Marked(NamedTuple):
     holder: cp.Variable
     marks: np.ndarray
 
-    def read(self, slot: Any) -> Any:
+    def read(self, slot: Hashable) -> Any:
         value = self.holder.value
         return None if value is None else value[self.marks] if self.marks.any() else np.zeros(1)
 
-    def write(self, slot: Any, value: Any) -> None:
+    def write(self, slot: Hashable, value: Any) -> None:
         whole = np.zeros(len(self.marks))
         if value is not None:
             whole[self.marks] = value

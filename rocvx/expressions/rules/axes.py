@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,7 @@ from rocvx.algebra.rows import ROUNDING, or_ones
 from rocvx.expressions.masks import distinct_rows
 from rocvx.expressions.rules.affine import moves
 from rocvx.expressions.rules.base import digest
+from rocvx.sets.arguments import Radius
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.conic.base import ConicSet
@@ -39,7 +40,7 @@ class Structure(NamedTuple):
         return as_norm("inf") if isinstance(self.main, Box) else self.main._norm
 
     @property
-    def radius(self) -> Any:
+    def radius(self) -> Radius:
         return 1.0 if isinstance(self.main, Box) else self.main._radius
 
 
@@ -51,9 +52,7 @@ def structure(given: UncertaintySet) -> Structure | None:
     if isinstance(given, View) and (within := structure(given._inner)):
         by = given._map._replace(order=within.order[given._map.order])
         if not by.scales:
-            others = tuple(
-                reordered(other, given._map.order, given._labels) for other in within.others
-            )
+            others = tuple(reordered(s, given._map.order, given._labels) for s in within.others)
             return Structure(within.main, by.order, others)
         main = within.main
         if isinstance(main, Box):
@@ -97,12 +96,8 @@ class Axes:
             basis = inverse = None
         else:
             coordinates = main._coordinates
-            up, down, basis, inverse = (
-                coordinates.up,
-                coordinates.down,
-                coordinates.basis,
-                coordinates.inverse,
-            )
+            up, down = coordinates.up, coordinates.down
+            basis, inverse = coordinates.basis, coordinates.inverse
         reach = np.maximum(up, down) * (1 if basis is None else basis.any(axis=0))
         moving = np.flatnonzero(reach > (ROUNDING * np.abs(main._center) if basis is None else 0))
         unit, is_upright = np.maximum(up, down)[moving], basis is None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,7 +20,7 @@ from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.expressions.deferred import Deferred, Sets
 from rocvx.expressions.uncertain import Uncertain
 
-Values = dict[Any, np.ndarray]
+Values = dict[Hashable, np.ndarray]
 """The solved values of a policy's variables, by their slots."""
 
 
@@ -79,7 +79,7 @@ class Rule:
         """Add a second stage to the solution. To a `Snapshot`, it is still the same solution."""
         self.require_solved().response = response
 
-    def variable(self, policy: Policy, slot: Any, size: int) -> cp.Variable:
+    def variable(self, policy: Policy, slot: Hashable, size: int) -> cp.Variable:
         """The same variable for every constraint that uses an equal policy."""
         if (variable := self._variables.get((policy.key, slot))) is None:
             store = _InHolder(self, policy)
@@ -171,10 +171,10 @@ class _InHolder(NamedTuple):
         solved = self.rule.solved
         return solved.values if solved and solved.policy.key == self.policy.key else {}
 
-    def read(self, slot: Any) -> Any:
+    def read(self, slot: Hashable) -> Any:
         return self._values().get(slot)
 
-    def write(self, slot: Any, value: Any) -> None:
+    def write(self, slot: Hashable, value: Any) -> None:
         if value is None:
             self.rule.holder.save_value(None)
         else:

@@ -53,22 +53,18 @@ class ByEvent(Policy):
 
     @staticmethod
     def over(rule: Rule, sets: list[list[UncertaintySet]]) -> ByEvent:
-        mixed = [
-            (i, first, parts)
-            for i, (first, *_) in enumerate(sets)
-            if (parts := first._event_sets())
-        ]
+        mixed = [(i, parts) for i, used in enumerate(sets) if (parts := used[0]._event_sets())]
         if len(mixed) != 1:
             raise rule.refuse(
                 f"so exactly one Uncertain in depends_on must lie in an rx.Mixture; {len(mixed)} "
                 "do. Drop by_event, or describe the events by one Mixture."
             )
-        [(which, first, parts)], whole = mixed, [Frame.of(used[0]) for used in sets]
+        [(which, parts)], whole = mixed, [Frame.of(used[0]) for used in sets]
         frames = [
             [Frame.of(part, frame) if i == which else frame for i, frame in enumerate(whole)]
             for part in parts
         ]
-        mixture, spans = unwrap(first)[0], [span_of(used) for used in sets]
+        mixture, spans = unwrap(sets[which][0])[0], [span_of(used) for used in sets]
         assert isinstance(mixture, Mixture)
         seen = []
         for event in range(len(parts)):

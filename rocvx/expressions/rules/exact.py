@@ -154,9 +154,7 @@ class Exact(Policy):
         first = rule.variable(self, "first", len(self._first))
         if later is None:
             return first
-        spread = [
-            cp.Constant(picker(entries, self.size).T) for entries in (self._first, self.later)
-        ]
+        spread = [cp.Constant(picker(at, self.size).T) for at in (self._first, self.later)]
         return spread[0] @ first + spread[1] @ later
 
     def expression(self, rule: Rule, policies: Any) -> cp.Expression:

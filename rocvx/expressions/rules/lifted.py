@@ -110,9 +110,7 @@ class Lifted(Policy):
     def decide(self, rule: Rule, points: list[np.ndarray]) -> np.ndarray:
         values = rule.require_solved().values
         inputs = zip(self.liftings, points, self._slopes(values), strict=True)
-        return values["base"] + sum(
-            lifting.at(table) @ slopes.T for lifting, table, slopes in inputs
-        )
+        return values["base"] + sum(f.at(table) @ slopes.T for f, table, slopes in inputs)
 
     def formulas(self, values: Values) -> list[Formula] | None:
         """The solved rule's part in each input; None if it holds functions that a user wrote."""

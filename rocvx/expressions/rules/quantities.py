@@ -60,11 +60,8 @@ class Quantities:
         moments, order = unwrap(given)
         if not isinstance(moments, Moments):
             return None
-        center, unit, point = (
-            moments._origin[order],
-            moments._units[order],
-            cp.Variable(moments._size),
-        )
+        center, unit = moments._origin[order], moments._units[order]
+        point = cp.Variable(moments._size)
         informs, bounded = span_of([given]).widths > 0, list[cp.Expression]()
         mad = np.full(moments._size, np.inf) if moments._mad is None else moments._mad[order] / unit
         if moments._cov is not None:
