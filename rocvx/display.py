@@ -9,8 +9,8 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-_INLINE_ENTRIES = 6
-_TABLE_ROWS = 60
+_INLINE_ENTRIES = 6  # of an array: a larger one is shown by its shape
+_TABLE_ROWS = 60  # as in pandas: a longer table loses its middle
 
 
 def brief(value: Any) -> str:

@@ -27,6 +27,7 @@ OUT_OF_REACH = 1e15
 """The error, in widths, of an outcome on a side that has no width. No radius is this large."""
 
 _ROUNDING = 1e-11  # of the observation: a smaller error is none
+_CONSTANT = 1e-8  # of a column's largest size: one that varies less is easy to predict anyway
 _LEAK = 0.02  # of the error of guessing the mean, or the last observation if that is better
 
 
@@ -110,6 +111,7 @@ class Forecaster:
         return centers[0], widths[0]
 
     def _read(self, row: Any) -> np.ndarray:
+        """The user's forecast for one row, laid out as a `History` holds it."""
         given = quantiles_of(row, self.errors.labels)
         if (given and tuple(given)) != self.quantiles:
             wanted, got = (
@@ -119,7 +121,7 @@ class Forecaster:
             raise DataError(f"The set was fitted to {wanted} for each row, and given() got {got}.")
         if not given:
             return self._one_forecast(row)
-        stacked = np.stack([self._one_forecast(each) for each in given.values()], axis=1)
+        stacked = np.stack([self._one_forecast(forecast) for forecast in given.values()], axis=1)
         require_rising(stacked, tuple(given), self.errors)
         return stacked
 
@@ -153,6 +155,7 @@ class Forecaster:
         return values.reshape(1, -1)
 
     def _from(self, known: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The centres and widths for rows of features, or of forecasts."""
         if self.quantiles:
             median = known[:, self.quantiles.index(0.5)]
             widths = np.stack([known[:, -1] - median, median - known[:, 0]], axis=1)
@@ -178,11 +181,12 @@ def _in_widths(errors: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 def _leak(tested: Table, errors: np.ndarray, source: str) -> str | None:
+    """A warning if the errors are too small to be true. `source` is what made the predictions."""
     # A leaked total shows in no single column.
     values, errors = (np.column_stack([a, a.sum(axis=1)]) for a in (tested.values, errors))
     guesses = values - values.mean(axis=0), np.diff(values, axis=0)
     naive = np.min([np.abs(guess).mean(axis=0) for guess in guesses], axis=0)
-    varies = naive > 1e3 * _ROUNDING * np.abs(values).max(axis=0)
+    varies = naive > _CONSTANT * np.abs(values).max(axis=0)
     leaked = varies & (np.abs(errors).mean(axis=0) < _LEAK * naive)
     if not leaked.any():
         return None
@@ -280,16 +284,16 @@ def placed(errors: NormSet, center: np.ndarray, width: np.ndarray, radius: Any =
     `width` may have a row for each side. Those differ, or hold zeros, only for a set along the
     entries and about 0.
     """
-    own, (width, downward) = errors._coordinates, np.broadcast_to(width, (2, errors._size))
-    if own.basis is None:
-        changes = {"up": width * own.up, "down": downward * own.down}
+    unplaced, (width, downward) = errors._coordinates, np.broadcast_to(width, (2, errors._size))
+    if unplaced.basis is None:
+        changes = {"up": width * unplaced.up, "down": downward * unplaced.down}
     else:
-        changes = {"basis": width[:, None] * own.basis}
-        if own.inverse is not None:
-            changes["inverse"] = own.inverse / width
+        changes = {"basis": width[:, None] * unplaced.basis}
+        if unplaced.inverse is not None:
+            changes["inverse"] = unplaced.inverse / width
     result = errors._copy()
     vars(result).pop("_data_range", None)  # that of the errors
-    coordinates = replace(own, center=center + width * own.center, **changes)
+    coordinates = replace(unplaced, center=center + width * unplaced.center, **changes)
     radius = errors._radius if radius is None else radius
     NormSet.__init__(result, errors._shape, errors._labels, coordinates, errors._norm, radius)
     return result

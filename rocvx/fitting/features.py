@@ -15,6 +15,8 @@ from rocvx.tables.dates import holds_dates
 from rocvx.tables.labels import is_foreign, listing, require_unique
 
 _MANY_CATEGORIES = 20  # more than this, in a column that seldom repeats, are ids or numbers
+_SELDOM = 4  # rows for each distinct value, or fewer
+_SAMPLED_CELLS = 100  # the first of a column, which tell whether it holds text
 
 
 def read_features(features: Any, table: Table, lenient: bool = False) -> pd.DataFrame:
@@ -22,7 +24,7 @@ def read_features(features: Any, table: Table, lenient: bool = False) -> pd.Data
 
     With `lenient`, columns of dates and of free text pass too, for a pipeline that reads them.
     """
-    frame, indexed = _as_frame(features, "features")
+    frame, indexed = _as_frame(features)
     frame = frame.iloc[rows_beside(table, frame.index if indexed else None, len(frame), "features")]
     return pd.DataFrame({label: _checked(column, lenient) for label, column in frame.items()})
 
@@ -55,7 +57,11 @@ class Encoding:
 
     @property
     def names(self) -> list[str]:
-        levels = [f"{label}={each}" for label, own in self._shares.items() for each in own.index]
+        levels = [
+            f"{label}={category}"
+            for label, shares in self._shares.items()
+            for category in shares.index
+        ]
         return [*map(str, self._numeric), *levels]
 
     def matrix(self, frame: pd.DataFrame) -> np.ndarray:
@@ -120,9 +126,9 @@ class Encoding:
         return float(number)
 
 
-def _as_frame(features: Any, what: str) -> tuple[pd.DataFrame, bool]:
+def _as_frame(features: Any) -> tuple[pd.DataFrame, bool]:
     """The table, and whether its index is the user's own."""
-    frame = to_pandas(features, what)
+    frame = to_pandas(features, "features")
     if isinstance(frame, pd.Series):
         frame = frame.to_frame()
     indexed = isinstance(frame, pd.DataFrame)
@@ -131,12 +137,12 @@ def _as_frame(features: Any, what: str) -> tuple[pd.DataFrame, bool]:
             frame = pd.DataFrame(frame).infer_objects()
         except ValueError:
             raise DataError(
-                f"{what} must be a table with one row for each row of data; got "
+                "features must be a table with one row for each row of data; got "
                 f"{type(features).__name__}."
             ) from None
     if frame.empty:
-        raise DataError(f"{what} is empty: it has no rows or no columns.")
-    require_unique(frame.columns, what)
+        raise DataError("features is empty: it has no rows or no columns.")
+    require_unique(frame.columns, "features")
     return frame, indexed and not (is_foreign(features) and isinstance(frame.index, pd.RangeIndex))
 
 
@@ -149,14 +155,14 @@ def _is_time(column: pd.Series) -> bool:
 
 
 def _is_varied(column: pd.Series) -> bool:
-    return column.nunique() > max(_MANY_CATEGORIES, len(column) / 4)
+    return column.nunique() > max(_MANY_CATEGORIES, len(column) / _SELDOM)
 
 
 def _checked(column: pd.Series, lenient: bool) -> Any:
     """The column as it is, but for numbers that are held as text or as objects."""
     if _is_number(column) or isinstance(column.dtype, pd.CategoricalDtype):
         return column.array
-    is_text = any(isinstance(cell, str) for cell in column.dropna().iloc[:100])
+    is_text = any(isinstance(cell, str) for cell in column.dropna().iloc[:_SAMPLED_CELLS])
     if _is_time(column.infer_objects()):
         if not lenient:
             raise DataError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import cvxpy as cp
 import numpy as np
@@ -26,6 +26,12 @@ from rocvx.fitting.shape import AxesName, Center, Recipe, ScaledSpread, SetKind,
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.norms import NormLike
 from rocvx.tables import Data, Missing, Table, read_table, read_unchecked
+
+_COVERAGE = 0.95  # unless the user gives one, or a radius
+_CERTIFYING_SHARE = 0.5  # of the rows, with `confidence`; the others give the shape
+_ROUNDING = 1e-7  # of a count of rows, which must not be rounded up past a whole number
+
+_Rows = TypeVar("_Rows", Table, History)
 
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
@@ -152,7 +158,7 @@ def fit(
     if radius is not None and (coverage is not None or confidence is not None):
         raise SetError("Give either radius, or coverage (with confidence if you like); not both.")
     share = guarantees.probability(
-        0.95 if coverage is None else coverage, "coverage", SetError, one=confidence is None
+        _COVERAGE if coverage is None else coverage, "coverage", SetError, one=confidence is None
     )
     if confidence is not None:
         confidence = guarantees.probability(confidence, "confidence", SetError)
@@ -175,10 +181,10 @@ def fit(
 class _Size(NamedTuple):
     """The choices of `fit` that decide the radius."""
 
-    radius: Any
+    radius: float | cp.Parameter | None
     share: float
     confidence: float | None
-    split: str
+    split: Split
     seed: int | None
 
     def parts(self, table: Table, recipe: Recipe) -> tuple[Any, Any]:
@@ -186,10 +192,14 @@ class _Size(NamedTuple):
         if self.confidence is None:
             return None, None
         width = 0 if recipe.axes == "identity" else table.values.shape[1]
-        held = guarantees.certifying_rows(len(table), 0.5, 1 - self.share, self.confidence, width)
+        risk = 1 - self.share
+        held = guarantees.certifying_rows(
+            len(table), _CERTIFYING_SHARE, risk, self.confidence, width
+        )
         return guarantees.split_rows(table, held, self.split, self.seed)
 
     def apply(self, shape: NormSet, table: Table) -> NormSet:
+        """`shape` at the given radius, or else at the one that these rows call for."""
         if self.radius is not None:
             return shape.replace(radius=self.radius)
         share = self.share
@@ -199,7 +209,7 @@ class _Size(NamedTuple):
         return shape.replace(radius=covering_radii(shape, table, [share])[0])
 
 
-def _part(rows: Any, places: np.ndarray | None) -> Any:
+def _part(rows: _Rows, places: np.ndarray | None) -> _Rows:
     return rows if places is None else rows.take(places)
 
 
@@ -227,14 +237,14 @@ def _fit_conditional(history: History, recipe: Recipe, size: _Size, predictor: A
             "quantile equals the median. Widen those quantiles, or ask for less."
         )
     overall = forecaster.overall_shape(recipe, _part(history.table, shaping))
-    found = conditional(size.apply(overall, _part(history.table, sizing)), sized, forecaster)
+    following = conditional(size.apply(overall, _part(history.table, sizing)), sized, forecaster)
     if history.quantiles and size.radius is not None:
-        return sized_to_data(found, history.table, sized.radius)
-    return found
+        return sized_to_data(following, history.table, sized.radius)
+    return following
 
 
 def sized_to_data(
-    own: Conditional, table: Table, radius: Any, share: float | None = None
+    following: Conditional, table: Table, radius: Any, share: float | None = None
 ) -> Conditional:
     """The set at `radius`, which without `given` then holds this share of `table`.
 
@@ -242,16 +252,16 @@ def sized_to_data(
     forecaster's widths says nothing of the data's own spread: wide quantiles make it small.
     """
     usual = 1.0 if isinstance(radius, cp.Parameter) or not radius else radius
-    errors, forecaster = own._errors.replace(radius=usual), own._forecaster
+    errors, forecaster = following._errors.replace(radius=usual), following._forecaster
     if share is None:
         share = float(errors._contains(forecaster.errors.values).mean())
-    overall = own.replace(radius=covering_radii(own, table, [share])[0] or usual)
+    overall = following.replace(radius=covering_radii(following, table, [share])[0] or usual)
     return cast(Conditional, conditional(overall, errors, forecaster).replace(radius=radius))
 
 
 def covering_radii(shape: NormSet, table: Table, shares: list[float]) -> list[float]:
     """For each share, the smallest radius at which `shape` holds that share of the rows."""
-    ranks = [max(math.ceil(share * len(table) - 1e-7), 1) - 1 for share in shares]
+    ranks = [max(math.ceil(share * len(table) - _ROUNDING), 1) - 1 for share in shares]
     radii = np.partition(shape._coordinates.gauge(table.values, shape._norm), ranks)[ranks]
     if np.isinf(radii).any():
         raise DataError(

@@ -1,8 +1,9 @@
-"""Exact binomial statistics, and the split of rows that they rest on."""
+"""Exact binomial statistics, the split of rows that they rest on, and signs of dependent rows."""
 
 from __future__ import annotations
 
 import math
+from bisect import bisect
 from contextlib import suppress
 from numbers import Real
 from typing import Any, Literal
@@ -16,18 +17,24 @@ from rocvx.tables.labels import entry_names
 
 Split = Literal["random", "time"]
 
+_ROWS_FOR_SHAPE = 10  # the fewest that are left to shape a set
+_ROUNDING = 1e-12  # of a count of rows, which must not be rounded up past a whole number
+
+_INSPECTED_ROWS = 20_000  # the earliest; more would take time and tell nothing new
 _STRONG = 0.3  # a lag-1 correlation
-_INSPECTED_ROWS = 20_000
-_ROWS_FOR_SHAPE = 10
+_BY_CHANCE = 4.5  # standard errors of one: independent rows pass it in 1 column of 150,000
 _LONGEST_LAG = 32  # rows, at which one column is looked for in another
 _PROBED_COLUMNS = 20  # of a wider table, only about this many are looked for
-_FALSE_ALARM = 1e-10  # for one pair of columns at one lag, of which there may be a million
 _PROBES = 8  # changes of a column that are looked for
+_REPEATED = 0.8  # of a column's changes: so many come again where it is repeated, gaps and all
+_PAIRED_ROWS = 200  # of two columns, whose pairs show how often two cells are equal by chance
+_FALSE_ALARM = 1e-10  # for one pair of columns at one lag, of which there may be a million
 
 
 def probability(
     value: Any, name: str, error: type[RocvxError] = DataError, one: bool = False
 ) -> float:
+    """The argument `name`, which must lie between 0 and 1. With `one`, it may be 1."""
     valid = isinstance(value, Real) and not isinstance(value, bool)
     if not valid or not (0 < value < 1 or (one and value == 1)):
         top = "at most 1" if one else "below 1"
@@ -48,16 +55,12 @@ def upper_bound(failures: Any, trials: int, confidence: float) -> Any:
 
 def allowed_failures(trials: int, risk: float, confidence: float) -> int:
     """The most failures that still show a probability to be at most `risk`; -1 if none do."""
-    low, high = -1, trials
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (
-            (middle, high) if upper_bound(middle, trials, confidence) <= risk else (low, middle)
-        )
-    return low
+    return bisect(range(trials), risk, key=lambda count: upper_bound(count, trials, confidence)) - 1
 
 
-def split_rows(table: Table, held_out: int, split: str, seed: Any) -> tuple[np.ndarray, np.ndarray]:
+def split_rows(
+    table: Table, held_out: int, split: str, seed: int | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Rows to learn from and rows to test on: drawn at random, or the earlier and the later."""
     require_split(split)
     shuffled = split == "random"
@@ -72,7 +75,7 @@ def require_split(split: str) -> None:
 
 def rows_to_certify(risk: float, confidence: float) -> int:
     """The fewest trials that can show a probability to be at most `risk`."""
-    needed = math.ceil(math.log1p(-confidence) / math.log1p(-risk) - 1e-12)
+    needed = math.ceil(math.log1p(-confidence) / math.log1p(-risk) - _ROUNDING)
     return needed + (allowed_failures(needed, risk, confidence) < 0)
 
 
@@ -119,10 +122,12 @@ def overlap_note(tables: list[Table]) -> str | None:
         for lag, other in np.argwhere(hits >= _PROBES - 2) + [1, 0]:  # a dropped row spoils some
             later, now = values[:, other], cells[moves]
             matches = np.count_nonzero(later[moves + lag] == now)
-            by_chance = max(np.mean(now[:200, None] == later[:200]), np.mean(later[moves] == now))
-            if matches < 0.8 * len(now) or bdtrc(matches - 1, len(now), by_chance) > _FALSE_ALARM:
+            paired = now[:_PAIRED_ROWS, None] == later[:_PAIRED_ROWS]
+            chance = bdtrc(matches - 1, len(now), max(paired.mean(), np.mean(later[moves] == now)))
+            if matches < _REPEATED * len(now) or chance > _FALSE_ALARM:
                 continue
-            if max(np.mean(cells[moves + k] == now) for k in ahead) < 0.8:  # or it is a calendar
+            # A column that repeats itself is a calendar.
+            if max(np.mean(cells[moves + k] == now) for k in ahead) < _REPEATED:
                 return (
                     f"The rows overlap: column {names[column]!r} holds what column "
                     f"{names[other]!r} is {lag} row{'s' * int(lag > 1)} later."
@@ -140,7 +145,7 @@ def dependence_note(tables: list[Table]) -> str | None:
         power = np.where(np.ptp(values, axis=0) > 0, (shifted**2).sum(axis=0), np.inf)
         lagged = (shifted[1:] * shifted[:-1]).sum(axis=0) / power
         worst = int(np.abs(lagged).argmax())
-        if abs(lagged[worst]) > max(_STRONG, 4.5 / len(values) ** 0.5):
+        if abs(lagged[worst]) > max(_STRONG, _BY_CHANCE / len(values) ** 0.5):
             name = entry_names(table.shape, table.labels)[worst]
             return (
                 f"The rows are strongly autocorrelated (lag-1 correlation {lagged[worst]:.2f} in "

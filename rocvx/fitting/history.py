@@ -15,7 +15,7 @@ import pandas as pd
 from rocvx.errors import DataError, SetError
 from rocvx.fitting.features import gaps_of, read_features
 from rocvx.fitting.predictors import picks_columns, require_regressor
-from rocvx.tables import Table, complete_rows, in_time_order, read_unchecked, rows_beside
+from rocvx.tables import Table, complete_rows, in_time_order, leading, read_unchecked, rows_beside
 from rocvx.tables.dates import require_consecutive
 from rocvx.tables.labels import Labels, entry_names, is_foreign, listing
 
@@ -101,7 +101,7 @@ class Periods:
         tables: Sequence[Table], horizon: int | None = None, step: int = 1, unbroken: bool = False
     ) -> Periods:
         """`unbroken` asks that no period be left out, as a horizon does. Gaps may be in."""
-        lead = next((table for table in tables if table.index is not None), tables[0])
+        lead = leading(tables)
         order = in_time_order(lead)
         if horizon is not None or unbroken:
             empty = np.isnan(np.hstack([table.values for table in tables])[order]).all(axis=1)
@@ -144,15 +144,17 @@ class Periods:
 
         `given` has such a row at each window's first period, or else a row for each period.
         """
-        own, width = read_unchecked(given, what, screened=False), math.prod(shape)
-        index = None if is_foreign(given) and isinstance(own.index, pd.RangeIndex) else own.index
-        if shape[:1] == (self.horizon,) and own.values.shape[1] * shape[0] == width:
-            own = own.matched(shape[1:], labels[1:], what)
-            return self.windows(own.take(rows_beside(self.lead, index, len(own), what)))
-        if self.horizon is not None and own.values.shape[1] == width and len(own.shape) == 1:
-            own = _by_period(own, shape, labels, what)
-        own = own.matched(shape, labels, what)
-        return own.take(rows_beside(self.firsts, index, len(own), what))
+        table, width = read_unchecked(given, what, screened=False), math.prod(shape)
+        index = (
+            None if is_foreign(given) and isinstance(table.index, pd.RangeIndex) else table.index
+        )
+        if shape[:1] == (self.horizon,) and table.values.shape[1] * shape[0] == width:
+            table = table.matched(shape[1:], labels[1:], what)
+            return self.windows(table.take(rows_beside(self.lead, index, len(table), what)))
+        if self.horizon is not None and table.values.shape[1] == width and len(table.shape) == 1:
+            table = _by_period(table, shape, labels, what)
+        table = table.matched(shape, labels, what)
+        return table.take(rows_beside(self.firsts, index, len(table), what))
 
 
 def _by_period(table: Table, shape: tuple[int, ...], labels: Labels, what: str) -> Table:
@@ -179,7 +181,7 @@ def histories(
 
     `others` are named tables with a row for each window, which must have no gap either.
     """
-    found, beside = [], list(others)
+    pasts, beside = [], list(others)
     whole = np.ones(len(periods.starts), dtype=bool)
     for table, known in zip(tables, sources, strict=True):
         table = table.take(periods.order)
@@ -194,20 +196,20 @@ def histories(
         if known.forecast is not None:
             quantiles = quantiles_of(known.forecast, table.labels)
             made = [
-                periods.beside(each, table.shape, table.labels, "forecast")
-                for each in (quantiles or {0.5: known.forecast}).values()
+                periods.beside(forecast, table.shape, table.labels, "forecast")
+                for forecast in (quantiles or {0.5: known.forecast}).values()
             ]
-            beside += [("forecast", each) for each in made]
+            beside += [("forecast", forecast) for forecast in made]
             history = replace(history, forecast=made[0].values)
             if quantiles:
-                stacked = np.stack([each.values for each in made], axis=1)
+                stacked = np.stack([forecast.values for forecast in made], axis=1)
                 history = replace(history, forecast=stacked, quantiles=tuple(quantiles))
                 require_rising(stacked, tuple(quantiles), table)
-        found.append(history)
+        pasts.append(history)
     for what, table in beside:
         whole &= _complete(table, missing, what)
     kept = np.flatnonzero(whole)
-    return [history.take(kept) for history in found], kept
+    return [history.take(kept) for history in pasts], kept
 
 
 def _complete(table: Table, missing: str, what: str) -> np.ndarray:
@@ -235,6 +237,7 @@ def quantiles_of(forecast: Any, labels: Labels = ()) -> dict[float, Any] | None:
     if labels and set(keys) == set(labels[-1]):
         return None
     if not any(0 < key < 1 for key in keys):
+        # Fifty keys or more that hold 50 are more likely to be the numbers of columns.
         if isinstance(forecast, Mapping) and 50 in keys and len(keys) < 50:
             raise DataError(
                 f"The keys of forecast, {listing(keys)}, look like percentiles. Write them as "

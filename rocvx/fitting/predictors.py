@@ -16,18 +16,18 @@ from rocvx.fitting.features import Encoding
 Predict = Callable[[pd.DataFrame], np.ndarray]
 Train = Callable[[pd.DataFrame, np.ndarray], Predict]
 
-_FOLDS = 6
+_FOLDS = 6  # stretches of time, each predicted from those before it
 _FIRST_SHARE = 0.25  # of the observations: these only train, and give no errors
-_FIRST_ROWS = 10
-_CURVED_FROM = 100  # observations
-_PENALTIES = np.geomspace(1e-4, 1e5, 13)
+_FIRST_ROWS = 10  # the fewest such
+_CURVED_FROM = 100  # observations; with fewer, the regression stays linear
+_PENALTIES = np.geomspace(1e-4, 1e5, 13)  # on standardised features: from none to a flat fit
 _LANDMARKS = 100  # observations at which the radial basis functions are centred
 _CURVED_WEIGHT = 5.0  # of a radial function, against a feature of unit variance
 _FLAT = 1e-12  # of a feature's size: a smaller deviation is rounding
 
 _LEVEL_FLOOR = 0.02  # of a column's mean prediction, so that a prediction of 0 keeps some width
 _POOLING = 6.0  # the variance of |error| / width, over that of the powers of different columns
-_STEPS = 3
+_STEPS = 3  # of least squares, for one gamma regression
 _LARGEST_RATIO = 6.0  # of an error to its width, as far as one step of the regression listens
 _WIDTH_PENALTIES = np.geomspace(10, 1e6, 11)  # never so small that a few observations set a width
 
@@ -39,18 +39,19 @@ def learn_centers(
     if predictor is not None:
         whole = Supplied.learn(predictor, features, values)
         return whole, _forward(partial(Supplied, predictor, whole.usage), features, values)
-    options = [
-        partial(Default, logged=logged, curved=curved)
-        for curved in (False, True)[: 1 + (len(values) >= _CURVED_FROM)]
-        for logged in (False, True)[: 1 + bool(_is_positive(values).any())]
-    ]
-    ahead = np.array([_forward(train, features, values) for train in options])
+    logs = (False, True)[: 1 + bool(_is_positive(values).any())]
+    curves = (False, True)[: 1 + (len(values) >= _CURVED_FROM)]
+    # Each column has its own regression, so one fit tries the columns and their logarithms.
+    repeated, marks = np.tile(values, len(logs)), np.repeat(logs, values.shape[1])
+    tried = [_forward(partial(Default, logged=marks, curved=c), features, repeated) for c in curves]
+    ahead = np.array([part for both in tried for part in np.hsplit(both, len(logs))])
     # The later half says most about a predictor that will be trained on everything.
     late = ahead.shape[1] // 2
     losses = np.abs(ahead[:, -late:] - values[-late:]).mean(axis=1)
     relative = losses / np.where(losses.max(axis=0) > 0, losses.max(axis=0), 1.0)
     best = int(relative.mean(axis=1).argmin())
-    return options[best](features, values), ahead[best]
+    curved, logged = list(itertools.product(curves, logs))[best]
+    return Default(features, values, logged, curved), ahead[best]
 
 
 def require_regressor(predictor: Any) -> None:
@@ -68,17 +69,20 @@ def require_regressor(predictor: Any) -> None:
 
 
 def _forward(train: Train, features: pd.DataFrame, values: np.ndarray) -> np.ndarray:
+    """The predictions of the later observations, each by a predictor trained on earlier ones."""
     first = max(_FIRST_ROWS, int(_FIRST_SHARE * len(values)))
     cuts = np.unique(np.linspace(first, len(values), _FOLDS + 1).astype(int))
-    found: list[np.ndarray] = []
+    predictions: list[np.ndarray] = []
     for start, stop in zip(cuts, cuts[1:], strict=False):
         try:
-            found.append(train(features.iloc[:start], values[:start])(features.iloc[start:stop]))
+            predictions.append(
+                train(features.iloc[:start], values[:start])(features.iloc[start:stop])
+            )
         except ValueError:
             # A regressor may need more rows than the first folds have, as 50 neighbours do.
-            if found or len(values) - stop < 2 * _FIRST_ROWS:
+            if predictions or len(values) - stop < 2 * _FIRST_ROWS:
                 raise
-    return np.vstack(found)
+    return np.vstack(predictions)
 
 
 def _is_positive(values: np.ndarray) -> np.ndarray:
@@ -86,24 +90,22 @@ def _is_positive(values: np.ndarray) -> np.ndarray:
 
 
 class Default:
-    """Ridge regression; if `logged`, of the logarithm of each column that is positive."""
+    """Ridge regression, of the logarithm of each column that is `logged` and positive."""
 
     def __init__(
-        self, features: pd.DataFrame, values: np.ndarray, logged: bool, curved: bool
+        self, features: pd.DataFrame, values: np.ndarray, logged: bool | np.ndarray, curved: bool
     ) -> None:
         self._encoding, self._logged = Encoding(features), logged & _is_positive(values)
-        X, target = (
-            self._encoding.matrix(features),
-            np.log(values, values.copy(), where=self._logged),
-        )
+        X = self._encoding.matrix(features)
+        target = np.log(values, values.copy(), where=self._logged)
         self._basis = Basis(X, curved)
         self._ridge = Ridge(self._basis(X), target)
         low, high = target.min(axis=0), target.max(axis=0)
         self._ceiling = high + (high - low)  # exp would make far features into absurd levels
 
     def __call__(self, features: pd.DataFrame) -> np.ndarray:
-        found = self._ridge(self._basis(self._encoding.matrix(features)))
-        return np.exp(np.minimum(found, self._ceiling), found, where=self._logged)
+        predicted = self._ridge(self._basis(self._encoding.matrix(features)))
+        return np.exp(np.minimum(predicted, self._ceiling), predicted, where=self._logged)
 
 
 class Usage(NamedTuple):
@@ -123,8 +125,8 @@ class Supplied:
         inputs = self._inputs(features)
         targets = [values] if usage.jointly else values.T
         self._fitted = [_fresh(predictor) for _ in targets]
-        for own, target in zip(self._fitted, targets, strict=True):
-            own.fit(inputs, target)
+        for regressor, target in zip(self._fitted, targets, strict=True):
+            regressor.fit(inputs, target)
 
     @staticmethod
     def learn(predictor: Any, features: pd.DataFrame, values: np.ndarray) -> Supplied:
@@ -136,12 +138,12 @@ class Supplied:
         as_given, faults = picks_columns(predictor), []
         for usage in itertools.product((as_given, not as_given), (jointly, not jointly)):
             try:
-                found = Supplied(predictor, Usage(*usage), features, values)
-                found(features.iloc[-1:])
+                trained = Supplied(predictor, Usage(*usage), features, values)
+                trained(features.iloc[-1:])
             except (ValueError, TypeError, LookupError, AttributeError) as fault:
                 faults.append(fault)
             else:
-                return found
+                return trained
         raise faults[0]
 
     def _inputs(self, features: pd.DataFrame) -> pd.DataFrame:
@@ -150,13 +152,16 @@ class Supplied:
         return pd.DataFrame(self._encoding.matrix(features), columns=self._encoding.names)
 
     def __call__(self, features: pd.DataFrame) -> np.ndarray:
-        each = [np.asarray(own.predict(self._inputs(features)), float) for own in self._fitted]
-        found = np.hstack([columns.reshape(len(features), -1) for columns in each])
-        if not np.isfinite(found).all():
+        by_regressor = [
+            np.asarray(regressor.predict(self._inputs(features)), float)
+            for regressor in self._fitted
+        ]
+        predicted = np.hstack([columns.reshape(len(features), -1) for columns in by_regressor])
+        if not np.isfinite(predicted).all():
             raise DataError(
                 "predictor gave NaN or infinite predictions. Check it on these features."
             )
-        return found
+        return predicted
 
 
 def _fresh(predictor: Any) -> Any:
@@ -164,15 +169,15 @@ def _fresh(predictor: Any) -> Any:
     from sklearn.base import clone
     from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder
 
-    own = clone(predictor)
-    for step in own, *own.get_params().values():
+    regressor = clone(predictor)
+    for step in regressor, *regressor.get_params().values():
         if hasattr(step, "get_params") and getattr(step, "random_state", 0) is None:
             step.random_state = 0
         if isinstance(step, OneHotEncoder) and step.handle_unknown == "error":
             step.handle_unknown = "ignore"
         if isinstance(step, OrdinalEncoder) and step.handle_unknown == "error":
             step.handle_unknown, step.unknown_value = "use_encoded_value", -1
-    return own
+    return regressor
 
 
 def picks_columns(predictor: Any) -> bool:
@@ -271,9 +276,9 @@ class Basis:
 
             Z = self(X)
             size, gamma = min(_LANDMARKS, len(X)), 0.5 / Z.var(axis=0).sum()
-            found = Nystroem(gamma=gamma, n_components=size, random_state=0).fit(Z)
+            nystroem = Nystroem(gamma=gamma, n_components=size, random_state=0).fit(Z)
             self._kernel = Kernel(
-                found.components_, gamma, np.ascontiguousarray(found.normalization_)
+                nystroem.components_, gamma, np.ascontiguousarray(nystroem.normalization_)
             )
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
@@ -289,8 +294,11 @@ class Ridge:
     def __init__(self, Z: np.ndarray, Y: np.ndarray, penalties: np.ndarray = _PENALTIES) -> None:
         from sklearn.linear_model import RidgeCV
 
-        found = RidgeCV(penalties, gcv_mode="svd", alpha_per_target=True).fit(Z, Y)
-        self._slopes, self._intercept = np.reshape(found.coef_, (Y.shape[1], -1)), found.intercept_
+        regression = RidgeCV(penalties, gcv_mode="svd", alpha_per_target=True).fit(Z, Y)
+        self._slopes, self._intercept = (
+            np.reshape(regression.coef_, (Y.shape[1], -1)),
+            regression.intercept_,
+        )
 
     def __call__(self, Z: np.ndarray) -> np.ndarray:
         return Z @ self._slopes.T + self._intercept

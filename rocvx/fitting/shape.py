@@ -23,9 +23,14 @@ from rocvx.tables.labels import Labels, attach, entry_names, listing
 
 Sides = tuple[np.ndarray, np.ndarray]
 
-_QUANTILE = 0.95
+_QUANTILE = 0.95  # the one that spread="quantile" measures
 _NEGLIGIBLE = 0.1  # of the standard deviation of the rises
 _ASTRAY = 3.0  # standard deviations; a true median is within 1 of the mean
+_OFF_THE_DATA = 1e-6  # of a column's standard deviation: a given centre may miss a tie by this much
+_ROUNDING = 1e-12  # of a column's mean, which it may miss by this much more
+_NEARLY_CONSTANT = 1e-9  # of a column's mean: with a smaller deviation, its cells are compared
+_THETAS = 24  # in equal ratios, among which the best is looked for before it is refined
+_THETA_DIVISOR = 200  # gives the least of them, at which the ratio is as good as its limit of 1
 
 SetKind = Literal["symmetric", "asymmetric"]
 AxesName = Literal["pca", "identity", "whitened"]
@@ -35,10 +40,10 @@ Center = Literal["mean", "median"] | ArrayLike
 CHOICES = {"kind": get_args(SetKind), "axes": get_args(AxesName), "spread": get_args(SpreadName)}
 
 
-def _std(chunks: Iterable[np.ndarray]) -> Sides:
+def _std(blocks: Iterable[np.ndarray]) -> Sides:
     """The standard deviations of the positive and the negative part, zeros included."""
     count, sums = 0, np.zeros(1)
-    for mu in chunks:
+    for mu in blocks:
         up = np.maximum(mu, 0.0)
         down = np.subtract(up, mu, out=mu)
         ones, count = np.ones(len(mu)), count + len(mu)
@@ -49,21 +54,21 @@ def _std(chunks: Iterable[np.ndarray]) -> Sides:
     return up, down
 
 
-def _range(chunks: Iterable[np.ndarray]) -> Sides:
-    ends = [(mu.max(axis=0, initial=0.0), -mu.min(axis=0, initial=0.0)) for mu in chunks]
+def _range(blocks: Iterable[np.ndarray]) -> Sides:
+    ends = [(mu.max(axis=0, initial=0.0), -mu.min(axis=0, initial=0.0)) for mu in blocks]
     up, down = np.max(ends, axis=0)
     return up, down + 0.0
 
 
 def _each_column(measure: Callable[[np.ndarray], float]) -> Callable[[Iterable[np.ndarray]], Sides]:
-    def spread(chunks: Iterable[np.ndarray]) -> Sides:
-        columns = np.concatenate([mu.T for mu in chunks], axis=1)
+    def spread(blocks: Iterable[np.ndarray]) -> Sides:
+        columns = np.concatenate([mu.T for mu in blocks], axis=1)
         return np.array([measure(c) for c in columns]), np.array([measure(-c) for c in columns])
 
     return spread
 
 
-def quantile(column: np.ndarray) -> float:
+def _quantile(column: np.ndarray) -> float:
     """The 95th percentile of the positive part; of the rises alone where that is next to 0."""
     rises = np.maximum(column, 0.0)
     level = np.quantile(rises, _QUANTILE)
@@ -85,16 +90,16 @@ def forward_deviation(column: np.ndarray) -> float:
         return -2 * (theta * top + np.log(np.exp(theta * (z - top)).mean())) / theta**2
 
     # The ratio tends to 1 as θ falls to 0, and is below 1 beyond θ = 2·top.
-    grid = np.linspace(np.log(min(top, 1.0) / 200), np.log(2 * top), 24)
+    grid = np.linspace(np.log(min(top, 1.0) / _THETA_DIVISOR), np.log(2 * top), _THETAS)
     best = int(np.argmin([loss(point) for point in grid]))
-    found = minimize_scalar(loss, bounds=grid[[max(best - 1, 0), min(best + 1, len(grid) - 1)]])
-    return float(scale * max(1.0, -found.fun) ** 0.5)
+    least = minimize_scalar(loss, bounds=grid[[max(best - 1, 0), min(best + 1, len(grid) - 1)]])
+    return float(scale * max(1.0, -least.fun) ** 0.5)
 
 
 SPREADS: dict[str, Callable[[Iterable[np.ndarray]], Sides]] = {
     "std": _std,
     "range": _range,
-    "quantile": _each_column(quantile),
+    "quantile": _each_column(_quantile),
     "deviation": _each_column(forward_deviation),
 }
 
@@ -133,20 +138,20 @@ class ScaledSpread:
     @property
     def up(self) -> Any:
         """The factors on the upward deviations."""
-        own = _only(self.factors)
-        return attach(own.up.reshape(own.shape), own.labels)
+        factors = _only(self.factors)
+        return attach(factors.up.reshape(factors.shape), factors.labels)
 
     @property
     def down(self) -> Any:
         """The factors on the downward deviations."""
-        own = _only(self.factors)
-        return attach(own.down.reshape(own.shape), own.labels)
+        factors = _only(self.factors)
+        return attach(factors.down.reshape(factors.shape), factors.labels)
 
     def on(self, table: Table) -> Sides:
         """The factors, in the order of the table's columns."""
         matches = []
-        for own in self.factors:
-            both = Table(np.array([own.up, own.down]), own.shape, own.labels, None)
+        for factors in self.factors:
+            both = Table(np.array([factors.up, factors.down]), factors.shape, factors.labels, None)
             try:
                 matches.append(both.matched(table.shape, table.labels, "spread").values)
             except DataError:
@@ -208,15 +213,15 @@ class Recipe:
         correlated = self.axes != "identity" and width > 1
         mean, second = _moments(table.values, correlated)
         std = np.sqrt(np.diag(second) if correlated else second)
-        found = principal(second) if correlated else None
+        pca = principal(second) if correlated else None
         if correlated and count <= np.count_nonzero(std) and not quiet:
             warn(
                 f"The data has {width} columns and only {count} rows, so the set is flat and "
                 'new data will fall outside it. Get more rows, or pass axes="identity".'
             )
-        center = self._center(table, mean, std, found)
+        center = self._center(table, mean, std, pca)
         build = self._symmetric if self.kind == "symmetric" else self._asymmetric
-        result = build(table, center, std, found)
+        result = build(table, center, std, pca)
         result._is_fitted, result._recipe, result._is_windowed = True, self, table.is_windowed
         result._data_range = table.values.min(axis=0), table.values.max(axis=0)
         return result
@@ -226,7 +231,7 @@ class Recipe:
         return self.spread.on(table) if isinstance(self.spread, ScaledSpread) else (1.0, 1.0)
 
     def _center(
-        self, table: Table, mean: np.ndarray, std: np.ndarray, found: Principal | None
+        self, table: Table, mean: np.ndarray, std: np.ndarray, pca: Principal | None
     ) -> np.ndarray:
         given = not isinstance(self.center, str)
         if given:
@@ -235,14 +240,14 @@ class Recipe:
             center = mean if self.center == "mean" else np.median(table.values, axis=0)
         # Flat or nearly flat data needs its centre in the same flat; column medians seldom are.
         move = np.where(std > 0, 0.0, mean - center)
-        if found:
-            astray = np.abs((mean - center) @ found.axes) > _ASTRAY * found.spreads
-            thin = (found.spreads == 0) | (astray & (not given))
-        if found and len(normals := found.axes[:, thin].T * std):
+        if pca:
+            astray = np.abs((mean - center) @ pca.axes) > _ASTRAY * pca.spreads
+            thin = (pca.spreads == 0) | (astray & (not given))
+        if pca and len(normals := pca.axes[:, thin].T * std):
             gap = np.divide(mean - center, std, np.zeros(len(std)), where=std > 0)
-            normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)
+            normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)  # not by 0
             move += std * np.linalg.lstsq(normals, normals @ gap, rcond=None)[0]
-        if given and (off := np.abs(move) > 1e-6 * std + 1e-12 * np.abs(mean)).any():
+        if given and (off := np.abs(move) > _OFF_THE_DATA * std + _ROUNDING * np.abs(mean)).any():
             names = entry_names(table.shape, table.labels)
             raise DataError(
                 f"center is off the data: columns {listing(names[i] for i in off.nonzero()[0])} "
@@ -251,25 +256,25 @@ class Recipe:
         return snapped(center + move, std)
 
     def _symmetric(
-        self, table: Table, center: np.ndarray, std: np.ndarray, found: Principal | None
+        self, table: Table, center: np.ndarray, std: np.ndarray, pca: Principal | None
     ) -> NormSet:
-        scale = found.root() if found else std
+        scale = pca.root() if pca else std
         if self._measure != "std":
-            mu = _coordinates(table, center, found.root(-1) if found else None)
+            mu = _coordinates(table, center, pca.root(-1) if pca else None)
             sizes = mu if self._measure == "deviation" else (np.abs(chunk) for chunk in mu)
             spread = np.maximum(*SPREADS[self._measure](sizes))
-            scale = scale * spread if found else spread
+            scale = scale * spread if pca else spread
         scale = scale * np.maximum(*self._factors(table))
-        scale = scale.reshape(*table.shape, -1) if found else scale.reshape(table.shape)
+        scale = scale.reshape(*table.shape, -1) if pca else scale.reshape(table.shape)
         return Symmetric(_point(table, center), scale, norm=self.norm)
 
     def _asymmetric(
-        self, table: Table, center: np.ndarray, std: np.ndarray, found: Principal | None
+        self, table: Table, center: np.ndarray, std: np.ndarray, pca: Principal | None
     ) -> NormSet:
-        axes, moves = (found.axes, found.spreads > 0) if found else (None, std > 0)
+        axes, moves = (pca.axes, pca.spreads > 0) if pca else (None, std > 0)
         # Exactly tied columns have no Σ^(-1/2), and keep the principal axes.
-        if found and self.axes == "whitened" and moves.sum() == np.count_nonzero(std):
-            axes, moves = found.root(-1) + np.diag(std == 0), std > 0
+        if pca and self.axes == "whitened" and moves.sum() == np.count_nonzero(std):
+            axes, moves = pca.root(-1) + np.diag(std == 0), std > 0
         sides = SPREADS[self._measure](_coordinates(table, center, axes))
         up, down = (side * moves * by for side, by in zip(sides, self._factors(table), strict=True))
         if axes is None:
@@ -294,7 +299,7 @@ def _moments(values: np.ndarray, correlated: bool) -> tuple[np.ndarray, np.ndarr
     second = np.asarray(second / (len(values) - 1))
     # The mean of a constant column can be off by a rounding error, which would read as spread.
     variance = np.diag(second) if correlated else second
-    for column in np.flatnonzero(variance <= (1e-9 * mean) ** 2):
+    for column in np.flatnonzero(variance <= (_NEARLY_CONSTANT * mean) ** 2):
         if (values[:, column] == values[0, column]).all():
             mean[column], second[column], second[..., column] = values[0, column], 0.0, 0.0
     return mean, second

@@ -34,7 +34,7 @@ from rocvx.selection.shapes import choose_recipe
 from rocvx.selection.study import FitOptions, Study
 from rocvx.sets.norms import as_norm
 from rocvx.solving.record import adopt, values_kept
-from rocvx.tables import Data, Missing
+from rocvx.tables import Data, Missing, leading
 
 _NO_CERTIFICATE = "chosen by cross-validation, which is an estimate and not a certificate"
 _CUT_SHORT = "The time limit ended the search. The solution is certified, but may be far too dear."
@@ -361,8 +361,7 @@ def _folds(study: Study) -> list[_Fold]:
             f"{len(rows)}."
         )
     if study.split == "time":
-        tables = sorted(rows.tables.values(), key=lambda table: table.index is None)
-        blocks = np.array_split(tables[0].time_order(), _FOLDS + 1)
+        blocks = np.array_split(leading(rows.tables.values()).time_order(), _FOLDS + 1)
         return [(np.concatenate(blocks[:k]), blocks[k]) for k in range(1, _FOLDS + 1)]
     order = np.random.default_rng(study.seed).permutation(len(rows))
     return [(np.setdiff1d(order, block), block) for block in np.array_split(order, _FOLDS)]

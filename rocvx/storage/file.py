@@ -113,7 +113,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         if kind != "rocvx" or version < 1:
             raise ValueError("it names another format")
         is_whole = version > VERSION or whole.get("sha256", str) == _digest(
-            _canonical(whole.inner("item").data)
+            _canonical(whole.child("item").data)
         )
     except _FAULTS as fault:
         raise DataError(f"{name} is damaged, perhaps truncated: {fault}. {remedy}") from None
@@ -125,7 +125,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     if not is_whole:
         raise DataError(f"{name} is damaged or was edited: its checksum does not match. {remedy}")
     try:
-        return _read(whole.inner("item"), Reader())
+        return _read(whole.child("item"), Reader())
     except _FAULTS as fault:
         raise DataError(f"{name} is damaged: {str(fault).rstrip('.')}. {remedy}") from None
 
@@ -144,15 +144,15 @@ def _write(item: object, writer: Writer) -> Json:
     keys = [key.name() if isinstance(key, Uncertain | Adjustable) else key for key in item]
     if len(set(keys)) < len(keys):
         raise UnsupportedError("Two keys of the dict have one name. Give each a name of its own.")
-    values = [_write(each, writer) for each in item.values()]
+    values = [_write(value, writer) for value in item.values()]
     return {"kind": "dict", "keys": [write_label(key) for key in keys], "values": values}
 
 
-def _read(own: Fields, reader: Reader) -> Any:
-    if own.get("kind", str) == "dict":
-        pairs = zip(own.get("keys", list), own.each("values"), strict=True)
+def _read(fields: Fields, reader: Reader) -> Any:
+    if fields.get("kind", str) == "dict":
+        pairs = zip(fields.get("keys", list), fields.children("values"), strict=True)
         return {read_label(key): _read(value, reader) for key, value in pairs}
-    return read_rule(own) if own.get("kind", str) == "rule" else reader.set(own)
+    return read_rule(fields) if fields.get("kind", str) == "rule" else reader.set(fields)
 
 
 def _canonical(item: Json) -> str:

@@ -34,28 +34,30 @@ _NORMS = {"d_norm": DNorm, "budget_norm": BudgetNorm}
 
 
 def write_norm(norm: NormLike) -> Json:
-    own: Any = as_norm(norm)._argument
-    name = next((name for name, kind in _NORMS.items() if isinstance(own, kind)), None)
-    return {"kind": name, "gamma": float(own.gamma)} if name else write_number(own)
+    argument: Any = as_norm(norm)._argument
+    name = next((name for name, kind in _NORMS.items() if isinstance(argument, kind)), None)
+    return {"kind": name, "gamma": float(argument.gamma)} if name else write_number(argument)
 
 
-def read_norm(own: Fields) -> NormLike:
-    if not isinstance(own.data.get("norm"), dict):
-        return as_norm(own.number("norm"))._argument
-    norm = own.inner("norm")
+def read_norm(fields: Fields) -> NormLike:
+    if not isinstance(fields.data.get("norm"), dict):
+        return as_norm(fields.number("norm"))._argument
+    norm = fields.child("norm")
     return _NORMS[norm.get("kind", str)](norm.number("gamma"))
 
 
-def write_fit(given: UncertaintySet) -> Json:
+def write_fit(fitted: UncertaintySet) -> Json:
     """How a set was fitted, which lets `tune` and `backtest` refit it. None for any other set."""
-    if (recipe := given._recipe) is None:
+    if (recipe := fitted._recipe) is None:
         return None
     spread, center, factors = recipe.spread, recipe.center, None
     if isinstance(spread, ScaledSpread):
-        factors, spread = [_write_factors(each) for each in spread.factors], spread.base
+        factors, spread = [_write_factors(part) for part in spread.factors], spread.base
     if not isinstance(center, str):
-        center = write_array(entrywise(center, "center", given.shape, given._labels), given.shape)
-    least, largest = given._data_range or (None, None)
+        center = write_array(
+            entrywise(center, "center", fitted.shape, fitted._labels), fitted.shape
+        )
+    least, largest = fitted._data_range or (None, None)
     return record(
         kind=recipe.kind,
         norm=write_norm(recipe.norm),
@@ -68,20 +70,26 @@ def write_fit(given: UncertaintySet) -> Json:
     )
 
 
-def read_fit(whole: Fields, found: UncertaintySet) -> None:
+def read_fit(whole: Fields, fitted: UncertaintySet) -> None:
+    """Mark a set that has just been read with how it was fitted, if it was."""
     if "fit" not in whole:
         return
-    own = whole.inner("fit")
-    center: Any = own.data.get("center")
+    fields = whole.child("fit")
+    center: Any = fields.data.get("center")
     if not isinstance(center, str):
-        center = attach(own.array("center", found.shape), found._labels)
-    spread: Any = own.get("spread", str)
-    if "factors" in own:
-        spread = ScaledSpread(spread, tuple(map(_read_factors, own.each("factors"))))
-    recipe = Recipe(own.get("kind", str), read_norm(own), center, own.get("axes", str), spread)
-    found._is_fitted, found._recipe = True, recipe
-    if "least" in own:
-        found._data_range = own.array("least", (found._size,)), own.array("largest", (found._size,))
+        center = attach(fields.array("center", fitted.shape), fitted._labels)
+    spread: Any = fields.get("spread", str)
+    if "factors" in fields:
+        spread = ScaledSpread(spread, tuple(map(_read_factors, fields.children("factors"))))
+    recipe = Recipe(
+        fields.get("kind", str), read_norm(fields), center, fields.get("axes", str), spread
+    )
+    fitted._is_fitted, fitted._recipe = True, recipe
+    if "least" in fields:
+        fitted._data_range = (
+            fields.array("least", (fitted._size,)),
+            fields.array("largest", (fitted._size,)),
+        )
 
 
 def _write_factors(factors: Factors) -> Json:
@@ -89,82 +97,88 @@ def _write_factors(factors: Factors) -> Json:
     return record(up=up, down=down, labels=write_labels(factors.labels))
 
 
-def _read_factors(own: Fields) -> Factors:
-    up = own.array("up")
-    return Factors(up.ravel(), own.array("down", up.shape).ravel(), up.shape, own.labels(up.shape))
+def _read_factors(fields: Fields) -> Factors:
+    up = fields.array("up")
+    return Factors(
+        up.ravel(), fields.array("down", up.shape).ravel(), up.shape, fields.labels(up.shape)
+    )
 
 
-def write_forecaster(given: Forecaster) -> Json:
+def write_forecaster(forecaster: Forecaster) -> Json:
     """Only what predicts the next row. The past rows and their errors stay out of the file."""
     centers = None
-    if given._encoding is not None:
-        if not isinstance(given._predict, Default):
+    if forecaster._encoding is not None:
+        if not isinstance(forecaster._predict, Default):
             raise UnsupportedError(
                 "The set follows your own predictor, which is code and cannot be saved. Fit it to "
                 "that predictor's past predictions instead, with forecast=; or leave predictor out."
             )
-        own = given._predict
-        centers = _write_regression(own._basis, own._ridge)
-        centers |= {"logged": write_array(own._logged), "ceiling": write_array(own._ceiling)}
+        predict = forecaster._predict
+        centers = _write_regression(predict._basis, predict._ridge)
+        centers |= {
+            "logged": write_array(predict._logged),
+            "ceiling": write_array(predict._ceiling),
+        }
     return record(
-        quantiles=write_array(given.quantiles),
-        symmetric=bool(given._symmetric),
-        windowed=bool(given._is_windowed),
-        features=given._encoding and _write_encoding(given._encoding),
+        quantiles=write_array(forecaster.quantiles),
+        symmetric=bool(forecaster._symmetric),
+        windowed=bool(forecaster._is_windowed),
+        features=forecaster._encoding and _write_encoding(forecaster._encoding),
         centers=centers,
-        widths=None if given.quantiles else _write_widths(given._width),
+        widths=None if forecaster.quantiles else _write_widths(forecaster._width),
     )
 
 
-def read_forecaster(own: Fields, errors: NormSet) -> Forecaster:
-    found, size, count = Forecaster.__new__(Forecaster), errors._size, None
-    found.errors = Table(np.zeros((1, size)), errors.shape, errors._labels, None)
-    found._symmetric, found._is_windowed = own.get("symmetric", bool), own.get("windowed", bool)
-    found.quantiles, found._encoding, found.leak = None, None, None
-    if "quantiles" in own:
-        found.quantiles = tuple(own.array("quantiles", (None,)).tolist())
-        if 0.5 not in found.quantiles:
+def read_forecaster(fields: Fields, errors: NormSet) -> Forecaster:
+    forecaster, size, count = Forecaster.__new__(Forecaster), errors._size, None
+    forecaster.errors = Table(np.zeros((1, size)), errors.shape, errors._labels, None)
+    forecaster._symmetric, forecaster._is_windowed = (
+        fields.get("symmetric", bool),
+        fields.get("windowed", bool),
+    )
+    forecaster.quantiles, forecaster._encoding, forecaster.leak = None, None, None
+    if "quantiles" in fields:
+        forecaster.quantiles = tuple(fields.array("quantiles", (None,)).tolist())
+        if 0.5 not in forecaster.quantiles:
             raise ValueError("the quantiles lack a median")
-        return found
-    if "features" in own:
-        centers, predict = own.inner("centers"), Default.__new__(Default)
-        found._encoding = predict._encoding = _read_encoding(own.inner("features"))
-        count = len(found._encoding.names)
+        return forecaster
+    if "features" in fields:
+        centers, predict = fields.child("centers"), Default.__new__(Default)
+        forecaster._encoding = predict._encoding = _read_encoding(fields.child("features"))
+        count = len(forecaster._encoding.names)
         predict._basis, predict._ridge = _read_regression(centers, count, size)
         predict._logged = centers.array("logged", (size,)) > 0
-        predict._ceiling, found._predict = centers.array("ceiling", (size,)), predict
-    found._width = _read_widths(own.inner("widths"), count, size)
-    return found
+        predict._ceiling, forecaster._predict = centers.array("ceiling", (size,)), predict
+    forecaster._width = _read_widths(fields.child("widths"), count, size)
+    return forecaster
 
 
-def _write_encoding(given: Encoding) -> Json:
+def _write_encoding(encoding: Encoding) -> Json:
     columns = [
-        {"type": number_type(given._types[label])}
-        if (shares := given._shares.get(label)) is None
+        {"type": number_type(encoding._types[label])}
+        if (shares := encoding._shares.get(label)) is None
         else {"categories": write_index(shares.index.astype(object)), "shares": write_array(shares)}
-        for label in given._columns
+        for label in encoding._columns
     ]
-    return {"names": write_index(given._columns), "columns": columns}
+    return {"names": write_index(encoding._columns), "columns": columns}
 
 
-def _read_encoding(own: Fields) -> Encoding:
-    found, columns = Encoding.__new__(Encoding), own.each("columns")
-    found._columns, found._numeric, found._shares, types = (
-        own.index("names", len(columns)),
-        [],
-        {},
-        [],
-    )
-    for label, column in zip(found._columns, columns, strict=True):
+def _read_encoding(fields: Fields) -> Encoding:
+    encoding, columns = Encoding.__new__(Encoding), fields.children("columns")
+    encoding._columns = fields.index("names", len(columns))
+    encoding._numeric, encoding._shares, types = [], {}, []
+    for label, column in zip(encoding._columns, columns, strict=True):
         if "categories" in column:
             categories = column.index("categories")
-            found._shares[label] = pd.Series(column.array("shares", (len(categories),)), categories)
+            encoding._shares[label] = pd.Series(
+                column.array("shares", (len(categories),)), categories
+            )
             types.append(np.dtype(object))
         else:
-            found._numeric.append(label)
+            encoding._numeric.append(label)
             types.append(read_number_type(column.get("type", str)))
-    found._types = pd.Series(types, found._columns)
-    return found
+    encoding._types = pd.Series(types, encoding._columns)
+    return encoding
 
 
 def _write_regression(basis: Basis, ridge: Ridge) -> dict[str, Json]:
@@ -180,38 +194,42 @@ def _write_regression(basis: Basis, ridge: Ridge) -> dict[str, Json]:
     )
 
 
-def _read_regression(own: Fields, count: int, size: int) -> tuple[Basis, Ridge]:
+def _read_regression(fields: Fields, count: int, size: int) -> tuple[Basis, Ridge]:
     """Of `size` entries on `count` features."""
     basis, ridge = Basis.__new__(Basis), Ridge.__new__(Ridge)
-    basis._mean, basis._per_unit = own.array("mean", (count,)), own.array("per_unit", (count,))
-    basis._kernel = None
-    if "landmarks" in own:
-        landmarks = own.array("landmarks", (None, count))
-        mixing = own.array("mixing", (len(landmarks),) * 2)
-        basis._kernel, count = Kernel(landmarks, own.number("gamma"), mixing), count + len(mixing)
-    ridge._slopes, ridge._intercept = (
-        own.array("slopes", (size, count)),
-        own.array("intercept", (size,)),
+    basis._mean, basis._per_unit = (
+        fields.array("mean", (count,)),
+        fields.array("per_unit", (count,)),
     )
+    basis._kernel = None
+    if "landmarks" in fields:
+        landmarks = fields.array("landmarks", (None, count))
+        mixing = fields.array("mixing", (len(landmarks),) * 2)
+        basis._kernel, count = (
+            Kernel(landmarks, fields.number("gamma"), mixing),
+            count + len(mixing),
+        )
+    ridge._slopes = fields.array("slopes", (size, count))
+    ridge._intercept = fields.array("intercept", (size,))
     return basis, ridge
 
 
-def _write_widths(given: Widths) -> Json:
-    arrays = {"typical": given._typical, "power": given._power, "size": given._mean}
-    if given._basis is None:
-        return {name: write_array(array) for name, array in arrays.items()}
-    arrays |= {"least": given._limits[0], "largest": given._limits[1]}
-    fields = {name: write_array(array) for name, array in arrays.items()}
-    return fields | _write_regression(given._basis, given._ridge)
+def _write_widths(widths: Widths) -> Json:
+    arrays = {"typical": widths._typical, "power": widths._power, "size": widths._mean}
+    regression = {}
+    if widths._basis is not None:
+        arrays |= {"least": widths._limits[0], "largest": widths._limits[1]}
+        regression = _write_regression(widths._basis, widths._ridge)
+    return {name: write_array(array) for name, array in arrays.items()} | regression
 
 
-def _read_widths(own: Fields, count: int | None, size: int) -> Widths:
-    found = Widths.__new__(Widths)
-    found._typical, found._power, found._mean = (
-        own.array(name, (size,)) for name in ("typical", "power", "size")
+def _read_widths(fields: Fields, count: int | None, size: int) -> Widths:
+    widths = Widths.__new__(Widths)
+    widths._typical, widths._power, widths._mean = (
+        fields.array(name, (size,)) for name in ("typical", "power", "size")
     )
-    found._basis = None
+    widths._basis = None
     if count is not None:
-        found._basis, found._ridge = _read_regression(own, count, size)
-        found._limits = own.array("least", (size,)), own.array("largest", (size,))
-    return found
+        widths._basis, widths._ridge = _read_regression(fields, count, size)
+        widths._limits = fields.array("least", (size,)), fields.array("largest", (size,))
+    return widths

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.adjustable import Adjustable, laid_out, read_points
@@ -37,7 +38,7 @@ class SavedRule:
         return self._constant.shape
 
     @property
-    def labels(self) -> Any:
+    def labels(self) -> pd.Index | Labels | None:
         """An Index for a vector, (index, columns) for a matrix, or None."""
         return public(self._labels)
 
@@ -99,14 +100,14 @@ class SavedRule:
         return f"SavedRule({self.shape}, depends_on=[{inputs}], name={self._name!r})"
 
 
-def write_rule(given: Adjustable | SavedRule) -> Json:
-    if isinstance(given, Adjustable):
-        constant, formulas = given._formulas()
-        parts = constant.reshape(given.shape), given._labels, given._rule.inputs, tuple(formulas)
-        given = SavedRule(given.name(), *parts)
-    if len(set(given.depends_on)) < len(given.depends_on):
+def write_rule(rule: Adjustable | SavedRule) -> Json:
+    if isinstance(rule, Adjustable):
+        constant, formulas = rule._formulas()
+        parts = constant.reshape(rule.shape), rule._labels, rule._rule.inputs, tuple(formulas)
+        rule = SavedRule(rule.name(), *parts)
+    if len(set(rule.depends_on)) < len(rule.depends_on):
         raise UnsupportedError(
-            f"`{given.name()}` follows two Uncertains of one name, and a saved rule knows them by "
+            f"`{rule.name()}` follows two Uncertains of one name, and a saved rule knows them by "
             "their names. Give each a name of its own."
         )
     inputs = [
@@ -118,29 +119,29 @@ def write_rule(given: Adjustable | SavedRule) -> Json:
             kinks=formula.kinks.tolist(),
             slopes=write_sparse(formula.slopes),
         )
-        for uncertain, formula in zip(given._inputs, given._formulas, strict=True)
+        for uncertain, formula in zip(rule._inputs, rule._formulas, strict=True)
     ]
     return record(
         kind="rule",
-        name=given.name(),
-        labels=write_labels(given._labels),
-        constant=write_array(given._constant),
+        name=rule.name(),
+        labels=write_labels(rule._labels),
+        constant=write_array(rule._constant),
         inputs=inputs,
     )
 
 
-def read_rule(own: Fields) -> SavedRule:
-    constant, inputs, formulas = own.array("constant"), [], []
-    for each in own.each("inputs"):
-        center, kinks = each.array("center"), np.array(each.counts("kinks"), np.int64)
-        axes = each.sparse("axes", (None, center.size))
+def read_rule(fields: Fields) -> SavedRule:
+    constant, inputs, formulas = fields.array("constant"), [], []
+    for part in fields.children("inputs"):
+        center, kinks = part.array("center"), np.array(part.counts("kinks"), np.int64)
+        axes = part.sparse("axes", (None, center.size))
         if (kinks >= axes.shape[0]).any():
             raise ValueError("a kink lies on no axis")
-        slopes = each.sparse("slopes", (constant.size, axes.shape[0] + len(kinks)))
-        point = box_of(center, center, center.shape, each.labels(center.shape))
-        inputs.append(Uncertain(point, each.get("name", str)))
+        slopes = part.sparse("slopes", (constant.size, axes.shape[0] + len(kinks)))
+        point = box_of(center, center, center.shape, part.labels(center.shape))
+        inputs.append(Uncertain(point, part.get("name", str)))
         formulas.append(Formula(center.ravel(), axes, kinks, slopes))
     if not inputs:
         raise ValueError("a rule has no input")
-    labels = own.labels(constant.shape)
-    return SavedRule(own.get("name", str), constant, labels, tuple(inputs), tuple(formulas))
+    labels = fields.labels(constant.shape)
+    return SavedRule(fields.get("name", str), constant, labels, tuple(inputs), tuple(formulas))

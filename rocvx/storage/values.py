@@ -44,33 +44,35 @@ class Fields:
             raise ValueError(f"{name} is missing, or is no {kind.__name__}")
         return value
 
-    def inner(self, name: str) -> Fields:
+    def child(self, name: str) -> Fields:
         return Fields(self.get(name, dict))
 
-    def each(self, name: str) -> list[Fields]:
-        return [Fields(each) for each in self.get(name, list)]
+    def children(self, name: str) -> list[Fields]:
+        return [Fields(item) for item in self.get(name, list)]
 
     def number(self, name: str) -> float:
         return _floats([self.data.get(name)], name).item()
 
     def counts(self, name: str) -> tuple[int, ...]:
         values = self.get(name, list)
-        if not all(type(each) is int and each >= 0 for each in values):
+        if not all(type(value) is int and value >= 0 for value in values):
             raise ValueError(f"{name} must hold whole numbers from 0")
         return tuple(values)
 
     def array(self, name: str, shape: Shape | None = None, infinite: bool = False) -> np.ndarray:
-        own = self.inner(name)
-        values, sides = _floats(own.get("values", list), name), own.counts("shape")
+        fields = self.child(name)
+        values, sides = _floats(fields.get("values", list), name), fields.counts("shape")
         if math.prod(sides) != len(values) or not (infinite or np.isfinite(values).all()):
             raise ValueError(f"{name} does not hold a finite number for each of its entries")
         _require_shape(sides, shape, name)
         return values.reshape(sides)
 
     def sparse(self, name: str, shape: Shape = (None, None)) -> sp.csr_array:
-        own = self.inner(name)
-        values, sides = _floats(own.get("values", list), name), own.counts("shape")
-        columns, starts = (np.array(own.counts(each), np.int64) for each in ("columns", "starts"))
+        fields = self.child(name)
+        values, sides = _floats(fields.get("values", list), name), fields.counts("shape")
+        columns, starts = (
+            np.array(fields.counts(field), np.int64) for field in ("columns", "starts")
+        )
         _require_shape(sides, shape, name)
         if len(starts) != sides[0] + 1 or starts[-1] != len(values) or (np.diff(starts) < 0).any():
             raise ValueError(f"the rows of {name} do not match its values")
@@ -79,33 +81,33 @@ class Fields:
         return matrix
 
     def index(self, name: str, length: int | None = None) -> pd.Index:
-        found = _read_index(self.inner(name))
-        _require_shape((len(found),), (length,), name)
-        return found
+        index = _read_index(self.child(name))
+        _require_shape((len(index),), (length,), name)
+        return index
 
     def labels(self, shape: tuple[int, ...]) -> Labels:
         """The field `labels`, which an array without them lacks."""
         if "labels" not in self:
             return ()
-        found = tuple(map(_read_index, self.each("labels")))
-        _require_shape(tuple(map(len, found)), shape, "labels")
-        if not all(axis.is_unique for axis in found):
+        axes = tuple(map(_read_index, self.children("labels")))
+        _require_shape(tuple(map(len, axes)), shape, "labels")
+        if not all(axis.is_unique for axis in axes):
             raise ValueError("a label is repeated")
-        return found
+        return axes
 
 
-def _require_shape(found: tuple[int, ...], wanted: Shape | None, name: str) -> None:
+def _require_shape(sides: tuple[int, ...], wanted: Shape | None, name: str) -> None:
     if wanted is not None and (
-        len(found) != len(wanted)
-        or any(b not in (a, None) for a, b in zip(found, wanted, strict=True))
+        len(sides) != len(wanted)
+        or any(b not in (a, None) for a, b in zip(sides, wanted, strict=True))
     ):
-        raise ValueError(f"{name} has shape {found}, which does not fit the rest")
+        raise ValueError(f"{name} has shape {sides}, which does not fit the rest")
 
 
 def _floats(values: list[Json], name: str) -> np.ndarray:
-    if not all(type(each) in (float, int) or each in ("inf", "-inf") for each in values):
+    if not all(type(value) in (float, int) or value in ("inf", "-inf") for value in values):
         raise ValueError(f"{name} holds something that is no number")
-    return np.array([float(each) for each in values])
+    return np.array([float(value) for value in values])
 
 
 def write_number(value: float) -> Json:
@@ -115,7 +117,7 @@ def write_number(value: float) -> Json:
 
 def _write_numbers(values: np.ndarray) -> list[Json]:
     flat = np.ravel(values).astype(float)
-    return flat.tolist() if np.isfinite(flat).all() else [write_number(each) for each in flat]
+    return flat.tolist() if np.isfinite(flat).all() else [write_number(value) for value in flat]
 
 
 def write_array(values: Any, shape: tuple[int, ...] | None = None) -> Json:
@@ -165,7 +167,7 @@ def _write_values(index: pd.Index) -> dict[str, Json]:
         return {"type": "instant", "zone": _zone(index.tz), **times}
     name = str(index.dtype)
     kind = name if name in ("str", "string") or _NUMBER_TYPE.fullmatch(name) else "object"
-    return {"type": kind, "values": [write_label(each) for each in index]}
+    return {"type": kind, "values": [write_label(label) for label in index]}
 
 
 def _zone(zone: Any) -> str | None:
@@ -182,45 +184,54 @@ def _zone(zone: Any) -> str | None:
     return name
 
 
-def _read_index(own: Fields) -> pd.Index:
-    if own.get("type", str) == "levels":
-        return pd.MultiIndex.from_arrays([_read_index(each) for each in own.each("levels")])
-    index = _read_values(own, own.get("type", str))
-    index.name = read_label(own.data.get("name"))
+def _read_index(fields: Fields) -> pd.Index:
+    if fields.get("type", str) == "levels":
+        return pd.MultiIndex.from_arrays(
+            [_read_index(level) for level in fields.children("levels")]
+        )
+    index = _read_values(fields, fields.get("type", str))
+    index.name = read_label(fields.data.get("name"))
     return index
 
 
-def _read_values(own: Fields, kind: str) -> pd.Index:
+def _read_values(fields: Fields, kind: str) -> pd.Index:
     if kind == "interval":
         return pd.IntervalIndex.from_arrays(
-            own.index("left"), own.index("right"), own.get("closed", str)
+            fields.index("left"), fields.index("right"), fields.get("closed", str)
         )
     if kind in ("object", "str", "string") or _NUMBER_TYPE.fullmatch(kind):
-        labels = [read_label(each) for each in own.get("values", list)]
+        labels = [read_label(label) for label in fields.get("values", list)]
         return pd.Index(labels, dtype=kind, tupleize_cols=False)
-    if not all(type(each) is int for each in own.get("values", list)):
+    if not all(type(value) is int for value in fields.get("values", list)):
         raise ValueError(f"labels of the type {kind!r} must be whole numbers")
-    whole = np.array(own.get("values", list), np.int64)
+    whole = np.array(fields.get("values", list), np.int64)
     if kind == "range":
         start, step = int(whole[0]), int(whole[1] - whole[0]) if len(whole) > 1 else 1
         return pd.RangeIndex(start, start + step * len(whole), step)
     if kind == "category":
-        codes = pd.Categorical.from_codes(whole, own.index("categories"), own.get("ordered", bool))
+        codes = pd.Categorical.from_codes(
+            whole, fields.index("categories"), fields.get("ordered", bool)
+        )
         return pd.CategoricalIndex(codes)
     if kind == "period":
         return pd.PeriodIndex(
-            pd.arrays.PeriodArray(whole, dtype=pd.PeriodDtype(own.get("frequency", str)))
+            pd.arrays.PeriodArray(whole, dtype=pd.PeriodDtype(fields.get("frequency", str)))
         )
-    if kind not in ("instant", "duration") or own.get("unit", str) not in ("s", "ms", "us", "ns"):
+    if kind not in ("instant", "duration") or fields.get("unit", str) not in (
+        "s",
+        "ms",
+        "us",
+        "ns",
+    ):
         raise ValueError(f"labels have the type {kind!r} or a unit that is not known")
-    index = pd.Index(whole.view(f"{'M' if kind == 'instant' else 'm'}8[{own.get('unit', str)}]"))
-    if "zone" in own:
-        if not _ZONE.fullmatch(zone := own.get("zone", str)):
+    index = pd.Index(whole.view(f"{'M' if kind == 'instant' else 'm'}8[{fields.get('unit', str)}]"))
+    if "zone" in fields:
+        if not _ZONE.fullmatch(zone := fields.get("zone", str)):
             raise ValueError(f"{zone!r} is no time zone")
         index = index.tz_localize("UTC").tz_convert(zone)
-    if "frequency" in own:
+    if "frequency" in fields:
         with contextlib.suppress(ValueError):  # pandas renames them, and no label depends on one
-            index.freq = own.get("frequency", str)
+            index.freq = fields.get("frequency", str)
     return index
 
 
@@ -233,7 +244,7 @@ def write_label(label: Any) -> Json:
     if type(label) is float:
         return label if math.isfinite(label) else {"type": "float", "value": str(label)}
     if isinstance(label, tuple):
-        return {"type": "tuple", "value": [write_label(each) for each in label]}
+        return {"type": "tuple", "value": [write_label(part) for part in label]}
     if label is pd.NA or label is pd.NaT:
         return {"type": "float", "value": "nan"}
     if type(label) is datetime.date or (type(label) is datetime.time and label.tzinfo is None):
@@ -250,18 +261,18 @@ def write_label(label: Any) -> Json:
 def read_label(data: Json) -> Any:
     if data is None or type(data) in (str, int, bool, float):
         return data
-    own = Fields(data)
-    match own.get("type", str):
+    fields = Fields(data)
+    match fields.get("type", str):
         case "float":
-            return float(own.get("value", str))
+            return float(fields.get("value", str))
         case "tuple":
-            return tuple(map(read_label, own.get("value", list)))
+            return tuple(map(read_label, fields.get("value", list)))
         case "date":
-            return datetime.date.fromisoformat(own.get("value", str))
+            return datetime.date.fromisoformat(fields.get("value", str))
         case "time":
-            return datetime.time.fromisoformat(own.get("value", str))
+            return datetime.time.fromisoformat(fields.get("value", str))
         case "single":
-            return own.index("value", 1)[0]
+            return fields.index("value", 1)[0]
         case kind:
             raise ValueError(f"a label has the type {kind!r}, which is not known")
 

@@ -2,7 +2,7 @@
 
 from rocvx.tables.dates import dates_of
 from rocvx.tables.reading import Data, Missing, complete_rows, read_table, read_unchecked, to_pandas
-from rocvx.tables.table import Table, in_time_order, rows_beside
+from rocvx.tables.table import Table, in_time_order, leading, rows_beside
 
 __all__ = [
     "Data",
@@ -11,6 +11,7 @@ __all__ = [
     "complete_rows",
     "dates_of",
     "in_time_order",
+    "leading",
     "read_table",
     "read_unchecked",
     "rows_beside",

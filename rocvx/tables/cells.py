@@ -16,6 +16,7 @@ _UNIT = r"[^\d.,+-]"
 _COMMA_IS_DECIMAL = re.compile(r",(\d{1,2}|\d{4,})(?!\d)|\.\d{3},|(?<![\d.,])(0|\d{4,}),")
 _COMMA_GROUPS = re.compile(r",\d{3}[.,]|\.(\d{1,2}|\d{4,})(?!\d)")
 _UNIT_SIGNS = r"[\d.,'’\s()+−–-]"
+_MOSTLY_NUMBERS = 0.5  # of a column's cells: its text is then likely to mark gaps
 
 
 def numbers_of(frame: pd.DataFrame, start: str = "", name: str = "data") -> np.ndarray:
@@ -51,22 +52,26 @@ def _column(column: pd.Series, label: object, start: str, name: str) -> np.ndarr
 
 
 def _complaint(column: pd.Series, place: int, label: object, start: str, name: str) -> str:
-    cell, own = column.iloc[place], f"{name}[{label!r}]"
+    """What is wrong with a column whose first odd cell stands at `place`, and the remedy."""
+    cell, target = column.iloc[place], f"{name}[{label!r}]"
     if isinstance(cell, datetime.time | datetime.timedelta) or holds_dates(column.iloc[place:]):
         return (
             f"holds dates or times, such as {cell}. Drop it, or make it the index: "
             f"`{start}{name} = {name}.set_index({label!r})`."
         )
     text = [cell.strip() for cell in column.dropna() if isinstance(cell, str) and cell.strip()]
-    written = [each for each in text if re.search(r"\d", each)]
-    odd = [each for each in written if not _is_float(each)]
+    written = [number for number in text if re.search(r"\d", number)]
+    odd = [number for number in written if not _is_float(number)]
     if odd and all(map(_DECORATED.fullmatch, odd)) and _has_one_unit(written):
-        return f"holds numbers as text, such as {odd[0]!r}. {_conversion(written, own, start)}"
-    if isinstance(cell, str) and pd.to_numeric(column, errors="coerce").notna().mean() >= 0.5:
+        return f"holds numbers as text, such as {odd[0]!r}. {_conversion(written, target, start)}"
+    if (
+        isinstance(cell, str)
+        and pd.to_numeric(column, errors="coerce").notna().mean() >= _MOSTLY_NUMBERS
+    ):
         return (
             f"holds text among its numbers, such as {cell!r} in row {column.index[place]}. If that "
-            f"marks a gap, write `{start}{own} = pd.to_numeric({own}, errors='coerce')` and pass "
-            'missing="drop".'
+            f"marks a gap, write `{start}{target} = pd.to_numeric({target}, errors='coerce')` and "
+            'pass missing="drop".'
         )
     return (
         f"holds text or other non-numbers, such as {cell!r}. Drop it, or make it the index. If it "
@@ -91,12 +96,12 @@ def _has_one_unit(cells: list[str]) -> bool:
     return len(units) == 1 and not is_name
 
 
-def _conversion(cells: list[str], own: str, start: str) -> str:
-    """Code that turns such cells into the numbers that they mean."""
+def _conversion(cells: list[str], target: str, start: str) -> str:
+    """Code that turns such cells into the numbers that they mean. `target` names their column."""
     joined = "\n".join(cells)
     decimal = bool(_COMMA_IS_DECIMAL.search(joined))
     if "," in joined and not decimal and not _COMMA_GROUPS.search(joined):
-        grouping, marking = (_code(joined, own, start, comma) for comma in (False, True))
+        grouping, marking = (_code(joined, target, start, comma) for comma in (False, True))
         return (
             f'If the comma groups digits (thousands="," in read_csv), write {grouping}; if it is '
             f'the decimal mark (decimal=","), write {marking}.'
@@ -105,11 +110,11 @@ def _conversion(cells: list[str], own: str, start: str) -> str:
     if not re.search(_UNIT, joined.replace("\n", "")) and "," in joined:
         grouped = ', thousands="."' * ("." in joined)
         option = f'decimal=","{grouped}' if decimal else 'thousands=","'
-    code = _code(joined, own, start, decimal)
+    code = _code(joined, target, start, decimal)
     return f"Read the file with {option}, or write {code}." if option else f"Write {code}."
 
 
-def _code(cells: str, own: str, start: str, decimal_comma: bool) -> str:
+def _code(cells: str, target: str, start: str, decimal_comma: bool) -> str:
     steps = []
     # Accountants put a negative number in brackets, or its sign last.
     if re.search(r"[(−–]", cells):
@@ -117,6 +122,6 @@ def _code(cells: str, own: str, start: str, decimal_comma: bool) -> str:
     if re.search(r"\d[^\d\n]*[−–-]", cells):
         steps.append(("(.*[0-9].*)-", r"-\1"))
     steps += [("[^0-9,-]", ""), (",", ".")] if decimal_comma else [("[^0-9.-]", "")]
-    cleaned = own + "".join(f".replace({old!r}, {new!r}, regex=True)" for old, new in steps)
+    cleaned = target + "".join(f".replace({old!r}, {new!r}, regex=True)" for old, new in steps)
     gaps = ", errors='coerce'"
-    return f"`{start}{own} = pd.to_numeric({cleaned}{gaps}){' / 100' * ('%' in cells)}`"
+    return f"`{start}{target} = pd.to_numeric({cleaned}{gaps}){' / 100' * ('%' in cells)}`"

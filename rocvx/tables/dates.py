@@ -11,7 +11,8 @@ import pandas as pd
 
 from rocvx.errors import DataError
 
-_YEARS = (1700, 2200)
+_YEARS = (1700, 2200)  # a number outside these is taken for no year
+_UNIX_SECONDS = (1e8, 1e10)  # from 1973 to 2286
 _SERIALS = (20_000, 60_000)  # a spreadsheet's day numbers, from 1954 to 2064
 _UNEVEN = 5  # evenly spaced dates have no gap above this many times their median gap
 _DAYS = [
@@ -73,7 +74,7 @@ def require_consecutive(index: pd.Index | None) -> None:
         if np.is_busday(days).all():
             counts.append(np.busday_count(days[0], days))
         rising = [steps for steps in map(np.diff, counts) if steps.min() > 0]
-        steps = min(rising, key=lambda own: np.count_nonzero(own > own.min()))
+        steps = min(rising, key=lambda gaps: np.count_nonzero(gaps > gaps.min()))
     elif index.dtype.kind in "iu":
         steps = np.abs(np.diff(index.to_numpy(dtype=np.int64)))
     else:
@@ -132,8 +133,9 @@ def _from_numbers(numbers: pd.Index, name: object) -> pd.DatetimeIndex | None:
         if _YEARS[0] * unit <= numbers.min() and numbers.max() < _YEARS[1] * unit:
             return _parsed(numbers.astype("int64").astype(str), layout)
     if named:
+        first, last = _UNIX_SECONDS
         for unit_name, per_second in ("s", 1), ("ms", 10**3):
-            if 1e8 * per_second < numbers.min() and numbers.max() < 1e10 * per_second:
+            if first * per_second < numbers.min() and numbers.max() < last * per_second:
                 return pd.to_datetime(numbers, unit=unit_name)
     return None
 
@@ -223,11 +225,11 @@ def _is_even(dates: pd.DatetimeIndex) -> bool:
 
 def _from_levels(index: pd.MultiIndex) -> pd.DatetimeIndex | None:
     levels = [index.get_level_values(i) for i in range(index.nlevels)]
-    found = [_from_index(level) for level in levels]
-    place = next((i for i, dates in enumerate(found) if dates is not None), None)
+    by_level = [_from_index(level) for level in levels]
+    place = next((i for i, dates in enumerate(by_level) if dates is not None), None)
     if place is None:
         return None
-    dates: Any = found[place]
+    dates: Any = by_level[place]
     yearly = (dates.day_of_year == 1).all()
     units = ["month", "day", "hour", "minute"] if yearly else ["hour", "minute"]
     finer = [level for i, level in enumerate(levels) if i != place]

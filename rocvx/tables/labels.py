@@ -16,7 +16,7 @@ Labels = tuple[pd.Index, ...]
 UNNAMED = pd.Index([""])
 """The labels of an axis of length 1 that was added for broadcasting. They match any."""
 
-_LISTED = 5
+_LISTED = 5  # names in a message
 _LIBRARIES = {"polars", "pyarrow", "narwhals", "modin", "cudf", "dask", "duckdb", "_duckdb", "ibis"}
 
 

@@ -19,6 +19,7 @@ _DUPLICATES = {"pandas": re.compile(r"(.+)\.1"), "Polars": re.compile(r"(.*)_dup
 _REPEATED_SHARE = 0.1  # of the rows; fewer repeats are slips, or the hour that daylight saving adds
 _IN_SEQUENCE = 0.8  # of the repeats: these follow each other as they did the first time
 _SHORTEST_STACK = 13  # rows; shorter cycles are weekdays or months
+_NEAR = 1.5  # times a column's range, from its middle: a label so near could be one of its cells
 
 
 def is_saved_index(label: object) -> bool:
@@ -71,10 +72,10 @@ def _check_swallowed(frame: pd.DataFrame, what: str) -> None:
     if frame.shape[1] or not len(frame):
         return
     header, first = str(frame.index.name or ""), str(frame.index[0])
-    found = [mark for mark in _SEPARATORS + " " if mark in first and mark in (header or mark)]
-    if found:
-        separator = r"r'\s+'" if found[0] == " " else repr(found[0])
-        decimal = ', decimal=","' * (found[0] != "," and "," in first and "." not in first)
+    marks = [mark for mark in _SEPARATORS + " " if mark in first and mark in (header or mark)]
+    if marks:
+        separator = r"r'\s+'" if marks[0] == " " else repr(marks[0])
+        decimal = ', decimal=","' * (marks[0] != "," and "," in first and "." not in first)
         raise DataError(
             f"{what} has no columns: each whole line, such as {first[:40]!r}, went into its index, "
             f"so the file was read with the wrong separator. Read it with sep={separator}{decimal}."
@@ -106,12 +107,13 @@ def _is_number(text: object) -> bool:
 
 
 def check_numeric_header(table: Table) -> None:
+    """Warn where a file had no header, so that its first row became the labels."""
     header = table.labels[0]
     if len(table) > 1 and all(_is_number(name) for name in header):
         first = np.array([float(name) for name in header])
         low, high = np.fmin.reduce(table.values), np.fmax.reduce(table.values)
         counting = len(first) > 1 and (np.diff(first) == 1).all()
-        if not counting and (np.abs(first - (low + high) / 2) <= 1.5 * (high - low)).all():
+        if not counting and (np.abs(first - (low + high) / 2) <= _NEAR * (high - low)).all():
             warn(
                 f"The column labels {listing(header)} look like a row of data. "
                 "If the file has no header, read it with header=None."

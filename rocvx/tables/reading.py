@@ -37,7 +37,7 @@ Data: TypeAlias = Any
 
 Missing = Literal["raise", "drop"]
 
-_LARGE_DROP = 0.2  # of the rows that hold anything
+_LARGE_DROP = 0.2  # of the rows that hold anything: to leave out more gets a warning
 
 
 def to_pandas(data: Any, what: str = "data") -> Any:
@@ -115,12 +115,8 @@ def _read(data: Any, what: str) -> Table:
     if isinstance(data, Mapping):
         raise DataError(f"{what} gives each label one number. Give each a column of observations.")
     column = frame.to_frame(what if frame.name is None else frame.name)
-    return Table(
-        numbers_of(column, f"{start}data = data.to_frame({column.columns[0]!r}); "),
-        (),
-        (),
-        frame.index,
-    )
+    start += f"data = data.to_frame({column.columns[0]!r}); "
+    return Table(numbers_of(column, start), (), (), frame.index)
 
 
 def _conversion(data: Any) -> str:

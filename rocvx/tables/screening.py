@@ -15,16 +15,17 @@ _SUM_EXACT = 1e-9  # of the total
 _TOTAL_STANDS_OUT = 2.5  # times the largest other cell; less could be chance, as in 1, 2, 3
 _TOTAL_NAME = re.compile(r"\b(totals?|sum|all)\b", re.IGNORECASE)
 _SENTINEL = re.compile(r"-?(9{2,}(\.9+)?|8{3,}|7{3,}|3276[78]|65535|214748364[78])|-[19]")
-_FEWEST_ROWS = 12
+_ROUND_UNIT = 20  # a number of twentieths, such as a price, is as round as a whole one
+_FEWEST_ROWS = 12  # with fewer, one cell may stand apart from the rest by chance
 _WILD_RATIO = 8  # times as far from the median as any ordinary cell
 _WILD_CELLS = 10  # the most in one column that are taken for slips and not for a regime
-_TAIL_CELLS = 30
+_TAIL_CELLS = 30  # the next largest, which show how heavy the tail is
 _LIGHTEST_TAIL = 0.2  # Hill's index of a normal sample's upper tenth is about 0.25
 _FALSE_ALARM = 1e-3  # the chance of a warning on a whole table whose tails follow a power law
-_SAMPLED_ROWS = 1000
+_SAMPLED_ROWS = 1000  # enough for the quartiles of the quick look
 
 
-def screen(table: Table, what: str = "data") -> None:
+def screen(table: Table, what: str) -> None:
     """Refuse a row of totals, and warn of cells that look like no measurement. Gaps may be in."""
     if len(table) < 3 or _found_totals(table, what) or len(table) < _FEWEST_ROWS:
         return
@@ -75,7 +76,10 @@ def _found_totals(table: Table, what: str) -> bool:
             continue
         apart = np.abs(total) > _TOTAL_STANDS_OUT * np.abs(np.delete(values, row, 0)).max(axis=0)
         # Whole numbers add up by chance; the digits of measurements do not.
-        exact = len(values) >= _FEWEST_ROWS and ((miss <= _SUM_EXACT) & (total * 20 % 1 != 0)).any()
+        exact = (
+            len(values) >= _FEWEST_ROWS
+            and ((miss <= _SUM_EXACT) & (total * _ROUND_UNIT % 1 != 0)).any()
+        )
         # A total may outlive some of its rows, so beside its name its size is enough.
         if named and 2 * (summed | apart).sum() >= filled:
             sure = True
@@ -118,17 +122,17 @@ def _is_code(value: float) -> bool:
 
 def _sentinels(cells: np.ndarray) -> np.ndarray:
     """Cells at a customary code for a gap, such as -999, that stand apart from all the others."""
-    found = np.zeros(len(cells), dtype=bool)
+    coded = np.zeros(len(cells), dtype=bool)
     for code in filter(_is_code, (cells.min(), cells.max())):
-        rest = cells[(cells != code) & ~found]
+        rest = cells[(cells != code) & ~coded]
         if not len(rest) or rest.min() == rest.max():
             continue
         gap = np.abs(rest - code).min()
         impossible = code <= -99 and rest.min() >= 0
         repeated = (cells == code).sum() >= 3 and abs(code) >= 999 and gap > np.ptp(rest) / 4
         if impossible or repeated or gap > np.ptp(rest):
-            found |= cells == code
-    return found
+            coded |= cells == code
+    return coded
 
 
 def _wild(cells: np.ndarray, false_alarm: float) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -59,33 +60,38 @@ class Table:
             have, want = self.labels, labels
             if len(have) != len(want):
                 have, want = (
-                    own if len(own) == 1 else (pd.MultiIndex.from_product(own),)
-                    for own in (have, want)
+                    axes if len(axes) == 1 else (pd.MultiIndex.from_product(axes),)
+                    for axes in (have, want)
                 )
             order = flat_order(have, want, what)
             values = values if order is None else values[:, order]
         elif self.shape != shape and not values.shape[1] == 1 == np.prod(shape):
-            periods = " For a row to each period of a plan, pass horizon= to backtest."
+            advice = " For a row to each period of a plan, pass horizon= to backtest."
+            advice *= what == "data" and is_one_period
             raise DataError(
                 f"{what} has shape {(len(self), *self.shape)}, but the set has shape {shape}. "
                 "Give a table with one row per observation and one column per uncertain entry."
-                + periods
-                * (what == "data" and is_one_period)
+                + advice
             )
         labels = labels or (self.labels if self.shape == shape else ())
         return replace(self, values=values, shape=shape, labels=labels)
 
 
-def in_time_order(table: Table, what: str = "data") -> np.ndarray:
+def leading(tables: Collection[Table]) -> Table:
+    """Of tables with the same rows, the one that tells their times: the first with an index."""
+    return min(tables, key=lambda table: table.index is None)
+
+
+def in_time_order(table: Table) -> np.ndarray:
     """`Table.time_order`, where no two rows may share a date."""
     dates = dates_of(table.index)
     if dates is None:
         return np.arange(len(table))
     if dates.has_duplicates:
         raise DataError(
-            f"{what} has repeated dates, such as {shown(dates[dates.duplicated()][0])}, so it is "
+            f"data has repeated dates, such as {shown(dates[dates.duplicated()][0])}, so it is "
             "unclear which rows are earlier. Add the time of day to the index, pivot a long table, "
-            f"or keep `{what}[~{what}.index.duplicated()]`."
+            "or keep `data[~data.index.duplicated()]`."
         )
     return dates.argsort()
 
