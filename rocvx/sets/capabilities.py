@@ -18,10 +18,9 @@ from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.sets.arguments import Radius
-from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.conic.form import ConicForm, Unsettled
 from rocvx.sets.conic.normalized import Normalized, normalize
 from rocvx.sets.conic.shapes import LinearForm, box_vertices, linear_form, vertices
-from rocvx.sets.conic.solvers import Unsettled
 from rocvx.sets.geometry import Ball, Budgeted, EntryMap, Geometry, Intervals, Listed, Sides
 from rocvx.sets.norms import NormLike
 from rocvx.sets.span import Span

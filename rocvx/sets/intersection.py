@@ -17,8 +17,7 @@ from rocvx.errors import SetError, UnsupportedError
 from rocvx.sets.arguments import Radius
 from rocvx.sets.base import PROVIDERS, UncertaintySet, numbered
 from rocvx.sets.box import Box
-from rocvx.sets.conic.base import ConicSet, nonempty
-from rocvx.sets.conic.duality import over_bounds, price_rows
+from rocvx.sets.conic.base import ConicSet, nonempty, over_bounds, price_rows
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized
 from rocvx.sets.exposure import distance_factors, price_bounds, share_units

@@ -25,9 +25,8 @@ from rocvx.sets.arguments import (
     radius_text,
 )
 from rocvx.sets.base import UncertaintySet
-from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.conic.form import ConicForm, Unsettled, solver_for
 from rocvx.sets.conic.normalized import Normalized
-from rocvx.sets.conic.solvers import Unsettled, solver_for
 from rocvx.sets.exposure import Exposure, exposure_of, row_units
 from rocvx.sets.geometry import Ball, Budgeted, EntryMap, Geometry, Intervals, Sides
 from rocvx.sets.norms import Norm, NormLike, as_norm

@@ -19,12 +19,12 @@ from rocvx.counterpart.risk.base import (
     affine_bound,
     bound_over,
 )
-from rocvx.counterpart.risk.doubt import OverSample
+from rocvx.counterpart.risk.divergence import OverPoints
+from rocvx.counterpart.risk.empirical import OverSample
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.moments import OverLifted, OverMoments
 from rocvx.counterpart.risk.piecewise import Change, piecewise
 from rocvx.counterpart.risk.primal import NEGLIGIBLE, Distribution, Primal, Reader, combine
-from rocvx.counterpart.risk.samples import OverPoints
 from rocvx.counterpart.risk.wasserstein import OverBall
 from rocvx.counterpart.rules.lifted import moves_in
 from rocvx.counterpart.rules.restated import in_event

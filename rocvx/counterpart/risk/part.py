@@ -17,9 +17,9 @@ from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Points, row_units
 from rocvx.counterpart.risk.base import Worst, WorstExpectation, term_sizes
+from rocvx.counterpart.risk.divergence import OverPoints
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.primal import Distribution, Primal, Reader
-from rocvx.counterpart.risk.samples import OverPoints
 from rocvx.counterpart.rules.two_stage import found_for, no_counterpart
 from rocvx.errors import RocvxError
 from rocvx.expressions.risk import tail_terms

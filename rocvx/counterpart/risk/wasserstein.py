@@ -28,7 +28,7 @@ from rocvx.counterpart.risk.base import (
     product_at_least,
     split_off_support,
 )
-from rocvx.counterpart.risk.doubt import OverSample
+from rocvx.counterpart.risk.empirical import OverSample
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.piecewise import Piecewise, at_maximum, largest, piecewise
 from rocvx.counterpart.risk.primal import (

@@ -47,10 +47,9 @@ from rocvx.counterpart.ranges import (
 from rocvx.expressions.deferred import Sets
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.conic import oracle
-from rocvx.sets.conic.duality import dualize
-from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.conic.base import dualize
+from rocvx.sets.conic.form import ConicForm, Unsettled
 from rocvx.sets.conic.normalized import as_given
-from rocvx.sets.conic.solvers import Unsettled
 
 
 @dataclass(frozen=True, eq=False)

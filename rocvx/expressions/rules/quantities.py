@@ -25,7 +25,7 @@ from rocvx.expressions.rules.base import digest
 from rocvx.sets.ambiguity.moments import Moments
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
-from rocvx.sets.conic.solvers import Unsettled
+from rocvx.sets.conic.form import Unsettled
 from rocvx.sets.convex import ConvexSet
 from rocvx.sets.view import unwrap
 

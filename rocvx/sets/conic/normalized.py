@@ -15,8 +15,7 @@ import scipy.sparse as sp
 
 from rocvx.algebra.rows import ROUNDING
 from rocvx.sets.arguments import LIKE_SIZE, NO_LIMIT, without_huge
-from rocvx.sets.conic.form import ConicForm, max_by, min_by, row_of_entries
-from rocvx.sets.conic.solvers import Unsettled, solver_for
+from rocvx.sets.conic.form import ConicForm, Unsettled, max_by, min_by, row_of_entries, solver_for
 from rocvx.sets.geometry import Sides
 
 _AGREE = 100.0  # two sizes of a column within this factor are as good as each other

@@ -11,9 +11,8 @@ import scipy.sparse as sp
 from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import ROUNDING, snapped
 from rocvx.sets.arguments import ON_BOUNDARY
-from rocvx.sets.conic.form import ConicForm
+from rocvx.sets.conic.form import ConicForm, InteriorPoint, Unsettled, solver_for, within
 from rocvx.sets.conic.normalized import Normalized
-from rocvx.sets.conic.solvers import InteriorPoint, Unsettled, solver_for, within
 from rocvx.sets.norms import cheapest_shares
 
 _NEAR = {True: 1e-8, False: 1e-7}  # of a unit, by whether the form is linear and has no helpers

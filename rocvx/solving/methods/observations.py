@@ -16,7 +16,7 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import run_starts
 from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parts import Expansion
-from rocvx.counterpart.risk.doubt import IN_DOUBT, Guess, OverSample
+from rocvx.counterpart.risk.empirical import IN_DOUBT, Guess, OverSample
 from rocvx.counterpart.risk.expansion import RiskExpansion
 from rocvx.counterpart.risk.part import Risk
 from rocvx.counterpart.risk.piecewise import Piecewise, at_maximum

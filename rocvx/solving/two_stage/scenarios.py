@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from rocvx.algebra.rows import Rows, combinations
 from rocvx.cone.memory import require_memory
 from rocvx.cone.settings import Settings
-from rocvx.counterpart.risk.samples import OverPoints
+from rocvx.counterpart.risk.divergence import OverPoints
 from rocvx.sets.ambiguity.divergence import Divergence
 from rocvx.sets.ambiguity.sample import Sample
 from rocvx.solving.methods.rounds import GiveUp

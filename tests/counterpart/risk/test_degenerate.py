@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rocvx as rx
-from rocvx.counterpart.risk import mixture, moments, samples, wasserstein
+from rocvx.counterpart.risk import divergence, mixture, moments, wasserstein
 
 DATA = np.array([[1.0, 2], [3, 5], [4, 0], [2, 3]])
 
@@ -95,7 +95,7 @@ def halved(own):
 
 @pytest.mark.parametrize("name", [name for name in SETS if name != "sample"])
 def test_the_check_catches_a_dual_with_half_the_ambiguity(monkeypatch, name):
-    kinds = samples.OverPoints, wasserstein.OverBall, moments.OverMoments, mixture.OverEvents
+    kinds = divergence.OverPoints, wasserstein.OverBall, moments.OverMoments, mixture.OverEvents
     own, near = SETS[name](DATA, None, np.zeros(2)), np.zeros(2)
     for kind in kinds:
 

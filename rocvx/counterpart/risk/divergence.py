@@ -1,4 +1,8 @@
-"""Worst expectations of any loss over the observations themselves, reweighted or not."""
+"""Worst expectations over the reweightings of some observations, which take any loss.
+
+The loss is stated at each observation. `Empirical` comes here too, with no reweighting, where its
+loss is not piecewise linear or has too many pieces.
+"""
 
 from __future__ import annotations
 

@@ -1,5 +1,6 @@
-"""The mean of a piecewise-linear loss over a sample, with rows only where its piece is in doubt.
+"""The mean of a piecewise-linear loss under the observations' own distribution.
 
+The counterpart needs rows only for the observations at which the largest piece is in doubt.
 Observations at which one piece is taken to be the largest are merged into their mean. The loss is
 convex, so that can only lower its mean, and it changes nothing if the guess is right.
 """
