@@ -15,17 +15,18 @@ from rocvx.display import Displayed
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.inspection.equalities import forced_zero_hint
 from rocvx.inspection.trials import (
+    Item,
+    Resizing,
     Trials,
-    labelled,
     largest_scale,
     limits_table,
     read_options,
-    resizing,
 )
 from rocvx.sets.view import shrunk
 from rocvx.solving.record import statement_in_force, values_kept
 
 _PRECISION = 2.0**-22  # of the sets' full size
+_STEPS = 1e6  # `max_scale` is rounded down to one of so many, so that the model holds there
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,7 +46,7 @@ class Diagnosis(Displayed):
     """
 
     max_scale: float | None
-    conflicts: list[Any]
+    conflicts: list[Item]
     _explanation: str
     _table: pd.DataFrame
     critical: dict[Uncertain, Any] = field(default_factory=dict)
@@ -94,21 +95,23 @@ def diagnose(problem: cp.Problem, **cvxpy_options: Any) -> Diagnosis:
     model = Model(problem)
     read = statement_in_force if model.has_probability else open_statement
     with values_kept(model):
-        statements = {each: read(each) for each in [*problem.constraints, problem.objective]}
+        statements = {item: read(item) for item in [*problem.constraints, problem.objective]}
         settings = read_options(cvxpy_options, "diagnose")  # one time limit for all the trials
-        trials = Trials(statements, resizing(statements, shrunk), settings)
+        resizing = Resizing(statements, shrunk)
+        trials = Trials(statements, resizing, settings)
         if trials.holds(1):
-            hints = [forced_zero_hint(each) for each in trials.statements.values() if each]
+            hints = [forced_zero_hint(s) for s in trials.statements.values() if s]
             finding = "The model is feasible over its full sets, though it may be unbounded."
             return Diagnosis(1.0, [], " ".join([finding, *filter(None, hints)]), pd.DataFrame())
         max_scale = None
         if trials.holds(0):
-            max_scale = math.floor(largest_scale(trials.holds, 0.0, 1.0, _PRECISION)[0] * 1e6) / 1e6
+            edge, _ = largest_scale(trials.holds, 0.0, 1.0, _PRECISION, trials.estimate, 1 / _STEPS)
+            max_scale = math.floor(round(edge * _STEPS, 2)) / _STEPS
         rows = trials.conflict(0 if max_scale is None else 1)
         critical = trials.critical(max_scale or 0.0)
     finding = _explain(max_scale, [trials.statements[item] for item in rows])
     table = limits_table(rows, trials.statements)
-    return Diagnosis(max_scale, list(rows), finding, table, labelled(critical, statements.values()))
+    return Diagnosis(max_scale, list(rows), finding, table, resizing.labelled(critical))
 
 
 def _explain(max_scale: float | None, statements: list[Statement | None]) -> str:

@@ -32,8 +32,8 @@ def forced_zero_hint(statement: Statement) -> str:
     form, symbols = parser.parse(statement.expression), parser.symbols
     drifts = [Rows.zeros(0)]
     for term, _, coefficients in symbols.coefficients(form):
-        own = statement.sets.get(term.expression)
-        if own is not None and (directions := _directions(own)) is not None:
+        uncertainty_set = statement.sets.get(term.expression)
+        if uncertainty_set is not None and (directions := _directions(uncertainty_set)) is not None:
             drifts.append(coefficients.through(directions).y)
     plain = set(postorder(statement.expression, _outside_rules))
     names = [
@@ -63,12 +63,16 @@ def _entry(variable: cp.Variable, offset: int) -> str:
     return f"{variable.name()}[{', '.join(map(str, name)) if isinstance(name, tuple) else name}]"
 
 
-def _directions(own: UncertaintySet) -> sp.csr_array | None:
+def _directions(uncertainty_set: UncertaintySet) -> sp.csr_array | None:
     """Moves within the set. Those that are missed only make the hint name fewer variables."""
-    if (known := own._directions()) is not None or own._size > _DENSE_SIDE:
+    if (known := uncertainty_set._directions()) is not None or uncertainty_set._size > _DENSE_SIDE:
         return known
-    ways = np.random.default_rng(0).normal(size=(2 * own._size + 2, own._size))
-    points = own._maximize(Pattern.full(*ways.shape), ways.ravel())[1].reshape(ways.shape)
+    ways = np.random.default_rng(0).normal(
+        size=(2 * uncertainty_set._size + 2, uncertainty_set._size)
+    )
+    points = uncertainty_set._maximize(Pattern.full(*ways.shape), ways.ravel())[1].reshape(
+        ways.shape
+    )
     points = points[np.isfinite(points).all(axis=1)]
     moves = points[1:] - points[:1]
     moves[np.abs(moves) <= _FLAT * np.abs(points).max(axis=0, initial=0)] = 0.0

@@ -12,17 +12,20 @@ import pandas as pd
 from rocvx.cone.outcome import SOLVED
 from rocvx.counterpart.levels import present_sets
 from rocvx.counterpart.model import Model
+from rocvx.counterpart.parts import Points
 from rocvx.counterpart.statement import describe
-from rocvx.display import Displayed, percentages
+from rocvx.display import Displayed, brief, percentages
 from rocvx.errors import warn
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.fitting.guarantees import dependence_note, probability, upper_bound
 from rocvx.inspection.failures import can_fail, levels_table, nominal_note, outcomes
 from rocvx.inspection.observations import observe
-from rocvx.inspection.risk import risk_facts, risk_table, with_realized_excess
+from rocvx.inspection.risk import risk_table
 from rocvx.solving.record import holds_solution, statement_in_force, value_is_current
+from rocvx.tables import Data, Missing
 
 _RATES = "violation", "violation_upper", "confidence", "constraints broken", "objective missed"
+_SHOWN = 6  # risk terms, in the display
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,7 +69,7 @@ class Evaluation(Displayed):
 
 
 def evaluate(
-    problem: cp.Problem, data: Any, confidence: float = 0.95, *, missing: str = "raise"
+    problem: cp.Problem, data: Data, confidence: float = 0.95, *, missing: Missing = "raise"
 ) -> Evaluation:
     """Test the values now in the variables against each observation in `data`.
 
@@ -117,47 +120,68 @@ def evaluate(
     rows = observe(model, data, missing)
     is_solution = value_is_current(problem)
     promise = _promise(problem, model, is_solution)
-    found = outcomes(model, rows, promise, optimal=is_solution and problem.status == cp.OPTIMAL)
-    total, counts, excess = found.total, found.counts, found.largest
-    statements = {p: s for g in model.groups for p, s in zip(g.places, g.statements, strict=True)}
-    order = np.argsort(list(statements))
-    table = pd.DataFrame(
-        {
-            "constraint": [describe(statements[place].item) for place in sorted(statements)],
-            "violation": counts[order] / len(rows),
-            "violation_upper": upper_bound(counts[order], len(rows), confidence),
-            "largest_excess": excess[order],
-        }
-    )
-    varies = {p: rows for g in model.groups for p, rows in zip(g.places, g.varies, strict=True)}
-    unexposed = [not varies[place].any() for place in sorted(varies)]
-    table.loc[unexposed, ["violation", "violation_upper"]] = np.nan
-    shares = np.array([total / len(rows), upper_bound(total, len(rows), confidence)])
+    fared = outcomes(model, rows, promise, optimal=is_solution and problem.status == cp.OPTIMAL)
+
+    def rates(failures: np.ndarray) -> dict[str, np.ndarray]:
+        upper = upper_bound(failures, len(rows), confidence)
+        return {"violation": failures / len(rows), "violation_upper": upper}
+
+    violation, upper = map(float, rates(np.array(fared.total)).values())
     if not can_fail(model):
-        shares[:] = np.nan
+        violation = upper = np.nan
         if caveat := nominal_note(model):
             warn(caveat)
-    failures = found.levels.sum(axis=0)
-    upper = upper_bound(failures, len(rows), confidence)
     facts: dict[str, Any] = {"confidence": confidence, "rows": len(rows)}
     if promise is not None:
-        parts = {"constraints broken": found.broken, "objective missed": found.missed}
+        parts = {"constraints broken": fared.broken, "objective missed": fared.missed}
         facts |= percentages(**{name: marks.mean() for name, marks in parts.items()})
-        facts |= {"promised objective": promise, "realized objective": found.realized}
-    points = {uncertain: own.values for uncertain, own in rows.tables.items()}
-    risks = risk_table(model, points)
-    facts |= risk_facts(risks)
+        facts |= {"promised objective": promise, "realized objective": fared.realized}
+    risks = risk_table(model, rows.points)
+    facts |= _risk_facts(risks)
     if note := dependence_note(list(rows.tables.values())):
         facts["note"] = note
-    return Evaluation(
-        float(shares[0]),
-        float(shares[1]),
-        with_realized_excess(table, model, points, promise),
-        found.realized,
-        risks,
-        levels_table(model, violation=failures / len(rows), violation_upper=upper),
-        facts,
-    )
+    columns = rates(fared.counts) | {"largest_excess": fared.largest}
+    table = _by_statement(model, columns, rows.points, promise)
+    levels = levels_table(model, **rates(fared.levels.sum(axis=0)))
+    return Evaluation(violation, upper, table, fared.realized, risks, levels, facts)
+
+
+def _by_statement(
+    model: Model, columns: dict[str, np.ndarray], points: Points, promise: float | None
+) -> pd.DataFrame:
+    """The `columns`, which go group by group, as a table in the order of the problem.
+
+    A line that no observation can break has no rate. With risk terms, the excess is as realized.
+    """
+    places = [place for group in model.groups for place in group.places]
+    names = [describe(statement.item) for group in model.groups for statement in group.statements]
+    table = pd.DataFrame({"constraint": names, **columns}, places)
+    can_break = pd.Series([rows.any() for group in model.groups for rows in group.varies], places)
+    for group, expansion in model.risk_parts().items():
+        [place], rows = group.places, expansion.realized_at(points, model.symbols.sources.values())
+        if group.is_objective:
+            rows -= model.sense * (promise or 0.0)
+        excess = np.abs(rows) if group.is_equality else np.maximum(rows, 0.0)
+        table.loc[place, "largest_excess"] = excess.max()
+        can_break.loc[place] &= expansion.breakable.any()
+    table.loc[~can_break, ["violation", "violation_upper"]] = np.nan
+    return table.sort_index(ignore_index=True)
+
+
+def _risk_facts(risks: pd.DataFrame) -> dict[str, str]:
+    """The first lines of `risk_table`, to display."""
+    if risks.empty:
+        return {}
+    several = risks.duplicated(["constraint", "term"], keep=False)
+    names = risks["term"].where(~several, risks["term"] + "[" + risks["row"].map(str) + "]")
+    lines = zip(names[:_SHOWN], risks["promised"], risks["realized"], strict=False)
+    facts = {
+        name: f"promised {brief(at_worst)}, realized {brief(at_data)}"
+        for name, at_worst, at_data in lines
+    }
+    more = f" `.risks` has all {len(risks)}." if len(risks) > len(facts) else ""
+    facts["risk terms"] = f"No one observation breaks them, so they have no violation rate.{more}"
+    return facts
 
 
 def _promise(problem: cp.Problem, model: Model, is_solution: bool) -> float | None:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,12 @@ from rocvx.counterpart.model import Group, Model
 from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Expansion, Points
 from rocvx.counterpart.risk.losses import is_risk
-from rocvx.counterpart.statement import describe
+from rocvx.counterpart.statement import Level, describe
 from rocvx.inspection.observations import Observations
 from rocvx.inspection.tolerances import Tolerances
 from rocvx.solving.two_stage.response import attach
 
-_CHUNK_CELLS = 2_000_000
+_CHUNK_CELLS = 2_000_000  # observations times values of rows and terms, held in memory at once
 
 
 class Outcomes(NamedTuple):
@@ -40,6 +40,13 @@ class Outcomes(NamedTuple):
     counts: np.ndarray
     largest: np.ndarray
     levels: np.ndarray
+
+    @staticmethod
+    def join(runs: list[Outcomes]) -> Outcomes:
+        """Those of several runs of observations, as one."""
+        broken, missed, objectives, counts, largest, levels = zip(*runs, strict=True)
+        marks = map(np.concatenate, (broken, missed, objectives))
+        return Outcomes._make([*marks, np.sum(counts, 0), np.max(largest, 0), np.vstack(levels)])
 
     @property
     def failed(self) -> np.ndarray:
@@ -68,9 +75,7 @@ def outcomes(
     be worse than. `optimal` says that the values are a solution over the model's own sets.
     `judged` marks the rows that count, by each statement's place; by default all do.
     """
-    points = (
-        {u: t.values for u, t in rows.tables.items()} if isinstance(rows, Observations) else rows
-    )
+    points = rows.points if isinstance(rows, Observations) else rows
     count, groups = len(next(iter(points.values()))), model.groups
     attach(model)  # CVXPY itself may have solved the counterpart
     judge = _Judge(model, promise, optimal, judged)
@@ -81,16 +86,12 @@ def outcomes(
         judge.outcomes({u: values[start : start + step] for u, values in points.items()})
         for start in range(0, count, step)
     ]
-    broken, missed, objectives, counts, largest, levels = map(
-        np.concatenate, zip(*chunks, strict=True)
-    )
-    counts, largest = (each.reshape(len(chunks), -1) for each in (counts, largest))
-    found = Outcomes(broken, missed, objectives, counts.sum(axis=0), largest.max(axis=0), levels)
+    whole = Outcomes.join(chunks)
     for group, expansion in model.risk_parts().items():
         if group.is_objective:
             losses = expansion.losses_at(points, model.symbols.sources.values())
-            return found._replace(objectives=model.sense * expansion.pooled(losses))
-    return found
+            return whole._replace(objectives=model.sense * expansion.pooled(losses))
+    return whole
 
 
 def exposed(model: Model) -> list[Group]:
@@ -135,20 +136,22 @@ def nominal_note(model: Model) -> str:
     )
 
 
-def levels_table(model: Model, **columns: Any) -> pd.DataFrame:
+def levels_table(model: Model, **columns: Sequence[float] | np.ndarray) -> pd.DataFrame:
     """A line for each service level. Each of `columns` starts with a value for each of them."""
     levels = model.levels
     return pd.DataFrame(
         {
             "constraint": pd.Series([level.name for level in levels], dtype=object),
             "level": np.array([level.value for level in levels]),
-            **{name: np.array(own[: len(levels)], float) for name, own in columns.items()},
+            **{name: np.array(column[: len(levels)], float) for name, column in columns.items()},
             "row": pd.Series([level.row for level in levels], dtype=object),
         }
     )
 
 
 class _Judge:
+    """One solution, to be judged on one run of observations after another. See `outcomes`."""
+
     def __init__(
         self,
         model: Model,
@@ -156,7 +159,8 @@ class _Judge:
         optimal: bool,
         judged: Mapping[int, np.ndarray] | None,
     ) -> None:
-        self._judged, self._numbers = judged, {level: i for i, level in enumerate(model.levels)}
+        self._judged = judged
+        self._numbers: dict[Level | None, int] = {level: i for i, level in enumerate(model.levels)}
         self._model, self._promise, self._optimal = model, promise, optimal
         self._values, self._risk_parts = model.symbols.sources.values(), model.risk_parts()
 
@@ -166,7 +170,7 @@ class _Judge:
         broken, missed = np.zeros((2, count), dtype=bool)
         objectives, by_statement = None, []
         levels = np.zeros((count, len(model.levels)), dtype=bool)
-        for group, expansion in self._model.parts():
+        for group, expansion in model.parts():
             if with_risk := self._risk_parts.get(group):
                 values = with_risk.promised_at(points, self._values, self._limit(group))
             else:
@@ -177,13 +181,11 @@ class _Judge:
             if self._judged is not None:
                 excess[:, ~np.concatenate([self._judged[place] for place in group.places])] = 0.0
             excess = self._unforgiven(group, expansion, excess, points)
-            by_statement.append(own := np.maximum.reduceat(excess, group.starts, axis=1))
-            numbers = np.array(
-                [self._numbers[s.level] if s.level else -1 for s in group.statements]
-            )
-            np.logical_or.at(levels.T, numbers[numbers >= 0], own.T[numbers >= 0] > 0)
+            by_statement.append(largest := np.maximum.reduceat(excess, group.starts, axis=1))
+            numbers = np.array([self._numbers.get(s.level, -1) for s in group.statements])
+            np.logical_or.at(levels.T, numbers[numbers >= 0], largest.T[numbers >= 0] > 0)
             failed = missed if group.is_objective else broken
-            failed |= own[:, numbers < 0].any(axis=1)
+            failed |= largest[:, numbers < 0].any(axis=1)
         if model.actual_objective:
             symbols, form = model.actual_objective
             objectives = Evaluator(symbols, points, symbols.sources.values()).evaluate(form)[:, 0]
@@ -221,7 +223,7 @@ class _Judge:
                 group.form,
                 self._evaluator({u: values[suspect] for u, values in points.items()}),
                 excess[suspect],
-                self._excess(group, self._center.evaluate(group.form)),
+                self._excess(group, self._tolerances.center.evaluate(group.form)),
                 lambda: expansion.excess(self._values) - self._limit(group),
                 any(rule.kind not in ("split", "lifted") for rule in group.statements[0].rules),
             )
@@ -229,9 +231,5 @@ class _Judge:
         return excess
 
     @cached_property
-    def _center(self) -> Evaluator:
-        return self._evaluator({u: own._center[None] for u, own in self._model.sets.items()})
-
-    @cached_property
     def _tolerances(self) -> Tolerances:
-        return Tolerances.of(self._model, self._optimal)
+        return Tolerances(self._model, self._optimal)

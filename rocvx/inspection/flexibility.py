@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from rocvx._cvxpy.trees import children, dense_value, known_value, postorder
-from rocvx.cone.outcome import SolveError
 from rocvx.cone.settings import ROW_TOLERANCE
 from rocvx.counterpart.chance.expansion import probabilities_in
 from rocvx.counterpart.model import Model
@@ -26,15 +24,15 @@ from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.inspection.tolerances import Tolerances
 from rocvx.inspection.trials import (
-    Resize,
+    Limits,
+    Resizing,
     Statements,
     Trials,
-    labelled,
     largest_scale,
     limits_table,
     model_of,
     read_options,
-    resizing,
+    rounded,
 )
 from rocvx.sets.base import widths_or_ones
 from rocvx.sets.view import more_ambiguous
@@ -44,6 +42,7 @@ from rocvx.solving.record import statement_in_force, value_is_current, values_ke
 _STEPS = 1.0, 2.0, 8.0, 64.0, 4096.0, 1e6  # what holds at the last counts as infinite
 _EXACT, _SOLVED = 1e-9, 1e-7  # of the index: its precision without a solver, and with one
 _CONFIRMED = 1e-5  # of the index: nearer to it, a solver's tolerance may hide that a trial fails
+_PAST = 100 * _EXACT  # of the index: so far beyond it, the first row is sure to fail
 _TIE = 1e-4  # of the index: a constraint that fails within this much of it limits it too
 _SOLVER_ERROR = 1e-6  # of the size of a certain constraint's sides and variables, or of 1
 _LENIENCIES = 1e-9, 1e-8, 1e-7, ROW_TOLERANCE  # of the size of a row's terms
@@ -119,50 +118,43 @@ def flexibility(problem: cp.Problem, **cvxpy_options: Any) -> Flexibility:
     """
     if not isinstance(problem, cp.Problem):
         raise UnsupportedError(f"problem must be a cp.Problem; got {type(problem).__name__}.")
-    statements = {each: statement_in_force(each) for each in problem.constraints}
+    statements = {item: statement_in_force(item) for item in problem.constraints}
     if not any(statements.values()):
         raise UnsupportedError(
             "No constraint holds an Uncertain, and flexibility() ignores the objective. To ask how "
             "long the objective stays within a limit, state that limit as a constraint."
         )
-    grow = resizing(statements, more_ambiguous)
+    resizing = Resizing(statements, more_ambiguous)
     settings = read_options(cvxpy_options, "flexibility")
-    leaves = {item: _decisions(each.item if each else item) for item, each in statements.items()}
+    leaves = {item: _decisions(s.item if s else item) for item, s in statements.items()}
     ruled = {item: statements[item] for item, (_, has_rule) in leaves.items() if has_rule}
+    settled = {item: s for item, s in statements.items() if item not in ruled}
     design = list(dict.fromkeys(v for item in ruled for v in leaves[item][0]))
-    _require_values([v for item, each in statements.items() if each for v in leaves[item][0]])
-    fixed = _SettledRows(
-        {item: each for item, each in statements.items() if item not in ruled},
-        grow,
-        value_is_current(problem),
-    )
+    _require_values([v for item, s in statements.items() if s for v in leaves[item][0]])
+    fixed = _SettledRows(settled, resizing, value_is_current(problem))
     with values_kept(model_of(statements)), alive(not settings.verbose):
-        trials = Trials(ruled, grow, settings, _pins(design)) if ruled else None
+        trials = Trials(ruled, resizing, settings, _pins(design)) if ruled else None
         index, rows, critical = _search(fixed, trials)
-    finding = _explain(index)
-    table = limits_table(
-        rows := {item: rows[item] for item in statements if item in rows}, statements
-    )
-    shown = labelled(critical, statements.values())
-    return Flexibility(index or 0.0, shown, list(rows), finding, table)
+    rows = {item: rows[item] for item in statements if item in rows}  # in the problem's order
+    constraints = [item for item in statements if item in rows]
+    shown, table = resizing.labelled(critical), limits_table(rows, statements)
+    return Flexibility(index or 0.0, shown, constraints, _explain(index), table)
 
 
-def _search(
-    fixed: _SettledRows, trials: Trials | None
-) -> tuple[float | None, dict[Any, np.ndarray | None], Points]:
+def _search(fixed: _SettledRows, trials: Trials | None) -> tuple[float | None, Limits, Points]:
     """The index, the rows that limit it, and the critical point. None fails at the centres."""
     centers = fixed.centers | (trials.critical(0.0) if trials else {})
-    if rows := fixed.broken(0.0) or (
-        trials.conflict(0.0) if trials and not trials.holds(0) else {}
-    ):
+    if rows := fixed.broken(0.0):
         return None, rows, centers
-    own, refusal = _limit(lambda scale: not fixed.broken(scale), fixed.steps(), _EXACT)
-    index = own
+    if trials and not trials.holds(0):
+        return None, trials.conflict(0.0), centers
+    of_fixed, refusal = _limit(lambda scale: not fixed.broken(scale), fixed.steps(), _EXACT)
+    index = of_fixed
     if trials:
-        steps = [*(step for step in _STEPS if step < own), *[own] * (0 < own < math.inf)]
-        theirs, other = _limit(trials.holds, steps, _SOLVED, trials.estimate)
-        if theirs < own:
-            index, refusal = theirs, other
+        steps = [step for step in _STEPS if step < index] + [index] * (0 < index < math.inf)
+        of_rules, their_refusal = _limit(trials.holds, steps, _SOLVED, trials.estimate)
+        if of_rules < of_fixed:
+            index, refusal = of_rules, their_refusal
     if refusal:
         raise UnsupportedError(
             f"The constraints hold with the sets at {index:.6g} times their size, so the index is "
@@ -174,8 +166,9 @@ def _search(
     rows = fixed.broken(beyond)
     if trials and not trials.holds(beyond):
         rows |= trials.conflict(beyond)
-    if trials and index < own:
-        return index, rows, (found := trials.critical(index)) and centers | found
+    if trials and index < of_fixed:
+        critical = trials.critical(index)
+        return index, rows, centers | critical if critical else {}
     return index, rows, centers | fixed.critical(index)
 
 
@@ -183,12 +176,9 @@ def _limit(
     holds: Callable[[float], bool],
     steps: list[float],
     precision: float,
-    estimate: Callable[[float], float | None] = lambda _: None,
+    estimate: Callable[[float], float | None] | None = None,
 ) -> tuple[float, UnsupportedError | None]:
-    """The largest scale that holds, or inf if all `steps` do; and the refusal there, if any.
-
-    An `estimate` from a scale that fails spares the bisection, if trials on either side confirm it.
-    """
+    """The largest scale that holds, or inf if all `steps` do; and the refusal there, if any."""
     refusals: dict[float, UnsupportedError] = {}
 
     def known_to_hold(scale: float) -> bool:
@@ -204,13 +194,8 @@ def _limit(
     low = 0.0
     for step in steps:
         if not known_to_hold(step):
-            if edge := estimate(step):
-                below, above = edge * (1 - precision), edge * (1 + _CONFIRMED)
-                with contextlib.suppress(SolveError, UnsupportedError):
-                    if holds(below) and not holds(above):
-                        return float(f"{edge:.8g}"), None
-            low, high = largest_scale(known_to_hold, low, step, precision)
-            return float(f"{low:.8g}"), refusals.get(high)
+            low, high = largest_scale(known_to_hold, low, step, precision, estimate, _CONFIRMED)
+            return rounded(low), refusals.get(high)
         low = step
     return math.inf, None
 
@@ -218,13 +203,11 @@ def _limit(
 class _SettledRows:
     """The constraints that hold no rule. The design settles them, so they need no solver."""
 
-    def __init__(self, statements: Statements, grow: Resize, optimal: bool) -> None:
-        self._uncertain = {item: each for item, each in statements.items() if each}
-        self._broken = {
-            item: None for item, each in statements.items() if not each and _fails(item)
-        }
-        self._model, self._grow, self._optimal = model_of(self._uncertain), grow, optimal
-        self.centers: Points = {u: own._center for u, own in self._model.sets.items()}
+    def __init__(self, statements: Statements, resizing: Resizing, optimal: bool) -> None:
+        self._uncertain = {item: s for item, s in statements.items() if s}
+        self._broken: Limits = {c: None for c, s in statements.items() if not s and _fails(c)}
+        self._model, self._resizing, self._optimal = model_of(self._uncertain), resizing, optimal
+        self.centers: Points = {u: s._center for u, s in self._model.sets.items()}
         self._leniency = self._least_leniency()
         self._nominal = _excess(self._at(0.0), self._leniency)
 
@@ -238,13 +221,13 @@ class _SettledRows:
         models = self._at(0.0), self._at(1.0)
 
         def failing(leniency: float) -> int:
-            return sum(int((_excess(each, leniency) > _EXACT).sum()) for each in models)
+            return sum(int((_excess(model, leniency) > _EXACT).sum()) for model in models)
 
         fewest = failing(ROW_TOLERANCE)
-        return next(each for each in _LENIENCIES if failing(each) <= fewest)
+        return next(leniency for leniency in _LENIENCIES if failing(leniency) <= fewest)
 
     def _at(self, scale: float) -> Model:
-        return self._model.over(lambda uncertain, own: self._grow(uncertain, own, scale))
+        return self._resizing.model_at(self._model, scale)
 
     def steps(self) -> list[float]:
         """Scales to try in turn. Two lie on either side of the index, if the rows are linear."""
@@ -259,10 +242,10 @@ class _SettledRows:
         if not self._uncertain:
             return np.zeros(0, dtype=bool)
         model, far = self._at(scale), {}
-        for uncertain, own in self._model.sets.items():
-            reach = 2 * scale * widths_or_ones(own)  # a width is only a rough extent
-            far[uncertain] = (own._center + np.copysign(reach, own._center))[None]
-        tolerances = Tolerances.of(model, self._optimal)
+        for uncertain, original in self._model.sets.items():
+            reach = 2 * scale * widths_or_ones(original)  # a width is only a rough extent
+            far[uncertain] = (original._center + np.copysign(reach, original._center))[None]
+        tolerances = Tolerances(model, self._optimal)
         edge = Evaluator(model.symbols, far, model.symbols.sources.values())
         at_center, on_the_way = np.hstack([tolerances.errors(g.form, edge) for g in model.groups])
         if not scale:
@@ -270,20 +253,20 @@ class _SettledRows:
         excess = _excess(model, self._leniency)
         return (excess > 0) & (excess > self._nominal + on_the_way)
 
-    def broken(self, scale: float) -> dict[Any, np.ndarray | None]:
+    def broken(self, scale: float) -> Limits:
         """The constraints that fail at this scale, each with the rows that do."""
         failing, items, start = self._failing(scale), list(self._uncertain), 0
-        found: dict[Any, np.ndarray | None] = dict(self._broken)
+        limits = dict(self._broken)
         for group in self._model.groups:
             parts = group.split(failing[start : (start := start + group.form.size)])
             for place, statement, rows in zip(group.places, group.statements, parts, strict=True):
                 if rows.any():  # the rows of a service level stand elsewhere than it does
-                    found[items[(statement.level.place if statement.level else place) - 1]] = rows
-        return found
+                    limits[items[(statement.level.place if statement.level else place) - 1]] = rows
+        return limits
 
     def critical(self, index: float) -> Points:
         """The worst point of the row that fails first."""
-        failing = self._failing(index * (1 + 100 * _EXACT) + 100 * _EXACT)
+        failing = self._failing(index * (1 + _PAST) + _PAST)
         if not (index and failing.any()):
             return {}
         model, row = self._at(index), int(failing.argmax())
@@ -299,9 +282,9 @@ def _excess(model: Model, leniency: float) -> np.ndarray:
     values = model.symbols.sources.values()
     rows = [
         part.levels.evaluate(values) - part.least(values, tolerance=leniency)
-        if (part := probabilities_in(each))
-        else each.excess(values)
-        for each in model.expansions
+        if (part := probabilities_in(expansion))
+        else expansion.excess(values)
+        for expansion in model.expansions
     ]
     excess = np.hstack([np.zeros(0), *rows])
     return np.where(np.isnan(excess), np.inf, excess)
@@ -310,10 +293,12 @@ def _excess(model: Model, leniency: float) -> np.ndarray:
 def _decisions(item: Any) -> tuple[list[cp.Variable], bool]:
     """The plain variables of a constraint, and whether it holds a rule."""
 
-    def below(node: Any) -> list[Any]:
+    def below(node: Any) -> list[cp.Expression]:
         if isinstance(node, Nominal):
             return [node.written]
-        return node.args if node is item else [] if isinstance(node, Adjustable) else children(node)
+        if isinstance(node, Adjustable):
+            return []
+        return node.args if node is item else children(node)
 
     nodes = list(postorder(item, below))
     plain = [node for node in nodes if isinstance(node, cp.Variable)]
@@ -345,11 +330,11 @@ def _pins(variables: list[cp.Variable]) -> list[cp.Constraint]:
 
 def _fails(constraint: cp.Constraint) -> bool:
     """Whether the design breaks a constraint without uncertainty."""
-    values = [dense_value(each) for each in (*constraint.args, *constraint.variables())]
+    values = [dense_value(part) for part in (*constraint.args, *constraint.variables())]
     known = [np.abs(value) for value in values if value is not None]
     if len(known) < len(values):
         return False  # a variable without a value is no part of the design
-    size = max(1.0, *(each[np.isfinite(each)].max(initial=0.0) for each in known))
+    size = max(1.0, *(value[np.isfinite(value)].max(initial=0.0) for value in known))
     return bool(np.max(constraint.violation()) > _SOLVER_ERROR * size)
 
 

@@ -5,17 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 
 from rocvx.counterpart.model import Model
+from rocvx.counterpart.parts import Points
 from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.expressions.uncertain import by_uncertain
 from rocvx.fitting.guarantees import split_rows, warn_if_dependent
-from rocvx.tables import Table, complete_rows, read_unchecked, to_pandas
+from rocvx.tables import Data, Table, complete_rows, read_unchecked, to_pandas
 from rocvx.tables.labels import Labels, listing, positions
 
 Layouts = dict[cp.Expression, tuple[tuple[int, ...], Labels]]
@@ -30,6 +30,11 @@ class Observations:
 
     def __len__(self) -> int:
         return len(next(iter(self.tables.values())))
+
+    @property
+    def points(self) -> Points:
+        """For each `Uncertain`, a flattened observation to a row."""
+        return {uncertain: table.values for uncertain, table in self.tables.items()}
 
     def take(self, rows: np.ndarray) -> Observations:
         return Observations({u: table.take(rows) for u, table in self.tables.items()})
@@ -46,9 +51,9 @@ class Observations:
         self.warn_if_cut_to_data(model)
 
     def warn_if_cut_to_data(self, model: Model) -> None:
-        for uncertain, own in model.sets.items():
+        for uncertain, uncertainty_set in model.sets.items():
             values = self.tables[uncertain].values
-            for bound in own._kept_bounds():
+            for bound in uncertainty_set._kept_bounds():
                 # A physical limit is met by many rows or by none; the data's own range by one.
                 if ((values == bound).sum(axis=0) == 1).all():
                     warn(
@@ -60,7 +65,7 @@ class Observations:
 
 
 def observe(
-    model: Model, data: Any, missing: str, what: str = "data", like: Observations | None = None
+    model: Model, data: Data, missing: str, what: str = "data", like: Observations | None = None
 ) -> Observations:
     """`data` laid out for the model. `like` lends its labels where the sets have none."""
     layouts = layouts_of(model)
@@ -72,12 +77,12 @@ def observe(
 
 
 def layouts_of(model: Model) -> Layouts:
-    return {u: (u.shape, own._labels or getattr(u, "_labels", ())) for u, own in model.sets.items()}
+    return {u: (u.shape, s._labels or getattr(u, "_labels", ())) for u, s in model.sets.items()}
 
 
-def read_tables(layouts: Layouts, data: Any, what: str = "data") -> dict[cp.Expression, Table]:
+def read_tables(layouts: Layouts, data: Data, what: str = "data") -> dict[cp.Expression, Table]:
     """A table for each `Uncertain`, all with the same rows. Gaps are still in."""
-    labels = {u: own for u, (_, own) in layouts.items()}
+    labels = {u: axes for u, (_, axes) in layouts.items()}
     if not labels:
         raise UnsupportedError(
             "The problem holds no Uncertain, so there is nothing to match data to."
@@ -106,25 +111,25 @@ def read_tables(layouts: Layouts, data: Any, what: str = "data") -> dict[cp.Expr
     return tables
 
 
-def names_uncertains(data: Any, labels: dict[cp.Expression, Labels]) -> bool:
+def names_uncertains(data: Data, labels: dict[cp.Expression, Labels]) -> bool:
     """Whether a dict gives a table for each `Uncertain`, and not the columns of one table."""
     if not isinstance(data, Mapping):
         return False
     if any(isinstance(key, cp.Expression) for key in data):
         return True
-    columns = {label for own in labels.values() if len(own) == 1 for label in own[0]}
+    columns = {label for axes in labels.values() if len(axes) == 1 for label in axes[0]}
     return any(u.name() in data and u.name() not in columns for u in labels) or any(
         u.name() in data and np.ndim(to_pandas(data[u.name()])) > 1 for u in labels
     )
 
 
-def share_out(data: Any, layouts: Layouts, what: str) -> dict[cp.Expression, Any]:
+def share_out(data: Data, layouts: Layouts, what: str) -> dict[cp.Expression, Data]:
     """One table for the only `Uncertain`, or split among several by their labels or names."""
-    labels = {u: own for u, (_, own) in layouts.items()}
+    labels = {u: axes for u, (_, axes) in layouts.items()}
     if len(labels) == 1:
         return dict.fromkeys(labels, data)
     data = to_pandas(data, what)
-    columns = {u: list(own[0]) if own else [u.name()] for u, own in labels.items()}
+    columns = {u: list(axes[0]) if axes else [u.name()] for u, axes in labels.items()}
     wanted = [name for names in columns.values() for name in names]
     fits = len(set(wanted)) == len(wanted) == sum(math.prod(shape) for shape, _ in layouts.values())
     if not (fits and isinstance(data, pd.DataFrame) and set(wanted) <= set(data.columns)):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import cast
+from typing import Any, cast
 
 import cvxpy as cp
 import numpy as np
@@ -13,10 +13,13 @@ from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Expansion
 from rocvx.counterpart.statement import Statement, describe, row_names
 from rocvx.inspection.equalities import forced_zero_hint
-from rocvx.inspection.risk import with_risk_lines
+from rocvx.inspection.risk import risk_table
 from rocvx.solving.record import duals_are_current, statement_in_force
 
 _COLUMNS = ["constraint", "row", "nominal_slack", "worst_case_slack", "dual", "note"]
+
+_Line = tuple[Any, ...]
+"""A value for each of `_COLUMNS`."""
 
 
 def report(problem: cp.Problem) -> pd.DataFrame:
@@ -62,7 +65,7 @@ def report(problem: cp.Problem) -> pd.DataFrame:
     model = Model(problem, statement_in_force, as_solved=True, compact=True)
     values, items = model.symbols.sources.values(), model.items
     has_duals = duals_are_current(problem)
-    lines: dict[int, list[tuple]] = {}
+    lines: dict[int, list[_Line]] = {}
     levels: dict[int, np.ndarray] = {}
     for group, expansion in model.parts():
         if chance := group.statements[0].chance:
@@ -72,35 +75,35 @@ def report(problem: cp.Problem) -> pd.DataFrame:
             lines[len(items)] = [_objective_line(problem, model.sense, doubts[0], *excess[:, 0])]
             continue
         slacks, notes = group.split(0.0 - excess), group.split(np.array(doubts, dtype=object))
-        for place, statement, own, note in zip(
-            group.places, group.statements, slacks, notes, strict=True
-        ):
+        parts = zip(group.places, group.statements, slacks, notes, strict=True)
+        for place, statement, slack, note in parts:
             note[:1] = note[:1] if note[:1].any() else forced_zero_hint(statement)
             item = cast(cp.Constraint, items[place])
-            lines[place] = _constraint_lines(item, statement, own, has_duals, list(note))
+            lines[place] = _constraint_lines(item, statement, slack, has_duals, list(note))
     ordered = [line for place in sorted(lines) for line in lines[place]]
-    table = with_risk_lines(pd.DataFrame(ordered, columns=_COLUMNS), model)
+    table = pd.DataFrame(ordered, columns=_COLUMNS)
+    if len(risks := risk_table(model)):
+        risks["note"] = np.where(risks["realized"].isna(), "", "realized on the set's observations")
+        table = pd.concat([table, risks], ignore_index=True).fillna({"term": ""})
     if levels:
-        counts = [(place, len(lines[place])) for place in sorted(lines)]
-        each = [levels.get(place, np.full(count, np.nan)) for place, count in counts]
-        table["level"] = pd.Series(np.concatenate(each))
+        column = [levels.get(place, np.full(len(lines[place]), np.nan)) for place in sorted(lines)]
+        table["level"] = pd.Series(np.concatenate(column))
         table["probability"] = table["level"] + table["worst_case_slack"]
     return table
 
 
 def _excess(model: Model, group: Group, expansion: Expansion, values: np.ndarray) -> np.ndarray:
     """Each row at the centres of its sets, above each in its worst case."""
-    centers = {u: own._center[None] for u, own in expansion.sets.items()}
+    centers = {u: s._center[None] for u, s in expansion.sets.items()}
     nominal = Evaluator(model.symbols, centers, values).evaluate(group.form)[0]
     return np.array([np.abs(nominal) if group.is_equality else nominal, expansion.excess(values)])
 
 
 def _objective_line(
     problem: cp.Problem, sense: int, doubt: str, nominal: float, worst: float
-) -> tuple:
-    note = f"nominal {sense * nominal:.6g}, worst case {sense * worst:.6g}" + f", {doubt}" * bool(
-        doubt
-    )
+) -> _Line:
+    note = f"nominal {sense * nominal:.6g}, worst case {sense * worst:.6g}"
+    note += f", {doubt}" if doubt else ""
     return describe(problem.objective), 0, worst - nominal, 0.0, np.nan, note
 
 
@@ -110,7 +113,7 @@ def _constraint_lines(
     slacks: np.ndarray,
     has_duals: bool,
     notes: list[str],
-) -> list[tuple]:
+) -> list[_Line]:
     dual = np.full(slacks.shape[1], np.nan)
     is_own_cone = statement.is_cone and constraint is statement.item
     if has_duals and not is_own_cone and constraint.dual_value is not None:

@@ -151,11 +151,8 @@ def sensitivity(
     >>> sensitivity(problem).table["objective"].round(2).tolist()
     [166.67, 160.0, 176.18]
     """
-    if (
-        isinstance(factor, bool)
-        or not isinstance(factor, Real)
-        or not 0 <= float(factor) < math.inf
-    ):
+    is_number = isinstance(factor, Real) and not isinstance(factor, bool)
+    if not (is_number and 0 <= float(factor) < math.inf):
         raise DataError(f"factor must be a finite number, 0 or more; got {factor!r}.")
     model = Model(problem, statement_in_force)
     if not model.sets:
@@ -169,11 +166,11 @@ def sensitivity(
     task = _Task(model, changes, float(factor), read_options(cvxpy_options, "sensitivity"))
     with values_kept(model), Jobs(task, n_jobs, progress, len(needed)) as jobs:
         count = max(min(jobs.workers, len(needed)), math.ceil(len(needed) / _BATCH))
-        found = jobs.run(_solve_each, np.array_split(needed, count))
-    if doubts := [text for _, text in found if text]:
-        warn(f"{len(doubts)} of the {len(found)} solves were inaccurate. {doubts[0]}")
-    objective = np.full(len(changes), before := found[0][0])
-    objective[needed] = [value for value, _ in found]
+        solved = jobs.run(_solve_each, np.array_split(needed, count))
+    if doubts := [text for _, text in solved if text]:
+        warn(f"{len(doubts)} of the {len(solved)} solves were inaccurate. {doubts[0]}")
+    objective = np.full(len(changes), before := solved[0][0])
+    objective[needed] = [value for value, _ in solved]
     with np.errstate(invalid="ignore"):  # between two infinite objectives there is no gain to give
         gain = model.sense * (before - objective) + 0.0
     table = {
@@ -189,7 +186,7 @@ class _Change(NamedTuple):
     """The flat entries of each `Uncertain` that are scaled together."""
 
     name: Hashable
-    entries: dict[Any, np.ndarray]
+    entries: dict[cp.Expression, np.ndarray]
 
     @property
     def owners(self) -> str:
@@ -202,6 +199,8 @@ class _Change(NamedTuple):
 
 
 class _Task(NamedTuple):
+    """What all the workers share."""
+
     model: Model
     changes: list[_Change]
     factor: float
@@ -209,6 +208,7 @@ class _Task(NamedTuple):
 
 
 def _solve_each(task: _Task, places: np.ndarray) -> Iterator[tuple[float, str]]:
+    """`_value` for the changes at these places."""
     changes = [task.changes[place] for place in places]
     solves = _compiled_once if len(changes) > 1 and _can_compile_once(task.model) else _afresh
     outcomes = solves(task, changes)
@@ -224,7 +224,7 @@ def _solve_each(task: _Task, places: np.ndarray) -> Iterator[tuple[float, str]]:
 def _afresh(task: _Task, changes: list[_Change]) -> Iterator[Outcome]:
     for change in changes:
         factors = {u: change.factors(u, task.factor) for u in task.model.sets}
-        model = task.model.over(lambda u, own: stretched(own, factors[u]))  # noqa: B023
+        model = task.model.over(lambda u, s: stretched(s, factors[u]))  # noqa: B023
         yield solve_once(model, "auto", task.settings)
 
 
@@ -233,24 +233,24 @@ def _can_compile_once(model: Model) -> bool:
     return (
         not (model.is_mixed_integer or model.policies)
         and all(group.is_affine and not group.is_equality for group in model.groups)
-        and not any(own._is_ambiguous for group in model.groups for own in group.sets.values())
+        and not any(s._is_ambiguous for group in model.groups for s in group.sets.values())
     )
 
 
 def _compiled_once(task: _Task, changes: list[_Change]) -> Iterator[Outcome]:
     tunable: list[tuple[cp.Expression, _Tunable]] = []
 
-    def swap(uncertain: cp.Expression, own: UncertaintySet) -> UncertaintySet:
-        entries = [each.entries[uncertain] for each in changes if uncertain in each.entries]
+    def swap(uncertain: cp.Expression, original: UncertaintySet) -> UncertaintySet:
+        entries = [change.entries[uncertain] for change in changes if uncertain in change.entries]
         if not entries:
-            return own
-        tunable.append((uncertain, _Tunable(own, np.unique(np.concatenate(entries)))))
+            return original
+        tunable.append((uncertain, _Tunable(original, np.unique(np.concatenate(entries)))))
         return tunable[-1][1]
 
     solver = Solver(task.model.over(swap), "counterpart", replace(task.settings, warm=True))
     for change in changes:
-        for uncertain, own in tunable:
-            own.scale(change.factors(uncertain, task.factor))
+        for uncertain, wrapper in tunable:
+            wrapper.scale(change.factors(uncertain, task.factor))
         yield solver.solve()
 
 
@@ -305,12 +305,12 @@ def _value(outcome: Outcome, where: str) -> tuple[float, str]:
 def _moving(model: Model, uncertain: cp.Expression) -> np.ndarray:
     """Which entries vary in any of their sets. To scale another changes nothing."""
     sets = {group.sets[uncertain] for group in model.groups if uncertain in group.sets}
-    widths = [None if own._is_ambiguous else own._widths() for own in sets]
+    widths = [None if s._is_ambiguous else s._widths() for s in sets]
     return np.any([np.ones(uncertain.size) if w is None else w for w in widths], axis=0)
 
 
 def _read_groups(groups: Groups | None, sets: Mapping[Any, UncertaintySet]) -> list[_Change]:
-    names = {u: entry_names(u.shape, u._labels or own._labels) for u, own in sets.items()}
+    names = {u: entry_names(u.shape, u._labels or s._labels) for u, s in sets.items()}
     if groups is None:
         return [
             _Change(name, {uncertain: np.array([place])})
@@ -330,8 +330,8 @@ def _read_groups(groups: Groups | None, sets: Mapping[Any, UncertaintySet]) -> l
     elif any(isinstance(name, Uncertain) for name in groups):
         changes = [
             change
-            for uncertain, own in finder.by_uncertain(groups).items()
-            for change in _read_groups(own, {uncertain: sets[uncertain]})
+            for uncertain, of_one in finder.by_uncertain(groups).items()
+            for change in _read_groups(of_one, {uncertain: sets[uncertain]})
         ]
     else:
         changes = [_Change(name, finder.group(entries)) for name, entries in groups.items()]
@@ -344,27 +344,27 @@ class _Finder:
     """Reads the entries of a group: by label, or else by position."""
 
     def __init__(self, names: Mapping[Any, list[Any]]) -> None:
-        self._places = {u: {name: i for i, name in enumerate(own)} for u, own in names.items()}
+        self._places = {u: {name: i for i, name in enumerate(known)} for u, known in names.items()}
 
     def by_uncertain(self, given: Mapping[Any, Any]) -> dict[Any, Any]:
-        found = by_uncertain(given, self._places, "groups")
-        for key in found:
+        keyed = by_uncertain(given, self._places, "groups")
+        for key in keyed:
             if key not in self._places:
                 shown = f"`{key.name()}`" if isinstance(key, Uncertain) else repr(key)
                 raise DataError(f"groups names {shown}, which is no Uncertain of the problem.")
-        return found
+        return keyed
 
     def group(self, entries: Any) -> dict[Any, np.ndarray]:
         parts = self.by_uncertain(entries) if isinstance(entries, Mapping) else {None: entries}
-        found: dict[Any, list[int]] = {}
+        chosen: dict[Any, list[int]] = {}
         for only, given in parts.items():
             among = list(self._places) if only is None else [only]
             for entry in self._listed(given, among):
                 uncertain, places = self._find(entry, among)
-                found.setdefault(uncertain, []).extend(places)
-        if not found:
+                chosen.setdefault(uncertain, []).extend(places)
+        if not chosen:
             raise DataError("A group in groups has no entries.")
-        return {uncertain: np.unique(places) for uncertain, places in found.items()}
+        return {uncertain: np.unique(places) for uncertain, places in chosen.items()}
 
     def _listed(self, given: Any, among: list[Any]) -> Iterable[Any]:
         if isinstance(given, tuple) and any(given in self._places[u] for u in among):
@@ -380,17 +380,17 @@ class _Finder:
             return entry, range(entry.size)
         if isinstance(entry, bool | np.bool_ | cp.Expression) or not isinstance(entry, Hashable):
             raise DataError(f"groups must give entries by label or position; got {entry!r}.")
-        found = [(u, [self._places[u][entry]]) for u in among if entry in self._places[u]]
-        found = found or [(u, list(range(u.size))) for u in among if entry == u.name()]
-        if not found and isinstance(entry, int | np.integer):
-            found = [(u, [int(entry) % u.size]) for u in among if -u.size <= entry < u.size]
-        if len(found) > 1:
-            names = listing(uncertain.name() for uncertain, _ in found)
+        matches = [(u, [self._places[u][entry]]) for u in among if entry in self._places[u]]
+        matches = matches or [(u, list(range(u.size))) for u in among if entry == u.name()]
+        if not matches and isinstance(entry, int | np.integer):
+            matches = [(u, [int(entry) % u.size]) for u in among if -u.size <= entry < u.size]
+        if len(matches) > 1:
+            names = listing(uncertain.name() for uncertain, _ in matches)
             raise DataError(
                 f"groups has the entry {entry!r}, which each of {names} has. Write that group as "
                 "{uncertain: entries}."
             )
-        if not found:
+        if not matches:
             known = listing(name for u in among for name in self._places[u])
             raise DataError(f"groups has the entry {entry!r}, but the entries are {known}.")
-        return found[0]
+        return matches[0]

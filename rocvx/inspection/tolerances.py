@@ -28,22 +28,24 @@ _SOLVED_ERROR = 1e-5  # of the model's largest variable: more is a failure even 
 
 
 class Tolerances:
-    """How far each row may be broken, at one solution."""
+    """How far each row may be broken, at the values now in the model's variables.
 
-    def __init__(
-        self,
-        sources: Sources,
-        values: np.ndarray,
-        center: Evaluator,
-        optimal: bool,
-        row_sizes: Callable[[np.ndarray], np.ndarray],
-    ) -> None:
-        """`optimal` says that a solver found the values to be robust over the rows' own sets.
+    `optimal` says that a solver found them to be robust over the rows' own sets. `center` evaluates
+    rows at the centres of those.
+    """
 
-        `row_sizes` gives the usual size of each of the model's rows, from the sizes of the keys.
-        """
-        self._center, self._sizes = center, np.abs(values)
+    def __init__(self, model: Model, optimal: bool) -> None:
+        sources = model.symbols.sources
+        values, centers = sources.values(), {u: s._center[None] for u, s in model.sets.items()}
+        self.center, self._sizes = Evaluator(model.symbols, centers, values), np.abs(values)
         continuous, integer, largest = _variables(sources, self._sizes)
+        usual = {u: (np.abs(s._center) + widths_or_ones(s))[None] for u, s in model.sets.items()}
+        typical = Evaluator(model.symbols, usual, values)
+        forms = [group.form for group in model.groups if group.is_affine]
+
+        def row_sizes(of_keys: np.ndarray) -> np.ndarray:
+            return np.hstack([np.zeros(0), *(typical.sizes(form, of_keys)[0] for form in forms)])
+
         overall = largest[continuous].max(initial=0.0)
         unit = overall if _ALL_ZERO < overall < 1 else 1.0
         small = self._sizes <= np.minimum(_ZERO * largest, _LARGEST_ZERO)
@@ -53,31 +55,17 @@ class Tolerances:
             tiny = largest[keys[0]] <= min(_ZERO * overall, _LARGEST_ZERO)
             if tiny and continuous[keys[0]] and not zero[keys].all():
                 # It may just be in small units, unless it is lost in some row that holds it.
-                own = row_sizes(self._sizes * np.isin(np.arange(len(values)), keys))
-                zero[keys] |= ((own > 0) & (own <= _ZERO * row_sizes(self._sizes))).any()
+                added = row_sizes(self._sizes * np.isin(np.arange(len(values)), keys))
+                zero[keys] |= ((added > 0) & (added <= _ZERO * row_sizes(self._sizes))).any()
         self._continuous, self._zero = self._sizes * continuous, self._sizes * zero
         self._solver_errors = optimal * (
             _SOLVED_ERROR * max(overall, 1.0) * continuous
             + integer * np.abs(values - values.round())
         )
 
-    @staticmethod
-    def of(model: Model, optimal: bool) -> Tolerances:
-        """At the values now in the model's variables."""
-        symbols, sets, values = model.symbols, model.sets, model.symbols.sources.values()
-        sizes = {u: (np.abs(own._center) + widths_or_ones(own))[None] for u, own in sets.items()}
-        center = Evaluator(symbols, {u: own._center[None] for u, own in sets.items()}, values)
-        typical = Evaluator(symbols, sizes, values)
-        forms = [group.form for group in model.groups if group.is_affine]
-
-        def row_sizes(of_keys: np.ndarray) -> np.ndarray:
-            return np.hstack([np.zeros(0), *(typical.sizes(form, of_keys)[0] for form in forms)])
-
-        return Tolerances(symbols.sources, values, center, optimal, row_sizes)
-
     def errors(self, form: Rows, edge: Evaluator) -> tuple[np.ndarray, np.ndarray]:
         """What a solver's error can add to each row: at the centre, and on the way to `edge`."""
-        center, size = self._center, self._center.sizes(form, self._sizes)
+        center, size = self.center, self.center.sizes(form, self._sizes)
         noise = _ROUNDING * size + self._noise(form, edge, size)
         at_center = center.sizes(form, _VARIABLE_ERROR * self._continuous + self._solver_errors)
         on_the_way = _VARIABLE_ERROR * edge.sizes(form, self._continuous, center)
@@ -99,7 +87,7 @@ class Tolerances:
         may take a solver, so it is asked for only where it can change the verdict. A row that
         `has_responses` holds terms that a solver chose, and is forgiven the error in them.
         """
-        center, change = self._center, np.abs(excess - nominal)
+        center, change = self.center, np.abs(excess - nominal)
         moves = observed.sizes(form, self._continuous, center)
         size = center.sizes(form, self._sizes)
         noise = _ROUNDING * size + self._noise(form, observed, size)
@@ -124,7 +112,7 @@ class Tolerances:
         if not self._zero.any():
             return 0.0
         noise = observed.sizes(form, self._zero)
-        solid = self._center.sizes(form, self._sizes - self._zero)
+        solid = self.center.sizes(form, self._sizes - self._zero)
         # Where they are not negligible beside the row's other terms, they are just in small units.
         return np.where(solid > 0, np.minimum(noise, _NEGLIGIBLE * size), noise)
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any
 
@@ -29,21 +30,63 @@ from rocvx.sets.view import box_of, stretched
 from rocvx.solving.solver import solve_once
 from rocvx.tables.labels import attach, listing
 
-Statements = Mapping[Any, Statement | None]
-"""Constraints or objectives as the user wrote them, each with what it says if it is uncertain."""
+Item = cp.Constraint | Objective
 
-Resize = Callable[[cp.Expression, UncertaintySet, float], UncertaintySet]
-"""Gives the set of an `Uncertain` at some multiple of its size."""
+Statements = Mapping[Any, Statement | None]
+"""Items as the user wrote them, each with what it says if it is uncertain."""
+
+Limits = dict[Item, np.ndarray | None]
+"""The items that cannot all hold, each with marks on the rows that take part, if known."""
 
 _NEAR_THE_EDGE = 1e-3  # of a scale of 1 or more: so near infeasibility, a solver may give up
 _USED = 1e-4  # of the largest multiplier: a row with less plays no part in a proof
-_SECANT_STEPS = 6
+_SECANT_STEPS = 6  # each costs a solve, and a bisection costs about twenty
+_SECANT_START = 1.25  # times a scale that fails: the secant's other point
 _NO_EXCESS = 1e-7  # of the excess at the first scale that was tried
 _MOST_CANDIDATES = 50  # each takes a solve at one point
 
 
 class _KeywordError(UnsupportedError, TypeError):
     """A keyword that only `solve` takes."""
+
+
+class Resizing:
+    """Scales a set's values about its centre; or where its distributions matter, its ambiguity.
+
+    `averaged` are the `Uncertain`s of the second kind. No one point stands for their sets.
+    """
+
+    def __init__(
+        self,
+        statements: Statements,
+        scale_ambiguity: Callable[[UncertaintySet, float], UncertaintySet],
+    ) -> None:
+        self._scale_ambiguity = scale_ambiguity
+        self._statements = [statement for statement in statements.values() if statement]
+        self.averaged: set[cp.Expression] = {
+            uncertain
+            for statement in self._statements
+            for term in find(statement.item, RiskTerm | Probability)
+            for uncertain in find(term, Uncertain)
+            if statement.sets[uncertain]._is_ambiguous  # over a tuned set, a level is a robust row
+        }
+
+    def set_at(
+        self, uncertain: cp.Expression, original: UncertaintySet, scale: float
+    ) -> UncertaintySet:
+        return (self._scale_ambiguity if uncertain in self.averaged else stretched)(original, scale)
+
+    def model_at(self, model: Model, scale: float) -> Model:
+        return model.over(partial(self.set_at, scale=scale))
+
+    def labelled(self, points: Points) -> dict[Any, Any]:
+        """Flattened points as users see them."""
+        sets = dict(pair for statement in self._statements for pair in statement.sets.items())
+        return {
+            u: attach(point.reshape(u.shape), carried_labels(u) or sets[u]._labels)
+            for u, point in points.items()
+            if u not in self.averaged
+        }
 
 
 class Trials:
@@ -55,11 +98,11 @@ class Trials:
     def __init__(
         self,
         statements: Statements,
-        resize: Resize,
+        resizing: Resizing,
         settings: Settings,
         pinned: Sequence[cp.Constraint] = (),
     ) -> None:
-        self._resize, self._settings, self._pinned = resize, settings, pinned
+        self._resizing, self._settings, self._pinned = resizing, settings, pinned
         self._tests, self.statements = {item: item for item in statements}, dict(statements)
         for item, goal in statements.items():
             if isinstance(item, Objective):
@@ -68,15 +111,12 @@ class Trials:
                 test = sign * (goal.expression if goal else item.expr) <= cp.Variable()
                 self._tests[item], self.statements[item] = test, goal and Statement(test, goal.sets)
 
-    def _model(self, items: Iterable[Any]) -> Model:
+    def _model(self, items: Iterable[Item]) -> Model:
         return model_of({self._tests[item]: self.statements[item] for item in items}, self._pinned)
 
     @cached_property
     def _whole(self) -> Model:
         return self._model(self.statements)
-
-    def _at(self, model: Model, scale: float) -> Model:
-        return model.over(lambda uncertain, own: self._resize(uncertain, own, scale))
 
     def _solve(self, model: Model, scale: float) -> Outcome:
         outcome = solve_once(model, "auto", self._settings)
@@ -89,12 +129,12 @@ class Trials:
             raise SolveError(f"With the sets at {scale:.1%} of their size: {outcome.reason}")
         return outcome
 
-    def holds(self, scale: float, items: Iterable[Any] | None = None) -> bool:
+    def holds(self, scale: float, items: Iterable[Item] | None = None) -> bool:
         """Whether these items, or all, can hold together."""
         model = self._whole if items is None else self._model(items)
-        return not self._solve(self._at(model, scale), scale).infeasible
+        return not self._solve(self._resizing.model_at(model, scale), scale).infeasible
 
-    def conflict(self, scale: float) -> dict[Any, np.ndarray | None]:
+    def conflict(self, scale: float) -> Limits:
         """Items that cannot hold together, though any fewer can; and which rows prove it, if known.
 
         Whatever the conflict survives without is dropped: in long runs first, then one at a time.
@@ -109,7 +149,7 @@ class Trials:
                     items = rest
                 else:
                     start += run
-        proof = self._solve(self._at(self._model(items), scale), scale).duals
+        proof = self._solve(self._resizing.model_at(self._model(items), scale), scale).duals
         return {item: _used_rows(proof.get(place)) for place, item in enumerate(items, 1)}
 
     def critical(self, scale: float) -> Points:
@@ -120,7 +160,7 @@ class Trials:
         by itself is chosen. Where only several points together are, as for a decision that is made
         beforehand, it is the first.
         """
-        centers = {u: own._center for u, own in self._whole.sets.items()}
+        centers = {u: s._center for u, s in self._whole.sets.items()}
         if not scale:
             return centers
         beyond = scale + _NEAR_THE_EDGE * max(scale, _NEAR_THE_EDGE)
@@ -129,8 +169,8 @@ class Trials:
         except (SolveError, UnsupportedError):
             return {}  # the scale is known, and is worth having without them
         tried = [*candidates, *self._together(candidates, beyond)]
-        tables = ({u: point[None] for u, point in each.items()} for each in tried)
-        alone = next((each for each in tables if self._fails_over(each, beyond)), None)
+        tables = ({u: point[None] for u, point in points.items()} for points in tried)
+        alone = next((table for table in tables if self._fails_over(table, beyond)), None)
         if alone := alone or self._listed_culprit(beyond):
             point = {u: table[0] for u, table in alone.items()}
         elif candidates:
@@ -145,11 +185,15 @@ class Trials:
         A row's worst point leaves the entries that are not in that row at their centres.
         """
         point = {}
-        for uncertain, own in self._whole.sets.items():
-            if listed := [each[uncertain] for each in candidates if uncertain in each]:
-                first = (np.array(listed) != own._center).argmax(axis=0)
+        for uncertain, original in self._whole.sets.items():
+            if listed := [points[uncertain] for points in candidates if uncertain in points]:
+                first = (np.array(listed) != original._center).argmax(axis=0)
                 point[uncertain] = np.array(listed)[first, np.arange(uncertain.size)]
-                if not self._resize(uncertain, own, scale)._contains(point[uncertain][None]).all():
+                if (
+                    not self._resizing.set_at(uncertain, original, scale)
+                    ._contains(point[uncertain][None])
+                    .all()
+                ):
                     return []
         return [point] if len(candidates) > 1 else []
 
@@ -173,11 +217,11 @@ class Trials:
         """
 
         def excess(scale: float) -> float:
-            outcome = self._solve(self._at(self._relaxed, scale), scale)
+            outcome = self._solve(self._resizing.model_at(self._relaxed, scale), scale)
             return float(outcome.value) if outcome.solved and outcome.value else 0.0
 
-        try:
-            far, near = 1.25 * beyond, beyond
+        with suppress(RocvxError):  # it is only a guess
+            far, near = _SECANT_START * beyond, beyond
             first = far_excess = excess(far)
             for _ in range(_SECANT_STEPS):
                 if (near_excess := excess(near)) <= _NO_EXCESS * first:
@@ -186,25 +230,23 @@ class Trials:
                     break
                 step = near_excess * (far - near) / (far_excess - near_excess)
                 far, far_excess, near = near, near_excess, max(near - step, 0.0)
-        except (SolveError, UnsupportedError):
-            pass
         return None
 
     def _candidates(self, scale: float) -> Iterator[Points]:
-        model = self._at(self._relaxed, scale)
+        """The rows' worst points where they are broken least: the highest priced come first."""
+        model = self._resizing.model_at(self._relaxed, scale)
         if not (outcome := self._solve(model, scale)).has_point:
             return
         values, ranked = model.symbols.sources.values(), []
         for group, expansion in model.parts():
+            if group.is_equality:
+                continue
             duals = [_flat_dual(outcome.duals.get(place)) for place in group.places]
-            known = [each for each in duals if each is not None]
-            weight = (
-                np.concatenate(known) if len(known) == len(duals) else np.zeros(group.form.size)
-            )
-            if not group.is_equality:
-                found = zip(-weight, -expansion.excess(values), strict=True)
-                ranked += [(rank, row, expansion) for row, rank in enumerate(found)]
-        ranked.sort(key=lambda each: each[0])
+            known = [dual for dual in duals if dual is not None]
+            weights = np.hstack(known) if len(known) == len(duals) else np.zeros(group.form.size)
+            ranks = zip(-weights, -expansion.excess(values), strict=True)
+            ranked += [(rank, row, expansion) for row, rank in enumerate(ranks)]
+        ranked.sort(key=lambda entry: entry[0])
         for _, row, expansion in ranked[:_MOST_CANDIDATES]:
             yield expansion.scenario(values, row)
         # A response that costs nothing may leave a row tight in any scenario, so all are tried.
@@ -218,10 +260,12 @@ class Trials:
 
         A rule may leave its rows tight at many listed points, so their lists are halved instead.
         """
-        averaged, tables = in_risk_terms(self.statements.values()), {}
-        for uncertain, own in self._whole.sets.items():
-            if uncertain not in averaged:
-                if (points := self._resize(uncertain, own, scale)._finite_points()) is None:
+        tables = {}
+        for uncertain, original in self._whole.sets.items():
+            if uncertain not in self._resizing.averaged:
+                if (
+                    points := self._resizing.set_at(uncertain, original, scale)._finite_points()
+                ) is None:
                     return None
                 tables[uncertain] = points
         for uncertain in list(tables):
@@ -233,15 +277,14 @@ class Trials:
 
     def _fails_over(self, tables: Points, scale: float) -> bool:
         """Whether the items fail with these points, one to a row, in place of the sets."""
-        averaged = in_risk_terms(self.statements.values())
 
-        def swap(uncertain: cp.Expression, own: UncertaintySet) -> UncertaintySet:
-            if uncertain in averaged:
-                return self._resize(uncertain, own, scale)
-            points = tables.get(uncertain, own._center[None])
+        def swap(uncertain: cp.Expression, original: UncertaintySet) -> UncertaintySet:
+            if uncertain in self._resizing.averaged:
+                return self._resizing.set_at(uncertain, original, scale)
+            points = tables.get(uncertain, original._center[None])
             if len(points) > 1:
-                return Scenarios(points.reshape(-1, *own.shape))
-            return box_of(points[0], points[0], own.shape, own._labels)
+                return Scenarios(points.reshape(-1, *original.shape))
+            return box_of(points[0], points[0], original.shape, original._labels)
 
         try:
             return self._solve(self._whole.over(swap), scale).infeasible
@@ -251,9 +294,11 @@ class Trials:
 
 def read_options(options: Mapping[str, Any], tool: str) -> Settings:
     """The solver's options. A tool that needs no solver would silently drop `solve`'s own."""
-    if own := [name for name in ("over", "method", "pareto") if name in options]:
-        remedy = " For other sets, pass rx.robust(problem, over=...)." * ("over" in own)
-        raise _KeywordError(f"{tool}() takes the solver's options, and not {listing(own)}.{remedy}")
+    if refused := [name for name in ("over", "method", "pareto") if name in options]:
+        remedy = " For other sets, pass rx.robust(problem, over=...)." * ("over" in refused)
+        raise _KeywordError(
+            f"{tool}() takes the solver's options, and not {listing(refused)}.{remedy}"
+        )
     return Settings.read(options)
 
 
@@ -265,9 +310,22 @@ def model_of(
 
 
 def largest_scale(
-    holds: Callable[[float], bool], low: float, high: float, precision: float
+    holds: Callable[[float], bool],
+    low: float,
+    high: float,
+    precision: float,
+    estimate: Callable[[float], float | None] | None = None,
+    margin: float = 0.0,
 ) -> tuple[float, float]:
-    """A scale that holds and one that does not, from two such, `precision` times the size apart."""
+    """A scale that holds and one that does not, from two such, `precision` times the size apart.
+
+    An `estimate` from `high` spares the bisection, if a trial just below it holds, and one fails
+    that is larger by the share `margin`.
+    """
+    if estimate and 0 < (edge := rounded(estimate(high) or 0.0)) < high:
+        with suppress(SolveError, UnsupportedError):
+            if holds(edge * (1 - precision)) and not holds(above := edge * (1 + margin)):
+                return edge, above
     while high - low > precision * max(high, 1.0):
         middle = math.sqrt(low * high) if high > 2 * low > 0 else (low + high) / 2
         try:
@@ -279,38 +337,12 @@ def largest_scale(
     return low, high
 
 
-def resizing(
-    statements: Statements, ambiguity: Callable[[UncertaintySet, float], UncertaintySet]
-) -> Resize:
-    """Scales a set's values about its centre; or if its distributions matter, its `ambiguity`."""
-    averaged = in_risk_terms(statements.values())
-    return lambda u, own, scale: (ambiguity if u in averaged else stretched)(own, scale)
+def rounded(scale: float) -> float:
+    """Without the digits that no search here can vouch for."""
+    return float(f"{scale:.8g}")
 
 
-def in_risk_terms(statements: Iterable[Statement | None]) -> set[cp.Expression]:
-    """The `Uncertain`s whose distribution matters, and not only their values."""
-    return {
-        uncertain
-        for each in filter(None, statements)
-        for term in find(each.item, RiskTerm | Probability)
-        for uncertain in find(term, Uncertain)
-        if each.sets[uncertain]._is_ambiguous  # over a tuned set, a service level is a robust row
-    }
-
-
-def labelled(points: Points, statements: Iterable[Statement | None]) -> dict[Any, Any]:
-    """Flattened points as users see them. No one point stands for a distribution."""
-    uncertain = [each for each in statements if each]
-    sets = {u: own for each in uncertain for u, own in each.sets.items()}
-    averaged = in_risk_terms(uncertain)
-    return {
-        u: attach(point.reshape(u.shape), carried_labels(u) or sets[u]._labels)
-        for u, point in points.items()
-        if u not in averaged
-    }
-
-
-def limits_table(rows: Mapping[Any, np.ndarray | None], statements: Statements) -> pd.DataFrame:
+def limits_table(rows: Limits, statements: Statements) -> pd.DataFrame:
     """A line for each item, with its marked rows and its `Uncertain`s."""
     lines = []
     for item, marked in rows.items():

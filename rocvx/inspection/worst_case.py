@@ -22,7 +22,7 @@ from rocvx.solving.record import statement_in_force
 from rocvx.tables.labels import attach
 
 
-class WorstValues(dict[Any, Any]):
+class WorstValues(dict[cp.Expression, Any]):
     """`{uncertain: value}`, as `worst_case` returns it.
 
     Attributes
@@ -86,24 +86,23 @@ def worst_case(constraint: cp.Constraint | Objective, row: Hashable | None = Non
             "gives its least probability."
         )
     [(group, expansion)], values = model.parts(), model.symbols.sources.values()
-    place = (
-        expansion.excess(values).argmax()
-        if row is None
-        else find_row(group.statements[0].expression, row)
-    )
-    found = expansion.scenario(values, int(place))
-    if not all(np.isfinite(point).all() for point in found.values()):
+    if row is None:
+        place = int(expansion.excess(values).argmax())
+    else:
+        place = find_row(group.statements[0].expression, row)
+    points = expansion.scenario(values, place)
+    if not all(np.isfinite(point).all() for point in points.values()):
         raise RocvxError(
             f"`{describe(constraint)}` has no worst case: it grows without limit over its set."
         )
     result = WorstValues(
         (u, attach(point.reshape(u.shape), carried_labels(u) or group.sets[u]._labels))
-        for u, point in found.items()
+        for u, point in points.items()
     )
     if with_risk := model.risk_parts().get(group):
-        for risk, piece in with_risk.binding(values, int(place)):
+        for risk, piece in with_risk.binding(values, place):
             result[risk.uncertain] = _labelled(risk, _attained(risk, values, piece))
-    result.note = model.doubts(group)[int(place)]
+    result.note = model.doubts(group)[place]
     return result
 
 
@@ -111,8 +110,8 @@ def _attained(risk: Risk, values: np.ndarray, place: int) -> Distribution:
     worst, name = risk.worst(values)[place], risk.name
     if np.isinf(worst):
         raise RocvxError(f"`{name}` has no worst case: it grows without limit over its set.")
-    if found := risk.distribution(values, place):
-        return found
+    if distribution := risk.distribution(values, place):
+        return distribution
     raise RocvxError(
         f"The worst case of `{name}` is only approached: ever less probability moves ever further "
         f"out, and no distribution in {risk.own._title()} attains it. The solution is still exact. "
@@ -120,17 +119,17 @@ def _attained(risk: Risk, values: np.ndarray, place: int) -> Distribution:
     )
 
 
-def _labelled(risk: Risk, found: Distribution) -> tuple[Any, Any]:
+def _labelled(risk: Risk, worst: Distribution) -> tuple[Any, Any]:
     """Where the points are the observations themselves, they keep their index."""
     sample = observed(risk.own)
-    if sample and np.array_equal(found.points, sample.points):
+    if sample and np.array_equal(worst.points, sample.points):
         index = sample.names
     else:
-        own, order = unwrap(risk.own)
-        assert isinstance(own, AmbiguitySet)
-        found, index = found.merged(own._units[order]), None
+        ambiguity, order = unwrap(risk.own)
+        assert isinstance(ambiguity, AmbiguitySet)
+        worst, index = worst.merged(ambiguity._units[order]), None
     labels = carried_labels(risk.uncertain) or risk.own._labels
-    points = as_table(found.points, risk.uncertain.shape, labels, index)
+    points = as_table(worst.points, risk.uncertain.shape, labels, index)
     if isinstance(points, np.ndarray):
-        return points, found.probabilities
-    return points, pd.Series(found.probabilities, points.index, name="probability")
+        return points, worst.probabilities
+    return points, pd.Series(worst.probabilities, points.index, name="probability")
