@@ -130,3 +130,14 @@ def test_an_equality_over_a_flat_set_forces_nothing_to_zero():
     share, x = rx.Uncertain(rx.Scenarios(np.eye(2))), cp.Variable(2)
     rx.solve(problem := cp.Problem(cp.Minimize(0), [share @ x == 1]))
     assert rx.report(problem).note[0] == ""
+
+
+@pytest.mark.parametrize(
+    ("term", "limit", "expected"),
+    [(lambda z: z, 5.16, 0.29), (cp.sqrt, 2.6, 0.69), (cp.exp, 100, (np.log(100) - 4) / 4)],
+)
+def test_the_scale_is_rounded_down_to_six_digits(term, limit, expected):
+    x = cp.Variable()
+    rows = [term(rx.Uncertain(rx.Box(0, 8))) <= x, x <= limit]
+    scale = rx.diagnose(cp.Problem(cp.Minimize(0), rows)).max_scale
+    assert expected - 1.1e-6 <= scale <= expected
