@@ -27,3 +27,10 @@ def rsome_optimum(model: Any) -> float:
     """Solve with RSOME's default solver, which is HiGHS through SciPy."""
     model.solve(display=False)
     return float(model.get())
+
+
+def warm_lp(*program: Any, **options: Any) -> Any:
+    """An LP that restarts from its last basis. An earlier rocvx, as for --against, has none."""
+    from rocvx.cone.lp import LinearProgram
+
+    return LinearProgram(*program, **options)

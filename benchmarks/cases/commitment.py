@@ -6,8 +6,7 @@ import scipy.sparse as sp
 
 import rocvx as rx
 from benchmarks.cases import Case
-from benchmarks.instances import Instance
-from rocvx.cone.lp import LinearProgram
+from benchmarks.instances import Instance, warm_lp
 
 CASES = [
     Case("Unit commitment, exact rule, 6 generators, Γ = 2", (6, 2), seeds=3),
@@ -81,7 +80,7 @@ class Dispatch:
         # A penalty on the balance only guides the ascent. The proof does not use it.
         soft = -sp.eye_array(len(self.b), format="csc")[1:, -2 * hours :]
         costs = np.append(fuel, np.full(2 * hours, 1e4))
-        self.lp = LinearProgram(costs, sp.hstack([self.W[1:], soft]), columns=(0, np.inf))
+        self.lp = warm_lp(costs, sp.hstack([self.W[1:], soft]), columns=(0, np.inf))
 
     def ascend(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         while True:
@@ -119,7 +118,7 @@ class Dispatch:
         )
         lower = np.where(np.arange(A.shape[1]) <= width + slopes.shape[1], -np.inf, 0)
         top = np.append(self.b - H @ taken, -H[row, move])
-        lp = LinearProgram(np.eye(1, A.shape[1])[0], A, (-np.inf, top), (lower, np.inf))
+        lp = warm_lp(np.eye(1, A.shape[1])[0], A, (-np.inf, top), (lower, np.inf))
         if lp.run() != cp.OPTIMAL:
             return np.inf, 0.5 * free
         return lp.value, -np.bincount(move, lp.row_duals[height:] * (row == 0), 2 * hours)

@@ -40,7 +40,7 @@ def by_hand(d: Instance) -> float:
 
 def _optimum(d: Instance, A: np.ndarray) -> float:
     x = cp.Variable(d.n, nonneg=True)
-    return cp.Problem(cp.Maximize(d.c @ x), [A @ x <= d.b]).solve(solver=cp.HIGHS)
+    return cp.Problem(cp.Maximize(d.c @ x), [A @ x <= d.b]).solve(solver=cp.HIGHS, presolve="off")
 
 
 def rsome(d: Instance) -> float:

@@ -8,8 +8,7 @@ import scipy.sparse as sp
 
 import rocvx as rx
 from benchmarks.cases import Case
-from benchmarks.instances import Instance, adder, rsome_optimum
-from rocvx.cone.lp import LinearProgram
+from benchmarks.instances import Instance, adder, rsome_optimum, warm_lp
 
 _SLOW = "rsome", "earlier"
 CASES = [
@@ -122,7 +121,7 @@ class _Pricing:
         sums = sp.vstack([adder(each % T, T), adder(each // T, 3), d.cost.reshape(1, -1)])
         own = sp.block_diag([sp.eye_array(T) - sp.eye_array(T, k=-1), sp.eye_array(4)])
         A = sp.hstack([-sums, own])
-        self._lp = LinearProgram(np.zeros(2 * A.shape[1]), sp.hstack([A, -A]), (0, 0), (0, np.inf))
+        self._lp = warm_lp(np.zeros(2 * A.shape[1]), sp.hstack([A, -A]), (0, 0), (0, np.inf))
         self._half = 0.2 * d.demand
 
     def best(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

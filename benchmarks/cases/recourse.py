@@ -6,8 +6,7 @@ import scipy.sparse as sp
 
 import rocvx as rx
 from benchmarks.cases import Case, lot_sizing
-from benchmarks.instances import Instance
-from rocvx.cone.lp import LinearProgram
+from benchmarks.instances import Instance, warm_lp
 
 CASES = [
     Case("Exact lot sizing, 16 sites, Γ = 4", (16, 4)),
@@ -40,7 +39,7 @@ class Shipping:
     def __init__(self, d: Instance) -> None:
         eye, ones = sp.eye_array(d.n), np.ones((1, d.n))
         inflow = sp.kron(ones, eye) - sp.kron(eye, ones)
-        self.lp = LinearProgram(d.distance.ravel(), inflow, columns=(0, np.inf), presolve="off")
+        self.lp = warm_lp(d.distance.ravel(), inflow, columns=(0, np.inf), presolve="off")
         self.d, self.stock = d, np.zeros(d.n)
 
     def cost(self, sites: tuple[int, ...]) -> float:
@@ -81,7 +80,7 @@ def by_hand(d: Instance) -> float:
     """Cuts from ascents, and a tree of partial choices for the proof."""
     costs, tops = np.append(np.full(d.n, 20.0), 1), np.append(np.full(d.n, d.most), np.inf)
     enough = np.append(np.ones(d.n), 0)[None], (d.most * d.gamma, np.inf)
-    master, shipping, known = LinearProgram(costs, *enough, (0, tops)), Shipping(d), {}
+    master, shipping, known = warm_lp(costs, *enough, (0, tops)), Shipping(d), {}
 
     def cut(starts) -> bool:
         found = {sites: p for cost, sites, p in map(shipping.ascend, starts) if cost > limit}

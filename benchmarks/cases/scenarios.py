@@ -6,8 +6,7 @@ import scipy.sparse as sp
 
 import rocvx as rx
 from benchmarks.cases import Case
-from benchmarks.instances import Instance
-from rocvx.cone.lp import LinearProgram
+from benchmarks.instances import Instance, warm_lp
 
 CASES = [
     Case("Transport, exact rule, 200 scenarios", (200,), seeds=3),
@@ -51,7 +50,7 @@ class Transport:
             [[-sent, None], [sp.kron(np.ones((1, n)), sp.eye_array(m)), sp.eye_array(m)]]
         )
         self.costs = np.append(d.rates, np.full(m, SHORTAGE))
-        self.lp = LinearProgram(self.costs, self.A, columns=(0, np.inf), presolve="off")
+        self.lp = warm_lp(self.costs, self.A, columns=(0, np.inf), presolve="off")
 
     def solve(self, capacity: np.ndarray, demand: np.ndarray) -> tuple[float, np.ndarray]:
         self.lp.set_row_bounds(np.append(-capacity, demand), np.inf)
@@ -68,7 +67,7 @@ def cutting_planes(costs: np.ndarray, tops: np.ndarray, count: int, evaluate, *c
     bundles = min(count, 200)
     mean = sp.csr_array((np.full(count, 1 / count), (np.arange(count) % bundles, np.arange(count))))
     columns = 0, np.append(tops, np.full(bundles, np.inf))
-    master = LinearProgram(np.append(costs, np.ones(bundles)), columns=columns)
+    master = warm_lp(np.append(costs, np.ones(bundles)), columns=columns)
 
     def cut(x: np.ndarray, how) -> float:
         values, slopes = how(x)

@@ -8,8 +8,7 @@ import scipy.sparse as sp
 
 import rocvx as rx
 from benchmarks.cases import Case, scenarios
-from benchmarks.instances import Instance
-from rocvx.cone.lp import LinearProgram
+from benchmarks.instances import Instance, warm_lp
 
 CASES = [
     Case("Exact rule under Wasserstein, 50 observations, radius 20", (50, 20), seeds=3),
@@ -78,7 +77,7 @@ def by_hand(d: Instance) -> float:
         top, rises = np.concatenate([transport.costs, none, -least]), np.arange(len(gains))
         rises = rises >= len(gains) - markets
         columns = 0, np.where(rises, 1, dearest)
-        program = LinearProgram(-gains, A, (-np.inf, top), columns, rises, mip_rel_gap=1e-7)
+        program = warm_lp(-gains, A, (-np.inf, top), columns, rises, mip_rel_gap=1e-7)
         program.run()
         return by_ascent(x, seen, [program.x[rises] > 0.5])
 
