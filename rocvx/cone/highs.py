@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import cvxpy as cp
@@ -13,8 +14,10 @@ from rocvx.cone.program import Answer, BoundRows, ConeProgram
 from rocvx.cone.settings import INTEGER_GAP, Settings
 
 _TOLERANCES = "primal_feasibility_tolerance", "dual_feasibility_tolerance"
-_USUAL = dict.fromkeys(_TOLERANCES, 1e-7) | {"mip_rel_gap": INTEGER_GAP}
+_USUAL: dict[str, Any] = dict.fromkeys(_TOLERANCES, 1e-7) | {"mip_rel_gap": INTEGER_GAP}
 _TIGHT = dict.fromkeys([*_TOLERANCES, "mip_feasibility_tolerance"], 1e-9)
+# In an LP with this share of its cells filled, presolve finds little and can triple the time.
+_FULL, _MANY_TERMS = 0.9, 2_500
 
 
 def run_highs(program: ConeProgram, settings: Settings) -> Answer:
@@ -37,9 +40,10 @@ class HighsModel:
         self.program, self._bounds = program, BoundRows(program)
         rest, columns = self._bounds.rest, (self._bounds.lower, self._bounds.upper)
         rows = np.where(rest < program.cones.zero, program.b[rest], -np.inf), program.b[rest]
-        self.lp = LinearProgram(
-            program.c, program.A[rest], rows, columns, program.integer, **_USUAL
-        )
+        A, options = program.A[rest], _USUAL
+        if not program.is_mixed_integer and A.nnz >= max(_FULL * math.prod(A.shape), _MANY_TERMS):
+            options = options | {"presolve": "off"}
+        self.lp = LinearProgram(program.c, A, rows, columns, program.integer, **options)
 
     def run(self, settings: Settings) -> Answer:
         """Solve the model as it now stands, from the last basis if there is one."""

@@ -91,8 +91,8 @@ class Live:
     def replace_costs(self, c: np.ndarray, offset: float) -> None:
         self._base = replace(self._base, c=c, offset=offset)
         if self._model:
-            scaled, own = c * self._columns * self._scaling.cost, self._model.program
-            self._model.program = replace(own, c=scaled, offset=offset * self._scaling.cost)
+            scaled, program = c * self._columns * self._scaling.cost, self._model.program
+            self._model.program = replace(program, c=scaled, offset=offset * self._scaling.cost)
             self._model.lp.set_costs(scaled)
 
     def solve(self, settings: Settings) -> Answer:
@@ -123,11 +123,14 @@ class Live:
         """
         if self._unconfirmed is None:
             return True
+        if self._model is None:
+            return False
         scaling, program = replace(self._scaling, rows=self._factors), self.program
         restored = scaling.restore(self._unconfirmed)
+        scaled = scaling.apply(program) if len(self._rows[1]) else self._model.program
         if is_final:
             restate_residuals(restored, program)
-        error = measure(scaling.apply(program), self._unconfirmed).largest
+        error = measure(scaled, self._unconfirmed).largest
         if error > settings.tolerance or far_origin(program, restored) is not None:
             self._model = None
         return self._model is not None

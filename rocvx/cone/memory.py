@@ -6,15 +6,14 @@ column were measured as the growth of the process on programs of a few million t
 
 from __future__ import annotations
 
-import functools
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
+import traceback
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import ParamSpec, TypeVar
 
 from rocvx.errors import UnsupportedError
 
@@ -33,9 +32,6 @@ FEWER_TERMS = (
     'scipy.sparse matrices if most entries are zero; fit with axes="identity"; or use fewer '
     "observations."
 )
-
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
 
 
 class TooLargeError(UnsupportedError):
@@ -97,30 +93,28 @@ def too_large(need: str, remedy: str = FEWER_TERMS) -> TooLargeError:
     )
 
 
-def within_memory(step: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Refuse in the same way where `step` runs out of memory although the estimates let it pass."""
-
-    @functools.wraps(step)
-    def guarded(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        with suppress(MemoryError):  # raised outside, so that the step's arrays are freed first
-            return step(*arguments, **options)
-        raise too_large("The model needs more memory than there is")
-
-    return guarded
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Refuse in the same way where memory runs out although the estimates let a step pass."""
+    try:
+        yield
+    except MemoryError as error:
+        traceback.clear_frames(error.__traceback__)  # they hold the arrays that filled it
+        raise too_large("The model needs more memory than there is") from None
 
 
 def free_memory() -> tuple[float, str]:
     """The bytes that this process may still take, and the name of the limit that says so."""
-    own = _numbers(_PROC / "self/status")
-    limits = list(_process_limits(own))
+    status = _numbers(_PROC / "self/status")
+    limits = list(_process_limits(status))
     if given := _setting(_MEMORY_SETTING):
-        limits.append((1e9 * given - 1024 * own.get("VmRSS", 0), _MEMORY_SETTING))
+        limits.append((1e9 * given - 1024 * status.get("VmRSS", 0), _MEMORY_SETTING))
     else:
         limits += [(_machine_memory(), "the machine"), *_container_limits()]
     return min(limits)
 
 
-def _process_limits(own: dict[str, float]) -> Iterator[tuple[float, str]]:
+def _process_limits(status: dict[str, float]) -> Iterator[tuple[float, str]]:
     with suppress(ImportError):  # Windows has none
         import resource
 
@@ -129,7 +123,7 @@ def _process_limits(own: dict[str, float]) -> Iterator[tuple[float, str]]:
             (resource.RLIMIT_DATA, "VmData", "the limit on data (ulimit -d)"),
         ]:
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                yield limit - 1024 * own.get(used, 0), name
+                yield limit - 1024 * status.get(used, 0), name
 
 
 def _machine_memory() -> float:

@@ -134,7 +134,7 @@ class Model:
         1 to minimize, -1 to maximize.
     """
 
-    @within_memory
+    @within_memory()
     def __init__(
         self,
         problem: cp.Problem,

@@ -60,7 +60,7 @@ def robust(
     norm: NormLike | None = ...,
     radius: Radius | None = ...,
 ) -> list[Any]: ...
-@within_memory
+@within_memory()
 def robust(
     item: Any,
     over: Over | None = None,

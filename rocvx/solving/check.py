@@ -27,7 +27,7 @@ from rocvx.cone.program import ROUNDED_ZERO
 from rocvx.cone.settings import GROSS_ERROR
 from rocvx.counterpart.chance.expansion import Probabilities, probabilities_in
 from rocvx.counterpart.model import Group, Model
-from rocvx.counterpart.parts import Expansion
+from rocvx.counterpart.parts import Expansion, has_far_center
 from rocvx.counterpart.risk.part import Risk
 from rocvx.counterpart.statement import describe, row_names
 from rocvx.errors import DataError, RocvxError
@@ -45,7 +45,6 @@ _EXCESS: dict[type, Callable[[np.ndarray], np.ndarray]] = {
 }
 _STEP = 1e-6  # of each variable: small enough to stay on one side of most kinks
 _PROBES = 4  # random moves: the terms of a row are unlikely to cancel in all
-_FAR = 1e4  # widths from zero: a nearer centre leaves the check its last two digits
 _CANCELLED = 1e-7  # of a row's terms: with the check's tolerance, what rounding leaves of them
 
 
@@ -117,7 +116,8 @@ class _Check:
         self._witnesses.append(witness)
         if not group.is_objective and (excess <= self._tolerance * _CANCELLED * known).all():
             return None  # however far the centres are
-        if expansion.is_linear and _has_far_center(expansion):
+        sets = (expansion.sets[part.uncertain] for part in expansion.linear)
+        if expansion.is_linear and any(map(has_far_center, sets)):
             known = np.clip(sizes.about_centers(expansion), _CANCELLED * known, known)
         if group.is_objective:
             return self._objective(self._model.sense * excess[0], known, probe)
@@ -325,18 +325,6 @@ class Sizes:
             unit = np.reshape(unit, np.shape(value), order="F")
         away = -1.0 if variable.is_nonpos() else np.where(np.real(value) < 0, -1.0, 1.0)
         return value * factor + away * unit * np.abs(factor)
-
-
-def _has_far_center(expansion: Expansion) -> bool:
-    sets = (expansion.sets[uncertain] for uncertain, _, _ in expansion.linear)
-    return any(
-        (center := each._known_center()) is not None and _is_far(center, each._widths())
-        for each in sets
-    )
-
-
-def _is_far(center: np.ndarray, widths: np.ndarray | None) -> bool:
-    return widths is not None and bool(((np.abs(center) > _FAR * widths) & (widths > 0)).any())
 
 
 def _least(pieces: np.ndarray, expansion: Expansion) -> np.ndarray:

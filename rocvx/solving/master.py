@@ -113,8 +113,10 @@ class Master:
             if values is None or not parts or not (len(np.ravel(values)) or has_duals):
                 continue
             ends = np.cumsum([rows.size for _, rows, _ in parts[:-1]], dtype=int)
-            for (group, _, owner), own in zip(parts, np.split(np.ravel(values), ends), strict=True):
-                duals |= group.duals(own, owner)
+            for (group, _, owner), of_rows in zip(
+                parts, np.split(np.ravel(values), ends), strict=True
+            ):
+                duals |= group.duals(of_rows, owner)
         return duals
 
     def compile(self, later: Sequence[Rows], settings: Settings) -> ConeProgram:

@@ -72,7 +72,6 @@ class Solver:
         self._counterpart: Master | None = None
         self._count = 0
 
-    @within_memory
     def solve(self, settings: Settings | None = None) -> Outcome:
         """Solve at the Parameters' present values, and check the answer against the sets.
 
@@ -82,7 +81,8 @@ class Solver:
         if settings is None:
             settings = self._settings if self._shares_deadline else self._settings.restarted()
         self._count += 1
-        outcome = self._along_path(settings) if settings.path else self._checked(settings)
+        with within_memory():
+            outcome = self._along_path(settings) if settings.path else self._checked(settings)
         if not outcome.has_point:  # that of a round of cuts, say, would look like a solution
             for variable in self.model.variables:
                 variable.save_value(None)
@@ -96,8 +96,8 @@ class Solver:
         unsettled: list[tuple[Outcome, Snapshot]] = []
         for entry in settings.path:
             try:
-                own = replace(entry, deadline=settings.deadline).within(entry.seconds)
-                outcome = self._checked(own)
+                limited = replace(entry, deadline=settings.deadline).within(entry.seconds)
+                outcome = self._checked(limited)
             except cp.SolverError:
                 if entry is settings.path[-1] and not any(o.has_point for o, _ in unsettled):
                     raise
@@ -107,8 +107,8 @@ class Solver:
             unsettled.append((outcome, Snapshot(self.model.variables)))
             if settings.expired:
                 break
-        found = [each for each in unsettled if each[0].has_point] or unsettled[-1:]
-        outcome, point = min(found, key=lambda each: self._rank(each[0]))
+        candidates = [each for each in unsettled if each[0].has_point] or unsettled[-1:]
+        outcome, point = min(candidates, key=lambda each: self._rank(each[0]))
         point.restore()
         return outcome
 
@@ -123,10 +123,8 @@ class Solver:
         """
         failures: list[tuple[Miss, Outcome, Snapshot]] = []
         for by_method, strict in self._tries(settings):
-            own = replace(settings, strict=True) if strict else settings
-            method = self._method if by_method else None
-            found = method.solve(self.model, own, self._name != "auto") if method else None
-            outcome = found or self._by_counterpart(own)
+            tried = replace(settings, strict=True) if strict else settings
+            outcome = (self._by_method(tried) if by_method else None) or self._by_counterpart(tried)
             if not outcome.has_point:
                 if failures:
                     break
@@ -169,6 +167,10 @@ class Solver:
             return _WITHOUT_METHOD
         return _ONLY_METHOD if self._needs_method else _WITH_METHOD
 
+    def _by_method(self, settings: Settings) -> Outcome | None:
+        insist = self._name != "auto"
+        return self._method.solve(self.model, settings, insist) if self._method else None
+
     def _by_counterpart(self, settings: Settings) -> Outcome:
         is_reusable = not self.model.has_chance
         if self._counterpart is None or not is_reusable:
@@ -184,8 +186,8 @@ class Solver:
 
     def _without_integer_cones(self, settings: Settings, error: cp.SolverError) -> Outcome:
         """Cuts keep an integer model linear, whatever its sets."""
-        sets = [own for each in self.model.expansions for own in each.sets.values()]
-        curved = not all(own._is_polyhedral for own in sets)
+        sets = [each for expansion in self.model.expansions for each in expansion.sets.values()]
+        curved = not all(each._is_polyhedral for each in sets)
         if self._name == "counterpart" or not (curved and self.model.is_mixed_integer):
             raise error
         if outcome := solve_by_cuts(self.model, settings, any_set=True):

@@ -46,7 +46,7 @@ _Whole = Uncertain | Adjustable | Nominal | RiskTerm
 
 def _some(count: int, most: int) -> np.ndarray:
     """At most `most` of `count` places, evenly spread."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
+    return np.arange(count) if count <= most else np.linspace(0, count - 1, most).astype(int)
 
 
 def _is_long(ambiguity: UncertaintySet) -> bool:
