@@ -26,7 +26,7 @@ from rocvx.expressions.rules.exact import Exact
 from rocvx.expressions.rules.lifted import Lifted
 from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.expressions.variable import GivenLabels, read_labels
-from rocvx.sets.arguments import Labelled
+from rocvx.sets.arguments import LabelledNumbers
 from rocvx.sets.base import UncertaintySet
 from rocvx.tables import read_table
 from rocvx.tables.labels import Labels, align, as_labelled, attach, public
@@ -168,14 +168,14 @@ class Adjustable(Following):
         return _Unresolved(rule.holder, *rule.inputs, rule, True)
 
     @property
-    def intercept(self) -> Labelled | None:
+    def intercept(self) -> LabelledNumbers | None:
         """The decision of an affine rule where every uncertain value is 0. None before a solve."""
         if self._require_affine("intercept").base.value is None:
             return None
         return self.at({uncertain: np.zeros(uncertain.shape) for uncertain in self._rule.inputs})
 
     @property
-    def slope(self) -> Labelled | dict[Uncertain, Labelled] | None:
+    def slope(self) -> LabelledNumbers | dict[Uncertain, LabelledNumbers] | None:
         """The slope of an affine rule, of shape `shape + uncertain.shape`. None before a solve.
 
         Where `depends_on` was a list, it is a dict with a slope for each `Uncertain`.
@@ -212,7 +212,7 @@ class Adjustable(Following):
             raise _NotAffine(*self._rule.refuse(f"so it has no one {what}. Use .at(values).").args)
         return self._affine
 
-    def at(self, values: Data, *, event: Hashable | Iterable[Hashable] = None) -> Labelled:
+    def at(self, values: Data, *, event: Hashable | Iterable[Hashable] = None) -> LabelledNumbers:
         """The solved decision in one scenario, or in each row of a table.
 
         An exact rule of two stages solves its second stage, with the first stage as it was solved.
@@ -434,7 +434,7 @@ def laid_out(
     labels: Labels,
     index: pd.Index | None,
     single: bool,
-) -> Labelled:
+) -> LabelledNumbers:
     """A rule's flattened decisions as `at` gives them, for what `read_points` read."""
     if single:
         return attach(decisions.reshape(shape), labels)

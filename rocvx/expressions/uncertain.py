@@ -14,7 +14,7 @@ from rocvx._cvxpy.trees import find
 from rocvx.display import card
 from rocvx.errors import DataError, RocvxError, SetError, UnsupportedError
 from rocvx.expressions.labelled import LabelledLeaf
-from rocvx.sets.arguments import Labelled
+from rocvx.sets.arguments import LabelledNumbers
 from rocvx.sets.base import UncertaintySet
 from rocvx.tables.labels import align, listing
 
@@ -79,7 +79,7 @@ class Uncertain(LabelledLeaf, cp.Parameter):
         return self._set
 
     @property
-    def nominal(self) -> Labelled:
+    def nominal(self) -> LabelledNumbers:
         """The centre of its set."""
         return self._set.center
 

@@ -81,6 +81,6 @@ def _promised_and_realized(
 
 
 def _on_own_observations(risk: Risk, values: np.ndarray) -> np.ndarray | float:
-    if not (sample := observed(risk.own)):
+    if not (sample := observed(risk.ambiguity)):
         return np.nan
     return sample.weights @ risk.terms_at(sample.points, values, sample.weights)

@@ -114,21 +114,21 @@ def _attained(risk: Risk, values: np.ndarray, place: int) -> Distribution:
         return distribution
     raise RocvxError(
         f"The worst case of `{name}` is only approached: ever less probability moves ever further "
-        f"out, and no distribution in {risk.own._title()} attains it. The solution is still exact. "
-        "Give the set a bounded support= to see a worst distribution."
+        f"out, and no distribution in {risk.ambiguity._title()} attains it. The solution is "
+        "still exact. Give the set a bounded support= to see a worst distribution."
     )
 
 
 def _labelled(risk: Risk, worst: Distribution) -> tuple[Any, Any]:
     """Where the points are the observations themselves, they keep their index."""
-    sample = observed(risk.own)
+    sample = observed(risk.ambiguity)
     if sample and np.array_equal(worst.points, sample.points):
         index = sample.names
     else:
-        ambiguity, order = unwrap(risk.own)
+        ambiguity, order = unwrap(risk.ambiguity)
         assert isinstance(ambiguity, AmbiguitySet)
         worst, index = worst.merged(ambiguity._units[order]), None
-    labels = carried_labels(risk.uncertain) or risk.own._labels
+    labels = carried_labels(risk.uncertain) or risk.ambiguity._labels
     points = as_table(worst.points, risk.uncertain.shape, labels, index)
     if isinstance(points, np.ndarray):
         return points, worst.probabilities

@@ -20,7 +20,7 @@ Numbers: TypeAlias = (
 )
 """One number or an array of them, with labels or without."""
 
-Labelled: TypeAlias = float | np.ndarray | pd.Series | pd.DataFrame
+LabelledNumbers: TypeAlias = float | np.ndarray | pd.Series | pd.DataFrame
 """Numbers as a set gives them back: a float for one, and with the set's labels if it has any."""
 
 Radius: TypeAlias = float | cp.Parameter

@@ -10,7 +10,7 @@ import pandas as pd
 
 from rocvx.algebra.spectral import invert
 from rocvx.sets import arguments
-from rocvx.sets.arguments import Labelled, Numbers, Radius
+from rocvx.sets.arguments import LabelledNumbers, Numbers, Radius
 from rocvx.sets.norm_set import Coordinates, NormSet
 from rocvx.sets.norms import BudgetNorm, NormLike
 from rocvx.sets.sparse import keeps_sparse
@@ -85,12 +85,12 @@ class Asymmetric(NormSet):
         )
 
     @property
-    def up(self) -> Labelled:
+    def up(self) -> LabelledNumbers:
         """The upward deviation along each axis."""
         return self._along_axes(self._coordinates.up)
 
     @property
-    def down(self) -> Labelled:
+    def down(self) -> LabelledNumbers:
         """The downward deviation along each axis."""
         return self._along_axes(self._coordinates.down)
 
@@ -102,7 +102,7 @@ class Asymmetric(NormSet):
         labels = self._labels + self._axis_names if len(self._labels) == 1 else ()
         return attach(self._coordinates.inverse.T, labels)
 
-    def _along_axes(self, values: np.ndarray) -> Labelled:
+    def _along_axes(self, values: np.ndarray) -> LabelledNumbers:
         return (
             self._labelled(values)
             if self._coordinates.basis is None
@@ -160,12 +160,12 @@ class Budget(NormSet):
         return self._gamma
 
     @property
-    def up(self) -> Labelled:
+    def up(self) -> LabelledNumbers:
         """The full upward deviation of each entry."""
         return self._general.up
 
     @property
-    def down(self) -> Labelled:
+    def down(self) -> LabelledNumbers:
         """The full downward deviation of each entry."""
         return self._general.down
 

@@ -11,7 +11,7 @@ import pandas as pd
 from rocvx.algebra.coefficients import Pattern
 from rocvx.display import call, card
 from rocvx.errors import DataError, SetError
-from rocvx.sets.arguments import Labelled, Numbers, numbers
+from rocvx.sets.arguments import LabelledNumbers, Numbers, numbers
 from rocvx.sets.capabilities import Distributions, Variants
 from rocvx.sets.sparse import Nonzeros
 from rocvx.tables import Table, read_table
@@ -56,7 +56,7 @@ class UncertaintySet(Distributions, Variants):
         return public(self._labels)
 
     @property
-    def center(self) -> Labelled:
+    def center(self) -> LabelledNumbers:
         """The nominal point. It lies in the set."""
         return self._labelled(self._center)
 
@@ -88,7 +88,7 @@ class UncertaintySet(Distributions, Variants):
         """
         return float(self._maximize(Pattern.full(1, self._size), self._direction(y))[0][0])
 
-    def maximizer(self, y: Numbers) -> Labelled:
+    def maximizer(self, y: Numbers) -> LabelledNumbers:
         """A member of the set at which ξᵀy is largest.
 
         Parameters
@@ -255,10 +255,10 @@ class UncertaintySet(Distributions, Variants):
         """What a display should point out, beside the arguments."""
         return {}
 
-    def _labelled(self, flat: np.ndarray) -> Labelled:
+    def _labelled(self, flat: np.ndarray) -> LabelledNumbers:
         return attach(flat.reshape(self._shape), self._labels)
 
-    def _labelled_square(self, matrix: np.ndarray) -> Labelled:
+    def _labelled_square(self, matrix: np.ndarray) -> LabelledNumbers:
         """A matrix with a row and a column for each entry; for a scalar set, a number."""
         if not self._shape:
             return float(matrix[0, 0])

@@ -13,7 +13,7 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.errors import EmptySetError, SetError
 from rocvx.sets import arguments
-from rocvx.sets.arguments import ON_BOUNDARY, Labelled, Numbers
+from rocvx.sets.arguments import ON_BOUNDARY, LabelledNumbers, Numbers
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.exposure import Exposure, nearest_sides, over_intervals
@@ -75,12 +75,12 @@ class Box(MaybeSparse, UncertaintySet):
         self._center, self._half = (low + high) / 2, (high - low) / 2
 
     @property
-    def lower(self) -> Labelled:
+    def lower(self) -> LabelledNumbers:
         """The lower bounds."""
         return self._labelled(self._lower)
 
     @property
-    def upper(self) -> Labelled:
+    def upper(self) -> LabelledNumbers:
         """The upper bounds."""
         return self._labelled(self._upper)
 

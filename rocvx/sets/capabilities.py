@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, or_ones
 from rocvx.sets.arguments import Radius
 from rocvx.sets.conic.form import ConicForm, Unsettled
 from rocvx.sets.conic.normalized import Normalized, normalize
@@ -338,4 +338,4 @@ def _without_rounding(coefficients: Coefficients, directions: sp.csr_array, erro
     drift = net.y.terms(np.abs(net.y.weight) > error * whole.y.weight[at])
     largest = np.zeros(drift.size)
     np.maximum.at(largest, drift.row, np.abs(drift.weight))
-    return drift.scale(1 / np.where(largest > 0, largest, 1.0))
+    return drift.scale(1 / or_ones(largest))

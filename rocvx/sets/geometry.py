@@ -11,6 +11,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from rocvx.algebra.rows import or_ones
+
 Sides = tuple[np.ndarray, np.ndarray]
 
 
@@ -43,7 +45,7 @@ class EntryMap(NamedTuple):
 
     def preimage(self, points: np.ndarray) -> np.ndarray:
         """The inverse of `image`. An entry with a factor of 0 keeps its value."""
-        inverse = self._replace(factor=1 / np.where(self.factor > 0, self.factor, 1.0))
+        inverse = self._replace(factor=1 / or_ones(self.factor))
         return inverse.scaled(points)[..., np.argsort(self.order)]
 
     def lengths(self, lengths: np.ndarray) -> np.ndarray:

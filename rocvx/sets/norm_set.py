@@ -34,7 +34,7 @@ from rocvx.sets.sparse import MaybeSparse
 from rocvx.tables.labels import Labels, entry_names
 
 LevelRadius = tuple[str, str, Any, float, float]
-"""A service level's text and `Chance.form`, its row's label or None, the level, and its radius."""
+"""A service level's text and fingerprint, its row's label or None, the level, and its radius."""
 
 _CHUNK_CELLS = 200_000  # 1.6 MB, about a processor's cache
 _LEAST_CHUNK = 64  # rows: with fewer, a matrix product is slow

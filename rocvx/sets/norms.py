@@ -12,7 +12,7 @@ import numpy as np
 
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program, bound_by_mean
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, or_ones
 from rocvx.errors import SetError
 from rocvx.sets.exposure import Exposure, exposure_of
 
@@ -135,7 +135,7 @@ def cheapest_shares(prices: np.ndarray, amounts: np.ndarray, totals: np.ndarray)
     amounts = np.take_along_axis(amounts, order, axis=1)
     taken = np.clip(totals[:, None] - (np.cumsum(amounts, axis=1) - amounts), 0.0, amounts)
     shares = np.empty(prices.shape)
-    np.put_along_axis(shares, order, taken / np.where(amounts > 0, amounts, 1.0), axis=1)
+    np.put_along_axis(shares, order, taken / or_ones(amounts), axis=1)
     return shares
 
 
@@ -240,7 +240,7 @@ def _lengths(program: Program, vectors: Rows, count: int) -> Rows:
 
 
 def _ratio(z: np.ndarray, divisor: np.ndarray) -> np.ndarray:
-    return z / np.where(divisor > 0, divisor, 1.0)[:, None]
+    return z / or_ones(divisor)[:, None]
 
 
 @dataclass(frozen=True, repr=False)

@@ -17,7 +17,7 @@ from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, snapped
 from rocvx.algebra.spectral import subspaces
 from rocvx.errors import DataError, SetError
-from rocvx.sets.arguments import ON_BOUNDARY, Labelled, Numbers, entrywise
+from rocvx.sets.arguments import ON_BOUNDARY, LabelledNumbers, Numbers, entrywise
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.exposure import row_units
 from rocvx.sets.geometry import Listed
@@ -91,7 +91,7 @@ class Scenarios(UncertaintySet):
         return point
 
     @property
-    def points(self) -> Labelled:
+    def points(self) -> LabelledNumbers:
         """The scenarios, one to a row."""
         labels = () if self._index is None else (self._index, *self._labels)
         return attach(self._points.reshape(-1, *self._shape), labels)

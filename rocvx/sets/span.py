@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from rocvx.algebra.coefficients import Pattern
-from rocvx.algebra.rows import ROUNDING
+from rocvx.algebra.rows import ROUNDING, or_ones
 
 Set = Any  # an UncertaintySet, whose base class uses this module
 
@@ -91,7 +91,7 @@ class Span(NamedTuple):
 
     @property
     def _units(self) -> np.ndarray:
-        return np.where(self.widths > 0, self.widths, 1.0)
+        return or_ones(self.widths)
 
 
 def independent(rows: np.ndarray, error: float) -> np.ndarray:

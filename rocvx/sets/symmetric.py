@@ -13,7 +13,7 @@ from rocvx.algebra.rows import ROUNDING
 from rocvx.algebra.spectral import invert, principal
 from rocvx.errors import SetError
 from rocvx.sets import arguments
-from rocvx.sets.arguments import Labelled, Numbers, Radius
+from rocvx.sets.arguments import LabelledNumbers, Numbers, Radius
 from rocvx.sets.norm_set import Coordinates, NormSet
 from rocvx.sets.norms import NormLike
 from rocvx.sets.sparse import keeps_sparse
@@ -139,7 +139,7 @@ class Symmetric(NormSet):
         return _with_basis(point, labels, root, norm, radius)
 
     @property
-    def scale(self) -> Labelled:
+    def scale(self) -> LabelledNumbers:
         """The deviation of each entry, or the matrix."""
         basis = self._coordinates.basis
         if basis is None:
@@ -224,7 +224,7 @@ class Ellipsoid(Symmetric):
         NormSet.__init__(self, general.shape, general._labels, general._coordinates, 2, radius)
 
     @property
-    def cov(self) -> Labelled:
+    def cov(self) -> LabelledNumbers:
         """The covariance."""
         return self._labelled_square(self._cov)
 

@@ -13,7 +13,7 @@ import rocvx as rx
 from rocvx.algebra.coefficients import Pattern
 from rocvx.sets import capabilities
 from rocvx.sets.geometry import Ball, Budgeted, Intervals, Listed
-from rocvx.sets.view import Proxy, View, reordered, scaled
+from rocvx.sets.view import Proxy, View, more_ambiguous, reordered, scaled, shrunk, stretched
 from tests.definitions import CASES, SIZE
 
 ORDER = np.array([2, 0, 1])  # not its own inverse
@@ -219,3 +219,44 @@ def test_a_support_is_the_same_set_as_before():
     demand = rx.Uncertain(rx.Wasserstein(np.full((2, 20), 10.1), 0.1, support=budget))
     cost = cp.sum(cp.abs(demand - cp.Variable(20)))
     assert rx.solve(cp.Problem(cp.Minimize(cost))) == pytest.approx(9)
+
+
+AMBIGUITY = {
+    "wasserstein": lambda data: rx.Wasserstein(data, 1, support=rx.Box(0, data.max(axis=0) + 1)),
+    "divergence": lambda data: rx.Divergence(data, 0.1, "tv"),
+    "moments": lambda data: rx.Moments(data.mean(axis=0), mad=data.std(axis=0), support=ORTHANT),
+    "mixture": lambda data: rx.Mixture([rx.Divergence(data[1:], 0.1), rx.Scenarios(data[:2])]),
+}
+ORTHANT = rx.Box(0, np.inf)
+
+
+@pytest.mark.parametrize("kind", AMBIGUITY)
+def test_a_reordered_ambiguity_set_is_that_of_the_reordered_data(kind, rng):
+    def answers(ambiguity):
+        y = np.array([-1.0, -2, -4])
+        loss = cp.abs(rx.Uncertain(stretched(ambiguity, FACTORS)) @ y + 30)
+        resized = shrunk(ambiguity, 0.5), more_ambiguous(ambiguity, 2)
+        regions = ambiguity._value_set(), ambiguity._reachable(), *(ambiguity._event_sets() or [])
+        assert all(each._is_ambiguous for each in resized) and not regions[0]._is_ambiguous
+        tables = ambiguity._finite_points(), ambiguity._all_observations()
+        return [
+            rx.robust(cp.Minimize(rx.expectation(loss))).value,
+            *(each.support(y) for each in (*resized, *regions)),
+            *ambiguity._usual_distances(),
+            *(value for table in tables if table is not None for value in table.ravel()),
+        ]
+
+    data = rng.uniform(1, 4, (4, SIZE)) * [1, 2, 3]
+    view = reordered(AMBIGUITY[kind](data), ORDER, ())
+    assert answers(view) == pytest.approx(answers(AMBIGUITY[kind](data[:, ORDER])), rel=1e-5)
+    assert not scaled(view, FACTORS)._is_ambiguous
+
+
+def test_a_norm_set_is_normalized_at_its_present_radius():
+    radius = cp.Parameter(nonneg=True, value=1.0)
+    fixed = rx.Symmetric(CENTER, HALF, norm=1)
+    tunable = fixed.replace(radius=radius)
+    before = [each._normalized().high[:SIZE] for each in (fixed, tunable)]
+    radius.value = 2.0
+    after = [each._normalized().high[:SIZE] for each in (fixed.replace(radius=2), tunable)]
+    assert np.allclose(before, CENTER + HALF) and np.allclose(after, CENTER + 2 * HALF)

@@ -142,7 +142,7 @@ class Ranges:
         assert self._live is not None
         terms, shape = rows.terms(rows.key > 0), (rows.size, len(self._live.units))
         cells = terms.row, self._columns[np.searchsorted(self._keys, terms.key)]
-        return sp.csr_array((terms.weight, cells), shape), rows.terms(rows.key == 0).evaluate()
+        return sp.csr_array((terms.weight, cells), shape), rows.constants
 
     def _maximize(self, live: Live, rows: Rows) -> np.ndarray:
         """Each row's largest value, or inf where there is none or the solver does not find it."""

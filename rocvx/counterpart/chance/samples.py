@@ -185,7 +185,7 @@ class _Event:
     @cached_property
     def _numbers(self) -> np.ndarray:
         """A line for each observation, of the part of `rest` that holds no decision."""
-        return self.rest.terms(self.rest.key == 0).evaluate().reshape(len(self.weights), -1)
+        return self.rest.constants.reshape(len(self.weights), -1)
 
     @cached_property
     def _varies(self) -> np.ndarray:

@@ -70,7 +70,7 @@ class WorstExpectation(ABC):
 class OfPieces(WorstExpectation, Generic[Set]):
     """A piecewise-linear loss. Entry i of the `Uncertain` is entry `order[i]` of the set."""
 
-    own: Set
+    set: Set
     order: np.ndarray
     loss: Piecewise
 

@@ -46,7 +46,7 @@ class OverPoints(WorstExpectation):
     `tails[t]` belongs to row `owner[t]`, and has the threshold `threshold[t]`.
     """
 
-    own: Sample
+    set: Sample
     order: np.ndarray
     means: Rows
     tails: Rows
@@ -66,7 +66,7 @@ class OverPoints(WorstExpectation):
 
     @property
     def _count(self) -> int:
-        return len(self.own._points)
+        return len(self.set._points)
 
     @property
     def _size(self) -> int:
@@ -74,7 +74,7 @@ class OverPoints(WorstExpectation):
 
     @property
     def _divergence(self) -> Divergence | None:
-        sample = self.own
+        sample = self.set
         return sample if isinstance(sample, Divergence) and not sample._is_nominal else None
 
     def _each(self, values: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ class OverPoints(WorstExpectation):
             program.nonpositive(self.tails - thresholds.take(self._each(self.threshold)) - beyond)
             factors = self._each(1 / (1 - self.levels))
             losses += beyond.scale(factors).collect(self._tail_places, losses.size)
-        sample = _Layout(self.own._weights, self._size)
+        sample = _Layout(self.set._weights, self._size)
         if divergence := self._divergence:
             return _DUALS[divergence.kind](program, losses, sample, divergence.radius)
         return sample.mean(losses)
@@ -117,7 +117,7 @@ class OverPoints(WorstExpectation):
         return (np.arange(self._count)[:, None] * self._size + self.owner).ravel()
 
     def primal(self, program: Primal, mass: Rows) -> Reader:
-        sample, divergence = _Layout(self.own._weights, self._size), self._divergence
+        sample, divergence = _Layout(self.set._weights, self._size), self._divergence
         shares = nominal = mass.take(sample.row).scale(sample.weight)
         if divergence and divergence._radius_now:
             shares = program.variables(nominal.size, nonneg=True).scale(1 / self._count)
@@ -138,7 +138,7 @@ class OverPoints(WorstExpectation):
         shares = np.maximum(shares, 0.0) / np.maximum(shares, 0.0).sum()
         if (divergence := self._divergence) and not divergence._admits(shares):
             return None
-        return Distribution(self.own._points, shares).ordered(self.order)
+        return Distribution(self.set._points, shares).ordered(self.order)
 
     def search(self, quantiles: Callable[[], np.ndarray]) -> Worst | None:
         if self._divergence:
@@ -148,7 +148,7 @@ class OverPoints(WorstExpectation):
             return Worst(
                 np.array([value for value, _ in by_row]), lambda: self._under(by_row[0][1])
             )
-        weights, (means, tails) = self.own._weights, self._numbers()
+        weights, (means, tails) = self.set._weights, self._numbers()
         total = weights @ means
         np.add.at(total, self.owner, weights @ tail_terms(tails, self.levels, weights))
         return Worst(total, lambda: self._under(weights))

@@ -88,7 +88,7 @@ class OverSample(OfPieces[Observed]):
 
     @property
     def spread(self) -> np.ndarray:
-        return self.own._spread
+        return self.set._spread
 
     @property
     def takes_guess(self) -> bool:
@@ -101,7 +101,7 @@ class OverSample(OfPieces[Observed]):
     def _mean(self, program: Program, loss: Piecewise) -> Rows:
         """A bound on each row's mean, where the constants of `loss` hold the thresholds."""
         guess = self.guess or Guess.none(loss, len(self.shifts))
-        shifts, weights = self.shifts[guess.observations], self.own._weights[guess.observations]
+        shifts, weights = self.shifts[guess.observations], self.set._weights[guess.observations]
         weights, block_row = weights / weights.sum(), loss.row[loss.branch]
         plain = np.flatnonzero(
             (np.bincount(loss.block) == 1) & (np.bincount(loss.row)[block_row] == 1)
@@ -134,7 +134,7 @@ class OverSample(OfPieces[Observed]):
     def _shortened(self, program: Program, loss: Piecewise, pieces: np.ndarray) -> Piecewise:
         """With a variable for each long sum in these pieces, which every observation repeats."""
         slopes = loss.slopes
-        y, units = slopes.y, self.own._units[slopes.col]
+        y, units = slopes.y, self.set._units[slopes.col]
         long = (_variables_in(y) > 1) & pieces[slopes.row]
         named = slope_variables(program, units, long)
         program.zero((y.terms(long[y.row]) - named).scale(units))
@@ -153,12 +153,12 @@ class OverSample(OfPieces[Observed]):
         """The loss about each observation in turn, and the probability of each of its pieces."""
         count, at_each = len(self.shifts), Rows.constant(loss.at(self.shifts).T)
         masses = mass.take(np.tile(np.arange(loss.size), count))
-        weights = np.repeat(self.own._weights, loss.size)
+        weights = np.repeat(self.set._weights, loss.size)
         loss = replace(loss.repeated(count), constant=at_each)
         return loss, program.choose(loss, masses.scale(weights), weights)
 
     def _observed(self) -> Distribution:
-        return Distribution(self.own._points, self.own._weights.copy()).ordered(self.order)
+        return Distribution(self.set._points, self.set._weights.copy()).ordered(self.order)
 
     def search(self, quantiles: Callable[[], np.ndarray]) -> Worst | None:
         return Worst(self._at(quantiles()), self._observed)
@@ -167,7 +167,7 @@ class OverSample(OfPieces[Observed]):
         """Each row's Στ + mean loss."""
         loss = self.loss
         pieces = loss.at(self.shifts) + (loss.thresholds @ thresholds)[:, None]
-        total, tails = loss.pick(pieces)[0] @ self.own._weights, loss.thresholds.tocoo()
+        total, tails = loss.pick(pieces)[0] @ self.set._weights, loss.thresholds.tocoo()
         held, first = np.unique(tails.col, return_index=True)
         return total + np.bincount(loss.piece_row[tails.row[first]], thresholds[held], loss.size)
 

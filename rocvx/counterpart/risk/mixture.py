@@ -63,7 +63,7 @@ def worst_expectation(
 class OverEvents(WorstExpectation):
     """The mean, by the events' probabilities, of the worst expectation in each."""
 
-    own: Mixture
+    set: Mixture
     parts: dict[int, WorstExpectation]
 
     @staticmethod
@@ -94,21 +94,21 @@ class OverEvents(WorstExpectation):
     def bound(self, program: Program, thresholds: Rows) -> Rows:
         by_event = Rows.stack([part.bound(program, thresholds) for part in self.parts.values()])
         size = by_event.size // len(self.parts)
-        if self.own._possible is None:
-            weights = np.repeat(self.own._weights[list(self.parts)], size)
+        if self.set._possible is None:
+            weights = np.repeat(self.set._weights[list(self.parts)], size)
             return by_event.scale(weights).collect(np.arange(by_event.size) % size, size)
         full = Pattern.full(size, len(self.parts))
         y = affine_bound(program, by_event).take(full.col * size + full.row)
-        return self.own._possible._bound(program, Coefficients(size, full.row, full.col, y))
+        return self.set._possible._bound(program, Coefficients(size, full.row, full.col, y))
 
     def primal(self, program: Primal, mass: Rows) -> Reader:
-        count = len(self.own._parts)
+        count = len(self.set._parts)
         full = Pattern.full(mass.size, count)
-        masses = mass.take(full.row).scale(self.own._weights[full.col])
-        if self.own._possible is not None:
+        masses = mass.take(full.row).scale(self.set._weights[full.col])
+        if self.set._possible is not None:
             masses = program.variables(masses.size, nonneg=True)
             weights = Coefficients(mass.size, full.row, full.col, masses)
-            program.within(self.own._possible, mass, weights, np.zeros(count), np.ones(count))
+            program.within(self.set._possible, mass, weights, np.zeros(count), np.ones(count))
         readers = {
             event: part.primal(program, masses.take(np.flatnonzero(full.col == event)))
             for event, part in self.parts.items()
@@ -117,7 +117,7 @@ class OverEvents(WorstExpectation):
 
     def _mixed(self, masses: np.ndarray, readers: dict[int, Reader]) -> Distribution | None:
         weights, points, probabilities = masses / masses.sum(), [], []
-        if (possible := self.own._possible) and not lie_in(possible, weights[None], np.ones(1)):
+        if (possible := self.set._possible) and not lie_in(possible, weights[None], np.ones(1)):
             return None
         for event, read in readers.items():
             if weights[event] > NEGLIGIBLE:
@@ -145,17 +145,17 @@ class OverValues(OfPieces[UncertaintySet]):
 
     @property
     def spread(self) -> np.ndarray:
-        return widths_or_ones(self.own)
+        return widths_or_ones(self.set)
 
     def bound(self, program: Program, thresholds: Rows) -> Rows:
-        region, loss = self.own, self.loss
+        region, loss = self.set, self.loss
         slopes = loss.slopes.entries(loss.slopes.y.counts > 0)
         gains = bound_over(region, program, slopes, region._center)
         return loss.largest(program, loss.offsets(thresholds) + gains)
 
     def primal(self, program: Primal, mass: Rows) -> Reader:
         """Each piece's point is where that piece is largest."""
-        region, loss, slopes = self.own, self.loss, self.loss.slopes
+        region, loss, slopes = self.set, self.loss, self.loss.slopes
         largest, points = region._maximize_solved(slopes, slopes.y.evaluate())
         if np.isinf(largest).any():
             program.add(Rows.constant(np.full(mass.size, np.inf)))

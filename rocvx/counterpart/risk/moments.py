@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows, compress, run_starts
+from rocvx.algebra.rows import Rows, compress, or_ones, run_starts
 from rocvx.counterpart.parser.parser import Parser
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.risk.base import (
@@ -86,32 +86,32 @@ class OverMoments(OfPieces[Moments]):
 
     @property
     def spread(self) -> np.ndarray:
-        return self.own._spread if self._is_affine else self.units * ~self.own._is_fixed
+        return self.set._spread if self._is_affine else self.units * ~self.set._is_fixed
 
     @property
     def units(self) -> np.ndarray:
-        return self.own._units
+        return self.set._units
 
     @property
     def _is_affine(self) -> bool:
         """Whether the mean alone settles the expectation."""
-        return self.own._means is None and self.loss.most_pieces == 1
+        return self.set._means is None and self.loss.most_pieces == 1
 
     @property
     def _is_scarf(self) -> bool:
         """Whether only the mean and `cov` are known, and no block has more than two pieces."""
-        return self.own._has_only_cov and self.loss.most_pieces == 2
+        return self.set._has_only_cov and self.loss.most_pieces == 2
 
     def bound(self, program: Program, thresholds: Rows) -> Rows:
         loss, at_mean = self.loss, self.loss.offsets(thresholds)
         if self._is_affine:
             return loss.largest(program, at_mean)
-        if self._is_scarf and (root := self.own._root) is not None:
+        if self._is_scarf and (root := self.set._root) is not None:
             return _scarf(program, loss, at_mean, root)
         return self._dual(program, loss, at_mean)
 
     def _dual(self, program: Program, loss: Piecewise, at_mean: Rows) -> Rows:
-        moments, slopes, width = self.own, loss.slopes, self.own._size
+        moments, slopes, width = self.set, loss.slopes, self.set._size
         cells, cell = compress(loss.piece_row[slopes.row] * width + slopes.col)
         row, col = np.divmod(cells, width)
         tilt = Coefficients(loss.size, row, col, slope_variables(program, self.units[col]))
@@ -147,7 +147,7 @@ class OverMoments(OfPieces[Moments]):
 
     def _on_average(self, program: Program, loss: Piecewise, slopes: Coefficients) -> Rows:
         """The largest slopes·δ − ν·g(ξ) of each piece, with multipliers ν for each row."""
-        lifted, width = self.own._averaged, self.own._size
+        lifted, width = self.set._averaged, self.set._size
         assert lifted is not None
         extra, full = lifted._size - width, Pattern.full(slopes.size, lifted._size)
         multipliers = program.variables(loss.size * extra)
@@ -161,21 +161,21 @@ class OverMoments(OfPieces[Moments]):
 
     def confined(self) -> Self:
         """Of many worst cases, a solver's blend may include those that are only approached."""
-        moments = copy.copy(self.own)
+        moments = copy.copy(self.set)
         sides = (
             (moments._center + way * _FAR * self.units).reshape(moments.shape) for way in (-1, 1)
         )
         moments._stand_for(moments._support & Box(*sides))
-        return replace(self, own=moments)  # type: ignore[arg-type]
+        return replace(self, set=moments)  # type: ignore[arg-type]
 
     def search(self, quantiles: Callable[[], np.ndarray]) -> Worst | None:
         if not self._is_affine:
             return None
-        at_mean = Distribution(self.own._origin[None], np.ones(1)).ordered(self.order)
+        at_mean = Distribution(self.set._origin[None], np.ones(1)).ordered(self.order)
         return Worst(self.loss.pick(self.loss.constant.evaluate())[0], lambda: at_mean)
 
     def primal(self, program: Primal, mass: Rows) -> Reader:
-        loss, root = self.loss, self.own._root
+        loss, root = self.loss, self.set._root
         shares = program.choose(loss, mass)
         if self._is_affine:
             moves = program.move(loss, Rows.zeros(loss.slopes.y.size))
@@ -183,7 +183,7 @@ class OverMoments(OfPieces[Moments]):
             moves = program.move(loss, _opposite_moves(program, loss, shares, root))
         elif root is not None:
             steps = _moves_within_cov(program, loss, shares, mass, root)
-            if (beyond := self.own._beyond_cov) is not None:
+            if (beyond := self.set._beyond_cov) is not None:
                 free = np.flatnonzero(beyond[loss.slopes.col])
                 steps += program.variables(len(free)).collect(free, steps.size)
             moves = program.move(loss, steps)
@@ -192,12 +192,12 @@ class OverMoments(OfPieces[Moments]):
             moves = program.move(loss, program.variables(len(units)).scale(units))
         if not (self._is_affine or self._is_scarf):
             self._limit(program, shares, moves, mass)
-        width = self.own._size
+        width = self.set._size
         return lambda: self._read(program.read(shares), moves.matrix(program.read(moves.y), width))
 
     def _limit(self, program: Primal, shares: Rows, moves: Coefficients, mass: Rows) -> None:
         """The set's conditions, other than `cov`."""
-        moments, loss, units, width = self.own, self.loss, self.units, self.own._size
+        moments, loss, units, width = self.set, self.loss, self.units, self.set._size
         program.within(moments._support, shares, moves, moments._origin, units)
         cells, cell = compress(loss.piece_row[moves.row] * width + moves.col)
         row, col = np.divmod(cells, width)
@@ -218,7 +218,7 @@ class OverMoments(OfPieces[Moments]):
             excess, places = program.variables(moves.size * extra), np.arange(moves.size * extra)
             of_row = loss.piece_row[places // extra] * extra + places % extra
             program.zero(excess.collect(of_row, loss.size * extra))
-            excess = excess.scale(np.tile(np.where(widths > 0, widths, 1.0), moves.size))
+            excess = excess.scale(np.tile(or_ones(widths), moves.size))
             y = moves.dense(width).scale(np.tile(1 / units, moves.size))
             y = y.collect(np.flatnonzero(full.col < width), len(full.col))
             y += excess.collect(np.flatnonzero(full.col >= width), len(full.col))
@@ -226,7 +226,7 @@ class OverMoments(OfPieces[Moments]):
             program.within(lifted, shares, both, np.zeros(lifted._size), np.ones(lifted._size))
 
     def _read(self, masses: np.ndarray, moves: sp.csr_array) -> Distribution | None:
-        moments, loss, units = self.own, self.loss, self.units
+        moments, loss, units = self.set, self.loss, self.units
         total = np.bincount(loss.block, masses)[run_starts(loss.branch)].sum()
         lost = moves[np.flatnonzero(~kept_pieces(loss, np.maximum(masses, 0.0)))].toarray()
         if (np.abs(lost) > _LOST_MEAN * total * units).any():
@@ -254,7 +254,7 @@ def _opposite_moves(program: Program, loss: Piecewise, shares: Rows, root: np.nd
     shape = len(loss.branch), len(root)
     along = sp.csr_array((ways[slopes.row] * slopes.y.evaluate(), cells), shape) @ root
     lengths = np.linalg.norm(along, axis=1, keepdims=True)
-    directions = along / np.where(lengths > 0, lengths, 1.0) @ root.T
+    directions = along / or_ones(lengths) @ root.T
     # Moves of s / p and −s / q have the second moment s²(p + q) / pq.
     pairs = np.flatnonzero(first & paired)
     steps = program.variables(len(pairs))

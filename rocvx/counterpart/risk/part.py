@@ -11,7 +11,7 @@ import numpy as np
 
 from rocvx._cvxpy.printing import quote
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, or_ones
 from rocvx.cone.scaling import power_of_two
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.parser.values import Evaluator
@@ -45,7 +45,7 @@ class Risk:
 
     symbols: Symbols
     losses: Losses
-    own: UncertaintySet
+    ambiguity: UncertaintySet
     expectation: WorstExpectation
     _last: tuple[Any, Worst] | None = field(default=None, repr=False)
 
@@ -124,7 +124,7 @@ class Risk:
             yield self._find(confined, values, place).read
 
     def _worst(self, values: np.ndarray) -> Worst:
-        state = values.tobytes(), [parameter.value for parameter in self.own._parameters]
+        state = values.tobytes(), [parameter.value for parameter in self.ambiguity._parameters]
         if self._last is None or self._last[0] != state:
             worst = self._find(self._numbers(values), values)
             if np.isinf(worst.values).any():
@@ -157,24 +157,22 @@ class Risk:
         units = _sizes(numbers, size)
         if not np.isfinite(units).all():
             return Worst(np.full(size, np.inf), lambda: None)
-        numbers = _divided(numbers, np.where(units > 0, units, 1.0))
-        worst = numbers.search(
-            lambda: self._quantiles(values) * used / np.where(units, units, 1)[owner]
-        )
+        numbers = _divided(numbers, or_ones(units))
+        worst = numbers.search(lambda: self._quantiles(values) * used / or_ones(units)[owner])
         if worst is None:
             program = Primal(size, used)
             read = numbers.primal(program, Rows.constant(np.ones(size)))
             if (largest := program.solve()) is None:
                 raise RocvxError(
                     f"The solver could not find the worst case of `{self.name}` over "
-                    f"{self.own._title()} at these decisions. The set may be badly scaled."
+                    f"{self.ambiguity._title()} at these decisions. The set may be badly scaled."
                 )
             worst = Worst(largest, read)
         return Worst(units * worst.values, worst.read)
 
     def _quantiles(self, values: np.ndarray) -> np.ndarray:
         """For each CVaR, where its tail begins among the set's own observations."""
-        sample, tails = observed(self.own), self.losses.tails
+        sample, tails = observed(self.ambiguity), self.losses.tails
         if not (sample and tails.size):
             return np.zeros(tails.size)
         losses = evaluate_in_runs(self.symbols, tails, {self.uncertain: sample.points}, values)
@@ -192,7 +190,7 @@ class RiskOfResponses(Risk):
     def __init__(
         self, symbols: Symbols, losses: Losses, ambiguity: UncertaintySet, node: Decision
     ) -> None:
-        self.symbols, self.losses, self.own, self._node = symbols, losses, ambiguity, node
+        self.symbols, self.losses, self.ambiguity, self._node = symbols, losses, ambiguity, node
         self._last = None
         original = unwrap(ambiguity)[0]
         if not (isinstance(original, Sample) if node.policy.points else _moves_by_entry(original)):
@@ -204,7 +202,7 @@ class RiskOfResponses(Risk):
 
     @property
     def expectation(self) -> WorstExpectation:  # type: ignore[override]
-        (sample, order), losses = unwrap(self.own), self.losses
+        (sample, order), losses = unwrap(self.ambiguity), self.losses
         if self._node.policy.points is None:
             worst = found_for(self._node.rule)
             [points] = worst.points

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows, run_starts
+from rocvx.algebra.rows import Rows, or_ones, run_starts
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.risk import refusals
 from rocvx.counterpart.risk.base import (
@@ -74,7 +74,7 @@ class OverBall(OverSample[Wasserstein]):
 
     @property
     def spread(self) -> np.ndarray:
-        ball = self.own
+        ball = self.set
         return np.where(ball._moves._coordinates.widths > 0, ball._units, ball._spread)
 
     @property
@@ -83,11 +83,11 @@ class OverBall(OverSample[Wasserstein]):
 
         The best z is then the same for every observation.
         """
-        ball = self.own
+        ball = self.set
         return is_whole_space(ball._support) or (ball.order == 1 and ball._separates)
 
     def bound(self, program: Program, thresholds: Rows) -> Rows:
-        ball, loss, size = self.own, self.loss, self.loss.size
+        ball, loss, size = self.set, self.loss, self.loss.size
         if not self.takes_guess:
             every = np.ones(len(loss.block), dtype=bool)
             loss = self._shortened(program, loss, every).repeated(len(self.shifts))
@@ -105,7 +105,7 @@ class OverBall(OverSample[Wasserstein]):
 
     def _moves(self, program: Program, loss: Piecewise, slopes: Coefficients) -> tuple[Rows, Rows]:
         """What each piece gains by a move along `slopes`, and what each row pays for the radius."""
-        ball, size = self.own, self.loss.size
+        ball, size = self.set, self.loss.size
         # The gain over a move of usual length is in the units of the loss, like all else here.
         gain = bound_over(ball._moves, program, replace(slopes, y=slopes.y.scale(ball._length)))
 
@@ -129,7 +129,7 @@ class OverBall(OverSample[Wasserstein]):
         return Rows.zeros(slopes.size), times_radius(price)
 
     def search(self, quantiles: Callable[[], np.ndarray]) -> Worst | None:
-        ball = self.own
+        ball = self.set
         if not ball._radius_now:
             return super().search(quantiles)
         if ball._pays_steepest_slope:
@@ -140,7 +140,7 @@ class OverBall(OverSample[Wasserstein]):
         return worst and Worst(worst.values, lambda: self._ordered(worst.read()))
 
     def primal(self, program: Primal, mass: Rows) -> Reader:
-        ball, loss = self.own, self.loss
+        ball, loss = self.set, self.loss
         if not ball._radius_now:
             return super().primal(program, mass)
         if ball._pays_steepest_slope:
@@ -153,9 +153,9 @@ class OverBall(OverSample[Wasserstein]):
         return lambda: self._ordered(read())
 
     def _steepest(self, thresholds: np.ndarray) -> Distribution | None:
-        start = _Plan(self.own._points, self.own._weights, np.arange(len(self.shifts)))
-        plan = _spend(self.own, self.loss, start, self.own._radius_now, thresholds)
-        return self._ordered(plan.within(self.own))
+        start = _Plan(self.set._points, self.set._weights, np.arange(len(self.shifts)))
+        plan = _spend(self.set, self.loss, start, self.set._radius_now, thresholds)
+        return self._ordered(plan.within(self.set))
 
     def _ordered(self, distribution: Distribution | None) -> Distribution | None:
         return distribution and distribution.ordered(self.order)
@@ -195,7 +195,7 @@ def _steepest_gains(ball: Wasserstein, loss: Piecewise) -> np.ndarray:
     branches = np.maximum.reduceat(blocks, starts)
     if len(blocks) > len(branches) and not ball._separates and ball.norm != 1:
         power = ball._dual_exponent  # blocks hold different entries, so their gains add as in ℓq
-        shares = blocks / np.where(branches > 0, branches, 1.0)[loss.branch]
+        shares = blocks / or_ones(branches)[loss.branch]
         branches *= np.add.reduceat(shares**power, starts) ** (1 / power)
     return at_maximum([branches], loss.row)[0]
 

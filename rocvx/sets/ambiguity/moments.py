@@ -13,7 +13,7 @@ from cvxpy.constraints import Equality, Inequality
 
 from rocvx._cvxpy import rule_for
 from rocvx._cvxpy.trees import children, known_value, rewrite, substitute, value_at
-from rocvx.algebra.rows import ROUNDING, snapped
+from rocvx.algebra.rows import ROUNDING, or_ones, snapped
 from rocvx.algebra.spectral import principal, square_root
 from rocvx.cone.scaling import power_of_two
 from rocvx.errors import EmptySetError, SetError, UnsupportedError
@@ -27,7 +27,7 @@ from rocvx.sets.ambiguity.base import (
     support_set,
 )
 from rocvx.sets.ambiguity.sample import Empirical, as_table
-from rocvx.sets.arguments import Labelled, Numbers
+from rocvx.sets.arguments import LabelledNumbers, Numbers
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.capabilities import Metric
@@ -300,12 +300,12 @@ class Moments(AmbiguitySet):
         return not (np.where(is_equality, np.abs(excess), excess) > LEEWAY * sizes).any()
 
     @property
-    def cov(self) -> Labelled | None:
+    def cov(self) -> LabelledNumbers | None:
         """The bound on the second moment, or None."""
         return None if self._cov is None else self._labelled_square(self._cov)
 
     @property
-    def mad(self) -> Labelled | None:
+    def mad(self) -> LabelledNumbers | None:
         """The bound on each entry's mean absolute deviation, or None."""
         return None if self._mad is None else self._labelled(self._mad)
 
@@ -319,7 +319,7 @@ class Moments(AmbiguitySet):
         mean = snapped(table.values.mean(axis=0), np.ptp(table.values, axis=0))
         shifts = table.values - mean
 
-        def laid_out(flat: np.ndarray) -> Labelled:
+        def laid_out(flat: np.ndarray) -> LabelledNumbers:
             return attach(flat.reshape(table.shape), table.labels)
 
         return Moments(
@@ -448,7 +448,7 @@ def _sizes(function: cp.Expression, leaf: cp.Variable) -> np.ndarray:
         at_center, *moved = (value_at(function, leaf, x * way) for x in (0.0, _STEP, 1.0, -1.0))
         near, *rises = np.nan_to_num(np.abs(np.array(moved) - at_center), posinf=0.0)
     rise = np.max(rises, axis=0)
-    return np.where(-at_center > near, -at_center, np.where(rise > 0, rise, 1.0))
+    return np.where(-at_center > near, -at_center, or_ones(rise))
 
 
 def _least_positive(sizes: list[np.ndarray]) -> np.ndarray:

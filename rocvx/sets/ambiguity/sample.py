@@ -13,7 +13,7 @@ from rocvx.algebra.rows import snapped
 from rocvx.errors import DataError, SetError, warn
 from rocvx.sets.ambiguity.base import AmbiguitySet
 from rocvx.sets.arguments import (
-    Labelled,
+    LabelledNumbers,
     Numbers,
     Radius,
     numbers,
@@ -91,7 +91,7 @@ class Sample(AmbiguitySet):
         """The support, once the observations are in place."""
         return Scenarios(self._points.reshape(-1, *self._shape))
 
-    def _table(self, points: np.ndarray) -> Labelled:
+    def _table(self, points: np.ndarray) -> LabelledNumbers:
         """Flattened points, one for each observation, under the observations' labels."""
         return as_table(points, self._shape, self._labels, self._index)
 
@@ -113,7 +113,7 @@ class Sample(AmbiguitySet):
         return bool(np.ptp(self._weights) > 0)
 
     @property
-    def points(self) -> Labelled:
+    def points(self) -> LabelledNumbers:
         """The observations, one to a row."""
         return self._table(self._points)
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Pattern
-from rocvx.algebra.rows import ROUNDING, snapped
+from rocvx.algebra.rows import ROUNDING, or_ones, snapped
 from rocvx.sets.arguments import ON_BOUNDARY
 from rocvx.sets.conic.form import ConicForm, InteriorPoint, Unsettled, solver_for, within
 from rocvx.sets.conic.normalized import Normalized
@@ -50,7 +50,7 @@ class _Directions:
         if self._solver is None:
             return _maximize_knapsack(self._normalized, directions)
         sizes = np.abs(directions).max(axis=1, keepdims=True)
-        costs, solved = -directions / np.where(sizes > 0, sizes, 1.0), {}
+        costs, solved = -directions / or_ones(sizes), {}
         for cost in costs:
             if (key := cost.tobytes()) not in solved:
                 point = self._solver.minimize(cost)

@@ -159,7 +159,7 @@ class _Sample:
     def grow(self, program: Program) -> bool:
         """Give up the wrong guesses; or where those are few, guess for a larger sample."""
         guess, loss, size = self._guess, self._mean.loss, self._size
-        weights = self._mean.own._weights[guess.observations]
+        weights = self._mean.set._weights[guess.observations]
         branches, pieces = choices = self._choices(program, guess.observations)
         hidden = branches.hidden(guess.branch), pieces.hidden(guess.piece) * guess.counted(loss)
         block_row = loss.row[loss.branch]

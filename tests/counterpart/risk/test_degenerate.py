@@ -100,7 +100,7 @@ def test_the_check_catches_a_dual_with_half_the_ambiguity(monkeypatch, name):
     for kind in kinds:
 
         def bound(self, *given, right=kind.bound):
-            return right(replace(self, own=halved(own)) if self.own is own else self, *given)
+            return right(replace(self, set=halved(own)) if self.set is own else self, *given)
 
         monkeypatch.setattr(kind, "bound", bound)
     with pytest.raises(cp.SolverError, match="The objective is .* the solver said"):

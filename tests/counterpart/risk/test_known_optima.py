@@ -19,8 +19,9 @@ def newsvendor(own, over, under):
 
 def assert_optimum(problem, expected, linear):
     """By `solve` and by `robust`, on each solver that takes the model."""
+    plain = rx.robust(problem)
     for solver in ("CLARABEL", "HIGHS") if linear else ("CLARABEL",):
-        assert rx.robust(problem).solve(solver=solver) == pytest.approx(expected, abs=2e-5)
+        assert plain.solve(solver=solver) == pytest.approx(expected, abs=2e-5)
         assert rx.solve(problem, solver=solver) == pytest.approx(expected, abs=2e-5)
         assert rx.robust(problem.objective).value == pytest.approx(expected, abs=2e-5)
 
