@@ -1,5 +1,7 @@
 """A column that is constant, or follows from the others, tells a rule nothing: not by rounding."""
 
+from functools import cache
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -33,12 +35,17 @@ def tracking(data, name, far=0.0, over=False, **rule):
     return rx.solve(problem, over=own if over else None, solver=solver), y
 
 
+@cache
+def plain_optimum(name):
+    return tracking(DATA, name)[0]
+
+
 @pytest.mark.parametrize("name", SETS)
 @pytest.mark.parametrize("column", COLUMNS)
 @pytest.mark.parametrize(("far", "over"), [(0.0, False), (7.3e6, False), (7.3e6, True)])
 def test_a_flat_column_changes_no_optimum(name, column, far, over):
     wider = np.column_stack([DATA + far, COLUMNS[column](far + 0.1)])
-    assert tracking(wider, name, far, over)[0] == pytest.approx(tracking(DATA, name)[0], rel=1e-5)
+    assert tracking(wider, name, far, over)[0] == pytest.approx(plain_optimum(name), rel=1e-5)
 
 
 @pytest.mark.parametrize("column", ["constant", "rounded"])

@@ -11,7 +11,7 @@ from tests.stress.sets import asymmetric, box, budget, random_set
 
 
 def drawn(seed, own):
-    """The model for a rule, and its optimum. Some rows hold the first stage times the data."""
+    """The model for a rule, and one written out. Some rows hold the first stage times the data."""
     rng = np.random.default_rng(seed)
     n, W = own.size, np.hstack([rng.normal(size=(4, 2)), -rng.uniform(0.2, 1, (4, 2))])
     (H, G), T, cost = rng.normal(size=(2, 4, n)), rng.normal(size=(4, 2)), rng.uniform(1, 2, 4)
@@ -28,16 +28,16 @@ def drawn(seed, own):
     x = cp.Variable(2)
     totals, rows = zip(*(stage(v, x, cp.Variable(4)) for v in own.vertices), strict=True)
     whole = cp.Problem(cp.Minimize(cp.max(cp.hstack(totals))), sum(rows, []))
-    return model, whole.solve(solver="CLARABEL")
+    return model, whole
 
 
 @pytest.mark.parametrize("seed", range(7, 19))
 def test_exact_recourse_is_the_model_at_every_vertex(seed, only_proof):
     only_proof(proofs.by_integers if seed % 3 else proofs.by_vertices)
     own = random_set(np.random.default_rng(seed), 3, curved=False)
-    model, wanted = drawn(seed, own)
+    model, whole = drawn(seed, own)
     problem, _ = model("exact")
-    assert rx.solve(problem) == pytest.approx(wanted, rel=1e-6, abs=1e-6)
+    assert rx.solve(problem) == pytest.approx(whole.solve("CLARABEL"), rel=1e-6, abs=1e-6)
     assert rx.evaluate(problem, own.vertices).violation == 0
 
 
@@ -45,7 +45,7 @@ def test_exact_recourse_is_the_model_at_every_vertex(seed, only_proof):
 def test_a_richer_rule_is_never_dearer_and_every_rule_is_safe(seed, solver):
     rng = np.random.default_rng(seed)
     own = [box, budget, asymmetric][seed % 3](rng, 3)
-    model, wanted = drawn(seed, own)
+    model, whole = drawn(seed, own)
     problems = [model(rule) for rule in ("exact", "split", "affine", None)]
     if seed % 2:
         cut = rx.Box(np.full(3, -0.4), 0.5)
@@ -58,7 +58,7 @@ def test_a_richer_rule_is_never_dearer_and_every_rule_is_safe(seed, solver):
         values.append(rx.solve(problem, over=over, solver=solver))
         assert rx.evaluate(problem, points[over.contains(points)]).violation == 0
     assert np.diff(values).min() > -1e-6
-    assert seed % 2 or values[0] == pytest.approx(wanted, rel=1e-6, abs=1e-6)
+    assert seed % 2 or values[0] == pytest.approx(whole.solve("CLARABEL"), rel=1e-6, abs=1e-6)
 
 
 def test_statuses():

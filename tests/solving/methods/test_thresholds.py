@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import cache
 
 import cvxpy as cp
 import numpy as np
@@ -21,6 +22,11 @@ ALL = np.array(list(itertools.product([0.0, 1.0], repeat=N)))
 
 def by_thresholds(problem, **options):
     return solve_by_thresholds(Model(problem), Settings.read(options))
+
+
+@cache
+def by_counterpart(*case, **options):
+    return rx.solve(model(*case, **options), "counterpart")
 
 
 def worst_case(y, center, up, down, gamma):
@@ -91,8 +97,7 @@ def test_other_variables_and_rows_keep_their_meaning_in_any_units(seed):
 @pytest.mark.parametrize(("name", "size"), [("assignment", (7, 3)), ("knapsack", (45, 4))])
 @pytest.mark.parametrize("solver", [None, cp.HIGHS, cp.SCIP])
 def test_the_solver_that_was_named_gives_the_counterparts_optimum(name, size, solver):
-    problem = model(name, *size)
-    expected = rx.solve(problem, "counterpart")
+    problem, expected = model(name, *size), by_counterpart(name, *size)
     assert by_thresholds(problem, solver=solver).value == pytest.approx(expected)
     assert rx.solve(problem, "thresholds", solver=solver) == pytest.approx(expected)
     assert (problem.status, problem.solver_stats.solver_name) == ("optimal", solver or cp.HIGHS)
@@ -149,7 +154,7 @@ def test_auto_leaves_small_and_easy_models_to_the_counterpart():
 @pytest.mark.parametrize("keeps_point", [True, False])
 def test_a_limit_in_the_last_solve_leaves_a_safe_point_and_a_true_bound(monkeypatch, keeps_point):
     problem, solve = model("knapsack", 50, 4, seed=2), thresholds._solve
-    expected = rx.solve(problem, "counterpart")
+    expected = by_counterpart("knapsack", 50, 4, seed=2)
 
     def limited(row, first, end, settings):
         outcome = solve(row, first, end, settings)
