@@ -24,14 +24,14 @@ FIXED = {"kind": "asymmetric", "axes": "pca", "spread": "std", "norm": 2}
 
 
 def test_the_guarantee_holds_and_is_not_wasteful():
-    risks = true_risks(60, 1000, 0.9, **FIXED)
-    assert np.sum(risks > 0.1) <= stats.binom(60, 0.1).ppf(0.95)
+    risks = true_risks(150, 1000, 0.9, **FIXED)
+    assert np.sum(risks > 0.1) <= stats.binom(150, 0.1).ppf(0.95)
     assert np.median(risks) > 0.06
 
 
 def test_searching_over_shapes_costs_no_validity():
-    risks = true_risks(10, 1000, 0.95)
-    assert np.sum(risks > 0.1) <= stats.binom(10, 0.05).ppf(0.95)
+    risks = true_risks(25, 1000, 0.95)
+    assert np.sum(risks > 0.1) <= stats.binom(25, 0.05).ppf(0.95)
     assert np.median(risks) > 0.06
 
 

@@ -47,6 +47,8 @@ class Evaluator:
         return self._combine(form, self._values, self._known.__getitem__)
 
     def _prepare(self, form: Rows) -> None:
+        if len(self._known) == len(self._symbols.terms.items):
+            return  # quicker than to look through the form
         for term in self._symbols.within(form):
             if term not in self._known:
                 self._known[term] = self._term(term)

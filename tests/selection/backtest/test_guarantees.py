@@ -10,10 +10,10 @@ import rocvx as rx
 @pytest.mark.parametrize(
     "source, options",
     [
-        (None, {"refit": 11}),
-        (None, {"refit": 1, "window": 20, "adapt": False, "start": 119}),
+        (None, {"refit": 7}),
+        (None, {"refit": 1, "window": 20, "adapt": False, "start": 115}),
         ("features", {"refit": "MS"}),
-        ("features", {"refit": 10, "n_jobs": 2}),
+        ("features", {"refit": 20, "n_jobs": 2}),
         ("forecast", {"refit": 10, "adapt": False}),
     ],
 )
@@ -22,12 +22,12 @@ def test_no_decision_depends_on_its_own_observation_or_a_later_row(shop, source,
         known = {"features": features, "forecast": forecast}
         known = {source: known[source]} if source else {}
         with joblib.parallel_config(backend="threading"):
-            return rx.backtest(shop.problem, data[:132], 0.2, **{"start": 110, **options}, **known)
+            return rx.backtest(shop.problem, data, 0.2, **{"start": 100, **options}, **known)
 
     row = 120  # the first of a block, where a refit could see it
     data, features, forecast = (each.copy() for each in (shop.data, shop.features, shop.expected))
     data.iloc[row:] *= 1.7
-    data.iloc[131] *= -0.1  # a logarithm is no longer possible
+    data.iloc[-1] *= -0.1  # a logarithm is no longer possible
     forecast.iloc[row + 1 :] *= 0.5
     features.iloc[row + 1 :, 0], features.iloc[row + 1 :, 1] = "strike", 35.0
     before, after = (
@@ -42,7 +42,7 @@ def test_no_decision_depends_on_its_own_observation_or_a_later_row(shop, source,
 
 def test_workers_do_not_change_the_result(shop):
     alone, shared = (
-        rx.backtest(shop.problem, shop.data, start=140, features=shop.features, n_jobs=n_jobs)
+        rx.backtest(shop.problem, shop.data, start=120, features=shop.features, n_jobs=n_jobs)
         for n_jobs in (None, 2)
     )
     pd.testing.assert_frame_equal(alone.table, shared.table)

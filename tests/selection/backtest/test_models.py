@@ -134,7 +134,7 @@ def test_units_do_not_matter(shop, unit, source):
     def table(by):
         known = {"features": shop.features, "forecast": by * shop.expected}[source]
         problem = blend(rx.Uncertain(rx.fit(by * shop.data)), None)
-        return rx.backtest(problem, by * shop.data, 0.2, start=142, **{source: known}).table
+        return rx.backtest(problem, by * shop.data, 0.2, start=135, **{source: known}).table
 
     plain, scaled = table(1), table(unit)
     assert (scaled.objective / unit).tolist() == pytest.approx(plain.objective.tolist(), rel=1e-4)
