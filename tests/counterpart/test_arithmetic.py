@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import rocvx as rx
+from rocvx.counterpart.model import Model
 
 NUMPY = SimpleNamespace(
     **{name: getattr(np, name) for name in ["exp", "log", "sqrt", "square", "abs", "maximum"]},
@@ -222,8 +223,8 @@ def test_a_parameter_inside_a_range_is_followed_by_each_copy():
     for energy.value, heat in (700, 340), (-700, 360):
         wanted = np.exp(energy.value / heat)
         assert [rx.solve(problem), wrapped.solve("HIGHS")] == pytest.approx([wanted] * 2)
-    for own, other in copies:
-        own.value = 340
+    for parameter, other in copies:
+        parameter.value = 340
         assert other.solve("HIGHS") == pytest.approx(np.e)
 
 
@@ -255,9 +256,9 @@ def test_a_solution_is_read_under_its_labels():
     assert rx.evaluate(problem, days).violation == 0.5
 
 
-@pytest.mark.parametrize("own", [rx.Box(1, 4), rx.Scenarios([1, 4])], ids=["Box", "Scenarios"])
-def test_an_affine_rule_above_a_reciprocal_is_its_chord(own):
-    y = rx.Adjustable((), z := rx.Uncertain(own))
+@pytest.mark.parametrize("z_set", [rx.Box(1, 4), rx.Scenarios([1, 4])], ids=["Box", "Scenarios"])
+def test_an_affine_rule_above_a_reciprocal_is_its_chord(z_set):
+    y = rx.Adjustable((), z := rx.Uncertain(z_set))
     assert least(rx.nominal(y), y >= 4 / z) == pytest.approx(2.5)
 
 
@@ -293,9 +294,16 @@ def test_an_entry_that_occurs_twice_is_refused_and_each_remedy_works():
     assert least(x * listed / (1 + listed), x == 4) == pytest.approx(3)
 
 
-@pytest.mark.parametrize("own", [rx.Box(-1, 2), rx.Box(0, 2), rx.Scenarios([0, 1, 2])])
-def test_a_divisor_that_can_be_zero_is_refused_and_the_remedy_works(own):
-    z, x = rx.Uncertain(own), cp.Variable()
+@pytest.mark.parametrize("z_set", [rx.Box(-1, 2), rx.Box(0, 2), rx.Scenarios([0, 1, 2])])
+def test_a_divisor_that_can_be_zero_is_refused_and_the_remedy_works(z_set):
+    z, x = rx.Uncertain(z_set), cp.Variable()
     with pytest.raises(rx.UnsupportedError, match=r"divisor that may be zero.*rx.Box\(1e-3"):
         least(x / z, x == 1)
-    assert least(x / rx.Uncertain(own & rx.Box(1e-3, np.inf)), x == 1) == pytest.approx(1000)
+    assert least(x / rx.Uncertain(z_set & rx.Box(1e-3, np.inf)), x == 1) == pytest.approx(1000)
+
+
+def test_lazy_rows_keep_the_tie_between_a_function_and_its_stand_in():
+    x, weight = cp.Variable(), cp.exp(box(0, 1)) * cp.exp(box(0, 1))
+    problem = cp.Problem(cp.Maximize(x), [weight * cp.abs(x) <= 1, x <= 10])
+    assert Model(problem).expansions[0].flattened() is None  # without the tie, x would be 10
+    assert rx.solve(problem, "lazy") == pytest.approx(np.exp(-2), rel=1e-6)

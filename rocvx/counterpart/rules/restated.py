@@ -98,8 +98,8 @@ class Restated(Expansion):
         return [part for part in self.nonlinear if isinstance(part, Nested)]
 
     def flattened(self) -> Expansion | None:
-        first, *others = self._parts
-        if others or (nested := first.expansion.flattened()) is None:
+        # A second part is another copy of the rows, or the constraints that tie a stand-in.
+        if len(self.nonlinear) > 1 or (nested := self._parts[0].expansion.flattened()) is None:
             return None
         base = (self.base + nested.outer).take(nested.owner) + nested.base
         return replace(nested, outer=self.outer, owner=self.owner[nested.owner], base=base)
