@@ -8,7 +8,7 @@ from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context, Expander
 from rocvx.counterpart.parser.symbols import Symbols
-from rocvx.counterpart.parts import Expansion, Linear, has_far_center, linear_parts
+from rocvx.counterpart.parts import Expansion, has_far_center, linear_parts
 from rocvx.counterpart.rules.lifted import by_lifting
 from rocvx.counterpart.rules.restated import by_events, by_scenarios
 from rocvx.counterpart.rules.two_stage import in_two_stages
@@ -26,8 +26,6 @@ from rocvx.counterpart.terms.quadratic import over_ellipsoid
 from rocvx.counterpart.terms.separable import over_budget, separate
 from rocvx.counterpart.terms.stand_ins import covariance, weighted
 from rocvx.expressions.deferred import Sets
-
-__all__ = ["Linear", "expand"]
 
 _CANCELS = 10  # a term over what is left once it has cancelled: below this, no digit is at stake
 

@@ -25,17 +25,17 @@ TERMS = [
 @pytest.mark.parametrize("kind", ["scenarios", "box"])
 def test_a_convex_term_is_worst_at_a_vertex(term, kind, rng):
     points = rng.uniform(0.5, 2, (5, 3))
-    own = rx.Scenarios(points)
+    given = rx.Scenarios(points)
     if kind == "box":
-        own = rx.Box(points.min(axis=0), points.max(axis=0))
-        points = np.array(list(itertools.product(*zip(own.lower, own.upper, strict=True))))
-    xi, x = rx.Uncertain(own), cp.Variable(3, nonneg=True)
+        given = rx.Box(points.min(axis=0), points.max(axis=0))
+        points = np.array(list(itertools.product(*zip(given.lower, given.upper, strict=True))))
+    xi, x = rx.Uncertain(given), cp.Variable(3, nonneg=True)
     by_hand = cp.Minimize(cp.maximum(*[term(cp.Constant(point), x) for point in points]))
     expected = cp.Problem(by_hand).solve(solver="CLARABEL")
     goal = cp.Minimize(term(xi, x))
     assert cp.Problem(rx.robust(goal)).solve(solver="CLARABEL") == pytest.approx(expected, abs=1e-5)
     assert rx.solve(cp.Problem(goal)) == pytest.approx(expected, abs=1e-5)
-    assert rx.evaluate(cp.Problem(goal), (points + own.center) / 2).violation == 0
+    assert rx.evaluate(cp.Problem(goal), (points + given.center) / 2).violation == 0
     xi.value = rx.worst_case(goal)[xi]
     assert goal.value == pytest.approx(expected, abs=1e-5)
 

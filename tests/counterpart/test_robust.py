@@ -77,16 +77,16 @@ def test_duals_have_the_shape_and_sign_of_the_users_constraint(rng, solver):
 @pytest.mark.parametrize("norm", [1, rx.DNorm(1.5), rx.BudgetNorm(1.5), np.inf])
 def test_a_parameter_radius_and_limit_keep_the_problem_dpp(norm, solver):
     radius, limit, price = cp.Parameter(nonneg=True), cp.Parameter(), cp.Parameter(2)
-    own = rx.Asymmetric([1, 2], [0.5, 0.3], 0.1, norm=norm, radius=radius)
-    xi, x, spare = rx.Uncertain(own), cp.Variable(2), cp.Variable()
+    given = rx.Asymmetric([1, 2], [0.5, 0.3], 0.1, norm=norm, radius=radius)
+    xi, x, spare = rx.Uncertain(given), cp.Variable(2), cp.Variable()
     rows = [cp.multiply(xi, price) @ x <= limit, x == [1, -1], spare >= xi @ price]
     problem = rx.robust(cp.Problem(cp.Minimize(xi @ x + spare), rows))
     assert problem.is_dpp()
     for radius.value, limit.value, price.value in (1, 9, [1, 2]), (2.5, 9, [-1, 3]):
-        expected = own.support([1, -1]) + own.support(price.value)
+        expected = given.support([1, -1]) + given.support(price.value)
         assert problem.solve(solver=solver, enforce_dpp=True) == pytest.approx(expected)
         assert problem.solve(solver=solver, ignore_dpp=True) == pytest.approx(expected)
-    limit.value = own.support([-1, -3]) - 0.01
+    limit.value = given.support([-1, -3]) - 0.01
     assert problem.solve(solver=solver) == np.inf
 
 
@@ -150,12 +150,12 @@ def test_a_knapsack_matches_enumeration(rng):
     weight, value = rng.uniform(1, 5, (2, 8))
     x = cp.Variable(8, boolean=True)
     choices = np.array(list(np.ndindex((2,) * 8)))
-    for own in rx.Budget(weight, 0.4 * weight, gamma=1.5), rx.Symmetric(weight, 0.4 * weight):
-        best = max(value @ c for c in choices if own.support(c) <= 12)
-        problem = cp.Problem(cp.Maximize(value @ x), [rx.Uncertain(own) @ x <= 12])
+    for given in rx.Budget(weight, 0.4 * weight, gamma=1.5), rx.Symmetric(weight, 0.4 * weight):
+        best = max(value @ c for c in choices if given.support(c) <= 12)
+        problem = cp.Problem(cp.Maximize(value @ x), [rx.Uncertain(given) @ x <= 12])
         for method in "auto", "cuts":
             assert rx.solve(problem, method, solver="HIGHS") == pytest.approx(best)
-        if own.norm != 2:
+        if given.norm != 2:
             assert rx.robust(problem).solve(solver="HIGHS") == pytest.approx(best)
 
 

@@ -34,9 +34,9 @@ def test_a_logarithm():
     assert worst(cp.log(rx.Uncertain(rx.Box(1, 3)))) == pytest.approx(np.log(3))
 
 
-@pytest.mark.parametrize("own", [rx.Box([1, 1], 3), SQUARE], ids=["Box", "Polyhedron"])
-def test_minus_a_sum_of_squares(own):
-    assert worst(-cp.sum_squares(rx.Uncertain(own))) == pytest.approx(-2, rel=1e-6)
+@pytest.mark.parametrize("given", [rx.Box([1, 1], 3), SQUARE], ids=["Box", "Polyhedron"])
+def test_minus_a_sum_of_squares(given):
+    assert worst(-cp.sum_squares(rx.Uncertain(given))) == pytest.approx(-2, rel=1e-6)
 
 
 @pytest.mark.parametrize("ball", BALLS)
@@ -59,16 +59,16 @@ def test_uncertain_weights_on_convex_terms():
 
 @pytest.mark.parametrize("written", [cp.quad_form, lambda x, S: x @ S @ x])
 @pytest.mark.parametrize(
-    "own",
+    "given",
     [
         rx.Scenarios([np.eye(2), np.diag([2, 1])]),
         rx.ConvexSet((2, 2), lambda S: [S == S.T, S >> 0, S << np.diag([2, 1])]),
     ],
     ids=["scenarios", "convex"],
 )
-def test_an_uncertain_covariance(own, written):
+def test_an_uncertain_covariance(given, written):
     x = cp.Variable(2, nonneg=True)
-    goal = cp.Minimize(written(x, rx.Uncertain(own)))
+    goal = cp.Minimize(written(x, rx.Uncertain(given)))
     assert optimum(goal, [cp.sum(x) == 1]) == pytest.approx(2 / 3, rel=1e-5)
 
 
@@ -86,7 +86,7 @@ def test_a_second_order_cone_over_a_simplex():
 
 
 @pytest.mark.parametrize(
-    "own",
+    "given",
     [
         rx.Box(np.full(300, 6), 10),
         rx.Budget(np.full(300, 8), 2, gamma=300),
@@ -94,8 +94,8 @@ def test_a_second_order_cone_over_a_simplex():
     ],
     ids=["Box", "Budget", "Polyhedron"],
 )
-def test_three_hundred_newsvendors_separate_over_a_box(own, solver):
-    d, q = rx.Uncertain(own), cp.Variable(300)
+def test_three_hundred_newsvendors_separate_over_a_box(given, solver):
+    d, q = rx.Uncertain(given), cp.Variable(300)
     cost = cp.Minimize(cp.sum(cp.maximum(q - d, 3 * (d - q))))
     assert optimum(cost, solver=solver) == pytest.approx(900, rel=1e-6)
 
@@ -160,7 +160,7 @@ def test_a_convex_term_over_a_polytope_is_worst_at_a_vertex(rng):
 @pytest.mark.parametrize("size", [1, 3])
 def test_an_ellipsoid_holds_its_share_of_a_normal_law(size, rng):
     root = rng.normal(size=(size, size))
-    own = rx.Ellipsoid(np.ones(size), root @ root.T, coverage=0.9)
-    assert own.coverage(1 + rng.normal(size=(40_000, size)) @ root.T) == pytest.approx(
+    given = rx.Ellipsoid(np.ones(size), root @ root.T, coverage=0.9)
+    assert given.coverage(1 + rng.normal(size=(40_000, size)) @ root.T) == pytest.approx(
         0.9, abs=0.01
     )

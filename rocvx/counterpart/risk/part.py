@@ -20,7 +20,7 @@ from rocvx.counterpart.risk.base import Worst, WorstExpectation, term_sizes
 from rocvx.counterpart.risk.divergence import OverPoints
 from rocvx.counterpart.risk.losses import Losses
 from rocvx.counterpart.risk.primal import Distribution, Primal, Reader
-from rocvx.counterpart.rules.two_stage import found_for, no_counterpart
+from rocvx.counterpart.rules.two_stage import generated_for, no_counterpart
 from rocvx.errors import RocvxError
 from rocvx.expressions.risk import tail_terms
 from rocvx.expressions.rules.exact import Decision
@@ -204,7 +204,7 @@ class RiskOfResponses(Risk):
     def expectation(self) -> WorstExpectation:  # type: ignore[override]
         (sample, order), losses = unwrap(self.ambiguity), self.losses
         if self._node.policy.points is None:
-            worst = found_for(self._node.rule)
+            worst = generated_for(self._node.rule)
             [points] = worst.points
             sample, order = Empirical(points, worst.chances), np.arange(len(order))
         assert isinstance(sample, Sample)

@@ -22,16 +22,16 @@ from rocvx.errors import RocvxError, UnsupportedError
 from rocvx.expressions.adjustable import Policies
 from rocvx.expressions.deferred import Sets
 from rocvx.expressions.rules.base import Rule
-from rocvx.expressions.rules.exact import Decision, Exact, Found
+from rocvx.expressions.rules.exact import Decision, Exact, Generated
 
 _FEW_DECISIONS = 5_000  # in all scenarios together; the whole model is then quick to solve
 _BINDING = 1e-6  # of a row's largest slack: with less than this, it binds
 _ROUNDING = 1e-13  # the same, of the sum of the sizes of its terms
 
-_AMONG_FOUND = (
+_AMONG_GENERATED = (
     "not proved to be the worst case: it is the worst of the scenarios that were generated"
 )
-_HOLDS = f"{_AMONG_FOUND}; the row holds in all others, but perhaps with less slack"
+_HOLDS = f"{_AMONG_GENERATED}; the row holds in all others, but perhaps with less slack"
 
 
 def decisions_in(symbols: Symbols, form: Rows) -> list[Decision]:
@@ -80,12 +80,12 @@ def no_counterpart(rule: Rule) -> UnsupportedError:
     )
 
 
-def found_for(rule: Rule) -> Found:
-    """What the solve of a rule over infinite sets has found."""
+def generated_for(rule: Rule) -> Generated:
+    """What the solve of a rule over infinite sets has generated."""
     response = rule.require_solved().response
-    if response is None or response.found is None:
+    if response is None or response.generated is None:
         raise RocvxError(f"`{rule.title}` was solved over other sets: solve it again.")
-    return response.found
+    return response.generated
 
 
 def doubts(symbols: Symbols, form: Rows, name: Hashable, is_objective: bool) -> list[str]:
@@ -97,9 +97,9 @@ def doubts(symbols: Symbols, form: Rows, name: Hashable, is_objective: bool) -> 
     nodes = [node for node in decisions_in(symbols, form) if node.policy.points is None]
     if not nodes:
         return [""] * form.size
-    generated = found_for(nodes[0].rule)
+    generated = generated_for(nodes[0].rule)
     if name not in generated.proved or is_objective:
-        return ["" if name in generated.proved else _AMONG_FOUND] * form.size
+        return ["" if name in generated.proved else _AMONG_GENERATED] * form.size
     values = symbols.sources.values()
     evaluator = Evaluator(symbols, generated.of(nodes[0].rule), values)
     rows, sizes = evaluator.evaluate(form), evaluator.sizes(form, np.abs(values))
@@ -133,7 +133,7 @@ class TwoStage(Expansion):
     def scenarios(self) -> Points:
         rule, lists = self.node.rule, self.node.policy.points
         if lists is None:
-            return found_for(rule).of(rule)
+            return generated_for(rule).of(rule)
         return dict(zip(rule.inputs, combinations(lists), strict=True))
 
     def _values(self, values: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ class NoResponse(DataError):
     """An exact rule has no decision for an observation."""
 
 
-class Found(NamedTuple):
+class Generated(NamedTuple):
     """The scenarios that a solve over infinite sets has generated, as a table for each input.
 
     `chances` are their probabilities in the worst distribution, if there is one. `proved` names the

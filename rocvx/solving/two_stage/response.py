@@ -29,7 +29,7 @@ from rocvx.expressions.deferred import resolve
 from rocvx.expressions.nominal import Nominal
 from rocvx.expressions.risk import RiskTerm
 from rocvx.expressions.rules.base import Feature, Rule
-from rocvx.expressions.rules.exact import Decision, Exact, Found
+from rocvx.expressions.rules.exact import Decision, Exact, Generated
 from rocvx.expressions.uncertain import Uncertain
 from rocvx.solving.two_stage.recourse import Recourse
 from rocvx.solving.two_stage.stage import Stage, is_multiple, require_sight
@@ -118,7 +118,7 @@ class Response:
     """One rule's share of a second stage. It holds no part of the model.
 
     `order` gives the responder's inputs among the rule's. `given` holds, by their ids, the values
-    of the variables and Parameters that it was made for. `found` is there over infinite sets.
+    of the variables and Parameters that it was made for. `generated` is there over infinite sets.
     `nominal` is the centre with the solved response there, where the model speaks of that.
     """
 
@@ -127,7 +127,7 @@ class Response:
     order: list[int]
     columns: slice
     given: dict[int, np.ndarray]
-    found: Found | None
+    generated: Generated | None
     nominal: tuple[np.ndarray, np.ndarray] | None
 
     def decide(self, points: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -153,8 +153,8 @@ class Response:
 def scenarios_found(model: Model) -> Points | None:
     """Those that the latest solve generated over infinite sets."""
     for rule in model.policies:
-        if rule.solved and rule.solved.response and rule.solved.response.found:
-            return rule.solved.response.found.of(rule)
+        if rule.solved and rule.solved.response and rule.solved.response.generated:
+            return rule.solved.response.generated.of(rule)
     return None
 
 
@@ -166,7 +166,7 @@ def attach(
 ) -> None:
     """Give the solved exact rules their second stage, if they have one and lack it so far.
 
-    The other arguments are what a solve over infinite sets has `Found`.
+    The other arguments are what a solve over infinite sets has `Generated`.
     """
     policies = model.policies
     exact = {r: p for r, p in policies.items() if isinstance(p, Exact) and len(p.later)}
@@ -187,10 +187,10 @@ def attach(
         order = [places[uncertain] for uncertain in rules[0].inputs]
         columns = slice(start, start := start + len(exact[rule].later))
         points = [scenarios[u] for u in rule.inputs] if scenarios else []
-        found = Found(points, chances, proved) if points else None
+        generated = Generated(points, chances, proved) if points else None
         is_centered = any(statement.rules.get(rule) for statement in model.statements)
         nominal = exact[rule].nominal(rule) if is_centered else None
-        rule.respond_by(Response(rule.title, responder, order, columns, values, found, nominal))
+        rule.respond_by(Response(rule.title, responder, order, columns, values, generated, nominal))
 
 
 def _second_stage(model: Model) -> tuple[Recourse | _Convex, list[Rule]] | None:

@@ -132,8 +132,8 @@ SETS = {
 }
 
 
-def namespace(own):
-    z, x, y = rx.Uncertain(own, "z"), cp.Variable(2, name="x"), cp.Variable(2, name="y")
+def namespace(z_set):
+    z, x, y = rx.Uncertain(z_set, "z"), cp.Variable(2, name="x"), cp.Variable(2, name="y")
     v = np.array([[1, 0.2], [-0.3, 1]]) @ z + x
     M = cp.bmat([[2 + v[0], v[1] / 2], [v[1] / 2, 3]])
     mine = {"z": z, "x": x, "y": y, "v": v, "M": M, "t": cp.Variable(name="t")}
@@ -189,8 +189,8 @@ def largest(expression, z, onto):
 def test_an_atom_is_exact_or_refused(text, where):
     if "quantum" in text and cp.__version__ < "1.8":
         pytest.skip("CVXPY's own value of this atom, which is the reference, was wrong")
-    own, onto = SETS[where]
-    names = namespace(own)
+    z_set, onto = SETS[where]
+    names = namespace(z_set)
     term, x, t = cp.sum(build(text, names)), names["x"], names["t"]
     for side in term, -term:
         try:
