@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
@@ -286,14 +286,10 @@ class LinearProgram:
             _, exists, ray = find()
         return np.array(ray) if exists else None
 
-    @property
-    def iterations(self) -> int:
-        """Those of the last run."""
-        return _iterations(self._highs.getInfo())
-
     def stats(self) -> SolverStats:
         """What HiGHS reports of the last run."""
-        info = figures(self._highs.getInfo(), _FIGURES)
+        record = self._highs.getInfo()
+        info: Any = SimpleNamespace(**{name: getattr(record, name) for name in _FIGURES})
         return SolverStats(cp.HIGHS, self._highs.getRunTime(), None, _iterations(info), info)
 
     def write(
@@ -317,9 +313,9 @@ def takes_option(name: str) -> bool:
     return hasattr(Highs().getOptions(), name)
 
 
-def figures(record: Any, names: Iterable[str] | None = None) -> Any:
+def figures(record: Any) -> Any:
     """The numbers in a solver's record, which itself cannot be copied or pickled."""
-    facts = {name: getattr(record, name) for name in names or dir(record) if name[0] != "_"}
+    facts = {name: getattr(record, name) for name in dir(record) if not name.startswith("_")}
     return SimpleNamespace(**{k: v for k, v in facts.items() if isinstance(v, (int, float, str))})
 
 
