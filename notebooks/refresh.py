@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -13,10 +15,22 @@ import rocvx as rx
 ROOT = Path(__file__).resolve().parent.parent
 
 
-def run(path: Path) -> nbformat.NotebookNode:
-    notebook = nbformat.read(path, as_version=4)
+@contextmanager
+def kernel() -> Iterator[NotebookClient]:
+    """A running kernel that draws inline."""
+    client = NotebookClient(nbformat.v4.new_notebook(), timeout=600, record_timing=False)
     inline = os.environ | {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
-    NotebookClient(notebook, timeout=600, record_timing=False).execute(env=inline)
+    with client.setup_kernel(env=inline):
+        yield client
+
+
+def run(path: Path, client: NotebookClient) -> nbformat.NotebookNode:
+    """The notebook with new outputs. It sees no name that an earlier one left in the kernel."""
+    client.wait_for_reply(client.kc.execute("%reset -f", silent=True))
+    client.nb = notebook = nbformat.read(path, as_version=4)
+    client.reset_execution_trackers()
+    for index, cell in enumerate(notebook.cells):
+        client.execute_cell(cell, index, execution_count=client.code_cells_executed + 1)
     notebook.metadata["language_info"] = {"name": "python"}
     for cell in notebook.cells:
         if cell.cell_type == "code":  # a progress bar is of no use on a saved page
@@ -44,6 +58,7 @@ def draw_readme() -> None:
 
 if __name__ == "__main__":
     for each in sorted((ROOT / "notebooks").glob("*.ipynb")):
-        nbformat.write(run(each), each)
+        with kernel() as client:
+            nbformat.write(run(each, client), each)
     draw_norms()
     draw_readme()

@@ -53,12 +53,21 @@ def test_a_public_name_explains_each_argument_and_has_an_example(name):
     assert inspect.isclass(item) or "Returns\n-------" in text
 
 
+@pytest.fixture(scope="module")
+def kernel():
+    """One for all the notebooks, since starting it takes longer than most of them do."""
+    pytest.importorskip("nbclient")
+    from notebooks import refresh
+
+    with refresh.kernel() as client:
+        yield client
+
+
 @pytest.mark.filterwarnings("ignore")  # Jupyter's own, in this process; the cells are checked below
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.name)
-def test_a_notebook_runs_without_warnings(path):
-    pytest.importorskip("nbclient")
+def test_a_notebook_runs_without_warnings(path, kernel):
     from notebooks.refresh import run
 
-    outputs = [output for cell in run(path).cells for output in cell.get("outputs", [])]
+    outputs = [output for cell in run(path, kernel).cells for output in cell.get("outputs", [])]
     assert not [output.text for output in outputs if output.get("name") == "stderr"]
     assert outputs and '"output_type"' in path.read_text("utf-8")
