@@ -157,11 +157,11 @@ def fit(
     recipe = Recipe(kind, norm, center, axes, spread)
     if radius is not None and (coverage is not None or confidence is not None):
         raise SetError("Give either radius, or coverage (with confidence if you like); not both.")
-    share = guarantees.probability(
+    share = guarantees.as_share(
         _COVERAGE if coverage is None else coverage, "coverage", SetError, one=confidence is None
     )
     if confidence is not None:
-        confidence = guarantees.probability(confidence, "confidence", SetError)
+        confidence = guarantees.as_share(confidence, "confidence", SetError)
     guarantees.require_split(split)
     check_horizon(horizon, step)
     known = Known(features, forecast, predictor)

@@ -31,7 +31,7 @@ _PAIRED_ROWS = 200  # of two columns, whose pairs show how often two cells are e
 _FALSE_ALARM = 1e-10  # for one pair of columns at one lag, of which there may be a million
 
 
-def probability(
+def as_share(
     value: Any, name: str, error: type[RocvxError] = DataError, one: bool = False
 ) -> float:
     """The argument `name`, which must lie between 0 and 1. With `one`, it may be 1."""

@@ -17,7 +17,7 @@ from rocvx.counterpart.statement import describe
 from rocvx.display import Displayed, brief, percentages
 from rocvx.errors import warn
 from rocvx.expressions.uncertain import Uncertain
-from rocvx.fitting.guarantees import dependence_note, probability, upper_bound
+from rocvx.fitting.guarantees import as_share, dependence_note, upper_bound
 from rocvx.inspection.failures import can_fail, levels_table, nominal_note, outcomes
 from rocvx.inspection.observations import observe
 from rocvx.inspection.risk import risk_table
@@ -115,7 +115,7 @@ def evaluate(
     >>> evaluate(problem, [3, 5, 6, 7]).violation
     0.25
     """
-    confidence = probability(confidence, "confidence")
+    confidence = as_share(confidence, "confidence")
     model = Model(problem, statement_in_force, as_solved=True, level_sets=present_sets)
     rows = observe(model, data, missing)
     is_solution = value_is_current(problem)

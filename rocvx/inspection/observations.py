@@ -15,7 +15,7 @@ from rocvx.counterpart.parts import Points
 from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.expressions.uncertain import by_uncertain
 from rocvx.fitting.guarantees import split_rows, warn_if_dependent
-from rocvx.tables import Data, Table, complete_rows, read_unchecked, to_pandas
+from rocvx.tables import Data, Table, complete_rows, leading, read_unchecked, to_pandas
 from rocvx.tables.labels import Labels, listing, positions
 
 Layouts = dict[cp.Expression, tuple[tuple[int, ...], Labels]]
@@ -42,8 +42,7 @@ class Observations:
     def split(
         self, held_out: int, split: str, seed: int | None
     ) -> tuple[Observations, Observations]:
-        dated = [table for table in self.tables.values() if table.index is not None]
-        first, second = split_rows([*dated, *self.tables.values()][0], held_out, split, seed)
+        first, second = split_rows(leading(self.tables.values()), held_out, split, seed)
         return self.take(first), self.take(second)
 
     def warn_if_unfit_to_certify(self, model: Model, split: str) -> None:

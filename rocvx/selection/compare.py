@@ -26,7 +26,7 @@ from rocvx.selection.comparison import COLUMNS, Comparison, Solution
 from rocvx.selection.radius import AtRadius, RadiusPath, RiskCurve
 from rocvx.selection.refitting import (
     FittedSets,
-    Radius,
+    Radii,
     plain_uncertains,
     require_transport,
     uses,
@@ -169,7 +169,7 @@ def compare(
     sizes = {name: _listed(value, name) for name, value in given.items() if value is not None}
     if len(sizes) > 1:
         raise SetError("Give only one of radius, coverage and violation.")
-    confidence = guarantees.probability(confidence, "confidence")
+    confidence = guarantees.as_share(confidence, "confidence")
     model, families = study.model, _families(study, kinds, norm)
     if model.levels and not sizes:
         sizes = {"violation": [_VIOLATION]}
@@ -295,7 +295,7 @@ def _sizes(
     if name == "radius":
         return [[nonnegative(value, name) for value in values]] * len(families)
     if name == "coverage":
-        shares = [guarantees.probability(value, name, SetError, one=True) for value in values]
+        shares = [guarantees.as_share(value, name, SetError, one=True) for value in values]
         fitted = [replace(study, options=family).fit() for family in families]
         return [sets.covering(study.model, study.fitting, shares) for sets in fitted]
     for target in values:
@@ -453,13 +453,13 @@ def _names(sets: FittedSets) -> dict[str, Any]:
     return {"kind": recipe.kind if recipe else type(first).__name__.lower(), "norm": norm}
 
 
-def _unsolved(sets: FittedSets, radius: Radius, status: str) -> _Line:
+def _unsolved(sets: FittedSets, radius: Radii, status: str) -> _Line:
     unknown = np.full(len(sets.levels), np.nan)
     levels = dict.fromkeys(["radius", "violation", "violation_upper"], unknown)
     return _Line(_names(sets) | {"radius": radius, "status": status}, levels)
 
 
-def _measured(study: Study, sets: FittedSets, radius: Radius, solved: AtRadius) -> _Line:
+def _measured(study: Study, sets: FittedSets, radius: Radii, solved: AtRadius) -> _Line:
     """The line for the solution that the variables hold."""
     (outcome, model), test = solved, study.held_out
     cells, levels, _ = _unsolved(sets, radius, outcome.status)

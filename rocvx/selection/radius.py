@@ -18,7 +18,7 @@ from rocvx.counterpart.parser.values import Evaluator
 from rocvx.errors import EmptySetError
 from rocvx.inspection.failures import Outcomes, outcomes
 from rocvx.inspection.observations import Observations
-from rocvx.selection.refitting import FittedSets, Radius, uses
+from rocvx.selection.refitting import FittedSets, Radii, uses
 from rocvx.selection.study import Study
 from rocvx.solving.solver import Solver, solve_once
 
@@ -93,9 +93,9 @@ class RadiusPath:
     def __init__(self, study: Study, sets: FittedSets) -> None:
         self.study, self.model, self.sets = study, study.model, sets
         self._parameters = tuple(cp.Parameter(nonneg=True, value=1.0) for _ in sets.radii(1.0))
-        self._integer_solutions: dict[Radius, tuple[AtRadius, Snapshot]] = {}
+        self._integer_solutions: dict[Radii, tuple[AtRadius, Snapshot]] = {}
 
-    def solve(self, radius: Radius) -> AtRadius:
+    def solve(self, radius: Radii) -> AtRadius:
         """Leaves the solution in the variables. Raises `EmptySetError` if a set has no points."""
         if self.model.is_mixed_integer:
             return self._solve_integer(radius)
@@ -133,11 +133,11 @@ class RadiusPath:
             other and other.optimal and math.isclose(other.value, outcome.value, rel_tol=_SAME_COST)
         )
 
-    def _solve_once(self, radius: Radius, study: Study) -> AtRadius:
+    def _solve_once(self, radius: Radii, study: Study) -> AtRadius:
         model = self.sets.at(radius).applied_to(self.model)
         return AtRadius(solve_once(model, study.method, study.settings), model)
 
-    def _solve_integer(self, radius: Radius) -> AtRadius:
+    def _solve_integer(self, radius: Radii) -> AtRadius:
         if radius not in self._integer_solutions:
             solved = self._solve_once(radius, self.study.within(_INTEGER_SHARE))
             self._integer_solutions[radius] = solved, Snapshot(self.model.variables)

@@ -22,7 +22,7 @@ from rocvx.sets.norm_set import NormSet
 from rocvx.tables import Table
 from rocvx.tables.labels import listing
 
-Radius = float | tuple[float, ...]
+Radii = float | tuple[float, ...]
 """One radius for every set that is resized, or one for each and then for each service level."""
 
 Use = tuple[cp.Expression, UncertaintySet]
@@ -181,7 +181,7 @@ class FittedSets:
         rest = float(radii[-1] if len(radii) > len(levels) else radii.max())
         return replace(self, ray=(*[rest] * len(self.plain), *levels))
 
-    def at(self, radius: Radius | tuple[cp.Parameter, ...]) -> FittedSets:
+    def at(self, radius: Radii | tuple[cp.Parameter, ...]) -> FittedSets:
         """The same at another radius. In a tuple, each may be a `cp.Parameter`."""
         radii, sized = self.radii(radius), self.sized
         new = {fitted: fitted._adjusted(None, r) for fitted, r in zip(sized, radii, strict=False)}
@@ -226,19 +226,19 @@ class FittedSets:
             for u, declared in main_sets(model).items()
         }
 
-    def covering(self, model: Model, rows: Observations, shares: list[float]) -> list[Radius]:
+    def covering(self, model: Model, rows: Observations, shares: list[float]) -> list[Radii]:
         """The radii at which each set of values holds these shares of `rows`."""
         tables = [rows.tables[uncertain] for uncertain in plain_uncertains(model)]
         pairs = zip(self.plain, tables, strict=True)
         return _joined([covering_radii(shape, table, shares) for shape, table in pairs])
 
-    def ambiguity_radii(self) -> list[Radius]:
+    def ambiguity_radii(self) -> list[Radii]:
         """From 0 to radii that swamp the data, each set's in its own units."""
         sized = replace(self, sizes_ambiguity=True).sized
         return _joined([radius_grid(ambiguity) for ambiguity in sized])
 
 
-def _joined(by_set: list[list[float]]) -> list[Radius]:
+def _joined(by_set: list[list[float]]) -> list[Radii]:
     """From a list of radii for each set, a list of radii for all the sets together."""
     return [radii[0] if len(radii) == 1 else radii for radii in zip(*by_set, strict=True)]
 

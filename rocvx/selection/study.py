@@ -88,9 +88,8 @@ def _open_model(problem: cp.Problem) -> tuple[Model, list[Use]]:
         return statement
 
     if isinstance(problem, cp.Problem):  # anything else is for `Model` to refuse
-        _refuse_unservable_rules(
-            [s for s in map(read, [problem.objective, *problem.constraints]) if s]
-        )
+        statements = map(read, [problem.objective, *problem.constraints])
+        _refuse_unservable_rules(list(filter(None, statements)))
     try:
         model = Model(problem, read, level_sets=_sets_of_levels)
     except UnsupportedError:
@@ -100,10 +99,9 @@ def _open_model(problem: cp.Problem) -> tuple[Model, list[Use]]:
         boxes = {s: s._refitted(_box_about(s)) for _, s in declared if not s._is_ambiguous}
 
         def over_boxes(item: Any) -> Statement | None:
-            statement = open_statement(item)
-            return statement and statement.over(
-                {u: boxes.get(s, s) for u, s in statement.sets.items()}
-            )
+            if (statement := open_statement(item)) is None:
+                return None
+            return statement.over({u: boxes.get(s, s) for u, s in statement.sets.items()})
 
         model = Model(problem, over_boxes, level_sets=_sets_of_levels)
     return model, [(u, written) for u, written in declared if not written._is_ambiguous]
@@ -160,7 +158,7 @@ class Claims(NamedTuple):
     @staticmethod
     def of(model: Model, violation: float) -> Claims:
         refuse_labelled(violation, "violation")
-        target = guarantees.probability(violation, "violation")
+        target = guarantees.as_share(violation, "violation")
         return Claims(model.levels, target if can_fail(model) or not model.levels else None)
 
     @property
@@ -257,7 +255,7 @@ class Study:
     ) -> Study:
         """The same with observations, which both fit and test until some are `set_aside`."""
         rows = observe(self.model, data, missing)
-        confidence = guarantees.probability(confidence, "confidence")
+        confidence = guarantees.as_share(confidence, "confidence")
         return replace(
             self, fitting=rows, held_out=rows, confidence=confidence, split=split, seed=seed
         )

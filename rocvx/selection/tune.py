@@ -24,7 +24,7 @@ from rocvx.selection.certify import certify, needs_no_shape, prepared, scarcity_
 from rocvx.selection.radius import AtRadius, RadiusPath, RiskCurve
 from rocvx.selection.refitting import (
     FittedSets,
-    Radius,
+    Radii,
     SetOrSets,
     one_or_all,
     require_transport,
@@ -89,13 +89,13 @@ class Tuning(Displayed):
     """
 
     set: SetOrSets
-    radius: Radius
+    radius: float | Any  # a tuple only where several ambiguity sets are all that the model has
     objective: float
     violation: float
     violation_upper: float
     options: dict[str, Any]
     _facts: dict[str, Any]
-    ambiguity_radius: Radius | None
+    ambiguity_radius: Radii | None
     validation: pd.DataFrame | None
     levels: pd.DataFrame
 
@@ -334,7 +334,7 @@ def _cross_validate(study: Study, recipe: Recipe | None, radius: float) -> pd.Da
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _best_radius(table: pd.DataFrame, sense: int) -> Radius:
+def _best_radius(table: pd.DataFrame, sense: int) -> Radii:
     """The radius with the best realized objective, of those whose risk constraints held."""
     solved = table[table.realized.notna()]
     if solved.empty:
@@ -368,7 +368,7 @@ def _folds(study: Study) -> list[_Fold]:
 
 
 def _on_fold(
-    study: Study, task: tuple[_Fold, Recipe | None, float, list[Radius]]
+    study: Study, task: tuple[_Fold, Recipe | None, float, list[Radii]]
 ) -> Iterator[_OnFold]:
     (fitting, tested), recipe, plain_radius, radii = task
     study, test = replace(study, fitting=study.fitting.take(fitting)), study.fitting.take(tested)
@@ -395,7 +395,7 @@ def _excess(solved: AtRadius, rows: Observations) -> np.ndarray:
     return np.concatenate(excess)
 
 
-def _summary(radius: Radius, folds: list[_OnFold]) -> tuple:
+def _summary(radius: Radii, folds: list[_OnFold]) -> tuple:
     """A line of the table. A radius that has no solution on some fold gets that fold's status."""
     statuses, objectives, realized, excess = zip(*folds, strict=True)
     if np.isnan(objectives).any():

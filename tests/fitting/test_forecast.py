@@ -46,12 +46,16 @@ def draw(count, seed=0):
 DATA, FEATURES, MEAN = draw(600)
 
 
+@pytest.fixture(scope="module")
+def fitted():
+    return rx.fit(DATA, features=FEATURES)
+
+
 def width(own):
     return own.support([1, 0]) + own.support([-1, 0])
 
 
-def test_the_centre_and_the_width_follow_the_features():
-    fitted = rx.fit(DATA, features=FEATURES)
+def test_the_centre_and_the_width_follow_the_features(fitted):
     calm, stormy = fitted.given(ROW), fitted.given(ROW | {"storm": True})
     assert calm.center.to_dict() == pytest.approx({"a": 215, "b": -65}, abs=1.5)
     assert 2.8 < width(stormy) / width(calm) < 5
@@ -197,13 +201,13 @@ def test_a_regressor_may_need_many_rows_a_matrix_or_every_category():
         (pl.from_pandas(DATA.reset_index()), pl.from_pandas(FEATURES.reset_index()[::-1])),
     ],
 )
-def test_features_align_however_the_tables_come(data, features):
-    expected = rx.fit(DATA, features=FEATURES).given(ROW).support([1, 2])
+def test_features_align_however_the_tables_come(data, features, fitted):
+    expected = fitted.given(ROW).support([1, 2])
     assert rx.fit(data, features=features).given(ROW).support([1, 2]) == pytest.approx(expected)
 
 
-def test_a_row_may_come_in_any_form():
-    fitted = pickle.loads(pickle.dumps(rx.fit(DATA, features=FEATURES)))
+def test_a_row_may_come_in_any_form(fitted):
+    fitted = pickle.loads(pickle.dumps(fitted))
     rows = pd.Series(ROW)[::-1], pd.DataFrame([ROW]), pl.DataFrame([ROW]), list(ROW.values())
     assert {fitted.given(row).center.a for row in rows} == {fitted.given(ROW).center.a}
     lone = rx.fit(DATA, features=FEATURES.heat)
@@ -214,8 +218,8 @@ def test_a_row_may_come_in_any_form():
     assert [made.given(row).center.a for row in rows] == pytest.approx([200] * 3, abs=1)
 
 
-def test_without_given_it_is_the_set_of_the_data_alone():
-    fitted, plain = rx.fit(DATA, features=FEATURES), rx.fit(DATA)
+def test_without_given_it_is_the_set_of_the_data_alone(fitted):
+    plain = rx.fit(DATA)
     demand, stock = rx.Uncertain(fitted), cp.Variable(2)
     problem = cp.Problem(cp.Minimize(cp.sum(stock)), [rx.robust(stock >= demand)])
     assert problem.solve() == pytest.approx(plain.support([1, 0]) + plain.support([0, 1]))

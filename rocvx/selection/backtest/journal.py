@@ -68,14 +68,11 @@ class Journal:
         self._statements, self.settled = {}, {}
         measured = np.zeros(len(claims.levels) + 1, dtype=bool)
         for group in model.groups:
-            for place, statement, varies in zip(
-                group.places, group.statements, group.varies, strict=True
-            ):
+            members = zip(group.places, group.statements, group.varies, strict=True)
+            for place, statement, varies in members:
                 later = self._has_later and depends(statement.expression, timeline.later).ravel()
-                self._statements[place], self.settled[place] = (
-                    statement,
-                    ~np.full(len(varies), later),
-                )
+                self._statements[place] = statement
+                self.settled[place] = ~np.full(len(varies), later)
                 measured[claims.number(statement)] |= varies[self.settled[place]].any()
         self.measured = measured[: len(claims.targets)]
         self.calibrating = {

@@ -95,10 +95,9 @@ class Planner:
             radius = float(radii[self._numbers[declared]]) if declared in self._numbers else rest
             fitted = self.fits[uncertain]
             center, widths = fitted.at(row)
+            moved = placed(fitted.shape, center, widths, radius)
             try:
-                sets[uncertain, declared] = declared._refitted(
-                    placed(fitted.shape, center, widths, radius)
-                )
+                sets[uncertain, declared] = declared._refitted(moved)
             except EmptySetError:
                 return Planned(radii, EMPTY, Outcome(EMPTY), None, {})
             scales[uncertain, declared] = radius * widths

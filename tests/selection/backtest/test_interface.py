@@ -1,4 +1,5 @@
 import pickle
+import time
 
 import cvxpy as cp
 import matplotlib.pyplot as plt
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 
 import rocvx as rx
+from rocvx.selection.backtest.journal import Journal
 
 
 def test_the_table_and_decisions_tell_the_same_story(shop):
@@ -135,6 +137,15 @@ def test_forgotten_or_leaking_features_get_a_warning(shop):
         rx.backtest(problem, shop.data, start=-2)
     with pytest.warns(UserWarning, match="column 'ice' almost perfectly"):
         rx.backtest(problem, shop.data, start=-2, features=shop.features.assign(x=shop.data.ice))
+
+
+@pytest.mark.parametrize("method", ["auto", "cuts"])
+def test_a_time_limit_covers_each_solve_and_not_the_walk(shop, method, monkeypatch):
+    steps, clock, record = [], time.monotonic, Journal.record
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + 100 * len(steps))
+    monkeypatch.setattr(Journal, "record", lambda *given: steps.append(1) or record(*given))
+    past = rx.backtest(shop.problem, shop.data, start=-3, radius=1, method=method, time_limit=60)
+    assert past.table.status.tolist() == ["optimal"] * len(steps) and len(steps) == 3
 
 
 def test_the_progress_bar_counts_the_rows(shop, capsys):
