@@ -120,7 +120,7 @@ def evaluate(
     rows = observe(model, data, missing)
     is_solution = value_is_current(problem)
     promise = _promise(problem, model, is_solution)
-    fared = outcomes(model, rows, promise, optimal=is_solution and problem.status == cp.OPTIMAL)
+    fared = outcomes(model, rows.points, promise, is_solution and problem.status == cp.OPTIMAL)
 
     def rates(failures: np.ndarray) -> dict[str, np.ndarray]:
         upper = upper_bound(failures, len(rows), confidence)

@@ -15,7 +15,6 @@ from rocvx.counterpart.parser.values import Evaluator
 from rocvx.counterpart.parts import Expansion, Points
 from rocvx.counterpart.risk.losses import is_risk
 from rocvx.counterpart.statement import Level, describe
-from rocvx.inspection.observations import Observations
 from rocvx.inspection.tolerances import Tolerances
 from rocvx.solving.two_stage.response import attach
 
@@ -64,18 +63,17 @@ class Outcomes(NamedTuple):
 
 def outcomes(
     model: Model,
-    rows: Observations | Points,
+    points: Points,
     promise: float | None,
     optimal: bool = True,
     judged: Mapping[int, np.ndarray] | None = None,
 ) -> Outcomes:
-    """Judge the values now in the variables on each observation.
+    """Judge the values now in the variables on each observation, which is a row of `points`.
 
     `promise` is the objective's value as the solver gave it, which an uncertain objective must not
     be worse than. `optimal` says that the values are a solution over the model's own sets.
     `judged` marks the rows that count, by each statement's place; by default all do.
     """
-    points = rows.points if isinstance(rows, Observations) else rows
     count, groups = len(next(iter(points.values()))), model.groups
     attach(model)  # CVXPY itself may have solved the counterpart
     judge = _Judge(model, promise, optimal, judged)

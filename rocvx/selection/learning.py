@@ -84,7 +84,7 @@ def margins(
     center |= {u: shape._center[None] for u, shape in shapes.items()}
     nominal = _values(solved, groups, center)[0]
     count = min(_MOST_OBSERVATIONS, _MOST_CELLS // width)
-    observed = {u: table.values[:count] for u, table in rows.tables.items()}
+    observed = {u: points[:count] for u, points in rows.points.items()}
     moves = _values(solved, groups, observed) - nominal
     exposures = [
         np.maximum(_values(solved, groups, _along_axes(center, u, shape)) - nominal, 0.0)

@@ -81,7 +81,7 @@ class AtRadius(NamedTuple):
 
     def on(self, rows: Observations) -> Outcomes:
         """How the solution fares on `rows`, as `evaluate` would say after this solve."""
-        return outcomes(self.model, rows, self.outcome.value, self.outcome.optimal)
+        return outcomes(self.model, rows.points, self.outcome.value, self.outcome.optimal)
 
 
 class RadiusPath:
@@ -193,7 +193,7 @@ def _margins_used(study: Study, solved: AtRadius) -> np.ndarray:
     """For each claim and fitting observation, the largest share of a row's margin that it takes."""
     model, rows = solved.model, study.fitting
     values, used = model.symbols.sources.values(), np.zeros((len(study.claims.targets), len(rows)))
-    observed = Evaluator(model.symbols, {u: t.values for u, t in rows.tables.items()}, values)
+    observed = Evaluator(model.symbols, rows.points, values)
     center = Evaluator(model.symbols, {u: s._center[None] for u, s in model.sets.items()}, values)
     for group, expansion in model.parts():
         if not (group.has_risk or group.is_equality):

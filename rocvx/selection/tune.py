@@ -385,11 +385,10 @@ def _on_fold(
 def _excess(solved: AtRadius, rows: Observations) -> np.ndarray:
     """By how much each constraint row with a risk term fails at that term's sample value."""
     values = solved.model.symbols.sources.values()
-    points = {u: table.values for u, table in rows.tables.items()}
     excess = [np.zeros(1)]
     for group, expansion in solved.model.risk_parts().items():
         if not (group.is_objective or group.is_equality):
-            realized = expansion.realized_at(points, values)
+            realized = expansion.realized_at(rows.points, values)
             # Uncertainty outside the risk terms is the certificate's matter, so it is averaged.
             excess.append(realized.mean(axis=0) - _ZERO * np.abs(expansion.outer.evaluate(values)))
     return np.concatenate(excess)
