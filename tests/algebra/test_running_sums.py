@@ -120,7 +120,7 @@ def test_a_set_about_another_centre_is_carried_too(written_out):
 
 
 @pytest.mark.parametrize(
-    ("seed", "options"), [(0, {}), (1, {"states": 4}), (2, {"growth": 1.1}), (3, {"outputs": 1})]
+    ("seed", "options"), [(0, {}), (1, {"states": 5}), (2, {"growth": 1.1}), (3, {"outputs": 1})]
 )
 def test_a_state_is_carried_through_its_dynamics(seed, options, written_out):
     reference = {"solver": cp.CLARABEL}  # HiGHS is slow on the sums written out

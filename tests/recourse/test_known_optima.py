@@ -9,6 +9,7 @@ import pytest
 
 import rocvx as rx
 from benchmarks.cases import model
+from rocvx.solving.two_stage import proofs
 from tests.recourse.models import FACTORS, lot_sizing, newsvendor, zeng_zhao
 
 RULES = None, "affine", "split", "exact"
@@ -36,6 +37,13 @@ CASES = {
 def test_each_rule_has_its_known_optimum(case, rule, solver):
     build, values = CASES[case]
     assert rx.solve(build(rule), solver=solver) == pytest.approx(values[RULES.index(rule)], 1e-6)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_integer_search_is_exact_without_any_help(case, only_proof):
+    only_proof(proofs.by_integers)
+    build, values = CASES[case]
+    assert rx.solve(build("exact")) == pytest.approx(values[-1], 1e-6)
 
 
 @pytest.mark.parametrize("solver", [cp.CLARABEL, cp.HIGHS])

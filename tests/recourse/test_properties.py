@@ -31,9 +31,10 @@ def drawn(seed, own):
     return model, whole
 
 
+@pytest.mark.parametrize("proof", [proofs.by_vertices, proofs.by_integers])
 @pytest.mark.parametrize("seed", range(7, 19))
-def test_exact_recourse_is_the_model_at_every_vertex(seed, only_proof):
-    only_proof(proofs.by_integers if seed % 3 else proofs.by_vertices)
+def test_exact_recourse_is_the_model_at_every_vertex(seed, proof, only_proof):
+    only_proof(proof)
     own = random_set(np.random.default_rng(seed), 3, curved=False)
     model, whole = drawn(seed, own)
     problem, _ = model("exact")
