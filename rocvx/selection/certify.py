@@ -38,13 +38,9 @@ _PRECISION = 1e-13  # of the radius: a whole order statistic must not be rounded
 class Uncertified(DataError):
     """No candidate passed its test. `status` is what `compare`'s table says of it."""
 
-    status = "uncertified"
-
-
-class Untested(Uncertified):
-    """The time limit ran out before a candidate was tested."""
-
-    status = "user_limit"
+    def __init__(self, message: str, status: str = "uncertified") -> None:
+        super().__init__(message)
+        self.status = status
 
 
 class Certificate(NamedTuple):
@@ -223,7 +219,8 @@ def _refusal(
             "Relax the model or the target."
         )
     if study.settings.expired or any(outcome.hit_limit for outcome in unsolved):
-        return Untested(f"{claim}: the solver's limit came before any solution. Raise the limit.")
+        message = f"{claim}: the solver's limit came before any solution. Raise the limit."
+        return Uncertified(message, cp.USER_LIMIT)
     if broken := next((outcome for outcome in unsolved if outcome.failed), None):
         return Uncertified(f"{claim}: the solver failed at {where}. {broken.reason}")
     statuses = " or ".join(dict.fromkeys(outcome.status for outcome in unsolved)) or "infeasible"

@@ -27,14 +27,14 @@ _MOST_CELLS = 20_000_000  # of an array with a column for each row of the model
 _SHIELDED = 1e-6  # of a row's margin: a row that the whole set moves by less is not at risk
 _MOST_ROWS = 400  # of the model, to bound the time: the dearest, and then those nearest to failing
 _MOST_OBSERVATIONS = 5_000  # likewise
-_FOLDS = 5
+_FOLDS = 5  # of the cross-validation that chooses among the penalties
 _PENALTIES = (0.1, 0.5, 2.5)  # on the squared log factors, over the observations in the tail
 _TAIL = 2.5  # times the target: the mean of so large a tail lies near the target's quantile
 _POWER = 8  # of the norm that stands for the largest over the rows, so that near misses count too
 _NEARBY = np.linspace(0.4, 1.8, 15)  # times the target: the risks whose quantiles are averaged
 _LARGEST_FACTOR = 5.0  # on a deviation, and its inverse the least
 _ROUGHLY = {"maxiter": 30, "ftol": 1e-5}  # for L-BFGS-B: sampling error is far larger than the rest
-_FEWEST_FAILURES = 4  # expected among the observations at the target
+_FEWEST_TO_LEARN = 4  # failures expected among the observations at the target
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ class Margins:
         return np.sum([part.sum(axis=(0, 2)) for part in parts], axis=0), parts
 
 
-def margins(
+def _margins_at(
     solved: AtRadius, shapes: dict[cp.Expression, NormSet], rows: Observations
 ) -> Margins | None:
     """For the solution in the variables. None unless at least two priced rows share the risk."""
@@ -80,7 +80,7 @@ def margins(
     entries = sum(table.values.shape[1] for table in rows.tables.values())
     if width < 2 or 2 * entries * max(width, entries) > _MOST_CELLS:
         return None
-    center = {u: used_set._center[None] for u, used_set in solved.model.sets.items()}
+    center = {u: s._center[None] for u, s in solved.model.sets.items()}
     center |= {u: shape._center[None] for u, shape in shapes.items()}
     nominal = _values(solved, groups, center)[0]
     count = min(_MOST_OBSERVATIONS, _MOST_CELLS // width)
@@ -150,13 +150,13 @@ class Learned(NamedTuple):
     optimism: float
 
 
-def learn_factors(margins: Margins, target: float, symmetric: bool) -> Learned | None:
+def _learn_factors(margins: Margins, target: float, symmetric: bool) -> Learned | None:
     """Minimise the cost of the margins at an equal CVaR of the largest share of one that is used.
 
     A ridge penalty holds the factors near 1, and cross-validation chooses its weight.
     """
     used, problem = margins.used, _FactorSearch(margins, target, symmetric)
-    if target * len(used) < _FEWEST_FAILURES:
+    if target * len(used) < _FEWEST_TO_LEARN:
         return None
     fold = np.arange(len(used)) % _FOLDS
     unchanged = problem.level(problem.needed(problem.start, used))

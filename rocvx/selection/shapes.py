@@ -14,7 +14,7 @@ from rocvx._cvxpy.trees import substitute
 from rocvx.counterpart.model import Model
 from rocvx.errors import DataError, EmptySetError, RocvxError, UnsupportedError
 from rocvx.fitting.shape import CHOICES, Factors, Recipe, ScaledSpread
-from rocvx.selection.learning import learn_factors, margins
+from rocvx.selection.learning import _learn_factors, _margins_at
 from rocvx.selection.radius import UNSCORED, RadiusPath, RiskCurve, Score, aimed_path
 from rocvx.selection.refitting import plain_uncertains, restated
 from rocvx.selection.study import Study
@@ -145,15 +145,17 @@ def _learned(study: Study, start: Candidate) -> Iterator[Candidate]:
     sets = study.fit(start.recipe, quiet=True)
     solved = RadiusPath(study, sets).solve(start.radius)
     shapes = sets.at(start.radius).by_uncertain(study.model)
-    priced = margins(solved, shapes, study.fitting) if solved.outcome.solved else None
-    learned = priced and learn_factors(priced, study.target, start.recipe.kind == "symmetric")
-    if priced and learned and learned.saving > _WORTHWHILE:
+    margins = _margins_at(solved, shapes, study.fitting) if solved.outcome.solved else None
+    learned = margins and _learn_factors(margins, study.target, start.recipe.kind == "symmetric")
+    if margins and learned and learned.saving > _WORTHWHILE:
         factors = tuple(
             Factors(up, down, shape.shape, shape._labels)
             for (up, down), shape in zip(learned.factors, sets.plain, strict=True)
         )
         recipe = replace(start.recipe, spread=ScaledSpread(start.recipe._measure, factors))
-        yield from _scored(study, Candidate(recipe, optimism=learned.optimism * priced.costs.sum()))
+        yield from _scored(
+            study, Candidate(recipe, optimism=learned.optimism * margins.costs.sum())
+        )
 
 
 def _relaxed(study: Study) -> Study | None:

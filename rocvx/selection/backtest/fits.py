@@ -78,7 +78,7 @@ def recipe_for(declared: UncertaintySet, fixed: dict[str, Any]) -> Recipe:
 def _fit(
     history: History, recipe: Recipe, predictor: Any, block: Block, calibrates: bool
 ) -> BlockFit:
-    past, ahead = history.take(np.arange(block.first, block.seen)), block.stop - block.seen
+    past, ahead = history.take(block.past), block.stop - block.seen
     following = None
     if history.is_conditional:
         forecaster = Forecaster(past, predictor, recipe.kind == "symmetric")

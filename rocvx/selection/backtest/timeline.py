@@ -51,6 +51,10 @@ class Block(NamedTuple):
     start: int
     stop: int
 
+    @property
+    def past(self) -> np.ndarray:
+        return np.arange(self.first, self.seen)
+
 
 @dataclass(frozen=True, eq=False)
 class Timeline:

@@ -244,7 +244,7 @@ def _require_known_scenarios(model: Model, timeline: Timeline, schedule: list[Bl
         for uncertain, block in product(rule.inputs, schedule):
             values = timeline.histories[uncertain].table.values
             new = set(map(tuple, values[block.start : block.stop]))
-            new -= set(map(tuple, values[block.first : block.seen]))
+            new -= set(map(tuple, values[block.past]))
             if new or timeline.later[uncertain].any():
                 raise rule.refuse(TREE_ONLY)
 
@@ -375,10 +375,8 @@ class Walk:
             return self._tracker.radii
         if self.fixed is not None:
             return np.full(len(self.study.claims.targets), self.fixed)
-        radii = {
-            getattr(unwrap(declared)[0], "_radius_now", np.nan)
-            for declared in self.study.model.sets.values()
-        }
+        sets = [unwrap(declared)[0] for declared in self.study.model.sets.values()]
+        radii = {getattr(ambiguity, "_radius_now", np.nan) for ambiguity in sets}
         return np.array([radii.pop() if len(radii) == 1 else np.nan])
 
     def _calibrated(self, planner: Planner, seen: int) -> np.ndarray:
@@ -387,8 +385,8 @@ class Walk:
         To spare a solve for each past row, a few rows' decisions each meet all the recent errors.
         """
         timeline, targets = self.timeline, self.study.claims.targets
-        count = min(len(fit.errors) for fit in planner.fits.values())
-        count = min(count, math.ceil(_EXPECTED_FAILURES / targets.min()))
+        wanted = math.ceil(_EXPECTED_FAILURES / targets.min())
+        count = min(wanted, *(len(fit.errors) for fit in planner.fits.values()))
         rows = np.linspace(seen - 1, seen - count, _SITUATIONS if timeline.varies else 1)
         points = {r: self._as_on(planner, r, seen, count) for r in set(rows.round().astype(int))}
 
@@ -414,10 +412,8 @@ class Walk:
         The risk of a step depends on where earlier steps left the state, which one solve from the
         present state cannot show: from half full, a store seldom fails at any radius.
         """
-        count = min(len(fit.errors) for fit in planner.fits.values())
-        count = min(
-            count, math.ceil(_REHEARSED_FAILURES / self.study.claims.targets.max()), _REHEARSED
-        )
+        wanted = math.ceil(_REHEARSED_FAILURES / self.study.claims.targets.max())
+        count = min(wanted, _REHEARSED, *(len(fit.errors) for fit in planner.fits.values()))
         journal = Journal(self.study, self.timeline, count)
         with self.timeline.parameters_kept():
             for row in range(seen - count, seen):
@@ -444,22 +440,18 @@ class Walk:
         """About the block's past. If they are the sets that are `sized`, at any fixed radius."""
         if not uses(self.study.model, ambiguous=True):
             return {}
-        past = np.arange(block.first, block.seen)
-        rows = Observations(
-            {u: history.table.take(past) for u, history in self.timeline.histories.items()}
-        )
-        sets = replace(self.study, fitting=rows).fit(Recipe(), quiet=True)
+        tables = {u: history.table for u, history in self.timeline.histories.items()}
+        study = replace(self.study, fitting=Observations(tables).take(block.past))
+        sets = study.fit(Recipe(), quiet=True)
         if sized and self.fixed is not None:
             sets = sets.at(self.fixed)
         return sets.by_use(self.study.model)
 
     def _next_sets(self, block: Block, fits: Fits, ambiguous: dict[Use, UncertaintySet]) -> None:
-        model, radii = self.study.model, self.radii
+        model, claims, radii = self.study.model, self.study.claims, self.radii
         for uncertain, declared in main_sets(model).items():
             if fit := fits.get(uncertain):
-                whole = (fit.conditional or fit.shape).replace(
-                    radius=self.study.claims.radius(radii)
-                )
+                whole = (fit.conditional or fit.shape).replace(radius=claims.radius(radii))
                 if isinstance(whole, Conditional) and fit.is_two_sided:
                     whole = self._sized_to_data(whole, uncertain, block)
                 self.sets[uncertain] = declared._refitted(with_level_radii(whole, model, radii))
@@ -470,7 +462,7 @@ class Walk:
         self, whole: Conditional, uncertain: cp.Expression, block: Block
     ) -> Conditional:
         """For a forecast of quantiles: the set that meets the target without `given` too."""
-        table = self.timeline.histories[uncertain].table.take(np.arange(block.first, block.seen))
+        table = self.timeline.histories[uncertain].table.take(block.past)
         if self.fixed is not None:
             return sized_to_data(whole, table, self.fixed)
         share = 1 - (self.study.claims.violation or self.study.claims.targets.min())
