@@ -228,11 +228,8 @@ def _plot_ambiguity(
     original, order = unwrap(ambiguity)
     assert isinstance(original, AmbiguitySet)
     table = None if data is None else ambiguity._read(data)
-    labels, points = (
-        (table.labels, table.values)
-        if table
-        else (ambiguity._labels, ambiguity._all_observations())
-    )
+    labels = table.labels if table else ambiguity._labels
+    points = table.values if table else ambiguity._all_observations()
     chosen = _choose_entries(dims, entry_names(ambiguity.shape, labels))
     dims = [entry_names(ambiguity.shape, labels)[entry] for entry in chosen]
     ax = canvas(ax)

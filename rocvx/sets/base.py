@@ -277,11 +277,9 @@ class UncertaintySet(Distributions, Variants):
 def widths_or_ones(uncertainty_set: UncertaintySet) -> np.ndarray:
     """The rough extent of each entry, or 1 where the set does not tell."""
     widths = uncertainty_set._widths()
-    return (
-        np.ones(uncertainty_set._size)
-        if widths is None
-        else np.where(np.isfinite(widths), widths, 1.0)
-    )
+    if widths is None:
+        return np.ones(uncertainty_set._size)
+    return np.where(np.isfinite(widths), widths, 1.0)
 
 
 def numbered(parts: Sequence[UncertaintySet]) -> dict[str, str]:

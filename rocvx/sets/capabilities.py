@@ -190,9 +190,8 @@ class Points(Required):
         """The set as a budget set with a whole Γ, if it is one. Also for sums that separate."""
         geometry = self._geometry()
         if isinstance(geometry, Intervals) and np.isfinite(geometry).all():
-            return Budgeted(
-                self._center, *geometry, max(1, int((geometry.upper > geometry.lower).sum()))
-            )
+            moving = int((geometry.upper > geometry.lower).sum())
+            return Budgeted(self._center, *geometry, max(1, moving))
         return geometry if isinstance(geometry, Budgeted) else None
 
     @final
@@ -201,12 +200,8 @@ class Points(Required):
         geometry = self._geometry()
         if isinstance(geometry, Intervals) and np.isfinite(geometry).all():
             half = (geometry.upper - geometry.lower) / 2
-            is_interval = np.count_nonzero(half) <= 1
-            return (
-                Ball(geometry.lower + half, sp.csr_array(half[:, None]), 1.0)
-                if is_interval
-                else None
-            )
+            if np.count_nonzero(half) <= 1:
+                return Ball(geometry.lower + half, sp.csr_array(half[:, None]), 1.0)
         return geometry if isinstance(geometry, Ball) else None
 
     @final

@@ -96,9 +96,8 @@ class Ranges:
             raise self._unbounded(Rows.stack([rest.terms(endless), -rest.terms(endless), rows]))
         for row in range(size):
             places = np.arange(row, rows.size, size)
-            bounds[places] = np.minimum(
-                bounds[places], self._beside_others(rows.take(places), weights, risk)
-            )
+            beside = self._beside_others(rows.take(places), weights, risk)
+            bounds[places] = np.minimum(bounds[places], beside)
         return bounds
 
     def require(self, rows: Rows) -> None:

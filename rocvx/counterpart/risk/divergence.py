@@ -144,10 +144,8 @@ class OverPoints(WorstExpectation):
         if self._divergence:
             if np.bincount(self.owner).max(initial=0) > MOST_THRESHOLDS:
                 return None
-            by_row = [self._reweighted(row) for row in range(self._size)]
-            return Worst(
-                np.array([value for value, _ in by_row]), lambda: self._under(by_row[0][1])
-            )
+            values, shares = zip(*map(self._reweighted, range(self._size)), strict=True)
+            return Worst(np.array(values), lambda: self._under(shares[0]))
         weights, (means, tails) = self.set._weights, self._numbers()
         total = weights @ means
         np.add.at(total, self.owner, weights @ tail_terms(tails, self.levels, weights))

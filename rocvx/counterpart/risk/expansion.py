@@ -60,9 +60,8 @@ def _expand(symbols: Symbols, form: Rows, sets: Sets) -> RiskExpansion:
         if apart := [node for node in decisions_in(symbols, losses.form) if node.is_apart]:
             parts.append(RiskOfResponses(symbols, losses, ambiguity, apart[0]))
         else:
-            parts.append(
-                Risk(symbols, losses, ambiguity, worst_expectation(symbols, losses, ambiguity))
-            )
+            expectation = worst_expectation(symbols, losses, ambiguity)
+            parts.append(Risk(symbols, losses, ambiguity, expectation))
     if len(rows := np.flatnonzero(outside.counts)):
         parts.append(Nested(rows, expand(symbols, outside.take(rows), sets)))
     return RiskExpansion(

@@ -51,12 +51,10 @@ def worst_expectation(
             symbols, losses, given if order is places else reordered(original, order, ()), nodes
         )
     if isinstance(original, Sample) and original._is_nominal:
-        return OverSample.where_short(symbols, losses, original, order) or OverPoints.of(
-            symbols, losses, original, order
-        )
-    return next(of for kind, of in _BY_SET if isinstance(original, kind))(
-        symbols, losses, original, order
-    )
+        short = OverSample.where_short(symbols, losses, original, order)
+        return short or OverPoints.of(symbols, losses, original, order)
+    build = next(of for kind, of in _BY_SET if isinstance(original, kind))
+    return build(symbols, losses, original, order)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,12 +134,10 @@ class OverValues(OfPieces[UncertaintySet]):
     def of(
         symbols: Symbols, losses: Losses, region: UncertaintySet, order: np.ndarray
     ) -> OverValues:
-        loss = piecewise(
-            symbols, losses, region, order, separate=is_box(region), needs="the set is a Box"
-        )
-        return OverValues(
-            region, order, loss if is_box(region) else loss.filled(region._size, whole=True)
-        )
+        separate, needs = is_box(region), "the set is a Box"
+        loss = piecewise(symbols, losses, region, order, separate=separate, needs=needs)
+        loss = loss if separate else loss.filled(region._size, whole=True)
+        return OverValues(region, order, loss)
 
     @property
     def spread(self) -> np.ndarray:
@@ -161,15 +157,12 @@ class OverValues(OfPieces[UncertaintySet]):
             program.add(Rows.constant(np.full(mass.size, np.inf)))
             return lambda: None
         shares = program.choose(loss, mass)
-        moves = program.move(
-            loss, shares.take(slopes.row).scale(points - region._center[slopes.col])
-        )
+        center = region._center
+        moves = program.move(loss, shares.take(slopes.row).scale(points - center[slopes.col]))
 
         def read() -> Distribution | None:
             moved = moves.matrix(program.read(moves.y), region._size)
-            distribution = combine(
-                loss, program.read(shares), moved, region._center[None], self.spread
-            )[0]
+            distribution = combine(loss, program.read(shares), moved, center[None], self.spread)[0]
             return distribution.ordered(self.order) if lie_in(region, *distribution) else None
 
         return read

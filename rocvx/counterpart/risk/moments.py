@@ -70,14 +70,9 @@ class OverMoments(OfPieces[Moments]):
             separate &= moments._means is None or isinstance(moments._means, Box)
         else:
             separate &= moments._means is None and is_diagonal(moments._cov)
+        branch = moments._root is None
         loss = piecewise(
-            symbols,
-            losses,
-            moments,
-            order,
-            separate=separate,
-            branch=moments._root is None,
-            needs=_NEEDS,
+            symbols, losses, moments, order, separate=separate, branch=branch, needs=_NEEDS
         )
         if moments._means is not None or loss.most_pieces > 1:
             loss = loss.filled(moments._size, whole=not separate)
@@ -231,16 +226,10 @@ class OverMoments(OfPieces[Moments]):
         lost = moves[np.flatnonzero(~kept_pieces(loss, np.maximum(masses, 0.0)))].toarray()
         if (np.abs(lost) > _LOST_MEAN * total * units).any():
             return None  # ever less probability, ever further out, carries a part of the mean
-        distribution = combine(
-            loss, masses, moves, moments._origin[None], units, moments._root is not None
-        )[0]
-        box = moments._support
-        if moments._root is None and moments._averaged is None and isinstance(box, Box):
-            distribution = (
-                _spread_to_sides(distribution, moments._origin, box)
-                if box._has_closed_form
-                else distribution
-            )
+        has_cov, box = moments._root is not None, moments._support
+        distribution = combine(loss, masses, moves, moments._origin[None], units, has_cov)[0]
+        if not (has_cov or moments._averaged) and isinstance(box, Box) and box._has_closed_form:
+            distribution = _spread_to_sides(distribution, moments._origin, box)
         distribution = distribution.snapped(box, units)
         return distribution.ordered(self.order) if moments._admits(*distribution) else None
 
@@ -414,10 +403,8 @@ class OverLifted(WorstExpectation):
         read = self.lifted.primal(program, mass)
 
         def lowered() -> Distribution | None:
-            distribution = read()
-            return distribution and distribution._replace(
-                points=self.lift.lowered(distribution.points)
-            )
+            worst = read()
+            return worst and worst._replace(points=self.lift.lowered(worst.points))
 
         return lowered
 

@@ -104,13 +104,10 @@ class Risk:
         worst = self.worst(values)[place]
         for read in self._candidates(values, place) if np.isfinite(worst) else ():
             if distribution := read():
-                terms = self.terms_at(distribution.points, values, distribution.probabilities)[
-                    :, place
-                ]
-                size = max(
-                    distribution.probabilities @ np.abs(terms), self.sizes(np.abs(values))[place]
-                )
-                if distribution.probabilities @ terms >= worst - _SHORTFALL * size:
+                points, probabilities = distribution
+                terms = self.terms_at(points, values, probabilities)[:, place]
+                size = max(probabilities @ np.abs(terms), self.sizes(np.abs(values))[place])
+                if probabilities @ terms >= worst - _SHORTFALL * size:
                     return distribution
         return None
 

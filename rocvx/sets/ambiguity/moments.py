@@ -134,11 +134,7 @@ class Moments(AmbiguitySet):
                 substitute(condition.expr, {z: value}), (condition.size,), order="C"
             )
             if any(variable is not point for variable in excess.variables()):
-                yield (
-                    condition,
-                    excess,
-                    np.ones(condition.size),
-                )  # with helper variables it has no value
+                yield condition, excess, np.ones(condition.size)  # with helpers it has no value
             else:
                 sizes = _sizes(excess, point)
                 even = rewrite(excess, partial(_in_own_units, point))
@@ -435,10 +431,8 @@ def _in_own_units(leaf: cp.Variable, node: Any) -> cp.Expression | None:
         sizes, power = power_of_two(sizes), float(node.p.value)
         return cp.multiply(sizes**power, cp.power(cp.multiply(1 / sizes, argument), power))
     size = power_of_two(sizes.max())
-    scaled = (
-        cp.huber(argument / size, node.M.value / size) if kind else cp.sum_squares(argument / size)
-    )
-    return size**2 * scaled
+    even = argument / size
+    return size**2 * (cp.huber(even, node.M.value / size) if kind else cp.sum_squares(even))
 
 
 def _sizes(function: cp.Expression, leaf: cp.Variable) -> np.ndarray:

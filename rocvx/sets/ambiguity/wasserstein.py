@@ -224,7 +224,8 @@ class Wasserstein(Neighbourhood):
     @property
     def _dual_exponent(self) -> float:
         """The q with 1/p + 1/q = 1, where moves are measured in an ℓp norm with p above 1."""
-        assert isinstance(norm := self._moves._norm, Lp)
+        norm = self._moves._norm
+        assert isinstance(norm, Lp)
         return 1 / (1 - 1 / norm.p)
 
     @property

@@ -135,9 +135,8 @@ def price_rows(
 ) -> tuple[Rows, Coefficients]:
     """bᵀλ, and y − Aᵀλ over all columns of the form. Each λ is of the size of the decisions."""
     form, count = normalized.form, coefficients.size
-    sizes = normalized.row_sizes * np.append(
-        distance_factors(normalized.scaled.b), np.ones(len(form.d))
-    )
+    distances = np.append(distance_factors(normalized.scaled.b), np.ones(len(form.d)))
+    sizes = normalized.row_sizes * distances
     full = Pattern.full(count, len(sizes))
     signed = np.append(~form.equal, np.zeros(len(form.d), dtype=bool))[full.col]
     nonneg, free = np.flatnonzero(signed), np.flatnonzero(~signed)
