@@ -25,7 +25,7 @@ from rocvx.sets.ambiguity.sample import as_table
 from rocvx.sets.ambiguity.wasserstein import Wasserstein
 from rocvx.sets.base import Dims, UncertaintySet
 from rocvx.sets.box import Box
-from rocvx.sets.norm_set import PlainNormSet
+from rocvx.sets.norm_set import NormSet
 from rocvx.sets.scenarios import Scenarios
 from rocvx.sets.symmetric import Ellipsoid
 from rocvx.sets.view import reordered, unwrap
@@ -260,7 +260,7 @@ def _support(ambiguity: AmbiguitySet) -> _Regions:
 
 def _of_wasserstein(ball: Wasserstein, chosen: np.ndarray) -> _Regions:
     about_mean = replace(ball._moves._coordinates, center=ball._center)
-    moves = PlainNormSet(ball.shape, (), about_mean, ball.norm, ball._radius_now)
+    moves = NormSet(ball.shape, (), about_mean, ball.norm, ball._radius_now)
     return {"one radius from the mean": moves, **_support(ball)}
 
 

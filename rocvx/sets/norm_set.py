@@ -242,7 +242,7 @@ class NormSet(MaybeSparse, UncertaintySet):
 
     def _mapped(self, by: EntryMap) -> NormSet:
         """The image of the set, as a norm set without labels."""
-        return PlainNormSet(self._shape, (), self._coordinates.mapped(by), self._norm, self._radius)
+        return NormSet(self._shape, (), self._coordinates.mapped(by), self._norm, self._radius)
 
     def _adjusted(self, norm: NormLike | None, radius: Radius | None) -> UncertaintySet:
         return self.replace(norm=norm, radius=radius)
@@ -378,6 +378,9 @@ class NormSet(MaybeSparse, UncertaintySet):
     def _widths(self) -> np.ndarray:
         return self._coordinates.widths * (1.0 if self._parameters else self._radius)
 
+    def _details(self) -> dict[str, Any]:
+        return {"norm": self.norm}
+
     def _title(self) -> str:
         return f"{type(self).__name__}, norm {self._norm!r}, radius {radius_text(self._radius)}"
 
@@ -397,15 +400,8 @@ class NormSet(MaybeSparse, UncertaintySet):
         }
 
 
-class PlainNormSet(NormSet):
-    """A norm set that rocvx makes for its own use, straight from its coordinates."""
-
-    def _details(self) -> dict[str, Any]:
-        return {"norm": self.norm}
-
-
 @lru_cache(maxsize=_KEPT_BALLS)
 def unit_ball(size: int, norm: NormLike = 2) -> NormSet:
     """The vectors of norm at most 1. The largest value of a row over it is the row's dual norm."""
     ones = np.ones(size)
-    return PlainNormSet((size,), (), Coordinates(np.zeros(size), ones, ones), norm, 1)
+    return NormSet((size,), (), Coordinates(np.zeros(size), ones, ones), norm, 1)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self, TypeAlias
+from typing import Self
 
 import cvxpy as cp
 import numpy as np
@@ -37,6 +37,7 @@ from rocvx.counterpart.terms.corners import Copies
 from rocvx.expressions.risk import tail_terms
 from rocvx.sets.ambiguity.divergence import Divergence
 from rocvx.sets.ambiguity.sample import Sample
+from rocvx.sets.arguments import Radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,7 +196,7 @@ class _Layout:
         return values.scale(self.weight).collect(self.row, self.size)
 
 
-def _kullback_leibler(program: Program, losses: Rows, sample: _Layout, radius: _Radius) -> Rows:
+def _kullback_leibler(program: Program, losses: Rows, sample: _Layout, radius: Radius) -> Rows:
     """The least λρ + λ log E exp(l / λ)."""
     losses, aside = _unless_nominal(program, losses, sample, radius)
     price, level = program.variables(sample.size, nonneg=True), program.variables(sample.size)
@@ -205,7 +206,7 @@ def _kullback_leibler(program: Program, losses: Rows, sample: _Layout, radius: _
     return aside + level + program.times(radius, price)
 
 
-def _burg(program: Program, losses: Rows, sample: _Layout, radius: _Radius) -> Rows:
+def _burg(program: Program, losses: Rows, sample: _Layout, radius: Radius) -> Rows:
     """The least λρ + η − λ + E λ log(λ / (η − l))."""
     losses, aside = _unless_nominal(program, losses, sample, radius)
     price, level = program.variables(sample.size, nonneg=True), program.variables(sample.size)
@@ -218,7 +219,7 @@ def _burg(program: Program, losses: Rows, sample: _Layout, radius: _Radius) -> R
     return aside + level - price + total + program.times(radius, price)
 
 
-def _chi_squared(program: Program, losses: Rows, sample: _Layout, radius: _Radius) -> Rows:
+def _chi_squared(program: Program, losses: Rows, sample: _Layout, radius: Radius) -> Rows:
     """The least λρ + E u + Var(u) / 4λ, over u ≥ l."""
     losses, aside = _unless_nominal(program, losses, sample, radius)
     price, level, variance = (program.variables(sample.size) for _ in range(3))
@@ -229,7 +230,7 @@ def _chi_squared(program: Program, losses: Rows, sample: _Layout, radius: _Radiu
     return Rows.total([aside, level, sample.mean(gaps), variance, program.times(radius, price)])
 
 
-def _total_variation(program: Program, losses: Rows, sample: _Layout, radius: _Radius) -> Rows:
+def _total_variation(program: Program, losses: Rows, sample: _Layout, radius: Radius) -> Rows:
     """The least E max(l, η) + ρ(max l − η): the probability ρ moves from the best to the worst."""
     level, span = program.variables(sample.size), program.variables(sample.size, nonneg=True)
     above = program.variables(losses.size, nonneg=True)
@@ -239,7 +240,7 @@ def _total_variation(program: Program, losses: Rows, sample: _Layout, radius: _R
 
 
 def _unless_nominal(
-    program: Program, losses: Rows, sample: _Layout, radius: _Radius
+    program: Program, losses: Rows, sample: _Layout, radius: Radius
 ) -> tuple[Rows, Rows]:
     """Losses for the dual, and a mean beside it which takes them all while a Parameter is 0.
 
@@ -287,8 +288,7 @@ def _within_tv(program: Program, p: Rows, nominal: Rows, sample: _Layout, limit:
 
 
 _DEFINITIONS = {"kl": _within_kl, "burg": _within_burg, "chi2": _within_chi2, "tv": _within_tv}
-_Radius: TypeAlias = float | cp.Parameter
-_DUALS: dict[str, Callable[[Program, Rows, _Layout, _Radius], Rows]] = {
+_DUALS: dict[str, Callable[[Program, Rows, _Layout, Radius], Rows]] = {
     "kl": _kullback_leibler,
     "burg": _burg,
     "chi2": _chi_squared,

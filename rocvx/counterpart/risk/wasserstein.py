@@ -153,7 +153,7 @@ class OverBall(OverSample[Wasserstein]):
         return lambda: self._ordered(read())
 
     def _steepest(self, thresholds: np.ndarray) -> Distribution | None:
-        start = _Plan(self.set._points, self.set._weights, np.arange(len(self.shifts)))
+        start = _Coupling(self.set._points, self.set._weights, np.arange(len(self.shifts)))
         plan = _spend(self.set, self.loss, start, self.set._radius_now, thresholds)
         return self._ordered(plan.within(self.set))
 
@@ -174,8 +174,8 @@ def _across_blocks(program: Program, loss: Piecewise, gains: Rows, norm: NormLik
 # measured by the set's own definition.
 
 
-class _Plan(NamedTuple):
-    """A distribution, and the observation that each of its points was moved from."""
+class _Coupling(NamedTuple):
+    """A plan of transport: a distribution, and the observation that each point came from."""
 
     points: np.ndarray
     probabilities: np.ndarray
@@ -201,8 +201,8 @@ def _steepest_gains(ball: Wasserstein, loss: Piecewise) -> np.ndarray:
 
 
 def _spend(
-    ball: Wasserstein, loss: Piecewise, plan: _Plan, length: float, thresholds: np.ndarray
-) -> _Plan:
+    ball: Wasserstein, loss: Piecewise, plan: _Coupling, length: float, thresholds: np.ndarray
+) -> _Coupling:
     """The plan with more transport of order 1, spent where the loss rises fastest without end."""
     box, slopes, y = ball._support, loss.slopes, loss.slopes.y.evaluate()
     assert isinstance(box, Box)
@@ -228,7 +228,7 @@ def _spend(
     probabilities = np.append(plan.probabilities, moved)
     probabilities[best] -= moved
     points = np.vstack([plan.points, plan.points[best] + length / moved * direction])
-    return _Plan(points, probabilities, np.append(plan.origins, plan.origins[best]))
+    return _Coupling(points, probabilities, np.append(plan.origins, plan.origins[best]))
 
 
 def _search_moves(ball: Wasserstein, loss: Piecewise, shifts: np.ndarray) -> Worst | None:
@@ -333,7 +333,7 @@ class _Search:
             kept[differ] -= share * ball._weights[differ]
             parts.append((other[differ], share * ball._weights[differ], differ))
         parts.insert(0, (first, np.maximum(kept, 0.0), np.arange(len(first))))
-        plan = _Plan(*map(np.concatenate, zip(*parts, strict=True)))
+        plan = _Coupling(*map(np.concatenate, zip(*parts, strict=True)))
         if not self._is_free and best.slopes[0] > NEGLIGIBLE * self._radius:
             thresholds = np.zeros(self._loss.thresholds.shape[1])
             thresholds[self._held] = best.shares @ best.places[:, 1:]
@@ -417,4 +417,4 @@ def _read(
     target = np.where(kept, piece, heaviest[piece % count])
     moves = sp.csr_array((np.ones(len(piece)), (target, piece)), (len(piece),) * 2) @ moves
     distribution, origins = combine(loss, masses, moves, ball._points, ball._units)
-    return _Plan(*distribution.snapped(ball._support, ball._units), origins).within(ball)
+    return _Coupling(*distribution.snapped(ball._support, ball._units), origins).within(ball)

@@ -329,6 +329,11 @@ class Moments(AmbiguitySet):
     def _stretched(self, by: EntryMap) -> AmbiguitySet:
         if not by.factor.any():
             return Empirical(as_table(by.about[None], self._shape, self._labels, None))
+        if self._on_average and not by.factor.all():
+            raise UnsupportedError(
+                "With a factor of 0, an entry no longer shows the value that on_average of Moments "
+                "speaks of. Use a small positive factor."
+            )
         means, cov, mad = self._means, self._cov, self._mad
         mean = self._labelled(by.image(self._origin))
         return Moments(
@@ -336,7 +341,7 @@ class Moments(AmbiguitySet):
             None if cov is None else cov * np.outer(by.factor, by.factor),
             mad=None if mad is None else by.lengths(mad).reshape(self.shape),
             support=scaled_about(self._support, by.factor, by.about),
-            on_average=self._on_average and _Unscaled(self._on_average, by),
+            on_average=self._on_average and partial(_unscaled, self._on_average, by),
         )
 
     def _why_fixed(self) -> str:
@@ -392,20 +397,10 @@ class _InOwnUnits(ConvexSet):
         self._held_form, self._is_polyhedral = as_given(form), form.is_polyhedral
 
 
-class _Unscaled:
-    """Conditions on the values before they were scaled, as a function of those after."""
-
-    def __init__(self, conditions: Conditions, by: EntryMap) -> None:
-        if not by.factor.all():
-            raise UnsupportedError(
-                "With a factor of 0, an entry no longer shows the value that on_average of Moments "
-                "speaks of. Use a small positive factor."
-            )
-        self._conditions, self._by = conditions, by
-
-    def __call__(self, z: cp.Expression) -> cp.Constraint | Sequence[cp.Constraint]:
-        about, factor = self._by.about.reshape(z.shape), self._by.factor.reshape(z.shape)
-        return self._conditions(about + cp.multiply(1 / factor, z - about))
+def _unscaled(conditions: Conditions, by: EntryMap, z: cp.Expression) -> Any:
+    """Conditions on the values before they were scaled, stated of those after."""
+    about, factor = by.about.reshape(z.shape), by.factor.reshape(z.shape)
+    return conditions(about + cp.multiply(1 / factor, z - about))
 
 
 def _labels(shape: tuple[int, ...], mean: Any, cov: Any, mad: Any, support: Any) -> Labels:

@@ -23,7 +23,7 @@ from rocvx.sets.base import UncertaintySet
 from rocvx.sets.box import Box
 from rocvx.sets.capabilities import Metric
 from rocvx.sets.geometry import EntryMap
-from rocvx.sets.norm_set import Coordinates, NormSet, PlainNormSet
+from rocvx.sets.norm_set import Coordinates, NormSet
 from rocvx.sets.norms import Lp, Norm, NormLike
 from rocvx.sets.view import conform, scaled_about, unwrap
 from rocvx.tables import Table
@@ -119,7 +119,7 @@ class Wasserstein(Neighbourhood):
             coordinates, default_norm = Coordinates(0 * ones, ones, ones), 1
         else:
             coordinates, default_norm = self._coordinates_of(shape)
-        self._moves = PlainNormSet(
+        self._moves = NormSet(
             self._shape, (), coordinates, default_norm if norm is None else norm, 1
         )
 

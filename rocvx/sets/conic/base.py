@@ -7,16 +7,14 @@ another set.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program, bound_by_mean
-from rocvx.algebra.rows import Rows, compress, snapped
+from rocvx.algebra.rows import Rows, snapped
 from rocvx.cone.cones import EXPONENTIAL, POWER, Cones, triangle_weights
 from rocvx.errors import EmptySetError
 from rocvx.sets.base import UncertaintySet
@@ -147,18 +145,8 @@ def price_rows(
         _in_dual_cones(program, curved, form.cones, count)
     factors = row_units(coefficients, normalized.unit)[full.row] / sizes[full.col]
     prices = Coefficients(count, full.row, full.col, multipliers.scale(factors))
-    return prices.dot(form.limits), _difference(coefficients, prices, form.matrix)
-
-
-def _difference(first: Coefficients, prices: Coefficients, matrix: sp.csr_array) -> Coefficients:
-    if not len(prices.row):
-        return first
-    second, width = prices.through(matrix), matrix.shape[1]
-    cells, place = compress(
-        np.append(first.row * width + first.col, second.row * width + second.col)
-    )
-    y = Rows.stack([first.y, -second.y]).collect(place, len(cells))
-    return replace(first, row=cells // width, col=cells % width, y=y)
+    rest = coefficients + -prices.through(form.matrix) if len(sizes) else coefficients
+    return prices.dot(form.limits), rest
 
 
 def _in_dual_cones(program: Program, multipliers: Rows, cones: Cones, count: int) -> None:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import ROUNDING, or_ones, snapped
 from rocvx.sets.arguments import ON_BOUNDARY
-from rocvx.sets.conic.form import ConicForm, InteriorPoint, Unsettled, solver_for, within
+from rocvx.sets.conic.form import ConicForm, InteriorPoint, Simplex, Unsettled, solver_for, within
 from rocvx.sets.conic.normalized import Normalized
 from rocvx.sets.norms import cheapest_shares
 
@@ -27,53 +27,44 @@ def maximize(
     normalized: Normalized, pattern: Pattern, y: np.ndarray, lenient: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `UncertaintySet._maximize`. `lenient` overlooks growth as slow as a solver's error."""
-    size, points = normalized.form.size, np.zeros(len(y))
+    points = np.zeros(len(y))
     scaled = pattern.matrix(y * normalized.unit[pattern.col], normalized.form.width)
-    search, step = _Directions(normalized, lenient), max(1, _CHUNK_CELLS // normalized.form.width)
+    solver = None if _is_knapsack(normalized) else solver_for(normalized.scaled)
+    step = max(1, _CHUNK_CELLS // normalized.form.width)
     for start in range(0, pattern.size, step):
-        best = normalized.outward(search.best(scaled[start : start + step].toarray())[:, :size])
+        directions = scaled[start : start + step].toarray()
+        if solver is None:
+            best = normalized.outward(_maximize_knapsack(normalized, directions))
+        else:
+            best = normalized.outward(_best_points(normalized, solver, directions, lenient))
         here = slice(*np.searchsorted(pattern.row, [start, start + step]))
         points[here] = best[pattern.row[here] - start, pattern.col[here]]
     values = pattern.sum(points * y)
     return np.where(np.isnan(values), np.inf, values), points
 
 
-class _Directions:
-    """The best v along each of many directions. Directions that are alike share one solve."""
+def _best_points(
+    normalized: Normalized, solver: Simplex | InteriorPoint, directions: np.ndarray, lenient: bool
+) -> np.ndarray:
+    """The best v along each direction, or NaN where there is none. Like ones share a solve."""
+    costs, solved = -directions / or_ones(np.abs(directions).max(axis=1, keepdims=True)), {}
+    for cost in costs:
+        if (key := cost.tobytes()) not in solved:
+            point = solver.minimize(cost)
+            solved[key] = _without_bound(normalized, cost, lenient) if point is None else point
+    return np.array([solved[cost.tobytes()] for cost in costs])
 
-    def __init__(self, normalized: Normalized, lenient: bool) -> None:
-        self._normalized, self._lenient = normalized, lenient
-        self._solver = None if _is_knapsack(normalized) else solver_for(normalized.scaled)
 
-    def best(self, directions: np.ndarray) -> np.ndarray:
-        """A row of NaN stands for an unbounded direction."""
-        if self._solver is None:
-            return _maximize_knapsack(self._normalized, directions)
-        sizes = np.abs(directions).max(axis=1, keepdims=True)
-        costs, solved = -directions / or_ones(sizes), {}
-        for cost in costs:
-            if (key := cost.tobytes()) not in solved:
-                point = self._solver.minimize(cost)
-                solved[key] = self._without_bound(cost) if point is None else point
-        return np.array([solved[cost.tobytes()] for cost in costs])
-
-    def _without_bound(self, cost: np.ndarray) -> np.ndarray:
-        if (
-            not cost.any()
-            or np.isfinite([self._normalized.low, self._normalized.high])[:, cost != 0].all()
-        ):
-            raise Unsettled  # the set has members, and ends in this direction
-        if self._lenient:
-            form = self._normalized.scaled
-            distance = _FAR * (1 + np.abs(form.limits).clip(max=_FAR).max(initial=0))
-            near, far = (solver_for(within(form, k * distance)).minimize(cost) for k in (1, 2))
-            if (
-                near is not None
-                and far is not None
-                and cost @ (near - far) <= _NO_GROWTH * distance
-            ):
-                return near
-        return np.full(len(cost), np.nan)
+def _without_bound(normalized: Normalized, cost: np.ndarray, lenient: bool) -> np.ndarray:
+    if np.isfinite([normalized.low, normalized.high])[:, cost != 0].all():
+        raise Unsettled  # the set has members, and ends in this direction
+    if lenient:
+        form = normalized.scaled
+        distance = _FAR * (1 + np.abs(form.limits).clip(max=_FAR).max(initial=0))
+        near, far = (solver_for(within(form, k * distance)).minimize(cost) for k in (1, 2))
+        if near is not None and far is not None and cost @ (near - far) <= _NO_GROWTH * distance:
+            return near
+    return np.full(len(cost), np.nan)
 
 
 def contains(normalized: Normalized, points: np.ndarray) -> np.ndarray:
