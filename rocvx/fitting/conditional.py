@@ -244,7 +244,7 @@ class Conditional(NormSet):
         return placed(errors, *self._forecaster.at(row))
 
     def _details(self) -> dict[str, Any]:
-        return {**super()._details(), "given": "not yet"}  # type: ignore[safe-super]
+        return {**super()._details(), "given": "not yet"}
 
 
 class ConditionalSymmetric(Conditional, Symmetric):
