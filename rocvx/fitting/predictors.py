@@ -295,10 +295,8 @@ class Ridge:
         from sklearn.linear_model import RidgeCV
 
         regression = RidgeCV(penalties, gcv_mode="svd", alpha_per_target=True).fit(Z, Y)
-        self._slopes, self._intercept = (
-            np.reshape(regression.coef_, (Y.shape[1], -1)),
-            regression.intercept_,
-        )
+        self._slopes = np.reshape(regression.coef_, (Y.shape[1], -1))
+        self._intercept = regression.intercept_
 
     def __call__(self, Z: np.ndarray) -> np.ndarray:
         return Z @ self._slopes.T + self._intercept

@@ -172,9 +172,8 @@ def _learned(study: Study, start: Candidate) -> Iterator[Candidate]:
             for (up, down), shape in zip(learned.factors, sets.plain, strict=True)
         )
         recipe = replace(start.recipe, spread=ScaledSpread(start.recipe._measure, factors))
-        yield from _scored(
-            study, Candidate(recipe, optimism=learned.optimism * margins.costs.sum())
-        )
+        optimism = learned.optimism * margins.costs.sum()
+        yield from _scored(study, Candidate(recipe, optimism=optimism))
 
 
 def _relaxed(study: Study) -> Study | None:

@@ -203,10 +203,8 @@ def tune(
     """
     study = Study.of("tune", problem, violation, options, n_jobs, progress)
     study, model = study.on(data, missing, confidence, split, seed), study.model
-    at_risk = [declared for group in exposed(model) for declared in group.sets.values()]
-    only_ambiguous = uses(model, ambiguous=True) and all(
-        declared._is_ambiguous for declared in at_risk
-    )
+    are_ambiguous = [s._is_ambiguous for group in exposed(model) for s in group.sets.values()]
+    only_ambiguous = uses(model, ambiguous=True) and all(are_ambiguous)
     with values_kept(model):
         chosen = _validated(study) if only_ambiguous else _certified(study)
     chosen.solution.restore()
@@ -255,13 +253,8 @@ def _certified(whole: Study) -> _Chosen:
             violation_upper=certificate.upper,
         ),
     )
-    return _Chosen(
-        result,
-        certificate.sets,
-        certificate.outcome,
-        certificate.solution,
-        [note, nominal_note(model)],
-    )
+    notes = [note, nominal_note(model)]
+    return _Chosen(result, certificate.sets, certificate.outcome, certificate.solution, notes)
 
 
 def _validated(study: Study) -> _Chosen:

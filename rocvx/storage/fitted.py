@@ -132,10 +132,8 @@ def write_forecaster(forecaster: Forecaster) -> Json:
 def read_forecaster(fields: Fields, errors: NormSet) -> Forecaster:
     forecaster, size, count = Forecaster.__new__(Forecaster), errors._size, None
     forecaster.errors = Table(np.zeros((1, size)), errors.shape, errors._labels, None)
-    forecaster._symmetric, forecaster._is_windowed = (
-        fields.get("symmetric", bool),
-        fields.get("windowed", bool),
-    )
+    forecaster._symmetric = fields.get("symmetric", bool)
+    forecaster._is_windowed = fields.get("windowed", bool)
     forecaster.quantiles, forecaster._encoding, forecaster.leak = None, None, None
     if "quantiles" in fields:
         forecaster.quantiles = tuple(fields.array("quantiles", (None,)).tolist())
@@ -197,18 +195,14 @@ def _write_regression(basis: Basis, ridge: Ridge) -> dict[str, Json]:
 def _read_regression(fields: Fields, count: int, size: int) -> tuple[Basis, Ridge]:
     """Of `size` entries on `count` features."""
     basis, ridge = Basis.__new__(Basis), Ridge.__new__(Ridge)
-    basis._mean, basis._per_unit = (
-        fields.array("mean", (count,)),
-        fields.array("per_unit", (count,)),
-    )
+    basis._mean = fields.array("mean", (count,))
+    basis._per_unit = fields.array("per_unit", (count,))
     basis._kernel = None
     if "landmarks" in fields:
         landmarks = fields.array("landmarks", (None, count))
         mixing = fields.array("mixing", (len(landmarks),) * 2)
-        basis._kernel, count = (
-            Kernel(landmarks, fields.number("gamma"), mixing),
-            count + len(mixing),
-        )
+        basis._kernel = Kernel(landmarks, fields.number("gamma"), mixing)
+        count = count + len(mixing)
     ridge._slopes = fields.array("slopes", (size, count))
     ridge._intercept = fields.array("intercept", (size,))
     return basis, ridge

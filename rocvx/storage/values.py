@@ -22,6 +22,7 @@ Shape = tuple[int | None, ...]
 T = TypeVar("T")
 
 _NUMBER_TYPE = re.compile(r"bool|boolean|(u?int|U?Int)(8|16|32|64)|(float|Float)(32|64)")
+_TIME_UNITS = "s", "ms", "us", "ns"
 _ZONE = re.compile(r"(?!dateutil)[A-Za-z][\w+:/-]*")  # a name, and never the path of a file
 
 
@@ -217,12 +218,7 @@ def _read_values(fields: Fields, kind: str) -> pd.Index:
         return pd.PeriodIndex(
             pd.arrays.PeriodArray(whole, dtype=pd.PeriodDtype(fields.get("frequency", str)))
         )
-    if kind not in ("instant", "duration") or fields.get("unit", str) not in (
-        "s",
-        "ms",
-        "us",
-        "ns",
-    ):
+    if kind not in ("instant", "duration") or fields.get("unit", str) not in _TIME_UNITS:
         raise ValueError(f"labels have the type {kind!r} or a unit that is not known")
     index = pd.Index(whole.view(f"{'M' if kind == 'instant' else 'm'}8[{fields.get('unit', str)}]"))
     if "zone" in fields:

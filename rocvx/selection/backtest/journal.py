@@ -79,13 +79,9 @@ class Journal:
             place: self.settled[place] | ~measured[claims.number(statement)]
             for place, statement in self._statements.items()
         }
-        items = [
-            *model.certain.values(),
-            *(statement.item for statement in self._statements.values()),
-        ]
-        items += [
-            node.written for statement in self._statements.values() for node in statement.nominals
-        ]
+        statements = self._statements.values()
+        items = [*model.certain.values(), *(statement.item for statement in statements)]
+        items += [node.written for statement in statements for node in statement.nominals]
         self._rules = list({rule: None for item in items for rule in find(item, Adjustable)})
         hidden = {variable for rule in self._rules for variable in rule.variables()}
         self._variables = [variable for variable in model.variables if variable not in hidden]
@@ -195,16 +191,12 @@ class Journal:
                 places.setdefault(shown_at, []).append(place)
         traces = {}
         for place, summed in places.items():
-            plan, outcome = (
-                self._plans[:, summed].sum(axis=1),
-                self._outcomes[:, summed].sum(axis=1),
-            )
+            plan = self._plans[:, summed].sum(axis=1)
+            outcome = self._outcomes[:, summed].sum(axis=1)
             if place and np.nansum(outcome) < 0:  # as in `supply >= promised`
                 plan, outcome = -plan, -outcome
-            first, rows = (
-                self._statements[summed[0]],
-                sum(self.settled[member].sum() for member in summed),
-            )
+            first = self._statements[summed[0]]
+            rows = sum(self.settled[member].sum() for member in summed)
             title = first.level.text if first.level else describe(first.item)
             title += f", summed over {rows} rows" * int(rows > 1)
             traces[place] = Trace(title, plan, outcome, self._broken[:, summed].max(axis=1))

@@ -63,10 +63,8 @@ def _through(
     """An atom's value and change, from those of its arguments. The last two are random."""
     values, changes = zip(*args, strict=True)
     if rule_for(node, _PRODUCTS):
-        by_factor = [[*values[:i], step, *values[i + 1 :]] for i, step in enumerate(changes)]
-        return node.numeric(list(values)), np.sum(
-            [node.numeric(args) for args in by_factor], axis=0
-        )
+        terms = [[*values[:i], step, *values[i + 1 :]] for i, step in enumerate(changes)]
+        return node.numeric(list(values)), np.sum([node.numeric(term) for term in terms], axis=0)
     moved = [step != 0 for step in changes]
     if rule_for(node, _ENTRYWISE):
         return value, change * np.any(np.broadcast_arrays(*moved), axis=0)
@@ -145,18 +143,18 @@ class Operation:
         written = [realized.written for realized in (*nexts, self._cost) if realized]
         self.parameters = _parameters_in([*model.items, *written], model)
         self.state: dict[cp.Parameter, _Realized] = {}
-        for key, following in zip(state or (), nexts, strict=True):
+        for key, after in zip(state or (), nexts, strict=True):
             parameter = parameter_named(key, self.parameters, "state")
-            shape, name = following.written.shape, parameter.name()
-            if shape != parameter.shape and not following.written.size == parameter.size == 1:
+            shape, name = after.written.shape, parameter.name()
+            if shape != parameter.shape and not after.written.size == parameter.size == 1:
                 raise DataError(
                     f"The state `{name}` has shape {parameter.shape}, and its next value "
-                    f"`{quote(following.written)}` has shape {shape}. Take the period in which the "
+                    f"`{quote(after.written)}` has shape {shape}. Take the period in which the "
                     "step ends, as in store[0]."
                 )
             if parameter.value is None:
                 raise DataError(f"The state `{name}` has no value. Give it the one to start from.")
-            self.state[parameter] = following
+            self.state[parameter] = after
 
     @property
     def has_cost(self) -> bool:
@@ -165,10 +163,7 @@ class Operation:
     def carry_out(self, model: Model, values: Mapping[cp.Expression, np.ndarray]) -> float:
         """Move the state on, and give the step's cost. Where a rule had no response, it stays."""
         cost = self._cost.value(model, values).item() if self._cost else np.nan
-        nexts = {
-            p: following.value(model, values).reshape(p.shape)
-            for p, following in self.state.items()
-        }
+        nexts = {p: after.value(model, values).reshape(p.shape) for p, after in self.state.items()}
         if any(np.isnan(value).any() for value in values.values()):
             return cost
         for parameter, value in nexts.items():

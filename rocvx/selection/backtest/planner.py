@@ -38,7 +38,7 @@ EMPTY, REDUCED, ENLARGED = "empty_set", "reduced_radius", "enlarged_radius"
 _PRECISION = 1e-3  # of the largest feasible radius, plus the unit of radius
 _GROWTH = 1.3  # of a radius that is too small, in one step
 _LEAST_GROWTH = 0.1  # of the unit of radius, so that a radius of 0 grows too
-_GROWTH_STEPS = 30  # which reach about a thousand units
+_GROWTH_STEPS = 30  # which reach several hundred units
 
 
 class Planned(NamedTuple):

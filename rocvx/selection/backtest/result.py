@@ -84,10 +84,8 @@ class Sets(dict):
             rows = _share_forecast(row, moving)
         if lacking := [u.name() for u in moving if u not in rows]:
             raise DataError(f"The row has nothing for {listing(lacking)}.")
-        return {
-            **self,
-            **{u: self[u]._refitted(fitted.given(rows[u])) for u, fitted in moving.items()},
-        }
+        placed = {u: self[u]._refitted(fitted.given(rows[u])) for u, fitted in moving.items()}
+        return {**self, **placed}
 
 
 def _share_forecast(

@@ -57,7 +57,7 @@ _EXPECTED_FAILURES = 25  # the past errors that each is tried on are enough to h
 _REHEARSED_FAILURES = 10  # with a state, the past rows that are walked first hold about this many
 _REHEARSED = 300  # the most such rows
 _DOUBLINGS = 10  # of a first radius of two units
-_BISECTIONS = 7  # which leave under 1% of the radius, less than one failure moves it
+_BISECTIONS = 7  # which leave under 1% of the bracket, less than one failure moves a radius
 _LEAST_RADIUS = 1e-6  # of a quantile's width: at 0, the set of the data alone would be a point
 
 
