@@ -189,11 +189,8 @@ class Trials:
             if listed := [points[uncertain] for points in candidates if uncertain in points]:
                 first = (np.array(listed) != original._center).argmax(axis=0)
                 point[uncertain] = np.array(listed)[first, np.arange(uncertain.size)]
-                if (
-                    not self._resizing.set_at(uncertain, original, scale)
-                    ._contains(point[uncertain][None])
-                    .all()
-                ):
+                resized = self._resizing.set_at(uncertain, original, scale)
+                if not resized._contains(point[uncertain][None]).all():
                     return []
         return [point] if len(candidates) > 1 else []
 
@@ -263,9 +260,8 @@ class Trials:
         tables = {}
         for uncertain, original in self._whole.sets.items():
             if uncertain not in self._resizing.averaged:
-                if (
-                    points := self._resizing.set_at(uncertain, original, scale)._finite_points()
-                ) is None:
+                resized = self._resizing.set_at(uncertain, original, scale)
+                if (points := resized._finite_points()) is None:
                     return None
                 tables[uncertain] = points
         for uncertain in list(tables):
@@ -294,10 +290,10 @@ class Trials:
 
 def read_options(options: Mapping[str, Any], tool: str) -> Settings:
     """The solver's options. A tool that needs no solver would silently drop `solve`'s own."""
-    if refused := [name for name in ("over", "method", "pareto") if name in options]:
-        remedy = " For other sets, pass rx.robust(problem, over=...)." * ("over" in refused)
+    if taken := [name for name in ("over", "method", "pareto") if name in options]:
+        remedy = " For other sets, pass rx.robust(problem, over=...)." * ("over" in taken)
         raise _KeywordError(
-            f"{tool}() takes the solver's options, and not {listing(refused)}.{remedy}"
+            f"{tool}() takes the solver's options, and not {listing(taken)}.{remedy}"
         )
     return Settings.read(options)
 

@@ -121,10 +121,9 @@ def _costly(expansion: Expansion, part: Linear) -> np.ndarray:
     """Which coefficients would need auxiliary variables of their own in the counterpart."""
     y, uncertainty_set = part.coefficients.y, expansion.sets[part.uncertain]
     # Over a box or an upright ball, a coefficient of one term costs next to nothing.
-    ball = not uncertainty_set._is_polyhedral and uncertainty_set._resets_to(
-        uncertainty_set._center
-    )
-    cheap = ball or (part.uncertain.size > 1 and uncertainty_set._sides() is not None)
+    is_curved = not uncertainty_set._is_polyhedral
+    is_ball = is_curved and uncertainty_set._resets_to(uncertainty_set._center)
+    cheap = is_ball or (part.uncertain.size > 1 and uncertainty_set._sides() is not None)
     costly = y.counts > 1 if cheap else y.any_term(y.key != 0)
     if costly.any() and (widths := uncertainty_set._widths()) is not None:
         costly &= widths[part.coefficients.col] > 0
@@ -174,9 +173,7 @@ class Pool:
     def __init__(self, group: Group, expansion: Expansion, outer: Rows) -> None:
         self.group, self.expansion = group, expansion
         self._outer = outer.take(expansion.owner)
-        self._centers = [
-            expansion.sets[u]._center[pattern.col] for u, _, pattern in expansion.linear
-        ]
+        self._centers = [expansion.sets[u]._center[y.col] for u, _, y in expansion.linear]
         self.piece = np.arange(expansion.base.size)
         self.cuts = self._at(self._centers, np.ones(len(self.piece), dtype=bool))
 
@@ -205,10 +202,8 @@ class Pool:
         np.maximum.at(size, self.piece[varying.row], np.abs(varying.weight) * units[varying.key])
         outer = self._outer.evaluate(values)
         size += np.abs(outer) + np.abs(self.expansion.base.evaluate(values))
-        swing, parts = np.zeros(len(worst)), self.expansion.linear
-        for (_, pieces, coefficients), point, center in zip(
-            parts, points, self._centers, strict=True
-        ):
+        swing, parts = np.zeros(len(worst)), zip(self.expansion.linear, self._centers, strict=True)
+        for ((_, pieces, coefficients), center), point in zip(parts, points, strict=True):
             y = coefficients.y.evaluate(values)
             size[pieces] += coefficients.sum(np.abs(point * y))
             swing[pieces] += coefficients.sum(np.abs((point - center) * y))

@@ -182,12 +182,9 @@ class _Sample:
         self._ranks = self._ranked(choices)
         # A solution from n observations puts about √(decisions / n) of the others on the wrong
         # side of a kink. Only those of the smaller side count, as the tail of a CVaR.
-        self._bands = [
-            (_BAND * np.sqrt(decisions * choice.minority * growth)).clip(
-                self._few, _WIDEST_BAND * size
-            )
-            for decisions, choice in zip(self._decisions, choices, strict=True)
-        ]
+        pairs, widest = zip(self._decisions, choices, strict=True), _WIDEST_BAND * size
+        wrong = [np.sqrt(decisions * choice.minority * growth) for decisions, choice in pairs]
+        self._bands = [np.minimum(np.maximum(_BAND * usual, self._few), widest) for usual in wrong]
         self._doubt_bands()
 
     def _correct(self, wrong: list[np.ndarray], ranks: list[np.ndarray]) -> None:

@@ -113,10 +113,8 @@ class Rounds(ABC):
 
     def prove(self, bound: float | None) -> None:
         """No solution of the model beats `bound`."""
-        if bound is not None and (
-            self.bound is None or self.model.sense * (bound - self.bound) > 0
-        ):
-            self.bound = bound
+        known = [value for value in (self.bound, bound) if value is not None]
+        self.bound = max(known, key=lambda value: self.model.sense * value, default=None)
 
     def run(self, settings: Settings) -> Outcome | None:
         """The outcome, or None where the counterpart must settle the model."""

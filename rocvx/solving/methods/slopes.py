@@ -84,18 +84,10 @@ class _SlopeMatrix:
         inputs = list(dict.fromkeys(rule.rule.inputs[i] for rule in rules for i in rule.seen))
         boxes = []
         for uncertain in inputs:
-            uncertainty_set, *others = {
-                e.sets[uncertain] for e in model.expansions if uncertain in e.sets
-            }
-            if others or uncertainty_set._parameters or (sides := uncertainty_set._sides()) is None:
+            given, *others = {e.sets[uncertain] for e in model.expansions if uncertain in e.sets}
+            if others or given._parameters or (sides := given._sides()) is None:
                 return None
-            boxes.append(
-                (
-                    uncertainty_set._center,
-                    sides[1] - uncertainty_set._center,
-                    uncertainty_set._center - sides[0],
-                )
-            )
+            boxes.append((given._center, sides[1] - given._center, given._center - sides[0]))
         center, up, down = map(np.concatenate, zip(*boxes, strict=True))
         half = np.where(up + down > 0, (up + down) / 2, 1.0)
         first_row = dict(zip(rules, _starts([rule.base for rule in rules]), strict=True))
@@ -422,9 +414,8 @@ class _FewSlopes(Rounds):
                 duals = np.concatenate([np.ravel(outcome.duals[p]) for p in group.places])
                 weights[self._places[group]] = np.maximum(duals[part.rows], 0.0)
         sums, size = self._sums, len(self._is_pinned)
-        return np.array(
-            [np.bincount(sums.place, weights * (sums.sign == s), size) for s in (1, -1)]
-        )
+        sides = [weights * (sums.sign == sign) for sign in (1, -1)]
+        return np.array([np.bincount(sums.place, side, size) for side in sides])
 
     def widen(self, outcome: Outcome, settings: Settings) -> bool:
         if outcome.status != cp.INFEASIBLE:
@@ -449,11 +440,8 @@ def solve_by_slopes(model: Model, settings: Settings, insist: bool = True) -> Ou
 
 def prefers_slopes(model: Model) -> bool:
     """Whether the rules have so many periods that a few rounds cost less than half the whole."""
-    rules = (t.pieces for t in model.symbols.terms.items if t.kind is Kind.RULE)
-    if (
-        sum(len(pieces.row) for pieces in rules) < _LARGE
-        or (layout := _SlopeMatrix.of(model)) is None
-    ):
+    slopes = sum(len(t.pieces.row) for t in model.symbols.terms.items if t.kind is Kind.RULE)
+    if slopes < _LARGE or (layout := _SlopeMatrix.of(model)) is None:
         return False
     first = layout.round_cost(3 * layout.recent(1).nnz)  # the rows have two for each of those
     return _LIKELY_ROUNDS * first <= layout.trial_budget

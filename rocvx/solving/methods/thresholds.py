@@ -100,11 +100,8 @@ class BudgetRow:
         varying, off = y.terms(y.key > 0), y.constants
         on = Rows(y.size, varying.row, varying.key, np.ones(len(varying.row)))
         cases = Rows.stack([on, Rows.constant(np.ones(y.size)) - on])
-        at_one, at_zero = (
-            exposure_of(off + varying.evaluate(), up, down),
-            exposure_of(off, up, down),
-        )
-        sizes = budget._radius_now * np.append(at_one, at_zero)
+        harms = [exposure_of(value, up, down) for value in (off + varying.evaluate(), off)]
+        sizes = budget._radius_now * np.concatenate(harms)
         kept = np.flatnonzero((sizes > 0) & (cases.counts > 0))
         return Harms(_gamma(budget), sizes[kept], cases.take(kept))
 
@@ -172,11 +169,7 @@ def budget_rows(model: Model) -> list[BudgetRow]:
 def _boolean_entries(expansion: Expansion, part: Linear, sources: Sources) -> np.ndarray:
     """For each row, how many coefficients hold one boolean; 0 where thresholds do not apply."""
     budget, coefficients = expansion.sets[part.uncertain], part.coefficients
-    if (
-        not isinstance(budget, NormSet)
-        or budget._coordinates.basis is not None
-        or not _gamma(budget)
-    ):
+    if not (isinstance(budget, NormSet) and budget._coordinates.basis is None and _gamma(budget)):
         return np.zeros(coefficients.size)
     y, moves = coefficients.y, budget._coordinates.moves[coefficients.col]
     variables = y.terms((y.key > 0) & moves[y.row])
@@ -188,9 +181,8 @@ def _boolean_entries(expansion: Expansion, part: Linear, sources: Sources) -> np
 
 def _gamma(norm_set: NormSet) -> float:
     """The budget, or 0 under a norm that has none."""
-    return (
-        norm_set.norm.gamma if isinstance(norm_set.norm, BudgetNorm) else float(norm_set.norm == 1)
-    )
+    norm = norm_set.norm
+    return norm.gamma if isinstance(norm, BudgetNorm) else float(norm == 1)
 
 
 def _is_boolean(source: Source) -> bool:

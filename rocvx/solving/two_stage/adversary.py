@@ -99,7 +99,7 @@ class Adversary(ABC):
         return None
 
     def vertices(self, limit: int) -> np.ndarray | None:
-        """Scenarios whose copies make the master exact; None if they are more than `limit`."""
+        """Scenarios whose copies make the master exact; None if not known, or beyond `limit`."""
         return None
 
     def scores(self, points: np.ndarray, settings: Settings) -> Scores:
@@ -116,9 +116,8 @@ class Adversary(ABC):
             worst = worst[lines]
         on_theta = np.zeros((len(worst), len(self.costs)))
         on_theta[:, 0] = -1.0 * (not is_broken)
-        return Cuts(
-            sp.eye_array(len(worst), format="csr"), prices, with_ones(points[worst]), on_theta
-        )
+        weights = sp.eye_array(len(worst), format="csr")
+        return Cuts(weights, prices, with_ones(points[worst]), on_theta)
 
     def infeasible(self, scores: Scores, points: np.ndarray) -> Finding | None:
         """The finding, if some scenario has no response."""

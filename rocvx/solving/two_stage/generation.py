@@ -130,11 +130,8 @@ class Generation(Rounds):
 
     def solve(self, settings: Settings) -> Outcome:
         """The outcome's value is the master's proved bound. The variables are left alone."""
-        if (
-            self._is_past(_BEFORE_RESERVE, settings)
-            and self.safe_value is None
-            and not self._has_reserve
-        ):
+        lacks_plan = self.safe_value is None and not self._has_reserve
+        if lacks_plan and self._is_past(_BEFORE_RESERVE, settings):
             self.seek_safe_point(settings.within(settings.remaining / 2))
         self._adversary.copy_after = self._copy_after(settings)
         if self._integers in (_Integers.WHOLE, _Integers.REPAIRED):
@@ -334,12 +331,10 @@ class Generation(Rounds):
     def _conclude(self, settings: Settings) -> Outcome | None:
         """The best plan meets the bound. It is the answer, if the adversary proves its value."""
         if not self._best.is_proved:
-            may_wait = self.safe_value is not None or self._is_past(_BEFORE_RESERVE, settings)
-            for_proof = (
-                settings if may_wait else settings.within(_BEFORE_RESERVE * settings.remaining)
-            )
+            if self.safe_value is None and not self._is_past(_BEFORE_RESERVE, settings):
+                settings = settings.within(_BEFORE_RESERVE * settings.remaining)
             with suppress(OutOfTime):
-                self._prove(self._best.value + self._best.allowance, 0.0, for_proof)
+                self._prove(self._best.value + self._best.allowance, 0.0, settings)
         plan = self._best
         if not (plan.is_proved and self._meets(plan, self._floor)):
             return None

@@ -93,9 +93,8 @@ class Ascent(Adversary):
     def search(self, promises: np.ndarray, settings: Settings) -> Finding:
         """Cuts are cheap, so any breach will do. A copy should be of the worst to be found."""
         if (points := self._listed) is not None:
-            finding = self._finding(
-                points, self.recourse.scores(points, settings.deadline), promises[0]
-            )
+            scores = self.recourse.scores(points, settings.deadline)
+            finding = self._finding(points, scores, promises[0])
             return finding._replace(bound=finding.value)
         enough = promises[0] if self.copy_after > 1 else math.inf
         return self._finding(*self._ascents(enough, settings), promises[0])
@@ -119,10 +118,8 @@ class Ascent(Adversary):
         def climb(starts: np.ndarray) -> np.ndarray:
             return self._climb(starts, settings.deadline)[0]
 
-        slack += finding.allowance / 2
-        claim = Claim(
-            self.recourse, self.recourse.center, self._harmful(), finding.value, slack, climb
-        )
+        recourse, slack = self.recourse, slack + finding.allowance / 2
+        claim = Claim(recourse, recourse.center, self._harmful(), finding.value, slack, climb)
         self._prover.settle(claim, settings.deadline)
         if len(claim.worse):
             worse = self._finding(*self._climb(claim.worse[:_MOST_AXES], math.inf), promises[0])
@@ -132,16 +129,12 @@ class Ascent(Adversary):
 
     def _harmful(self) -> list[Region]:
         """The regions, without the moves that can only help the present first stage."""
-
-        def on(place: int, region: Region) -> Region:
-            if not isinstance(region, Moves):
-                return region
-            placed = sp.eye_array(len(region.center), self._ends[-1], k=self._ends[place])
-            return region.harmful(
-                lambda steps: self.recourse.can_hurt(sp.csr_array(steps @ placed))
-            )
-
-        return [on(place, region) for place, region in enumerate(self._regions)]
+        regions, can_hurt = list(self._regions), self.recourse.can_hurt
+        for place, region in enumerate(regions):
+            if isinstance(region, Moves):
+                shift = sp.eye_array(len(region.center), self._ends[-1], k=self._ends[place])
+                regions[place] = region.harmful(lambda steps: can_hurt(steps @ shift))  # noqa: B023
+        return regions
 
     def _finding(self, points: np.ndarray, scores: Scores, promise: float) -> Finding:
         require_bounded(scores)

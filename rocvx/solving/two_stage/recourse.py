@@ -294,7 +294,7 @@ class Recourse:
         parts[part, row] = prices[line, row]
         return line[first], parts
 
-    def can_hurt(self, steps: sp.csr_array) -> np.ndarray:
+    def can_hurt(self, steps: sp.sparray) -> np.ndarray:
         """Whether each step of ξ raises some row. One that does not can only help."""
         along = sp.coo_array(self.H @ steps.T)
         harms = (along.data > 0) | (self.equal[along.row] & (along.data != 0))

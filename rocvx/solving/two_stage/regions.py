@@ -152,8 +152,8 @@ class Moves(NamedTuple):
 class Polytope:
     """A bounded polyhedral set that is no budget set. `enclosing` is one that holds it."""
 
-    def __init__(self, uncertainty_set: UncertaintySet, enclosing: Moves) -> None:
-        self._set, self.enclosing = uncertainty_set, enclosing
+    def __init__(self, polytope: UncertaintySet, enclosing: Moves) -> None:
+        self._set, self.enclosing = polytope, enclosing
         self._listed: dict[int, np.ndarray | None] = {}
 
     def vertices(self, limit: int) -> np.ndarray | None:
@@ -193,16 +193,15 @@ class Polytope:
         first, last = self._set._extent()
         reach, free = np.maximum(-least, most) @ (last - first), np.flatnonzero(widest > _NO_ROOM)
         picked, held = sp.eye_array(len(b), format="csr")[free], len(linear.b_eq)
-        on_columns = (
-            sp.block_array(  # the columns are u, λ, the binaries, and the equalities' multipliers
-                [
-                    [A, None, None, None],
-                    [-A[free], None, _diagonal(widest[free]), None],
-                    [None, picked, _diagonal(-reach / inside[free]), None],
-                    [linear.A_eq, None, None, None],
-                    [None, A.T, None, linear.A_eq.T],
-                ]
-            )
+        # The columns are u, λ, the binaries, and the equalities' multipliers.
+        on_columns = sp.block_array(
+            [
+                [A, None, None, None],
+                [-A[free], None, _diagonal(widest[free]), None],
+                [None, picked, _diagonal(-reach / inside[free]), None],
+                [linear.A_eq, None, None, None],
+                [None, A.T, None, linear.A_eq.T],
+            ]
         )
         width, counts = A.shape[1], [A.shape[1], len(b), len(free), held]
         top = np.concatenate([b, (widest - b)[free], 0 * free, linear.b_eq, np.zeros(width)])
@@ -233,15 +232,15 @@ def joint_vertices(regions: list[Region], limit: int) -> np.ndarray | None:
     return np.hstack(combinations(lists))
 
 
-def region_of(uncertainty_set: UncertaintySet) -> Region:
+def region_of(polytope: UncertaintySet) -> Region:
     """A budget set or a box in any spelling is `Moves`, for which the proofs are the strongest."""
-    lower, upper = uncertainty_set._extent()
-    entry = np.tile(np.arange(uncertainty_set._size), 2)
-    sizes = np.concatenate([upper - uncertainty_set._center, lower - uncertainty_set._center])
-    box = Moves.upright(uncertainty_set._center, entry, sizes, math.inf).only(sizes != 0)
-    if uncertainty_set._sides() is not None or not len(box.axis):
+    lower, upper = polytope._extent()
+    entry = np.tile(np.arange(polytope._size), 2)
+    sizes = np.concatenate([upper - polytope._center, lower - polytope._center])
+    box = Moves.upright(polytope._center, entry, sizes, math.inf).only(sizes != 0)
+    if polytope._sides() is not None or not len(box.axis):
         return box
-    norm_set = structure(uncertainty_set)
+    norm_set = structure(polytope)
     if norm_set is not None and (axes := Axes.of(norm_set)) is not None:
         count, basis = len(axes.up), norm_set.radius * axes.basis.T
         if (gamma := norm_set.norm._budget(count)) is not None:
@@ -250,23 +249,16 @@ def region_of(uncertainty_set: UncertaintySet) -> Region:
             box = Moves.of(axes.center, steps, np.tile(np.arange(count), 2), gamma).only(ways != 0)
             if not norm_set.others:
                 return box
-    is_spelled_out = uncertainty_set._vertices() is None and not isinstance(
-        uncertainty_set, NormSet
-    )
-    return (_box_with_one_row(uncertainty_set) if is_spelled_out else None) or Polytope(
-        uncertainty_set, box
-    )
+    is_spelled_out = polytope._vertices() is None and not isinstance(polytope, NormSet)
+    return (_box_with_one_row(polytope) if is_spelled_out else None) or Polytope(polytope, box)
 
 
-def _box_with_one_row(uncertainty_set: UncertaintySet) -> Moves | None:
+def _box_with_one_row(polytope: UncertaintySet) -> Moves | None:
     """It is a budget set about a corner, if the row weighs the ranges of all entries the same."""
-    linear = uncertainty_set._linear_form()
-    if (
-        linear is None
-        or len(linear.b) != 1
-        or len(linear.b_eq)
-        or len(linear.lower) != uncertainty_set._size
-    ):
+    linear = polytope._linear_form()
+    if linear is None or len(linear.b) != 1 or len(linear.b_eq):
+        return None
+    if len(linear.lower) != polytope._size:  # it has helper variables
         return None
     [row], ranges = linear.A.toarray(), linear.upper - linear.lower
     if not np.isfinite(ranges).all() or not len(moving := np.flatnonzero(ranges > 0)):

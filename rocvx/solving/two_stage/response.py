@@ -70,9 +70,7 @@ class _Convex:
             )
             for rule in rules
         ]
-        new |= {
-            nodes[rule]: variable for rule, variable in zip(rules, self._responses, strict=True)
-        }
+        new.update(zip([nodes[rule] for rule in rules], self._responses, strict=True))
 
         def replace(node: cp.Expression) -> cp.Expression | None:
             if node not in new and isinstance(node, cp.Variable | cp.Parameter):

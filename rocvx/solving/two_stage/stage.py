@@ -153,12 +153,9 @@ class Stage:
         return stage
 
     def _require_linear(self, written: Rows, maxima: list[Term]) -> None:
-        symbols, rows, rule = self.symbols, self.rows, self.rules[0]
+        symbols, sources, rows, rule = self.symbols, self.symbols.sources, self.rows, self.rules[0]
         for term, where, _ in symbols.split(rows):
-            if (
-                term in self.columns
-                and symbols.sources.have_variables(rows.key[where] & SOURCE).any()
-            ):
+            if term in self.columns and sources.have_variables(rows.key[where] & SOURCE).any():
                 raise rule.refuse(f"and `{quote(term.origin)}` is multiplied by a variable.")
         for form in [written, *(term.pieces for term in maxima)]:
             for term, where, _ in symbols.split(form):
@@ -169,8 +166,8 @@ class Stage:
                 if (term.curvature * symbols.signs(form.terms(where)) <= 0).any():
                     raise refusals.wrong_side(term)
         certain = certain_part(rows)
-        symbols.sources.require_convex(certain)
-        symbols.sources.require_convex(-certain.terms(self.equal[certain.row]))
+        sources.require_convex(certain)
+        sources.require_convex(-certain.terms(self.equal[certain.row]))
 
     @property
     def decisions(self) -> list[Decision]:
@@ -237,18 +234,14 @@ class Stage:
 
     def recourse(self, sets: Sets) -> Recourse:
         """The program at the Parameters' values. It is yet to be told the first stage."""
-        rows, column = self.rows, self._places(self.columns)
+        rows, column, sources = self.rows, self._places(self.columns), self.symbols.sources
         on_columns, column = rows.terms(column >= 0), column[column >= 0]
-        weight = (
-            on_columns.weight * _parameter_values(self.symbols.sources)[on_columns.key & SOURCE]
-        )
+        weight = on_columns.weight * _parameter_values(sources)[on_columns.key & SOURCE]
         sizes = [term.expression.size for term in self.columns]
         attributes = [rule.attributes for rule in self.rules]
         attributes += [{}] * (len(self.columns) - len(attributes))
         cells = self.cells
-        varies = cells.coefficients.any_term(
-            self.symbols.sources.have_variables(cells.coefficients.key)
-        )
+        varies = cells.coefficients.any_term(sources.have_variables(cells.coefficients.key))
         return Recourse(
             sp.csr_array((weight, (on_columns.row, column)), (rows.size, sum(sizes))),
             (cells.row, cells.column),
@@ -312,19 +305,14 @@ class TwoStages:
     @cached_property
     def value_sets(self) -> dict[cp.Expression, UncertaintySet]:
         """The sets of the values that the inputs may take, at the present value of any radius."""
-        return {
-            uncertain: _at_present_radius(declared._value_set())
-            for uncertain, declared in self.sets.items()
-        }
+        return {u: _at_present_radius(s._value_set()) for u, s in self.sets.items()}
 
 
 def _at_present_radius(value_set: UncertaintySet) -> UncertaintySet:
-    if len(value_set._parameters) == 1:
-        return (
-            value_set._adjusted(None, float(np.asarray(value_set._parameters[0].value)))
-            or value_set
-        )
-    return value_set
+    if len(value_set._parameters) != 1:
+        return value_set
+    radius = float(np.asarray(value_set._parameters[0].value))
+    return value_set._adjusted(None, radius) or value_set
 
 
 def require_sight(rules: Sequence[Rule], uncertains: Sequence[cp.Expression]) -> None:

@@ -66,9 +66,10 @@ class _Ground(NamedTuple):
                 point = np.where((way * slope > price * length) & np.isfinite(side), side, point)
             return point
 
-        return ascend(
-            recourse, starts, step, lambda at, which: self.fee(origins[which], at), deadline
-        )
+        def fee(points: np.ndarray, which: np.ndarray) -> np.ndarray:
+            return self.fee(origins[which], points)
+
+        return ascend(recourse, starts, step, fee, deadline)
 
     def _climb(
         self, recourse: Recourse, origin: np.ndarray, deadline: float, starts: np.ndarray
