@@ -34,7 +34,7 @@ class Pattern:
         return np.bincount(self.row, values, minlength=self.size).astype(float, copy=False)
 
     def matrix(self, values: np.ndarray, width: int) -> sp.csr_array:
-        """With a value for each entry. SciPy takes several times as long to count the rows."""
+        """From the entries' values. On a small pattern, going through COO takes twice as long."""
         order, pointers = np.argsort(self.row, kind="stable"), np.append(0, np.cumsum(self.counts))
         matrix = sp.csr_array((values[order], self.col[order], pointers), (self.size, width))
         matrix.sum_duplicates()  # it also sorts each row's columns

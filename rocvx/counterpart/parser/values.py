@@ -83,9 +83,8 @@ class Evaluator:
                 continue
             rows, row = compress(form.row[where])
             cells, shape = (row, col), (len(rows), term.expression.size)
-            if term.kind is Kind.UNCERTAIN and math.prod(shape) < _DENSE_CELLS * (
-                len(row) + _CALL_TERMS
-            ):
+            is_dense = math.prod(shape) < _DENSE_CELLS * (len(row) + _CALL_TERMS)
+            if term.kind is Kind.UNCERTAIN and is_dense:
                 matrix = np.bincount(row * shape[1] + col, weight, math.prod(shape)).reshape(shape)
             else:
                 matrix = sp.csr_array((weight, cells), shape)
