@@ -15,46 +15,47 @@ from cvxpy.reductions.chain import Chain
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 
 import rocvx as rx
-from rocvx import _cvxpy
 from rocvx._cvxpy import private, state
 from rocvx._cvxpy.affine import AffineMap, Terms
+from rocvx._cvxpy.nodes import Guarded, rule_for
+from rocvx._cvxpy.state import Snapshot, next_id, record_outcome, reserve_ids
 
 
 def test_a_guarded_expression_brings_its_constraints_along(solver):
     x, limit = cp.Variable(), cp.Parameter(value=2)
     for ignore_dpp in False, True:
-        problem = cp.Problem(cp.Minimize(_cvxpy.Guarded(x, [x >= limit], 1)))
+        problem = cp.Problem(cp.Minimize(Guarded(x, [x >= limit], 1)))
         assert problem.is_qp() and problem.is_dpp()
         assert problem.solve(solver=solver, ignore_dpp=ignore_dpp) == pytest.approx(2)
-    impossible = _cvxpy.Guarded(x, [limit <= 1], 0) == 0
+    impossible = Guarded(x, [limit <= 1], 0) == 0
     assert cp.Problem(cp.Minimize(0), [impossible]).solve(solver=solver, ignore_dpp=True) == np.inf
 
 
 def test_a_guarded_expression_answers_for_its_constraints():
     x = cp.Variable(2)
-    assert not _cvxpy.Guarded(x, [cp.norm(x) <= 1], 1).is_pwl()
-    assert not _cvxpy.Guarded(x, [cp.norm(x) >= 1], 1).is_convex()
-    assert not _cvxpy.Guarded(x, [x >= 1], 1).is_concave()
+    assert not Guarded(x, [cp.norm(x) <= 1], 1).is_pwl()
+    assert not Guarded(x, [cp.norm(x) >= 1], 1).is_convex()
+    assert not Guarded(x, [x >= 1], 1).is_concave()
 
 
 def test_rules_are_found_by_the_most_specific_class():
     x, table = cp.Variable(2), {"multiply": "entrywise", "mulexpression": "matrix"}
-    assert _cvxpy.rule_for(cp.multiply(x, [1, 2]), table) == "entrywise"
-    assert _cvxpy.rule_for(x @ np.ones(2), table) == "matrix"
+    assert rule_for(cp.multiply(x, [1, 2]), table) == "entrywise"
+    assert rule_for(x @ np.ones(2), table) == "matrix"
 
 
 def test_outcomes_and_values_can_be_set():
     x = cp.Variable(value=1)
-    problem, before = cp.Problem(cp.Minimize(x), [x >= 5]), _cvxpy.Snapshot([x])
+    problem, before = cp.Problem(cp.Minimize(x), [x >= 5]), Snapshot([x])
     problem.solve()
     assert not before.is_current()
     before.restore()
-    _cvxpy.record_outcome(problem, "infeasible", np.inf, None, [x])
+    record_outcome(problem, "infeasible", np.inf, None, [x])
     assert (x.value, problem.status, problem.value) == (1, "infeasible", np.inf)
 
 
 def test_reserved_ids_are_not_handed_out():
-    _cvxpy.reserve_ids(wanted := _cvxpy.next_id() + 1000)
+    reserve_ids(wanted := next_id() + 1000)
     assert cp.Variable().id >= wanted
 
 
@@ -159,9 +160,9 @@ def test_an_unpickled_part_is_not_one_made_earlier_and_the_advice_works(kind):
 
 def test_a_counterpart_keeps_clear_of_the_ids_of_an_unpickled_variable():
     z = rx.Uncertain(rx.Budget(np.ones(3), 1, gamma=1))
-    x = cp.Variable(3, var_id=_cvxpy.next_id() + 1000)
+    x = cp.Variable(3, var_id=next_id() + 1000)
     rx.robust(z @ x <= 1)
-    assert _cvxpy.next_id() > x.id
+    assert next_id() > x.id
 
 
 def test_a_geometric_program_with_an_uncertain_is_refused_by_name_and_the_advice_works():

@@ -9,7 +9,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import Atom, Guarded, MulExpression, Wrap, rule_for
+from rocvx._cvxpy.nodes import Atom, Guarded, rule_for
+from rocvx._cvxpy.private import MulExpression, Wrap
 
 _PRODUCTS = dict.fromkeys(["mulexpression", "divexpression"], True)
 _HERMITIAN = dict.fromkeys(["von_neumann_entr", "quantum_rel_entr"], True)

@@ -15,8 +15,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import Placeholder
 from rocvx._cvxpy.affine import AffineMap, Terms
+from rocvx._cvxpy.nodes import Placeholder
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.rows import Rows, compress
 from rocvx.cone.memory import require_room

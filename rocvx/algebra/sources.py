@@ -14,8 +14,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import rule_for
 from rocvx._cvxpy.affine import AffineMap, Terms
+from rocvx._cvxpy.nodes import rule_for
 from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import children, dense_value, shield
 from rocvx.algebra.rows import Rows, compress

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.linalg import lapack
 
-from rocvx._cvxpy import rule_for
+from rocvx._cvxpy.nodes import rule_for
 from rocvx._cvxpy.trees import children, dense_value
 from rocvx.algebra.rows import or_ones
 from rocvx.errors import SetError

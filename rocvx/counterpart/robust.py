@@ -8,7 +8,7 @@ from typing import Any, TypeVar, overload
 
 import cvxpy as cp
 
-from rocvx._cvxpy import caption
+from rocvx._cvxpy.nodes import caption
 from rocvx._cvxpy.trees import shield_item
 from rocvx.algebra.program import Program
 from rocvx.cone.memory import within_memory

@@ -11,9 +11,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
-from rocvx._cvxpy import Guarded, reserve_ids, rule_for
+from rocvx._cvxpy.nodes import Guarded, rule_for
 from rocvx._cvxpy.printing import as_written, quote
 from rocvx._cvxpy.private import require_known_cvxpy
+from rocvx._cvxpy.state import reserve_ids
 from rocvx._cvxpy.trees import children, find, postorder, substitute
 from rocvx.algebra.sources import Sources
 from rocvx.counterpart.parser.parser import hidden_parameters

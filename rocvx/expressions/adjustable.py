@@ -11,8 +11,7 @@ import pandas as pd
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from rocvx._cvxpy import next_id
-from rocvx._cvxpy.state import Holder
+from rocvx._cvxpy.state import Holder, next_id
 from rocvx._cvxpy.trees import find
 from rocvx.errors import DataError, RocvxError, UnsupportedError
 from rocvx.expressions.deferred import Deferred, Following, Sets
@@ -28,9 +27,8 @@ from rocvx.expressions.uncertain import Uncertain, by_uncertain
 from rocvx.expressions.variable import GivenLabels, read_labels
 from rocvx.sets.arguments import LabelledNumbers
 from rocvx.sets.base import UncertaintySet
-from rocvx.tables import read_table
 from rocvx.tables.labels import Labels, align, as_labelled, attach, public
-from rocvx.tables.reading import Data
+from rocvx.tables.reading import Data, read_table
 
 RuleName = Literal["affine", "split", "lifted", "exact"]
 Mask: TypeAlias = (

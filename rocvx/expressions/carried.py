@@ -7,8 +7,9 @@ from functools import reduce
 
 import cvxpy as cp
 
-from rocvx._cvxpy import Atom, Elementwise, rule_for
+from rocvx._cvxpy.nodes import Atom, rule_for
 from rocvx._cvxpy.printing import quote
+from rocvx._cvxpy.private import Elementwise
 from rocvx._cvxpy.trees import children, postorder, written_key
 from rocvx.errors import DataError
 from rocvx.expressions.deferred import Following

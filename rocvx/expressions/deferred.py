@@ -12,7 +12,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import Placeholder, Transparent
+from rocvx._cvxpy.nodes import Placeholder, Transparent
 from rocvx._cvxpy.trees import rewrite
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Sources

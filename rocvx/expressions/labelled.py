@@ -12,7 +12,8 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx._cvxpy import Transparent, next_id, reserve_ids, rule_for
+from rocvx._cvxpy.nodes import Transparent, rule_for
+from rocvx._cvxpy.state import next_id, reserve_ids
 from rocvx._cvxpy.trees import children, dense_value
 from rocvx.errors import DataError, RocvxError
 from rocvx.expressions.matching import Axes, Axis, Mode, reshaped, select

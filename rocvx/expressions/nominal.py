@@ -9,8 +9,9 @@ from typing import Any, TypeVar, overload
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import Guarded, Snapshot
+from rocvx._cvxpy.nodes import Guarded
 from rocvx._cvxpy.printing import quote
+from rocvx._cvxpy.state import Snapshot
 from rocvx._cvxpy.trees import find, rewrite
 from rocvx.errors import UnsupportedError
 from rocvx.expressions.deferred import Following, Sets

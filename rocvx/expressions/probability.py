@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality, NonNeg, NonPos
 
-from rocvx._cvxpy import Guarded
+from rocvx._cvxpy.nodes import Guarded
 from rocvx._cvxpy.printing import as_written, quote, spelled_out
 from rocvx._cvxpy.trees import dense_value, find
 from rocvx.errors import RocvxError, SetError, UnsupportedError

@@ -8,8 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import Guarded, Placeholder, next_id
-from rocvx._cvxpy.state import explain_failures
+from rocvx._cvxpy.nodes import Guarded, Placeholder
+from rocvx._cvxpy.state import explain_failures, next_id
 from rocvx._cvxpy.trees import find
 from rocvx.display import card
 from rocvx.errors import DataError, RocvxError, SetError, UnsupportedError

@@ -17,8 +17,10 @@ from rocvx.fitting.shape import Recipe
 from rocvx.sets.asymmetric import Asymmetric
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.symmetric import Symmetric
-from rocvx.tables import Table, dates_of, to_pandas
+from rocvx.tables.dates import dates_of
 from rocvx.tables.labels import align, as_labelled, attach, entry_names, listing
+from rocvx.tables.reading import to_pandas
+from rocvx.tables.table import Table
 
 FEWEST_ROWS = 30
 """Ten to train the first predictor, and twenty errors to shape a set."""

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from rocvx.errors import DataError
-from rocvx.tables import Table, rows_beside, to_pandas
 from rocvx.tables.cells import numbers_of
 from rocvx.tables.dates import holds_dates
 from rocvx.tables.labels import is_foreign, listing, require_unique
+from rocvx.tables.reading import to_pandas
+from rocvx.tables.table import Table, rows_beside
 
 _MANY_CATEGORIES = 20  # more than this, in a column that seldom repeats, are ids or numbers
 _SELDOM = 4  # rows for each distinct value, or fewer

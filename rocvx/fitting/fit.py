@@ -25,7 +25,8 @@ from rocvx.fitting.history import History, Known, Periods, check_horizon, histor
 from rocvx.fitting.shape import AxesName, Center, Recipe, ScaledSpread, SetKind, SpreadName
 from rocvx.sets.norm_set import NormSet
 from rocvx.sets.norms import NormLike
-from rocvx.tables import Data, Missing, Table, read_table, read_unchecked
+from rocvx.tables.reading import Data, Missing, read_table, read_unchecked
+from rocvx.tables.table import Table
 
 _COVERAGE = 0.95  # unless the user gives one, or a radius
 _CERTIFYING_SHARE = 0.5  # of the rows, with `confidence`; the others give the shape

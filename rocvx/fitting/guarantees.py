@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import bdtrc, betaincinv
 
 from rocvx.errors import DataError, RocvxError, warn
-from rocvx.tables import Table
 from rocvx.tables.labels import entry_names
+from rocvx.tables.table import Table
 
 Split = Literal["random", "time"]
 

@@ -15,9 +15,10 @@ import pandas as pd
 from rocvx.errors import DataError, SetError
 from rocvx.fitting.features import gaps_of, read_features
 from rocvx.fitting.predictors import picks_columns, require_regressor
-from rocvx.tables import Table, complete_rows, in_time_order, leading, read_unchecked, rows_beside
 from rocvx.tables.dates import require_consecutive
 from rocvx.tables.labels import Labels, entry_names, is_foreign, listing
+from rocvx.tables.reading import complete_rows, read_unchecked
+from rocvx.tables.table import Table, in_time_order, leading, rows_beside
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,8 +18,8 @@ from rocvx.sets.asymmetric import Asymmetric
 from rocvx.sets.norm_set import NormSet, chunks
 from rocvx.sets.norms import NormLike, as_norm
 from rocvx.sets.symmetric import Symmetric
-from rocvx.tables import Table
 from rocvx.tables.labels import Labels, attach, entry_names, listing
+from rocvx.tables.table import Table
 
 Sides = tuple[np.ndarray, np.ndarray]
 

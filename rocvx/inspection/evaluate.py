@@ -22,7 +22,7 @@ from rocvx.inspection.failures import can_fail, levels_table, nominal_note, outc
 from rocvx.inspection.observations import observe
 from rocvx.inspection.risk import risk_table
 from rocvx.solving.record import holds_solution, statement_in_force, value_is_current
-from rocvx.tables import Data, Missing
+from rocvx.tables.reading import Data, Missing
 
 _RATES = "violation", "violation_upper", "confidence", "constraints broken", "objective missed"
 _SHOWN = 6  # risk terms, in the display

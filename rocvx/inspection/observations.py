@@ -15,8 +15,9 @@ from rocvx.counterpart.parts import Points
 from rocvx.errors import DataError, UnsupportedError, warn
 from rocvx.expressions.uncertain import by_uncertain
 from rocvx.fitting.guarantees import split_rows, warn_if_dependent
-from rocvx.tables import Data, Table, complete_rows, leading, read_unchecked, to_pandas
 from rocvx.tables.labels import Labels, listing, positions
+from rocvx.tables.reading import Data, complete_rows, read_unchecked, to_pandas
+from rocvx.tables.table import Table, leading
 
 Layouts = dict[cp.Expression, tuple[tuple[int, ...], Labels]]
 """For each `Uncertain`, the shape and the labels of one row of its data."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import Snapshot
+from rocvx._cvxpy.state import Snapshot
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.cone.outcome import Outcome
 from rocvx.errors import DataError, EmptySetError, UnsupportedError

@@ -36,8 +36,8 @@ from rocvx.sets.arguments import nonnegative
 from rocvx.sets.norms import NormLike, as_norm
 from rocvx.sets.view import unwrap
 from rocvx.solving.record import adopt, values_kept
-from rocvx.tables import Data, Missing
 from rocvx.tables.labels import attach, listing
+from rocvx.tables.reading import Data, Missing
 
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import ndtri
 
-from rocvx._cvxpy import Snapshot
+from rocvx._cvxpy.state import Snapshot
 from rocvx.cone.outcome import Outcome
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.parser.values import Evaluator

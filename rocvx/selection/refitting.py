@@ -19,8 +19,8 @@ from rocvx.inspection.observations import Observations
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.capabilities import Metric
 from rocvx.sets.norm_set import NormSet
-from rocvx.tables import Table
 from rocvx.tables.labels import listing
+from rocvx.tables.table import Table
 
 Radii = float | tuple[float, ...]
 """One radius for every set that is resized, or one for each and then for each service level."""

@@ -27,8 +27,8 @@ from rocvx.sets.norms import NormLike
 from rocvx.sets.symmetric import Symmetric
 from rocvx.solving.jobs import Jobs
 from rocvx.solving.methods.table import MethodName
-from rocvx.tables import Data, Missing
 from rocvx.tables.labels import listing
+from rocvx.tables.reading import Data, Missing
 
 _SHAPE = [field.name for field in fields(Recipe)]
 _NO_ROWS = Observations({})

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx._cvxpy import Snapshot
+from rocvx._cvxpy.state import Snapshot
 from rocvx.cone.outcome import Outcome
 from rocvx.display import Displayed, percentages
 from rocvx.errors import DataError, UnsupportedError, warn
@@ -34,7 +34,8 @@ from rocvx.selection.shapes import choose_recipe
 from rocvx.selection.study import FitOptions, Study
 from rocvx.sets.norms import as_norm
 from rocvx.solving.record import adopt, values_kept
-from rocvx.tables import Data, Missing, leading
+from rocvx.tables.reading import Data, Missing
+from rocvx.tables.table import leading
 
 _NO_CERTIFICATE = "chosen by cross-validation, which is an estimate and not a certificate"
 _CUT_SHORT = "The time limit ended the search. The solution is certified, but may be far too dear."

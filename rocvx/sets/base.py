@@ -14,9 +14,9 @@ from rocvx.errors import DataError, SetError
 from rocvx.sets.arguments import LabelledNumbers, Numbers, numbers
 from rocvx.sets.capabilities import Distributions, Variants
 from rocvx.sets.sparse import Nonzeros
-from rocvx.tables import Table, read_table
 from rocvx.tables.labels import Labels, align, attach, public
-from rocvx.tables.reading import Data, Missing, to_pandas
+from rocvx.tables.reading import Data, Missing, read_table, to_pandas
+from rocvx.tables.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

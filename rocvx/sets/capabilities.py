@@ -24,8 +24,8 @@ from rocvx.sets.conic.shapes import LinearForm, box_vertices, linear_form, verti
 from rocvx.sets.geometry import Ball, Budgeted, EntryMap, Geometry, Intervals, Listed, Sides
 from rocvx.sets.norms import NormLike
 from rocvx.sets.span import Span
-from rocvx.tables import Table
 from rocvx.tables.labels import Labels
+from rocvx.tables.table import Table
 
 Set: TypeAlias = Any  # an UncertaintySet, which is built from the classes here
 

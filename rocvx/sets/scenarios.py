@@ -21,8 +21,8 @@ from rocvx.sets.arguments import ON_BOUNDARY, LabelledNumbers, Numbers, entrywis
 from rocvx.sets.base import UncertaintySet
 from rocvx.sets.exposure import row_units
 from rocvx.sets.geometry import Listed
-from rocvx.tables import read_table
 from rocvx.tables.labels import attach, listing
+from rocvx.tables.reading import read_table
 
 _TINY = 1e-300  # the unit of an entry that is always 0: small, but safe to divide by
 _RESIDUAL = 1e-8  # of an entry's range: how far an average of the points may miss a member

@@ -28,8 +28,8 @@ from rocvx.sets.conic.form import ConicForm
 from rocvx.sets.conic.normalized import Normalized
 from rocvx.sets.geometry import EntryMap, Geometry, Sides
 from rocvx.sets.norms import NormLike
-from rocvx.tables import Table
 from rocvx.tables.labels import Labels, attach, flat_order
+from rocvx.tables.table import Table
 
 
 def conform(given: object, shape: tuple[int, ...], labels: Labels, what: str) -> UncertaintySet:

@@ -16,7 +16,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
 
-from rocvx._cvxpy import Snapshot
+from rocvx._cvxpy.state import Snapshot
 from rocvx._cvxpy.trees import known_value
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.rows import Rows

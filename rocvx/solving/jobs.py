@@ -6,7 +6,7 @@ import pickle
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
-from rocvx._cvxpy import next_id, reserve_ids
+from rocvx._cvxpy.state import next_id, reserve_ids
 from rocvx.solving.progress import QUIET_SECONDS, is_watched
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import Snapshot, record_outcome
+from rocvx._cvxpy.state import Snapshot, record_outcome
 from rocvx._cvxpy.trees import dense, value_from
 from rocvx.cone.outcome import Outcome
 from rocvx.counterpart.model import Model

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 
-from rocvx._cvxpy import Snapshot
+from rocvx._cvxpy.state import Snapshot
 from rocvx.cone.outcome import Outcome, SolveError
 from rocvx.cone.settings import Settings
 from rocvx.counterpart.chance.expansion import probabilities_in

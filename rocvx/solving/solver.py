@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 
-from rocvx._cvxpy import Snapshot
+from rocvx._cvxpy.state import Snapshot
 from rocvx.cone.memory import TooSlow, building_until, within_memory
 from rocvx.cone.options import OptionError
 from rocvx.cone.outcome import Outcome

@@ -27,8 +27,8 @@ from rocvx.storage.values import (
     write_labels,
     write_number,
 )
-from rocvx.tables import Table
 from rocvx.tables.labels import attach
+from rocvx.tables.table import Table
 
 _NORMS = {"d_norm": DNorm, "budget_norm": BudgetNorm}
 

@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from rocvx.tables import read_table
+from rocvx.tables.reading import read_table
 from tests.tables.advice import follow, read_options, refusal
 
 NUMBERS = [1204.5, -41.25, 0.75, 2_000_000.0]

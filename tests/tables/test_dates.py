@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import rocvx as rx
-from rocvx.tables import dates_of
+from rocvx.tables.dates import dates_of
 from tests.tables.advice import refusal
 
 DAYS = pd.date_range("2019-11-20", periods=120)

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import rocvx as rx
-from rocvx.tables import read_table
+from rocvx.tables.reading import read_table
 from tests.tables.advice import follow, refusal, warning
 
 FOREIGN = {

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import rocvx as rx
-from rocvx.tables import read_table
+from rocvx.tables.reading import read_table
 from tests.tables.advice import refusal, warning
 
 

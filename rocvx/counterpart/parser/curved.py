@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator, Mapping
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import Atom, Elementwise, MulExpression, Transparent, rule_for
+from rocvx._cvxpy.nodes import Atom, Transparent, rule_for
+from rocvx._cvxpy.private import Elementwise, MulExpression
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.spectral import signed_root
 from rocvx.counterpart.parser.linear import broadcast, groups, sum_runs

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import Atom
+from rocvx._cvxpy.nodes import Atom
 from rocvx.algebra.rows import Rows, spans
 from rocvx.cone.memory import require_room
 

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import Atom, Guarded, rule_for
+from rocvx._cvxpy.nodes import Atom, Guarded, rule_for
 from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import children, dense_value, postorder, settings
 from rocvx.algebra.rows import Rows

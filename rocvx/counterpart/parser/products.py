@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import Atom, rule_for
+from rocvx._cvxpy.nodes import Atom, rule_for
 from rocvx.algebra.rows import Rows, spans
 from rocvx.algebra.sources import Sources
 from rocvx.counterpart.parser.linear import broadcast

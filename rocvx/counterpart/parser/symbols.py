@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from rocvx._cvxpy import Atom
+from rocvx._cvxpy.nodes import Atom
 from rocvx.algebra.coefficients import Coefficients
 from rocvx.algebra.rows import Rows, compress, run_starts
 from rocvx.algebra.sources import Blocks, Sources

@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import Guarded
+from rocvx._cvxpy.nodes import Guarded
 from rocvx._cvxpy.trees import children, find, postorder
 from rocvx.counterpart.statement import Item, Statement
 from rocvx.expressions.adjustable import Adjustable, Policies, choose, waiting_rules

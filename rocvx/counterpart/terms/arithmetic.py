@@ -15,7 +15,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import Atom, rule_for
+from rocvx._cvxpy.nodes import Atom, rule_for
 from rocvx._cvxpy.trees import children, find, postorder, rebuilt
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows

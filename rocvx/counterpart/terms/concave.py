@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import PSD, Equality
 
-from rocvx._cvxpy import Atom, rule_for
+from rocvx._cvxpy.nodes import Atom, rule_for
 from rocvx._cvxpy.trees import dense_value, known_value
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program

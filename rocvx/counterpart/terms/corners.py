@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import rule_for
+from rocvx._cvxpy.nodes import rule_for
 from rocvx._cvxpy.trees import dense_value, known_value, rebuilt
 from rocvx.algebra.rows import Rows, combinations
 from rocvx.algebra.spectral import signed_root

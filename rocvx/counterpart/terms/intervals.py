@@ -15,7 +15,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import Atom, rule_for
+from rocvx._cvxpy.nodes import Atom, rule_for
 from rocvx.algebra.coefficients import Pattern
 from rocvx.algebra.rows import Rows, or_ones
 from rocvx.counterpart.parser.curved import is_entrywise, side_by_side

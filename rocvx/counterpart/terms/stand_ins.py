@@ -17,7 +17,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import Guarded
+from rocvx._cvxpy.nodes import Guarded
 from rocvx._cvxpy.trees import dense_value
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows, compress

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from rocvx._cvxpy import Transparent
+from rocvx._cvxpy.nodes import Transparent
 from rocvx._cvxpy.state import Linked
 from rocvx.algebra.rows import ROUNDING
 from rocvx.expressions.masks import distinct_rows

@@ -15,7 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality
 
-from rocvx._cvxpy import Atom, Elementwise
+from rocvx._cvxpy.nodes import Atom
+from rocvx._cvxpy.private import Elementwise
 from rocvx._cvxpy.trees import children, dense, postorder, substitute, value_at, value_from
 from rocvx.algebra.coefficients import Coefficients, Pattern
 from rocvx.algebra.program import Program

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import rule_for
+from rocvx._cvxpy.nodes import rule_for
 from rocvx._cvxpy.printing import quote
 from rocvx._cvxpy.trees import children, find, known_value, postorder, rewrite
 from rocvx.counterpart.model import Model

@@ -19,8 +19,9 @@ from rocvx.selection.backtest.journal import Trace
 from rocvx.selection.backtest.timeline import split_quantiles
 from rocvx.selection.refitting import SetOrSets
 from rocvx.sets.base import UncertaintySet
-from rocvx.tables import dates_of, to_pandas
+from rocvx.tables.dates import dates_of
 from rocvx.tables.labels import listing, positions
+from rocvx.tables.reading import to_pandas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

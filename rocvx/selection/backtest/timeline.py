@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from rocvx._cvxpy import Snapshot
+from rocvx._cvxpy.state import Snapshot
 from rocvx._cvxpy.trees import find
 from rocvx.counterpart.model import Model
 from rocvx.errors import DataError, UnsupportedError, warn
@@ -32,9 +32,10 @@ from rocvx.inspection.observations import (
 )
 from rocvx.selection.backtest.operation import Marks, Operation, parameter_named
 from rocvx.sets.base import UncertaintySet
-from rocvx.tables import Data, Missing, Table, dates_of
-from rocvx.tables.dates import shown
+from rocvx.tables.dates import dates_of, shown
 from rocvx.tables.labels import listing
+from rocvx.tables.reading import Data, Missing
+from rocvx.tables.table import Table
 
 _FIRST_SHARE = 1 / 3  # of the rows: by default these are not tested
 _GROWTH = 0.1  # by default a fit serves for this share of the rows that it was fitted to

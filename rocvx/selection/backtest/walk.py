@@ -42,9 +42,9 @@ from rocvx.sets.base import UncertaintySet
 from rocvx.sets.view import unwrap
 from rocvx.solving.jobs import Jobs
 from rocvx.solving.record import values_kept
-from rocvx.tables import Data, Missing
 from rocvx.tables.dates import shown
 from rocvx.tables.labels import attach, listing
+from rocvx.tables.reading import Data, Missing
 
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator

@@ -17,8 +17,8 @@ from rocvx.sets.box import Box
 from rocvx.sets.capabilities import Metric
 from rocvx.sets.geometry import Intervals
 from rocvx.sets.view import Proxy, box_of, conform, scaled
-from rocvx.tables import Table
 from rocvx.tables.labels import Labels
+from rocvx.tables.table import Table
 
 LEEWAY = 1e-4
 """By how much of a limit a distribution that a solver found may pass it, and count as a member."""

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
-from rocvx._cvxpy import rule_for
+from rocvx._cvxpy.nodes import rule_for
 from rocvx._cvxpy.trees import children, known_value, rewrite, substitute, value_at
 from rocvx.algebra.rows import ROUNDING, or_ones, snapped
 from rocvx.algebra.spectral import principal, square_root
@@ -38,8 +38,8 @@ from rocvx.sets.geometry import EntryMap, Intervals
 from rocvx.sets.intersection import intersect
 from rocvx.sets.symmetric import Ellipsoid, Symmetric
 from rocvx.sets.view import box_of, scaled, scaled_about
-from rocvx.tables import Table
 from rocvx.tables.labels import Labels, attach
+from rocvx.tables.table import Table
 
 Conditions = Callable[[cp.Expression], cp.Constraint | Sequence[cp.Constraint]]
 

@@ -27,9 +27,9 @@ from rocvx.sets.capabilities import Metric
 from rocvx.sets.geometry import EntryMap
 from rocvx.sets.scenarios import Scenarios
 from rocvx.sets.view import unwrap
-from rocvx.tables import Table, complete_rows, read_unchecked
 from rocvx.tables.labels import Labels, attach, positions
-from rocvx.tables.reading import Data
+from rocvx.tables.reading import Data, complete_rows, read_unchecked
+from rocvx.tables.table import Table
 
 _SHARE_ERROR = 1e-9  # of a sum of weights: its rounding, even over millions of observations
 _LEVEL_ERROR = 1e-14  # against 1: the rounding of 1 − level

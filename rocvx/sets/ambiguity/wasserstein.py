@@ -26,9 +26,9 @@ from rocvx.sets.geometry import EntryMap
 from rocvx.sets.norm_set import Coordinates, NormSet
 from rocvx.sets.norms import Lp, Norm, NormLike
 from rocvx.sets.view import conform, scaled_about, unwrap
-from rocvx.tables import Table
 from rocvx.tables.labels import listing
 from rocvx.tables.reading import Data
+from rocvx.tables.table import Table
 
 # The largest useful radius over the least. Of order 1 a small radius can move a CVaR's whole tail.
 _RADIUS_RANGE, _NARROW_RADIUS_RANGE = 1000, 200

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import Snapshot
+from rocvx._cvxpy.state import Snapshot
 from rocvx.algebra.program import Program
 from rocvx.algebra.rows import Rows
 from rocvx.algebra.sources import Source, Sources

@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from rocvx._cvxpy import next_id, reserve_ids
+from rocvx._cvxpy.state import next_id, reserve_ids
 from rocvx._cvxpy.trees import dense_value, find, known_value, rewrite, shield_item
 from rocvx.algebra.rows import Rows
 from rocvx.cone.compiled import Compiled

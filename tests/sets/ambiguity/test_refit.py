@@ -8,7 +8,7 @@ import pytest
 import rocvx as rx
 from rocvx.selection.refitting import radius_grid
 from rocvx.sets.capabilities import Metric
-from rocvx.tables import read_table
+from rocvx.tables.reading import read_table
 
 OLD = pd.DataFrame({"a": [1.0, 2, 6], "b": [30.0, 10, 20]})
 NEW = pd.DataFrame({"b": [10.0, 50, 30, 30], "a": [4.0, 0, 8, 8]})
