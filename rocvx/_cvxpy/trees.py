@@ -15,6 +15,10 @@ from rocvx._cvxpy.private import MulExpression, Wrap
 _PRODUCTS = dict.fromkeys(["mulexpression", "divexpression"], True)
 _HERMITIAN = dict.fromkeys(["von_neumann_entr", "quantum_rel_entr"], True)
 _ATTRIBUTES = {"perspective": ("f", "f_recession")}  # what `get_data` leaves out
+_CONVEX_CLASSES = {
+    *("Equality", "Zero", "Inequality", "NonNeg", "NonPos", "SOC", "PSD", "SvecPSD", "ExpCone"),
+    *("PowCone3D", "PowCone3DApprox", "PowConeND", "RelEntrConeQuad", "OpRelEntrConeQuad"),
+}
 
 
 def children(node: cp.Expression) -> list[cp.Expression]:
@@ -169,3 +173,26 @@ def known_value(expression: cp.Expression) -> np.ndarray:
 
 def dense(value: Any) -> np.ndarray:
     return value.toarray() if sp.issparse(value) else np.asarray(value)
+
+
+def is_convex_class(constraint: cp.Constraint) -> bool:
+    """Whether CVXPY compiles this class without relaxing it, as it does a `FiniteSet`."""
+    kind = type(constraint)
+    return kind.__name__ in _CONVEX_CLASSES and kind.__module__.startswith("cvxpy.")
+
+
+def nodes_within(constraint: cp.Constraint) -> Iterator[Any]:
+    """Every expression and constraint in a constraint, also those that `args` leaves out."""
+    seen: set[int] = set()
+    stack: list[Any] = [constraint]
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            stack += node.args
+            stack += [node.f] if isinstance(node, cp.perspective) else []
+            stack += node.constraints if isinstance(node, cp.Problem) else []
+            stack += [
+                s for s in getattr(node, "bounds", None) or () if isinstance(s, cp.Expression)
+            ]

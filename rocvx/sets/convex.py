@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Inequality
 
-from rocvx._cvxpy.cones import is_convex_class, nodes_within
 from rocvx._cvxpy.nodes import Atom, rule_for
 from rocvx._cvxpy.printing import as_written
+from rocvx._cvxpy.trees import is_convex_class, nodes_within
 from rocvx.algebra.spectral import square_root
 from rocvx.errors import EmptySetError, SetError, warn
 from rocvx.sets import arguments
