@@ -22,6 +22,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 import rocvx as rx
 from rocvx.fitting.conditional import Forecaster
 from rocvx.fitting.history import History
+from rocvx.tables.reading import read_table
 
 ROW = {"sky": "sun", "storm": False, "heat": 25.0}
 
@@ -86,7 +87,7 @@ def test_coverage_holds_on_calm_and_on_stormy_days():
 
 def test_confidence_holds_over_repeated_samples():
     later, _, mean = draw(4000, seed=999)
-    ahead = History(rx.tables.read_table(later, screened=False), forecast=mean.to_numpy())
+    ahead = History(read_table(later, screened=False), forecast=mean.to_numpy())
     shares = []
     for seed in range(40):
         data, _, mean = draw(120, seed)
@@ -99,7 +100,7 @@ def test_confidence_holds_over_repeated_samples():
 @pytest.mark.parametrize("axes", ["pca", "identity"])
 def test_the_given_set_is_the_set_of_errors_moved_and_stretched(kind, axes, solver):
     options = {"kind": kind, "axes": axes, "norm": rx.DNorm(1.5), "radius": 2}
-    forecaster = Forecaster(History(rx.tables.read_table(DATA), forecast=MEAN.to_numpy()))
+    forecaster = Forecaster(History(read_table(DATA), forecast=MEAN.to_numpy()))
     (center, scale), y = forecaster.at([200, -50]), np.array([1.0, -2.0])
     expected = center @ y + rx.fit(forecaster.errors.values, **options).support(scale[0] * y)
     own = rx.fit(DATA, forecast=MEAN, **options).given([200, -50])

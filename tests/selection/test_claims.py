@@ -10,6 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import rocvx as rx
+from rocvx.tables.reading import read_table
 
 SHAPE = {"kind": "asymmetric", "axes": "identity", "spread": "std"}
 
@@ -65,7 +66,7 @@ def test_rows_of_overlapping_windows_are_noticed(shifts, whole, rng):
 def test_repeated_values_are_no_overlap(rng):
     coins, weekend = rng.integers(0, 2, (100, 30)), np.arange(100) % 7 > 4
     rows = np.column_stack([coins, coins[:, 0], np.zeros(100), weekend, np.roll(weekend, 1)])
-    assert rx.fitting.guarantees.overlap_note([rx.tables.read_table(rows)]) is None
+    assert rx.fitting.guarantees.overlap_note([read_table(rows)]) is None
 
 
 @pytest.mark.parametrize("given", [pd.Series({"north": 0.01, "south": 0.1}), {"north": 0.01}])

@@ -101,7 +101,7 @@ def test_an_index_that_pandas_saved_is_the_index_in_any_reader(index, tmp_path):
     frame.to_parquet(path)
     bare = pq.read_table(path).replace_schema_metadata()
     for table in pl.read_parquet(path), pl.scan_parquet(path), pq.read_table(path), bare:
-        found = rx.tables.read_table(table)
+        found = read_table(table)
         assert list(found.labels[0]) == ["a"] and list(found.index) == list(index)
     with pytest.raises(rx.DataError, match="saved row counter"):
         rx.fit(bare.to_pandas())
