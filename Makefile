@@ -10,7 +10,7 @@ demo: .venv-demo/ready
 test: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
-	.venv-test/bin/mypy
+	.venv-test/bin/mypy --num-workers 2
 	.venv-test/bin/python -m compileall -q rocvx
 	.venv-test/bin/pytest -n auto --dist worksteal
 

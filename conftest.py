@@ -13,5 +13,10 @@ for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS":
 gc.set_threshold(50_000)  # small models make many short-lived objects
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_docs.py", "test_package.py"))
+
+
 def pytest_collection_finish():
     gc.freeze()  # or each full garbage collection would walk the libraries and thousands of tests
