@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
 import pandas as pd
 
+from rocvx.cone.outcome import SolveError
 from rocvx.counterpart.model import Model
 from rocvx.counterpart.statement import Statement, open_statement
 from rocvx.display import Displayed
@@ -105,13 +107,22 @@ def diagnose(problem: cp.Problem, **cvxpy_options: Any) -> Diagnosis:
             return Diagnosis(1.0, [], " ".join([finding, *filter(None, hints)]), pd.DataFrame())
         max_scale = None
         if trials.holds(0):
-            edge, _ = largest_scale(trials.holds, 0.0, 1.0, _PRECISION, trials.estimate, 1 / _STEPS)
-            max_scale = math.floor(round(edge * _STEPS, 2)) / _STEPS
+            max_scale = _max_scale(trials)
         rows = trials.conflict(0 if max_scale is None else 1)
         critical = trials.critical(max_scale or 0.0)
     finding = _explain(max_scale, [trials.statements[item] for item in rows])
     table = limits_table(rows, trials.statements)
     return Diagnosis(max_scale, list(rows), finding, table, resizing.labelled(critical))
+
+
+def _max_scale(trials: Trials) -> float:
+    """An estimate of the edge may lie a hair beyond it, so the rounded scale is tried too."""
+    edge, _ = largest_scale(trials.holds, 0.0, 1.0, _PRECISION, trials.estimate, 1 / _STEPS)
+    steps = math.floor(round(edge * _STEPS, 2))
+    with suppress(SolveError):
+        if trials.holds(steps / _STEPS):
+            return steps / _STEPS
+    return max(steps - 1, 0) / _STEPS
 
 
 def _explain(max_scale: float | None, statements: list[Statement | None]) -> str:
