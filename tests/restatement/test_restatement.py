@@ -89,6 +89,10 @@ FOUND = [
     (Model(seed=449465, second="scenarios", terms=("matrix",)), ("far decisions",)),
     (Model(seed=200331, rule="split"), ("as a support",)),
     (Model(seed=125390, set="chi-squared", terms=("weighted",)), ("radius parameter",)),
+    (
+        Model(seed=67459, set="mixture", rule="by event", goal="cvar", terms=("tail",)),
+        ("far decisions",),
+    ),
 ]
 
 

@@ -20,7 +20,9 @@ from rocvx.counterpart.parser.symbols import (
 )
 from rocvx.counterpart.refusals import in_product
 from rocvx.counterpart.risk import refusals
+from rocvx.counterpart.rules.restated import rewritten
 from rocvx.expressions.risk import RiskTerm
+from rocvx.expressions.rules.events import InSomeEvent
 from rocvx.expressions.uncertain import Uncertain
 
 
@@ -52,9 +54,15 @@ class Losses:
     def centered(self, symbols: Symbols, center: np.ndarray) -> tuple[Losses, Rows]:
         """Less what their linear terms come to at `center`, and that amount for each row.
 
-        A threshold then has the size of its loss, however far the set lies from zero.
+        A threshold then has the size of its loss, however far the set lies from zero. A rule by
+        event may lie far out too, and counts as what it is in the likeliest event.
         """
         amounts = linear_at(symbols, self.form, self.leaf, center)
+        for term, where, _ in list(symbols.split(self.form)):
+            if isinstance(node := term.expression, InSomeEvent):
+                likeliest = node.in_event(int(node.policy.mixture._weights.argmax()))
+                uses = rewritten(symbols, self.form.terms(where), {node: likeliest})
+                amounts += certain_part(uses) + linear_at(symbols, uses, self.leaf, center)
         owner = np.append(np.arange(self.means.size), self.owner)
         return self.with_form(self.form - amounts), amounts.collect(owner, self.means.size)
 
