@@ -27,7 +27,8 @@ from rocvx.counterpart.terms.separable import over_budget, separate
 from rocvx.counterpart.terms.stand_ins import covariance, weighted
 from rocvx.expressions.deferred import Sets
 
-_CANCELS = 10  # a term over what is left once it has cancelled: below this, no digit is at stake
+# A term is cancelled beforehand if it is this many times what would be left: that saves a digit.
+_CANCELS = 10
 
 # Each is exact. Where several apply, the earlier gives the smaller or the simpler counterpart.
 # Those after `separate` see one group of terms in each row, of the same kinds in every row.

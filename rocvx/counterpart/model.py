@@ -56,7 +56,7 @@ class Group:
 
     statements: list[Statement] = field(default_factory=list)
     places: list[int] = field(default_factory=list)  # in [objective, *constraints]
-    whole: list[Rows] = field(default_factory=list)  # each statement's form, with whole rules
+    forms: list[Rows] = field(default_factory=list)  # each statement's form, with whole rules
     form: Rows = field(default_factory=lambda: Rows.zeros(0))  # all of them, without
     sets: dict[cp.Expression, UncertaintySet] = field(default_factory=dict)
     is_affine: bool = True
@@ -73,7 +73,7 @@ class Group:
 
     def form_of(self, which: int) -> Rows:
         """The rows of one statement."""
-        return self.form.take(self.starts[which] + np.arange(self.whole[which].size))
+        return self.form.take(self.starts[which] + np.arange(self.forms[which].size))
 
     @property
     def varies(self) -> list[np.ndarray]:
@@ -87,7 +87,7 @@ class Group:
     @cached_property
     def starts(self) -> np.ndarray:
         """The first row of each statement."""
-        return np.cumsum([0, *(form.size for form in self.whole[:-1])])
+        return np.cumsum([0, *(form.size for form in self.forms[:-1])])
 
     def statement_at(self, row: int) -> int:
         """The place in `statements` of the one that a row belongs to."""
@@ -123,7 +123,7 @@ class Model:
     Attributes
     ----------
     groups : list of Group
-        The uncertain statements, parsed. `parts` pairs each group with its expansion over the sets.
+        The uncertain statements, parsed. `expanded` pairs each group with its expansion.
     certain : dict
         The other constraints, and at place 0 the objective if it is certain, as they were written.
     variables : list of cp.Variable
@@ -144,14 +144,14 @@ class Model:
         as_solved: bool = False,
         compact: bool = False,
         level_sets: LevelSets = tuned_sets,
-        whole: bool = False,
+        written_out: bool = False,
     ) -> None:
         """`read` finds the statement in a constraint or objective. `over` is as in `robust`.
 
         With `as_solved`, each rule keeps the policy that its present values belong to. With
         `compact`, the groups know a sparse set by its nonzeros alone, so it cannot be swapped.
         `level_sets` says which service levels become robust rows, and over which sets.
-        With `whole`, every scenario of a finite set has variables, however many they are.
+        With `written_out`, every scenario of a finite set has variables, however many they are.
         """
         if not isinstance(problem, cp.Problem):
             raise UnsupportedError(f"problem must be a cp.Problem; got {type(problem).__name__}.")
@@ -165,7 +165,7 @@ class Model:
         self.levels = sorted(levels, key=lambda level: level.place)
 
         self.policies = policies_of(self.statements, list(self.certain.values()), as_solved)
-        if self.policies and not whole:
+        if self.policies and not written_out:
             sets = [s.sets for s in self.statements if any(r.kind == "exact" for r in s.rules)]
             keep_apart(self.policies, sets, as_solved)
         self.follows_sets = any(statement.follows_sets for statement in self.statements)
@@ -173,7 +173,7 @@ class Model:
 
         self.parsed, self.groups = _grouped(statements, self.policies, compact)
         self._sets = [group.sets for group in self.groups]
-        self._expanded: tuple[Symbols, list[Expansion]] | None = None
+        self._expansions: tuple[Symbols, list[Expansion]] | None = None
 
         pairs = zip(items, statements, strict=True)
         variables = {v: None for item, s in pairs for v in (s.variables if s else item.variables())}
@@ -250,7 +250,7 @@ class Model:
             if self.follows_sets or self.policies.narrowed or flat:
                 return self._parsed_again(moved)
         other = copy(self)
-        other._sets, other._expanded = [changed(sets) for sets in self._sets], None
+        other._sets, other._expansions = [changed(sets) for sets in self._sets], None
         return other
 
     @property
@@ -262,29 +262,31 @@ class Model:
         """For each row of a group, why its worst case may not be the true one; or nothing."""
         return doubts(self.symbols, group.form, group.statements[0].name, group.is_objective)
 
-    def whole(self) -> Model:
+    def written_out(self) -> Model:
         """The same model with those scenarios written out."""
-        return self._parsed_again(self._statements, whole=True)
+        return self._parsed_again(self._statements, written_out=True)
 
-    def _parsed_again(self, statements: list[Statement | None], whole: bool = False) -> Model:
+    def _parsed_again(self, statements: list[Statement | None], written_out: bool = False) -> Model:
         items: list[Any] = self.items
         waiting = iter(statements)
-        return Model(cp.Problem(items[0], items[1:]), lambda _: next(waiting), whole=whole)
+        return Model(
+            cp.Problem(items[0], items[1:]), lambda _: next(waiting), written_out=written_out
+        )
 
     def _expand(self) -> tuple[Symbols, list[Expansion]]:
         """On demand: a model that is to get other sets need have no counterpart over its own."""
-        if self._expanded is None:
+        if self._expansions is None:
             symbols, pairs = self.parsed.fork(), zip(self.groups, self._sets, strict=True)
-            self._expanded = symbols, [group.expand(symbols, sets) for group, sets in pairs]
-            for part in filter(None, map(probabilities_in, self._expanded[1])):
+            self._expansions = symbols, [group.expand(symbols, sets) for group, sets in pairs]
+            for part in filter(None, map(probabilities_in, self._expansions[1])):
                 part.others = self._without_chances
-        return self._expanded
+        return self._expansions
 
     def _without_chances(self) -> list[cp.Constraint]:
         """The constraints that can bound the decisions of a chance constraint."""
         certain = [shield_item(item) for place, item in self.certain.items() if place]
         program = Program(self.symbols.sources, self.signs)
-        for group, expansion in self.parts():
+        for group, expansion in self.expanded():
             if group.is_objective or probabilities_in(expansion) or not expansion.has_counterpart:
                 continue
             impose = program.zero if group.is_equality else program.nonpositive
@@ -301,12 +303,13 @@ class Model:
         """One for each group."""
         return self._expand()[1]
 
-    def parts(self) -> list[tuple[Group, Expansion]]:
+    def expanded(self) -> list[tuple[Group, Expansion]]:
+        """Each group, with its expansion."""
         return list(zip(self.groups, self.expansions, strict=True))
 
     def risk_parts(self) -> dict[Group, RiskExpansion]:
         """Those of `parts` that hold an expectation or a CVaR."""
-        return {g: e for g, e in self.parts() if isinstance(e, RiskExpansion) and e.risks}
+        return {g: e for g, e in self.expanded() if isinstance(e, RiskExpansion) and e.risks}
 
     def parameters(self) -> list[cp.Parameter]:
         """Those that the optimum depends on: the model's own, and those of its sets."""
@@ -318,7 +321,7 @@ class Model:
 
     def worst_objective(self) -> float | None:
         """The objective's worst case at the current solution, if it is uncertain."""
-        for group, expansion in self.parts():
+        for group, expansion in self.expanded():
             if group.is_objective:
                 return self.sense * expansion.worst(self.symbols.sources.values())[0][0]
         return None
@@ -346,10 +349,10 @@ def _grouped(
                 recent.appendleft(group)
         group.statements.append(statement)
         group.places.append(place)
-        group.whole.append(form)
+        group.forms.append(form)
         group.sets |= parsed.sets
     for group in groups:
-        group.form = written(parser.symbols, Rows.stack(group.whole))
+        group.form = written(parser.symbols, Rows.stack(group.forms))
     return parser.symbols, groups
 
 

@@ -168,7 +168,7 @@ class _Judge:
         broken, missed = np.zeros((2, count), dtype=bool)
         objectives, by_statement = None, []
         levels = np.zeros((count, len(model.levels)), dtype=bool)
-        for group, expansion in model.parts():
+        for group, expansion in model.expanded():
             if with_risk := self._risk_parts.get(group):
                 values = with_risk.promised_at(points, self._values, self._limit(group))
             else:

@@ -270,7 +270,7 @@ class _SettledRows:
         if not (index and failing.any()):
             return {}
         model, row = self._at(index), int(failing.argmax())
-        for group, expansion in model.parts():
+        for group, expansion in model.expanded():
             if row < group.form.size:
                 return expansion.scenario(model.symbols.sources.values(), row)
             row -= group.form.size

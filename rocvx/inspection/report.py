@@ -67,7 +67,7 @@ def report(problem: cp.Problem) -> pd.DataFrame:
     has_duals = duals_are_current(problem)
     lines: dict[int, list[_Line]] = {}
     levels: dict[int, np.ndarray] = {}
-    for group, expansion in model.parts():
+    for group, expansion in model.expanded():
         if chance := group.statements[0].chance:
             levels[group.places[0]] = chance.levels
         excess, doubts = _excess(model, group, expansion, values), model.doubts(group)

@@ -235,7 +235,7 @@ class Trials:
         if not (outcome := self._solve(model, scale)).has_point:
             return
         values, ranked = model.symbols.sources.values(), []
-        for group, expansion in model.parts():
+        for group, expansion in model.expanded():
             if group.is_equality:
                 continue
             duals = [_flat_dual(outcome.duals.get(place)) for place in group.places]

@@ -85,7 +85,7 @@ def worst_case(constraint: cp.Constraint | Objective, row: Hashable | None = Non
             f"`{describe(constraint)}` lets its rows fail, so no one value is worst. rx.report "
             "gives its least probability."
         )
-    [(group, expansion)], values = model.parts(), model.symbols.sources.values()
+    [(group, expansion)], values = model.expanded(), model.symbols.sources.values()
     if row is None:
         place = int(expansion.excess(values).argmax())
     else:

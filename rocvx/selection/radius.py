@@ -195,7 +195,7 @@ def _margins_used(study: Study, solved: AtRadius) -> np.ndarray:
     values, used = model.symbols.sources.values(), np.zeros((len(study.claims.targets), len(rows)))
     observed = Evaluator(model.symbols, rows.points, values)
     center = Evaluator(model.symbols, {u: s._center[None] for u, s in model.sets.items()}, values)
-    for group, expansion in model.parts():
+    for group, expansion in model.expanded():
         if not (group.has_risk or group.is_equality):
             nominal = center.evaluate(group.form)[0]
             moves = np.nan_to_num(observed.evaluate(group.form) - nominal, nan=np.inf)

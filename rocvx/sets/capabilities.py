@@ -77,7 +77,7 @@ class Required(ABC):
         return -low, high
 
 
-class Points(Required):
+class Hooks(Required):
     """What else can be asked about a set's points.
 
     `View` and `Proxy`, in `rocvx.sets.view`, must each pass on a new method, unless it is `final`.
@@ -251,7 +251,7 @@ class Metric(NamedTuple):
     shape: Set | None
 
 
-class Distributions(Points):
+class Distributions(Hooks):
     """What an ambiguity set answers differently. The defaults are those of a set of values.
 
     A `View` that only reorders must pass each of these on. One that scales is a set of values.

@@ -1,6 +1,6 @@
 """The two ways to wrap a set: as it is, or with its entries reordered and scaled.
 
-Each wrapper passes on every method of `rocvx.sets.capabilities.Points`, and a `View` also those of
+Each wrapper passes on every method of `rocvx.sets.capabilities.Hooks`, and a `View` also those of
 `Variants` and `Distributions`. A test checks that.
 """
 

@@ -85,7 +85,7 @@ class _Check:
         return replace(self._outcome, value=self._value), worst
 
     def _misses(self, as_written: bool) -> Iterator[Miss | None]:
-        for group, expansion in self._model.parts():
+        for group, expansion in self._model.expanded():
             if not expansion.has_counterpart:
                 continue  # its method has solved each scenario's second stage afresh
             if self._outcome.hit_limit and group.is_objective and any(self._model.doubts(group)):

@@ -58,7 +58,7 @@ class Master:
     def whole(model: Model, again: bool = False) -> Master:
         """The exact counterpart of the model."""
         master = Master(model, again=again)
-        for group, expansion in model.parts():
+        for group, expansion in model.expanded():
             master.add(group, expansion.bound(master.program))
         return master
 

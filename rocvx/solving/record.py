@@ -45,7 +45,7 @@ class Record:
         self._values = [(each, _numbers(each).copy()) for each in leaves]
         items = [problem.objective, *problem.constraints]
         self.sets: dict[Any, Sets] = {}
-        for group, expansion in model.parts():
+        for group, expansion in model.expanded():
             for place, statement in zip(group.places, group.statements, strict=True):
                 sets = {
                     u: expansion.sets.get(u, declared) for u, declared in statement.sets.items()

@@ -45,7 +45,7 @@ WRAPPERS = {
 
 def hooks():
     """The methods that a set may override."""
-    methods = inspect.getmembers(capabilities.Points, inspect.isfunction)
+    methods = inspect.getmembers(capabilities.Hooks, inspect.isfunction)
     derived = {"_extent", "_normalized", "_details"}
     return {name for name, f in methods if not getattr(f, "__final__", False)} - derived
 

@@ -278,7 +278,7 @@ def _can_move(model: Model, method: str) -> bool:
             or part.coefficients.is_constant.all()
             for part in expansion.linear
         )
-        for group, expansion in model.parts()
+        for group, expansion in model.expanded()
     )
 
 

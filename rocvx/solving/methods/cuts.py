@@ -254,7 +254,7 @@ class _Cuts(Rounds):
         self._box: float | None = None
         self._master = master = Master(model)
         self._pools: list[Pool] = []
-        for (group, expansion), takes_cuts in zip(model.parts(), chosen, strict=True):
+        for (group, expansion), takes_cuts in zip(model.expanded(), chosen, strict=True):
             if not takes_cuts:
                 master.add(group, expansion.bound(master.program))
             elif group.is_objective:

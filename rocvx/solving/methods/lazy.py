@@ -216,12 +216,14 @@ class _Lazy(Rounds):
         super().__init__(model)
         self._insist, self._spent = insist, 0.0
         self.portions: dict[Group, Portion] = {}
-        for group, expansion in model.parts():
+        for group, expansion in model.expanded():
             offered = (make(model, group, expansion, insist) for make in PORTIONS)
             if portion := next(filter(None, offered), None):
                 self.portions[group] = portion
         if self.portions:
-            others = [expansion for group, expansion in model.parts() if group not in self.portions]
+            others = [
+                expansion for group, expansion in model.expanded() if group not in self.portions
+            ]
             self._fixed: float = _ROUND + sum(map(_certain_terms, model.certain.values()))
             self._fixed += sum(variable.size for variable in model.variables)
             self._fixed += sum(_terms(expansion, model.symbols.sources) for expansion in others)
@@ -253,7 +255,7 @@ class _Lazy(Rounds):
             raise GiveUp
         self.is_relaxation = all(portion.is_relaxation for portion in self.portions.values())
         master = Master(self.model)
-        for group, expansion in self.model.parts():
+        for group, expansion in self.model.expanded():
             if group in self.portions:
                 self.portions[group].add_to(master)
             else:

@@ -111,7 +111,7 @@ class _SlopeMatrix:
         if any(not rules.isdisjoint(item.variables()) for item in others):
             return False
         for group in model.groups:
-            form = Rows.stack(group.whole)
+            form = Rows.stack(group.forms)
             for term, where, _ in model.symbols.split(form) if group.is_affine else ():
                 for source, _, _ in model.symbols.sources.split(form.key[where] & SOURCE):
                     variables = source.expression.variables()
@@ -182,7 +182,7 @@ class _GroupRows(NamedTuple):
 
 def _rows_of(layout: _SlopeMatrix, symbols: Symbols, group: Group) -> _GroupRows:
     """Parameters that multiply a rule or its input count at their present values."""
-    form, (height, width) = Rows.stack(group.whole), layout.seen.shape
+    form, (height, width) = Rows.stack(group.forms), layout.seen.shape
     column, weight = np.full(len(form.row), -1), form.weight.copy()
     for term, where, entry in symbols.split(form):
         if term in layout.terms:
@@ -319,7 +319,7 @@ class _FewSlopes(Rounds):
         program, slopes = master.program, cp.Variable(self._active.nnz)
         program.leave_out(self._layout.slopes)
         worst, violations = self._worst_cases(program, program.sources.rows(slopes)), []
-        for group, expansion in self.model.parts():
+        for group, expansion in self.model.expanded():
             if not group.is_affine:
                 master.add(group, expansion.bound(program))
                 continue

@@ -67,7 +67,7 @@ class BudgetRow:
     def master(self, span: tuple[int, int] | None = None) -> tuple[Master, Rows]:
         """The model with this row over a span of thresholds, or else at the centre; and the row."""
         master, row = Master(self.model), self.part.pieces[[self.place]]
-        for group, expansion in self.model.parts():
+        for group, expansion in self.model.expanded():
             if group is not self.group:
                 master.add(group, expansion.bound(master.program))
                 continue
@@ -155,7 +155,7 @@ class Harms:
 def budget_rows(model: Model) -> list[BudgetRow]:
     """The longest row of each linear part that thresholds apply to, the longest of all first."""
     rows = []
-    for group, expansion in model.parts():
+    for group, expansion in model.expanded():
         if expansion.equality or expansion.base.size != expansion.outer.size:
             continue
         for part in expansion.linear:

@@ -53,7 +53,7 @@ def arranged(model: Model, method: str, settings: Settings) -> Model:
         pays &= not model.is_mixed_integer or terms * count > _MANY_TERMS
         if method == "decomposition" or pays or terms * count > _HUGE_TERMS:
             return model
-    return model.whole()
+    return model.written_out()
 
 
 def solve_in_two_stages(model: Model, settings: Settings, insist: bool = True) -> Outcome | None:
@@ -69,7 +69,7 @@ def solve_in_two_stages(model: Model, settings: Settings, insist: bool = True) -
     if nodes and settings.is_conic and not settings.relaxes and (finite := _finite(model)):
         outcome = _solve(finite, _over_finite_sets(finite), settings)
     if outcome is None and model.keeps_apart:
-        outcome = Master.whole(model.whole()).solve(settings)
+        outcome = Master.whole(model.written_out()).solve(settings)
         attach(model)
     return outcome
 

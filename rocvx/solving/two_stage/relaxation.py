@@ -80,7 +80,7 @@ def _start_master(
 
     start, to_all = 1, np.zeros(len(copies), dtype=np.int64)
     master.program.nonpositive(of_all(0, 1).scale(weight) - cost.take(to_all))
-    for group, expansion in stages.model.parts():
+    for group, expansion in stages.model.expanded():
         if group not in stages.groups:
             master.add(group, expansion.bound(master.program))
         elif group.is_objective:

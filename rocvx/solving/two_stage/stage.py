@@ -283,7 +283,7 @@ class TwoStages:
         """At the Parameters' present values. The second stage is that of the `chosen` rules."""
         symbols, goal = model.symbols, Goal(Rows.zeros(1), Rows.zeros(1))
         held = {g: [n for n in decisions_in(symbols, g.form) if chosen(n)] for g in model.groups}
-        parts = [(group, expansion) for group, expansion in model.parts() if held[group]]
+        parts = [(group, expansion) for group, expansion in model.expanded() if held[group]]
         if not parts:
             raise UnsupportedError("The model has no second stage.")
         rule, constraints = held[parts[0][0]][0].rule, []
