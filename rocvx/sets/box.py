@@ -49,6 +49,8 @@ class Box(MaybeSparse, UncertaintySet):
     2.0
     """
 
+    _is_polyhedral = True
+
     @keeps_sparse("lower", "upper")
     def __init__(self, lower: Numbers, upper: Numbers) -> None:
         shapes = [

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias, final
 
 import cvxpy as cp
@@ -39,7 +41,6 @@ class Required(ABC):
     _labels: Labels
     _center: np.ndarray
     _has_closed_form = True  # whether `_maximize` needs no solver, and is always finite
-    _is_polyhedral = True
     _parameters: tuple[cp.Parameter, ...] = ()
     _captured: tuple[cp.Variable, ...] = ()  # variables that the description borrowed from outside
 
@@ -168,6 +169,13 @@ class Hooks(Required):
         return coefficients.dot(self._center)
 
     # The rest follows from the methods above.
+
+    @cached_property
+    def _is_polyhedral(self) -> bool:
+        """Whether `_describe` holds no cone. A set that knows may say so, and spare the work."""
+        with suppress(Exception):  # one that was never intersected may have no true `_describe`
+            return self._conic_form().is_polyhedral
+        return False
 
     def _normalized(self) -> Normalized:
         """`_conic_form`, in coordinates of the set's own size. A set may keep it."""

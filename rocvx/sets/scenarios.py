@@ -57,6 +57,8 @@ class Scenarios(UncertaintySet):
     array([1., 1.])
     """
 
+    _is_polyhedral = True
+
     def __init__(self, points: Numbers, *, center: Numbers | Hashable | None = None) -> None:
         try:
             table = read_table(points, what="points")
