@@ -28,11 +28,8 @@ SOLVERS = {
     "CLARABEL": {"tol_gap_rel": 1e-9},
     "HIGHS": {"mip_abs_gap": 1e-7, "mip_rel_gap": 0},
     "SCIP": {"scip_params": {"limits/absgap": 1e-7}},
-    "GUROBI": {
-        "MIPGapAbs": 1e-7,
-        "MIPGap": 0,
-        "Presolve": 0,
-    },  # its presolve has cut off an optimum
+    # Gurobi 14.0.0 can call a point of its heuristics optimal although there is a better one.
+    "GUROBI": {"MIPGapAbs": 1e-7, "MIPGap": 0, "Heuristics": 0},
     "CPLEX": {"cplex_params": {"mip.tolerances.mipgap": 1e-9}},
 }
 

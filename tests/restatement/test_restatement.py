@@ -93,6 +93,10 @@ FOUND = [
         Model(seed=67459, set="mixture", rule="by event", goal="cvar", terms=("tail",)),
         ("far decisions",),
     ),
+    (
+        Model(seed=520359, size=3, set="budget", rule="exact", fate="unbounded"),
+        ("rearranged", "zero parameter", "kept apart", "solver GUROBI"),
+    ),
 ]
 
 

@@ -24,7 +24,7 @@ from rocvx.cone.live import stays_in_highs
 from rocvx.cone.options import GAP
 from rocvx.cone.outcome import Outcome, SolveError
 from rocvx.cone.program import Answer
-from rocvx.cone.settings import INTEGER_GAP, Settings
+from rocvx.cone.settings import INTEGER_GAP, ROW_TOLERANCE, Settings
 from rocvx.solving.methods.rounds import GiveUp, OutOfTime, Rounds
 from rocvx.solving.progress import is_watched
 from rocvx.solving.two_stage.adversary import Adversary, Finding, Unbounded
@@ -94,6 +94,7 @@ class Generation(Rounds):
         self._tried_master = False  # whether the latest attack was on the master's own point
         self._has_cuts = self._has_vertices = self._has_reserve = False
         self._recenterings = 0
+        self._boxed: dict[float, np.ndarray] = {}  # the latest point in the box of each radius
         self._start, self._safety_seconds, self._search_seconds = time.monotonic(), 0.0, 0.0
 
         self._integers = _Integers.NONE
@@ -378,11 +379,16 @@ class Generation(Rounds):
                 answer = self._master.solve_within(radius, self._for_lp(settings))
                 if answer.status == cp.USER_LIMIT:
                     raise OutOfTime
-                if answer.x is not None:
+                if answer.x is not None and self._has_moved(radius, answer.x):
                     finding = self._adversary.search(self._fix(answer), settings)
                     if sum(map(self._master.add_cuts, finding.cuts)):
                         return True
         return not self._is_unbounded(settings)
+
+    def _has_moved(self, radius: float, x: np.ndarray) -> bool:
+        """Far out, a solver may break the same cuts within its tolerance, round after round."""
+        before, self._boxed[radius] = self._boxed.get(radius), x
+        return before is None or not np.allclose(x, before, rtol=ROW_TOLERANCE, atol=0)
 
     def _is_unbounded(self, settings: Settings) -> bool:
         """Cuts do not bound the master. False if it has been given more to go by."""
