@@ -37,7 +37,10 @@ else:
 
 def rule_for(node: cp.Expression, table: Mapping[str, Rule]) -> Rule | None:
     """Look an atom up by the lower-case name of its class, which outlives moves between modules."""
-    return next((table[name] for name in _class_names(node.__class__) if name in table), None)
+    for name in _class_names(node.__class__):
+        if name in table:
+            return table[name]
+    return None
 
 
 @cache

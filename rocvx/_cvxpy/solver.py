@@ -187,15 +187,16 @@ class _MatrixMap:
         self._count, self._beside = starts[-1], row[starts[-1] :]
         weight = np.where(entry < self._count, sign, 1.0) * tensor.data
         self._map = sp.csr_array((weight, (entry, tensor.col)), (len(cells), tensor.shape[1]))
-        self._shape, self._pattern = (
-            (height, width),
-            (row[: self._count].astype(np.int32), starts.astype(np.int32)),
-        )
+        self._shape = height, width
+        self._pattern = row[: self._count].astype(np.int32), starts.astype(np.int32)
+        self._latest: sp.csc_array | None = None  # to make it again is a tenth of a small solve
 
     def at(self, values: np.ndarray) -> tuple[sp.csc_array, np.ndarray]:
         entries, beside = self._map @ values, np.zeros(self._shape[0])
         beside[self._beside] = entries[self._count :]
-        return sp.csc_array((entries[: self._count], *self._pattern), self._shape), beside
+        if self._latest is None or not np.array_equal(self._latest.data, entries[: self._count]):
+            self._latest = sp.csc_array((entries[: self._count], *self._pattern), self._shape)
+        return self._latest, beside
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -21,9 +22,15 @@ _CONVEX_CLASSES = {
 }
 
 
-def children(node: cp.Expression) -> list[cp.Expression]:
+def children(node: Any) -> list[cp.Expression]:
     """The arguments of an ordinary atom. Leaves and carriers of constraints have none."""
-    return node.args if isinstance(node, Atom) and not isinstance(node, Guarded) else []
+    return node.args if _has_children(node.__class__) else []
+
+
+@cache
+def _has_children(kind: type) -> bool:
+    """CVXPY's classes are abstract ones, for which `isinstance` is most of the time of a walk."""
+    return issubclass(kind, Atom) and not issubclass(kind, Guarded)
 
 
 def settings(item: Any) -> list[cp.Expression]:
@@ -55,8 +62,9 @@ def postorder(
 
 def find(root: Any, kind: Any) -> list[Any]:
     """The nodes of one class under an expression, constraint or objective, in order."""
-    nodes = postorder(root, lambda node: node.args if node is root else children(node))
-    return [node for node in nodes if isinstance(node, kind)]
+    nodes = list(postorder(root, lambda node: node.args if node is root else children(node)))
+    wanted = {each for each in set(map(type, nodes)) if issubclass(each, kind)}
+    return [node for node in nodes if type(node) in wanted]
 
 
 def substitute(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -40,17 +39,20 @@ class Pattern:
         matrix.sum_duplicates()  # it also sorts each row's columns
         return matrix
 
-    def buckets(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    @cached_property
+    def buckets(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Nonempty rows of like length, with a table of their entries padded by -1.
 
         Padding never doubles the entries, so ragged rows get dense kernels at linear cost.
         """
         starts = np.cumsum(self.counts) - self.counts
-        classes = np.frexp(self.counts)[1]
+        classes, buckets = np.frexp(self.counts)[1], []
         for value in np.unique(classes[self.counts > 0]):
             rows = np.flatnonzero(classes == value)
             steps = np.arange(self.counts[rows].max())
-            yield rows, np.where(steps < self.counts[rows, None], starts[rows, None] + steps, -1)
+            table = np.where(steps < self.counts[rows, None], starts[rows, None] + steps, -1)
+            buckets.append((rows, table))
+        return buckets
 
     def renumbered(self, columns: np.ndarray) -> Self:
         return replace(self, col=columns[self.col])

@@ -97,7 +97,7 @@ class Source:
 
     @cached_property
     def is_affine(self) -> bool:
-        return self.expression.is_affine()
+        return isinstance(self.expression, cp.Variable) or self.expression.is_affine()
 
     @cached_property
     def has_variables(self) -> bool:

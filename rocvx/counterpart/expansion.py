@@ -7,7 +7,7 @@ import numpy as np
 from rocvx.algebra.rows import Rows
 from rocvx.counterpart import refusals
 from rocvx.counterpart.context import Context, Expander
-from rocvx.counterpart.parser.symbols import Symbols
+from rocvx.counterpart.parser.symbols import SOURCE, Symbols, uncertain_part
 from rocvx.counterpart.parts import Expansion, has_far_center, linear_parts
 from rocvx.counterpart.rules.lifted import by_lifting
 from rocvx.counterpart.rules.restated import by_events, by_scenarios
@@ -76,12 +76,15 @@ def _cancel_centers(expansion: Expansion, symbols: Symbols, form: Rows) -> None:
     This serves the variable that bounds the pieces. A set that bounds several rows by a variable,
     as a `Mixture` does, must cancel the centre there itself: no change to the form reaches inside.
     """
+    has_pieces = expansion.base.size > form.size
+    if not (has_pieces or np.isin(uncertain_part(form).key & SOURCE, expansion.outer.key).any()):
+        return  # there is nothing to cancel against
     worth, is_far = Rows.zeros(form.size), False
     for uncertain, rows, coefficients in linear_parts(symbols, form):
         uncertainty_set = expansion.sets.get(uncertain)
         if uncertainty_set is not None and (center := uncertainty_set._known_center()) is not None:
             worth += coefficients.dot(center).collect(rows, form.size)
-            is_far |= expansion.base.size > form.size and has_far_center(uncertainty_set)
+            is_far |= has_pieces and has_far_center(uncertainty_set)
     if len(worth.row):
         left = np.abs((expansion.outer + worth).matrix()[worth.row, worth.key])
         is_affine = symbols.sources.are_affine(worth.key)

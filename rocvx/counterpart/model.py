@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import cvxpy as cp
@@ -95,7 +96,7 @@ class Group:
 
     def split(self, values: np.ndarray) -> list[np.ndarray]:
         """Values along the last axis, for each statement."""
-        return np.split(values, self.starts[1:], axis=-1)
+        return [values[..., start:end] for start, end in pairwise([*self.starts, None])]
 
     def duals(self, values: np.ndarray, owner: np.ndarray | None = None) -> dict[int, list[Any]]:
         """Each statement's dual by its place, from those of the rows that stood for the group."""

@@ -164,8 +164,10 @@ class Expansion:
     def worst(self, values: np.ndarray, sign: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """The largest `sign` * row at the current solution, and the piece that gives it."""
         pieces = self.worst_pieces(values, sign)[0]
-        order = np.lexsort((-pieces, self.owner))
-        best = order[run_starts(self.owner[order])]
+        best = np.arange(len(pieces))
+        if len(pieces) > self.outer.size:
+            order = np.lexsort((-pieces, self.owner))
+            best = order[run_starts(self.owner[order])]
         return sign * self.outer.evaluate(values) + pieces[best], best
 
     def excess(self, values: np.ndarray) -> np.ndarray:

@@ -206,10 +206,11 @@ def compare(
         lines = jobs.run(_at_risks if "violation" in sizes else _at_radii, tasks)
     if note := nominal_note(model):
         warn(note)
+    with_levels = lines if model.levels else lines[:1]  # one empty table gives the columns
     return Comparison(
         pd.DataFrame([line.cells for line in lines], columns=COLUMNS),
         [line.solved and _solution(problem, model, line.solved) for line in lines],
-        _stacked([levels_table(model, **line.levels) for line in lines]),
+        _stacked([levels_table(model, **line.levels) for line in with_levels]),
         _facts(study, rows),
         _over_ambiguity=not plain_uncertains(model),
         _has_risk_objective=any(g.is_objective and g.has_risk for g in model.groups),

@@ -71,7 +71,7 @@ class Norm(ABC):
     def _align_entries(self, pattern: Pattern, t: np.ndarray) -> np.ndarray:
         """`_align` for ragged rows."""
         z, padded = np.zeros(len(t) + 1), np.append(t, 0.0)
-        for _, table in pattern.buckets():
+        for _, table in pattern.buckets:
             z[table] = self._align(padded[table])
         return z[:-1]
 
@@ -80,7 +80,7 @@ class Norm(ABC):
     ) -> np.ndarray | None:
         """`_align_below` for ragged rows."""
         z, t, caps = np.zeros(len(t) + 1), np.append(t, 0.0), np.append(caps, 0.0)
-        for _, table in pattern.buckets():
+        for _, table in pattern.buckets:
             if (aligned := self._align_below(t[table], caps[table])) is None:
                 return None
             z[table] = aligned
@@ -204,7 +204,7 @@ class Lp(Norm):
             return Rows.total(
                 [
                     _lengths(program, t.take(table), len(rows)).collect(rows, pattern.size)
-                    for rows, table in pattern.buckets()
+                    for rows, table in pattern.buckets
                 ]
             )
         bound = program.variables(pattern.size)

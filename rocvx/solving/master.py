@@ -112,11 +112,10 @@ class Master:
             values = self._stacked[equal].dual_value if equal in self._stacked else np.zeros(0)
             if values is None or not parts or not (len(np.ravel(values)) or has_duals):
                 continue
-            ends = np.cumsum([rows.size for _, rows, _ in parts[:-1]], dtype=int)
-            for (group, _, owner), of_rows in zip(
-                parts, np.split(np.ravel(values), ends), strict=True
-            ):
-                duals |= group.duals(of_rows, owner)
+            rest = np.ravel(values)
+            for group, rows, owner in parts:
+                duals |= group.duals(rest[: rows.size], owner)
+                rest = rest[rows.size :]
         return duals
 
     def compile(self, later: Sequence[Rows], settings: Settings) -> ConeProgram:
