@@ -6,6 +6,7 @@ The tests in `tests/cone/` pin the behaviours that this relies on.
 from __future__ import annotations
 
 import inspect
+import operator
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -280,26 +281,25 @@ def compiled_size(problem: cp.Problem) -> tuple[float, float]:
 
     The entries of an expression are taken to be alike in their numbers of terms.
     """
+
+    def unmapped(node: cp.Expression) -> list[cp.Expression]:
+        return [part for part in children(node) if id(part) not in maps]
+
     maps: dict[int, _Map] = {}
     terms = largest = lines = 0.0
     for item in problem.objective, *problem.constraints:
         # The two sides of a row are broadcast only in its `expr`.
         roots = [item.expr] if isinstance(item, Inequality | Equality) else item.args
         for root in roots:
-            for node in postorder(
-                root, lambda node: [a for a in children(node) if id(a) not in maps]
-            ):
-                args = [maps[id(arg)] for arg in children(node)]
-                if isinstance(node, cp.Variable):
-                    lines += node.size
-                elif (
-                    isinstance(node, Atom)
-                    and any(a.width for a in args)
-                    and not node.is_atom_affine()
-                ):
+            for node in postorder(root, unmapped):
+                parts = children(node)
+                args = [maps[id(part)] for part in parts]
+                if not parts:
+                    lines += node.size * isinstance(node, cp.Variable)
+                elif any(arg.width for arg in args) and not cast(Atom, node).is_atom_affine():
                     # It becomes a variable of its own, with rows that hold its arguments.
                     terms += node.size + sum(arg.terms for arg in args)
-                    lines += node.size + max(arg.size for arg in children(node))
+                    lines += node.size + max(part.size for part in parts)
                     args = []
                 maps[id(node)] = mapped = _map(node, args)
                 largest = max(largest, mapped.terms if mapped.width else 0.0)
@@ -310,7 +310,7 @@ def compiled_size(problem: cp.Problem) -> tuple[float, float]:
 
 def _map(node: cp.Expression, args: list[_Map]) -> _Map:
     size = float(node.size)
-    if isinstance(node, cp.Constant):
+    if not args and isinstance(node, cp.Constant):
         value = node.value
         return _Map(float(value.nnz if sp.issparse(value) else np.count_nonzero(value)), 0.0)
     if not args:
@@ -318,7 +318,7 @@ def _map(node: cp.Expression, args: list[_Map]) -> _Map:
     kind, parts = rule_for(node, _KINDS), children(node)
     each = [arg.terms / max(part.size, 1) for arg, part in zip(args, parts, strict=True)]
     if isinstance(node, AffineMap):
-        terms = float(np.dot(node.counts, each))
+        terms = sum(map(operator.mul, node.counts, each))
     elif kind in ("entrywise", "product"):
         inner = parts[0].shape[-1] if kind == "product" and parts[0].ndim else 1
         terms = size * inner * each[0] * each[1]

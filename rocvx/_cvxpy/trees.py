@@ -155,6 +155,8 @@ def value_from(node: Any, args: list[Any]) -> Any:
         value = rebuilt(node, [cp.Constant(arg) for arg in args]).value
     else:
         value = node.value if getattr(node, "sparse_idx", None) is None else node.value_sparse
+    if type(value) is np.ndarray:  # the usual case, and far quicker to ask than `issparse`
+        return value.reshape(node.shape)
     return value if value is None or sp.issparse(value) else np.reshape(value, node.shape)
 
 
@@ -180,6 +182,8 @@ def known_value(expression: cp.Expression) -> np.ndarray:
 
 
 def dense(value: Any) -> np.ndarray:
+    if type(value) is np.ndarray:
+        return value
     return value.toarray() if sp.issparse(value) else np.asarray(value)
 
 

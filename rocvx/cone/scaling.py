@@ -8,6 +8,7 @@ same in whatever units the model was written. Integers keep their units.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -259,25 +260,25 @@ class _Entries:
         used = np.bincount(self._column, minlength=self._shape[1]) > 0
         return self._rows(np.round(free)), np.round(columns - level) * used
 
+    @cached_property
+    def _design(self) -> sp.csr_array:
+        """From the free logarithms of the rows, and those of the columns, to each entry's."""
+        (m, n), count = self._shape, len(self.log)
+        each, squares = np.arange(count), np.flatnonzero(self._power > 1)
+        weights = np.concatenate([np.ones(count), self._power, -np.ones(len(squares))])
+        places = np.concatenate([self.row, m + self._column, np.full(len(squares), m + n - 1)])
+        design = sp.csr_array(
+            (weights, (np.concatenate([each, each, squares]), places)), (count, m + n)
+        )
+        if self._freedom is None:
+            return design
+        return design @ sp.block_diag([self._freedom, sp.eye_array(n)], format="csr")
+
     def _solve(
         self, weight: np.ndarray, start: tuple[np.ndarray, np.ndarray] | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Weighted least squares, by conjugate gradients on the normal equations."""
-        (m, n), G, count = self._shape, self._freedom, len(self.log)
-        size, squares = m if G is None else G.shape[1], np.flatnonzero(self._power > 1)
-        each = np.arange(count)
-        design = sp.csr_array(
-            (
-                np.concatenate([np.ones(count), self._power, -np.ones(len(squares))]),
-                (
-                    np.concatenate([each, each, squares]),
-                    np.concatenate([self.row, m + self._column, np.full(len(squares), m + n - 1)]),
-                ),
-            ),
-            (count, m + n),
-        )
-        if G is not None:
-            design = design @ sp.block_diag([G, sp.eye_array(n)], format="csr")
+        design, size = self._design, self._design.shape[1] - self._shape[1]
         entries = design.data * np.repeat(weight, np.diff(design.indptr))
         weighted = sp.csc_array((entries, design.indices, design.indptr), design.shape[::-1])
         normal = weighted @ design

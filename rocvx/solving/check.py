@@ -143,7 +143,7 @@ class _Check:
             return _EXCESS[type(item)](np.ravel(known_value(item.expr)))
 
         # A point that is a hair outside the domain of log or sqrt has no value there.
-        excesses = np.nan_to_num(excess(), nan=0.0, posinf=0.0)
+        excesses = np.where(np.isfinite(excesses := excess()), excesses, 0.0)
         if not (excesses > 0).any():
             return None
         side = np.abs(np.broadcast_to(known_value(item.args[-1]), item.shape)).ravel()
