@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rocvx.algebra.rows import or_ones
 from rocvx.errors import DataError, SetError
 from rocvx.fitting.features import Encoding
 
@@ -48,7 +49,7 @@ def learn_centers(
     # The later half says most about a predictor that will be trained on everything.
     late = ahead.shape[1] // 2
     losses = np.abs(ahead[:, -late:] - values[-late:]).mean(axis=1)
-    relative = losses / np.where(losses.max(axis=0) > 0, losses.max(axis=0), 1.0)
+    relative = losses / or_ones(losses.max(axis=0))
     best = int(relative.mean(axis=1).argmin())
     curved, logged = list(itertools.product(curves, logs))[best]
     return Default(features, values, logged, curved), ahead[best]
@@ -206,8 +207,7 @@ class Widths:
         sizes = np.abs(errors)
         exact = ~sizes.any(axis=0)
         sizes[:, exact] = 1.0
-        typical = np.abs(centers).mean(axis=0)
-        self._typical = np.where(typical > 0, typical, 1.0)
+        self._typical = or_ones(np.abs(centers).mean(axis=0))
         levels = self._levels(centers)
         self._power = _powers(levels, sizes) * ~exact
         sizes = sizes / np.exp(self._power * levels)

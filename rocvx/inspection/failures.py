@@ -97,7 +97,7 @@ def exposed(model: Model) -> list[Group]:
     return [
         group
         for group in model.groups
-        if not all(is_risk(term) for term, _, _ in model.parsed.split(group.form))
+        if not all(is_risk(term) for term in model.parsed.outermost(group.form))
     ]
 
 

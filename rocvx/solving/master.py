@@ -130,7 +130,7 @@ class Master:
         self._column, self._constant = np.full(sources.end, -1), np.zeros(sources.end)
         self._constant[0] = 1.0
         variables: dict[Source, Any] = {}
-        for source, _, _ in sources.split(np.flatnonzero(used)):
+        for source in sources.present(np.flatnonzero(used)):
             if not source.has_variables:
                 self._constant[_keys(source)] = source.value()
             elif _has_own_columns(source.expression):

@@ -45,7 +45,7 @@ def best_at_center(model: Model, first: Outcome, method: str, settings: Settings
         )
         return replace(first, reason=f"{first.reason} {reason}".strip())
     cost = model.groups[0].form
-    size = abs(first.value - model.sense * cost.terms(cost.key == 0).evaluate()[0])
+    size = abs(first.value - model.sense * cost.constants[0])
     point, scenarios = Snapshot(model.variables), scenarios_found(model)
     for allowance in _ALLOWANCES:
         limit = first.value + model.sense * allowance * size

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx._cvxpy.trees import children, dense, find, postorder, value_from
+from rocvx.algebra.rows import or_ones
 from rocvx.counterpart.model import Group
 from rocvx.counterpart.parser.symbols import Symbols
 from rocvx.counterpart.parser.values import Evaluator
@@ -131,7 +132,7 @@ class Witness:
 
     @property
     def _relative(self) -> np.ndarray:
-        return self.excess / np.where(self.floor > 0, self.floor, 1.0)
+        return self.excess / or_ones(self.floor)
 
     @cached_property
     def _row(self) -> int:

@@ -111,7 +111,7 @@ def _rows_and_events(
     """The rows inside, and the level that each belongs to. A maximum holds if all its pieces do."""
     rows = term.pieces
     event = np.arange(rows.size) % term.expression.size
-    terms = symbols.beneath(symbols.curved(rows))
+    terms = symbols.under_curved(rows)
     # At observations, a term without decisions is simply a number.
     if any(ambiguity._reaches_new_values or (curved.pieces.key & SOURCE).any() for curved in terms):
         with suppress(UnsupportedError):

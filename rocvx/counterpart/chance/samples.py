@@ -128,7 +128,7 @@ class AtObservations:
         sources = self.sources
         parts = [rest, self.common, *([slopes.y] if slopes else [])]
         keys = np.unique(np.concatenate([_decided(sources, part).key for part in parts]))
-        return keys[sources.describe(keys, lambda source: source.is_affine, 1) > 0]
+        return keys[sources.are_affine(keys)]
 
     def sizes(self, extents: np.ndarray) -> np.ndarray:
         """The size of each row's terms, where the keys have these sizes."""
@@ -161,7 +161,7 @@ class AtObservations:
 
 def _decided(sources: Sources, rows: Rows) -> Rows:
     """The terms that hold a variable."""
-    return rows.terms(sources.describe(rows.key, lambda source: source.has_variables, 0) > 0)
+    return rows.terms(sources.have_variables(rows.key))
 
 
 class _Doubts(NamedTuple):

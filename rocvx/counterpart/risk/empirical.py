@@ -79,7 +79,7 @@ class OverSample(OfPieces[Observed]):
             loss = piecewise(symbols, losses, sample, order, separate=True, apart=True)
         except UnsupportedError:
             return None
-        terms = symbols.beneath(symbols.curved(losses.form))
+        terms = symbols.under_curved(losses.form)
         written = sum(term.pieces.size for term in terms) + 3 * losses.form.size
         allowed = written * (3 if len(sample._points) >= _MANY_OBSERVATIONS else 1) + _FEW_PIECES
         if len(loss.block) > allowed:

@@ -87,7 +87,7 @@ def _level(term: Term) -> float:
 
 def risk_terms(symbols: Symbols, form: Rows) -> list[Term]:
     """The risk terms of a form, at any depth."""
-    return [term for term in symbols.beneath(symbols.curved(form)) if is_risk(term)]
+    return [term for term in symbols.under_curved(form) if is_risk(term)]
 
 
 def split_losses(symbols: Symbols, form: Rows) -> tuple[Rows, list[Losses]]:

@@ -225,7 +225,7 @@ def evaluate_in_runs(
     symbols: Symbols, form: Rows, points: Mapping[cp.Expression, np.ndarray], values: np.ndarray
 ) -> np.ndarray:
     """A form at each observation, in runs short enough for its inner terms to fit in memory."""
-    terms = symbols.beneath([term for term, _, _ in symbols.split(form)])
+    terms = symbols.within(form)
     width = 1 + sum(max(term.pieces.size, term.expression.size) for term in terms)
     step, count = max(1, _CHUNK_CELLS // width), len(next(iter(points.values())))
     runs = ({u: p[at : at + step] for u, p in points.items()} for at in range(0, count, step))

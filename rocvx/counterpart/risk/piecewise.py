@@ -296,7 +296,7 @@ def piecewise(
 
 
 def _require_convex_pieces(symbols: Symbols, form: Rows, uncertainty_set: UncertaintySet) -> None:
-    terms = symbols.beneath(symbols.curved(form))
+    terms = symbols.under_curved(form)
     for term in terms:
         if term.kind not in (Kind.UNCERTAIN, Kind.EXTREME):
             if term.fault and find(term.origin, Adjustable):

@@ -113,7 +113,7 @@ class _SlopeMatrix:
         for group in model.groups:
             form = Rows.stack(group.forms)
             for term, where, _ in model.symbols.split(form) if group.is_affine else ():
-                for source, _, _ in model.symbols.sources.split(form.key[where] & SOURCE):
+                for source in model.symbols.sources.present(form.key[where] & SOURCE):
                     variables = source.expression.variables()
                     is_seen = term.expression in self.first_col
                     if variables and (is_seen or not rules.isdisjoint(variables)):

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.coefficients import Pattern
+from rocvx.algebra.rows import or_ones
 from rocvx.cone.settings import Settings
 from rocvx.sets.base import UncertaintySet
 from rocvx.solving.two_stage.adversary import Adversary, Finding, ascend, require_bounded
@@ -86,7 +87,7 @@ class Ascent(Adversary):
         yield np.array(recent)
         if older:
             yield np.array(older)
-        widths = np.where(self.recourse.widths > 0, self.recourse.widths, 1.0)
+        widths = or_ones(self.recourse.widths)
         random = self._rng.normal(size=(_RANDOM_STARTS, len(widths))) / widths
         yield np.vstack([self._starts, self._farthest(random)])
 

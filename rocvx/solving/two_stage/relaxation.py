@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rocvx.algebra.program import Program
-from rocvx.algebra.rows import Rows
+from rocvx.algebra.rows import Rows, or_ones
 from rocvx.cone.live import Live
 from rocvx.cone.outcome import Outcome
 from rocvx.cone.program import Answer, ConeProgram
@@ -57,7 +57,7 @@ class _Added(NamedTuple):
     def excess(self, x: np.ndarray) -> np.ndarray:
         """By how much x breaks each row, against the size of its terms."""
         sizes = abs(self.A) @ np.abs(x) + np.abs(self.b)
-        return (self.A @ x - self.b) / np.where(sizes > 0, sizes, 1.0)
+        return (self.A @ x - self.b) / or_ones(sizes)
 
 
 def _start_master(

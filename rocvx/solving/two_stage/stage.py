@@ -130,7 +130,7 @@ class Stage:
         rules = [node.rule for node in decisions_in(symbols, rows)]
         leaves = {term.expression: term for term in symbols.leaves(rows)}
         require_sight(rules, list(leaves))
-        maxima = [t for t in symbols.beneath(symbols.curved(rows)) if t not in decisions]
+        maxima = [t for t in symbols.under_curved(rows) if t not in decisions]
         maxima = [term for term in maxima if term.kind is not Kind.UNCERTAIN]
         for term in maxima:
             if term.kind is not Kind.EXTREME:
@@ -258,7 +258,7 @@ class Stage:
         sources = self.symbols.sources
         values = np.ones(sources.end)
         # Only the keys in these rows are read: a decision for each scenario may have no value.
-        for source, _, _ in sources.split(self.rows.key & SOURCE):
+        for source in sources.present(self.rows.key & SOURCE):
             values[source.start : source.start + source.expression.size] = source.value()
         return self.cells.coefficients.evaluate(values)
 
